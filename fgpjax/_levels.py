@@ -1,0 +1,199 @@
+"""Solve a table's levels in turn: search where the model needs it, solve exactly, lock, and go on."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ._formulation.locks import lock
+from ._formulation.stages import Region, Stages
+from ._numbers import Array
+from ._search.nodes import Node, Space
+from ._search.ranking import best_index, lead
+from ._search.tree import Findings, Plan, search
+from ._solver.derivative import follow
+from ._solver.lagrangian import COLD_PENALTY, minimise
+from ._solver.problem import Problem, Result, Start
+from ._status import Status
+from ._trees import choose, pytree, replace, take
+
+_WARM_PENALTY = 1e4  # for a start at or near the answer, which a low penalty would wander from
+_LATER_PENALTY = 3.0
+_KEPT = 1e-6  # how far a finished level's scaled value, or a goal's position, may be off at the end
+_KEPT_BY_POLISH = 1e-3  # a later level moves with the root of the search's tolerance on an earlier one
+
+
+@pytree
+class Guess:
+    """Each level's point and multipliers in the user's units. NaN stands for no guess."""
+
+    points: Array
+    multipliers: Array
+
+
+@pytree
+class Trail:
+    """What a derivative needs: each level's result, and the discrete decisions it was solved under."""
+
+    results: Result
+    decisions: Node | None
+
+
+@pytree
+class Outcome:
+    """The end of a solve."""
+
+    point: Array
+    trail: Trail
+    status: Array
+    certified: Array
+    gap: Array
+    steps: Array
+    nodes: Array
+
+
+def _units(stages: Stages) -> tuple[Array, Array]:
+    pins = len(stages.root.box.row_lower) - len(stages.assembly.row_scale)
+    return stages.scale, jnp.pad(stages.assembly.row_scale, (0, pins), constant_values=1) * stages.unit[:, None]
+
+
+def as_guess(stages: Stages, outcome: Outcome) -> Guess:
+    """An outcome as the start of another solve."""
+    results, (scale, price) = outcome.trail.results, _units(stages)
+    usable = outcome.status == Status.SOLVED
+    return Guess(jnp.where(usable, results.point * scale, jnp.nan), jnp.where(usable, results.multipliers * price, jnp.nan))
+
+
+def solve_levels(stages: Stages, guess: Guess | None, leeway: float) -> Outcome:
+    """Solve from the model's start, and from the further ones that the settings ask for where proof is impossible."""
+    settings = stages.settings
+    if settings.starts == 1 or stages.provable:
+        return _solve_from(stages, stages.start, guess, leeway)
+    box, start = stages.root.box, stages.start
+    keys = jax.random.split(jax.random.key(settings.seed))
+    shape = settings.starts, len(start)
+    reach = 10 ** jax.random.uniform(keys[0], (settings.starts, 1), minval=0.0, maxval=1.3)
+    bounded = jnp.isfinite(box.upper - box.lower)
+    low = jnp.where(bounded, box.lower, jnp.maximum(box.lower, start - reach))
+    high = jnp.where(bounded, box.upper, jnp.minimum(box.upper, start + reach))
+    own = np.arange(settings.starts) == 0
+    starts = jnp.where(own[:, None], start, low + (high - low) * jax.random.uniform(keys[1], shape))
+
+    def attempt(start: Array, is_own: Array) -> Outcome:
+        return _solve_from(stages, start, jax.tree.map(lambda a: jnp.where(is_own, a, jnp.nan), guess), leeway)
+
+    outcomes = jax.vmap(attempt)(starts, own)
+    best = best_index(jax.vmap(lambda trail: _best_values(stages, trail))(outcomes.trail), outcomes.status == Status.SOLVED)
+    return replace(take(outcomes, best), steps=jnp.sum(outcomes.steps, dtype=jnp.int32))
+
+
+def _best_values(stages: Stages, trail: Trail) -> Array:
+    """Each level's value when it was solved."""
+    return jnp.diagonal(jax.vmap(stages.values)(trail.results.point))
+
+
+def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float) -> Outcome:
+    space, count, invalid = Space(stages) if stages.needs_search else None, stages.levels, stages.table.invalid
+    levels = jnp.arange(count)
+    if guess is not None:
+        scale, price = _units(stages)
+        guess = Guess(guess.points / scale, guess.multipliers / price)
+        start = jnp.where(jnp.isfinite(guess.points[0]), guess.points[0], start)
+    # With slack, each level needs the best value of the one before, and so a search of its own.
+    whole = None
+    if space is not None and stages.slack is None:
+        whole = search(space, stages.root, levels, start, known=None, skip=invalid, leeway=leeway)
+
+    def solve_level(carry: tuple[Region, Plan, Array], level: Array) -> tuple[tuple, tuple]:
+        region, plan, status = carry
+        zeros, findings = jnp.zeros_like(region.box.row_lower), whole
+        begin = Start(plan.point, zeros, jnp.where(level == 0, COLD_PENALTY, _LATER_PENALTY))
+        if space is not None:
+            if findings is None:
+                known = replace(plan, values=jnp.where(level > 0, stages.values(plan.point)[level][None], -jnp.inf))
+                findings = search(space, region, level[None], plan.point, known=known, skip=status != Status.SOLVED, leeway=leeway)
+            fresh = (status == Status.SOLVED) & ((level == 0) | (whole is None))
+            plan = choose(fresh, replace(findings.plan, values=plan.values), plan)
+            status = jnp.where(fresh, findings.status, status)
+            begin = Start(plan.point, zeros, _WARM_PENALTY)
+        elif guess is not None:
+            warm = Start(guess.points[level], guess.multipliers[level], _WARM_PENALTY)
+            begin = choose(jnp.isfinite(jnp.sum(warm.point) + jnp.sum(warm.multipliers)), warm, begin)
+        problem = stages.problem(level, _decided(space, region, plan.decisions, level))
+        if not stages.provable and not stages.curves_are_convex:
+            # A convex curve can be flat at 0, so a local solve starts at the top.
+            cold = problem.functions.on_variables(problem.functions.curve_gain > 0) & (begin.penalty < _WARM_PENALTY)
+            begin = replace(begin, point=jnp.where(cold & jnp.all(start == stages.start), 1, begin.point))
+        running = status == Status.SOLVED
+        result, _ = minimise(problem, begin, stages.settings, skip=~running, leeway=leeway)
+        # Only a first level with no search before it can be infeasible. Elsewhere that is a numerical failure.
+        spurious = (result.status == Status.INFEASIBLE) & ((level > 0) | (space is not None))
+        status = jnp.where(running, jnp.where(spurious, jnp.int32(Status.NOT_CONVERGED), result.status), status)
+        plan = replace(plan, point=jnp.where(running, result.point, plan.point))
+        region = _next_region(stages, space, region, level, problem, result, (result.point, result.multipliers))
+        return (region, plan, status), (Trail(result, plan.decisions), None if whole is not None else findings)
+
+    status = jnp.where(invalid, jnp.int32(Status.INVALID_INPUT), jnp.int32(Status.SOLVED))
+    first = Plan(jnp.zeros(1), start, None if space is None else space.root)
+    (_, plan, status), (trail, each) = lax.scan(solve_level, (stages.root, first, status), levels)
+
+    status = jnp.where((status == Status.SOLVED) & ~_holds(stages, plan.point, trail, leeway), jnp.int32(Status.NOT_CONVERGED), status)
+    findings = whole or each
+    steps, nodes, gap = jnp.sum(trail.results.steps, dtype=jnp.int32), jnp.int32(0), jnp.zeros(())
+    if findings is not None:
+        steps, nodes = steps + jnp.sum(findings.steps, dtype=jnp.int32), jnp.sum(findings.nodes, dtype=jnp.int32)
+        gap = _gap(stages, findings, _best_values(stages, trail))
+    gap = jnp.where(status == Status.SOLVED, gap, jnp.where(status == Status.INFEASIBLE, 0, jnp.inf))
+    gap = gap if stages.provable else jnp.full((), jnp.inf)
+    return Outcome(plan.point, trail, status, gap == 0, gap, steps, nodes)
+
+
+def _decided(space: Space | None, region: Region, decisions: Node | None, level: Array) -> Region:
+    """A region under discrete decisions. Without slack they are made once, and the locks then carry them."""
+    if space is None or decisions is None:
+        return region
+    return choose((level == 0) | (space.stages.slack is not None), space.restrict(region, decisions), region)
+
+
+def _next_region(
+    stages: Stages, space: Space | None, region: Region, level: Array, problem: Problem, result: Result, solution: tuple
+) -> Region:
+    if stages.levels == 1:
+        return region
+    if space is not None and stages.slack is not None:  # the next level makes its own decisions
+        problem = replace(problem, box=region.box)
+    return lock(stages, level, problem, result, solution)
+
+
+def _holds(stages: Stages, point: Array, trail: Trail, leeway: float) -> Array:
+    """Whether the final point keeps every level's value, and every goal's position is as credited."""
+    allowed = max(_KEPT, 1e3 * stages.settings.tolerance, 1e3 * leeway)
+    best = _best_values(stages, trail)
+    given_up = 0 if stages.slack is None else stages.slack / stages.unit
+    kept = jnp.all(stages.values(point) >= best - given_up - allowed * jnp.maximum(1, jnp.abs(best)))
+    lifting, sides = stages.lifting, len(stages.lifting.side_goal)
+    excess = (stages.root.box.row_lower[:sides] - stages.functions.rows(point)[:sides]) / stages.assembly.row_scale[:sides]
+    return kept & jnp.all(stages.table.structure.crisp[lifting.side_goal] | (excess <= allowed * lifting.side_span))
+
+
+def _gap(stages: Stages, findings: Findings, values: Array) -> Array:
+    """How much better any plan might be, on the first level that is not proved, in the objective's units."""
+    bound, found = findings.bound.reshape(-1), findings.plan.values.reshape(-1)
+    slipped = values < found - np.where(np.arange(stages.levels) == 0, _KEPT, _KEPT_BY_POLISH) * jnp.maximum(1, jnp.abs(found))
+    unproved = (lead(bound, found) > 0) | slipped
+    top, reached = (stages.method._level_values(stages.table, each * stages.unit) for each in (bound, values))
+    gap = jnp.maximum((top - reached)[jnp.argmax(unproved)], np.finfo(np.float32).tiny)
+    return jnp.where(jnp.any(unproved), gap, 0)
+
+
+def retrace(stages: Stages, trail: Trail) -> Array:
+    """The final point again, as a differentiable function of the numbers that the stages were built from."""
+    space = Space(stages) if stages.needs_search else None
+
+    def retrace_level(region: Region, inputs: tuple[Array, Trail]) -> tuple[Region, Array]:
+        level, step = inputs
+        problem = stages.problem(level, _decided(space, region, step.decisions, level))
+        solution = follow(problem, step.results)
+        return _next_region(stages, space, region, level, problem, step.results, solution), solution[0]
+
+    return lax.scan(retrace_level, stages.root, (jnp.arange(stages.levels), trail))[1][-1]

@@ -1,0 +1,1 @@
+"""The ways of ranking plans, one to a file."""

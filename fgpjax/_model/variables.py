@@ -1,0 +1,122 @@
+"""Decision variables."""
+
+import math
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._numbers import Array, Rule, as_numbers, not_finite
+from .._trees import pytree, static
+from .naming import Names
+
+
+@pytree
+class Variable:
+    """An array of decision variables.
+
+    Args:
+        shape: an integer or a tuple; `()` is a scalar.
+        lower, upper: bounds, broadcast to `shape`. Expressions are never evaluated outside them.
+        start: where a solve begins. It matters for nonlinear models.
+        integer: whether the variables are whole numbers: a bool, or a mask.
+        labels: names along the axis, or one list of names per axis.
+    """
+
+    lower: Array
+    upper: Array
+    start: Array | None
+    shape: tuple[int, ...] = static()
+    integer: bool | tuple[bool, ...] = static()
+    labels: tuple[tuple[str, ...], ...] | None = static()
+
+    def __init__(
+        self,
+        shape: int | tuple[int, ...],
+        lower: Any = 0.0,
+        upper: Any = math.inf,
+        *,
+        start: Any = None,
+        integer: Any = False,
+        labels: Any = None,
+    ) -> None:
+        shape = _as_shape(shape)
+        numbers = {
+            "lower": as_numbers(-math.inf if lower is None else lower, "A variable's lower bound"),
+            "upper": as_numbers(math.inf if upper is None else upper, "A variable's upper bound"),
+            "start": None if start is None else as_numbers(start, "A variable's start"),
+        }
+        mask = np.asarray(integer)
+        if not np.isin(mask, (0, 1)).all():
+            raise ValueError(f"A variable's `integer` is {integer!r}. Give True, False, or a mask of them.")
+        for field, value in (*numbers.items(), ("integer", mask)):
+            if value is not None:
+                check_fits(value.shape, shape, f"A variable's {field}", "the variable")
+        whole = tuple(map(bool, np.broadcast_to(mask, shape).flat)) if mask.ndim else bool(mask)
+        self.__dict__.update(numbers, shape=shape, integer=whole, labels=_as_labels(labels, shape))
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from bound_rules(self.lower, self.upper)
+        if self.start is not None:
+            yield Rule(not_finite(self.start), "its start is {}. Give a finite one.", (self.start,))
+
+
+def check_fits(given: tuple[int, ...], shape: tuple[int, ...], what: str, owner: str) -> None:
+    """Refuse numbers that do not broadcast to `shape`."""
+    if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)):
+        raise ValueError(
+            f"{what} has shape {given}, but {owner} has shape {shape}. Give one number, or one per element."
+        )
+
+
+def bound_rules(lower: Array, upper: Array) -> Iterator[Rule]:
+    """What can be wrong with a pair of bounds."""
+    yield Rule(~(lower < np.inf), "its lower bound is {}. Give a number, or -inf for none.", (lower,))
+    yield Rule(~(upper > -np.inf), "its upper bound is {}. Give a number, or inf for none.", (upper,))
+    yield Rule(lower > upper, "its lower bound {} is above its upper bound {}. Swap or widen them.", (lower, upper))
+
+
+def _as_shape(shape: Any) -> tuple[int, ...]:
+    try:
+        lengths = tuple(map(operator.index, shape if np.iterable(shape) else (shape,)))
+    except TypeError:
+        lengths = (-1,)
+    if any(length < 0 for length in lengths):
+        raise ValueError(f"A variable's shape is {shape!r}. Give a whole number or a tuple of them, such as (12, 3).")
+    return lengths
+
+
+def _as_labels(labels: Any, shape: tuple[int, ...]) -> tuple[tuple[str, ...], ...] | None:
+    if labels is None:
+        return None
+    axes = list(labels)
+    if len(shape) == 1 and not (len(axes) == 1 and np.ndim(axes[0]) == 1):
+        axes = [axes]
+    frozen = tuple(tuple(map(str, axis)) if np.iterable(axis) and not isinstance(axis, str) else () for axis in axes)
+    if tuple(map(len, frozen)) != shape or any(len(set(axis)) < len(axis) for axis in frozen):
+        raise ValueError(f"A variable of shape {shape} needs one list of distinct labels per axis, but has {labels!r}.")
+    return frozen
+
+
+def list_variables(variables: Any) -> tuple[list[Variable], tuple[Names, ...], Any]:
+    """The variables of a pytree in flat order, their names, and the tree's structure."""
+    found, structure = jax.tree.flatten_with_path(variables, is_leaf=lambda node: isinstance(node, Variable))
+    names = []
+    for path, variable in found:
+        stem = jax.tree_util.keystr(path, simple=True, separator=".")
+        stem = f"x{stem}" if not stem or stem[0].isdigit() else stem
+        if not isinstance(variable, Variable):
+            raise ValueError(f"Variable {stem!r} is a {type(variable).__name__}. Wrap it in `Variable(shape, ...)`.")
+        names.append(Names(stem, variable.shape, variable.labels))
+    return [variable for _, variable in found], tuple(names), structure
+
+
+def unflatten(names: tuple[Names, ...], structure: Any, flat: Array) -> Any:
+    """Cut the last axis of `flat` into the user's pytree of variables."""
+    ends = np.cumsum([len(block) for block in names])
+    return structure.unflatten(
+        flat[..., end - len(block) : end].reshape((*flat.shape[:-1], *block.shape))
+        for block, end in zip(names, ends, strict=True)
+    )

@@ -1,0 +1,164 @@
+"""The proximal augmented-Lagrangian method, as one flat loop.
+
+A multiplier update is a masked branch of the loop, since nested loops under `vmap` would each wait
+for their slowest lane.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._numbers import Array
+from .._status import Status
+from .._trees import choose, pytree, replace
+from .certificates import is_infeasible, kkt_residual, lower_bound
+from .matrices import Dense, Matrix, row_norms
+from .problem import Problem, Result, Start, largest, projected
+from .settings import AugmentedLagrangian
+from .steps import inner_step
+from .subproblem import Position, Subproblem, locate
+
+COLD_PENALTY = 3.0
+_RUNNING = -1
+_GROWTH = 10.0
+_USUAL_PENALTY, _HIGHEST_PENALTY = 1e6, 1e9  # the second is for rows that stall at the first
+_FIRST_PROXIMAL, _LOWEST_PROXIMAL = 0.1, 1e-10  # the first is divided by the penalty
+_CONDITION = 1e13  # penalty over proximal weight; past this a Newton step has no digits left
+_INEXACT = 0.1  # a subproblem is solved to this share of the outer residual
+_ROW_LENGTHS = 1e-4, 1e3  # how far a curved row's penalty follows the length of its gradient
+
+
+@pytree
+class _State:
+    position: Position
+    subproblem: Subproblem
+    penalty: Array
+    jacobian: Matrix | None  # kept only where it varies
+    gradient: Array
+    reduced: Array
+    primal: Array
+    dual: Array
+    last_primal: Array
+    bound: Array
+    stalled: Array
+    status: Array
+    steps: Array
+
+
+def minimise(
+    problem: Problem,
+    start: Start,
+    settings: AugmentedLagrangian,
+    *,
+    skip: Any = False,
+    leeway: float = 0.0,
+    cutoff: Array | None = None,
+) -> tuple[Result, Array]:
+    """Solve one stage. Return the result and, if a `cutoff` is given, a lower bound on a convex objective.
+
+    Args:
+        skip: if true, take no steps.
+        leeway: rows that contradict each other by less than this share of their size count as consistent.
+        cutoff: stop, as infeasible, once the objective is proved to be above this.
+    """
+    box, functions, tolerance = problem.box, problem.functions, settings.tolerance
+    point = jnp.clip(start.point, box.lower, box.upper)
+    first_jacobian = functions.jacobian(point)
+    budget = jnp.where(skip, 0, settings.max_steps or _default_steps(first_jacobian, len(point)))
+    leeway = leeway * jnp.maximum(1, largest(point))
+
+    def examine(state: _State) -> _State:
+        position, subproblem = state.position, state.subproblem
+        jacobian = first_jacobian if state.jacobian is None else functions.jacobian(position.point)
+        estimate, gradient = subproblem.estimate(position), functions.gradient(position.point)
+        reduced = gradient + jacobian.transposed_times(estimate)
+        unit = 1.0 if state.jacobian is None else jnp.minimum(_lengths(jacobian, point), 1)
+        primal = largest((estimate - subproblem.multipliers) / subproblem.penalties / unit)
+        dual = largest(projected(reduced, position.point, box))
+        infeasible = is_infeasible(problem, position, jacobian, estimate, subproblem.multipliers, tolerance * unit)
+        infeasible &= problem.convex | (state.penalty >= _USUAL_PENALTY)
+        solved = (dual <= tolerance) & (primal <= jnp.where(infeasible, leeway, tolerance))
+        infeasible &= primal > leeway
+        bound = state.bound
+        if cutoff is not None:
+            bound = jnp.fmax(bound, lower_bound(problem, position, estimate, reduced, tolerance))
+            infeasible |= bound > cutoff
+        status = jnp.where(solved, Status.SOLVED, jnp.where(infeasible, Status.INFEASIBLE, _RUNNING))
+        status = jnp.where(jnp.isfinite(jnp.sum(reduced) + jnp.sum(estimate)), status, Status.NON_FINITE)
+        kept = None if state.jacobian is None else jacobian
+        changes = {"gradient": gradient, "reduced": reduced, "primal": primal, "dual": dual, "bound": bound}
+        return replace(state, jacobian=kept, status=status.astype(jnp.int32), **changes)
+
+    def iterate(state: _State) -> _State:
+        jacobian = first_jacobian if state.jacobian is None else state.jacobian
+        state = _update_if_due(problem, state, tolerance)
+        position, subproblem = state.position, state.subproblem
+        gradient = state.gradient + jacobian.transposed_times(subproblem.estimate(position))
+        gradient += subproblem.proximal * (position.point - subproblem.centre)
+        if settings.inner == "lbfgsb":
+            from .lbfgsb import descend  # jaxopt warns on import
+
+            position, jacobian, gradient = descend(problem, subproblem, position, gradient)
+        moved, systems = inner_step(problem, subproblem, position, jacobian, gradient)
+        same = (moved.over_lower == position.over_lower) & (moved.over_upper == position.over_upper)
+        stalled = jnp.all(moved.point == position.point) & jnp.all(same)
+        return examine(replace(state, position=moved, stalled=stalled, steps=state.steps + systems))
+
+    zero, rows = jnp.zeros(()), jnp.ones_like(box.row_lower)
+    penalty = zero + start.penalty
+    state = _State(
+        position=locate(problem, point),
+        subproblem=Subproblem(start.multipliers, penalty * rows, point, _FIRST_PROXIMAL / penalty),
+        penalty=penalty,
+        jacobian=None if functions.linear_rows else first_jacobian,
+        gradient=point,
+        reduced=point,
+        primal=zero,
+        dual=zero,
+        last_primal=zero + jnp.inf,
+        bound=zero - jnp.inf,
+        stalled=jnp.array(False),
+        status=jnp.int32(_RUNNING),
+        steps=jnp.int32(0),
+    )
+    state = lax.while_loop(lambda s: (s.status == _RUNNING) & (s.steps < budget), iterate, examine(state))
+
+    point, multipliers = state.position.point, state.subproblem.estimate(state.position)
+    primal, dual, reduced = kkt_residual(problem, point, multipliers)
+    verified = (primal <= jnp.maximum(tolerance, leeway)) & (dual <= tolerance)
+    unsettled = (state.status == _RUNNING) | ((state.status == Status.SOLVED) & ~verified)
+    status = jnp.where(unsettled, jnp.int32(Status.NOT_CONVERGED), state.status)
+    status = jnp.where(jnp.any(box.lower > box.upper), jnp.int32(Status.INFEASIBLE), status)
+    residual = jnp.maximum(jnp.minimum(primal, tolerance), dual)
+    return Result(point, multipliers, reduced, residual, status, state.steps), state.bound
+
+
+def _default_steps(jacobian: Matrix, variables: int) -> int:
+    return 1_000 + 20 * variables if isinstance(jacobian, Dense) else 5_000
+
+
+def _lengths(jacobian: Matrix, point: Array) -> Array:
+    return jnp.clip(row_norms(jacobian, jnp.ones_like(point)), *_ROW_LENGTHS)
+
+
+def _update_if_due(problem: Problem, state: _State, tolerance: float) -> _State:
+    """Once the subproblem is solved well enough, take the new multipliers and tighten the next one."""
+    point, old = state.position.point, state.subproblem
+    inner = largest(projected(state.reduced + old.proximal * (point - old.centre), point, problem.box))
+    due = state.stalled | (inner <= _INEXACT * jnp.maximum(tolerance, jnp.maximum(state.primal, state.dual)))
+
+    feasible = state.primal <= tolerance
+    slow = ~feasible & (state.primal > state.last_primal / _GROWTH)
+    ceiling = jnp.where(slow & (state.primal > state.dual), _HIGHEST_PENALTY, jnp.maximum(_USUAL_PENALTY, state.penalty))
+    penalty = jnp.minimum(state.penalty * jnp.where(problem.functions.linear_rows | slow, _GROWTH, 1), ceiling)
+    # With the rows settled, a lower penalty leaves room for a lower proximal weight, and so for longer moves.
+    cramped = feasible & (old.proximal * _CONDITION <= 2 * state.penalty) & (old.proximal > 2 * _LOWEST_PROXIMAL)
+    penalty = jnp.where(cramped, state.penalty / _GROWTH, penalty)
+    proximal = jnp.maximum(old.proximal / _GROWTH, jnp.maximum(penalty / _CONDITION, _LOWEST_PROXIMAL))
+
+    lengths = None if state.jacobian is None else _lengths(state.jacobian, point)
+    penalties = penalty * jnp.ones_like(old.penalties) if lengths is None else penalty / lengths**2
+    new = Subproblem(old.estimate(state.position), penalties, point, proximal)
+    subproblem, penalty, last = choose(due, (new, penalty, state.primal), (old, state.penalty, state.last_primal))
+    return replace(state, subproblem=subproblem, penalty=penalty, last_primal=last)

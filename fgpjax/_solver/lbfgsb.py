@@ -1,0 +1,40 @@
+"""jaxopt's L-BFGS-B as an inner solver. Only this module imports jaxopt, and only on request.
+
+A quasi-Newton method cannot reach the default tolerance at high penalties, so a Newton step follows it.
+"""
+
+import warnings
+
+import jax.numpy as jnp
+
+from .._numbers import Array
+from .._trees import choose
+from .matrices import Matrix
+from .problem import Problem
+from .subproblem import Position, Subproblem, locate
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt says that it is no longer maintained
+    import jaxopt
+
+_ITERATIONS = 30
+_WORTHWHILE = 1e-10  # a smaller gain would only trade the Newton steps' precision for rounding
+
+
+def descend(
+    problem: Problem, subproblem: Subproblem, position: Position, gradient: Array
+) -> tuple[Position, Matrix, Array]:
+    """Lower the subproblem. Return the new position, with the rows' Jacobian and the gradient there."""
+    box, functions = problem.box, problem.functions
+
+    def rise_and_gradient(point: Array) -> tuple[Array, Array]:
+        trial = locate(problem, jnp.clip(point, box.lower, box.upper))
+        slope = functions.gradient(trial.point) + subproblem.proximal * (trial.point - subproblem.centre)
+        slope += functions.jacobian(trial.point).transposed_times(subproblem.estimate(trial))
+        return subproblem.change(problem, position, trial)[0], slope
+
+    solver = jaxopt.LBFGSB(rise_and_gradient, value_and_grad=True, maxiter=_ITERATIONS, tol=1e-8, implicit_diff=False, unroll=False)
+    point = jnp.clip(solver.run(position.point, bounds=(box.lower, box.upper)).params, box.lower, box.upper)
+    rise, slope = rise_and_gradient(point)
+    position, gradient = choose(rise < -_WORTHWHILE, (locate(problem, point), slope), (position, gradient))
+    return position, functions.jacobian(position.point), gradient

@@ -1,0 +1,145 @@
+"""The rows' Jacobian, stored whole or by its non-zeros, behind one set of products."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numbers import Array
+from .._trees import ByValue, pytree, static
+
+_MOST_GRAM_ROWS = 2_500  # past this, factorising the system over the rows costs more than conjugate gradients
+_MOST_GRAM_PAIRS = 8_000_000  # products of two entries in one column, which a few full columns can blow up
+_LONG_ROW = 0.25  # a row this full is faster as a dense vector than as scattered entries
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout(ByValue):
+    """Where a matrix's entries go, and whether it is stored whole."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    shape: tuple[int, int]
+    dense: bool
+
+    def matrix(self, entries: Array) -> "Matrix":
+        """The matrix with these entries."""
+        block = jnp.append(entries, 0.0)[self._block_sources]
+        return Dense(block) if self.dense else Sparse(block, entries[self.scattered], self)
+
+    @functools.cached_property
+    def long_rows(self) -> np.ndarray:
+        counts = np.bincount(self.rows, minlength=self.shape[0])
+        return np.flatnonzero(self.dense | (counts > _LONG_ROW * self.shape[1]))
+
+    @functools.cached_property
+    def _block_sources(self) -> np.ndarray:
+        sources = np.full((len(self.long_rows), self.shape[1]), len(self.rows), np.int32)
+        inside = np.flatnonzero(np.isin(self.rows, self.long_rows))
+        sources[np.searchsorted(self.long_rows, self.rows[inside]), self.columns[inside]] = inside
+        return sources
+
+    @functools.cached_property
+    def scattered(self) -> np.ndarray:
+        """The entries outside the long rows, sorted by column."""
+        outside = np.flatnonzero(~np.isin(self.rows, self.long_rows))
+        return outside[np.argsort(self.columns[outside], kind="stable")].astype(np.int32)
+
+    @functools.cached_property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.rows[self.scattered].astype(np.int32), self.columns[self.scattered].astype(np.int32)
+
+    @functools.cached_property
+    def has_small_gram(self) -> bool:
+        pairs = np.sum(np.bincount(self.places[1]) ** 2) // 2
+        return self.shape[0] <= _MOST_GRAM_ROWS and pairs <= _MOST_GRAM_PAIRS
+
+    @functools.cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every two scattered entries of one column."""
+        columns = self.places[1]
+        earlier = np.arange(len(columns)) - np.searchsorted(columns, columns)
+        second = np.repeat(np.arange(len(columns)), earlier)
+        back = np.arange(len(second)) - np.repeat(np.cumsum(earlier) - earlier, earlier) + 1
+        return (second - back).astype(np.int32), second.astype(np.int32)
+
+
+@pytree
+class Dense:
+    """A matrix stored whole."""
+
+    array: Array
+
+    def times(self, vector: Array) -> Array:
+        return self.array @ vector
+
+    def transposed_times(self, vector: Array) -> Array:
+        return vector @ self.array
+
+    def map(self, function: Callable[[Array], Array]) -> "Dense":
+        """Apply a function that keeps 0 to every entry."""
+        return Dense(function(self.array))
+
+    def scaled(self, rows: Array, columns: Array) -> "Dense":
+        return Dense(rows[:, None] * self.array * columns)
+
+    def column_maxima(self, weights: Array) -> Array:
+        """The largest `weights[i] * abs(entry[i, j])` of each column."""
+        return jnp.max(weights[:, None] * jnp.abs(self.array), axis=0)
+
+    def gram(self, weights: Array) -> Array:
+        """`A diag(weights) A^T`."""
+        return (self.array * weights) @ self.array.T
+
+
+@pytree
+class Sparse:
+    """A matrix stored as a few long rows and scattered entries. Its methods are those of `Dense`."""
+
+    block: Array
+    values: Array
+    layout: Layout = static()
+
+    def _scattered_times(self, vector: Array) -> Array:
+        rows, columns = self.layout.places
+        return jax.ops.segment_sum(self.values * vector[columns], rows, self.layout.shape[0])
+
+    def times(self, vector: Array) -> Array:
+        return self._scattered_times(vector).at[self.layout.long_rows].add(self.block @ vector)
+
+    def transposed_times(self, vector: Array) -> Array:
+        rows, columns = self.layout.places
+        return (vector[self.layout.long_rows] @ self.block).at[columns].add(self.values * vector[rows])
+
+    def map(self, function: Callable[[Array], Array]) -> "Sparse":
+        return Sparse(function(self.block), function(self.values), self.layout)
+
+    def scaled(self, rows: Array, columns: Array) -> "Sparse":
+        row, column = self.layout.places
+        block = rows[self.layout.long_rows, None] * self.block * columns
+        return Sparse(block, rows[row] * self.values * columns[column], self.layout)
+
+    def column_maxima(self, weights: Array) -> Array:
+        rows, columns = self.layout.places
+        maxima = jnp.max(weights[self.layout.long_rows, None] * jnp.abs(self.block), axis=0, initial=0.0)
+        return maxima.at[columns].max(weights[rows] * jnp.abs(self.values))
+
+    def gram(self, weights: Array) -> Array:
+        (rows, columns), (first, second), long = self.layout.places, self.layout.pairs, self.layout.long_rows
+        height = self.layout.shape[0]
+        weighted, block = self.values * weights[columns], self.block * weights
+        half = jnp.zeros(height * height).at[rows[first] * height + rows[second]].add(weighted[first] * self.values[second])
+        crossing = jax.lax.map(self._scattered_times, block).at[:, long].add(block @ self.block.T / 2)
+        half = half.reshape(height, height).at[long].add(crossing)
+        return half + half.T + jnp.diag(jax.ops.segment_sum(weighted * self.values, rows, height))
+
+
+Matrix = Dense | Sparse
+
+
+def row_norms(matrix: Matrix, column_scale: Array) -> Array:
+    """The length of each row, after scaling the columns."""
+    return jnp.sqrt(matrix.map(jnp.square).times(jnp.square(column_scale)))

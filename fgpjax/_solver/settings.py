@@ -1,0 +1,47 @@
+"""The solver's settings."""
+
+import dataclasses
+import numbers
+from typing import Literal
+
+import jax
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AugmentedLagrangian:
+    """Settings of the augmented-Lagrangian projected-gradient solver. Each distinct set compiles once.
+
+    Args:
+        tolerance: the largest KKT residual, in scaled units, that counts as solved.
+        max_steps: the Newton steps allowed for one level. The default grows with the model.
+        linear_algebra: `"dense"`, `"matrix_free"`, or `"auto"` to choose by the model's size.
+        inner: `"newton"`, or `"lbfgsb"` to run jaxopt's L-BFGS-B on each subproblem before the Newton step.
+        global_search: whether to prove the optimum when memberships are not concave. If false, the answer
+            is a local one. Whole numbers, soft limits and strict orders are searched either way.
+        max_nodes: the budget of the search. When it is spent, the best plan so far is returned with its gap.
+        starts: how many starting points to try where no proof is possible. The first is the model's own.
+        seed: the seed of the other starting points.
+    """
+
+    tolerance: float = 1e-9
+    max_steps: int | None = None
+    linear_algebra: Literal["auto", "dense", "matrix_free"] = "auto"
+    inner: Literal["newton", "lbfgsb"] = "newton"
+    global_search: bool = True
+    max_nodes: int = 20_000
+    starts: int = 1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.tolerance, numbers.Real) and 0 < self.tolerance < 1):
+            raise ValueError(f"tolerance is {self.tolerance!r}. Give a number between 0 and 1, such as 1e-9.")
+        for name, least in (("max_steps", 1), ("max_nodes", 1), ("starts", 1), ("seed", 0)):
+            value = getattr(self, name)
+            if name == "max_steps" and value is None:
+                continue
+            if not (isinstance(value, numbers.Integral) and least <= int(value) < 2**31):
+                raise ValueError(f"{name} is {value!r}. Give a whole number from {least} to 2**31 - 1.")
+        for name, options in (("linear_algebra", ("auto", "dense", "matrix_free")), ("inner", ("newton", "lbfgsb"))):
+            if getattr(self, name) not in options:
+                raise ValueError(f"{name} is {getattr(self, name)!r}. Choose one of {', '.join(map(repr, options))}.")

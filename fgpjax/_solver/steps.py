@@ -1,0 +1,92 @@
+"""One inner step: a Newton direction, an exact search along it, and a safeguard where the model is inexact."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._numbers import Array
+from .._trees import choose
+from . import newton, roots
+from .box_newton import box_direction
+from .matrices import Dense, Matrix
+from .problem import Problem, largest, projected
+from .subproblem import Position, Subproblem, advance, net_pull
+
+_LEAVE_FACE = 0.1  # bounds are released once the gradient within the face is under this share of the projected one
+_SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease
+_SHRINK, _MOST_TRIALS = 0.3, 30
+_LONGEST = 4.0  # a curved function's model is not trusted past this many Newton steps
+
+
+def inner_step(
+    problem: Problem, subproblem: Subproblem, position: Position, jacobian: Matrix, gradient: Array
+) -> tuple[Position, Array]:
+    """Lower the subproblem, whose gradient is given. Return the new position and the systems solved."""
+    box, functions, point = problem.box, problem.functions, position.point
+    at_lower, at_upper = subproblem.pulls(position)
+    estimate = net_pull(at_lower, at_upper)
+    diagonal, coupling = problem.hessian(point, estimate)
+    diagonal += subproblem.proximal
+    softness = 1 / subproblem.penalties
+    is_exact = functions.linear_objective and functions.linear_rows
+
+    if isinstance(jacobian, Dense):
+        inside = (point > box.lower) & (point < box.upper)
+        downhill = projected(gradient, point, box)
+        leave = largest(jnp.where(inside, gradient, 0)) < _LEAVE_FACE * largest(downhill)
+        active = (estimate != 0) | (box.row_lower == box.row_upper)
+        solve = newton.factorise(jacobian, inside | (leave & (downhill != 0)), active, diagonal, softness, coupling)
+        direction, systems = -projected(-solve(-gradient, jnp.zeros_like(estimate))[0], point, box), 1
+    else:
+        room = box.lower - point, box.upper - point
+        direction, solve, systems = box_direction(
+            jacobian, gradient, diagonal, coupling, room, (at_lower, at_upper), subproblem
+        )
+
+    change = jacobian.times(direction)
+    stiff_change = subproblem.penalties * change
+    first = gradient @ direction
+    curvature = diagonal @ direction**2 + (0 if coupling is None else direction @ coupling(direction))
+    curvature = jnp.maximum(curvature, subproblem.proximal * (direction @ direction))
+
+    def slope(length: Array) -> Array:
+        pull = net_pull(at_lower + length * stiff_change, at_upper + length * stiff_change)
+        return first + length * curvature + jnp.sum(change * (pull - estimate))
+
+    wall = jnp.where(direction > 0, box.upper, box.lower)
+    to_wall = jnp.where(direction != 0, (wall - point) / direction, jnp.inf)
+    if isinstance(jacobian, Dense):
+        limit = jnp.minimum(jnp.min(to_wall), -first / curvature)
+        limit = limit if functions.linear_rows else jnp.minimum(limit, _LONGEST)
+        length = roots.among_kinks(slope, first, -jnp.concatenate([at_lower, at_upper]) / jnp.tile(stiff_change, 2), limit)
+    else:
+        length = roots.by_secants(slope, first)
+    usable = (first < 0) & jnp.isfinite(length)
+
+    def along(length: Array) -> Array:
+        return jnp.where(length >= to_wall, wall, jnp.clip(point + length * direction, box.lower, box.upper))
+
+    trial = advance(problem, position, along(length), length * change)
+    if is_exact:
+        return choose(usable, trial, position), systems
+
+    bend = None
+    if not functions.linear_rows:
+        # Curved rows form a narrow valley. Bending the ray back into it lets the step stay long.
+        error = functions.rows(trial.point) - functions.rows(point) - length * change
+        bend = solve(jnp.zeros_like(point), -error)[0]
+        bend = jnp.where((length < to_wall) & (largest(bend) < length * largest(direction)), bend, 0)
+
+    def attempt(share: Array) -> tuple[Position, Array]:
+        target = along(share * length)
+        if bend is not None:
+            target = jnp.clip(target + share**2 * bend, box.lower, box.upper)
+        trial = advance(problem, position, target, share * length * change)
+        rise, noise = subproblem.change(problem, position, trial)
+        return trial, rise <= _SUFFICIENT * share * length * first + noise
+
+    _, trial, accepted = lax.while_loop(
+        lambda state: ~state[2] & usable & (state[0] < _MOST_TRIALS),
+        lambda state: (state[0] + 1, *attempt(_SHRINK ** state[0])),
+        (jnp.zeros(()), position, False),
+    )
+    return choose(accepted, trial, position), systems

@@ -1,0 +1,50 @@
+"""Small tools for writing derivative rules."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from ._numbers import Array
+
+T = TypeVar("T")
+
+
+def push_forward(function: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """`jax.jvp` along only the tangents that are not symbolic zeros.
+
+    A zero that is multiplied out costs time, and gives NaN where it meets an infinite slope.
+    """
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
+
+    def partial(changed: dict[int, Array]) -> Any:
+        return function(*structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(partial, ({i: leaves[i] for i in moving},), (moving,))
+
+
+@jax.custom_jvp
+def gate(keep: Array, tree: T) -> T:
+    """The identity, with zero derivatives where `keep` is false. Not even a NaN gets through."""
+    return tree
+
+
+@functools.partial(gate.defjvp, symbolic_zeros=True)
+def _gate_jvp(primals: Any, tangents: Any) -> Any:
+    keep, tree = primals
+
+    def mask(tangent: Array) -> Array:
+        return tangent if isinstance(tangent, SymbolicZero) else jnp.where(keep, tangent, 0)
+
+    return gate(keep, tree), jax.tree.map(mask, tangents[1])
+
+
+def with_slope_of(value: Array, source: Array) -> Array:
+    """`value`, moving as `source` moves."""
+    finite = jnp.where(jnp.isfinite(source), source, 0)
+    return lax.stop_gradient(value) + (finite - lax.stop_gradient(finite))
