@@ -1,7 +1,7 @@
 """The compiled heart of a solve: find the plan, then measure it with derivatives attached."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from ._levels import Guess, Outcome, Trail, as_guess, retrace, solve_levels
 from ._model.model import Model
 from ._model.table import Table, tabulate
 from ._numbers import Array, enforce
-from ._precision import cast
+from ._precision import cast, working_precision
+from ._solver.lagrangian import ENDLESS
 from ._solver.settings import AugmentedLagrangian
 from ._status import Status
 from ._tangents import gate, push_forward, with_slope_of
@@ -80,18 +81,45 @@ def widen(table: Table, method: Method) -> tuple[Table, Method]:
     )
 
 
+class Outline(NamedTuple):
+    """The size and kind of a solve."""
+
+    levels: int
+    variables: int
+    rows: int
+    searches: bool
+
+
+def outline(table: Table, method: Method, solver: AugmentedLagrangian) -> Outline:
+    """Size a solve up without running it. A model that is too large for its path is refused here."""
+    leaves, structure = jax.tree.flatten((table, method))
+    return _outline(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), solver)
+
+
+@functools.lru_cache(maxsize=256)
+def _outline(structure: Any, leaves: tuple, solver: AugmentedLagrangian) -> Outline:
+    seen = []
+
+    def look(table: Table, method: Method) -> None:
+        stages = Stages(*widen(table, method), solver)
+        seen.append(Outline(stages.levels, len(stages.scale), len(stages.root.box.row_lower), stages.needs_search))
+
+    with working_precision():
+        jax.eval_shape(look, *structure.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in leaves))
+    return seen[0]
+
+
 def conclude(stages: Stages, outcome: Outcome) -> Found:
     """Put an outcome in the user's units."""
-    lifting = stages.lifting
-    sizes = 1 / stages.assembly.row_scale[np.searchsorted(lifting.side_goal, np.arange(len(stages.table.target)))]
+    sizes = stages.value_sizes()[: len(stages.table.target)]
     credited = stages.values(outcome.point) * stages.unit
     return Found(stages.plan(outcome.point), credited, sizes, outcome, as_guess(stages, outcome))
 
 
-def find(table: Table, method: Method, solver: AugmentedLagrangian, guess: Guess | None, leeway: float) -> Found:
+def find(table: Table, method: Method, solver: AugmentedLagrangian, guess: Guess | None, leeway: float, patience: Array = ENDLESS) -> Found:
     """Solve, with no derivatives. The table is in float64."""
     stages = Stages(*lax.stop_gradient((table, method)), solver)
-    return conclude(stages, solve_levels(stages, guess, leeway))
+    return conclude(stages, solve_levels(stages, guess, leeway, patience))
 
 
 def measure(table: Table, method: Method, solver: AugmentedLagrangian, found: Found) -> Answer:

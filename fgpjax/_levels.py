@@ -12,13 +12,12 @@ from ._search.nodes import Node, Space
 from ._search.ranking import best_index, lead
 from ._search.tree import Findings, Plan, search
 from ._solver.derivative import follow
-from ._solver.lagrangian import COLD_PENALTY, minimise
+from ._solver.lagrangian import ENDLESS, first_penalty, minimise
 from ._solver.problem import Problem, Result, Start
 from ._status import Status
 from ._trees import choose, pytree, replace, take
 
 _WARM_PENALTY = 1e4  # for a start at or near the answer, which a low penalty would wander from
-_LATER_PENALTY = 3.0
 _KEPT = 1e-6  # how far a finished level's scaled value, or a goal's position, may be off at the end
 _KEPT_BY_POLISH = 1e-3  # a later level moves with the root of the search's tolerance on an earlier one
 
@@ -64,12 +63,12 @@ def as_guess(stages: Stages, outcome: Outcome) -> Guess:
     return Guess(jnp.where(usable, results.point * scale, jnp.nan), jnp.where(usable, results.multipliers * price, jnp.nan))
 
 
-def solve_levels(stages: Stages, guess: Guess | None, leeway: float) -> Outcome:
+def solve_levels(stages: Stages, guess: Guess | None, leeway: float, patience: Array = ENDLESS) -> Outcome:
     """Solve from the model's start, and from the further ones that the settings ask for where proof is impossible."""
-    settings = stages.settings
+    settings, start = stages.settings, stages.hopeful(stages.start, 0)
     if settings.starts == 1 or stages.provable:
-        return _solve_from(stages, stages.start, guess, leeway)
-    box, start = stages.root.box, stages.start
+        return _solve_from(stages, start, guess, leeway, patience)
+    box = stages.root.box
     keys = jax.random.split(jax.random.key(settings.seed))
     shape = settings.starts, len(start)
     reach = 10 ** jax.random.uniform(keys[0], (settings.starts, 1), minval=0.0, maxval=1.3)
@@ -80,7 +79,7 @@ def solve_levels(stages: Stages, guess: Guess | None, leeway: float) -> Outcome:
     starts = jnp.where(own[:, None], start, low + (high - low) * jax.random.uniform(keys[1], shape))
 
     def attempt(start: Array, is_own: Array) -> Outcome:
-        return _solve_from(stages, start, jax.tree.map(lambda a: jnp.where(is_own, a, jnp.nan), guess), leeway)
+        return _solve_from(stages, start, jax.tree.map(lambda a: jnp.where(is_own, a, jnp.nan), guess), leeway, ENDLESS)
 
     outcomes = jax.vmap(attempt)(starts, own)
     best = best_index(jax.vmap(lambda trail: _best_values(stages, trail))(outcomes.trail), outcomes.status == Status.SOLVED)
@@ -92,9 +91,8 @@ def _best_values(stages: Stages, trail: Trail) -> Array:
     return jnp.diagonal(jax.vmap(stages.values)(trail.results.point))
 
 
-def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float) -> Outcome:
-    space, count, invalid = Space(stages) if stages.needs_search else None, stages.levels, stages.table.invalid
-    levels = jnp.arange(count)
+def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float, patience: Array) -> Outcome:
+    space, levels, invalid = Space(stages) if stages.needs_search else None, jnp.arange(stages.levels), stages.table.invalid
     if guess is not None:
         scale, price = _units(stages)
         guess = Guess(guess.points / scale, guess.multipliers / price)
@@ -107,7 +105,6 @@ def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float
     def solve_level(carry: tuple[Region, Plan, Array], level: Array) -> tuple[tuple, tuple]:
         region, plan, status = carry
         zeros, findings = jnp.zeros_like(region.box.row_lower), whole
-        begin = Start(plan.point, zeros, jnp.where(level == 0, COLD_PENALTY, _LATER_PENALTY))
         if space is not None:
             if findings is None:
                 known = replace(plan, values=jnp.where(level > 0, stages.values(plan.point)[level][None], -jnp.inf))
@@ -115,17 +112,16 @@ def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float
             fresh = (status == Status.SOLVED) & ((level == 0) | (whole is None))
             plan = choose(fresh, replace(findings.plan, values=plan.values), plan)
             status = jnp.where(fresh, findings.status, status)
-            begin = Start(plan.point, zeros, _WARM_PENALTY)
-        elif guess is not None:
+        problem = stages.problem(level, _decided(space, region, plan.decisions, level))
+        begin = Start(plan.point, zeros, _WARM_PENALTY)
+        if space is None:
+            point = plan.point if stages.curves_are_convex else jnp.where(level > 0, stages.hopeful(plan.point, level), plan.point)
+            begin = Start(point, zeros, first_penalty(problem, later=level > 0))
+        if space is None and guess is not None:
             warm = Start(guess.points[level], guess.multipliers[level], _WARM_PENALTY)
             begin = choose(jnp.isfinite(jnp.sum(warm.point) + jnp.sum(warm.multipliers)), warm, begin)
-        problem = stages.problem(level, _decided(space, region, plan.decisions, level))
-        if not stages.provable and not stages.curves_are_convex:
-            # A convex curve can be flat at 0, so a local solve starts at the top.
-            cold = problem.functions.on_variables(problem.functions.curve_gain > 0) & (begin.penalty < _WARM_PENALTY)
-            begin = replace(begin, point=jnp.where(cold & jnp.all(start == stages.start), 1, begin.point))
         running = status == Status.SOLVED
-        result, _ = minimise(problem, begin, stages.settings, skip=~running, leeway=leeway)
+        result, _ = minimise(problem, begin, stages.settings, patience=jnp.where(running, patience, 0), leeway=leeway)
         # Only a first level with no search before it can be infeasible. Elsewhere that is a numerical failure.
         spurious = (result.status == Status.INFEASIBLE) & ((level > 0) | (space is not None))
         status = jnp.where(running, jnp.where(spurious, jnp.int32(Status.NOT_CONVERGED), result.status), status)

@@ -17,6 +17,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from ._compile import is_staging
 from ._numbers import Array
 
 
@@ -51,7 +52,7 @@ def call_wide(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function` in working precision. It must return types that the caller's mode can hold."""
     leaves, structure = jax.tree.flatten(arguments)
     traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
-    if user_float() == np.float64 or not (any(traced) or _is_staging()):
+    if user_float() == np.float64 or not (any(traced) or is_staging()):
         with working_precision():
             return function(*arguments)
 
@@ -61,11 +62,6 @@ def call_wide(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*structure.unflatten(merged))
 
     return _sealed(with_known_leaves, *(leaf for leaf, flag in zip(leaves, traced, strict=True) if flag))
-
-
-def _is_staging() -> bool:
-    """Whether operations on known values are being recorded, as under `jit` or `scan`."""
-    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
 _wide = core.Primitive("fgpjax_wide")

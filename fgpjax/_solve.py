@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._core import Answer, Found, find, leeway_for, measure, prepare, widen
-from ._formulation.stages import Method, Stages
+from ._compile import compiled
+from ._core import Answer, Found, find, leeway_for, measure, outline, prepare, widen
+from ._formulation.stages import Method
 from ._levels import Guess
 from ._methods.lexicographic import Lexicographic
 from ._model.model import Model
 from ._model.table import Table
 from ._numbers import Array, as_numbers, join, spread
-from ._precision import call_wide, cast, from_bits, to_bits, user_float, working_precision
+from ._precision import call_wide, cast, from_bits, to_bits, user_float
 from ._solution import Solution, make_solution
 from ._solver.settings import AugmentedLagrangian
+from ._tangents import frozen
 
 DEFAULT_METHOD, DEFAULT_SOLVER = Lexicographic(), AugmentedLagrangian()
 
@@ -39,16 +41,12 @@ def solve(
     table, method = prepare(model, method, solver)
     dtype = user_float()
     guess = _first_guess(warm_start, model, table, method, solver)
-    packed = call_wide(functools.partial(_find, solver=solver, dtype=dtype), *_frozen((table, method, guess)))
+    packed = call_wide(functools.partial(_find, solver=solver, dtype=dtype), *frozen((table, method, guess)))
     answer, limits = call_wide(functools.partial(_measure, solver=solver, dtype=dtype), table, method, packed)
     return make_solution(answer, model._legend, limits=limits, guess=packed.guess)
 
 
-def _frozen(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
-
-
-@functools.partial(jax.jit, static_argnames=("solver", "dtype"))
+@compiled("solver", "dtype")
 def _find(table: Table, method: Method, warm: tuple[Guess, Array], *, solver: AugmentedLagrangian, dtype: Any) -> Found:
     """Every float comes out as bits, so that a 32-bit program can carry it to `_measure` whole."""
     guess, x = jax.tree.map(from_bits, warm[0]), warm[1]
@@ -58,7 +56,7 @@ def _find(table: Table, method: Method, warm: tuple[Guess, Array], *, solver: Au
     return jax.tree.map(lambda leaf: to_bits(leaf) if leaf.dtype == np.float64 else leaf, found)
 
 
-@functools.partial(jax.jit, static_argnames=("solver", "dtype"))
+@compiled("solver", "dtype")
 def _measure(table: Table, method: Method, packed: Found, *, solver: AugmentedLagrangian, dtype: Any) -> tuple[Answer, Array]:
     found = jax.tree.map(lambda leaf: from_bits(leaf) if leaf.dtype == np.uint32 else leaf, packed)
     table, method = widen(table, method)
@@ -68,8 +66,8 @@ def _measure(table: Table, method: Method, packed: Found, *, solver: AugmentedLa
 
 def _first_guess(warm_start: Any, model: Model, table: Table, method: Method, solver: AugmentedLagrangian) -> tuple[Guess, Array]:
     """A guess at every level, and one at the plan alone. Both are always given, so that one compilation serves."""
-    leaves, structure = jax.tree.flatten((table, method))
-    shapes = _guess_shapes(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), solver)
+    levels, variables, rows, _ = outline(table, method, solver)
+    shapes = (levels, variables), (levels, rows)
     guess = Guess(*(np.full(shape, np.nan).view(np.uint32).reshape(*shape, 2) for shape in shapes))
     nothing = np.full(len(table.lower), np.nan)
     if warm_start is None:
@@ -87,14 +85,3 @@ def _first_guess(warm_start: Any, model: Model, table: Table, method: Method, so
     if not fits:
         raise ValueError("warm_start does not have the shape of the model's variables. Give one `Solution`, or its `x`.")
     return guess, join([spread(part, part.shape) for part in parts])
-
-
-@functools.lru_cache(maxsize=256)
-def _guess_shapes(structure: Any, leaves: tuple, solver: AugmentedLagrangian) -> tuple[tuple[int, int], ...]:
-    def sizes(table: Table, method: Method) -> tuple[Array, Array]:
-        stages = Stages(*widen(table, method), solver)
-        return stages.gains, jnp.zeros((stages.levels, len(stages.root.box.row_lower)))
-
-    with working_precision():
-        arguments = structure.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in leaves)
-        return tuple(each.shape for each in jax.eval_shape(sizes, *arguments))

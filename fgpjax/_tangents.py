@@ -48,3 +48,8 @@ def with_slope_of(value: Array, source: Array) -> Array:
     """`value`, moving as `source` moves."""
     finite = jnp.where(jnp.isfinite(source), source, 0)
     return lax.stop_gradient(value) + (finite - lax.stop_gradient(finite))
+
+
+def frozen(tree: T) -> T:
+    """`stop_gradient` that leaves known numbers as they are, in 64 bits."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)

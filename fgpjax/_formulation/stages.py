@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from .._model.model import Model
-from .._model.table import Table
+from .._model.table import Structure, Table
 from .._numbers import Array, Rule
 from .._solver.problem import Box, Problem
 from .._solver.settings import AugmentedLagrangian
@@ -45,6 +45,10 @@ class Method(abc.ABC):
     def _level_values(self, table: Table, credited: Array) -> Array:
         """The lifted programme's level values in the units of `Solution.objective`."""
         return credited
+
+    def _orderings(self, structure: Structure) -> tuple[list[tuple[int, int]], bool]:
+        """Pairs of goals whose first must achieve at least what the second does, and whether truly or as credited."""
+        return [], True
 
     def _bind(self, model: Model) -> "Method":
         """Refuse a model that the method cannot take, and resolve any names against it."""
@@ -135,6 +139,17 @@ class Stages:
         """Every level's value at a point."""
         lifted = slice(self.functions.first_lifted, None)
         return self.gains[:, lifted] @ point[lifted] + self.curve_gains @ self.functions.curve(point, OVER, 0)
+
+    def hopeful(self, point: Array, level: Array) -> Array:
+        """A point with a level's own variables at the top. That saves steps, and a convex curve can be flat at 0."""
+        gain = self.gains[level] + self.functions.on_variables(self.curve_gains[level])
+        return jnp.where((gain > 0) & (self.root.box.upper <= 1), self.root.box.upper, point)
+
+    def value_sizes(self) -> Array:
+        """A typical change in each goal's and constraint's expression, in the user's units."""
+        goal, constraints = self.lifting.side_goal, len(self.table.constraint_lower)
+        rows = np.append(np.searchsorted(goal, np.arange(len(self.table.target))), len(goal) + np.arange(constraints))
+        return 1 / self.assembly.row_scale[rows]
 
     def plan(self, point: Array) -> Array:
         """The user's variables, exactly on a bound or a whole number where they should be."""

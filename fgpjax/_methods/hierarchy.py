@@ -5,7 +5,7 @@ import numpy as np
 
 from .._formulation.lifting import Lifting
 from .._formulation.stages import Method
-from .._model.table import Table
+from .._model.table import Structure, Table
 from .._numbers import Array
 from .._trees import pytree, static
 from .lexicographic import level_sums
@@ -38,6 +38,10 @@ class Hierarchy(Method):
         if self.strict:
             lifting.credit_fully(np.flatnonzero(lifting.structure.level > 0))
         lifting.maximise((lifting.degree * self._weights(lifting.table)).sum())
+
+    def _orderings(self, structure: Structure) -> tuple[list[tuple[int, int]], bool]:
+        behind = structure.level - structure.level[:, None]
+        return [(int(i), int(j)) for i, j in np.argwhere(behind == 1 if self.strict else behind > 0)], self.strict
 
     def _objective(self, table: Table, score: Array, credited: Array) -> Array:
         return jnp.sum(self._weights(table) * score, keepdims=True) if self.strict else credited

@@ -9,7 +9,7 @@ import numpy as np
 from .._formulation.lifting import Lifting
 from .._formulation.stages import Method
 from .._model.model import Model
-from .._model.table import Table
+from .._model.table import Structure, Table
 from .._numbers import Array, Rule, as_numbers, enforce
 from .._tangents import with_slope_of
 from .._trees import pytree, replace, static
@@ -72,6 +72,9 @@ class Importance(Method):
         lifting.require(lifting.degree[first] - lifting.degree[second] - holds * width, -shift)
         lifting.credit_fully(second)
         lifting.maximise(lifting.weighted_sum() * self.alpha + holds.sum() * (1 - self.alpha))
+
+    def _orderings(self, structure: Structure) -> tuple[list[tuple[int, int]], bool]:
+        return [(first, second) for first, word, second in self.relations if word == "significantly"], True
 
     def _objective(self, table: Table, score: Array, credited: Array) -> Array:
         first, second, shift, width = self._columns()

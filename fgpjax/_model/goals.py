@@ -80,12 +80,13 @@ def _goal(kind: str, expr: Any, numbers: dict[str, Any], membership: Any, priori
         if value is not None or field not in converted:
             converted[field] = as_numbers(value, f"{who}: its {field}")
     return Goal(
-        expr, membership=membership, kind=kind, priority=_freeze(ranks), hard=bool(hard), name=name, **converted
+        expr, membership=membership, kind=kind, priority=as_priority(ranks), hard=bool(hard), name=name, **converted
     )
 
 
-def _freeze(ranks: np.ndarray) -> Any:
-    return tuple(map(_freeze, ranks)) if ranks.ndim else int(ranks)
+def as_priority(ranks: np.ndarray) -> Any:
+    """Priorities as an integer or nested tuples, which can be part of a pytree's structure."""
+    return tuple(map(as_priority, ranks)) if ranks.ndim else int(ranks)
 
 
 def at_least(

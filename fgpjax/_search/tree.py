@@ -8,19 +8,19 @@ loop solves one level of one node.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from .._compile import uneven_loop
 from .._formulation.locks import lock
 from .._formulation.stages import Region
 from .._numbers import Array
-from .._solver.lagrangian import COLD_PENALTY, minimise
+from .._solver.lagrangian import ENDLESS, first_penalty, minimise
 from .._solver.problem import Start
 from .._status import Status
 from .._trees import choose, pytree, replace, take
 from .nodes import Node, Space
 from .ranking import beats, best_index, lead, tie_width
 
-_NODE_PENALTY = 1e3  # a node starts from its neighbour's answer
+_NODE_PENALTY = 1e4  # a node starts from its neighbour's answer
 _OVERRATING = 0.3  # of a tie's width: a relaxation this close to its true value is exact
 _EMPTY = -1
 
@@ -94,10 +94,10 @@ def search(
         ahead = beats(jnp.where(order < depth, state.bound, plan.values), plan.values)
         width = tie_width(plan.values[depth])
         cutoff = jnp.where(ahead, jnp.inf, -plan.values[depth] + jnp.where(last, -width, width))
-        penalty = jnp.where(state.nodes == 0, COLD_PENALTY, _NODE_PENALTY)
+        penalty = jnp.where(state.nodes == 0, first_penalty(problem), _NODE_PENALTY)
         begin = Start(state.point, jnp.where(first, state.multipliers, 0), penalty)
         empty = jnp.any(base.box.lower > base.box.upper)
-        result, least = minimise(problem, begin, stages.settings, skip=empty, leeway=leeway, cutoff=cutoff if problem.convex else None)
+        result, least = minimise(problem, begin, stages.settings, patience=jnp.where(empty, 0, ENDLESS), leeway=leeway, cutoff=cutoff if problem.convex else None)
         solved = result.status == Status.SOLVED
         if not problem.convex:  # no proof is possible, and a local optimum stands in for the bound
             least = jnp.where(solved, jnp.sum(problem.functions.objective(result.point)), -jnp.inf)
@@ -164,7 +164,7 @@ def search(
         steps=zero,
         nodes=zero,
     )
-    state = lax.while_loop(lambda state: ~state.done, turn, state)
+    state = uneven_loop(lambda state: ~state.done, turn, state)
 
     plan, found = state.plan, state.plan.values[0] > -jnp.inf
     bounds = jnp.vstack([plan.values, state.bound, state.lost, state.pool.bounds])

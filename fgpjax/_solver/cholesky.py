@@ -10,7 +10,8 @@ from jax import lax
 
 from .._numbers import Array
 
-_LARGEST_LOOP = 48  # LAPACK is the faster above this size
+_LARGEST_LOOP = 12  # LAPACK is the faster above this size
+_LARGEST_UNROLLED = 0
 _ROUNDING = 1e-14  # added to the diagonal in proportion, so that rounding cannot turn a pivot negative
 
 
@@ -35,7 +36,7 @@ def factor(matrix: Array) -> Array:
         row = matrix[k] - upper[:, k] @ upper
         return lax.dynamic_update_index_in_dim(upper, jnp.where(jnp.arange(size) >= k, row / jnp.sqrt(row[k]), 0), k, 0)
 
-    return lax.fori_loop(0, size, add_row, jnp.zeros_like(matrix))
+    return lax.fori_loop(0, size, add_row, jnp.zeros_like(matrix), unroll=size <= _LARGEST_UNROLLED)
 
 
 def solve(triangle: Array, vector: Array) -> Array:
@@ -54,4 +55,5 @@ def solve(triangle: Array, vector: Array) -> Array:
         value = rest[k] / triangle[k, k]
         return jnp.where(index == k, value, rest - value * triangle[:, k])
 
-    return lax.fori_loop(0, size, backward, lax.fori_loop(0, size, forward, vector))
+    unroll = size <= _LARGEST_UNROLLED
+    return lax.fori_loop(0, size, backward, lax.fori_loop(0, size, forward, vector, unroll=unroll), unroll=unroll)

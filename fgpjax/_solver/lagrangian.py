@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from .._compile import compute_once
 from .._numbers import Array
 from .._status import Status
 from .._trees import choose, pytree, replace
@@ -19,13 +20,13 @@ from .settings import AugmentedLagrangian
 from .steps import inner_step
 from .subproblem import Position, Subproblem, locate
 
-COLD_PENALTY = 3.0
-_RUNNING = -1
+_RUNNING, ENDLESS = -1, 2**31 - 1
+_TINY = 12  # variables
 _GROWTH = 10.0
 _USUAL_PENALTY, _HIGHEST_PENALTY = 1e6, 1e9  # the second is for rows that stall at the first
 _FIRST_PROXIMAL, _LOWEST_PROXIMAL = 0.1, 1e-10  # the first is divided by the penalty
-_CONDITION = 1e13  # penalty over proximal weight; past this a Newton step has no digits left
-_INEXACT = 0.1  # a subproblem is solved to this share of the outer residual
+_CONDITION = 1e12  # penalty over proximal weight; past this a Newton step has no digits left
+_INEXACT = 0.5  # a subproblem is solved to this share of the outer residual
 _ROW_LENGTHS = 1e-4, 1e3  # how far a curved row's penalty follows the length of its gradient
 
 
@@ -46,33 +47,43 @@ class _State:
     steps: Array
 
 
+def first_penalty(problem: Problem, *, later: Array = False) -> Array:
+    """The penalty for a start with no multipliers, on a first level or on a `later` one, which starts feasible.
+
+    A low one finds many bounds at once, and lets a curved problem roam. A tiny linear problem needs neither.
+    """
+    if not problem.functions.linear_rows:
+        return jnp.where(later, 100.0, 10.0)
+    return jnp.where(later | (len(problem.box.lower) <= _TINY), 3e3, 3.0)
+
+
 def minimise(
     problem: Problem,
     start: Start,
     settings: AugmentedLagrangian,
     *,
-    skip: Any = False,
+    patience: Any = ENDLESS,
     leeway: float = 0.0,
     cutoff: Array | None = None,
 ) -> tuple[Result, Array]:
     """Solve one stage. Return the result and, if a `cutoff` is given, a lower bound on a convex objective.
 
     Args:
-        skip: if true, take no steps.
+        patience: take at most this many steps, even if the settings allow more.
         leeway: rows that contradict each other by less than this share of their size count as consistent.
         cutoff: stop, as infeasible, once the objective is proved to be above this.
     """
     box, functions, tolerance = problem.box, problem.functions, settings.tolerance
     point = jnp.clip(start.point, box.lower, box.upper)
     first_jacobian = functions.jacobian(point)
-    budget = jnp.where(skip, 0, settings.max_steps or _default_steps(first_jacobian, len(point)))
+    budget = jnp.minimum(patience, settings.max_steps or _default_steps(first_jacobian, len(point)))
     leeway = leeway * jnp.maximum(1, largest(point))
 
     def examine(state: _State) -> _State:
         position, subproblem = state.position, state.subproblem
         jacobian = first_jacobian if state.jacobian is None else functions.jacobian(position.point)
         estimate, gradient = subproblem.estimate(position), functions.gradient(position.point)
-        reduced = gradient + jacobian.transposed_times(estimate)
+        reduced = compute_once(gradient + jacobian.transposed_times(estimate))
         unit = 1.0 if state.jacobian is None else jnp.minimum(_lengths(jacobian, point), 1)
         primal = largest((estimate - subproblem.multipliers) / subproblem.penalties / unit)
         dual = largest(projected(reduced, position.point, box))
@@ -92,7 +103,9 @@ def minimise(
 
     def iterate(state: _State) -> _State:
         jacobian = first_jacobian if state.jacobian is None else state.jacobian
-        state = _update_if_due(problem, state, tolerance)
+        state, updated = _update_if_due(problem, state, tolerance)
+        trust = (updated | (state.steps == 0)) & jnp.any(state.subproblem.multipliers != 0)
+        state, trust = compute_once((state, trust))
         position, subproblem = state.position, state.subproblem
         gradient = state.gradient + jacobian.transposed_times(subproblem.estimate(position))
         gradient += subproblem.proximal * (position.point - subproblem.centre)
@@ -100,9 +113,9 @@ def minimise(
             from .lbfgsb import descend  # jaxopt warns on import
 
             position, jacobian, gradient = descend(problem, subproblem, position, gradient)
-        moved, systems = inner_step(problem, subproblem, position, jacobian, gradient)
+        moved, systems = compute_once(inner_step(problem, subproblem, position, jacobian, compute_once(gradient), trust))
         same = (moved.over_lower == position.over_lower) & (moved.over_upper == position.over_upper)
-        stalled = jnp.all(moved.point == position.point) & jnp.all(same)
+        stalled = jnp.all(moved.point == position.point) & jnp.all(same) & ~trust
         return examine(replace(state, position=moved, stalled=stalled, steps=state.steps + systems))
 
     zero, rows = jnp.zeros(()), jnp.ones_like(box.row_lower)
@@ -142,12 +155,13 @@ def _lengths(jacobian: Matrix, point: Array) -> Array:
     return jnp.clip(row_norms(jacobian, jnp.ones_like(point)), *_ROW_LENGTHS)
 
 
-def _update_if_due(problem: Problem, state: _State, tolerance: float) -> _State:
+def _update_if_due(problem: Problem, state: _State, tolerance: float) -> tuple[_State, Array]:
     """Once the subproblem is solved well enough, take the new multipliers and tighten the next one."""
     point, old = state.position.point, state.subproblem
     inner = largest(projected(state.reduced + old.proximal * (point - old.centre), point, problem.box))
     due = state.stalled | (inner <= _INEXACT * jnp.maximum(tolerance, jnp.maximum(state.primal, state.dual)))
 
+    due = compute_once(due)
     feasible = state.primal <= tolerance
     slow = ~feasible & (state.primal > state.last_primal / _GROWTH)
     ceiling = jnp.where(slow & (state.primal > state.dual), _HIGHEST_PENALTY, jnp.maximum(_USUAL_PENALTY, state.penalty))
@@ -161,4 +175,4 @@ def _update_if_due(problem: Problem, state: _State, tolerance: float) -> _State:
     penalties = penalty * jnp.ones_like(old.penalties) if lengths is None else penalty / lengths**2
     new = Subproblem(old.estimate(state.position), penalties, point, proximal)
     subproblem, penalty, last = choose(due, (new, penalty, state.primal), (old, state.penalty, state.last_primal))
-    return replace(state, subproblem=subproblem, penalty=penalty, last_primal=last)
+    return replace(state, subproblem=subproblem, penalty=penalty, last_primal=last), due

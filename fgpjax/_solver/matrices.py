@@ -92,7 +92,7 @@ class Dense:
 
     def gram(self, weights: Array) -> Array:
         """`A diag(weights) A^T`."""
-        return (self.array * weights) @ self.array.T
+        return jax.lax.dot_general(self.array * weights, self.array, (((1,), (1,)), ((), ())))
 
 
 @pytree

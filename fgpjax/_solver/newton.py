@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._compile import compute_once
 from .._numbers import Array
 from . import cholesky
 from .matrices import Dense, Matrix, Sparse
@@ -76,7 +77,7 @@ def _over_variables(
 
 def _over_rows(jacobian: Matrix, free: Array, active: Array, diagonal: Array, softness: Array) -> Solve:
     """Eliminate the variables, which leaves a system with one unknown per row."""
-    give = jnp.where(free, 1 / diagonal, 0)
+    give = compute_once(jnp.where(free, 1 / diagonal, 0))
     if isinstance(jacobian, Sparse) and not jacobian.layout.has_small_gram:
         scale = jacobian.map(jnp.square).times(give) + softness
 

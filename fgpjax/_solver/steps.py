@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
+from .._compile import compute_once
 from .._numbers import Array
 from .._trees import choose
 from . import newton, roots
@@ -11,16 +12,21 @@ from .matrices import Dense, Matrix
 from .problem import Problem, largest, projected
 from .subproblem import Position, Subproblem, advance, net_pull
 
-_LEAVE_FACE = 0.1  # bounds are released once the gradient within the face is under this share of the projected one
+_LEAVE_FACE = 0.3  # bounds are released once the gradient within the face is under this share of the projected one
+_LEAVE_TRUSTED_FACE = 1e-4
 _SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease
 _SHRINK, _MOST_TRIALS = 0.3, 30
 _LONGEST = 4.0  # a curved function's model is not trusted past this many Newton steps
 
 
 def inner_step(
-    problem: Problem, subproblem: Subproblem, position: Position, jacobian: Matrix, gradient: Array
+    problem: Problem, subproblem: Subproblem, position: Position, jacobian: Matrix, gradient: Array, trust: Array
 ) -> tuple[Position, Array]:
-    """Lower the subproblem, whose gradient is given. Return the new position and the systems solved."""
+    """Lower the subproblem, whose gradient is given. Return the new position and the systems solved.
+
+    With `trust`, aim at the face that the multipliers name, even if the point has left it. That is the best
+    guess right after an update, and for a start taken from a similar problem.
+    """
     box, functions, point = problem.box, problem.functions, position.point
     at_lower, at_upper = subproblem.pulls(position)
     estimate = net_pull(at_lower, at_upper)
@@ -32,16 +38,29 @@ def inner_step(
     if isinstance(jacobian, Dense):
         inside = (point > box.lower) & (point < box.upper)
         downhill = projected(gradient, point, box)
-        leave = largest(jnp.where(inside, gradient, 0)) < _LEAVE_FACE * largest(downhill)
-        active = (estimate != 0) | (box.row_lower == box.row_upper)
-        solve = newton.factorise(jacobian, inside | (leave & (downhill != 0)), active, diagonal, softness, coupling)
-        direction, systems = -projected(-solve(-gradient, jnp.zeros_like(estimate))[0], point, box), 1
+        share = jnp.where(trust, _LEAVE_TRUSTED_FACE, _LEAVE_FACE)
+        leave = largest(jnp.where(inside, gradient, 0)) < share * largest(downhill)
+        named = trust & (subproblem.multipliers != 0)
+        aimed = jnp.where(named, jnp.where(subproblem.multipliers > 0, at_upper, at_lower), estimate)
+        named &= jnp.isfinite(aimed)
+        active = named | (estimate != 0) | (box.row_lower == box.row_upper)
+        free, active = compute_once((inside | (leave & (downhill != 0)), active))
+        solve = newton.factorise(jacobian, free, active, diagonal, softness, coupling)
+        # The solve loses digits in proportion to the variables' side of the system. So move the penalties'
+        # share of the gradient to the rows' side, if that makes it smaller.
+        moved = jnp.where(active, estimate - subproblem.multipliers, 0)
+        rest = gradient - jacobian.transposed_times(moved)
+        smaller = jnp.sum(jnp.where(free, rest**2 - gradient**2, 0)) < 0
+        moved, rest = jnp.where(smaller, moved, 0), jnp.where(smaller, rest, gradient)
+        direction = solve(-rest, (jnp.where(named, estimate - aimed, 0) - moved) * softness)[0]
+        direction, systems = -projected(-direction, point, box), 1
     else:
         room = box.lower - point, box.upper - point
         direction, solve, systems = box_direction(
             jacobian, gradient, diagonal, coupling, room, (at_lower, at_upper), subproblem
         )
 
+    direction = compute_once(direction)
     change = jacobian.times(direction)
     stiff_change = subproblem.penalties * change
     first = gradient @ direction
@@ -60,7 +79,7 @@ def inner_step(
         length = roots.among_kinks(slope, first, -jnp.concatenate([at_lower, at_upper]) / jnp.tile(stiff_change, 2), limit)
     else:
         length = roots.by_secants(slope, first)
-    usable = (first < 0) & jnp.isfinite(length)
+    length, usable = compute_once((length, (first < 0) & jnp.isfinite(length)))
 
     def along(length: Array) -> Array:
         return jnp.where(length >= to_wall, wall, jnp.clip(point + length * direction, box.lower, box.upper))
