@@ -68,13 +68,15 @@ def start_and_scale(table: Table, hint: Array) -> tuple[Array, Array]:
 
     def resize(sizes: Array, which: Array) -> tuple[Array, None]:
         trials = jnp.where(which, sizes * 10 ** _DECADES[:, None], sizes)
-        misses = jax.vmap(lambda trial: _miss(table, place(trial)))(trials)
+        misses = jax.vmap(lambda trial: _miss(table, place(trial), reference))(trials)
         return trials[jnp.argmin(misses + _COST_PER_DECADE * np.abs(_DECADES))], None
 
-    groups = (hint == 0)[None]
+    guessed = jnp.where(hint > 0, hint, jnp.minimum(1, widths))
+    reference, groups = table.values(place(guessed)), (hint == 0)[None]
     if len(base) <= _MOST_PROBED:
         groups = jnp.concatenate([groups, groups & np.eye(len(base), dtype=bool)])
-    sizes = lax.scan(resize, jnp.where(hint > 0, hint, jnp.minimum(1, widths)), groups)[0]
+    sizes = lax.scan(resize, guessed, groups)[0]
+    sizes = jnp.where(given & (start != 0), jnp.minimum(sizes, jnp.maximum(1, jnp.abs(start))), sizes)
     scale = jnp.where(hint > 0, hint, jnp.minimum(jnp.maximum(sizes, jnp.abs(start)), widths))
 
     inside = jnp.clip(start + 1e-6 * (place(sizes) - start), lower, upper)
@@ -83,13 +85,16 @@ def start_and_scale(table: Table, hint: Array) -> tuple[Array, Array]:
     return starts[jnp.argmax(defined)], scale
 
 
-def _miss(table: Table, x: Array) -> Array:
-    """How far a point is from the targets and the constraints, on a scale that no single row can dominate."""
+def _miss(table: Table, x: Array, reference: Array) -> Array:
+    """How far a point is from the targets and the constraints, on a scale that no single row can dominate.
+
+    A row whose bounds are 0 is measured against its `reference` value.
+    """
     structure = table.structure
     lower = jnp.concatenate([jnp.where(structure.guards_below, table.target, -jnp.inf), table.constraint_lower])
     upper = jnp.concatenate([jnp.where(structure.guards_above, table.target, jnp.inf), table.constraint_upper])
     spans = jnp.pad(table.upper_limit - table.lower_limit, (0, len(table.constraint_lower)))
     sizes = jnp.where(spans > 0, spans, _finite_size(lower, upper))
-    values = table.values(x)
+    sizes, values = jnp.where(sizes > 0, sizes, _finite_size(reference, reference)), table.values(x)
     miss = jnp.sum(jnp.log1p(jnp.abs(values - jnp.clip(values, lower, upper)) * _inverse(sizes)))
     return jnp.where(jnp.isfinite(miss), miss, jnp.inf)

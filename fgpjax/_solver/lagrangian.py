@@ -18,11 +18,11 @@ from .matrices import Dense, Matrix, row_norms
 from .problem import Problem, Result, Start, largest, projected
 from .settings import AugmentedLagrangian
 from .steps import inner_step
-from .subproblem import Position, Subproblem, locate
+from .subproblem import Position, Subproblem, locate, net_pull
 
 _RUNNING, ENDLESS = -1, 2**31 - 1
 _TINY = 12  # variables
-_GROWTH = 10.0
+_GROWTH, _RESTART_GROWTH = 10.0, 1e3
 _USUAL_PENALTY, _HIGHEST_PENALTY = 1e6, 1e9  # the second is for rows that stall at the first
 _FIRST_PROXIMAL, _LOWEST_PROXIMAL = 0.1, 1e-10  # the first is divided by the penalty
 _CONDITION = 1e12  # penalty over proximal weight; past this a Newton step has no digits left
@@ -43,6 +43,7 @@ class _State:
     last_primal: Array
     bound: Array
     stalled: Array
+    restarted: Array
     status: Array
     steps: Array
 
@@ -53,7 +54,7 @@ def first_penalty(problem: Problem, *, later: Array = False) -> Array:
     A low one finds many bounds at once, and lets a curved problem roam. A tiny linear problem needs neither.
     """
     if not problem.functions.linear_rows:
-        return jnp.where(later, 100.0, 10.0)
+        return jnp.where(later, 1e3, 10.0)
     return jnp.where(later | (len(problem.box.lower) <= _TINY), 3e3, 3.0)
 
 
@@ -77,7 +78,7 @@ def minimise(
     point = jnp.clip(start.point, box.lower, box.upper)
     first_jacobian = functions.jacobian(point)
     budget = jnp.minimum(patience, settings.max_steps or _default_steps(first_jacobian, len(point)))
-    leeway = leeway * jnp.maximum(1, largest(point))
+    leeway = jnp.maximum(tolerance, leeway * jnp.maximum(1, largest(point))) if leeway else tolerance
 
     def examine(state: _State) -> _State:
         position, subproblem = state.position, state.subproblem
@@ -87,7 +88,9 @@ def minimise(
         unit = 1.0 if state.jacobian is None else jnp.minimum(_lengths(jacobian, point), 1)
         primal = largest((estimate - subproblem.multipliers) / subproblem.penalties / unit)
         dual = largest(projected(reduced, position.point, box))
-        infeasible = is_infeasible(problem, position, jacobian, estimate, subproblem.multipliers, tolerance * unit)
+        # Rows that stay over the tolerance at the highest penalty only need to be shown to conflict at all.
+        margin = jnp.where(state.penalty < _HIGHEST_PENALTY, tolerance * unit, 0)
+        infeasible = is_infeasible(problem, position, jacobian, estimate, subproblem.multipliers, margin)
         infeasible &= problem.convex | (state.penalty >= _USUAL_PENALTY)
         solved = (dual <= tolerance) & (primal <= jnp.where(infeasible, leeway, tolerance))
         infeasible &= primal > leeway
@@ -116,35 +119,52 @@ def minimise(
         moved, systems = compute_once(inner_step(problem, subproblem, position, jacobian, compute_once(gradient), trust))
         same = (moved.over_lower == position.over_lower) & (moved.over_upper == position.over_upper)
         stalled = jnp.all(moved.point == position.point) & jnp.all(same) & ~trust
-        return examine(replace(state, position=moved, stalled=stalled, steps=state.steps + systems))
+        state = examine(replace(state, position=moved, stalled=stalled, steps=state.steps + systems))
+        if problem.convex or functions.linear_rows:
+            return state
+        # The objective can drag a non-convex problem into a dead end. Try once more, rows first.
+        again = (state.status == Status.INFEASIBLE) & ~state.restarted
+        return choose(again, replace(second, steps=state.steps, restarted=again), state)
 
-    zero, rows = jnp.zeros(()), jnp.ones_like(box.row_lower)
-    penalty = zero + start.penalty
-    state = _State(
-        position=locate(problem, point),
-        subproblem=Subproblem(start.multipliers, penalty * rows, point, _FIRST_PROXIMAL / penalty),
-        penalty=penalty,
-        jacobian=None if functions.linear_rows else first_jacobian,
-        gradient=point,
-        reduced=point,
-        primal=zero,
-        dual=zero,
-        last_primal=zero + jnp.inf,
-        bound=zero - jnp.inf,
-        stalled=jnp.array(False),
-        status=jnp.int32(_RUNNING),
-        steps=jnp.int32(0),
-    )
-    state = lax.while_loop(lambda s: (s.status == _RUNNING) & (s.steps < budget), iterate, examine(state))
+    first = examine(_initial(problem, replace(start, point=point), first_jacobian))
+    stiff = jnp.minimum(_RESTART_GROWTH * first.penalty, _USUAL_PENALTY)
+    second = replace(first, penalty=stiff, subproblem=_fresh(replace(start, point=point, penalty=stiff)))
+    state = lax.while_loop(lambda state: (state.status == _RUNNING) & (state.steps < budget), iterate, first)
 
     point, multipliers = state.position.point, state.subproblem.estimate(state.position)
     primal, dual, reduced = kkt_residual(problem, point, multipliers)
-    verified = (primal <= jnp.maximum(tolerance, leeway)) & (dual <= tolerance)
+    verified = (primal <= leeway) & (dual <= tolerance)
     unsettled = (state.status == _RUNNING) | ((state.status == Status.SOLVED) & ~verified)
     status = jnp.where(unsettled, jnp.int32(Status.NOT_CONVERGED), state.status)
     status = jnp.where(jnp.any(box.lower > box.upper), jnp.int32(Status.INFEASIBLE), status)
     residual = jnp.maximum(jnp.minimum(primal, tolerance), dual)
     return Result(point, multipliers, reduced, residual, status, state.steps), state.bound
+
+
+def _fresh(start: Start) -> Subproblem:
+    penalties = jnp.full_like(start.multipliers, start.penalty)
+    return Subproblem(start.multipliers, penalties, start.point, jnp.asarray(_FIRST_PROXIMAL / start.penalty, float))
+
+
+def _initial(problem: Problem, start: Start, jacobian: Matrix) -> _State:
+    """The state before its first examination."""
+    zero, no = jnp.zeros(()), jnp.array(False)
+    return _State(
+        position=locate(problem, start.point),
+        subproblem=_fresh(start),
+        penalty=zero + start.penalty,
+        jacobian=None if problem.functions.linear_rows else jacobian,
+        gradient=start.point,
+        reduced=start.point,
+        primal=zero,
+        dual=zero,
+        last_primal=zero + jnp.inf,
+        bound=zero - jnp.inf,
+        stalled=no,
+        restarted=no,
+        status=jnp.int32(_RUNNING),
+        steps=jnp.int32(0),
+    )
 
 
 def _default_steps(jacobian: Matrix, variables: int) -> int:
@@ -171,8 +191,10 @@ def _update_if_due(problem: Problem, state: _State, tolerance: float) -> tuple[_
     penalty = jnp.where(cramped, state.penalty / _GROWTH, penalty)
     proximal = jnp.maximum(old.proximal / _GROWTH, jnp.maximum(penalty / _CONDITION, _LOWEST_PROXIMAL))
 
-    lengths = None if state.jacobian is None else _lengths(state.jacobian, point)
-    penalties = penalty * jnp.ones_like(old.penalties) if lengths is None else penalty / lengths**2
+    penalties = jnp.full_like(old.penalties, penalty)
+    if state.jacobian is not None:  # a gradient that vanishes far from the bound must not blow the penalty up
+        violation = jnp.abs(net_pull(state.position.over_lower, state.position.over_upper))
+        penalties /= jnp.maximum(_lengths(state.jacobian, point), jnp.minimum(violation, 1)) ** 2
     new = Subproblem(old.estimate(state.position), penalties, point, proximal)
     subproblem, penalty, last = choose(due, (new, penalty, state.primal), (old, state.penalty, state.last_primal))
     return replace(state, subproblem=subproblem, penalty=penalty, last_primal=last), due

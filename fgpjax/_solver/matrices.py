@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compile import compute_once
 from .._numbers import Array
 from .._trees import ByValue, pytree, static
 
@@ -92,7 +93,8 @@ class Dense:
 
     def gram(self, weights: Array) -> Array:
         """`A diag(weights) A^T`."""
-        return jax.lax.dot_general(self.array * weights, self.array, (((1,), (1,)), ((), ())))
+        # XLA compiles a small product in place only if neither side is transposed within it.
+        return (self.array * weights) @ compute_once(self.array.T)
 
 
 @pytree

@@ -14,6 +14,7 @@ from .subproblem import Position, Subproblem, advance, net_pull
 
 _LEAVE_FACE = 0.3  # bounds are released once the gradient within the face is under this share of the projected one
 _LEAVE_TRUSTED_FACE = 1e-4
+_CANCELLING = 100.0  # multipliers this many times the gradient that they cause
 _SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease
 _SHRINK, _MOST_TRIALS = 0.3, 30
 _LONGEST = 4.0  # a curved function's model is not trusted past this many Newton steps
@@ -46,12 +47,13 @@ def inner_step(
         active = named | (estimate != 0) | (box.row_lower == box.row_upper)
         free, active = compute_once((inside | (leave & (downhill != 0)), active))
         solve = newton.factorise(jacobian, free, active, diagonal, softness, coupling)
-        # The solve loses digits in proportion to the variables' side of the system. So move the penalties'
-        # share of the gradient to the rows' side, if that makes it smaller.
+        # The solve loses digits in proportion to the variables' side of the system. So move the penalties' share
+        # of the gradient to the rows' side if that is most of it, unless it is far larger and mostly cancels.
         moved = jnp.where(active, estimate - subproblem.multipliers, 0)
         rest = gradient - jacobian.transposed_times(moved)
-        smaller = jnp.sum(jnp.where(free, rest**2 - gradient**2, 0)) < 0
-        moved, rest = jnp.where(smaller, moved, 0), jnp.where(smaller, rest, gradient)
+        size = jnp.sum(jnp.where(free, gradient**2, 0))
+        helps = (jnp.sum(jnp.where(free, rest**2, 0)) < size) & (jnp.sum(moved**2) < _CANCELLING**2 * size)
+        moved, rest = jnp.where(helps, moved, 0), jnp.where(helps, rest, gradient)
         direction = solve(-rest, (jnp.where(named, estimate - aimed, 0) - moved) * softness)[0]
         direction, systems = -projected(-direction, point, box), 1
     else:
