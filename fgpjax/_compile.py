@@ -63,13 +63,17 @@ def compute_once(values: T) -> T:
     return lax.optimization_barrier(values)
 
 
-UNEVEN = "run_uneven_loop"
+UNEVEN = "uneven_loop_"
 
 
-def uneven_loop(condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
-    """A `while_loop` whose length differs widely between scenarios, named so that a sweep can refill its lanes."""
+def uneven_loop(condition: Callable[[T], Any], body: Callable[[T], T], state: T, stride: int) -> T:
+    """A `while_loop` whose length differs between scenarios, named so that a sweep can refill its finished lanes.
 
-    def run_uneven_loop(state: T) -> T:
+    A refill is worth its cost every `stride` turns.
+    """
+
+    def run(state: T) -> T:
         return lax.while_loop(condition, body, state)
 
-    return jax.jit(run_uneven_loop)(state)
+    run.__name__ = f"{UNEVEN}{stride}"
+    return jax.jit(run)(state)

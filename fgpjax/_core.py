@@ -14,7 +14,6 @@ from ._model.model import Model
 from ._model.table import Table, tabulate
 from ._numbers import Array, enforce
 from ._precision import cast, working_precision
-from ._solver.lagrangian import ENDLESS
 from ._solver.settings import AugmentedLagrangian
 from ._status import Status
 from ._tangents import gate, push_forward, with_slope_of
@@ -116,10 +115,10 @@ def conclude(stages: Stages, outcome: Outcome) -> Found:
     return Found(stages.plan(outcome.point), credited, sizes, outcome, as_guess(stages, outcome))
 
 
-def find(table: Table, method: Method, solver: AugmentedLagrangian, guess: Guess | None, leeway: float, patience: Array = ENDLESS) -> Found:
+def find(table: Table, method: Method, solver: AugmentedLagrangian, guess: Guess | None, leeway: float) -> Found:
     """Solve, with no derivatives. The table is in float64."""
     stages = Stages(*lax.stop_gradient((table, method)), solver)
-    return conclude(stages, solve_levels(stages, guess, leeway, patience))
+    return conclude(stages, solve_levels(stages, guess, leeway))
 
 
 def measure(table: Table, method: Method, solver: AugmentedLagrangian, found: Found) -> Answer:

@@ -12,7 +12,7 @@ from ._search.nodes import Node, Space
 from ._search.ranking import best_index, lead
 from ._search.tree import Findings, Plan, search
 from ._solver.derivative import follow
-from ._solver.lagrangian import ENDLESS, first_penalty, minimise
+from ._solver.lagrangian import first_penalty, minimise
 from ._solver.problem import Problem, Result, Start
 from ._status import Status
 from ._trees import choose, pytree, replace, take
@@ -63,11 +63,11 @@ def as_guess(stages: Stages, outcome: Outcome) -> Guess:
     return Guess(jnp.where(usable, results.point * scale, jnp.nan), jnp.where(usable, results.multipliers * price, jnp.nan))
 
 
-def solve_levels(stages: Stages, guess: Guess | None, leeway: float, patience: Array = ENDLESS) -> Outcome:
+def solve_levels(stages: Stages, guess: Guess | None, leeway: float) -> Outcome:
     """Solve from the model's start, and from the further ones that the settings ask for where proof is impossible."""
     settings, start = stages.settings, stages.hopeful(stages.start, 0)
     if settings.starts == 1 or stages.provable:
-        return _solve_from(stages, start, guess, leeway, patience)
+        return _solve_from(stages, start, guess, leeway)
     box = stages.root.box
     keys = jax.random.split(jax.random.key(settings.seed))
     shape = settings.starts, len(start)
@@ -79,7 +79,7 @@ def solve_levels(stages: Stages, guess: Guess | None, leeway: float, patience: A
     starts = jnp.where(own[:, None], start, low + (high - low) * jax.random.uniform(keys[1], shape))
 
     def attempt(start: Array, is_own: Array) -> Outcome:
-        return _solve_from(stages, start, jax.tree.map(lambda a: jnp.where(is_own, a, jnp.nan), guess), leeway, ENDLESS)
+        return _solve_from(stages, start, jax.tree.map(lambda a: jnp.where(is_own, a, jnp.nan), guess), leeway)
 
     outcomes = jax.vmap(attempt)(starts, own)
     best = best_index(jax.vmap(lambda trail: _best_values(stages, trail))(outcomes.trail), outcomes.status == Status.SOLVED)
@@ -91,7 +91,7 @@ def _best_values(stages: Stages, trail: Trail) -> Array:
     return jnp.diagonal(jax.vmap(stages.values)(trail.results.point))
 
 
-def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float, patience: Array) -> Outcome:
+def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float) -> Outcome:
     space, levels, invalid = Space(stages) if stages.needs_search else None, jnp.arange(stages.levels), stages.table.invalid
     if guess is not None:
         scale, price = _units(stages)
@@ -121,7 +121,7 @@ def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float
             warm = Start(guess.points[level], guess.multipliers[level], _WARM_PENALTY)
             begin = choose(jnp.isfinite(jnp.sum(warm.point) + jnp.sum(warm.multipliers)), warm, begin)
         running = status == Status.SOLVED
-        result, _ = minimise(problem, begin, stages.settings, patience=jnp.where(running, patience, 0), leeway=leeway)
+        result, _ = minimise(problem, begin, stages.settings, skip=~running, leeway=leeway)
         # Only a first level with no search before it can be infeasible. Elsewhere that is a numerical failure.
         spurious = (result.status == Status.INFEASIBLE) & ((level > 0) | (space is not None))
         status = jnp.where(running, jnp.where(spurious, jnp.int32(Status.NOT_CONVERGED), result.status), status)

@@ -97,6 +97,10 @@ class StageFunctions:
         return self.nonlinear is None and not self.curved
 
     @property
+    def vertex_optima(self) -> bool:
+        return self.linear_rows and self.curves.chords_only
+
+    @property
     def curved_variables(self) -> slice:
         return slice(self.first_lifted, self.first_lifted + self.curves.size)
 

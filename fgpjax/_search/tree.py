@@ -13,7 +13,7 @@ from .._compile import uneven_loop
 from .._formulation.locks import lock
 from .._formulation.stages import Region
 from .._numbers import Array
-from .._solver.lagrangian import ENDLESS, first_penalty, minimise
+from .._solver.lagrangian import first_penalty, minimise
 from .._solver.problem import Start
 from .._status import Status
 from .._trees import choose, pytree, replace, take
@@ -97,7 +97,7 @@ def search(
         penalty = jnp.where(state.nodes == 0, first_penalty(problem), _NODE_PENALTY)
         begin = Start(state.point, jnp.where(first, state.multipliers, 0), penalty)
         empty = jnp.any(base.box.lower > base.box.upper)
-        result, least = minimise(problem, begin, stages.settings, patience=jnp.where(empty, 0, ENDLESS), leeway=leeway, cutoff=cutoff if problem.convex else None)
+        result, least = minimise(problem, begin, stages.settings, skip=empty, leeway=leeway, cutoff=cutoff if problem.convex else None)
         solved = result.status == Status.SOLVED
         if not problem.convex:  # no proof is possible, and a local optimum stands in for the bound
             least = jnp.where(solved, jnp.sum(problem.functions.objective(result.point)), -jnp.inf)
@@ -164,7 +164,7 @@ def search(
         steps=zero,
         nodes=zero,
     )
-    state = uneven_loop(lambda state: ~state.done, turn, state)
+    state = uneven_loop(lambda state: ~state.done, turn, state, stride=1)
 
     plan, found = state.plan, state.plan.values[0] > -jnp.inf
     bounds = jnp.vstack([plan.values, state.bound, state.lost, state.pool.bounds])

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from .._compile import compute_once
+from .._compile import compute_once, uneven_loop
 from .._numbers import Array
 from .._status import Status
 from .._trees import choose, pytree, replace
@@ -20,9 +20,10 @@ from .settings import AugmentedLagrangian
 from .steps import inner_step
 from .subproblem import Position, Subproblem, locate, net_pull
 
-_RUNNING, ENDLESS = -1, 2**31 - 1
+_RUNNING = -1
+_STRIDE = 3  # steps between refills of a sweep's lanes
 _TINY = 12  # variables
-_GROWTH, _RESTART_GROWTH = 10.0, 1e3
+_GROWTH, _RESTART_GROWTH = 6.0, 1e3
 _USUAL_PENALTY, _HIGHEST_PENALTY = 1e6, 1e9  # the second is for rows that stall at the first
 _FIRST_PROXIMAL, _LOWEST_PROXIMAL = 0.1, 1e-10  # the first is divided by the penalty
 _CONDITION = 1e12  # penalty over proximal weight; past this a Newton step has no digits left
@@ -55,7 +56,7 @@ def first_penalty(problem: Problem, *, later: Array = False) -> Array:
     """
     if not problem.functions.linear_rows:
         return jnp.where(later, 1e3, 10.0)
-    return jnp.where(later | (len(problem.box.lower) <= _TINY), 3e3, 3.0)
+    return jnp.where(later | (len(problem.box.lower) <= _TINY), 3e3, 1.0)
 
 
 def minimise(
@@ -63,21 +64,21 @@ def minimise(
     start: Start,
     settings: AugmentedLagrangian,
     *,
-    patience: Any = ENDLESS,
+    skip: Any = False,
     leeway: float = 0.0,
     cutoff: Array | None = None,
 ) -> tuple[Result, Array]:
     """Solve one stage. Return the result and, if a `cutoff` is given, a lower bound on a convex objective.
 
     Args:
-        patience: take at most this many steps, even if the settings allow more.
+        skip: if true, take no steps.
         leeway: rows that contradict each other by less than this share of their size count as consistent.
         cutoff: stop, as infeasible, once the objective is proved to be above this.
     """
     box, functions, tolerance = problem.box, problem.functions, settings.tolerance
     point = jnp.clip(start.point, box.lower, box.upper)
     first_jacobian = functions.jacobian(point)
-    budget = jnp.minimum(patience, settings.max_steps or _default_steps(first_jacobian, len(point)))
+    budget = jnp.where(skip, 0, settings.max_steps or _default_steps(first_jacobian, len(point)))
     leeway = jnp.maximum(tolerance, leeway * jnp.maximum(1, largest(point))) if leeway else tolerance
 
     def examine(state: _State) -> _State:
@@ -129,7 +130,7 @@ def minimise(
     first = examine(_initial(problem, replace(start, point=point), first_jacobian))
     stiff = jnp.minimum(_RESTART_GROWTH * first.penalty, _USUAL_PENALTY)
     second = replace(first, penalty=stiff, subproblem=_fresh(replace(start, point=point, penalty=stiff)))
-    state = lax.while_loop(lambda state: (state.status == _RUNNING) & (state.steps < budget), iterate, first)
+    state = uneven_loop(lambda state: (state.status == _RUNNING) & (state.steps < budget), iterate, first, stride=_STRIDE)
 
     point, multipliers = state.position.point, state.subproblem.estimate(state.position)
     primal, dual, reduced = kkt_residual(problem, point, multipliers)

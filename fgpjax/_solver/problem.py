@@ -19,6 +19,10 @@ class Functions(Protocol):
     @property
     def linear_rows(self) -> bool: ...
 
+    @property
+    def vertex_optima(self) -> bool:
+        """Whether the rows are linear and the objective concave."""
+
     def objective(self, point: Array) -> Array:
         """One term per variable."""
 
@@ -57,7 +61,7 @@ class Problem:
         """The Lagrangian's Hessian, as a non-negative diagonal and a product with whatever that leaves out."""
         curvature = self.functions.curvature(point, multipliers)
         coupling = self.functions.coupling(point, multipliers)
-        if self.convex:
+        if self.convex or self.functions.vertex_optima:  # at a vertex, negative curvature has no direction to act in
             return jnp.maximum(curvature, 0), coupling
         falling = jnp.minimum(curvature, 0)
         return curvature - falling, lambda step: falling * step + (0 if coupling is None else coupling(step))

@@ -12,7 +12,7 @@ from .matrices import Dense, Matrix
 from .problem import Problem, largest, projected
 from .subproblem import Position, Subproblem, advance, net_pull
 
-_LEAVE_FACE = 0.3  # bounds are released once the gradient within the face is under this share of the projected one
+_LEAVE_FACE = 0.5  # bounds are released once the gradient within the face is under this share of the projected one
 _LEAVE_TRUSTED_FACE = 1e-4
 _CANCELLING = 100.0  # multipliers this many times the gradient that they cause
 _SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease

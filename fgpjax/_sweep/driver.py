@@ -22,15 +22,12 @@ from .._numbers import is_traced
 from .._precision import user_float, working_precision
 from .._solution import RowLabels, Solution, make_solution
 from .._solve import DEFAULT_METHOD, DEFAULT_SOLVER, solve
-from .._solver.lagrangian import ENDLESS
 from .._solver.settings import AugmentedLagrangian
-from .._status import Status
 from .._trees import replace, take
 from .kernel import Recipe, choose_batching, kernel_for, place
 from .scenarios import Scenarios, read_scenarios
 
 _QUIET_SECONDS = 2.0  # a shorter sweep shows no progress bar
-_MOST_PUT_OFF = 0.2  # if more of a chunk than this needs a second pass, the first grows more patient
 _TRACED_BATCH = 256
 
 
@@ -68,7 +65,8 @@ def sweep(
     for rows, chunk in job.chunks(0, progress):
         if results is None:
             results = jax.tree.map(lambda leaf: np.empty((len(job.scenarios), *leaf.shape[1:]), leaf.dtype), chunk)
-        _fill(results, rows, chunk)
+        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(chunk), strict=True):
+            whole[rows] = part
     return job.solution(slice(None), results)
 
 
@@ -95,11 +93,6 @@ def sweep_chunks(
     if not (isinstance(start, numbers.Integral) and 0 <= start <= len(job.scenarios)):
         raise ValueError(f"start is {start!r}. Give a row number from 0 to {len(job.scenarios)}.")
     return (job.solution(rows, chunk) for rows, chunk in job.chunks(start, progress) if rows.stop > rows.start)
-
-
-def _fill(results: Any, rows: Any, chunk: Any) -> None:
-    for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(chunk), strict=True):
-        whole[rows] = part
 
 
 def _cores() -> int:
@@ -144,9 +137,6 @@ class _Job:
         self.kernel = kernel_for(Recipe(program, self.structure, solver, self.parameters, user_float(), batching, self.mesh))
         self.devices, self.capacity = len(devices), batching.lanes * batching.blocks
         self.workers = _cores() if self.mesh is None and batching.on_cpu else 1
-        # Side by side, a slow scenario holds the others up. So a first pass gives up on it early.
-        waits = batching.lanes > 1 and not (slopes or self.outline.searches)
-        self.patience = 2 * (self.outline.variables + self.outline.rows) if waits else ENDLESS
         with working_precision():
             self.constants = place(self.mesh, constants, split=False)
 
@@ -164,9 +154,9 @@ class _Job:
         leaves, self.structure = jax.tree.flatten((table, method))
         return leaves
 
-    def _run(self, rows: np.ndarray, patience: int) -> Any:
+    def _run(self, rows: slice) -> Any:
         """Solve these rows, dealt evenly to the devices, and return the results in the rows' order."""
-        order = np.arange(len(rows))
+        order = np.arange(rows.stop - rows.start)
         slots = order % self.devices * self.capacity + order // self.devices
 
         def padded(values: np.ndarray, dtype: Any) -> np.ndarray:
@@ -177,19 +167,8 @@ class _Job:
         columns, empty = self.scenarios.pick(rows)
         inputs = list(map(padded, columns.values(), self.types)), padded(order >= 0, bool), padded(empty, bool)
         with working_precision():
-            limit = place(self.mesh, np.array(patience, np.int32), split=False)
-            results = self.kernel(self.constants, limit, *place(self.mesh, inputs, split=True))
+            results = self.kernel(self.constants, *place(self.mesh, inputs, split=True))
             return take(jax.tree.map(np.asarray, results), slots)
-
-    def _solve(self, rows: slice) -> Any:
-        places, patience = np.arange(rows.start, rows.stop), self.patience
-        results = self._run(places, patience)
-        put_off = np.flatnonzero(results[0].status == Status.NOT_CONVERGED)
-        if patience < ENDLESS and len(put_off):
-            _fill(results, put_off, self._run(places[put_off], ENDLESS))
-            if len(put_off) > _MOST_PUT_OFF * len(places):
-                self.patience = min(2 * patience, ENDLESS)
-        return results
 
     def chunks(self, start: int, progress: bool | None) -> Iterator[tuple[slice, Any]]:
         """Each chunk's rows and results, in order. Only a few chunks are under way at once."""
@@ -201,10 +180,10 @@ class _Job:
         under_way: collections.deque = collections.deque()
         try:
             with _progress_bar(total - start, progress) as bar:
-                self._run(np.arange(0), ENDLESS)  # compile once, before the workers race to
+                self._run(slice(0, 0))  # compile once, before the workers race to
                 while True:
                     while len(under_way) < 2 * self.workers and (rows := next(slices, None)) is not None:
-                        under_way.append((rows, pool.submit(self._solve, rows)))
+                        under_way.append((rows, pool.submit(self._run, rows)))
                     if not under_way:
                         return
                     rows, future = under_way.popleft()

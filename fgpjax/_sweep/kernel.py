@@ -22,7 +22,7 @@ from .._trees import replace
 from .lanes import map_lanes
 
 _TINY_VARIABLES, _TINY_ROWS = 16, 32  # up to both, a CPU gains from running scenarios side by side
-_LANES, _SEARCH_LANES = 120, 1_000  # the second are the queue of a search's smaller window
+_LANES = 1_000  # the queue from which a loop refills its smaller window
 _ENTRIES_PER_CHUNK = 160_000  # matrix entries: some tens of milliseconds, against which a dispatch is nothing
 _ACCELERATOR_ENTRIES = 2**24
 
@@ -42,7 +42,7 @@ def choose_batching(size: Outline, on_cpu: bool, most: int | None) -> Batching:
     if not on_cpu:
         lanes = int(np.clip(_ACCELERATOR_ENTRIES // entries, 1, 2**14))
     elif size.variables <= _TINY_VARIABLES and size.rows <= _TINY_ROWS:
-        lanes = _SEARCH_LANES if size.searches else _LANES
+        lanes = _LANES
     else:
         lanes = 1
     if most is not None:
@@ -65,16 +65,16 @@ class Recipe:
 
 @functools.lru_cache(maxsize=64)
 def kernel_for(recipe: Recipe) -> Callable[..., Any]:
-    """A function of the program's constants, a step limit, the columns, and masks of the real and the empty rows."""
+    """A function of the program's constants, the columns, and masks of the real and the empty rows."""
     lanes, blocks, solver, leeway = recipe.batching.lanes, recipe.batching.blocks, recipe.solver, leeway_for(recipe.dtype)
 
-    def solve_chunk(constants: tuple, patience: Array, columns: list[Array], real: Array, empty: Array) -> Any:
+    def solve_chunk(constants: tuple, columns: list[Array], real: Array, empty: Array) -> Any:
         def solve_one(row: tuple[list[Array], Array]) -> Any:
             table, method = widen(*recipe.structure.unflatten(recipe.program(constants, *row[0])))
             table = replace(table, invalid=table.invalid | row[1])
             if recipe.parameters is not None:
                 return solve_with_slopes(table, method, solver, recipe.parameters, leeway)
-            return measure(table, method, solver, find(table, method, solver, None, leeway, patience)), None
+            return measure(table, method, solver, find(table, method, solver, None, leeway)), None
 
         @jax.jit  # traced once, for its shapes and for the loop
         def solve_block(rows: Any) -> Any:
@@ -97,7 +97,7 @@ def kernel_for(recipe: Recipe) -> Callable[..., Any]:
     if recipe.mesh is None:
         return jax.jit(solve_chunk, compiler_options=compiler_options())
     whole, split = PartitionSpec(), PartitionSpec(recipe.mesh.axis_names)
-    sharded = jax.shard_map(solve_chunk, mesh=recipe.mesh, in_specs=(whole, whole, split, split, split), out_specs=split, check_vma=False)
+    sharded = jax.shard_map(solve_chunk, mesh=recipe.mesh, in_specs=(whole, split, split, split), out_specs=split, check_vma=False)
     return jax.jit(sharded, out_shardings=NamedSharding(recipe.mesh, whole), compiler_options=compiler_options())
 
 

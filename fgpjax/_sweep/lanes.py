@@ -33,7 +33,7 @@ _REDUCTIONS = {
 }
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _MOST_TERMS = 32  # sums up to this long are written out, since XLA does not vectorise across a reduction
-_WINDOW = 56  # lanes of an uneven loop; not a power of two, whose strides collide in the cache
+_WINDOW = 88  # lanes of an uneven loop; not a power of two, whose strides collide in the cache
 
 
 class _Value(NamedTuple):
@@ -56,10 +56,10 @@ def _batched(arrays: Any) -> list[_Value]:
 
 
 class _Lanes(NamedTuple):
-    """Evaluates jaxprs on `count` lanes. With `refill`, the next loop runs a window of them at a time."""
+    """Evaluates jaxprs on `count` lanes. With a `stride`, the next loop runs a window of them at a time."""
 
     count: int
-    refill: bool = False
+    stride: int = 0
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Array:
         """A value with a lane axis, broadcast to `shape` if one is given."""
@@ -88,7 +88,8 @@ class _Lanes(NamedTuple):
         if not any(operand.batched for operand in operands):
             return [_Value(result, False) for result in bind(*(operand.array for operand in operands))]
         if primitive.name in _CALLS:
-            return _Lanes(self.count, params.get("name") == UNEVEN).run(params[_CALLS[primitive.name]], operands)
+            stride = int(params.get("name", "").partition(UNEVEN)[2] or 0)
+            return _Lanes(self.count, stride).run(params[_CALLS[primitive.name]], operands)
         if primitive.name == "optimization_barrier":
             return [_Value(compute_once(operand.array), operand.batched) for operand in operands]
         if primitive.name == "scan":
@@ -153,7 +154,7 @@ class _Lanes(NamedTuple):
         def step(carry: list[Array], items: list[Array]) -> tuple[list[Array], list[Array]]:
             current = [_Value(item, sequence.batched) for item, sequence in zip(items, sequences, strict=True)]
             results = _Lanes(self.count).run(body, [*constants, *map(_Value, carry, batched), *current])
-            return match(results[: len(batched)]), [self.spread(value) for value in results[len(batched) :]]
+            return [compute_once(a) if f else a for a, f in zip(match(results[: len(batched)]), batched)], [self.spread(value) for value in results[len(batched) :]]
 
         arrays = [sequence.array for sequence in sequences]
         carry, stacked = lax.scan(step, match(operands[first:last]), arrays, params["length"], params["reverse"], params["unroll"])
@@ -162,7 +163,7 @@ class _Lanes(NamedTuple):
     def loop(self, operands: list[_Value], params: dict[str, Any]) -> list[Array]:
         split, first = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         constants, carry = operands[:first], [self.spread(value) for value in operands[first:]]
-        lanes = _Lanes(min(self.count, _WINDOW) if self.refill else self.count)
+        lanes = _Lanes(min(self.count, _WINDOW) if self.stride else self.count)
 
         def going(lanes: _Lanes, constants: list[_Value], carry: list[Array]) -> Array:
             return lanes.spread(lanes.run(params["cond_jaxpr"], [*constants[:split], *_batched(carry)])[0])
@@ -172,10 +173,19 @@ class _Lanes(NamedTuple):
             carry = [jnp.where(active, lanes.spread(new), old) for new, old in zip(results, carry, strict=True)]
             return carry, going(lanes, constants, carry)
 
+        def run(constants: list[_Value], carry: list[Array], active: Array) -> tuple[list[Array], Array]:
+            if lanes.count < self.count and self.stride == 1:
+                return advance(constants, carry, active)
+            return lax.while_loop(
+                lambda state: jnp.any(state[2]) & ((lanes.count == self.count) | (state[0] < self.stride)),
+                lambda state: (state[0] + 1, *advance(constants, *state[1:])),
+                (0, carry, active),
+            )[1:]
+
         active = going(_Lanes(self.count), constants, carry)
         if lanes.count < self.count:
-            return _run_refilled(advance, constants, carry, active, lanes.count)
-        return lax.while_loop(lambda state: jnp.any(state[1]), lambda state: advance(constants, *state), (carry, active))[0]
+            return _run_refilled(run, constants, carry, active, lanes.count)
+        return run(constants, carry, active)[0]
 
 
 def _slices(array: Array, axis: int) -> list[Array]:
@@ -198,7 +208,7 @@ def _varying(body: core.Jaxpr, batched: list[bool], first: int, last: int) -> li
 def _run_refilled(advance: Any, constants: list[_Value], carry: list[Array], active: Array, window: int) -> list[Array]:
     """Run a loop on a window of lanes, giving each lane that finishes the next scenario in the queue.
 
-    Each scenario's state is one row of a float64 table, which holds its integers and flags exactly.
+    Each scenario's state is packed as one row of a float64 table, which holds its integers and flags exactly.
     """
 
     def pack(arrays: list[Array]) -> Array:
@@ -209,17 +219,31 @@ def _run_refilled(advance: Any, constants: list[_Value], carry: list[Array], act
         return [part.reshape(*a.shape[:-1], len(rows)).astype(a.dtype) for part, a in zip(parts, like, strict=True)]
 
     count, own = len(active), [value.array for value in constants if value.batched]
-    fixed, queue, waiting = pack([*own, active]), jnp.argsort(~active), jnp.sum(active)
+    inputs, waiting, ahead = pack([*own, *carry]), jnp.sum(active), jnp.cumsum(active)
+    queue = _nth(ahead, count)
 
-    def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        table, places, served = state
-        rows = queue[jnp.minimum(places, count - 1)]
-        mine = iter(unpack(fixed[rows], [*own, active]))
+    def load(places: Array) -> list[Array]:
+        return unpack(inputs[queue[jnp.minimum(places, count - 1)]], [*own, *carry])
+
+    def turn(state: tuple) -> tuple:
+        current, places, served, log, logged = state
+        mine, busy = iter(current), places < waiting
         local = [_Value(next(mine), True) if value.batched else value for value in constants]
-        new, unfinished = advance(local, unpack(table[rows], carry), places < waiting)
-        table = table.at[jnp.where(places < waiting, rows, count)].set(compute_once(pack(new)), mode="drop")
-        free = ~unfinished | (places >= waiting)
-        return table, jnp.where(free, served + jnp.cumsum(free) - 1, places), served + jnp.sum(free)
+        new, unfinished = advance(local, list(mine), busy)
+        finished = busy & ~unfinished
+        # Finished rows go to the end of a log. Scattering them to their own places would be far slower.
+        log = lax.dynamic_update_slice_in_dim(log, compute_once(pack([places, *new]))[_nth(jnp.cumsum(finished), window)], logged, 0)
+        places = jnp.where(finished, served + jnp.cumsum(finished) - 1, places)
+        current = [jnp.where(finished, a, b) for a, b in zip(load(places), [*current[: len(own)], *new], strict=True)]
+        return current, places, served + jnp.sum(finished), log, logged + jnp.sum(finished)
 
-    start = pack(carry), jnp.arange(window), jnp.asarray(window)
-    return unpack(lax.while_loop(lambda state: jnp.any(state[1] < waiting), turn, start)[0], carry)
+    places, blank = jnp.arange(window), jnp.zeros((count + window, 1 + sum(a.size // count for a in carry)))
+    log = lax.while_loop(lambda state: state[4] < waiting, turn, (load(places), places, window, blank, 0))[3]
+    order = jnp.argsort(jnp.where(np.arange(count) < waiting, log[:count, 0], count).astype(np.int32))
+    results = unpack(log[order[jnp.maximum(ahead - 1, 0)], 1:], carry)
+    return [jnp.where(active, new, old) for new, old in zip(results, carry, strict=True)]
+
+
+def _nth(running_count: Array, size: int) -> Array:
+    """The places of the true entries of a mask, in order, given its cumulative sum."""
+    return jnp.minimum(jnp.searchsorted(running_count, np.arange(1, size + 1)), size - 1)
