@@ -12,9 +12,11 @@ from . import newton, roots
 from .matrices import Matrix
 from .subproblem import Subproblem, net_pull
 
-_SLACK_DAMPING = 1e-2  # of the proximal weight; it smooths the dual where a row leaves its bound
-_GAP_SHARE = 1e-2  # the model's duality gap may be this share of the decrease
+_GAP_SHARE = 1e-3  # the model's duality gap may be this share of the decrease
 _MOST_SYSTEMS = 100
+# A row with few free variables makes Newton's step far too long. So a share of what its bounded variables would
+# add is put on the diagonal: it grows when the line search cuts a step short, and fades when it does not.
+_FIRST_CAUTION, _LEAST_CAUTION, _SHORT_STEP = 1e-5, 1e-8, 0.05
 
 
 def box_direction(
@@ -28,9 +30,11 @@ def box_direction(
 ) -> tuple[Array, newton.Solve, Array]:
     """A direction that stays within `room`, a solver on the face where it ends, and the systems solved."""
     softness, estimate = 1 / subproblem.penalties, net_pull(*pulls)
-    damping = _SLACK_DAMPING * subproblem.proximal
+    damping = subproblem.proximal  # on the rows' slacks too, which smooths the dual where a row leaves its bound
     slack_room = jnp.minimum(-pulls[0] * softness, 0), jnp.maximum(-pulls[1] * softness, 0)
     separable = diagonal if coupling is None else diagonal + newton.diagonal_estimate(coupling, len(gradient))
+
+    reach = jacobian.map(jnp.square).times(jnp.where(room[0] < room[1], 1 / separable, 0))
 
     def move(force: Array) -> Array:
         return jnp.clip(-force / separable, *room)
@@ -43,9 +47,9 @@ def box_direction(
         return (step > room[0]) & (step < room[1]), (slack > slack_room[0]) & (slack < slack_room[1])
 
     def iterate(state: tuple) -> tuple:
-        count, change, force, mismatch, _ = state
+        count, change, force, mismatch, _, caution = state
         free, loose = face(change, force)
-        solve = newton.factorise(jacobian, free, jnp.ones_like(loose), separable, softness + loose / damping)
+        solve = newton.factorise(jacobian, free, jnp.ones_like(loose), separable, softness + loose / damping + caution * reach)
         turn = solve(jnp.zeros_like(force), -mismatch)[1]
         push = jacobian.transposed_times(turn)
 
@@ -57,11 +61,12 @@ def box_direction(
         step = move(force)
         mismatch = jacobian.times(step) - give(change)
         settled = subproblem.penalties @ mismatch**2 <= _GAP_SHARE * -(gradient @ step)
-        return count + 1, change, force, mismatch, settled | ~(length > 0)
+        caution = jnp.where(length < _SHORT_STEP, jnp.maximum(3 * caution, _LEAST_CAUTION), caution / 10)
+        return count + 1, change, force, mismatch, settled | ~(length > 0), caution
 
     zeros = jnp.zeros_like(estimate)
-    start = jnp.int32(0), zeros, gradient, jacobian.times(move(gradient)) - give(zeros), False
-    systems, change, force, _, _ = lax.while_loop(lambda s: ~s[4] & (s[0] < _MOST_SYSTEMS), iterate, start)
+    start = jnp.int32(0), zeros, gradient, jacobian.times(move(gradient)) - give(zeros), False, jnp.array(_FIRST_CAUTION)
+    systems, change, force, _, _, _ = lax.while_loop(lambda s: ~s[4] & (s[0] < _MOST_SYSTEMS), iterate, start)
     direction, (free, loose) = move(force), face(change, force)
     solve = newton.factorise(jacobian, free, ~loose, diagonal, softness, coupling)
     if coupling is not None:

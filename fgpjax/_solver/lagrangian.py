@@ -21,6 +21,7 @@ from .steps import inner_step
 from .subproblem import Position, Subproblem, locate, net_pull
 
 _RUNNING = -1
+_EFFORT, _LARGE_GROWTH = 20, (1.0, 3.0)  # systems per subproblem that a large model aims at, and its range of growth
 _STRIDE = 3  # steps between refills of a sweep's lanes
 _TINY = 12  # variables
 _GROWTH, _RESTART_GROWTH = 6.0, 1e3
@@ -45,6 +46,7 @@ class _State:
     bound: Array
     stalled: Array
     restarted: Array
+    updated_at: Array
     status: Array
     steps: Array
 
@@ -56,7 +58,7 @@ def first_penalty(problem: Problem, *, later: Array = False) -> Array:
     """
     if not problem.functions.linear_rows:
         return jnp.where(later, 1e3, 10.0)
-    return jnp.where(later | (len(problem.box.lower) <= _TINY), 3e3, 1.0)
+    return jnp.where(later | (len(problem.box.lower) <= _TINY), 1e4, 1.0)
 
 
 def minimise(
@@ -107,7 +109,7 @@ def minimise(
 
     def iterate(state: _State) -> _State:
         jacobian = first_jacobian if state.jacobian is None else state.jacobian
-        state, updated = _update_if_due(problem, state, tolerance)
+        state, updated = _update_if_due(problem, state, tolerance, _growth(jacobian, state.steps - state.updated_at))
         trust = (updated | (state.steps == 0)) & jnp.any(state.subproblem.multipliers != 0)
         state, trust = compute_once((state, trust))
         position, subproblem = state.position, state.subproblem
@@ -163,6 +165,7 @@ def _initial(problem: Problem, start: Start, jacobian: Matrix) -> _State:
         bound=zero - jnp.inf,
         stalled=no,
         restarted=no,
+        updated_at=jnp.int32(0),
         status=jnp.int32(_RUNNING),
         steps=jnp.int32(0),
     )
@@ -172,11 +175,16 @@ def _default_steps(jacobian: Matrix, variables: int) -> int:
     return 1_000 + 20 * variables if isinstance(jacobian, Dense) else 5_000
 
 
+def _growth(jacobian: Matrix, effort: Array) -> Array:
+    """The factor by which an update tightens. A large model's keeps the systems per subproblem near a target."""
+    return _GROWTH if isinstance(jacobian, Dense) else jnp.clip(_EFFORT / jnp.maximum(effort, 1), *_LARGE_GROWTH)
+
+
 def _lengths(jacobian: Matrix, point: Array) -> Array:
     return jnp.clip(row_norms(jacobian, jnp.ones_like(point)), *_ROW_LENGTHS)
 
 
-def _update_if_due(problem: Problem, state: _State, tolerance: float) -> tuple[_State, Array]:
+def _update_if_due(problem: Problem, state: _State, tolerance: float, growth: Array) -> tuple[_State, Array]:
     """Once the subproblem is solved well enough, take the new multipliers and tighten the next one."""
     point, old = state.position.point, state.subproblem
     inner = largest(projected(state.reduced + old.proximal * (point - old.centre), point, problem.box))
@@ -186,11 +194,11 @@ def _update_if_due(problem: Problem, state: _State, tolerance: float) -> tuple[_
     feasible = state.primal <= tolerance
     slow = ~feasible & (state.primal > state.last_primal / _GROWTH)
     ceiling = jnp.where(slow & (state.primal > state.dual), _HIGHEST_PENALTY, jnp.maximum(_USUAL_PENALTY, state.penalty))
-    penalty = jnp.minimum(state.penalty * jnp.where(problem.functions.linear_rows | slow, _GROWTH, 1), ceiling)
+    penalty = jnp.minimum(state.penalty * jnp.where(problem.functions.linear_rows | slow, growth, 1), ceiling)
     # With the rows settled, a lower penalty leaves room for a lower proximal weight, and so for longer moves.
     cramped = feasible & (old.proximal * _CONDITION <= 2 * state.penalty) & (old.proximal > 2 * _LOWEST_PROXIMAL)
     penalty = jnp.where(cramped, state.penalty / _GROWTH, penalty)
-    proximal = jnp.maximum(old.proximal / _GROWTH, jnp.maximum(penalty / _CONDITION, _LOWEST_PROXIMAL))
+    proximal = jnp.maximum(old.proximal / growth, jnp.maximum(penalty / _CONDITION, _LOWEST_PROXIMAL))
 
     penalties = jnp.full_like(old.penalties, penalty)
     if state.jacobian is not None:  # a gradient that vanishes far from the bound must not blow the penalty up
@@ -198,4 +206,4 @@ def _update_if_due(problem: Problem, state: _State, tolerance: float) -> tuple[_
         penalties /= jnp.maximum(_lengths(state.jacobian, point), jnp.minimum(violation, 1)) ** 2
     new = Subproblem(old.estimate(state.position), penalties, point, proximal)
     subproblem, penalty, last = choose(due, (new, penalty, state.primal), (old, state.penalty, state.last_primal))
-    return replace(state, subproblem=subproblem, penalty=penalty, last_primal=last), due
+    return replace(state, subproblem=subproblem, penalty=penalty, last_primal=last, updated_at=jnp.where(due, state.steps, state.updated_at)), due

@@ -1,0 +1,27 @@
+"""The textile problem of Iskander (2015), after Elamvazuthi et al. (2009): three products and five goals."""
+
+from typing import Any
+
+import numpy as np
+
+import fgpjax as fgp
+
+PRODUCTS = ["sheets", "pillow cases", "quilts"]
+DEPARTMENTS = ["cutting", "sewing", "pleating", "packaging"]
+HOURS = np.array([[0.0033, 0.001, 0.0033], [0.056, 0.025, 0.1], [0.0067, 0.004, 0.017], [0.01, 0.01, 0.01]])
+CAPACITY = np.array([208.0, 4368.0, 520.0, 780.0])
+PROFIT = np.array([1.05, 0.3, 1.8])
+MINIMUM = np.array([25_000.0, 40_000.0, 10_000.0])
+
+
+def textile(alpha: Any, rate: Any = -1.0, minimums: Any = 1.0, *, profit_first: bool = False) -> fgp.Model:
+    """Each department aims to leave a share `alpha` of its hours free. `minimums` scales the least quantities."""
+    curve = fgp.Exponential(rate)
+    hours, profit = (2, 1) if profit_first else (1, 2)
+    return fgp.Model(
+        fgp.Variable(3, lower=minimums * MINIMUM, labels=PRODUCTS),
+        [
+            fgp.at_most(HOURS, (1 - alpha) * CAPACITY, CAPACITY, membership=curve, priority=hours, name=DEPARTMENTS),
+            fgp.at_least(PROFIT, 66454.369, 53718.447, membership=curve, priority=profit, name="profit"),
+        ],
+    )
