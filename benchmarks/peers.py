@@ -78,7 +78,8 @@ def highs(work: Workload, rate: float = 0.0, *, method: str = "choose") -> Solve
 
     (m, n), goals, masks = work.G.shape, len(work.limit), level_masks(work)
     sign = np.sign(work.scenarios["target"][0] - work.limit)
-    blocks = [[sparse.csr_array(work.G), None], [sparse.csr_array(-sign[:, None] * work.C), sparse.eye_array(goals)], [None, sparse.csr_array(-masks)]]
+    size = float(n) if n > 500 else 1.0  # a large model's reduced costs would sink under HiGHS's tolerances
+    blocks = [[sparse.csr_array(work.G), None], [sparse.csr_array(-sign[:, None] * work.C), sparse.eye_array(goals)], [None, sparse.csr_array(-masks * size)]]
     matrix = sparse.block_array(blocks, format="csr")
     solver = highspy.Highs()
     for option, value in {"output_flag": False, "threads": 1, "solver": method}.items():
@@ -87,21 +88,22 @@ def highs(work: Workload, rate: float = 0.0, *, method: str = "choose") -> Solve
     height = matrix.shape[0]
     bounds = np.r_[np.zeros(m), -sign * work.limit, np.full(len(masks), np.inf)]
     solver.addRows(height, np.full(height, -np.inf), bounds, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
-    xs, ts, free = np.arange(n, dtype=np.int32), n + np.arange(goals, dtype=np.int32), np.full(n, np.inf)
+    xs, ts = np.arange(n, dtype=np.int32), n + np.arange(goals, dtype=np.int32)
+    upper, equalities = np.full(n, work.upper), set(work.equalities)
 
     def solve(row: int) -> list[float]:
         for goal, span in enumerate(np.abs(work.scenarios["target"][row] - work.limit)):
             solver.changeCoeff(m + goal, n + goal, span)
         for index, capacity in enumerate([*work.scenarios["h"][row], *[np.inf] * len(masks)]):
-            solver.changeRowBounds(index + goals * (index >= m), -np.inf, capacity)
-        solver.changeColsBounds(n, xs, work.scenarios["lower"][row], free)
+            solver.changeRowBounds(index + goals * (index >= m), capacity if index in equalities else -np.inf, capacity)
+        solver.changeColsBounds(n, xs, work.scenarios["lower"][row], upper)
         best = []
         for level, mask in enumerate(masks):
-            solver.changeColsCost(goals, ts, -mask)
+            solver.changeColsCost(goals, ts, -mask * size)
             solver.run()
             solved = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
-            best.append(-solver.getObjectiveValue() if solved else np.nan)
-            solver.changeRowBounds(m + goals + level, -np.inf, -best[-1] + HIGHS_LOCK if solved else np.inf)
+            best.append(-solver.getObjectiveValue() / size if solved else np.nan)
+            solver.changeRowBounds(m + goals + level, -np.inf, (HIGHS_LOCK - best[-1]) * size if solved else np.inf)
         return best
 
     return lambda rows: np.array([solve(row) for row in rows])
@@ -120,14 +122,14 @@ def ipopt(work: Workload, rate: float, ball: float | None = None) -> Solver:
     problem = {"x": casadi.vertcat(x, t), "p": casadi.vertcat(span, mask), "f": -casadi.dot(mask, degrees), "g": casadi.vertcat(*rows)}
     options = {"print_level": 0, "sb": "yes", "tol": 1e-8, "mu_strategy": "adaptive", "max_wall_time": 120.0}
     solver = casadi.nlpsol("stage", "ipopt", problem, {"ipopt": options, "print_time": False})
-    upper = np.r_[np.full(n, np.inf), np.ones(goals)]
+    upper = np.r_[np.full(n, work.upper) / unit, np.ones(goals)]
 
     def solve(row: int) -> list[float]:
         lower = np.r_[work.scenarios["lower"][row] / unit, np.zeros(goals)]
         bounds = np.r_[work.scenarios["h"][row], np.zeros(goals + bool(ball)), np.full(len(masks), np.inf)]
-        point, best = lower, []
+        point, best, floors = lower, [], np.where(np.isin(np.arange(len(bounds)), work.equalities), bounds, -np.inf)
         for level, weights in enumerate(masks):
-            found = solver(x0=point, p=np.r_[work.scenarios["target"][row] - work.limit, weights], lbx=lower, ubx=upper, ubg=bounds)
+            found = solver(x0=point, p=np.r_[work.scenarios["target"][row] - work.limit, weights], lbx=lower, ubx=upper, lbg=floors, ubg=bounds)
             point = found["x"]
             best.append(-float(found["f"]))
             bounds[level - len(masks)] = -best[-1] + LOCK

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import lax
 
+from ._numbers import is_traced
+
 T = TypeVar("T")
 
 # XLA's CPU defaults suit large arrays, and a solve is hundreds of tiny ones. None of these changes a result
@@ -42,7 +44,7 @@ def is_staging() -> bool:
 
 
 def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` with these static keywords, and with the options above wherever JAX allows: outside any other `jit`."""
+    """`jax.jit` with these static keywords, and with the options above wherever JAX allows: outside any transformation."""
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.cache
@@ -51,7 +53,7 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
         @functools.wraps(function)
         def call(*arguments: Any, **keywords: Any) -> T:
-            return version(not is_staging() and jax.sharding.get_abstract_mesh().empty)(*arguments, **keywords)
+            return version(not (is_staging() or is_traced(arguments)))(*arguments, **keywords)
 
         return call
 

@@ -1,6 +1,5 @@
 """Small tools for writing derivative rules."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -28,20 +27,13 @@ def push_forward(function: Callable[..., Any], primals: tuple, tangents: tuple) 
     return jax.jvp(partial, ({i: leaves[i] for i in moving},), (moving,))
 
 
-@jax.custom_jvp
 def gate(keep: Array, tree: T) -> T:
     """The identity, with zero derivatives where `keep` is false. Not even a NaN gets through."""
-    return tree
 
+    def select(leaf: Array) -> Array:
+        return jnp.where(keep, leaf, lax.stop_gradient(leaf)) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
-@functools.partial(gate.defjvp, symbolic_zeros=True)
-def _gate_jvp(primals: Any, tangents: Any) -> Any:
-    keep, tree = primals
-
-    def mask(tangent: Array) -> Array:
-        return tangent if isinstance(tangent, SymbolicZero) else jnp.where(keep, tangent, 0)
-
-    return gate(keep, tree), jax.tree.map(mask, tangents[1])
+    return jax.tree.map(select, tree)
 
 
 def with_slope_of(value: Array, source: Array) -> Array:

@@ -11,6 +11,7 @@ from .._solver.matrices import Matrix, row_norms
 
 _DECADES = np.array(sorted(range(-9, 10), key=abs), float)  # the sizes that a nonlinear start is tried at
 _COST_PER_DECADE = 0.05  # a start far from 1 must be this much better
+_MOST_CORRECTION = 100.0  # since a bound can also be tiny by chance
 _MOST_PROBED = 40  # variables up to which each gets a size of its own
 
 
@@ -44,7 +45,9 @@ def scale_from_rows(matrix: Matrix, spans: Array, lower: Array, upper: Array, wi
         known = row_norms(matrix, scale)
         return fill(scale, jnp.where((known > 0) | (turn == 2), jnp.maximum(known, sizes), 0))
 
-    return lax.fori_loop(0, 4, spread_once, fill(jnp.zeros_like(widths), spans))
+    scale = lax.fori_loop(0, 4, spread_once, fill(jnp.zeros_like(widths), spans))
+    # A goal that sums many variables overstates each one's range. The constraints' bounds correct that.
+    return scale / jnp.clip(scale * matrix.column_maxima(_inverse(jnp.where(spans > 0, 0, sizes))), 1, _MOST_CORRECTION)
 
 
 def _irregular(count: int) -> np.ndarray:

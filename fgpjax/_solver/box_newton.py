@@ -13,10 +13,10 @@ from .matrices import Matrix
 from .subproblem import Subproblem, net_pull
 
 _GAP_SHARE = 1e-3  # the model's duality gap may be this share of the decrease
-_MOST_SYSTEMS = 100
+MOST_SYSTEMS = 60
 # A row with few free variables makes Newton's step far too long. So a share of what its bounded variables would
 # add is put on the diagonal: it grows when the line search cuts a step short, and fades when it does not.
-_FIRST_CAUTION, _LEAST_CAUTION, _SHORT_STEP = 1e-5, 1e-8, 0.05
+_FIRST_CAUTION, _LEAST_CAUTION, _SHORT_STEP = 1e-6, 1e-9, 0.05
 
 
 def box_direction(
@@ -66,7 +66,7 @@ def box_direction(
 
     zeros = jnp.zeros_like(estimate)
     start = jnp.int32(0), zeros, gradient, jacobian.times(move(gradient)) - give(zeros), False, jnp.array(_FIRST_CAUTION)
-    systems, change, force, _, _, _ = lax.while_loop(lambda s: ~s[4] & (s[0] < _MOST_SYSTEMS), iterate, start)
+    systems, change, force, _, _, _ = lax.while_loop(lambda s: ~s[4] & (s[0] < MOST_SYSTEMS), iterate, start)
     direction, (free, loose) = move(force), face(change, force)
     solve = newton.factorise(jacobian, free, ~loose, diagonal, softness, coupling)
     if coupling is not None:

@@ -17,16 +17,16 @@ _ROUNDING = 1e-14  # added to the diagonal in proportion, so that rounding canno
 
 @jax.custom_batching.sequential_vmap
 def _lapack_factor(matrix: Array) -> Array:
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T  # both transposes are free: LAPACK goes by columns
 
 
 @jax.custom_batching.sequential_vmap
-def _lapack_solve(lower: Array, vector: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((lower, True), vector)
+def _lapack_solve(upper: Array, vector: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((upper.T, True), vector)
 
 
 def factor(matrix: Array) -> Array:
-    """A triangular factor of a symmetric matrix. It holds NaN if the matrix is not positive definite."""
+    """The upper factor of a symmetric matrix, from its upper triangle. It holds NaN if there is none."""
     size = len(matrix)
     matrix = matrix * (1 + _ROUNDING * jnp.eye(size))
     if size > _LARGEST_LOOP:

@@ -13,6 +13,7 @@ from .._compile import compute_once, uneven_loop
 from .._numbers import Array
 from .._status import Status
 from .._trees import choose, pytree, replace
+from .box_newton import MOST_SYSTEMS
 from .certificates import is_infeasible, kkt_residual, lower_bound
 from .matrices import Dense, Matrix, row_norms
 from .problem import Problem, Result, Start, largest, projected
@@ -21,7 +22,7 @@ from .steps import inner_step
 from .subproblem import Position, Subproblem, locate, net_pull
 
 _RUNNING = -1
-_EFFORT, _LARGE_GROWTH = 20, (1.0, 3.0)  # systems per subproblem that a large model aims at, and its range of growth
+_EFFORT, _LARGE_GROWTH = 15, (1.0, 3.0)  # systems per subproblem that a large model aims at, and its range of growth
 _STRIDE = 3  # steps between refills of a sweep's lanes
 _TINY = 12  # variables
 _GROWTH, _RESTART_GROWTH = 6.0, 1e3
@@ -122,6 +123,10 @@ def minimise(
         moved, systems = compute_once(inner_step(problem, subproblem, position, jacobian, compute_once(gradient), trust))
         same = (moved.over_lower == position.over_lower) & (moved.over_upper == position.over_upper)
         stalled = jnp.all(moved.point == position.point) & jnp.all(same) & ~trust
+        if not isinstance(jacobian, Dense):  # a direction that could not be found calls for an easier subproblem
+            lost = systems >= MOST_SYSTEMS
+            eased = replace(subproblem, proximal=subproblem.proximal * jnp.where(lost, _GROWTH, 1))
+            state, stalled = replace(state, subproblem=eased), stalled & ~lost
         state = examine(replace(state, position=moved, stalled=stalled, steps=state.steps + systems))
         if problem.convex or functions.linear_rows:
             return state

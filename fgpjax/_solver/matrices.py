@@ -91,10 +91,11 @@ class Dense:
         """The largest `weights[i] * abs(entry[i, j])` of each column."""
         return jnp.max(weights[:, None] * jnp.abs(self.array), axis=0)
 
-    def gram(self, weights: Array) -> Array:
-        """`A diag(weights) A^T`."""
+    def gram(self, weights: Array, kept: Array, diagonal: Array) -> Array:
+        """`A diag(weights) A^T` on the kept rows, plus a diagonal. Only the upper triangle need be right."""
         # XLA compiles a small product in place only if neither side is transposed within it.
-        return (self.array * weights) @ compute_once(self.array.T)
+        product = (self.array * weights) @ compute_once(self.array.T)
+        return jnp.where(kept & kept[:, None], product, 0) + jnp.diag(diagonal)
 
 
 @pytree
@@ -129,14 +130,21 @@ class Sparse:
         maxima = jnp.max(weights[self.layout.long_rows, None] * jnp.abs(self.block), axis=0, initial=0.0)
         return maxima.at[columns].max(weights[rows] * jnp.abs(self.values))
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Array, kept: Array, diagonal: Array) -> Array:
         (rows, columns), (first, second), long = self.layout.places, self.layout.pairs, self.layout.long_rows
         height = self.layout.shape[0]
-        weighted, block = self.values * weights[columns], self.block * weights
-        half = jnp.zeros(height * height).at[rows[first] * height + rows[second]].add(weighted[first] * self.values[second])
-        crossing = jax.lax.map(self._scattered_times, block).at[:, long].add(block @ self.block.T / 2)
-        half = half.reshape(height, height).at[long].add(crossing)
-        return half + half.T + jnp.diag(jax.ops.segment_sum(weighted * self.values, rows, height))
+        block, values = self.block * kept[long, None], self.values * kept[rows]
+        weighted = values * weights[columns]
+        crossing = jax.lax.map(self._scattered_times, block * weights) * kept
+        crossing = crossing.at[:, long].add(jnp.triu((block * weights) @ block.T))
+        ends = (
+            np.concatenate([rows[first], np.repeat(long, height), np.arange(height)]),
+            np.concatenate([rows[second], np.tile(np.arange(height), len(long)), np.arange(height)]),
+        )
+        diagonal += jax.ops.segment_sum(weighted * values, rows, height)
+        terms = jnp.concatenate([weighted[first] * values[second], crossing.reshape(-1), diagonal])
+        places = (np.minimum(*ends) * height + np.maximum(*ends)).astype(np.int32)
+        return jnp.zeros(height * height).at[places].add(terms).reshape(height, height)
 
 
 Matrix = Dense | Sparse

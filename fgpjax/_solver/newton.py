@@ -51,10 +51,9 @@ def _over_variables(
     """Eliminate the rows, shifting the Hessian until the rest is positive definite."""
     identity = jnp.eye(len(free))
     stiffness = jnp.where(active, 1 / softness, 0)
-    matrix = Dense(jacobian.array.T).gram(stiffness) + identity * diagonal
+    matrix = Dense(jacobian.array.T).gram(stiffness, free, jnp.where(free, diagonal, 1))
     if coupling is not None:
-        matrix += jax.vmap(coupling)(identity)
-    matrix = jnp.where(free & free[:, None], matrix, identity)
+        matrix += jnp.where(free & free[:, None], jax.vmap(coupling)(identity), 0)
 
     def retry(attempt: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = attempt[0]
@@ -88,7 +87,7 @@ def _over_rows(jacobian: Matrix, free: Array, active: Array, diagonal: Array, so
             limit = 2 * len(active)
             return jax.scipy.sparse.linalg.cg(product, vector, M=lambda r: r / scale, tol=_CG_TOLERANCE, maxiter=limit)[0]
     else:
-        triangle = cholesky.factor(jnp.where(active & active[:, None], jacobian.gram(give), 0) + jnp.diag(softness))
+        triangle = cholesky.factor(jacobian.gram(give, active, softness))
 
         def invert(vector: Array) -> Array:
             return cholesky.solve(triangle, vector)

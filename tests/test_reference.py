@@ -1,0 +1,89 @@
+"""Every method against SciPy on seeded random models, and properties that must hold for any model."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from generate import concave, linear, random_problem, to_method, to_model
+from helpers import close
+from reference import Rule, solve_with_highs, solve_with_slsqp, violation
+
+import fgpjax as fgp
+
+RELATIONS = [(0, "slightly", 1), (2, "moderately", 3), (1, "significantly", 5)]
+RULES = {
+    "lexicographic": Rule("Lexicographic"),
+    "slack": Rule("Lexicographic", {"slack": [0.05, 0.0, 0.0]}),
+    "additive": Rule("Additive"),
+    "maxmin": Rule("MaxMin"),
+    "hierarchy": Rule("Hierarchy"),
+    "credited sum": Rule("Hierarchy", {"strict": False, "average": False}),
+    "blend": Rule("Blend", {"gamma": 0.6}),
+    "importance": Rule("Importance", {"relations": RELATIONS, "alpha": 0.4}),
+}
+
+
+def level_values(problem, rule, solution):
+    """The objective, with MaxMin's second phase."""
+    total = np.array([goal.weight for goal in problem.goals]) @ np.asarray(solution.achievement)
+    return np.r_[solution.objective, [total] * (rule.name == "MaxMin")]
+
+
+@pytest.mark.parametrize("rule", RULES.values(), ids=RULES)
+def test_linear_models_agree_with_highs(rule):
+    solved = 0
+    for seed in range(12):
+        problem = random_problem(seed, linear, minimum=0.1)
+        solution, expected = fgp.solve(to_model(problem), to_method(rule)), solve_with_highs(problem, rule)
+        assert solution.certified
+        assert solution.status == (fgp.Status.INFEASIBLE if expected is None else fgp.Status.SOLVED)
+        if expected is not None:
+            solved += 1
+            found, slack = level_values(problem, rule, solution), np.array(rule.options.get("slack", 0))
+            close(found, np.clip(found, expected[0] - slack, expected[0]), 1e-6)
+            assert violation(problem, rule, np.asarray(solution.x)) < 1e-7
+    assert solved >= 4
+
+
+@pytest.mark.parametrize(("name", "nonlinear"), [("lexicographic", False), ("maxmin", False), ("blend", False), ("lexicographic", True)])
+def test_smooth_convex_models_agree_with_slsqp(name, nonlinear):
+    for seed in range(3):
+        problem, rule = random_problem(seed, concave, nonlinear=nonlinear), RULES[name]
+        solution, (expected, _) = fgp.solve(to_model(problem), to_method(rule)), solve_with_slsqp(problem, rule, starts=2)
+        assert solution.ok and solution.certified == (not nonlinear) and solution.nodes == 0
+        found = level_values(problem, rule, solution)
+        close(found[0], expected[0], 1e-7)
+        close(found[1:], expected[1:], 5e-4)  # the reference's lock leaks as the root of its width
+        assert violation(problem, rule, np.asarray(solution.x)) < 1e-7
+
+
+@pytest.mark.parametrize("nonlinear", [False, True])
+def test_units_change_no_achievement(nonlinear):
+    for seed in range(30):
+        problem, rng = random_problem(seed, concave, nonlinear=nonlinear), np.random.default_rng(seed)
+        rescaled = to_model(problem, 10 ** rng.uniform(-6, 6, 5), 10 ** rng.uniform(-6, 6, 6))
+        expected = fgp.solve(to_model(problem))
+        assert expected.ok
+        close(fgp.solve(rescaled).achievement, expected.achievement, 1e-6)
+
+
+def test_order_changes_nothing():
+    for seed in range(30):
+        problem, columns = random_problem(seed, concave), np.random.default_rng(seed).permutation(5)
+        goals = [dataclasses.replace(goal, coefficients=goal.coefficients[columns]) for goal in problem.goals[::-1]]
+        rows = {"rows": problem.rows[::-1, columns], "capacity": problem.capacity[::-1], "balance": problem.balance[:, columns]}
+        shuffled = fgp.solve(to_model(dataclasses.replace(problem, goals=goals, **rows)))
+        close(shuffled.achievement[::-1], fgp.solve(to_model(problem)).achievement, 1e-6)
+
+
+def test_a_duplicate_row_or_a_goal_repeated_later_changes_nothing():
+    for seed in range(30):
+        problem = random_problem(seed, concave)
+        doubled = {field: np.r_[getattr(problem, field), 3 * getattr(problem, field)] for field in ("rows", "capacity", "balance", "total")}
+        goals = [*problem.goals, dataclasses.replace(problem.goals[0], priority=3)]
+        repeated = fgp.solve(to_model(dataclasses.replace(problem, goals=goals, **doubled)))
+        close(repeated.achievement[:-1], fgp.solve(to_model(problem)).achievement, 1e-6)
+
+
+def test_a_later_level_stays_on_the_right_branch_of_curved_rows():
+    assert fgp.solve(to_model(random_problem(88, concave, nonlinear=True))).ok
