@@ -38,8 +38,14 @@ def inequalities(work: Workload, row: int) -> tuple[np.ndarray, np.ndarray, np.n
     """`A v <= b` with x scaled, and the lower bounds of v."""
     unit, goals = unit_of(work), len(work.limit)
     span = work.scenarios["target"][row] - work.limit
-    matrix = np.block([[work.G * unit, np.zeros((work.G.shape[0], goals))], [-work.C * unit / span[:, None], np.eye(goals)]])
-    return matrix, np.r_[work.scenarios["h"][row], -work.limit / span], np.r_[work.scenarios["lower"][row] / unit, np.zeros(goals)]
+    matrix = np.block(
+        [[work.G * unit, np.zeros((work.G.shape[0], goals))], [-work.C * unit / span[:, None], np.eye(goals)]]
+    )
+    return (
+        matrix,
+        np.r_[work.scenarios["h"][row], -work.limit / span],
+        np.r_[work.scenarios["lower"][row] / unit, np.zeros(goals)],
+    )
 
 
 def slsqp(work: Workload, rate: float, ball: float | None = None) -> Solver:
@@ -52,7 +58,9 @@ def slsqp(work: Workload, rate: float, ball: float | None = None) -> Solver:
         point, best, negated = lower.copy(), [], -matrix
         constraints = [{"type": "ineq", "fun": lambda v: bound - matrix @ v, "jac": lambda v: negated}]
         if ball:
-            constraints.append({"type": "ineq", "fun": lambda v: ball - v[:n] @ v[:n], "jac": lambda v: np.r_[-2 * v[:n], 0 * v[n:]]})
+            constraints.append(
+                {"type": "ineq", "fun": lambda v: ball - v[:n] @ v[:n], "jac": lambda v: np.r_[-2 * v[:n], 0 * v[n:]]}
+            )
         for mask in masks:
 
             def value(v: np.ndarray, mask: np.ndarray = mask) -> float:
@@ -79,7 +87,11 @@ def highs(work: Workload, rate: float = 0.0, *, method: str = "choose") -> Solve
     (m, n), goals, masks = work.G.shape, len(work.limit), level_masks(work)
     sign = np.sign(work.scenarios["target"][0] - work.limit)
     size = float(n) if n > 500 else 1.0  # a large model's reduced costs would sink under HiGHS's tolerances
-    blocks = [[sparse.csr_array(work.G), None], [sparse.csr_array(-sign[:, None] * work.C), sparse.eye_array(goals)], [None, sparse.csr_array(-masks * size)]]
+    blocks = [
+        [sparse.csr_array(work.G), None],
+        [sparse.csr_array(-sign[:, None] * work.C), sparse.eye_array(goals)],
+        [None, sparse.csr_array(-masks * size)],
+    ]
     matrix = sparse.block_array(blocks, format="csr")
     solver = highspy.Highs()
     for option, value in {"output_flag": False, "threads": 1, "solver": method}.items():
@@ -118,8 +130,18 @@ def ipopt(work: Workload, rate: float, ball: float | None = None) -> Solver:
     x, t, span, mask = symbol("x", n), symbol("t", goals), symbol("span", goals), symbol("mask", goals)
     capacities, values = (casadi.DM(sparse.csc_matrix(matrix * unit)) @ x for matrix in (work.G, work.C))
     degrees = degree(t, rate, casadi.exp)
-    rows = [capacities, t - (values - work.limit) / span, *([casadi.sumsqr(x) - ball] if ball else []), -casadi.DM(masks) @ degrees]
-    problem = {"x": casadi.vertcat(x, t), "p": casadi.vertcat(span, mask), "f": -casadi.dot(mask, degrees), "g": casadi.vertcat(*rows)}
+    rows = [
+        capacities,
+        t - (values - work.limit) / span,
+        *([casadi.sumsqr(x) - ball] if ball else []),
+        -casadi.DM(masks) @ degrees,
+    ]
+    problem = {
+        "x": casadi.vertcat(x, t),
+        "p": casadi.vertcat(span, mask),
+        "f": -casadi.dot(mask, degrees),
+        "g": casadi.vertcat(*rows),
+    }
     options = {"print_level": 0, "sb": "yes", "tol": 1e-8, "mu_strategy": "adaptive", "max_wall_time": 120.0}
     solver = casadi.nlpsol("stage", "ipopt", problem, {"ipopt": options, "print_time": False})
     upper = np.r_[np.full(n, work.upper) / unit, np.ones(goals)]
@@ -129,7 +151,14 @@ def ipopt(work: Workload, rate: float, ball: float | None = None) -> Solver:
         bounds = np.r_[work.scenarios["h"][row], np.zeros(goals + bool(ball)), np.full(len(masks), np.inf)]
         point, best, floors = lower, [], np.where(np.isin(np.arange(len(bounds)), work.equalities), bounds, -np.inf)
         for level, weights in enumerate(masks):
-            found = solver(x0=point, p=np.r_[work.scenarios["target"][row] - work.limit, weights], lbx=lower, ubx=upper, lbg=floors, ubg=bounds)
+            found = solver(
+                x0=point,
+                p=np.r_[work.scenarios["target"][row] - work.limit, weights],
+                lbx=lower,
+                ubx=upper,
+                lbg=floors,
+                ubg=bounds,
+            )
             point = found["x"]
             best.append(-float(found["f"]))
             bounds[level - len(masks)] = -best[-1] + LOCK
@@ -178,7 +207,14 @@ def _batched(work: Workload, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     matrices, span = np.repeat(template[None], len(rows), axis=0), work.scenarios["target"][rows] - work.limit
     matrices[:, m : m + goals, :n] = -work.C * unit / span[:, :, None]
     ones = np.ones((len(rows), goals))
-    parts = work.scenarios["h"][rows], -work.limit / span, -work.scenarios["lower"][rows] / unit, 0 * ones, ones, ones[:, : len(masks) - 1]
+    parts = (
+        work.scenarios["h"][rows],
+        -work.limit / span,
+        -work.scenarios["lower"][rows] / unit,
+        0 * ones,
+        ones,
+        ones[:, : len(masks) - 1],
+    )
     return matrices, np.hstack(parts), costs
 
 
@@ -200,7 +236,9 @@ def qpax(work: Workload, rate: float = 0.0) -> Solver:
 
     def one(cost: Any, matrix: Any, bound: Any) -> Any:
         size = len(cost)
-        return library.solve_qp(jnp.zeros((size, size)), cost, jnp.zeros((0, size)), jnp.zeros(0), matrix, bound, solver_tol=1e-8)[0]
+        return library.solve_qp(
+            jnp.zeros((size, size)), cost, jnp.zeros((0, size)), jnp.zeros(0), matrix, bound, solver_tol=1e-8
+        )[0]
 
     minimise = jax.jit(jax.vmap(one, (None, 0, 0)))
     return lambda rows: _by_levels(work, rows, minimise)

@@ -34,7 +34,8 @@ def main() -> None:
     for step in range(121):
         benefit, gradient = evaluate(capacity)
         if step % 20 == 0:
-            print(f"step {step:3}: hours {capacity[0]:6.1f} and {capacity[1]:6.1f}, net benefit {benefit:.4f}, slope {jnp.abs(gradient).max():.1e}")
+            hours = f"{capacity[0]:6.1f} and {capacity[1]:6.1f}"
+            print(f"step {step:3}: hours {hours}, net benefit {benefit:.4f}, slope {jnp.abs(gradient).max():.1e}")
         update, state = optimiser.update(-gradient, state)
         capacity = jnp.maximum(capacity + update, 1.0)
 

@@ -26,7 +26,9 @@ def history(days: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
 def plan(forecast: jax.Array) -> jax.Array:
     forecast = jnp.maximum(forecast, 1.0)
     goal = fgp.about(np.eye(3), forecast, 0.0, 2 * forecast, membership=SERVICE, weight=WEIGHT)
-    return fgp.solve(fgp.Model(fgp.Variable(3), [goal], [fgp.Constraint(OVEN_MINUTES, upper=OVEN_LIMIT)]), fgp.Additive()).x
+    return fgp.solve(
+        fgp.Model(fgp.Variable(3), [goal], [fgp.Constraint(OVEN_MINUTES, upper=OVEN_LIMIT)]), fgp.Additive()
+    ).x
 
 
 def daily_scores(coefficients: jax.Array, features: jax.Array, demand: jax.Array) -> jax.Array:

@@ -49,7 +49,9 @@ def build(demand: Any, rate: float = 0.0) -> fgp.Model:
     }
     yearly = demand.sum()
     goals = [
-        fgp.at_most(lambda x: x["lost"].sum(), 0.005 * yearly, 0.15 * yearly, membership=curve, priority=1, name="lost sales"),
+        fgp.at_most(
+            lambda x: x["lost"].sum(), 0.005 * yearly, 0.15 * yearly, membership=curve, priority=1, name="lost sales"
+        ),
         fgp.at_most(cost, 1.02 * BUDGET, 1.25 * BUDGET, membership=curve, priority=2, name="cost"),
         fgp.at_most(lambda x: (x["hired"] + x["released"]).sum(), 2, 60, membership=curve, priority=3, name="turnover"),
     ]

@@ -19,7 +19,13 @@ def build() -> fgp.Model:
         "order": fgp.Variable(6, upper=CAPACITY, labels=SUPPLIERS),
     }
     goals = [
-        fgp.at_most(lambda x: PRICE @ x["order"] + SIGNING_FEE @ x["signed"], 50_000, 58_000, membership=fgp.Logistic(8), name="cost"),
+        fgp.at_most(
+            lambda x: PRICE @ x["order"] + SIGNING_FEE @ x["signed"],
+            50_000,
+            58_000,
+            membership=fgp.Logistic(8),
+            name="cost",
+        ),
         fgp.at_most(lambda x: DEFECT_RATE @ x["order"], 12, 30, membership=fgp.Exponential(-1), name="defective"),
         fgp.at_most(lambda x: LATE_RATE @ x["order"], 40, 80, priority=2, hard=False, name="late"),
     ]

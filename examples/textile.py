@@ -1,4 +1,4 @@
-"""The whole study of Iskander (2015), then a sweep of 10,000 scenarios. The figures are our own, not the paper's tables."""
+"""The whole study of Iskander (2015), then a sweep of 10,000 scenarios. The figures are ours, not its tables."""
 
 import functools
 import time
@@ -16,14 +16,20 @@ BOTH = {"lexicographic": fgp.Lexicographic(), "hierarchy": fgp.Hierarchy()}
 
 def show(title: str, methods: dict, minimums: float = 1.0, profit_first: bool = False) -> None:
     print(f"\n{title}\n")
-    print(f"{'shape':<12}{'model':<14}{'alpha':>5}", *(f"{name:>12}" for name in PRODUCTS), *(f"{name:>9}" for name in [*DEPARTMENTS, "profit", "sum"]))
+    print(
+        f"{'shape':<12}{'model':<14}{'alpha':>5}",
+        *(f"{name:>12}" for name in PRODUCTS),
+        *(f"{name:>9}" for name in [*DEPARTMENTS, "profit", "sum"]),
+    )
     for rate, shape in SHAPES.items():
         for label, method in methods.items():
             for alpha in ALPHAS:
                 plan = fgp.solve(textile(alpha, rate, minimums, profit_first=profit_first), method)
                 cells = [f"{fgp.Status(int(plan.status)).name.lower():>12}"]
                 if plan.ok:
-                    cells = [f"{x:12,.3f}" for x in plan.x] + [f"{mu:9.3f}" for mu in [*plan.achievement, plan.achievement.sum()]]
+                    cells = [f"{x:12,.3f}" for x in plan.x] + [
+                        f"{mu:9.3f}" for mu in [*plan.achievement, plan.achievement.sum()]
+                    ]
                 print(f"{shape:<12}{label:<14}{alpha:5.2f}", *cells, flush=True)
 
 

@@ -13,7 +13,7 @@ from ._numbers import is_traced
 T = TypeVar("T")
 
 # XLA's CPU defaults suit large arrays, and a solve is hundreds of tiny ones. None of these changes a result
-# beyond rounding. docs/sweeps.md gives their effect.
+# beyond rounding.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # halves the time to compile
     "xla_cpu_experimental_ynn_fusion_type": "",  # the library's start-up outweighs a small product
@@ -35,7 +35,9 @@ def compiler_options() -> dict[str, Any]:
             return False
         return True
 
-    return {name: _CPU_OPTIONS[name] for name in filter(is_known, _CPU_OPTIONS)} if jax.default_backend() == "cpu" else {}
+    return (
+        {name: _CPU_OPTIONS[name] for name in filter(is_known, _CPU_OPTIONS)} if jax.default_backend() == "cpu" else {}
+    )
 
 
 def is_staging() -> bool:
@@ -44,7 +46,7 @@ def is_staging() -> bool:
 
 
 def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` with these static keywords, and with the options above wherever JAX allows: outside any transformation."""
+    """`jax.jit` with these static keywords, and the options above where JAX allows: outside any transformation."""
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.cache

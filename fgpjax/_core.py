@@ -70,6 +70,7 @@ def leeway_for(dtype: np.dtype) -> float:
 
 def widen(table: Table, method: Method) -> tuple[Table, Method]:
     """Convert to float64 all but the constants of traced functions, whose types are part of their programs."""
+
     def is_traced_function(node: Any) -> bool:
         return hasattr(node, "program")
 

@@ -4,7 +4,7 @@ import dataclasses
 import html
 import importlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,7 @@ def _text(cell: Any) -> str:
 class Grid:
     """A table, given by its columns. A long one shows its first and last rows."""
 
-    columns: dict[str, Sequence[Any]]
+    columns: Mapping[str, Any]
 
     def _cells(self) -> list[list[str]]:
         count, half = len(next(iter(self.columns.values()))), _MOST_ROWS // 2
@@ -53,7 +53,9 @@ class Grid:
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         words = [all(isinstance(cell, str) for cell in column[:_MOST_ROWS]) for column in self.columns.values()]
         return "\n".join(
-            "  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in zip(row, widths, words, strict=True)).rstrip()
+            "  ".join(
+                c.ljust(w) if left else c.rjust(w) for c, w, left in zip(row, widths, words, strict=True)
+            ).rstrip()
             for row in cells
         )
 
@@ -62,7 +64,9 @@ class Grid:
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
 
         head, *rows = self._cells()
-        return f"<table><thead>{line(head, 'th')}</thead><tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
+        return (
+            f"<table><thead>{line(head, 'th')}</thead><tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
+        )
 
 
 def numbers_text(values: Any) -> str:

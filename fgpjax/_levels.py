@@ -60,7 +60,9 @@ def as_guess(stages: Stages, outcome: Outcome) -> Guess:
     """An outcome as the start of another solve."""
     results, (scale, price) = outcome.trail.results, _units(stages)
     usable = outcome.status == Status.SOLVED
-    return Guess(jnp.where(usable, results.point * scale, jnp.nan), jnp.where(usable, results.multipliers * price, jnp.nan))
+    return Guess(
+        jnp.where(usable, results.point * scale, jnp.nan), jnp.where(usable, results.multipliers * price, jnp.nan)
+    )
 
 
 def solve_levels(stages: Stages, guess: Guess | None, leeway: float) -> Outcome:
@@ -82,7 +84,9 @@ def solve_levels(stages: Stages, guess: Guess | None, leeway: float) -> Outcome:
         return _solve_from(stages, start, jax.tree.map(lambda a: jnp.where(is_own, a, jnp.nan), guess), leeway)
 
     outcomes = jax.vmap(attempt)(starts, own)
-    best = best_index(jax.vmap(lambda trail: _best_values(stages, trail))(outcomes.trail), outcomes.status == Status.SOLVED)
+    best = best_index(
+        jax.vmap(lambda trail: _best_values(stages, trail))(outcomes.trail), outcomes.status == Status.SOLVED
+    )
     return replace(take(outcomes, best), steps=jnp.sum(outcomes.steps, dtype=jnp.int32))
 
 
@@ -92,7 +96,11 @@ def _best_values(stages: Stages, trail: Trail) -> Array:
 
 
 def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float) -> Outcome:
-    space, levels, invalid = Space(stages) if stages.needs_search else None, jnp.arange(stages.levels), stages.table.invalid
+    space, levels, invalid = (
+        Space(stages) if stages.needs_search else None,
+        jnp.arange(stages.levels),
+        stages.table.invalid,
+    )
     if guess is not None:
         scale, price = _units(stages)
         guess = Guess(guess.points / scale, guess.multipliers / price)
@@ -108,14 +116,20 @@ def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float
         if space is not None:
             if findings is None:
                 known = replace(plan, values=jnp.where(level > 0, stages.values(plan.point)[level][None], -jnp.inf))
-                findings = search(space, region, level[None], plan.point, known=known, skip=status != Status.SOLVED, leeway=leeway)
+                findings = search(
+                    space, region, level[None], plan.point, known=known, skip=status != Status.SOLVED, leeway=leeway
+                )
             fresh = (status == Status.SOLVED) & ((level == 0) | (whole is None))
             plan = choose(fresh, replace(findings.plan, values=plan.values), plan)
             status = jnp.where(fresh, findings.status, status)
         problem = stages.problem(level, _decided(space, region, plan.decisions, level))
         begin = Start(plan.point, zeros, _WARM_PENALTY)
         if space is None:
-            point = plan.point if stages.curves_are_convex else jnp.where(level > 0, stages.hopeful(plan.point, level), plan.point)
+            point = (
+                plan.point
+                if stages.curves_are_convex
+                else jnp.where(level > 0, stages.hopeful(plan.point, level), plan.point)
+            )
             begin = Start(point, zeros, first_penalty(problem, later=level > 0))
         if space is None and guess is not None:
             warm = Start(guess.points[level], guess.multipliers[level], _WARM_PENALTY)
@@ -133,7 +147,9 @@ def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float
     first = Plan(jnp.zeros(1), start, None if space is None else space.root)
     (_, plan, status), (trail, each) = lax.scan(solve_level, (stages.root, first, status), levels)
 
-    status = jnp.where((status == Status.SOLVED) & ~_holds(stages, plan.point, trail, leeway), jnp.int32(Status.NOT_CONVERGED), status)
+    status = jnp.where(
+        (status == Status.SOLVED) & ~_holds(stages, plan.point, trail, leeway), jnp.int32(Status.NOT_CONVERGED), status
+    )
     findings = whole or each
     steps, nodes, gap = jnp.sum(trail.results.steps, dtype=jnp.int32), jnp.int32(0), jnp.zeros(())
     if findings is not None:
@@ -168,14 +184,18 @@ def _holds(stages: Stages, point: Array, trail: Trail, leeway: float) -> Array:
     given_up = 0 if stages.slack is None else stages.slack / stages.unit
     kept = jnp.all(stages.values(point) >= best - given_up - allowed * jnp.maximum(1, jnp.abs(best)))
     lifting, sides = stages.lifting, len(stages.lifting.side_goal)
-    excess = (stages.root.box.row_lower[:sides] - stages.functions.rows(point)[:sides]) / stages.assembly.row_scale[:sides]
+    excess = (stages.root.box.row_lower[:sides] - stages.functions.rows(point)[:sides]) / stages.assembly.row_scale[
+        :sides
+    ]
     return kept & jnp.all(stages.table.structure.crisp[lifting.side_goal] | (excess <= allowed * lifting.side_span))
 
 
 def _gap(stages: Stages, findings: Findings, values: Array) -> Array:
     """How much better any plan might be, on the first level that is not proved, in the objective's units."""
     bound, found = findings.bound.reshape(-1), findings.plan.values.reshape(-1)
-    slipped = values < found - np.where(np.arange(stages.levels) == 0, _KEPT, _KEPT_BY_POLISH) * jnp.maximum(1, jnp.abs(found))
+    slipped = values < found - np.where(np.arange(stages.levels) == 0, _KEPT, _KEPT_BY_POLISH) * jnp.maximum(
+        1, jnp.abs(found)
+    )
     unproved = (lead(bound, found) > 0) | slipped
     top, reached = (stages.method._level_values(stages.table, each * stages.unit) for each in (bound, values))
     gap = jnp.maximum((top - reached)[jnp.argmax(unproved)], np.finfo(np.float32).tiny)

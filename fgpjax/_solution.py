@@ -102,7 +102,9 @@ class Solution(Report):
         failed = np.flatnonzero(~np.asarray(self.ok))
         if len(failed):
             status = Status(int(np.ravel(self.status)[failed[0]]))
-            where = f"{len(failed):,} of {self.status.size:,} scenarios failed; number {failed[0]} is " * bool(self.status.ndim)
+            where = f"{len(failed):,} of {self.status.size:,} scenarios failed; number {failed[0]} is " * bool(
+                self.status.ndim
+            )
             raise SolveError(f"{where}{status.name}. {status.message}", status)
 
     def to_frame(self) -> Any:
@@ -127,7 +129,11 @@ class Solution(Report):
         add(["status"], np.array([status.name for status in Status], object)[np.asarray(self.status)], "solution")
         add(["certified"], self.certified, "solution")
         levels = self.objective.shape[-1]
-        add([f"objective_{level + 1}" for level in range(levels)] if levels > 1 else ["objective"], self.objective, "solution")
+        add(
+            [f"objective_{level + 1}" for level in range(levels)] if levels > 1 else ["objective"],
+            self.objective,
+            "solution",
+        )
         add(self.goal_names, self.achievement, "achievement")
         for names, values in zip(self._legend.variables, jax.tree.leaves(self.x), strict=True):
             add(list(names), values, "plan")
@@ -142,10 +148,15 @@ class Solution(Report):
         status, legend = Status(int(self.status)), self._legend
         if status == Status.SOLVED:
             unproved = "a local optimum" if np.isinf(self.gap) else f"not proved optimal, gap {numbers_text(self.gap)}"
-            head = f"SOLVED ({'proved optimal' if self.certified else unproved}). Objective: {numbers_text(self.objective)}"
+            verdict = "proved optimal" if self.certified else unproved
+            head = f"SOLVED ({verdict}). Objective: {numbers_text(self.objective)}"
         else:
             head = f"{status.name}{' (proved)' * bool(self.certified)}. {status.message}"
-        goals: dict[str, Any] = {"goal": self.goal_names, "level": legend.goal_priorities, "value": np.asarray(self.value)}
+        goals: dict[str, Any] = {
+            "goal": self.goal_names,
+            "level": legend.goal_priorities,
+            "value": np.asarray(self.value),
+        }
         if self._limits is not None:
             limits = np.asarray(self._limits)
             goals["target"] = limits[:, 1]

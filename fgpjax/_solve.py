@@ -25,7 +25,11 @@ DEFAULT_METHOD, DEFAULT_SOLVER = Lexicographic(), AugmentedLagrangian()
 
 
 def solve(
-    model: Model, method: Method = DEFAULT_METHOD, *, solver: AugmentedLagrangian = DEFAULT_SOLVER, warm_start: Any = None
+    model: Model,
+    method: Method = DEFAULT_METHOD,
+    *,
+    solver: AugmentedLagrangian = DEFAULT_SOLVER,
+    warm_start: Any = None,
 ) -> Solution:
     """Find the best plan. It works eagerly and under `jit`, `vmap`, `scan` and differentiation.
 
@@ -57,14 +61,18 @@ def _find(table: Table, method: Method, warm: tuple[Guess, Array], *, solver: Au
 
 
 @compiled("solver", "dtype")
-def _measure(table: Table, method: Method, packed: Found, *, solver: AugmentedLagrangian, dtype: Any) -> tuple[Answer, Array]:
+def _measure(
+    table: Table, method: Method, packed: Found, *, solver: AugmentedLagrangian, dtype: Any
+) -> tuple[Answer, Array]:
     found = jax.tree.map(lambda leaf: from_bits(leaf) if leaf.dtype == np.uint32 else leaf, packed)
     table, method = widen(table, method)
     limits = lax.stop_gradient(jnp.stack([table.lower_limit, table.target, table.upper_limit], axis=-1))
     return cast((measure(table, method, solver, found), limits), dtype)
 
 
-def _first_guess(warm_start: Any, model: Model, table: Table, method: Method, solver: AugmentedLagrangian) -> tuple[Guess, Array]:
+def _first_guess(
+    warm_start: Any, model: Model, table: Table, method: Method, solver: AugmentedLagrangian
+) -> tuple[Guess, Array]:
     """A guess at every level, and one at the plan alone. Both are always given, so that one compilation serves."""
     levels, variables, rows, _ = outline(table, method, solver)
     shapes = (levels, variables), (levels, rows)
@@ -73,8 +81,9 @@ def _first_guess(warm_start: Any, model: Model, table: Table, method: Method, so
     if warm_start is None:
         return guess, nothing
     if isinstance(warm_start, Solution):
-        if tuple(bits.shape[:-1] for bits in jax.tree.leaves(warm_start._guess)) == shapes:
-            return warm_start._guess, nothing
+        earlier = warm_start._guess
+        if earlier is not None and (earlier.points.shape[:-1], earlier.multipliers.shape[:-1]) == shapes:
+            return earlier, nothing
         warm_start = warm_start.x
     legend = model._legend
     try:
@@ -83,5 +92,7 @@ def _first_guess(warm_start: Any, model: Model, table: Table, method: Method, so
     except (ValueError, TypeError):
         fits = False
     if not fits:
-        raise ValueError("warm_start does not have the shape of the model's variables. Give one `Solution`, or its `x`.")
+        raise ValueError(
+            "warm_start does not have the shape of the model's variables. Give one `Solution`, or its `x`."
+        )
     return guess, join([spread(part, part.shape) for part in parts])

@@ -3,7 +3,9 @@
 import os
 
 # Quick compilation matters here, and quick code does not. Subprocesses inherit these.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true --xla_cpu_use_fusion_emitters=false"
+)
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax

@@ -53,7 +53,9 @@ def random_problem(seed, curve=linear, *, n=5, goals=6, levels=3, integers=0, so
             lower, target, upper = value * rng.uniform([0.6, 1.0, 1.35], [0.95, 1.3, 1.6])
         priority, weight = 1 + index * levels // goals, rng.uniform(1, 3)
         floor = minimum * (index % 2)
-        made.append(Goal(coefficients, target, lower, upper, curve(rng, index), priority, weight, floor, not is_soft, squares))
+        made.append(
+            Goal(coefficients, target, lower, upper, curve(rng, index), priority, weight, floor, not is_soft, squares)
+        )
     rows, balance = np.array([row(), row()]), row()[None]
     capacity, ball = rows @ plan * rng.uniform(1, 1.3, 2), plan @ plan * rng.uniform(1, 1.2) if nonlinear else None
     return Problem(made, rows, capacity, balance, balance @ plan, np.full(n, 12.0), np.arange(n) < integers, ball)
@@ -67,7 +69,13 @@ def to_model(problem, units=1.0, goal_units=1.0):
             return None if number is None else number * unit
 
         curve = getattr(fgp, spec.curve[0].capitalize())(*spec.curve[1:])
-        options = {"membership": curve, "priority": spec.priority, "weight": spec.weight, "minimum": spec.minimum, "hard": spec.hard}
+        options = {
+            "membership": curve,
+            "priority": spec.priority,
+            "weight": spec.weight,
+            "minimum": spec.minimum,
+            "hard": spec.hard,
+        }
         expr = spec.coefficients * unit / units if spec.squares is None else lambda x: unit * spec.value(x / units)
         limits = [scaled(limit) for limit in (spec.lower, spec.upper) if limit is not None]
         kind = fgp.at_most if spec.lower is None else fgp.at_least if spec.upper is None else fgp.about
@@ -80,7 +88,9 @@ def to_model(problem, units=1.0, goal_units=1.0):
     if problem.ball is not None:
         constraints.append(fgp.Constraint(lambda x: (x / units) @ (x / units), upper=problem.ball))
     variables = fgp.Variable(len(problem.upper), upper=problem.upper * units, integer=problem.integer)
-    return fgp.Model(variables, list(map(goal, problem.goals, np.broadcast_to(goal_units, len(problem.goals)))), constraints)
+    return fgp.Model(
+        variables, list(map(goal, problem.goals, np.broadcast_to(goal_units, len(problem.goals)))), constraints
+    )
 
 
 def to_method(rule):

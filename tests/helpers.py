@@ -21,7 +21,14 @@ def python(*arguments, flags="", cwd=ROOT):
     paths = os.pathsep.join(str(ROOT / folder) for folder in ("", "tests", "examples", "benchmarks"))
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     environment |= {"PYTHONPATH": paths, "XLA_FLAGS": f"{os.environ['XLA_FLAGS']} {flags}"}
-    return subprocess.Popen([sys.executable, *map(str, arguments)], cwd=cwd, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=environment,
+        text=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    )
 
 
 def finish(process, seconds=300):
@@ -34,7 +41,17 @@ def finish(process, seconds=300):
     return output
 
 
-def pair(rows=((1, 1), (0, 0)), low=-np.inf, high=(10, np.inf), *, first=(1, 0), second=(0, 1), targets=(8, 8), limits=(0, 0), **variable):
+def pair(
+    rows=((1, 1), (0, 0)),
+    low=-np.inf,
+    high=(10, np.inf),
+    *,
+    first=(1, 0),
+    second=(0, 1),
+    targets=(8, 8),
+    limits=(0, 0),
+    **variable,
+):
     """Two variables, two rows, and a goal on each of two levels. Every such model shares one compilation."""
     goals = [
         fgp.at_least(first, targets[0], limits[0], name="first"),

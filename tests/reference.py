@@ -30,7 +30,9 @@ class Goal:
         return self.coefficients @ x + (0 if self.squares is None else self.squares @ x**2)
 
     def positions(self, x):
-        return [(self.value(x) - limit) / (self.target - limit) for limit in (self.lower, self.upper) if limit is not None]
+        return [
+            (self.value(x) - limit) / (self.target - limit) for limit in (self.lower, self.upper) if limit is not None
+        ]
 
     def phi(self, z):
         name, *numbers = self.curve
@@ -91,7 +93,9 @@ def linear_form(problem, rule):
     elif rule.name == "Importance":
         objectives = [rule.options["alpha"] * total + (1 - rule.options["alpha"]) * extra.sum(axis=0)]
         for degree, (i, word, j) in zip(extra, relations, strict=True):
-            rows.append((mu[i] - mu[j] - degree * (2 if word == "moderately" else 1), 0 if word == "significantly" else -1))
+            rows.append(
+                (mu[i] - mu[j] - degree * (2 if word == "moderately" else 1), 0 if word == "significantly" else -1)
+            )
     else:
         gamma = rule.options.get("gamma")
         objectives = [extra[0], total] if gamma is None else [gamma * extra[0] + (1 - gamma) * total / weights.sum()]
@@ -130,14 +134,18 @@ def solve_with_highs(problem, rule):
         whole[free + pieces : free + 2 * pieces], free = True, free + 2 * pieces
         rows.append((goal.coefficients @ x - np.diff(values) @ filled, values[0], values[0]))
         highest = degrees[0]
-        rows.append((mu[index] - np.diff(degrees) @ filled, highest if rule.options.get("strict", True) else -np.inf, highest))
+        rows.append(
+            (mu[index] - np.diff(degrees) @ filled, highest if rule.options.get("strict", True) else -np.inf, highest)
+        )
         rows += [(filled - entered, -np.inf, 0), (entered[1:] - filled[:-1], -np.inf, 0)]
     rows += [(problem.rows @ x, -np.inf, problem.capacity), (problem.balance @ x, problem.total, problem.total)]
     rows = [optimize.LinearConstraint(*row) for row in [*rows, (method_rows @ mu, floors, np.inf)] if row[0].size]
     upper, best = np.r_[problem.upper, np.ones(size - n)], []
     for objective, slack in zip(objectives, slacks(rule, len(objectives)), strict=True):
         cost = -objective @ mu
-        found = optimize.milp(cost * 1e3, integrality=whole, bounds=(0, upper), constraints=rows, options={"mip_rel_gap": 0})
+        found = optimize.milp(
+            cost * 1e3, integrality=whole, bounds=(0, upper), constraints=rows, options={"mip_rel_gap": 0}
+        )
         if found.x is None:
             assert not best, "the reference lost feasibility on a later level"
             return None
@@ -165,7 +173,13 @@ def solve_with_slsqp(problem, rule, starts=8):
         x, s = v[:n], scores(v)
         links = [z - t for goal, t in zip(goals, v[n:], strict=False) for z in goal.positions(x)]
         ball = [] if problem.ball is None else [1 - x @ x / problem.ball]
-        return np.r_[links, 1 - problem.rows @ x / problem.capacity, ball, method_rows @ s - floors, [o @ s - b for o, b in locks]]
+        return np.r_[
+            links,
+            1 - problem.rows @ x / problem.capacity,
+            ball,
+            method_rows @ s - floors,
+            [o @ s - b for o, b in locks],
+        ]
 
     constraints = [{"type": "ineq", "fun": inequalities}]
     if len(problem.total):
@@ -180,7 +194,11 @@ def solve_with_slsqp(problem, rule, starts=8):
                     bounds=optimize.Bounds(0, upper), constraints=constraints, options={"ftol": 1e-14, "maxiter": 80},
                 ).x
             )  # fmt: skip
-        ends = [v for v in ends if inequalities(v).min() > -1e-10 and all(abs(c["fun"](v)).max() < 1e-10 for c in constraints[1:])]
+        ends = [
+            v
+            for v in ends
+            if inequalities(v).min() > -1e-10 and all(abs(c["fun"](v)).max() < 1e-10 for c in constraints[1:])
+        ]
         if not ends:
             return None
         last = [max(ends, key=lambda v, objective=objective: objective @ scores(v))]

@@ -84,7 +84,9 @@ def capped(capacity):
 
 def test_tune_finds_the_least_change_that_gets_an_achievement():
     def loss(solution, parameters):
-        return 100 * jnp.maximum(0.5 - solution["second"].achievement, 0) ** 2 + 1e-3 * (parameters["capacity"] - 9) ** 2
+        return (
+            100 * jnp.maximum(0.5 - solution["second"].achievement, 0) ** 2 + 1e-3 * (parameters["capacity"] - 9) ** 2
+        )
 
     tuned = fgp.tune(capped, {"capacity": 9.0}, loss, bounds={"capacity": (0, 20)}, steps=150)
     close(tuned.parameters["capacity"], (100 / 64 * 12 + 9e-3) / (100 / 64 + 1e-3), 1e-3)
@@ -95,7 +97,11 @@ def test_tune_backs_off_from_infeasibility_with_any_optimiser():
     def loss(solution, parameters):
         return parameters["capacity"]
 
-    close(fgp.tune(capped, {"capacity": 9.0}, loss, optimizer=optax.sgd(3.3), steps=20).parameters["capacity"], 4.001, 1.1e-3)
+    close(
+        fgp.tune(capped, {"capacity": 9.0}, loss, optimizer=optax.sgd(3.3), steps=20).parameters["capacity"],
+        4.001,
+        1.1e-3,
+    )
     with pytest.raises(ValueError, match="'speed'"):
         fgp.tune(capped, {"capacity": 9.0}, loss, bounds={"speed": (0, 1)})
     with pytest.raises(ValueError, match="INFEASIBLE"):
@@ -128,7 +134,11 @@ def test_plots_draw_the_numbers_on_the_axes_that_they_are_given():
     close(axes[0].lines[1].get_xydata(), [[2, 0.25]])
 
     scenarios = fgp.grid(capacity=[1.0, 3, 5, 10], target=[6.0, 8])
-    result = fgp.sweep(lambda capacity, target: pair(high=[capacity, np.inf], targets=(target, 8), limits=(4, 0)), scenarios, chunk_size=8)
+    result = fgp.sweep(
+        lambda capacity, target: pair(high=[capacity, np.inf], targets=(target, 8), limits=(4, 0)),
+        scenarios,
+        chunk_size=8,
+    )
     assert fgp.plot_sweep(result[scenarios["target"] == 8], "capacity", ax=axes[1]) is axes[1]
     close(axes[1].lines[0].get_ydata(), [np.nan, np.nan, 0.25, 1])
     close([axes[1].patches[0].get_x(), axes[1].patches[0].get_width()], [1, 3])

@@ -21,7 +21,10 @@ def moved(problem, step, seed):
         changes = {f: v * (1 + step * rng.uniform(-1, 1, np.shape(v))) for f, v in values.items() if v is not None}
         return dataclasses.replace(record, **changes)
 
-    goals = [move(goal, ["coefficients", "squares", "target", "lower", "upper", "weight", "minimum"]) for goal in problem.goals]
+    goals = [
+        move(goal, ["coefficients", "squares", "target", "lower", "upper", "weight", "minimum"])
+        for goal in problem.goals
+    ]
     for goal in goals:
         if goal.curve[0] == "exponential":
             goal.curve = ("exponential", goal.curve[1] * (1 + step))
@@ -36,7 +39,9 @@ def slope_along(model, method, direction):
 def slope_of(problem, rule, seed):
     """Through the model as a pytree, or where it holds functions, through what they close over."""
     if problem.ball is None and not problem.integer.any() and problem.goals[0].curve == ("linear",):
-        direction = jax.tree.map(lambda a, b: np.nan_to_num(a - b) * 1e3, *(to_model(moved(problem, h, seed)) for h in (1e-3, 0)))
+        direction = jax.tree.map(
+            lambda a, b: np.nan_to_num(a - b) * 1e3, *(to_model(moved(problem, h, seed)) for h in (1e-3, 0))
+        )
         return slope_along(to_model(problem), to_method(rule), direction)
     with jax.numpy_dtype_promotion("standard"):
         return jax.jacfwd(lambda step: fgp.solve(to_model(moved(problem, step, seed)), to_method(rule)).objective)(0.0)
@@ -98,7 +103,9 @@ def test_first_and_second_derivatives_through_a_curved_lock_match_a_closed_form(
 def shared_out(numbers):
     """Two concave goals share a capacity, and the optimum equates their slopes."""
     weight, capacity = numbers[0], numbers[1]
-    goal = fgp.at_least(np.eye(2), 1, 0, membership=fgp.Exponential(-2.0), weight=jnp.stack([weight, jnp.ones_like(weight)]))
+    goal = fgp.at_least(
+        np.eye(2), 1, 0, membership=fgp.Exponential(-2.0), weight=jnp.stack([weight, jnp.ones_like(weight)])
+    )
     return fgp.solve(fgp.Model(fgp.Variable(2), [goal], [fgp.Constraint([1, 1], upper=capacity)])).achievement[0]
 
 
@@ -115,7 +122,9 @@ def test_every_pairing_of_modes_gives_the_hessian(outer, inner):
 
 def test_transformations_nest_in_32_bits(default_mode):
     def total(function):
-        return lambda at: jax.lax.scan(lambda _, rows: (None, jax.vmap(jax.jit(function))(rows * at)), None, scales)[1].sum()
+        return lambda at: jax.lax.scan(lambda _, rows: (None, jax.vmap(jax.jit(function))(rows * at)), None, scales)[
+            1
+        ].sum()
 
     at, scales = jnp.array([1.5, 0.9]), jnp.linspace(0.9, 1.1, 8).reshape(2, 2, 2)
     close(jax.jit(jax.hessian(total(shared_out)))(at), jax.hessian(total(shared_out_exactly))(at), 1e-4)
@@ -164,7 +173,9 @@ def test_a_closed_over_tracer_and_a_coefficient_give_the_same_gradient():
 
 def test_failed_lanes_add_nothing_to_a_shared_gradient():
     def total(target, capacities):
-        solutions = jax.vmap(lambda c: fgp.solve(pair(high=jnp.stack([c, jnp.inf]), targets=(target, 8), limits=(4, 0))))(capacities)
+        solutions = jax.vmap(
+            lambda c: fgp.solve(pair(high=jnp.stack([c, jnp.inf]), targets=(target, 8), limits=(4, 0)))
+        )(capacities)
         return jnp.where(solutions.ok, solutions.achievement[:, 1], 0).sum() + solutions.x[1:3].sum()
 
     shared, own = jax.grad(total, (0, 1))(8.0, jnp.array([10.0, 1.0, jnp.nan, 12.0]))

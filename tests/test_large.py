@@ -34,7 +34,9 @@ def transport(work, limit, rows=None):
     row = {name: column[0] for name, column in work.scenarios.items()}
     model = workloads.builder(work, 0)(**row)
     goals = [fgp.at_most(work.C, row["target"], limit, priority=work.priority)]
-    return fgp.Model(model.variables, goals, model.constraints if rows is None else [fgp.Constraint(rows, upper=row["h"])])
+    return fgp.Model(
+        model.variables, goals, model.constraints if rows is None else [fgp.Constraint(rows, upper=row["h"])]
+    )
 
 
 def transport_with_highs(work, limit):
@@ -43,7 +45,10 @@ def transport_with_highs(work, limit):
     rows, bounds = sparse.vstack([work.G, sparse.csr_array(work.C)]), np.r_[work.scenarios["h"][0], limit]
     for cost in costs:
         x = optimize.linprog(cost * size, rows, bounds).x
-        rows, bounds = sparse.vstack([rows, sparse.csr_array(cost[None] * size)]), np.r_[bounds, (cost @ x + 1e-13) * size]
+        rows, bounds = (
+            sparse.vstack([rows, sparse.csr_array(cost[None] * size)]),
+            np.r_[bounds, (cost @ x + 1e-13) * size],
+        )
     return (limit - work.C @ x) / span
 
 
@@ -64,7 +69,13 @@ def test_sparse_matrices_of_every_kind_are_expressions():
     work = workloads.transport(15)
     expected = transport_with_highs(work, work.limit)
     doubled = sparse.coo_array((np.tile(work.G.tocoo().data / 2, 2), np.tile(work.G.tocoo().coords, 2)))
-    for rows in (work.G, sparse.csc_matrix(work.G), doubled, jax_sparse.BCOO.from_scipy_sparse(work.G), work.G.toarray()):
+    for rows in (
+        work.G,
+        sparse.csc_matrix(work.G),
+        doubled,
+        jax_sparse.BCOO.from_scipy_sparse(work.G),
+        work.G.toarray(),
+    ):
         close(fgp.solve(transport(work, work.limit, rows)).achievement, expected, 1e-6)
 
 

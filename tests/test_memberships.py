@@ -18,7 +18,7 @@ CURVES = [
 POSITIONS = np.linspace(0, 1, 21)
 
 
-@pytest.mark.parametrize("curve", CURVES, ids=repr)
+@pytest.mark.parametrize("curve", CURVES)
 def test_a_curve_rises_from_0_to_1_and_its_inverse_undoes_it(curve):
     degrees = curve(POSITIONS)
     close(curve(np.array([-1, 0, 1, 2.0])), [0, 0, 1, 1], 1e-15)
@@ -27,7 +27,7 @@ def test_a_curve_rises_from_0_to_1_and_its_inverse_undoes_it(curve):
     close(jax.jit(lambda curve: curve(0.3))(curve), curve(0.3), 1e-15)
 
 
-@pytest.mark.parametrize("curve", CURVES[1::2] + CURVES[-1:], ids=repr)
+@pytest.mark.parametrize("curve", CURVES[1::2] + CURVES[-1:])
 def test_the_inverse_has_the_reciprocal_slope(curve):
     close(jax.grad(curve.inverse)(curve(0.4)) * jax.grad(curve)(0.4), 1, 1e-9)
 

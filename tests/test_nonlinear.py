@@ -30,7 +30,9 @@ def test_classic_problems_are_solved_at_least_as_often_as_by_slsqp():
     for number, classic in enumerate(CLASSICS.values()):
         n, size = len(classic.start), max(1, abs(classic.optimum))
         _, inequalities, equalities = classic.functions(np, *np.ones(n))
-        lower, upper, start = (np.pad(np.broadcast_to(v, n) * 1.0, (0, WIDTH - n)) for v in (classic.lower, classic.upper, classic.start))
+        lower, upper, start = (
+            np.pad(np.broadcast_to(v, n) * 1.0, (0, WIDTH - n)) for v in (classic.lower, classic.upper, classic.start)
+        )
 
         def values(x, index=np.array([number])):  # noqa: B008
             return padded(index[0] + jnp.zeros((), int), x)
@@ -44,9 +46,13 @@ def test_classic_problems_are_solved_at_least_as_often_as_by_slsqp():
         def part(index, classic=classic):
             return lambda x: classic.functions(np, *x)[index]
 
-        kinds = [{"type": kind, "fun": part(i)} for i, kind, has in ((1, "ineq", inequalities), (2, "eq", equalities)) if has]
+        kinds = [
+            {"type": kind, "fun": part(i)} for i, kind, has in ((1, "ineq", inequalities), (2, "eq", equalities)) if has
+        ]
         bounds = optimize.Bounds(lower[:n], upper[:n])
-        peer = optimize.minimize(part(0), np.clip(start, lower, upper)[:n], method="SLSQP", bounds=bounds, constraints=kinds, tol=1e-9)
+        peer = optimize.minimize(
+            part(0), np.clip(start, lower, upper)[:n], method="SLSQP", bounds=bounds, constraints=kinds, tol=1e-9
+        )
         theirs += bool(peer.success and abs(peer.fun - classic.optimum) < 1e-6 * size)
     assert ours >= theirs and ours >= len(CLASSICS) - 1
 
@@ -59,7 +65,9 @@ def test_log_and_sqrt_solve_from_a_bound_of_0_and_are_never_evaluated_past_it(st
         jax.debug.callback(lambda x: lowest.append(np.asarray(x).min()), x)
         return jnp.log(x[0]) + jnp.sqrt(x[1]) - jnp.sqrt(x[2])
 
-    model = fgp.Model(fgp.Variable(3, start=start), [fgp.at_least(utility, 9, -9)], [fgp.Constraint(np.ones(3), upper=3)])
+    model = fgp.Model(
+        fgp.Variable(3, start=start), [fgp.at_least(utility, 9, -9)], [fgp.Constraint(np.ones(3), upper=3)]
+    )
     close(fgp.solve(model).x, [2, 1, 0], 1e-6)
     jax.effects_barrier()
     assert min(lowest) >= 0

@@ -45,11 +45,16 @@ def test_linear_models_agree_with_highs(rule):
     assert solved >= 4
 
 
-@pytest.mark.parametrize(("name", "nonlinear"), [("lexicographic", False), ("maxmin", False), ("blend", False), ("lexicographic", True)])
+@pytest.mark.parametrize(
+    ("name", "nonlinear"), [("lexicographic", False), ("maxmin", False), ("blend", False), ("lexicographic", True)]
+)
 def test_smooth_convex_models_agree_with_slsqp(name, nonlinear):
     for seed in range(3):
         problem, rule = random_problem(seed, concave, nonlinear=nonlinear), RULES[name]
-        solution, (expected, _) = fgp.solve(to_model(problem), to_method(rule)), solve_with_slsqp(problem, rule, starts=2)
+        solution, (expected, _) = (
+            fgp.solve(to_model(problem), to_method(rule)),
+            solve_with_slsqp(problem, rule, starts=2),
+        )
         assert solution.ok and solution.certified == (not nonlinear) and solution.nodes == 0
         found = level_values(problem, rule, solution)
         close(found[0], expected[0], 1e-7)
@@ -71,7 +76,11 @@ def test_order_changes_nothing():
     for seed in range(30):
         problem, columns = random_problem(seed, concave), np.random.default_rng(seed).permutation(5)
         goals = [dataclasses.replace(goal, coefficients=goal.coefficients[columns]) for goal in problem.goals[::-1]]
-        rows = {"rows": problem.rows[::-1, columns], "capacity": problem.capacity[::-1], "balance": problem.balance[:, columns]}
+        rows = {
+            "rows": problem.rows[::-1, columns],
+            "capacity": problem.capacity[::-1],
+            "balance": problem.balance[:, columns],
+        }
         shuffled = fgp.solve(to_model(dataclasses.replace(problem, goals=goals, **rows)))
         close(shuffled.achievement[::-1], fgp.solve(to_model(problem)).achievement, 1e-6)
 
@@ -79,7 +88,10 @@ def test_order_changes_nothing():
 def test_a_duplicate_row_or_a_goal_repeated_later_changes_nothing():
     for seed in range(30):
         problem = random_problem(seed, concave)
-        doubled = {field: np.r_[getattr(problem, field), 3 * getattr(problem, field)] for field in ("rows", "capacity", "balance", "total")}
+        doubled = {
+            field: np.r_[getattr(problem, field), 3 * getattr(problem, field)]
+            for field in ("rows", "capacity", "balance", "total")
+        }
         goals = [*problem.goals, dataclasses.replace(problem.goals[0], priority=3)]
         repeated = fgp.solve(to_model(dataclasses.replace(problem, goals=goals, **doubled)))
         close(repeated.achievement[:-1], fgp.solve(to_model(problem)).achievement, 1e-6)

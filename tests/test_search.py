@@ -12,7 +12,9 @@ from test_reference import RULES, level_values
 import fgpjax as fgp
 
 
-@pytest.mark.parametrize(("name", "count"), [("lexicographic", 40), ("additive", 70), ("hierarchy", 60), ("maxmin", 15), ("slack", 15)])
+@pytest.mark.parametrize(
+    ("name", "count"), [("lexicographic", 40), ("additive", 70), ("hierarchy", 60), ("maxmin", 15), ("slack", 15)]
+)
 def test_piecewise_soft_and_integer_models_agree_with_milp(name, count):
     rule = RULES[name]
     for seed in range(count):
@@ -30,7 +32,9 @@ def plans_on_a_grid(problem):
     """Every goal's achievement at the feasible plans of a fine grid, for three variables."""
     free = np.stack(np.meshgrid(*[np.linspace(0, 12, 500)] * 2), axis=-1).reshape(-1, 2)
     last = np.argmax(problem.balance[0])
-    x = np.insert(free, last, (problem.total - free @ np.delete(problem.balance[0], last)) / problem.balance[0, last], axis=1)
+    x = np.insert(
+        free, last, (problem.total - free @ np.delete(problem.balance[0], last)) / problem.balance[0, last], axis=1
+    )
     x = x[np.all((x >= 0) & (x <= 12), axis=1) & np.all(x @ problem.rows.T <= problem.capacity, axis=1)]
     positions = np.array([np.min(goal.positions(x.T), axis=0) for goal in problem.goals])
     positions = positions[:, np.all(positions >= 0, axis=0)]
@@ -46,7 +50,9 @@ def test_enumeration_never_beats_a_certified_plan_with_mixed_curves(name):
         weights = np.array([goal.weight for goal in problem.goals])
         scores = weights @ mu if name == "additive" else mu.min(axis=0)
         if name == "hierarchy":
-            scores = (weights / np.repeat(weights.reshape(2, 2).sum(axis=1), 2) @ mu)[mu[:2].min(axis=0) >= mu[2:].max(axis=0)]
+            scores = (weights / np.repeat(weights.reshape(2, 2).sum(axis=1), 2) @ mu)[
+                mu[:2].min(axis=0) >= mu[2:].max(axis=0)
+            ]
         assert solution.certified
         if len(scores):
             compared += 1
@@ -110,7 +116,9 @@ def test_whole_numbers_can_be_the_only_reason_for_infeasibility():
 
 def test_a_large_constant_cannot_switch_a_yes_no_decision_half_on():
     goals = [fgp.at_least([1, 0], 1, 0), fgp.at_most([0, 1], 0, 1, weight=2)]
-    model = fgp.Model(fgp.Variable(2, upper=[np.inf, 1], integer=[False, True]), goals, [fgp.Constraint([1, -1e6], upper=0)])
+    model = fgp.Model(
+        fgp.Variable(2, upper=[np.inf, 1], integer=[False, True]), goals, [fgp.Constraint([1, -1e6], upper=0)]
+    )
     solution = fgp.solve(model)
     close(solution.x, [0, 0])
     assert solution.certified
@@ -118,6 +126,8 @@ def test_a_large_constant_cannot_switch_a_yes_no_decision_half_on():
 
 def test_a_soft_goal_scores_0_in_place_of_infeasibility():
     first, second = pair(limits=(6, 6)).goals
-    solution = fgp.solve(fgp.Model(fgp.Variable(2), [first, dataclasses.replace(second, hard=False)], pair().constraints))
+    solution = fgp.solve(
+        fgp.Model(fgp.Variable(2), [first, dataclasses.replace(second, hard=False)], pair().constraints)
+    )
     close(solution.achievement, [1, 0])
     assert solution.certified

@@ -58,7 +58,9 @@ def test_five_levels_with_no_slack_stay_feasible():
 
 
 def test_an_unreachable_tolerance_ends_in_not_converged():
-    solution = fgp.solve(to_model(random_problem(0, concave)), solver=fgp.AugmentedLagrangian(tolerance=1e-30, max_steps=200))
+    solution = fgp.solve(
+        to_model(random_problem(0, concave)), solver=fgp.AugmentedLagrangian(tolerance=1e-30, max_steps=200)
+    )
     assert solution.status == fgp.Status.NOT_CONVERGED and not solution.certified
     assert np.isfinite(solution.x).all()
 
@@ -110,7 +112,9 @@ def test_solve_runs_under_scan_with_its_own_warm_start():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_either_input_type_works_in_either_mode(x64, dtype):
     with jax.enable_x64(x64), jax.numpy_dtype_promotion("standard"):
-        solution = jax.jit(lambda target: fgp.solve(pair(targets=(target, 8), first=lambda x: x[0] * target / 7)))(dtype(7))
+        solution = jax.jit(lambda target: fgp.solve(pair(targets=(target, 8), first=lambda x: x[0] * target / 7)))(
+            dtype(7)
+        )
     assert solution.x.dtype == solution.achievement.dtype == (np.float64 if x64 else np.float32)
     close(solution.x, [7, 3], 1e-6)
 
@@ -125,7 +129,8 @@ def test_importing_and_solving_change_no_setting_and_no_logger():
     script = """
 import logging, os, sys, warnings, jax
 def state():
-    return dict(jax.config.values), logging.root.level, logging.root.handlers[:], warnings.filters[:], os.environ.get("XLA_FLAGS")
+    logs = logging.root.level, logging.root.handlers[:]
+    return dict(jax.config.values), logs, warnings.filters[:], os.environ.get("XLA_FLAGS")
 import scipy.linalg  # JAX imports it on first use, and it adds a warning filter of its own
 before = state()
 from helpers import fgp, pair
@@ -151,7 +156,11 @@ def test_pytree_variables_crisp_goals_and_array_priorities():
 
 
 def test_a_model_passes_through_jit_and_a_minimum_is_a_floor():
-    goals = [fgp.at_least(np.eye(2), 8, 0, membership=fgp.Piecewise([0, 0.5, 1], [0, 0.8, 1]), priority=[1, 2], minimum=[0, 0.6])]
+    goals = [
+        fgp.at_least(
+            np.eye(2), 8, 0, membership=fgp.Piecewise([0, 0.5, 1], [0, 0.8, 1]), priority=[1, 2], minimum=[0, 0.6]
+        )
+    ]
     model = fgp.Model(fgp.Variable(2), goals, pair().constraints)
     close(jax.jit(fgp.solve)(model).x, [7, 3])
 
@@ -165,7 +174,9 @@ def test_a_steep_concave_goal_keeps_its_level():
 def test_jaxopt_as_the_inner_solver_agrees_with_the_default():
     for seed in range(4):
         model = to_model(random_problem(seed, concave))
-        close(fgp.solve(model, solver=fgp.AugmentedLagrangian(inner="lbfgsb")).objective, fgp.solve(model).objective, 1e-6)
+        close(
+            fgp.solve(model, solver=fgp.AugmentedLagrangian(inner="lbfgsb")).objective, fgp.solve(model).objective, 1e-6
+        )
 
 
 def test_the_solve_and_its_gradient_lower_for_cuda_with_no_callback(default_mode):
@@ -173,6 +184,8 @@ def test_the_solve_and_its_gradient_lower_for_cuda_with_no_callback(default_mode
         goal = fgp.at_least(np.eye(14), 8, 0, membership=fgp.Exponential(rate))
         return fgp.solve(fgp.Model(fgp.Variable(14), [goal], [fgp.Constraint(np.ones(14), upper=10)])).objective[0]
 
-    exported = jax.export.export(jax.jit(jax.vmap(jax.value_and_grad(total))), platforms=["cuda"])(np.ones(3, np.float32))
+    exported = jax.export.export(jax.jit(jax.vmap(jax.value_and_grad(total))), platforms=["cuda"])(
+        np.ones(3, np.float32)
+    )
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module() and "lapack" not in exported.mlir_module()

@@ -56,12 +56,26 @@ def test_a_sweep_sees_a_change_in_what_build_closes_over():
 
 
 def test_a_frame_keeps_its_index_and_an_empty_cell_spoils_one_row():
-    frame = pd.DataFrame({"capacity": pd.array([10, None, 12, 9], "Int64"), "target": pd.array([8, 8, 8, None], "Float64")}, index=list("wxyz"))
+    frame = pd.DataFrame(
+        {"capacity": pd.array([10, None, 12, 9], "Int64"), "target": pd.array([8, 8, 8, None], "Float64")},
+        index=list("wxyz"),
+    )
     result = fgp.sweep(build, frame)
     table = result.to_frame()
     assert table.index.tolist() == list("wxyz") and result[result.ok].to_frame().index.tolist() == ["w", "y"]
     assert table["status"].tolist() == ["SOLVED", "INVALID_INPUT", "SOLVED", "INVALID_INPUT"]
-    assert table.columns.tolist() == ["capacity", "target", "status", "certified", "objective_1", "objective_2", "first", "second", "x[0]", "x[1]"]
+    assert table.columns.tolist() == [
+        "capacity",
+        "target",
+        "status",
+        "certified",
+        "objective_1",
+        "objective_2",
+        "first",
+        "second",
+        "x[0]",
+        "x[1]",
+    ]
     close(table["second"], [0.25, np.nan, 0.5, np.nan])
     close(table["capacity"], [10, np.nan, 12, 9])
 
@@ -110,7 +124,9 @@ def test_sensitivities_per_scenario():
 
 
 def test_a_sweep_is_differentiable_under_a_trace():
-    slope = jax.grad(lambda target: fgp.sweep(functools.partial(build, target=target), {"capacity": [10.0, 12.0]}).achievement.sum())
+    slope = jax.grad(
+        lambda target: fgp.sweep(functools.partial(build, target=target), {"capacity": [10.0, 12.0]}).achievement.sum()
+    )
     close(slope(8.0), -2 / 8)
 
 
@@ -134,7 +150,9 @@ def test_workloads_are_solved_and_agree_with_slsqp(name, count):
 def test_the_lanes_last_interpreter_matches_vmap():
     def function(row):
         start = row[0], jnp.outer(row, row), jnp.int32(0)
-        turns = uneven_loop(lambda s: s[0] < 1, lambda s: (s[0] + 0.07, jnp.sin(s[1] @ s[1].T), s[2] + 1), start, stride=2)
+        turns = uneven_loop(
+            lambda s: s[0] < 1, lambda s: (s[0] + 0.07, jnp.sin(s[1] @ s[1].T), s[2] + 1), start, stride=2
+        )
         running = jax.lax.scan(lambda total, item: (total + item, total), 0.0, row)[1]
         return turns, running, row[jnp.argmax(row)], jnp.sort(row)[np.array([2, 0])], jnp.ones(2)
 
@@ -148,11 +166,13 @@ PLANT = """
 import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 if len(sys.argv) > 2:
-    jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2], cluster_detection_method="deactivate")
+    options = {"coordinator_bind_address": sys.argv[2], "cluster_detection_method": "deactivate"}
+    jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), **options)
 import fgpjax as fgp, workloads
 work = workloads.plant(100)
 mesh = jax.make_mesh((jax.device_count(),), ("all",)) if len(sys.argv) > 2 else None
-result = fgp.sweep(workloads.builder(work, -1.0), {k: v[:37] for k, v in work.scenarios.items()}, chunk_size=5, mesh=mesh)
+scenarios = {name: column[:37] for name, column in work.scenarios.items()}
+result = fgp.sweep(workloads.builder(work, -1.0), scenarios, chunk_size=5, mesh=mesh)
 np.save(sys.argv[1], result.x)
 print(jax.device_count(), "devices")
 """
@@ -161,7 +181,9 @@ print(jax.device_count(), "devices")
 def test_several_devices_and_two_processes_match_one_device_at_plant_size(tmp_path):
     """Each run has a time limit, as parallel LAPACK calls can deadlock at this size."""
     assert "1 devices" in finish(python("-c", PLANT, tmp_path / "one.npy"))
-    assert "3 devices" in finish(python("-c", PLANT, tmp_path / "three.npy", flags="--xla_force_host_platform_device_count=3"))
+    assert "3 devices" in finish(
+        python("-c", PLANT, tmp_path / "three.npy", flags="--xla_force_host_platform_device_count=3")
+    )
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"127.0.0.1:{server.getsockname()[1]}"
     hosts = [python("-c", PLANT, tmp_path / f"host{rank}.npy", address, rank) for rank in range(2)]

@@ -40,14 +40,18 @@ def test_known_optima(case):
 
 @pytest.mark.parametrize("name", ["lexicographic", "hierarchy"])
 def test_values_and_slopes_in_32_bits(name, default_mode):
-    cases = [case for case in CASES if case["method"] == name and not case["options"] and not case["setting"]["reversed"]]
+    cases = [
+        case for case in CASES if case["method"] == name and not case["options"] and not case["setting"]["reversed"]
+    ]
     method = read(cases[0])[0]
 
     def achievements(*numbers):
         solution = fgp.solve(textile(*numbers), method)
         return solution.achievement, solution
 
-    slopes, solutions = jax.vmap(jax.jacrev(achievements, has_aux=True))(*np.float32([read(case)[1:4] for case in cases]).T)
+    slopes, solutions = jax.vmap(jax.jacrev(achievements, has_aux=True))(
+        *np.float32([read(case)[1:4] for case in cases]).T
+    )
     for index, case in enumerate(cases):
         expected, solution = case["expected"], solutions[index]
         assert solution.status == (fgp.Status.INFEASIBLE if expected["status"] == "infeasible" else fgp.Status.SOLVED)

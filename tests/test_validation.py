@@ -27,6 +27,7 @@ ROW, BOTH = [1.0, 1.0], np.eye(2)
         (lambda: fgp.at_least([1, 2, 3], 5, 1, name="g"), "has 2 variables"),
         (lambda: fgp.at_least(lambda x: np.ones(3) @ x, 5, 1, name="g"), "cannot be evaluated"),
         (lambda: fgp.at_least(lambda x: x[2], 5, 1, name="g"), "cannot be evaluated"),
+        (lambda: fgp.at_least(lambda x: x[np.array([0, 2])], 5, 1, name="g"), "out of range"),
         (lambda: fgp.at_least(lambda x: x[0] > 1, 5, 1, name="g"), "returns bool"),
         (lambda: fgp.at_least(BOTH, [5, 5, 5], 1, name="g"), r"target has shape \(3,\)"),
         (lambda: fgp.at_least(ROW, 5, 1, weight=-1, name="g"), "weight is -1"),
@@ -36,7 +37,10 @@ ROW, BOTH = [1.0, 1.0], np.eye(2)
         (lambda: fgp.at_least(ROW, 5, 1, membership=fgp.Exponential(np.nan), name="g"), "rate is nan"),
         (lambda: fgp.at_least(ROW, 5, 1, membership=fgp.Logistic(0), name="g"), "steepness is 0"),
         (lambda: fgp.at_least(ROW, 5, 1, membership=fgp.Piecewise([0, 2], [0, 1]), name="g"), "end at 1"),
-        (lambda: fgp.at_least(ROW, 5, 1, membership=fgp.Piecewise([0, 0.4, 0.6, 1], [0, 0.7, 0.5, 1]), name="g"), "not fall"),
+        (
+            lambda: fgp.at_least(ROW, 5, 1, membership=fgp.Piecewise([0, 0.4, 0.6, 1], [0, 0.7, 0.5, 1]), name="g"),
+            "not fall",
+        ),
         (lambda: fgp.at_least(ROW, 5, 1, membership=fgp.Custom(jnp.cos), name="g"), "increasing"),
     ],
 )
@@ -51,7 +55,10 @@ def test_a_bad_goal_is_refused_by_name(goal, words):
         (lambda: fgp.Model(fgp.Variable(2), []), "no goals"),
         (lambda: fgp.Model({}, [fgp.at_least(ROW, 1)]), "no variables"),
         (lambda: fgp.Model(fgp.Variable(2), [fgp.at_least(ROW, 1, name="g")] * 2), "'g' is a duplicate"),
-        (lambda: fgp.Model(fgp.Variable(2), [fgp.at_least(BOTH, 1, name="g"), fgp.at_least(ROW, 1, name="g[1]")]), "duplicate"),
+        (
+            lambda: fgp.Model(fgp.Variable(2), [fgp.at_least(BOTH, 1, name="g"), fgp.at_least(ROW, 1, name="g[1]")]),
+            "duplicate",
+        ),
         (lambda: fgp.Model(fgp.Variable(2), [fgp.Constraint(ROW, 1)]), "Make it with `at_least`"),
         (lambda: fgp.Model(fgp.Variable(2), [fgp.at_least(BOTH, 1, name=["a"])]), "1 names for 2 values"),
         (lambda: pair(lower=[0, 3], upper=2, labels=["a", "b"]), r"'x\[b\]': its lower bound 3 is above"),
@@ -87,7 +94,12 @@ def test_a_traced_mistake_spoils_only_its_own_lane():
 
 
 def test_numbers_may_be_lists_series_or_arrays():
-    model = pair(pd.DataFrame([[1, 1], [0, 0]]), high=pd.Series([10, 5], dtype="Int64"), first=jnp.array([1, 0]), labels=pd.Index(["a", "b"]))
+    model = pair(
+        pd.DataFrame([[1, 1], [0, 0]]),
+        high=pd.Series([10, 5], dtype="Int64"),
+        first=jnp.array([1, 0]),
+        labels=pd.Index(["a", "b"]),
+    )
     close(fgp.solve(model).x, [8, 2])
 
 

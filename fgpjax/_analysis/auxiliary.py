@@ -36,7 +36,9 @@ def _solve(table: Table, method: Method, *, solver: AugmentedLagrangian, leeway:
     return found.outcome.status, found.outcome.certified, found.x, table.values(found.x)
 
 
-def solve_table(table: Table, method: Method, solver: AugmentedLagrangian) -> tuple[Status, bool, np.ndarray, np.ndarray]:
+def solve_table(
+    table: Table, method: Method, solver: AugmentedLagrangian
+) -> tuple[Status, bool, np.ndarray, np.ndarray]:
     """The status, whether it is certified, the plan and every expression's value, in float64."""
     leeway = leeway_for(user_float())
     with working_precision():

@@ -62,7 +62,9 @@ def compare(
     if not isinstance(methods, Mapping):
         listed = [methods] if isinstance(methods, Method) else list(methods)
         kinds = [type(method).__name__ for method in listed]
-        labels = [kind if kinds.count(kind) == 1 else f"{kind} {kinds[: i + 1].count(kind)}" for i, kind in enumerate(kinds)]
+        labels = [
+            kind if kinds.count(kind) == 1 else f"{kind} {kinds[: i + 1].count(kind)}" for i, kind in enumerate(kinds)
+        ]
         methods = dict(zip(labels, listed, strict=True))
     if not methods:
         raise ValueError("compare needs at least one method.")
@@ -86,5 +88,7 @@ def _reordered(model: Model, order: Any) -> Model:
                 raise ValueError(f"Goal {name!r} is in the order twice. Put it on one level.")
             priorities[legend.goal_index(name)] = level
     parts = np.split(priorities, np.cumsum([len(names) for names in legend.goals])[:-1])
-    goals = [replace(g, priority=as_priority(p.reshape(g._shape or ()))) for g, p in zip(model.goals, parts, strict=True)]
+    goals = [
+        replace(g, priority=as_priority(p.reshape(g._shape or ()))) for g, p in zip(model.goals, parts, strict=True)
+    ]
     return Model(model.variables, goals, model.constraints)

@@ -70,7 +70,10 @@ class Explanation(Report):
         parts: list[str | Grid] = [f"The model is infeasible. These requirements cannot all hold{self._given}.{doubt}"]
         parts.append(Grid({"kind": [r.kind for r in self.conflict], "requirement": [r.text for r in self.conflict]}))
         if not self.relaxation:
-            return [*parts, "No change to a limit or a constraint was found that mends it. Loosen the ordering or the bounds."]
+            return [
+                *parts,
+                "No change to a limit or a constraint was found that mends it. Loosen the ordering or the bounds.",
+            ]
         changes = {field: [getattr(change, field) for change in self.relaxation] for field in ("name", "old", "new")}
         return [*parts, "The least change that mends the model:", Grid(changes)]
 
@@ -114,7 +117,9 @@ class _Elastic(Method):
         return credited
 
 
-def explain(model: Model, method: Method = DEFAULT_METHOD, *, solver: AugmentedLagrangian = DEFAULT_SOLVER) -> Explanation:
+def explain(
+    model: Model, method: Method = DEFAULT_METHOD, *, solver: AugmentedLagrangian = DEFAULT_SOLVER
+) -> Explanation:
     """Find a smallest-by-inclusion set of conflicting requirements, and the least relaxation of the model.
 
     The relaxation minimises the sum of the changes, each as a share of its goal's tolerance or of its
@@ -135,7 +140,12 @@ def explain(model: Model, method: Method = DEFAULT_METHOD, *, solver: AugmentedL
     def attempt(chosen: list[int], stretch: float = 0.0) -> tuple[Status, np.ndarray]:
         nonlocal proved
         on = np.isin(np.arange(len(requirements)), chosen)
-        switched = np.where(on[: len(rows)], bounds, -np.inf), sizes, np.array(stretch), np.where(on[len(rows) :], 0, -np.inf)
+        switched = (
+            np.where(on[: len(rows)], bounds, -np.inf),
+            sizes,
+            np.array(stretch),
+            np.where(on[len(rows) :], 0, -np.inf),
+        )
         status, certified, _, values = solve_table(loose, _Elastic(*switched, *places), solver)
         proved &= certified or status == Status.SOLVED
         return status, values
@@ -150,12 +160,17 @@ def explain(model: Model, method: Method = DEFAULT_METHOD, *, solver: AugmentedL
     conflict = _smallest_conflict(lambda chosen: attempt(chosen)[0] == Status.INFEASIBLE, [], everything, test=True)
     status, values = attempt(everything, np.inf)
     changes = _changes(table, rows, values) if status == Status.SOLVED else ()
-    given = [*["the variables' bounds"] * (not table.is_affine), *["whole numbers"] * bool(table.structure.integer.any())]
+    given = [
+        *["the variables' bounds"] * (not table.is_affine),
+        *["whole numbers"] * bool(table.structure.integer.any()),
+    ]
     note = f", given {' and '.join(given)}" if given else ""
     return Explanation(False, tuple(requirements[i] for i in sorted(conflict)), tuple(changes), proved, note)
 
 
-def _smallest_conflict(fails: Callable[[list[int]], bool], kept: list[int], rest: list[int], *, test: bool) -> list[int]:
+def _smallest_conflict(
+    fails: Callable[[list[int]], bool], kept: list[int], rest: list[int], *, test: bool
+) -> list[int]:
     """Junker's QuickXplain: a minimal part of `rest` that fails together with `kept`, by halving."""
     if test and fails(kept):
         return []
@@ -194,18 +209,27 @@ def _rows(table: Table, legend: Legend, sizes: tuple[np.ndarray, np.ndarray], cr
     for goal, source in floors:
         degree = float(table.minimum[source])
         with working_precision():
-            position = table.by_family(lambda curve, at: curve.inverse(at), jnp.full(goals, degree))[goal] if degree else 0
+            position = (
+                table.by_family(lambda curve, at: curve.inverse(at), jnp.full(goals, degree))[goal] if degree else 0
+            )
         name, guarded = legend.goal_names[goal], (structure.guards_below[goal], structure.guards_above[goal])
         for (sign, side, relation), guards in zip(sides, guarded, strict=True):
             limit = float(getattr(table, f"{side}_limit")[goal])
             span = abs(table.target[goal] - limit)
             if guards and source == goal and span and not structure.soft[goal]:
                 label = f"{name}.{side}_limit" if all(guarded) else f"{name}.limit"
-                yield _Row(Requirement("limit", label, f"{name} {relation} {numbers_text(limit)}"), goal, sign, limit, span)
+                yield _Row(
+                    Requirement("limit", label, f"{name} {relation} {numbers_text(limit)}"), goal, sign, limit, span
+                )
             if guards and degree:
-                text = f"{name} must achieve {numbers_text(degree)}" + f", to stay ahead of {legend.goal_names[source]}" * (source != goal)
+                text = (
+                    f"{name} must achieve {numbers_text(degree)}"
+                    + f", to stay ahead of {legend.goal_names[source]}" * (source != goal)
+                )
                 requirement = Requirement("minimum", f"{legend.goal_names[source]}.minimum", text)
-                yield _Row(requirement, goal, sign, limit + sign * span * float(position), span or sizes[0][goal], degree)
+                yield _Row(
+                    requirement, goal, sign, limit + sign * span * float(position), span or sizes[0][goal], degree
+                )
     blocks = [("constraint", legend.constraints, "constraint_", goals, sizes[0][goals:])]
     blocks += [("bound", legend.variables, "", len(sizes[0]), sizes[1])] * table.is_affine
     for kind, names, prefix, first, natural in blocks:

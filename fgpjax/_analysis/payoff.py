@@ -67,7 +67,10 @@ class Payoff(Report):
 
     def _sections(self) -> list[str | Grid]:
         columns = dict(zip(self.goal_names, self._table().T, strict=True))
-        return ["Each goal's value when one goal is optimised alone.", Grid({"": [*self.goal_names, "best", "worst"], **columns})]
+        return [
+            "Each goal's value when one goal is optimised alone.",
+            Grid({"": [*self.goal_names, "best", "worst"], **columns}),
+        ]
 
 
 def payoff(model: Model, *, solver: AugmentedLagrangian = DEFAULT_SOLVER) -> Payoff:
@@ -83,7 +86,9 @@ def payoff(model: Model, *, solver: AugmentedLagrangian = DEFAULT_SOLVER) -> Pay
     values, sign, sizes = _optimise_each(model, solver)
     best = np.diagonal(values).copy()
     worst = values[np.argmin(np.where(sign == 0, -np.abs(values - best), sign * values), axis=0), np.arange(len(best))]
-    return Payoff(model._legend.goal_names, values, best, worst, _with_numbers(model, sign != 0, best, worst, sign * sizes))
+    return Payoff(
+        model._legend.goal_names, values, best, worst, _with_numbers(model, sign != 0, best, worst, sign * sizes)
+    )
 
 
 def werners(model: Model, goal: str, *, solver: AugmentedLagrangian = DEFAULT_SOLVER) -> Model:
@@ -144,7 +149,9 @@ def _optimise_each(model: Model, solver: AugmentedLagrangian) -> tuple[np.ndarra
     return np.array(rows), sign, sizes
 
 
-def _with_numbers(model: Model, changed: np.ndarray, targets: np.ndarray, limits: np.ndarray, sizes: np.ndarray) -> Model:
+def _with_numbers(
+    model: Model, changed: np.ndarray, targets: np.ndarray, limits: np.ndarray, sizes: np.ndarray
+) -> Model:
     """The model with new numbers for some one-sided goals. `sizes` carry each goal's direction as their sign."""
     limits = np.where((targets - limits) * sizes > 1e-7 * sizes**2, limits, targets - _NO_CONFLICT * sizes)
     goals, first = [], 0

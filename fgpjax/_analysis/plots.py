@@ -43,7 +43,9 @@ def _chosen(solution_or_model: Any, goals: Any) -> np.ndarray:
 def _column(solution: Solution, name: str) -> np.ndarray:
     columns = {key: value for key, value in (solution.scenarios or {}).items() if np.ndim(value) == 1}
     if name not in columns:
-        raise ValueError(f"{name!r} is not a swept number. Give the result of `sweep`, and one of its columns {list(columns)}.")
+        raise ValueError(
+            f"{name!r} is not a swept number. Give the result of `sweep`, and one of its columns {list(columns)}."
+        )
     return np.asarray(columns[name], float)
 
 
@@ -55,7 +57,7 @@ def _edges(values: np.ndarray) -> np.ndarray:
 
 
 def plot_memberships(model: Model, solution: Solution | None = None, *, goals: Any = None, ax: Any = None) -> Any:
-    """The fuzzy goals' memberships, with the solution marked. One goal is drawn in its own units, several by position."""
+    """The memberships, with the solution marked. One goal is drawn in its own units, several by position."""
     table, names = tabulate(model), model._legend.goal_names
     chosen = [goal for goal in _chosen(model, goals) if not table.structure.crisp[goal]]
     if not chosen:
@@ -76,11 +78,17 @@ def plot_memberships(model: Model, solution: Solution | None = None, *, goals: A
         else:
             value = min((value - limit) / (target - limit) for limit in limits)
         if np.isfinite(value):  # carry the flat ends out to the mark
-            along, height = np.r_[min(value, along[0]), along, max(value, along[-1])], np.r_[height[0], height, height[-1]]
+            along, height = (
+                np.r_[min(value, along[0]), along, max(value, along[-1])],
+                np.r_[height[0], height, height[-1]],
+            )
         (line,) = ax.plot(along, height, _DASHES[number % len(_DASHES)], label=_plain(names[goal]))
         if solution is not None and np.isfinite(value):
             ax.plot(value, float(solution.achievement[goal]), "o", color=line.get_color(), markersize=8, zorder=3)
-    ax.set(xlabel=_plain(names[chosen[0]]) if len(chosen) == 1 else "position (0 at the limit, 1 at the target)", ylabel="achievement")
+    ax.set(
+        xlabel=_plain(names[chosen[0]]) if len(chosen) == 1 else "position (0 at the limit, 1 at the target)",
+        ylabel="achievement",
+    )
     if len(chosen) > 1:
         _legend(ax)
     return ax
@@ -100,7 +108,10 @@ def plot_sweep(solution: Solution, parameter: str, *, goals: Any = None, ax: Any
         style = {"linestyle": _DASHES[number % len(_DASHES)], "marker": "o" if len(values) <= 25 else None}
         ax.plot(values, np.asarray(solution.achievement)[order, goal], label=_plain(solution.goal_names[goal]), **style)
     infeasible, edges = status == Status.INFEASIBLE, _edges(values)
-    for mask, colour, label in ((infeasible, _INFEASIBLE, "infeasible"), (~infeasible & (status != Status.SOLVED), _FAILED, "not solved")):
+    for mask, colour, label in (
+        (infeasible, _INFEASIBLE, "infeasible"),
+        (~infeasible & (status != Status.SOLVED), _FAILED, "not solved"),
+    ):
         for run, (first, last) in enumerate(np.flatnonzero(np.diff(np.r_[False, mask, False])).reshape(-1, 2)):
             ax.axvspan(edges[first], edges[last], color=colour, linewidth=0, label=None if run else label)
     ax.set(xlabel=_plain(parameter), ylabel="achievement", ylim=(-0.04, 1.04))
@@ -114,7 +125,9 @@ def plot_map(solution: Solution, x: str, y: str, goal: str | None = None, *, ax:
     placed = ~np.isnan(first + second)
     (across, column), (up, row) = (np.unique(values[placed], return_inverse=True) for values in (first, second))
     if len(np.unique(row * len(across) + column)) < len(row) or not len(row):
-        raise ValueError(f"The scenarios must each have their own pair of {x!r} and {y!r}. Pick one slice of the sweep first.")
+        raise ValueError(
+            f"The scenarios must each have their own pair of {x!r} and {y!r}. Pick one slice of the sweep first."
+        )
     shown = np.asarray(solution.objective[:, 0] if goal is None else solution[goal].achievement)
     if shown.ndim > 1:
         raise ValueError(f"Goal {goal!r} has several elements. Name one of them.")
@@ -124,7 +137,10 @@ def plot_map(solution: Solution, x: str, y: str, goal: str | None = None, *, ax:
     ax.figure.colorbar(mesh, ax=ax, label="objective" if goal is None else f"achievement of {_plain(goal)}")
     colors, patches, keys = optional("matplotlib.colors", "plot"), optional("matplotlib.patches", "plot"), []
     infeasible = status == Status.INFEASIBLE
-    for mask, colour, label in ((infeasible, _INFEASIBLE, "infeasible"), (~infeasible & (status != Status.SOLVED), _FAILED, "not solved")):
+    for mask, colour, label in (
+        (infeasible, _INFEASIBLE, "infeasible"),
+        (~infeasible & (status != Status.SOLVED), _FAILED, "not solved"),
+    ):
         if mask[placed].any():
             shade = np.full_like(cells, np.nan)
             shade[row, column] = np.where(mask[placed], 1, np.nan)

@@ -58,12 +58,18 @@ def list_parameters(model: Model) -> Parameters:
     whole = np.concatenate([np.resize(variable.integer, variable.shape).reshape(-1) for variable in variables])
     groups = [(legend.goal_names, np.ones(sum(sizes), bool), ["target"] * sum(sizes))]
     groups += [(legend.goal_names, *limits(side)) for side in ("lower", "upper")]
-    groups += [(flat_names(legend.constraints), *bounds(model.constraints, legend.constraints, s)) for s in ("lower", "upper")]
+    groups += [
+        (flat_names(legend.constraints), *bounds(model.constraints, legend.constraints, s)) for s in ("lower", "upper")
+    ]
     for side in ("lower", "upper"):
         kept, words = bounds(variables, legend.variables, side)
         groups.append((flat_names(legend.variables), kept & ~whole, words))
     names = [f"{owner}.{word}" for owners, _, words in groups for owner, word in zip(owners, words, strict=True)]
-    owner = [first + i for first, (o, _, _) in zip(np.repeat([0, 10**9, 2 * 10**9], [3, 2, 2]), groups, strict=True) for i in range(len(o))]
+    owner = [
+        first + i
+        for first, (o, _, _) in zip(np.repeat([0, 10**9, 2 * 10**9], [3, 2, 2]), groups, strict=True)
+        for i in range(len(o))
+    ]
     places = np.flatnonzero(np.concatenate([kept for _, kept, _ in groups]))
     places = places[np.argsort(np.array(owner)[places], kind="stable")]
     return Parameters(places, tuple(names[place] for place in places))
@@ -83,7 +89,13 @@ class Slopes:
 def _shifted(table: Table, parameters: Parameters, shifts: Array) -> Table:
     """The table with its parameters moved. An equality's bounds move together, and an absent limit with its target."""
     sizes = [len(getattr(table, field)) for field in _FIELDS]
-    moves = dict(zip(_FIELDS, jnp.split(jnp.zeros(sum(sizes)).at[parameters.places].set(shifts), np.cumsum(sizes)[:-1]), strict=True))
+    moves = dict(
+        zip(
+            _FIELDS,
+            jnp.split(jnp.zeros(sum(sizes)).at[parameters.places].set(shifts), np.cumsum(sizes)[:-1]),
+            strict=True,
+        )
+    )
     for side in ("lower_limit", "upper_limit"):
         moves[side] += jnp.where(getattr(table, side) == table.target, moves["target"], 0)
     for lower, upper in (_FIELDS[3:5], _FIELDS[5:]):
@@ -122,7 +134,9 @@ def solve_with_slopes(
     values = jnp.concatenate([getattr(table, field) for field in _FIELDS])[parameters.places]
     ok = answer.status == Status.SOLVED
     binding = jnp.abs(per_parameter(table.values(answer.x), answer.x) - values) <= _BINDS * sizes
-    return answer, Slopes(values, jnp.where(ok, slopes, jnp.nan), jnp.where(ok, prices, jnp.nan), binding & ok, ok & ~smooth)
+    return answer, Slopes(
+        values, jnp.where(ok, slopes, jnp.nan), jnp.where(ok, prices, jnp.nan), binding & ok, ok & ~smooth
+    )
 
 
 @pytree
@@ -185,24 +199,32 @@ class Sensitivity(Report):
         if is_traced(self):
             return [repr(self)]
         if np.ndim(self.kink):
-            return [f"Sensitivities of {np.size(self.kink):,} scenarios, {np.sum(self.kink):,} at a kink. See to_frame()."]
+            return [
+                f"Sensitivities of {np.size(self.kink):,} scenarios, {np.sum(self.kink):,} at a kink. See to_frame()."
+            ]
         if not self.solution.ok:
             return self.solution._sections()[:1]
         columns = self._columns()
         size = np.maximum(np.abs(columns["value"]), np.finfo(float).tiny)
         for name in list(columns)[2:]:  # hide rounding
-            columns[name] = np.where((np.abs(columns[name]) * size < 1e-9) & (np.abs(columns[name]) < 1e-9), 0, columns[name])
+            columns[name] = np.where(
+                (np.abs(columns[name]) * size < 1e-9) & (np.abs(columns[name]) < 1e-9), 0, columns[name]
+            )
         head = "Slopes of each level's objective (price) and each achievement (d), per unit of a parameter."
         warning = " The solution sits at a kink: these slopes hold on one side at most." * bool(self.kink)
         return [head + warning, Grid({"parameter": self.parameters, **columns})]
 
 
-def sensitivity(model: Model, method: Method = DEFAULT_METHOD, *, solver: AugmentedLagrangian = DEFAULT_SOLVER) -> Sensitivity:
+def sensitivity(
+    model: Model, method: Method = DEFAULT_METHOD, *, solver: AugmentedLagrangian = DEFAULT_SOLVER
+) -> Sensitivity:
     """Solve a model, and find the slope of each achievement and each level in every target, limit and bound."""
     table, method = frozen(prepare(model, method, solver))
     parameters = list_parameters(model)
     nameless = Parameters(parameters.places, ())
-    answer, slopes = call_wide(functools.partial(_run, solver=solver, parameters=nameless, dtype=user_float()), table, method)
+    answer, slopes = call_wide(
+        functools.partial(_run, solver=solver, parameters=nameless, dtype=user_float()), table, method
+    )
     return Sensitivity._from_slopes(slopes, make_solution(answer, model._legend), parameters)
 
 

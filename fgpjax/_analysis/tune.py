@@ -86,20 +86,26 @@ def tune(
 
     @compiled()
     def propose(gradient: dict, state: Any, values: dict, value: Array) -> tuple[dict, Any]:
-        return optimizer.update(gradient, state, values, value=value, grad=gradient, value_fn=lambda v: score(clip(v))[0])
+        return optimizer.update(
+            gradient, state, values, value=value, grad=gradient, value_fn=lambda v: score(clip(v))[0]
+        )
 
     current, value, solution, gradient, usable = evaluate(current, current, 0.0)
     if not usable:
         status = Status(int(solution.status))
-        cause = "the loss or its gradient is not finite." if solution.ok else f"the model is {status.name}. {status.message}"
+        cause = (
+            "the loss or its gradient is not finite."
+            if solution.ok
+            else f"the model is {status.name}. {status.message}"
+        )
         raise ValueError(f"tune cannot begin: at the starting parameters {cause}")
     best, state, history = (current, float(value), solution), optimizer.init(current), [float(value)]
     for _ in range(steps):
         update, state = propose(gradient, state, current, value)
         for halvings in range(_MOST_HALVINGS):
-            *trial, usable = evaluate(current, update, 0.5**halvings)
-            if usable:
-                current, value, solution, gradient = trial
+            trial = evaluate(current, update, 0.5**halvings)
+            if trial[-1]:
+                current, value, solution, gradient, _ = trial
                 break
         history.append(float(value))
         if history[-1] < best[1]:

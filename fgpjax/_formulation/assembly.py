@@ -50,7 +50,9 @@ class _Copies:
 
 def _copies(expressions: tuple[Expression, ...], affine: bool, row_expression: np.ndarray, width: int) -> _Copies:
     chosen = tuple(each for each in expressions if each.is_affine == affine)
-    picked = np.repeat([each.is_affine == affine for each in expressions] + [False], [e.size for e in expressions] + [1])
+    picked = np.repeat(
+        [each.is_affine == affine for each in expressions] + [False], [e.size for e in expressions] + [1]
+    )
     value = np.where(picked, np.cumsum(picked) - 1, picked.sum())[row_expression]
     patterns = [each.pattern or Pattern.full(each.size, width) for each in chosen]
     counts = np.concatenate([*(np.bincount(p.rows, minlength=p.shape[0]) for p in patterns), [0]])
@@ -96,7 +98,9 @@ def assemble_rows(lifting: Lifting, linear_algebra: str) -> Assembly:
         terms[side] = np.concatenate(rows), np.concatenate(variables), jnp.concatenate(coefficients)
     parts = [(affine.rows, affine.columns), (terms[PLAIN][0], count + terms[PLAIN][1]), (other.rows, other.columns)]
     parts += [(terms[side][0], count + terms[side][1]) for side in (OVER, UNDER)]
-    layout = Layout(np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts]), (height, width), dense)
+    layout = Layout(
+        np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts]), (height, width), dense
+    )
 
     def matrix(*entries: Array) -> Array:
         given = jnp.concatenate(entries)
@@ -105,7 +109,9 @@ def assemble_rows(lifting: Lifting, linear_algebra: str) -> Assembly:
     origin = jnp.zeros(count)
     affine_entries = sign[affine.rows] * affine.entries(origin)
     offset = sign * jnp.concatenate([*(each(origin) for each in affine.expressions), jnp.zeros(1)])[affine.value]
-    row_lower, row_upper = (jnp.concatenate([getattr(b, field) for b in blocks]) - offset for field in ("lower", "upper"))
+    row_lower, row_upper = (
+        jnp.concatenate([getattr(b, field) for b in blocks]) - offset for field in ("lower", "upper")
+    )
 
     # Scales are only a change of units, so they have no derivatives.
     crisp, sides = table.structure.crisp[lifting.side_goal], len(lifting.side_goal)
@@ -118,7 +124,13 @@ def assemble_rows(lifting: Lifting, linear_algebra: str) -> Assembly:
         Places((other.value, other.sources, other.columns)),
     )  # fmt: skip
     slopes = nonlinear.entries(start / scale) if other.expressions else jnp.zeros(0)
-    entries = affine_entries, terms[PLAIN][2], jnp.where(jnp.isfinite(slopes), slopes, 0), terms[OVER][2], terms[UNDER][2]
+    entries = (
+        affine_entries,
+        terms[PLAIN][2],
+        jnp.where(jnp.isfinite(slopes), slopes, 0),
+        terms[OVER][2],
+        terms[UNDER][2],
+    )
     at_start = lax.stop_gradient(matrix(*entries))
     scale = jnp.concatenate([scale, _lifted_scale(lifting, row_norms(at_start, jnp.pad(scale, (0, lifting.size))))])
     lengths = row_norms(at_start, scale)

@@ -37,7 +37,9 @@ class Forms:
         width = max(part.variables.shape[1] for part in parts)
         gaps = [((0, 0), (0, width - part.variables.shape[1])) for part in parts]
         return Forms(
-            np.concatenate([np.pad(p.variables, gap, constant_values=ABSENT) for p, gap in zip(parts, gaps, strict=True)]),
+            np.concatenate(
+                [np.pad(p.variables, gap, constant_values=ABSENT) for p, gap in zip(parts, gaps, strict=True)]
+            ),
             np.concatenate([np.pad(p.sides, gap) for p, gap in zip(parts, gaps, strict=True)]),
             jnp.concatenate([jnp.pad(p.coefficients, gap) for p, gap in zip(parts, gaps, strict=True)]),
         )

@@ -132,7 +132,11 @@ class StageFunctions:
         entries = [self.constant_entries] + ([] if self.nonlinear is None else [self.nonlinear.entries(point)])
         entries += [t.coefficients * self.curve(point, t.side, 1)[t.places.arrays[1]] for t in self.curved]
         matrix = self.layout.matrix(jnp.concatenate(entries))
-        return Dense(jnp.concatenate([matrix.array, self.pins])) if self.pins is not None and isinstance(matrix, Dense) else matrix
+        return (
+            Dense(jnp.concatenate([matrix.array, self.pins]))
+            if self.pins is not None and isinstance(matrix, Dense)
+            else matrix
+        )
 
     def curve_weights(self, multipliers: Array) -> dict[int, Array]:
         """Each curve's coefficient in the Lagrangian, on each side that is used."""

@@ -104,7 +104,9 @@ class Lifting:
         self._switch_pieces(choice, chosen, 0, is_upper=False)
         rows = np.flatnonzero(chosen[self.side_goal])
         second = (self.side_sign < 0) & self.structure.guards_below[self.side_goal]
-        self.switches.append(Switches(choice[self.side_goal[rows]], 1 + second[rows], rows, True, True, self.side_bound[rows]))
+        self.switches.append(
+            Switches(choice[self.side_goal[rows]], 1 + second[rows], rows, True, True, self.side_bound[rows])
+        )
         self._order_segments(chosen)
 
     def _lift_goals(self, families: np.ndarray) -> None:
@@ -120,7 +122,9 @@ class Lifting:
                 filled = jnp.clip((floor[:, None] - curve.positions[:-1]) / widths, 0, 1)
                 pieces = self.variables(filled.size, filled.reshape(-1)).variables.reshape(shape)
                 positions.append(Forms(pieces, np.full(shape, PLAIN), jnp.broadcast_to(widths, shape)))
-                degrees.append(dataclasses.replace(positions[-1], coefficients=jnp.broadcast_to(jnp.diff(curve.degrees), shape)))
+                degrees.append(
+                    dataclasses.replace(positions[-1], coefficients=jnp.broadcast_to(jnp.diff(curve.degrees), shape))
+                )
             else:
                 crisp = self.structure.crisp[goals]  # any minimum on a crisp goal means that it must be met
                 lower = jnp.where(crisp, jnp.where(floor > 0, 0, -jnp.inf), jnp.minimum(floor, 1))
@@ -143,7 +147,9 @@ class Lifting:
         self.rows.append(Rows(goal, self.side_sign, -(self.position[goal] * self.side_span), *bounds))
         if soft.any():  # either the rows hold, or the goal scores nothing
             choice, rows = self._choices(structure.soft, 2), np.flatnonzero(soft)
-            self.switches.append(Switches(choice[goal[rows]], np.zeros_like(rows), rows, True, False, self.side_bound[rows]))
+            self.switches.append(
+                Switches(choice[goal[rows]], np.zeros_like(rows), rows, True, False, self.side_bound[rows])
+            )
             self._switch_pieces(choice, structure.soft, 1, is_upper=True)
 
     def _order_segments(self, goals: np.ndarray) -> None:

@@ -93,7 +93,12 @@ def _hold_expressions(problem: Problem, face: Box, point: Array, multipliers: Ar
     kept = _span(jnp.where((face.row_lower == face.row_upper)[:, None] & free, jacobian.array, 0))
     within = jnp.diag(free.astype(float)) - kept.T @ kept
     hessian = jnp.where(free & free[:, None], jax.vmap(coupling)(jnp.eye(size)), 0)
-    bends = within @ hessian @ within / jnp.maximum(_NEGLIGIBLE / _INDEPENDENT, lax.stop_gradient(jnp.max(jnp.abs(hessian))))
+    bends = (
+        within
+        @ hessian
+        @ within
+        / jnp.maximum(_NEGLIGIBLE / _INDEPENDENT, lax.stop_gradient(jnp.max(jnp.abs(hessian))))
+    )
     pins = _span(jnp.concatenate([functions.pins, bends]))
     row_lower, row_upper = (bounds.at[-size:].set(pins @ point) for bounds in (face.row_lower, face.row_upper))
     return Region(replace(face, row_lower=row_lower, row_upper=row_upper), pins)

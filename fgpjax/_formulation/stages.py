@@ -101,8 +101,10 @@ class Stages:
 
         concave = all(table.structure.concave[family] for family in lifting.curved_families)
         self.curves_are_convex = concave and not self.functions.subtracts_curves
-        self.relaxes_curves = settings.global_search and not self.curves_are_convex and any(
-            table.curves[family]._inflection() is not None for family in lifting.curved_families
+        self.relaxes_curves = (
+            settings.global_search
+            and not self.curves_are_convex
+            and any(table.curves[family]._inflection() is not None for family in lifting.curved_families)
         )
         self.provable = table.is_affine and (self.curves_are_convex or (self.relaxes_curves and shapes_known))
         self.needs_search = bool(self.relaxes_curves or lifting.options or table.structure.integer.any())
@@ -155,5 +157,7 @@ class Stages:
         """The user's variables, exactly on a bound or a whole number where they should be."""
         table, box, count = self.table, self.root.box, len(self.table.lower)
         x = jnp.clip((point * self.scale)[:count], table.lower, table.upper)
-        x = jnp.where((point <= box.lower)[:count], table.lower, jnp.where((point >= box.upper)[:count], table.upper, x))
+        x = jnp.where(
+            (point <= box.lower)[:count], table.lower, jnp.where((point >= box.upper)[:count], table.upper, x)
+        )
         return jnp.where(table.structure.integer, jnp.round(x), x)

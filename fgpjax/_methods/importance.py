@@ -79,7 +79,9 @@ class Importance(Method):
     def _objective(self, table: Table, score: Array, credited: Array) -> Array:
         first, second, shift, width = self._columns()
         holds = jnp.minimum(1, (score[first] - score[second] + shift) / width)
-        return with_slope_of(self.alpha * table.weight @ score + (1 - self.alpha) * jnp.sum(holds, keepdims=True), credited)
+        return with_slope_of(
+            self.alpha * table.weight @ score + (1 - self.alpha) * jnp.sum(holds, keepdims=True), credited
+        )
 
     def _rules(self) -> Iterator[Rule]:
         yield share_rule("alpha", self.alpha)

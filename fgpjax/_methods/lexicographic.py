@@ -45,7 +45,7 @@ class Lexicographic(Method):
         return level_sums(table, table.weight * score)
 
     def _slack(self, levels: int) -> Array | None:
-        return jnp.resize(self.slack, levels) if self._has_slack else None
+        return jnp.resize(self.slack, (levels,)) if self._has_slack else None
 
     def _bind(self, model: Model) -> Method:
         levels = len(np.unique(model._legend.goal_priorities))

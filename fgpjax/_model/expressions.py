@@ -14,6 +14,7 @@ import numpy as np
 from .._numbers import Array, Rule, as_numbers, is_traced, not_finite
 from .._precision import working_precision
 from .._trees import pytree, static
+from .indexing import check_indices
 from .program import Program, trace
 from .sparsity import Pattern, find_pattern
 
@@ -152,6 +153,7 @@ def _from_function(function: Callable[[Array], Any], width: int) -> tuple[Expres
 
     try:
         program, constants = trace(flat, jax.ShapeDtypeStruct((width,), np.float64))
+        check_indices(program, constants)
     except (TypeError, IndexError, KeyError) as error:
         raise ValueError(
             "its expression cannot be evaluated on the variables. Check its shapes and keys, and use `jax.numpy` "
@@ -181,5 +183,7 @@ def _from_sparse(matrix: Any, width: int) -> Expression:
     stored = np.flatnonzero((places < matrix.shape).all(axis=1))  # BCOO pads with places out of range
     flat, slots = np.unique(np.ravel_multi_index(tuple(places[stored].T), matrix.shape), return_inverse=True)
     values = as_numbers(values, "the sparse matrix")[stored]
-    summed = jax.ops.segment_sum(values, slots, len(flat)) if is_traced(values) else np.bincount(slots, values, len(flat))
+    summed = (
+        jax.ops.segment_sum(values, slots, len(flat)) if is_traced(values) else np.bincount(slots, values, len(flat))
+    )
     return SparseAffine(summed, np.zeros(height), Pattern(flat // width, flat % width, (height, width)))

@@ -51,7 +51,7 @@ class Goal:
             other = "" if self.kind == "about" else f", use `{opposite}`"
             yield Rule(
                 limit >= target if side == "below" else limit <= target,
-                f"its limit {{}} must be {side} its target {{}}. Move the limit{other}, or leave it out for a crisp goal.",
+                f"its limit {{}} must be {side} its target {{}}. Move the limit{other}, or drop it for a crisp goal.",
                 (limit, target),
             )
         weight, minimum = self.weight, self.minimum

@@ -242,7 +242,9 @@ def _interpolate(value: Array, knots: Array, heights: Array) -> Array:
     knots, heights = (jnp.asarray(points).astype(value.dtype) for points in (knots, heights))
     piece = jnp.sum(value[..., None] > jnp.expand_dims(knots[1:-1], range(value.ndim)), axis=-1)
     width = knots[piece + 1] - knots[piece]
-    return heights[piece] + (value - knots[piece]) * (heights[piece + 1] - heights[piece]) / jnp.where(width > 0, width, 1)
+    return heights[piece] + (value - knots[piece]) * (heights[piece + 1] - heights[piece]) / jnp.where(
+        width > 0, width, 1
+    )
 
 
 @pytree

@@ -6,12 +6,11 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._numbers import Array, enforce, spread
 from .._trees import pytree, replace, static
-from .expressions import Expression, convert
+from .expressions import convert
 from .goals import Constraint, Goal
 from .memberships import Custom, Piecewise
 from .naming import Names, flat_names, name_rows
@@ -122,7 +121,7 @@ def _bind(parts: Any, kind: type, adapt: Any) -> tuple[tuple, tuple[Names, ...]]
             maker = "`at_least`, `at_most` or `about`" if kind is Goal else "`Constraint`"
             raise ValueError(f"{kind.__name__} {default!r} is a {type(part).__name__}. Make it with {maker}.")
         try:
-            expression, shape = (part.expr, part._shape) if isinstance(part.expr, Expression) else adapt(part.expr)
+            expression, shape = adapt(part.expr) if part._shape is None else (part.expr, part._shape)
             all_names.append(name_rows(part.name, default, shape))
             _check_shapes(part, shape)
         except ValueError as error:
@@ -139,7 +138,7 @@ def _check_shapes(part: Goal | Constraint, shape: tuple[int, ...]) -> None:
         numbers = {"target": part.target, "limit": part.limit, "upper limit": part.upper, "weight": part.weight}
         numbers |= {"minimum": part.minimum, "priority": np.array(part.priority)}
         if not isinstance(part.membership, Piecewise | Custom):
-            numbers |= {"membership's parameter": leaf for leaf in jax.tree.leaves(part.membership)}
+            numbers |= {f"membership's {field}": value for field, value in vars(part.membership).items()}
     for field, value in numbers.items():
         if value is not None:
             check_fits(value.shape, shape, f"its {field}", "its expression")
@@ -147,6 +146,8 @@ def _check_shapes(part: Goal | Constraint, shape: tuple[int, ...]) -> None:
 
 def _check_distinct(blocks: tuple[Names, ...]) -> None:
     stems = [name for names in blocks for name in names.whole or (names.stem,)]
+    if any("[" in stem for stem in stems):  # it might be another goal's element
+        stems += flat_names(names for names in blocks if names.shape and not names.whole)
     for name, count in collections.Counter(stems).items():
         if count > 1:
             raise ValueError(f"The name {name!r} is a duplicate. Give each goal and constraint its own name.")

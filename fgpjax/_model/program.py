@@ -20,11 +20,11 @@ from .._trees import ByValue, fingerprint
 
 # Affine in all their operands together. An index or a condition that depends on x has already
 # passed through a primitive that is not listed.
-LINEAR = frozenset(
-    ("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "reduce_window_sum", "select_n", "copy")
-    + ("reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "slice", "concatenate", "pad", "split")
-    + ("stack", "unstack", "tile", "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add")
-)  # fmt: skip
+LINEAR = frozenset((
+    "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "reduce_window_sum", "select_n", "copy",
+    "reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "slice", "concatenate", "pad", "split",
+    "stack", "unstack", "tile", "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add",
+))  # fmt: skip
 PRODUCTS = frozenset(("mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"))
 CUSTOM_DERIVATIVES = frozenset(("custom_jvp_call", "custom_vjp_call"))
 
@@ -164,7 +164,7 @@ def _params_key(primitive: core.Primitive, params: dict[str, Any]) -> Any:
 def _structure_key(value: Any) -> Any:
     """Like `fingerprint`, and equal also for jaxprs that do the same thing with the same numbers."""
     if isinstance(value, core.Literal):
-        return "literal", fingerprint(np.array(value.val, value.aval.dtype))
+        return "literal", fingerprint(np.asarray(value.val))
     if isinstance(value, core.ClosedJaxpr):
         return _structure_key(value.jaxpr), fingerprint([np.asarray(constant) for constant in value.consts])
     if isinstance(value, core.Jaxpr):

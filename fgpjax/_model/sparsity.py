@@ -15,10 +15,10 @@ from .._precision import working_precision
 from .._trees import ByValue
 from .program import CUSTOM_DERIVATIVES, PRODUCTS, Step, keeps_affine, trace
 
-_ELEMENTWISE = frozenset(
-    ("add", "sub", "neg", "div", "max", "min", "clamp", "abs", "sign", "pow", "integer_pow", "square", "sqrt")
-    + ("rsqrt", "cbrt", "exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "tan", "atan", "erf")
-)  # fmt: skip
+_ELEMENTWISE = frozenset((
+    "add", "sub", "neg", "div", "max", "min", "clamp", "abs", "sign", "pow", "integer_pow", "square", "sqrt",
+    "rsqrt", "cbrt", "exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "tan", "atan", "erf",
+))  # fmt: skip
 _REDUCTIONS = frozenset(("reduce_max", "reduce_min", "reduce_prod"))
 _PROBE_ENTRIES = 2_000_000  # Jacobian entries probed at once: bounds the working memory at 16 MB
 

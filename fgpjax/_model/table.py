@@ -81,7 +81,9 @@ class Table:
 def tabulate(model: Model) -> Table:
     """Flatten a model. Known numbers stay in NumPy."""
     if not isinstance(model, Model):
-        raise ValueError(f"Expected a Model, but got a {type(model).__name__}. Build one with `Model(variables, goals)`.")
+        raise ValueError(
+            f"Expected a Model, but got a {type(model).__name__}. Build one with `Model(variables, goals)`."
+        )
     legend, variables = model._legend, list_variables(model.variables)[0]
     goals = [goal for goal, names in zip(model.goals, legend.goals, strict=True) if len(names)]
     sizes = [len(names) for names in legend.goals if len(names)]
@@ -162,6 +164,7 @@ def _is_one_curve(curves: list[Membership]) -> bool:
 def _merge(expressions: list[Expression]) -> tuple[Expression, ...]:
     """Stack neighbouring dense matrices."""
     merged: list[Expression] = []
-    for is_dense, run in itertools.groupby(expressions, key=lambda e: isinstance(e, DenseAffine)):
-        merged += [jax.tree.map(lambda *parts: join(parts), *run)] if is_dense else list(run)
+    for is_dense, group in itertools.groupby(expressions, key=lambda e: isinstance(e, DenseAffine)):
+        run = list(group)
+        merged += [jax.tree.map(lambda *parts: join(parts), *run)] if is_dense else run
     return tuple(merged)

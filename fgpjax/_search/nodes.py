@@ -51,7 +51,9 @@ class Space:
         self.scale = stages.scale[self.variables]
         box = stages.root.box
         lower, upper = jax.lax.stop_gradient((box.lower[self.variables], box.upper[self.variables]))
-        self.root = self.rounded(jnp.append(lower * self.scale, 0.0 * self.options), jnp.append(upper * self.scale, self.options - 1.0))
+        self.root = self.rounded(
+            jnp.append(lower * self.scale, 0.0 * self.options), jnp.append(upper * self.scale, self.options - 1.0)
+        )
 
     def rounded(self, lower: Array, upper: Array) -> Node:
         """A node whose discrete intervals have whole ends."""
@@ -68,7 +70,9 @@ class Space:
             index, value = switches.index, switches.value
             if switches.on_row:
                 value = (value - assembly.offset[index]) * assembly.row_scale[index]
-            groups.append((switches, field, index if switches.on_row else index + assembly.functions.first_lifted, value))
+            groups.append(
+                (switches, field, index if switches.on_row else index + assembly.functions.first_lifted, value)
+            )
         return groups
 
     def restrict(self, region: Region, node: Node) -> Region:
@@ -83,7 +87,9 @@ class Space:
         upper = jnp.where(whole | (upper < box.upper), upper, box.upper)
         box = replace(box, lower=lower, upper=upper)
         for switches, field, index, value in self._switched_bounds():
-            on = (node.lower[count + switches.choice] == switches.option) & (node.upper[count + switches.choice] == switches.option)
+            on = (node.lower[count + switches.choice] == switches.option) & (
+                node.upper[count + switches.choice] == switches.option
+            )
             old = getattr(box, field)
             tighter = on & (value < old[index] if switches.is_upper else value > old[index])
             box = replace(box, **{field: old.at[index].set(jnp.where(tighter, value, old[index]))})
@@ -122,7 +128,11 @@ class Space:
 
         option, violation = self._best_options(node, point, values)
         urgency = jnp.concatenate(
-            [jnp.where(off > 0, 1 + off, 0), overrated / (1 + overrated), jnp.where(violation > _HOLDS, 2 + violation, 0)]
+            [
+                jnp.where(off > 0, 1 + off, 0),
+                overrated / (1 + overrated),
+                jnp.where(violation > _HOLDS, 2 + violation, 0),
+            ]
         )
         settled = jnp.concatenate([nearest, at[whole:], option])
         return Flaws(
@@ -130,7 +140,9 @@ class Space:
             urgency=jnp.where(lower < upper, urgency, 0),
             split=jnp.concatenate([jnp.floor(at[:whole]), cut, lower[count:]]),
             go_up=jnp.concatenate([nearest > at[:whole], jnp.ones(len(cut), bool), option > lower[count:]]),
-            settled=Node(jnp.where(self.discrete, settled, self.root.lower), jnp.where(self.discrete, settled, self.root.upper)),
+            settled=Node(
+                jnp.where(self.discrete, settled, self.root.lower), jnp.where(self.discrete, settled, self.root.upper)
+            ),
         )
 
     def _best_options(self, node: Node, point: Array, values: Array) -> tuple[Array, Array]:

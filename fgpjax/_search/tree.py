@@ -31,7 +31,7 @@ class Plan:
 
     values: Array
     point: Array
-    decisions: Node
+    decisions: Node | None
 
 
 @pytree
@@ -97,7 +97,9 @@ def search(
         penalty = jnp.where(state.nodes == 0, first_penalty(problem), _NODE_PENALTY)
         begin = Start(state.point, jnp.where(first, state.multipliers, 0), penalty)
         empty = jnp.any(base.box.lower > base.box.upper)
-        result, least = minimise(problem, begin, stages.settings, skip=empty, leeway=leeway, cutoff=cutoff if problem.convex else None)
+        result, least = minimise(
+            problem, begin, stages.settings, skip=empty, leeway=leeway, cutoff=cutoff if problem.convex else None
+        )
         solved = result.status == Status.SOLVED
         if not problem.convex:  # no proof is possible, and a local optimum stands in for the bound
             least = jnp.where(solved, jnp.sum(problem.functions.objective(result.point)), -jnp.inf)

@@ -49,7 +49,9 @@ def box_direction(
     def iterate(state: tuple) -> tuple:
         count, change, force, mismatch, _, caution = state
         free, loose = face(change, force)
-        solve = newton.factorise(jacobian, free, jnp.ones_like(loose), separable, softness + loose / damping + caution * reach)
+        solve = newton.factorise(
+            jacobian, free, jnp.ones_like(loose), separable, softness + loose / damping + caution * reach
+        )
         turn = solve(jnp.zeros_like(force), -mismatch)[1]
         push = jacobian.transposed_times(turn)
 
@@ -65,7 +67,14 @@ def box_direction(
         return count + 1, change, force, mismatch, settled | ~(length > 0), caution
 
     zeros = jnp.zeros_like(estimate)
-    start = jnp.int32(0), zeros, gradient, jacobian.times(move(gradient)) - give(zeros), False, jnp.array(_FIRST_CAUTION)
+    start = (
+        jnp.int32(0),
+        zeros,
+        gradient,
+        jacobian.times(move(gradient)) - give(zeros),
+        False,
+        jnp.array(_FIRST_CAUTION),
+    )
     systems, change, force, _, _, _ = lax.while_loop(lambda s: ~s[4] & (s[0] < MOST_SYSTEMS), iterate, start)
     direction, (free, loose) = move(force), face(change, force)
     solve = newton.factorise(jacobian, free, ~loose, diagonal, softness, coupling)

@@ -7,7 +7,6 @@ for their slowest lane.
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 
 from .._compile import compute_once, uneven_loop
 from .._numbers import Array
@@ -68,7 +67,7 @@ def minimise(
     settings: AugmentedLagrangian,
     *,
     skip: Any = False,
-    leeway: float = 0.0,
+    leeway: Array = 0.0,
     cutoff: Array | None = None,
 ) -> tuple[Result, Array]:
     """Solve one stage. Return the result and, if a `cutoff` is given, a lower bound on a convex objective.
@@ -120,7 +119,9 @@ def minimise(
             from .lbfgsb import descend  # jaxopt warns on import
 
             position, jacobian, gradient = descend(problem, subproblem, position, gradient)
-        moved, systems = compute_once(inner_step(problem, subproblem, position, jacobian, compute_once(gradient), trust))
+        moved, systems = compute_once(
+            inner_step(problem, subproblem, position, jacobian, compute_once(gradient), trust)
+        )
         same = (moved.over_lower == position.over_lower) & (moved.over_upper == position.over_upper)
         stalled = jnp.all(moved.point == position.point) & jnp.all(same) & ~trust
         if not isinstance(jacobian, Dense):  # a direction that could not be found calls for an easier subproblem
@@ -137,7 +138,9 @@ def minimise(
     first = examine(_initial(problem, replace(start, point=point), first_jacobian))
     stiff = jnp.minimum(_RESTART_GROWTH * first.penalty, _USUAL_PENALTY)
     second = replace(first, penalty=stiff, subproblem=_fresh(replace(start, point=point, penalty=stiff)))
-    state = uneven_loop(lambda state: (state.status == _RUNNING) & (state.steps < budget), iterate, first, stride=_STRIDE)
+    state = uneven_loop(
+        lambda state: (state.status == _RUNNING) & (state.steps < budget), iterate, first, stride=_STRIDE
+    )
 
     point, multipliers = state.position.point, state.subproblem.estimate(state.position)
     primal, dual, reduced = kkt_residual(problem, point, multipliers)
@@ -198,7 +201,9 @@ def _update_if_due(problem: Problem, state: _State, tolerance: float, growth: Ar
     due = compute_once(due)
     feasible = state.primal <= tolerance
     slow = ~feasible & (state.primal > state.last_primal / _GROWTH)
-    ceiling = jnp.where(slow & (state.primal > state.dual), _HIGHEST_PENALTY, jnp.maximum(_USUAL_PENALTY, state.penalty))
+    ceiling = jnp.where(
+        slow & (state.primal > state.dual), _HIGHEST_PENALTY, jnp.maximum(_USUAL_PENALTY, state.penalty)
+    )
     penalty = jnp.minimum(state.penalty * jnp.where(problem.functions.linear_rows | slow, growth, 1), ceiling)
     # With the rows settled, a lower penalty leaves room for a lower proximal weight, and so for longer moves.
     cramped = feasible & (old.proximal * _CONDITION <= 2 * state.penalty) & (old.proximal > 2 * _LOWEST_PROXIMAL)
@@ -211,4 +216,10 @@ def _update_if_due(problem: Problem, state: _State, tolerance: float, growth: Ar
         penalties /= jnp.maximum(_lengths(state.jacobian, point), jnp.minimum(violation, 1)) ** 2
     new = Subproblem(old.estimate(state.position), penalties, point, proximal)
     subproblem, penalty, last = choose(due, (new, penalty, state.primal), (old, state.penalty, state.last_primal))
-    return replace(state, subproblem=subproblem, penalty=penalty, last_primal=last, updated_at=jnp.where(due, state.steps, state.updated_at)), due
+    return replace(
+        state,
+        subproblem=subproblem,
+        penalty=penalty,
+        last_primal=last,
+        updated_at=jnp.where(due, state.steps, state.updated_at),
+    ), due

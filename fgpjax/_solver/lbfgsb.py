@@ -33,7 +33,9 @@ def descend(
         slope += functions.jacobian(trial.point).transposed_times(subproblem.estimate(trial))
         return subproblem.change(problem, position, trial)[0], slope
 
-    solver = jaxopt.LBFGSB(rise_and_gradient, value_and_grad=True, maxiter=_ITERATIONS, tol=1e-8, implicit_diff=False, unroll=False)
+    solver = jaxopt.LBFGSB(
+        rise_and_gradient, value_and_grad=True, maxiter=_ITERATIONS, tol=1e-8, implicit_diff=False, unroll=False
+    )
     point = jnp.clip(solver.run(position.point, bounds=(box.lower, box.upper)).params, box.lower, box.upper)
     rise, slope = rise_and_gradient(point)
     position, gradient = choose(rise < -_WORTHWHILE, (locate(problem, point), slope), (position, gradient))

@@ -85,7 +85,9 @@ def _over_rows(jacobian: Matrix, free: Array, active: Array, diagonal: Array, so
 
         def invert(vector: Array) -> Array:
             limit = 2 * len(active)
-            return jax.scipy.sparse.linalg.cg(product, vector, M=lambda r: r / scale, tol=_CG_TOLERANCE, maxiter=limit)[0]
+            return jax.scipy.sparse.linalg.cg(product, vector, M=lambda r: r / scale, tol=_CG_TOLERANCE, maxiter=limit)[
+                0
+            ]
     else:
         triangle = cholesky.factor(jacobian.gram(give, active, softness))
 

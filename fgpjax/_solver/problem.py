@@ -1,6 +1,6 @@
 """What the stage solver is given, and what it gives back."""
 
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 import jax.numpy as jnp
 
@@ -39,6 +39,9 @@ class Functions(Protocol):
         """The product with the rest of that Hessian, if there is any."""
 
 
+F = TypeVar("F", bound=Functions)
+
+
 @pytree
 class Box:
     """Bounds on the variables and on the rows."""
@@ -50,10 +53,10 @@ class Box:
 
 
 @pytree
-class Problem:
+class Problem(Generic[F]):
     """Minimise the objective within the box."""
 
-    functions: Functions
+    functions: F
     box: Box
     convex: bool = static()
 

@@ -78,7 +78,9 @@ def inner_step(
     if isinstance(jacobian, Dense):
         limit = jnp.minimum(jnp.min(to_wall), -first / curvature)
         limit = limit if functions.linear_rows else jnp.minimum(limit, _LONGEST)
-        length = roots.among_kinks(slope, first, -jnp.concatenate([at_lower, at_upper]) / jnp.tile(stiff_change, 2), limit)
+        length = roots.among_kinks(
+            slope, first, -jnp.concatenate([at_lower, at_upper]) / jnp.tile(stiff_change, 2), limit
+        )
     else:
         length = roots.by_secants(slope, first)
     length, usable = compute_once((length, (first < 0) & jnp.isfinite(length)))

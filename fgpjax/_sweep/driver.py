@@ -2,7 +2,6 @@
 
 import collections
 import concurrent.futures
-import numbers
 import os
 import warnings
 from collections.abc import Callable, Iterator
@@ -90,7 +89,7 @@ def sweep_chunks(
     job = _Job(build, scenarios, method, solver, sensitivity, chunk_size, mesh)
     if job.is_traced:
         raise ValueError("sweep_chunks runs on the host, so it cannot be traced. Use `sweep` under `jit` or `grad`.")
-    if not (isinstance(start, numbers.Integral) and 0 <= start <= len(job.scenarios)):
+    if not (isinstance(start, int | np.integer) and 0 <= start <= len(job.scenarios)):
         raise ValueError(f"start is {start!r}. Give a row number from 0 to {len(job.scenarios)}.")
     return (job.solution(rows, chunk) for rows, chunk in job.chunks(start, progress) if rows.stop > rows.start)
 
@@ -112,12 +111,20 @@ class _Job:
     """One sweep. `build` is traced afresh for each, so a change in what it closes over is never missed."""
 
     def __init__(
-        self, build: Any, scenarios: Any, method: Method, solver: AugmentedLagrangian, slopes: bool, chunk_size: Any, mesh: Any
+        self,
+        build: Any,
+        scenarios: Any,
+        method: Method,
+        solver: AugmentedLagrangian,
+        slopes: bool,
+        chunk_size: Any,
+        mesh: Any,
     ) -> None:
-        if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
+        if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
             raise ValueError(f"chunk_size is {chunk_size!r}. Give a positive whole number.")
         if mesh is not None and not isinstance(mesh, Mesh):
             raise ValueError(f"mesh is {mesh!r}. Give a `jax.sharding.Mesh`.")
+        chunk_size = None if chunk_size is None else int(chunk_size)
         self.build, self.method, self.solver, self.slopes, self.chunk_size = build, method, solver, slopes, chunk_size
         self.scenarios: Scenarios = read_scenarios(scenarios, build)
         self.parameters: Parameters | None = None
@@ -126,7 +133,9 @@ class _Job:
             return
         columns = self.scenarios.columns.values()
         self.types = [np.dtype(np.float64) if column.dtype.kind == "f" else column.dtype for column in columns]
-        shapes = [jax.ShapeDtypeStruct(column.shape[1:], dtype) for column, dtype in zip(columns, self.types, strict=True)]
+        shapes = [
+            jax.ShapeDtypeStruct(column.shape[1:], dtype) for column, dtype in zip(columns, self.types, strict=True)
+        ]
         program, constants = trace(self._tabulate, *shapes)
         self.is_traced = is_traced(constants)  # `build` closes over a tracer
         if self.is_traced:
@@ -134,7 +143,9 @@ class _Job:
         devices = jax.local_devices() if mesh is None else list(mesh.devices.flat)
         self.mesh = None if mesh is None and len(devices) == 1 else Mesh(np.array(devices), ("scenarios",))
         batching = choose_batching(self.outline, devices[0].platform == "cpu", chunk_size)
-        self.kernel = kernel_for(Recipe(program, self.structure, solver, self.parameters, user_float(), batching, self.mesh))
+        self.kernel = kernel_for(
+            Recipe(program, self.structure, solver, self.parameters, user_float(), batching, self.mesh)
+        )
         self.devices, self.capacity = len(devices), batching.lanes * batching.blocks
         self.workers = _cores() if self.mesh is None and batching.on_cpu else 1
         with working_precision():
@@ -199,8 +210,12 @@ class _Job:
         labels = RowLabels(index[rows] if index is not None else np.arange(*rows.indices(len(self.scenarios))))
         report = None
         if self.parameters is not None:
-            report = Sensitivity._from_slopes(slopes, make_solution(answer, self.legend, labels=labels), self.parameters)
-        return make_solution(answer, self.legend, scenarios=self.scenarios.shown(rows), labels=labels, sensitivity=report)
+            report = Sensitivity._from_slopes(
+                slopes, make_solution(answer, self.legend, labels=labels), self.parameters
+            )
+        return make_solution(
+            answer, self.legend, scenarios=self.scenarios.shown(rows), labels=labels, sensitivity=report
+        )
 
     def solve_traced(self) -> Solution:
         def solve_one(row: dict[str, Any]) -> Solution:

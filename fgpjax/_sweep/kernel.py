@@ -66,7 +66,12 @@ class Recipe:
 @functools.lru_cache(maxsize=64)
 def kernel_for(recipe: Recipe) -> Callable[..., Any]:
     """A function of the program's constants, the columns, and masks of the real and the empty rows."""
-    lanes, blocks, solver, leeway = recipe.batching.lanes, recipe.batching.blocks, recipe.solver, leeway_for(recipe.dtype)
+    lanes, blocks, solver, leeway = (
+        recipe.batching.lanes,
+        recipe.batching.blocks,
+        recipe.solver,
+        leeway_for(recipe.dtype),
+    )
 
     def solve_chunk(constants: tuple, columns: list[Array], real: Array, empty: Array) -> Any:
         def solve_one(row: tuple[list[Array], Array]) -> Any:
@@ -87,7 +92,9 @@ def kernel_for(recipe: Recipe) -> Callable[..., Any]:
             return cast(solve_block(rows), recipe.dtype)
 
         def store(index: Array, results: Any) -> Any:
-            return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, index * lanes, 0), results, block(index))
+            return jax.tree.map(
+                lambda a, b: lax.dynamic_update_slice_in_dim(a, b, index * lanes, 0), results, block(index)
+            )
 
         if blocks == 1:
             return block(0)
@@ -97,7 +104,9 @@ def kernel_for(recipe: Recipe) -> Callable[..., Any]:
     if recipe.mesh is None:
         return jax.jit(solve_chunk, compiler_options=compiler_options())
     whole, split = PartitionSpec(), PartitionSpec(recipe.mesh.axis_names)
-    sharded = jax.shard_map(solve_chunk, mesh=recipe.mesh, in_specs=(whole, split, split, split), out_specs=split, check_vma=False)
+    sharded = jax.shard_map(
+        solve_chunk, mesh=recipe.mesh, in_specs=(whole, split, split, split), out_specs=split, check_vma=False
+    )
     return jax.jit(sharded, out_shardings=NamedSharding(recipe.mesh, whole), compiler_options=compiler_options())
 
 

@@ -19,11 +19,11 @@ from jax.extend import core
 from .._compile import UNEVEN, compute_once
 from .._numbers import Array
 
-_ELEMENTWISE = frozenset(
-    ("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "select_n", "convert_element_type")
-    + ("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite", "floor", "ceil", "round", "copy")
-    + ("sqrt", "square", "integer_pow", "pow", "exp", "expm1", "log", "log1p", "tanh", "stop_gradient")
-)  # fmt: skip
+_ELEMENTWISE = frozenset((
+    "add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "select_n", "convert_element_type",
+    "eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite", "floor", "ceil", "round", "copy",
+    "sqrt", "square", "integer_pow", "pow", "exp", "expm1", "log", "log1p", "tanh", "stop_gradient",
+))  # fmt: skip
 _REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
@@ -149,15 +149,18 @@ class _Lanes(NamedTuple):
         batched = _varying(body.jaxpr, [operand.batched for operand in operands], first, last)
 
         def match(values: list[_Value]) -> list[Array]:
-            return [self.spread(value) if flag else value.array for value, flag in zip(values, batched, strict=True)]
+            pairs = zip(values, batched, strict=True)
+            return [compute_once(self.spread(value)) if flag else value.array for value, flag in pairs]
 
         def step(carry: list[Array], items: list[Array]) -> tuple[list[Array], list[Array]]:
             current = [_Value(item, sequence.batched) for item, sequence in zip(items, sequences, strict=True)]
             results = _Lanes(self.count).run(body, [*constants, *map(_Value, carry, batched), *current])
-            return [compute_once(a) if f else a for a, f in zip(match(results[: len(batched)]), batched)], [self.spread(value) for value in results[len(batched) :]]
+            return match(results[: len(batched)]), [self.spread(value) for value in results[len(batched) :]]
 
         arrays = [sequence.array for sequence in sequences]
-        carry, stacked = lax.scan(step, match(operands[first:last]), arrays, params["length"], params["reverse"], params["unroll"])
+        carry, stacked = lax.scan(
+            step, match(operands[first:last]), arrays, params["length"], params["reverse"], params["unroll"]
+        )
         return [*map(_Value, carry, batched), *_batched(stacked)]
 
     def loop(self, operands: list[_Value], params: dict[str, Any]) -> list[Array]:
@@ -199,7 +202,10 @@ def _varying(body: core.Jaxpr, batched: list[bool], first: int, last: int) -> li
         for equation in body.eqns:
             if any(isinstance(atom, core.Var) and atom in varying for atom in equation.invars):
                 varying.update(equation.outvars)
-        carried = [old or (isinstance(new, core.Var) and new in varying) for old, new in zip(batched[first:last], body.outvars, strict=False)]
+        carried = [
+            old or (isinstance(new, core.Var) and new in varying)
+            for old, new in zip(batched[first:last], body.outvars, strict=False)
+        ]
         if carried == batched[first:last]:
             return carried
         batched = [*batched[:first], *carried, *batched[last:]]
@@ -232,7 +238,9 @@ def _run_refilled(advance: Any, constants: list[_Value], carry: list[Array], act
         new, unfinished = advance(local, list(mine), busy)
         finished = busy & ~unfinished
         # Finished rows go to the end of a log. Scattering them to their own places would be far slower.
-        log = lax.dynamic_update_slice_in_dim(log, compute_once(pack([places, *new]))[_nth(jnp.cumsum(finished), window)], logged, 0)
+        log = lax.dynamic_update_slice_in_dim(
+            log, compute_once(pack([places, *new]))[_nth(jnp.cumsum(finished), window)], logged, 0
+        )
         places = jnp.where(finished, served + jnp.cumsum(finished) - 1, places)
         current = [jnp.where(finished, a, b) for a, b in zip(load(places), [*current[: len(own)], *new], strict=True)]
         return current, places, served + jnp.sum(finished), log, logged + jnp.sum(finished)

@@ -76,7 +76,11 @@ def _read_column(name: Any, column: Any) -> tuple[Array, np.ndarray | None]:
         array = column.to_numpy(dtype=bool if column.dtype.kind == "b" else np.int64, na_value=0)
     else:
         if hasattr(column, "isna"):
-            column = column.to_numpy(na_value=np.nan) if column.dtype.kind == "f" else column.astype(object).where(column.notna(), np.nan).tolist()
+            column = (
+                column.to_numpy(na_value=np.nan)
+                if column.dtype.kind == "f"
+                else column.astype(object).where(column.notna(), np.nan).tolist()
+            )
         try:
             array = np.asarray(column)
             if array.dtype == object and not any(isinstance(cell, str) for cell in array.flat):
@@ -101,7 +105,11 @@ def _check_names(names: list, build: Callable[..., Any]) -> None:
     taken, takes_any = [p.name for p in named], any(p.kind == p.VAR_KEYWORD for p in parameters)
     for name in names:
         if not isinstance(name, str) or not (takes_any or name in taken):
-            raise ValueError(f"`build` does not take the scenario column {name!r}. It takes {taken}. Rename or drop the column.")
+            raise ValueError(
+                f"`build` does not take the scenario column {name!r}. It takes {taken}. Rename or drop the column."
+            )
     for parameter in named:
         if parameter.default is parameter.empty and parameter.name not in names:
-            raise ValueError(f"`build` needs {parameter.name!r}, but the scenarios' columns are {names}. Add that column.")
+            raise ValueError(
+                f"`build` needs {parameter.name!r}, but the scenarios' columns are {names}. Add that column."
+            )

@@ -1,0 +1,84 @@
+"""The cost of a gradient, beside finite differences of SciPy."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+import peers
+import workloads
+from harness import in_turns, pick, report
+
+import fgpjax as fgp
+
+STEP = 1e-5
+
+
+def small(name: str, count: int) -> None:
+    """The first level's slope in every target. The cost is that of the gradient of all the levels."""
+    work = getattr(workloads, name)(2_000)
+    build, rows = workloads.builder(work, -1.0), pick(work, slice(count))
+
+    def total(target: Any, row: dict, weights: Any, steps: int | None = None) -> Any:
+        return (
+            fgp.solve(build(**row | {"target": target}), solver=fgp.AugmentedLagrangian(max_steps=steps)).objective
+            @ weights
+        )
+
+    every, first = np.ones(work.priority.max()), np.eye(work.priority.max())[0]
+    arguments, axes = (rows["target"], rows, every), (0, 0, None)
+    value = jax.jit(jax.vmap(total, axes)).lower(*arguments).compile()
+    both, longer = (
+        jax.jit(jax.vmap(jax.value_and_grad(lambda *a, steps=steps: total(*a, steps)), axes))
+        .lower(*arguments)
+        .compile()
+        for steps in (None, 100_000)
+    )
+
+    def differences(_: int) -> np.ndarray:
+        def at(goal: int, sign: int) -> np.ndarray:
+            target = work.scenarios["target"] * (1 + sign * STEP * (np.arange(len(work.limit)) == goal))
+            return peers.slsqp(dataclasses.replace(work, scenarios=work.scenarios | {"target": target}), -1.0)(
+                np.arange(3)
+            )[:, 0]
+
+        return np.transpose([at(goal, 1) - at(goal, -1) for goal in range(len(work.limit))]) / (2 * STEP)
+
+    results = in_turns({"value": lambda _: value(*arguments), "both": lambda _: both(*arguments)}, 7) | in_turns(
+        {"scipy": differences}, 1
+    )
+    alone, together, scipy = results["value"][0] / count, results["both"][0] / count, results["scipy"][0] / 3
+    ours = np.asarray(both(rows["target"], rows, first)[1] * rows["target"])[:3]
+    memory = ", ".join(f"{each.memory_analysis().temp_size_in_bytes / count / 1024:.1f}" for each in (both, longer))
+    report(
+        name,
+        alone * 1e6,
+        together * 1e6,
+        together / alone,
+        scipy / together,
+        np.abs(ours - results["scipy"][1][0]).max(),
+        memory,
+    )
+
+
+def large(sites: int) -> None:
+    """The achievements' slopes in the limits, against central differences of the solve itself."""
+    work = workloads.transport(sites)
+    row = pick(work, 0)
+    model = workloads.builder(work, 0)(**row)
+
+    def achievements(scale: Any) -> Any:
+        goals = [fgp.at_most(work.C, row["target"], work.limit * scale, priority=work.priority)]
+        return fgp.solve(fgp.Model(model.variables, goals, model.constraints)).achievement
+
+    value, both, ones = (
+        jax.jit(achievements),
+        jax.jit(jax.jacrev(lambda scale: (achievements(scale),) * 2, has_aux=True)),
+        np.ones(3),
+    )
+    differences = np.transpose([value(ones + move) - value(ones - move) for move in STEP * np.eye(3)]) / (2 * STEP)
+    error = np.abs(both(ones)[0] - differences).max()
+    alone, together = (
+        seconds for seconds, _ in in_turns({"value": lambda _: value(ones), "both": lambda _: both(ones)}).values()
+    )
+    report(f"transport({sites})", alone * 1e6, together * 1e6, together / alone, "-", error, "-")

@@ -1,0 +1,92 @@
+"""Run the benchmarks and print Markdown tables: `python benchmarks/run.py [section ...]`. It needs Linux."""
+
+import argparse
+import importlib
+import multiprocessing
+import os
+import sys
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parent.parent / "examples"))
+
+SECTIONS = {
+    "sweeps": (
+        "workload | peer | fgpjax µs | peer µs | speed-up | difference per level | first call s | peak MiB | wins from",
+        [
+            ("sweeps.against_peers", "textile", 100_000, -1.0, ["slsqp", "ipopt"]),
+            ("sweeps.against_peers", "textile", 100_000, 0.0, ["highs", "slsqp", "moreau", "qpax"]),
+            ("sweeps.against_peers", "plant", 2_000, -1.0, ["slsqp", "ipopt"]),
+            ("sweeps.against_peers", "plant", 2_000, 0.0, ["highs", "moreau", "qpax"]),
+            ("sweeps.against_peers", "plant", 200, -1.0, ["slsqp", "ipopt"], True),
+            ("sweeps.against_peers", "textile", 20_000, 1.0, ["scip", "slsqp"]),
+        ],
+    ),
+    "agreement": (
+        "workload | solved | largest difference from HiGHS per level",
+        [("sweeps.every_scenario", "textile", 100_000), ("sweeps.every_scenario", "plant", 2_000)],
+    ),
+    "latency": (
+        "workload | fgpjax µs | HiGHS µs | speed-up | largest difference per level | first call s",
+        [("sweeps.latency", "textile"), ("sweeps.latency", "plant")],
+    ),
+    "scaling": (
+        "measure | result",
+        [
+            ("sweeps.two_cores", "textile", 100_000),
+            ("sweeps.two_cores", "plant", 1_000),
+            ("sweeps.scaling",),
+            ("sweeps.persistent_cache",),
+        ],
+    ),
+    "gradients": (
+        "workload | solve µs | with gradient µs | ratio | speed-up over SciPy | difference | KiB per scenario",
+        [("gradients.small", "textile", 1_000), ("gradients.small", "plant", 64), ("gradients.large", 100)],
+    ),
+    "search": (
+        "model | median s | median nodes | most nodes | proved | largest gap",
+        [
+            *(("search.growth", goals, 0) for goals in (5, 10, 20, 40)),
+            *(("search.growth", 6, n) for n in (10, 30, 60, 120)),
+        ],
+    ),
+    "large": (
+        "model | peer | fgpjax s | peer s | speed-up | difference per level | first call s | peak MiB",
+        [("large.against_peer", sites, rate) for rate in (0.0, -1.0) for sites in (None, 100, 316)],
+    ),
+    "paths": (
+        "variables | dense ms | matrix-free ms | largest difference per level",
+        [("large.crossover", n) for n in (30, 100, 200)],
+    ),
+}
+
+
+def measure(task: str, *arguments: object) -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    module, function = task.split(".")
+    getattr(importlib.import_module(module), function)(*arguments)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
+    sections = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(sections) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    cores, failed = sorted(os.sched_getaffinity(0)), False
+    for section in sections:
+        head, tasks = SECTIONS[section]
+        print(f"\n## {section}\n\n| {head} |\n|{' --- |' * (head.count('|') + 1)}", flush=True)
+        for task in tasks:
+            os.sched_setaffinity(0, cores[: 2 if task[0] == "sweeps.two_cores" else 1])
+            process = multiprocessing.get_context("spawn").Process(target=measure, args=task)
+            process.start()
+            process.join()
+            failed |= process.exitcode != 0
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
