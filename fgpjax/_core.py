@@ -16,7 +16,7 @@ from ._numbers import Array, enforce
 from ._precision import cast, working_precision
 from ._solver.settings import AugmentedLagrangian
 from ._status import Status
-from ._tangents import gate, push_forward, with_slope_of
+from ._tangents import Moving, gate, push_forward, with_rule, with_slope_of
 from ._trees import pytree, replace
 
 _FLOAT32_LEEWAY = 2e-7  # rows that agree in 64 bits can contradict each other by this much once rounded to 32
@@ -127,7 +127,8 @@ def measure(table: Table, method: Method, solver: AugmentedLagrangian, found: Fo
     outcome, structure = found.outcome, table.structure
     ok = outcome.status == Status.SOLVED
     table, method = gate(ok, (table, method))
-    x, credited = _implicit(solver, table, method, outcome.trail, (found.x, found.credited))
+    rule, inputs = functools.partial(_plan_motion, solver), (table, method, lax.stop_gradient(outcome.trail))
+    x, credited = jnp.split(with_rule(rule, jnp.append(found.x, found.credited), inputs), [len(found.x)])
     value = table.values(x)[: len(table.target)]
 
     under = jnp.where(structure.guards_below, table.target - value, -jnp.inf)
@@ -149,17 +150,13 @@ def measure(table: Table, method: Method, solver: AugmentedLagrangian, found: Fo
     return Answer(x, achievement, value, shortfall, objective, *ending)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit(solver: AugmentedLagrangian, table: Table, method: Method, trail: Trail, known: tuple) -> tuple:
-    """The plan and the credited level values. They are known already; only their derivatives take work."""
-    return known
+def _plan_motion(solver: AugmentedLagrangian, _: Array, inputs: tuple[Table, Method, Trail], moving: Moving) -> Array:
+    """The tangent of the plan, then of the credited level values."""
 
-
-@functools.partial(_implicit.defjvp, symbolic_zeros=True)
-def _implicit_jvp(solver: AugmentedLagrangian, primals: Any, tangents: Any) -> Any:
-    def again(table: Table, method: Method) -> tuple[Array, Array]:
+    def again(inputs: tuple[Table, Method, Trail]) -> Array:
+        table, method, trail = inputs
         stages = Stages(table, method, solver)
-        point = retrace(stages, primals[2])
-        return (point * stages.scale)[: len(table.lower)], stages.values(point) * stages.unit
+        point = retrace(stages, trail)
+        return jnp.append((point * stages.scale)[: len(table.lower)], stages.values(point) * stages.unit)
 
-    return _implicit(solver, *primals), push_forward(again, primals[:2], tangents[:2])[1]
+    return push_forward(again, inputs, moving)

@@ -59,7 +59,7 @@ def call_wide(function: Callable[..., Any], *arguments: Any) -> Any:
     def with_known_leaves(*unknown: Array) -> Any:
         rest = iter(unknown)
         merged = [next(rest) if flag else leaf for leaf, flag in zip(leaves, traced, strict=True)]
-        return function(*structure.unflatten(merged))
+        return function(*jax.tree.unflatten(structure, merged))
 
     return _sealed(with_known_leaves, *(leaf for leaf, flag in zip(leaves, traced, strict=True) if flag))
 

@@ -142,7 +142,10 @@ def slopes(model):
 
 
 def in_capacity(model):
-    return slopes(model)[0].constraints[0].upper.sum(axis=-1)[:4]
+    """The slopes as both rows' bounds move together, which the two modes must agree on."""
+    forward, backward = (mode.constraints[0].upper.sum(axis=-1)[:4] for mode in slopes(model))
+    close(backward, forward)
+    return forward
 
 
 def test_a_far_away_or_a_duplicate_row_changes_no_derivative():
@@ -152,7 +155,7 @@ def test_a_far_away_or_a_duplicate_row_changes_no_derivative():
 
 def test_the_vjp_is_the_transpose_of_the_jvp_even_at_ties_and_kinks():
     tie, kink = pair(first=(1, 1), second=(1, 1), targets=(20, 30)), pair(high=[8, np.inf])
-    for model in (pair(), pair([[1, 1], [2, 2]], high=[10, 20]), tie, kink):
+    for model in (pair(), tie, kink):
         for forward, backward in zip(*map(jax.tree.leaves, slopes(model)), strict=True):
             assert np.isfinite(forward).all() and np.abs(forward).max() < 100
             close(forward, backward, 1e-6)

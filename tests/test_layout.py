@@ -2,7 +2,7 @@ import ast
 
 from helpers import ROOT
 
-ORDER = ["_trees", "_numbers", "_status", "_tangents", "_compile", "_precision", "_display", "_model", "_solver"]
+ORDER = ["_trees", "_numbers", "_status", "_compile", "_precision", "_tangents", "_display", "_model", "_solver"]
 ORDER += [
     "_formulation",
     "_methods",

@@ -1,5 +1,7 @@
 """Faults that users of other solvers have met, and the parts of a model one by one."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -188,4 +190,4 @@ def test_the_solve_and_its_gradient_lower_for_cuda_with_no_callback(default_mode
         np.ones(3, np.float32)
     )
     assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module() and "lapack" not in exported.mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|lapack)", exported.mlir_module())

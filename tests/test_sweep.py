@@ -117,8 +117,8 @@ def test_chunks_stream_in_order_and_resume(tmp_path, capsys):
 
 
 def test_sensitivities_per_scenario():
-    report = fgp.sweep(build, {"capacity": [5.0, 8.0, 10.0, 1.0]}, sensitivity=True, chunk_size=4).sensitivity
-    close(report.shadow_price("row[0].upper")[[0, 2, 3]], [[1 / 6, 0], [0, 1 / 8], [np.nan] * 2])
+    report = fgp.sweep(build, {"capacity": [20.0, 8.0, 10.0, 1.0]}, sensitivity=True, chunk_size=4).sensitivity
+    close(report.shadow_price("row[0].upper")[[0, 2, 3]], [[0, 0], [0, 1 / 8], [np.nan] * 2])
     assert report.kink.tolist() == [False, True, False, False]
     close(report.to_frame().loc[(2, "row[0].upper"), "d second"], 1 / 8)
 

@@ -101,7 +101,11 @@ def _hold_expressions(problem: Problem, face: Box, point: Array, multipliers: Ar
     )
     pins = _span(jnp.concatenate([functions.pins, bends]))
     row_lower, row_upper = (bounds.at[-size:].set(pins @ point) for bounds in (face.row_lower, face.row_upper))
-    return Region(replace(face, row_lower=row_lower, row_upper=row_upper), pins)
+    # A plan with no freedom left is fixed outright: curved equalities can have a second root close by.
+    is_plan = np.arange(size) < functions.first_lifted
+    fixed = is_plan & (jnp.max(is_plan * (jnp.diag(within) - jnp.sum(pins**2, axis=0))) < _INDEPENDENT**2)
+    lower, upper = jnp.where(fixed, point, face.lower), jnp.where(fixed, point, face.upper)
+    return Region(Box(lower, upper, row_lower, row_upper), pins)
 
 
 def _span(vectors: Array) -> Array:

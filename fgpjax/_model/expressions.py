@@ -157,7 +157,7 @@ def _from_function(function: Callable[[Array], Any], width: int) -> tuple[Expres
     except (TypeError, IndexError, KeyError) as error:
         raise ValueError(
             "its expression cannot be evaluated on the variables. Check its shapes and keys, and use `jax.numpy` "
-            f"in place of NumPy and `if`. {type(error).__name__}: {error}"
+            f"in place of NumPy, pandas and `if`. {type(error).__name__}: {error}"
         ) from error
     size = math.prod(shapes[0])
     if _is_large(size, width):

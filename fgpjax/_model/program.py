@@ -117,12 +117,12 @@ def trace(function: Callable[..., Any], *arguments: Any, inline: frozenset[str] 
 
     def hoist(operand: Any, name: str, position: int) -> Any:
         # An exponent stays a literal, so that its derivative, a logarithm of the base, is never formed.
-        if not isinstance(operand, core.Literal) or (name, position) == ("pow", 1):
+        if isinstance(operand, tuple) or (name, position) == ("pow", 1):
             return operand
         is_number = jnp.issubdtype(operand.aval.dtype, jnp.floating) or name == "convert_element_type"
         return constant(operand.val, operand.aval.dtype) if is_number else operand
 
-    def walk(body: core.ClosedJaxpr, inputs: list) -> list:
+    def walk(body: Any, inputs: list) -> list:
         nonlocal produced
         known = dict(zip(body.jaxpr.invars, inputs, strict=True))
         known |= {v: constant(c, v.aval.dtype) for v, c in zip(body.jaxpr.constvars, body.consts, strict=True)}

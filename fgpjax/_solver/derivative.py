@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._numbers import Array
-from .._tangents import push_forward
+from .._tangents import Moving, push_forward, with_rule
 from . import newton
 from .problem import Problem, Result, binding_sides, largest
 
@@ -16,7 +16,7 @@ Pair = tuple[Array, Array]  # something per variable, and something per row
 
 _TOUCHING = 1e-8  # a scaled distance under which a point is on a bound
 _REGULARISATION = 1e-6  # its square must stay well above rounding; refinement removes its effect
-_SOLVED, _STUCK = 1e-13, 1e-7  # a residual this small is done with, and one that changes this little is unreachable
+_SOLVED, _STUCK = 1e-13, 1e-2  # a residual this small is done with, and one that changes this little is unreachable
 _MOST_REFINEMENTS = 24
 
 
@@ -31,36 +31,25 @@ def follow(problem: Problem, result: Result) -> Pair:
 
     variables, rows = binding_sides(result)
     sides = faces(result.point, box.lower, box.upper, variables), faces(values, box.row_lower, box.row_upper, rows)
-    point, multipliers = jnp.split(
-        _follow(problem, sides, jnp.append(result.point, result.multipliers)), [len(variables)]
-    )
-    return point, multipliers
+    solution = with_rule(_motion, jnp.append(result.point, result.multipliers), (problem, sides))
+    return solution[: len(variables)], solution[len(variables) :]
 
 
-@jax.custom_jvp
-def _follow(problem: Problem, faces: Pair, solution: Array) -> Array:
-    """`solution` is the point, then the multipliers."""
-    return solution
+def _motion(solution: Array, inputs: tuple[Problem, Pair], moving: Moving) -> Array:
+    """The tangent of the point, then of the multipliers.
 
-
-@functools.partial(_follow.defjvp, symbolic_zeros=True)
-def _follow_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """First keep every bound that the point touches, then correct so that those that bind hold exactly.
-
-    The bounds that bind settle the achievements. The others only choose among tied plans, and at a
-    degenerate point they may contradict each other.
+    First keep every bound that the point touches, then correct so that those that bind hold exactly. The
+    latter settle the achievements. The others only choose among tied plans, and may contradict each other.
     """
-    problem, faces, _ = primals
-    solution = _follow(*primals)
+    problem, faces = inputs
 
     def correct(motion: Array, face: Pair) -> tuple[Array, None]:
-        conditions = functools.partial(_conditions, face)
-        drift = push_forward(conditions, (problem, solution), (tangents[0], motion))[1]
-        product = jax.linearize(functools.partial(conditions, problem), solution)[1]
+        product = jax.linearize(functools.partial(_conditions, face, problem), solution)[1]
+        drift = product(motion) + push_forward(lambda moved: _conditions(face, moved[0], solution), inputs, moving)
         solve = _least_squares(*lax.stop_gradient((problem, face, solution)))
         return motion - lax.custom_linear_solve(product, drift, solve, symmetric=True), None
 
-    return solution, lax.scan(correct, jnp.zeros_like(solution), faces)[0]
+    return lax.scan(correct, jnp.zeros_like(solution), faces)[0]
 
 
 def _conditions(face: Pair, problem: Problem, solution: Array) -> Array:
@@ -86,12 +75,14 @@ def _least_squares(problem: Problem, face: Pair, solution: Array) -> Any:
     def solve(product: newton.Product, right: Array) -> Array:
         def refine(state: tuple) -> tuple:
             count, wanted, answer, residual, _ = state
-            answer += jnp.append(*regularised(*jnp.split(residual, [len(free)])))
+            step, change = regularised(*jnp.split(residual, [len(free)]))
+            answer += jnp.append(step, change)
             new = jnp.where(inside, wanted - product(answer), 0)
-            # What refinement cannot reduce lies outside the range. Start again without it, since each pass
-            # has added a large multiple of it to the answer.
+            # What refinement cannot reduce lies outside the range, and each pass has added a large multiple of it
+            # to the answer. That gives its direction to many digits, so take it out and start again.
             stuck = largest(new - residual) <= _STUCK * largest(new)
-            wanted = jnp.where(stuck, wanted - new, wanted)
+            outside = jnp.append(step, -change)
+            wanted = jnp.where(stuck, wanted - outside * (outside @ new) / (outside @ outside), wanted)
             answer, new = jnp.where(stuck, 0, answer), jnp.where(stuck, wanted, new)
             return count + 1, wanted, answer, new, largest(new) > _SOLVED * jnp.clip(largest(answer), size, 1e3 * size)
 

@@ -55,7 +55,7 @@ class Layout(ByValue):
 
     @functools.cached_property
     def has_small_gram(self) -> bool:
-        pairs = np.sum(np.bincount(self.places[1]) ** 2) // 2
+        pairs = int(np.sum(np.bincount(self.places[1]) ** 2)) // 2
         return self.shape[0] <= _MOST_GRAM_ROWS and pairs <= _MOST_GRAM_PAIRS
 
     @functools.cached_property

@@ -157,7 +157,7 @@ class _Job:
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise ValueError(
                 "`build` is traced once for all scenarios, so it cannot pass their numbers to NumPy, `float` or `if`. "
-                "Use `jax.numpy` and `jnp.where`."
+                "Use `jax.numpy` and `jnp.where`, and call `.to_numpy()` on a Series before arithmetic with them."
             ) from error
         table, method = prepare(model, self.method, self.solver)
         self.legend, self.outline = model._legend, outline(table, method, self.solver)

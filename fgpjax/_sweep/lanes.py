@@ -5,6 +5,7 @@ vector instructions. This walks the same jaxpr with the batch kept last, so ever
 scenarios. A primitive with no rule here goes through `jax.vmap`, so any function gives the same results.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -18,6 +19,7 @@ from jax.extend import core
 
 from .._compile import UNEVEN, compute_once
 from .._numbers import Array
+from .refill import run_refilled
 
 _ELEMENTWISE = frozenset((
     "add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "select_n", "convert_element_type",
@@ -48,14 +50,15 @@ def map_lanes(function: Callable[[Any], Any], arguments: Any) -> Any:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
     lanes = _Lanes(len(leaves[0]))
     results = lanes.run(closed, _batched(jnp.moveaxis(leaf, 0, -1) for leaf in leaves))
-    return jax.tree.structure(shapes).unflatten(jnp.moveaxis(lanes.spread(value), -1, 0) for value in results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), [jnp.moveaxis(lanes.spread(v), -1, 0) for v in results])
 
 
 def _batched(arrays: Any) -> list[_Value]:
     return [_Value(array, True) for array in arrays]
 
 
-class _Lanes(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Lanes:
     """Evaluates jaxprs on `count` lanes. With a `stride`, the next loop runs a window of them at a time."""
 
     count: int
@@ -187,7 +190,13 @@ class _Lanes(NamedTuple):
 
         active = going(_Lanes(self.count), constants, carry)
         if lanes.count < self.count:
-            return _run_refilled(run, constants, carry, active, lanes.count)
+            own = [value.array for value in constants if value.batched]
+
+            def run_window(own: list[Array], carry: list[Array], active: Array) -> tuple[list[Array], Array]:
+                mine = iter(own)
+                return run([_Value(next(mine), True) if c.batched else c for c in constants], carry, active)
+
+            return run_refilled(run_window, own, carry, active, lanes.count)
         return run(constants, carry, active)[0]
 
 
@@ -209,49 +218,3 @@ def _varying(body: core.Jaxpr, batched: list[bool], first: int, last: int) -> li
         if carried == batched[first:last]:
             return carried
         batched = [*batched[:first], *carried, *batched[last:]]
-
-
-def _run_refilled(advance: Any, constants: list[_Value], carry: list[Array], active: Array, window: int) -> list[Array]:
-    """Run a loop on a window of lanes, giving each lane that finishes the next scenario in the queue.
-
-    Each scenario's state is packed as one row of a float64 table, which holds its integers and flags exactly.
-    """
-
-    def pack(arrays: list[Array]) -> Array:
-        return jnp.concatenate([compute_once(a).reshape(-1, a.shape[-1]).astype(np.float64) for a in arrays]).T
-
-    def unpack(rows: Array, like: list[Array]) -> list[Array]:
-        parts = jnp.split(compute_once(compute_once(rows).T), np.cumsum([a.size // count for a in like])[:-1])
-        return [part.reshape(*a.shape[:-1], len(rows)).astype(a.dtype) for part, a in zip(parts, like, strict=True)]
-
-    count, own = len(active), [value.array for value in constants if value.batched]
-    inputs, waiting, ahead = pack([*own, *carry]), jnp.sum(active), jnp.cumsum(active)
-    queue = _nth(ahead, count)
-
-    def load(places: Array) -> list[Array]:
-        return unpack(inputs[queue[jnp.minimum(places, count - 1)]], [*own, *carry])
-
-    def turn(state: tuple) -> tuple:
-        current, places, served, log, logged = state
-        mine, busy = iter(current), places < waiting
-        local = [_Value(next(mine), True) if value.batched else value for value in constants]
-        new, unfinished = advance(local, list(mine), busy)
-        finished = busy & ~unfinished
-        # Finished rows go to the end of a log. Scattering them to their own places would be far slower.
-        log = lax.dynamic_update_slice_in_dim(
-            log, compute_once(pack([places, *new]))[_nth(jnp.cumsum(finished), window)], logged, 0
-        )
-        places = jnp.where(finished, served + jnp.cumsum(finished) - 1, places)
-        current = [jnp.where(finished, a, b) for a, b in zip(load(places), [*current[: len(own)], *new], strict=True)]
-        return current, places, served + jnp.sum(finished), log, logged + jnp.sum(finished)
-
-    places, blank = jnp.arange(window), jnp.zeros((count + window, 1 + sum(a.size // count for a in carry)))
-    log = lax.while_loop(lambda state: state[4] < waiting, turn, (load(places), places, window, blank, 0))[3]
-    order = jnp.argsort(jnp.where(np.arange(count) < waiting, log[:count, 0], count).astype(np.int32))
-    results = unpack(log[order[jnp.maximum(ahead - 1, 0)], 1:], carry)
-    return [jnp.where(active, new, old) for new, old in zip(results, carry, strict=True)]
-
-
-def _nth(running_count: Array, size: int) -> Array:
-    """The places of the true entries of a mask, in order, given its cumulative sum."""
-    return jnp.minimum(jnp.searchsorted(running_count, np.arange(1, size + 1)), size - 1)

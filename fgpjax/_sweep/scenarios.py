@@ -69,6 +69,7 @@ def read_scenarios(scenarios: Any, build: Callable[..., Any]) -> Scenarios:
 
 def _read_column(name: Any, column: Any) -> tuple[Array, np.ndarray | None]:
     mask = None
+    array: Array
     if is_traced(column):
         array = jnp.asarray(column)
     elif hasattr(column, "isna") and column.dtype.kind in "iub":  # whole numbers stay whole, as they may index
