@@ -82,7 +82,7 @@ def capped(capacity):
     return pair(high=[capacity, np.inf], limits=(4, 0))
 
 
-def test_tune_finds_the_least_change_that_gets_an_achievement():
+def test_tune_finds_the_least_change_that_gets_an_achievement(default_mode):
     def loss(solution, parameters):
         return (
             100 * jnp.maximum(0.5 - solution["second"].achievement, 0) ** 2 + 1e-3 * (parameters["capacity"] - 9) ** 2
@@ -93,7 +93,7 @@ def test_tune_finds_the_least_change_that_gets_an_achievement():
     assert tuned.loss == tuned.history.min() and tuned.solution.ok
 
 
-def test_tune_backs_off_from_infeasibility_with_any_optimiser():
+def test_tune_backs_off_from_infeasibility_with_any_optimiser(default_mode):
     def loss(solution, parameters):
         return parameters["capacity"]
 

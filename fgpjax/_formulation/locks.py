@@ -22,7 +22,7 @@ from .stages import Region, Stages
 _STRAIGHT = 1e-7  # a curve with less curvature than this, relative to its slope, is a line
 _NEGLIGIBLE = 1e-8  # a weight or a curvature under this is noise from the multipliers
 _INDEPENDENT = 1e-6  # a scaled vector with this much outside a span adds to it
-_BACKSTOP, _SEARCH_BACKSTOP = 2e-8, 2e-7  # room under a value row, clear of the solver's and the search's errors
+_BACKSTOP = 2e-8  # room under a value row, clear of the solver's own error
 
 
 def lock(stages: Stages, level: Array, problem: Problem, result: Result, solution: tuple[Array, Array]) -> Region:
@@ -36,9 +36,8 @@ def lock(stages: Stages, level: Array, problem: Problem, result: Result, solutio
     box = Box(box.lower, box.upper, row_lower, row_upper)
     slack = None if stages.slack is None else stages.slack[level]
     if stages.value_rows is not None:
-        searched = slack is not None and stages.needs_search
         given_up = 0 if slack is None else slack * stages.assembly.row_scale[stages.value_rows[0] + level]
-        floor = values - jnp.where(given_up > 0, given_up, _SEARCH_BACKSTOP if searched else _BACKSTOP)
+        floor = values - jnp.where(given_up > 0, given_up, _BACKSTOP)
         is_level_row = (np.arange(len(values)) == stages.value_rows[0] + level) & (level < stages.levels - 1)
         box = replace(box, row_lower=jnp.where(is_level_row, floor, box.row_lower))
     loose = Region(box, functions.pins)
