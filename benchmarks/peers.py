@@ -142,7 +142,7 @@ def ipopt(work: Workload, rate: float, ball: float | None = None) -> Solver:
         "f": -casadi.dot(mask, degrees),
         "g": casadi.vertcat(*rows),
     }
-    options = {"print_level": 0, "sb": "yes", "tol": 1e-8, "mu_strategy": "adaptive", "max_wall_time": 120.0}
+    options = {"print_level": 0, "sb": "yes", "tol": 1e-8, "mu_strategy": "adaptive", "max_wall_time": 60.0}
     solver = casadi.nlpsol("stage", "ipopt", problem, {"ipopt": options, "print_time": False})
     upper = np.r_[np.full(n, work.upper) / unit, np.ones(goals)]
 

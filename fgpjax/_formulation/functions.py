@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from .._model.expressions import Expression
+from .._model.memberships import Exponential
 from .._numbers import Array
 from .._solver.matrices import Dense, Layout, Matrix
 from .._solver.newton import Product
@@ -110,6 +111,13 @@ class StageFunctions:
 
     def on_variables(self, per_curve: Array) -> Array:
         return jnp.pad(per_curve, (self.first_lifted, len(self.gain) - self.curved_variables.stop))
+
+    def curvature_growth(self) -> Array | None:
+        families = self.curves.families
+        if not all(isinstance(family, Exponential) for family in families):
+            return None
+        rates = jnp.concatenate([jnp.zeros(0), *jax.tree.leaves(families)])
+        return self.on_variables(jnp.where(self.curve_gain > 0, jnp.maximum(-rates, 0), 0))
 
     def objective(self, point: Array) -> Array:
         return -self.gain * point - self.on_variables(self.curve_gain * self.curve(point, OVER, 0))

@@ -18,7 +18,7 @@ from .._trees import choose, pytree, replace
 
 _HOLDS = 1e-8  # a scaled violation that the solver's own error can explain
 _WHOLE = 1e-8, 1e-4  # a whole number may be off by the first, times its scale if that is larger, up to the second
-_LEAST_SHARE = 0.05  # of a curve's interval, for the smaller child
+_LEAST_SHARE = 0.01  # of a curve's interval, for the smaller child
 
 
 @pytree

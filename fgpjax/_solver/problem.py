@@ -23,6 +23,9 @@ class Functions(Protocol):
     def vertex_optima(self) -> bool:
         """Whether the rows are linear and the objective concave."""
 
+    def curvature_growth(self) -> Array | None:
+        """For each variable, a bound on the slope of the logarithm of the objective's curvature, if one is known."""
+
     def objective(self, point: Array) -> Array:
         """One term per variable."""
 

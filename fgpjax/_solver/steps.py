@@ -17,6 +17,7 @@ _LEAVE_TRUSTED_FACE = 1e-4
 _CANCELLING = 100.0  # multipliers this many times the gradient that they cause
 _SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease
 _SHRINK, _MOST_TRIALS = 0.3, 30
+_SAFE_GROWTH = 1.5  # while curvature grows by under exp(1.79), a step to the model's minimum is a descent
 _LONGEST = 4.0  # a curved function's model is not trusted past this many Newton steps
 
 
@@ -34,7 +35,9 @@ def inner_step(
     diagonal, coupling = problem.hessian(point, estimate)
     diagonal += subproblem.proximal
     softness = 1 / subproblem.penalties
-    is_exact = functions.linear_objective and functions.linear_rows
+    # Where the model is exact, or errs by a known share over a short enough step, no trial needs checking.
+    growth = functions.curvature_growth() if coupling is None and isinstance(jacobian, Dense) else None
+    is_safe = functions.linear_rows and (functions.linear_objective or growth is not None)
 
     if isinstance(jacobian, Dense):
         inside = (point > box.lower) & (point < box.upper)
@@ -77,7 +80,10 @@ def inner_step(
     to_wall = jnp.where(direction != 0, (wall - point) / direction, jnp.inf)
     if isinstance(jacobian, Dense):
         limit = jnp.minimum(jnp.min(to_wall), -first / curvature)
-        limit = limit if functions.linear_rows else jnp.minimum(limit, _LONGEST)
+        if not functions.linear_rows:
+            limit = jnp.minimum(limit, _LONGEST)
+        elif growth is not None and not functions.linear_objective:
+            limit = jnp.minimum(limit, _SAFE_GROWTH / largest(growth * direction))
         length = roots.among_kinks(
             slope, first, -jnp.concatenate([at_lower, at_upper]) / jnp.tile(stiff_change, 2), limit
         )
@@ -89,7 +95,7 @@ def inner_step(
         return jnp.where(length >= to_wall, wall, jnp.clip(point + length * direction, box.lower, box.upper))
 
     trial = advance(problem, position, along(length), length * change)
-    if is_exact:
+    if is_safe:
         return choose(usable, trial, position), systems
 
     bend = None

@@ -168,7 +168,8 @@ class _Job:
     def _run(self, rows: slice) -> Any:
         """Solve these rows, dealt evenly to the devices, and return the results in the rows' order."""
         order = np.arange(rows.stop - rows.start)
-        slots = order % self.devices * self.capacity + order // self.devices
+        slots: Any = order % self.devices * self.capacity + order // self.devices
+        slots = slice(len(order)) if self.devices == 1 else slots  # the same places, without a gather
 
         def padded(values: np.ndarray, dtype: Any) -> np.ndarray:
             full = np.zeros((self.devices * self.capacity, *values.shape[1:]), dtype)

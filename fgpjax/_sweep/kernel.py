@@ -22,7 +22,7 @@ from .._trees import replace
 from .lanes import map_lanes
 
 _TINY_VARIABLES, _TINY_ROWS = 16, 32  # up to both, a CPU gains from running scenarios side by side
-_LANES = 1_000  # the queue from which a loop refills its smaller window
+_LANES = 2_000  # the queue from which a loop refills its smaller window
 _ENTRIES_PER_CHUNK = 160_000  # matrix entries: some tens of milliseconds, against which a dispatch is nothing
 _ACCELERATOR_ENTRIES = 2**24
 

@@ -35,7 +35,7 @@ _REDUCTIONS = {
 }
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _MOST_TERMS = 32  # sums up to this long are written out, since XLA does not vectorise across a reduction
-_WINDOW = 88  # lanes of an uneven loop; not a power of two, whose strides collide in the cache
+_WINDOW = 152  # lanes of an uneven loop; not a power of two, whose strides collide in the cache
 
 
 class _Value(NamedTuple):
@@ -68,7 +68,7 @@ class _Lanes:
         """A value with a lane axis, broadcast to `shape` if one is given."""
         array = value.array if value.batched else jnp.asarray(value.array)[..., None]
         full = (*(array.shape[:-1] if shape is None else shape), self.count)
-        return jnp.broadcast_to(compute_once(array) if value.batched and array.shape != full else array, full)
+        return jnp.broadcast_to(compute_once(array) if array.shape != full and array.size > 1 else array, full)
 
     def run(self, closed: core.ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
         known = dict(zip(closed.jaxpr.invars, inputs, strict=True))
