@@ -80,7 +80,7 @@ def slsqp(work: Workload, rate: float, ball: float | None = None) -> Solver:
     return lambda rows: np.array([solve(row) for row in rows])
 
 
-def highs(work: Workload, rate: float = 0.0, *, method: str = "choose") -> Solver:
+def highs(work: Workload, rate: float = 0.0, *, method: str = "choose", tolerance: float = 1e-7) -> Solver:
     """HiGHS on one model, changed in place so that each solve starts from the last basis. Linear memberships only."""
     import highspy
 
@@ -96,6 +96,8 @@ def highs(work: Workload, rate: float = 0.0, *, method: str = "choose") -> Solve
     solver = highspy.Highs()
     for option, value in {"output_flag": False, "threads": 1, "solver": method}.items():
         solver.setOptionValue(option, value)
+    for side in ("primal", "dual"):
+        solver.setOptionValue(f"{side}_feasibility_tolerance", tolerance)
     solver.addVars(n + goals, np.zeros(n + goals), np.r_[np.full(n, np.inf), np.ones(goals)])
     height = matrix.shape[0]
     bounds = np.r_[np.zeros(m), -sign * work.limit, np.full(len(masks), np.inf)]

@@ -8,7 +8,7 @@ import fgpjax as fgp
 SEEDS = 3
 
 
-def _model(seed: int, variables: int, goals: int, rate: float, integer: bool) -> fgp.Model:
+def competing_goals(seed: int, variables: int, goals: int, rate: float, integer: bool) -> fgp.Model:
     """Goals on two levels compete for five capacities."""
     rng = np.random.default_rng(seed)
     plan, rows = rng.uniform(2, 8, variables), rng.uniform(0.1, 1, (5, variables))
@@ -27,7 +27,10 @@ def _model(seed: int, variables: int, goals: int, rate: float, integer: bool) ->
 
 
 def growth(goals: int, integers: int) -> None:
-    models = [_model(seed, integers or goals, goals, 0.0 if integers else 1.0, bool(integers)) for seed in range(SEEDS)]
+    models = [
+        competing_goals(seed, integers or goals, goals, 0.0 if integers else 1.0, bool(integers))
+        for seed in range(SEEDS)
+    ]
     fgp.solve(models[0])
     seconds, solutions = zip(*(timed(fgp.solve, model) for model in models), strict=True)
     nodes, proved = [int(s.nodes) for s in solutions], sum(bool(s.certified) for s in solutions)

@@ -53,7 +53,9 @@ def every_scenario(name: str, count: int) -> None:
     work = getattr(workloads, name)(count)
     result = fgp.sweep(workloads.builder(work, 0), work.scenarios)
     report(
-        f"{name}({count:,})", int(result.ok.sum()), disagreement(result.objective, peers.highs(work)(np.arange(count)))
+        f"{name}({count:,})",
+        int(result.ok.sum()),
+        disagreement(result.objective, peers.highs(work, tolerance=1e-10)(np.arange(count))),
     )
 
 

@@ -28,16 +28,19 @@ _CPU_OPTIONS: dict[str, Any] = {
 def compiler_options() -> dict[str, Any]:
     """Those of the options that this jaxlib knows, on a CPU."""
 
-    def is_known(name: str) -> bool:
+    def are_known(*names: str) -> bool:
         try:
-            jax.jit(lambda: None).lower().compile(compiler_options={name: _CPU_OPTIONS[name]})
+            jax.jit(lambda: None).lower().compile(compiler_options={name: _CPU_OPTIONS[name] for name in names})
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return (
-        {name: _CPU_OPTIONS[name] for name in filter(is_known, _CPU_OPTIONS)} if jax.default_backend() == "cpu" else {}
-    )
+    if jax.default_backend() != "cpu":
+        return {}
+    return {
+        name: _CPU_OPTIONS[name]
+        for name in (_CPU_OPTIONS if are_known(*_CPU_OPTIONS) else filter(are_known, _CPU_OPTIONS))
+    }
 
 
 def is_staging() -> bool:

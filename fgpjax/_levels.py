@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ._audit import level_optima, plan_holds, proof_gap
 from ._formulation.locks import lock
 from ._formulation.stages import Region, Stages
 from ._numbers import Array
 from ._search.nodes import Node, Space
-from ._search.ranking import best_index, lead
-from ._search.tree import Findings, Plan, search
+from ._search.ranking import best_index
+from ._search.tree import Plan, search
 from ._solver.derivative import follow
 from ._solver.lagrangian import first_penalty, minimise
 from ._solver.problem import Problem, Result, Start
@@ -18,8 +19,6 @@ from ._status import Status
 from ._trees import choose, pytree, replace, take
 
 _WARM_PENALTY = 1e4  # for a start at or near the answer, which a low penalty would wander from
-_KEPT = 1e-6  # how far a finished level's scaled value, or a goal's position, may be off at the end
-_KEPT_BY_POLISH = 1e-3  # a later level moves with the root of the search's tolerance on an earlier one
 
 
 @pytree
@@ -84,23 +83,14 @@ def solve_levels(stages: Stages, guess: Guess | None, leeway: float) -> Outcome:
         return _solve_from(stages, start, jax.tree.map(lambda a: jnp.where(is_own, a, jnp.nan), guess), leeway)
 
     outcomes = jax.vmap(attempt)(starts, own)
-    best = best_index(
-        jax.vmap(lambda trail: _best_values(stages, trail))(outcomes.trail), outcomes.status == Status.SOLVED
-    )
+    values = jax.vmap(lambda points: level_optima(stages, points))(outcomes.trail.results.point)
+    best = best_index(values, outcomes.status == Status.SOLVED)
     return replace(take(outcomes, best), steps=jnp.sum(outcomes.steps, dtype=jnp.int32))
 
 
-def _best_values(stages: Stages, trail: Trail) -> Array:
-    """Each level's value when it was solved."""
-    return jnp.diagonal(jax.vmap(stages.values)(trail.results.point))
-
-
 def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float) -> Outcome:
-    space, levels, invalid = (
-        Space(stages) if stages.needs_search else None,
-        jnp.arange(stages.levels),
-        stages.table.invalid,
-    )
+    space = Space(stages) if stages.needs_search else None
+    levels, invalid = jnp.arange(stages.levels), stages.table.invalid
     if guess is not None:
         scale, price = _units(stages)
         guess = Guess(guess.points / scale, guess.multipliers / price)
@@ -125,11 +115,8 @@ def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float
         problem = stages.problem(level, _decided(space, region, plan.decisions, level))
         begin = Start(plan.point, zeros, _WARM_PENALTY)
         if space is None:
-            point = (
-                plan.point
-                if stages.curves_are_convex
-                else jnp.where(level > 0, stages.hopeful(plan.point, level), plan.point)
-            )
+            restart = (level > 0) & (not stages.curves_are_convex)
+            point = jnp.where(restart, stages.hopeful(plan.point, level), plan.point)
             begin = Start(point, zeros, first_penalty(problem, later=level > 0))
         if space is None and guess is not None:
             warm = Start(guess.points[level], guess.multipliers[level], _WARM_PENALTY)
@@ -147,14 +134,14 @@ def _solve_from(stages: Stages, start: Array, guess: Guess | None, leeway: float
     first = Plan(jnp.zeros(1), start, None if space is None else space.root)
     (_, plan, status), (trail, each) = lax.scan(solve_level, (stages.root, first, status), levels)
 
-    status = jnp.where(
-        (status == Status.SOLVED) & ~_holds(stages, plan.point, trail, leeway), jnp.int32(Status.NOT_CONVERGED), status
-    )
+    optima = level_optima(stages, trail.results.point)
+    spoilt = (status == Status.SOLVED) & ~plan_holds(stages, plan.point, optima, leeway)
+    status = jnp.where(spoilt, jnp.int32(Status.NOT_CONVERGED), status)
     findings = whole or each
     steps, nodes, gap = jnp.sum(trail.results.steps, dtype=jnp.int32), jnp.int32(0), jnp.zeros(())
     if findings is not None:
         steps, nodes = steps + jnp.sum(findings.steps, dtype=jnp.int32), jnp.sum(findings.nodes, dtype=jnp.int32)
-        gap = _gap(stages, findings, _best_values(stages, trail))
+        gap = proof_gap(stages, findings, optima)
     gap = jnp.where(status == Status.SOLVED, gap, jnp.where(status == Status.INFEASIBLE, 0, jnp.inf))
     gap = gap if stages.provable else jnp.full((), jnp.inf)
     return Outcome(plan.point, trail, status, gap == 0, gap, steps, nodes)
@@ -175,31 +162,6 @@ def _next_region(
     if space is not None and stages.slack is not None:  # the next level makes its own decisions
         problem = replace(problem, box=region.box)
     return lock(stages, level, problem, result, solution)
-
-
-def _holds(stages: Stages, point: Array, trail: Trail, leeway: float) -> Array:
-    """Whether the final point keeps every level's value, and every goal's position is as credited."""
-    allowed = max(_KEPT, 1e3 * stages.settings.tolerance, 1e3 * leeway)
-    best = _best_values(stages, trail)
-    given_up = 0 if stages.slack is None else stages.slack / stages.unit
-    kept = jnp.all(stages.values(point) >= best - given_up - allowed * jnp.maximum(1, jnp.abs(best)))
-    lifting, sides = stages.lifting, len(stages.lifting.side_goal)
-    excess = (stages.root.box.row_lower[:sides] - stages.functions.rows(point)[:sides]) / stages.assembly.row_scale[
-        :sides
-    ]
-    return kept & jnp.all(stages.table.structure.crisp[lifting.side_goal] | (excess <= allowed * lifting.side_span))
-
-
-def _gap(stages: Stages, findings: Findings, values: Array) -> Array:
-    """How much better any plan might be, on the first level that is not proved, in the objective's units."""
-    bound, found = findings.bound.reshape(-1), findings.plan.values.reshape(-1)
-    slipped = values < found - np.where(np.arange(stages.levels) == 0, _KEPT, _KEPT_BY_POLISH) * jnp.maximum(
-        1, jnp.abs(found)
-    )
-    unproved = (lead(bound, found) > 0) | slipped
-    top, reached = (stages.method._level_values(stages.table, each * stages.unit) for each in (bound, values))
-    gap = jnp.maximum((top - reached)[jnp.argmax(unproved)], np.finfo(np.float32).tiny)
-    return jnp.where(jnp.any(unproved), gap, 0)
 
 
 def retrace(stages: Stages, trail: Trail) -> Array:

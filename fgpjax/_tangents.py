@@ -17,7 +17,7 @@ Moving = dict[int, Array]  # the tangents that are not zero, by their leaves' pl
 
 
 def push_forward(function: Callable[[T], Any], inputs: T, moving: Moving) -> Any:
-    """The tangent of a function's result. A zero tangent is never multiplied out, as it could meet an infinite slope."""
+    """The tangent of a function's result. Zero tangents are left out, as one could meet an infinite slope."""
     leaves, structure = jax.tree.flatten(inputs)
 
     def partial(changed: Moving) -> Any:

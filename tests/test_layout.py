@@ -7,6 +7,7 @@ ORDER += [
     "_formulation",
     "_methods",
     "_search",
+    "_audit",
     "_levels",
     "_core",
     "_solution",

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import search
 from generate import convex, mixed, random_problem, to_method, to_model, zigzag
 from helpers import close, pair
 from reference import Rule, solve_with_highs, solve_with_slsqp, violation
@@ -67,6 +68,11 @@ def test_many_local_solves_never_beat_a_certified_first_level():
         solution = fgp.solve(to_model(problem))
         assert solution.certified
         assert solution.objective[0] >= solve_with_slsqp(problem, Rule("Additive"), starts=6)[0][0] - 1e-6
+
+
+def test_a_first_level_optimum_is_not_searched_again_in_every_box_that_touches_it():
+    solution = fgp.solve(search.competing_goals(1, 20, 20, 1.0, False))
+    assert solution.certified and solution.nodes < 2_000
 
 
 def test_a_spent_budget_returns_the_best_plan_with_an_honest_gap():

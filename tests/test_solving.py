@@ -54,6 +54,17 @@ def test_an_infinite_bound_equals_an_absent_one_and_empty_blocks_work():
     close(bare.x, [4, 6])
 
 
+@pytest.mark.parametrize("target", [1e3, 1e6, 1e9, 1e12])
+def test_a_far_off_target_never_gets_a_broken_constraint_marked_solved(target):
+    rows = [[1, -1], [-1, 2]]
+    solution = fgp.solve(pair(rows, high=[3, 2], targets=(target, 8)))
+    assert solution.ok or target > 1e6
+    assert not solution.ok or np.allclose(solution.x, [8, 5], atol=1e-5)
+    assert not fgp.solve(
+        pair([[1, -1], [1, -1]], [-np.inf, 3.01], [3, np.inf], targets=(target, 8), upper=[np.inf, 5])
+    ).ok
+
+
 def test_five_levels_with_no_slack_stay_feasible():
     for seed in range(25):
         assert fgp.solve(to_model(random_problem(seed, concave, n=8, goals=10, levels=5))).ok

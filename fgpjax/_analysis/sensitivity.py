@@ -65,13 +65,10 @@ def list_parameters(model: Model) -> Parameters:
         kept, words = bounds(variables, legend.variables, side)
         groups.append((flat_names(legend.variables), kept & ~whole, words))
     names = [f"{owner}.{word}" for owners, _, words in groups for owner, word in zip(owners, words, strict=True)]
-    owner = [
-        first + i
-        for first, (o, _, _) in zip(np.repeat([0, 10**9, 2 * 10**9], [3, 2, 2]), groups, strict=True)
-        for i in range(len(o))
-    ]
-    places = np.flatnonzero(np.concatenate([kept for _, kept, _ in groups]))
-    places = places[np.argsort(np.array(owner)[places], kind="stable")]
+    # In a report, each goal's, constraint's or variable's numbers stand together.
+    kind = np.repeat([0, 0, 0, 1, 1, 2, 2], [len(kept) for _, kept, _ in groups])
+    order = np.lexsort((np.concatenate([np.arange(len(kept)) for _, kept, _ in groups]), kind))
+    places = order[np.concatenate([kept for _, kept, _ in groups])[order]]
     return Parameters(places, tuple(names[place] for place in places))
 
 

@@ -17,7 +17,7 @@ from .functions import CurvedTerms, Nonlinear, Places, StageFunctions
 from .lifting import Lifting
 from .scaling import scale_from_rows, start_and_scale
 
-_DENSE_VARIABLES, _DENSE_ENTRIES = 120, 20_000  # up to both of these, the dense path is measured to be the faster
+_DENSE_VARIABLES, _DENSE_ENTRIES = 200, 25_000  # up to both of these, the dense path is measured to be the faster
 _MOST_DENSE_ENTRIES = 20_000_000  # 160 MB, of which a step holds several copies
 _MOST_ENTRIES = 200_000_000
 

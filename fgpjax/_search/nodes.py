@@ -18,6 +18,8 @@ from .._trees import choose, pytree, replace
 
 _HOLDS = 1e-8  # a scaled violation that the solver's own error can explain
 _WHOLE = 1e-8, 1e-4  # a whole number may be off by the first, times its scale if that is larger, up to the second
+_BESIDE = 1e-4  # a curve is cut this far from the point; an envelope twice as wide is exact to within a tie
+_SMALL_TREE = 6  # intervals; with so few, the extra cuts cost more than they save
 _LEAST_SHARE = 0.01  # of a curve's interval, for the smaller child
 
 
@@ -48,6 +50,7 @@ class Space:
         self.variables = np.concatenate([self.integers, self.curves])
         self.options = np.array(lifting.options, int)
         self.discrete = np.repeat([True, False, True], [len(self.integers), len(self.curves), len(self.options)])
+        self.beside = _BESIDE if stages.levels > 1 and len(self.discrete) > _SMALL_TREE else 0.0
         self.scale = stages.scale[self.variables]
         box = stages.root.box
         lower, upper = jax.lax.stop_gradient((box.lower[self.variables], box.upper[self.variables]))
@@ -123,8 +126,12 @@ class Space:
             errors = [weights[s] * (true - problem.functions.curve(point, s, 0)) for s in (OVER, UNDER) if s in weights]
             overrated = sum(errors, jnp.zeros(()))
             overrated = jnp.where((jnp.sum(overrated) > tolerance) | ~rows_hold, overrated, 0)
-        margin = _LEAST_SHARE * (upper - lower)[whole:count]
-        cut = jnp.clip(at[whole:], lower[whole:count] + margin, upper[whole:count] - margin)
+        # A cut through the point would leave it in both children, and a later level would be searched in each.
+        low, high = lower[whole:count], upper[whole:count]
+        margin, beside = _LEAST_SHARE * (high - low), jnp.minimum(self.beside, (high - low) / 4)
+        cut = jnp.clip(
+            at[whole:] + jnp.where(2 * at[whole:] > low + high, -beside, beside), low + margin, high - margin
+        )
 
         option, violation = self._best_options(node, point, values)
         urgency = jnp.concatenate(
@@ -139,7 +146,7 @@ class Space:
             feasible=rows_hold & jnp.all(off == 0) & jnp.all(violation <= _HOLDS),
             urgency=jnp.where(lower < upper, urgency, 0),
             split=jnp.concatenate([jnp.floor(at[:whole]), cut, lower[count:]]),
-            go_up=jnp.concatenate([nearest > at[:whole], jnp.ones(len(cut), bool), option > lower[count:]]),
+            go_up=jnp.concatenate([nearest > at[:whole], at[whole:] >= cut, option > lower[count:]]),
             settled=Node(
                 jnp.where(self.discrete, settled, self.root.lower), jnp.where(self.discrete, settled, self.root.upper)
             ),

@@ -11,7 +11,7 @@ from jax import lax
 from .._numbers import Array
 
 _LARGEST_LOOP = 12  # LAPACK is the faster above this size
-_LARGEST_UNROLLED = 6
+_LARGEST_UNROLLED = 6  # up to this size the loops are written out, which is faster and compiles no slower
 _ROUNDING = 1e-14  # added to the diagonal in proportion, so that rounding cannot turn a pivot negative
 
 

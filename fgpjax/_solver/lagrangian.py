@@ -24,7 +24,7 @@ _RUNNING = -1
 _EFFORT, _LARGE_GROWTH = 15, (1.0, 3.0)  # systems per subproblem that a large model aims at, and its range of growth
 _STRIDE = 3  # steps between refills of a sweep's lanes
 _TINY = 12  # variables
-_GROWTH, _RESTART_GROWTH = 6.0, 1e3
+_GROWTH, _RESTART_GROWTH = 6.0, 1e3  # of the penalty, at an update and on a second attempt
 _USUAL_PENALTY, _HIGHEST_PENALTY = 1e6, 1e9  # the second is for rows that stall at the first
 _FIRST_PROXIMAL, _LOWEST_PROXIMAL = 0.1, 1e-10  # the first is divided by the penalty
 _CONDITION = 1e12  # penalty over proximal weight; past this a Newton step has no digits left
@@ -216,10 +216,5 @@ def _update_if_due(problem: Problem, state: _State, tolerance: float, growth: Ar
         penalties /= jnp.maximum(_lengths(state.jacobian, point), jnp.minimum(violation, 1)) ** 2
     new = Subproblem(old.estimate(state.position), penalties, point, proximal)
     subproblem, penalty, last = choose(due, (new, penalty, state.primal), (old, state.penalty, state.last_primal))
-    return replace(
-        state,
-        subproblem=subproblem,
-        penalty=penalty,
-        last_primal=last,
-        updated_at=jnp.where(due, state.steps, state.updated_at),
-    ), due
+    updated_at = jnp.where(due, state.steps, state.updated_at)
+    return replace(state, subproblem=subproblem, penalty=penalty, last_primal=last, updated_at=updated_at), due

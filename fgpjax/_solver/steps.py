@@ -9,11 +9,11 @@ from .._trees import choose
 from . import newton, roots
 from .box_newton import box_direction
 from .matrices import Dense, Matrix
-from .problem import Problem, largest, projected
+from .problem import Box, Problem, largest, projected
 from .subproblem import Position, Subproblem, advance, net_pull
 
 _LEAVE_FACE = 0.5  # bounds are released once the gradient within the face is under this share of the projected one
-_LEAVE_TRUSTED_FACE = 1e-4
+_LEAVE_TRUSTED_FACE = 1e-4  # a face named by the multipliers is left only if there is nothing to gain on it
 _CANCELLING = 100.0  # multipliers this many times the gradient that they cause
 _SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease
 _SHRINK, _MOST_TRIALS = 0.3, 30
@@ -34,31 +34,13 @@ def inner_step(
     estimate = net_pull(at_lower, at_upper)
     diagonal, coupling = problem.hessian(point, estimate)
     diagonal += subproblem.proximal
-    softness = 1 / subproblem.penalties
     # Where the model is exact, or errs by a known share over a short enough step, no trial needs checking.
     growth = functions.curvature_growth() if coupling is None and isinstance(jacobian, Dense) else None
     is_safe = functions.linear_rows and (functions.linear_objective or growth is not None)
 
     if isinstance(jacobian, Dense):
-        inside = (point > box.lower) & (point < box.upper)
-        downhill = projected(gradient, point, box)
-        share = jnp.where(trust, _LEAVE_TRUSTED_FACE, _LEAVE_FACE)
-        leave = largest(jnp.where(inside, gradient, 0)) < share * largest(downhill)
-        named = trust & (subproblem.multipliers != 0)
-        aimed = jnp.where(named, jnp.where(subproblem.multipliers > 0, at_upper, at_lower), estimate)
-        named &= jnp.isfinite(aimed)
-        active = named | (estimate != 0) | (box.row_lower == box.row_upper)
-        free, active = compute_once((inside | (leave & (downhill != 0)), active))
-        solve = newton.factorise(jacobian, free, active, diagonal, softness, coupling)
-        # The solve loses digits in proportion to the variables' side of the system. So move the penalties' share
-        # of the gradient to the rows' side if that is most of it, unless it is far larger and mostly cancels.
-        moved = jnp.where(active, estimate - subproblem.multipliers, 0)
-        rest = gradient - jacobian.transposed_times(moved)
-        size = jnp.sum(jnp.where(free, gradient**2, 0))
-        helps = (jnp.sum(jnp.where(free, rest**2, 0)) < size) & (jnp.sum(moved**2) < _CANCELLING**2 * size)
-        moved, rest = jnp.where(helps, moved, 0), jnp.where(helps, rest, gradient)
-        direction = solve(-rest, (jnp.where(named, estimate - aimed, 0) - moved) * softness)[0]
-        direction, systems = -projected(-direction, point, box), 1
+        direction, solve = _face_direction(box, subproblem, position, jacobian, gradient, (diagonal, coupling), trust)
+        systems = 1
     else:
         room = box.lower - point, box.upper - point
         direction, solve, systems = box_direction(
@@ -119,3 +101,36 @@ def inner_step(
         (jnp.zeros(()), position, False),
     )
     return choose(accepted, trial, position), systems
+
+
+def _face_direction(
+    box: Box,
+    subproblem: Subproblem,
+    position: Position,
+    jacobian: Dense,
+    gradient: Array,
+    hessian: tuple[Array, newton.Product | None],
+    trust: Array,
+) -> tuple[Array, newton.Solve]:
+    """Let the projected gradient pick a face. Return the Newton direction on it, and a solver there."""
+    (at_lower, at_upper), (diagonal, coupling) = subproblem.pulls(position), hessian
+    point, estimate, softness = position.point, net_pull(at_lower, at_upper), 1 / subproblem.penalties
+    inside = (point > box.lower) & (point < box.upper)
+    downhill = projected(gradient, point, box)
+    share = jnp.where(trust, _LEAVE_TRUSTED_FACE, _LEAVE_FACE)
+    leave = largest(jnp.where(inside, gradient, 0)) < share * largest(downhill)
+    named = trust & (subproblem.multipliers != 0)
+    aimed = jnp.where(named, jnp.where(subproblem.multipliers > 0, at_upper, at_lower), estimate)
+    named &= jnp.isfinite(aimed)
+    active = named | (estimate != 0) | (box.row_lower == box.row_upper)
+    free, active = compute_once((inside | (leave & (downhill != 0)), active))
+    solve = newton.factorise(jacobian, free, active, diagonal, softness, coupling)
+    # The solve loses digits in proportion to the variables' side of the system. So move the penalties' share
+    # of the gradient to the rows' side if that is most of it, unless it is far larger and mostly cancels.
+    moved = jnp.where(active, estimate - subproblem.multipliers, 0)
+    rest = gradient - jacobian.transposed_times(moved)
+    size = jnp.sum(jnp.where(free, gradient**2, 0))
+    helps = (jnp.sum(jnp.where(free, rest**2, 0)) < size) & (jnp.sum(moved**2) < _CANCELLING**2 * size)
+    moved, rest = jnp.where(helps, moved, 0), jnp.where(helps, rest, gradient)
+    direction = solve(-rest, (jnp.where(named, estimate - aimed, 0) - moved) * softness)[0]
+    return -projected(-direction, point, box), solve
