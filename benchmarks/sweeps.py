@@ -1,6 +1,7 @@
 """Sweeps beside every peer, from host arrays in to host arrays out, and how they scale."""
 
 import concurrent.futures
+import contextlib
 import os
 import tempfile
 
@@ -78,7 +79,8 @@ def latency(name: str) -> None:
 
 def _pin(cores: list[int]) -> None:
     for thread in os.listdir("/proc/self/task"):
-        os.sched_setaffinity(int(thread), cores)
+        with contextlib.suppress(ProcessLookupError):  # the thread has ended
+            os.sched_setaffinity(int(thread), cores)
 
 
 def two_cores(name: str, count: int) -> None:
