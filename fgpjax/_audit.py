@@ -24,7 +24,7 @@ def plan_holds(stages: Stages, point: Array, optima: Array, leeway: float) -> Ar
     given_up = 0 if stages.slack is None else stages.slack / stages.unit
     levels_hold = stages.values(point) >= optima - given_up - allowed * jnp.maximum(1, jnp.abs(optima))
 
-    lifting, box, values = stages.lifting, stages.root.box, stages.functions.rows(point)
+    lifting, box, values = stages.lifting, stages.assembly.box, stages.functions.rows(point)
     nearest = jnp.clip(values, box.row_lower, box.row_upper)
     miss, sides = jnp.abs(values - nearest), len(lifting.side_goal)
     spans = lifting.side_span * stages.assembly.row_scale[:sides]

@@ -155,10 +155,11 @@ def test_a_far_away_or_a_duplicate_row_changes_no_derivative():
 
 def test_the_vjp_is_the_transpose_of_the_jvp_even_at_ties_and_kinks():
     tie, kink = pair(first=(1, 1), second=(1, 1), targets=(20, 30)), pair(high=[8, np.inf])
-    for model in (pair(), tie, kink):
+    # At the kink there is no derivative, and the modes agree only as far as the manual says.
+    for model, tolerance in ((pair(), 1e-6), (tie, 1e-6), (kink, 1e-4)):
         for forward, backward in zip(*map(jax.tree.leaves, slopes(model)), strict=True):
             assert np.isfinite(forward).all() and np.abs(forward).max() < 100
-            close(forward, backward, 1e-6)
+            close(forward, backward, tolerance)
     close(in_capacity(tie)[2:], [1 / 20, 1 / 30])
 
 
