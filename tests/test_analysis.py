@@ -88,7 +88,7 @@ def test_tune_finds_the_least_change_that_gets_an_achievement(default_mode):
             100 * jnp.maximum(0.5 - solution["second"].achievement, 0) ** 2 + 1e-3 * (parameters["capacity"] - 9) ** 2
         )
 
-    tuned = fgp.tune(capped, {"capacity": 9.0}, loss, bounds={"capacity": (0, 20)}, steps=150)
+    tuned = fgp.tune(capped, {"capacity": 9.0}, loss, bounds={"capacity": (0, 20)})
     close(tuned.parameters["capacity"], (100 / 64 * 12 + 9e-3) / (100 / 64 + 1e-3), 1e-3)
     assert tuned.loss == tuned.history.min() and tuned.solution.ok
 

@@ -34,8 +34,8 @@ def test_classic_problems_are_solved_at_least_as_often_as_by_slsqp():
             np.pad(np.broadcast_to(v, n) * 1.0, (0, WIDTH - n)) for v in (classic.lower, classic.upper, classic.start)
         )
 
-        def values(x, index=np.array([number])):  # noqa: B008
-            return padded(index[0] + jnp.zeros((), int), x)
+        def values(x, number=number):  # a float is a number of the model, where an integer would be its structure
+            return padded((float(number) + jnp.zeros(())).astype(int), x)
 
         goal = fgp.at_most(lambda x: values(x)[0], classic.optimum - size)
         rows = fgp.Constraint(lambda x: values(x)[1:], 0, np.where(np.arange(ROWS) < len(inequalities), np.inf, 0))

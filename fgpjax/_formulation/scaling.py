@@ -12,6 +12,7 @@ from .._solver.matrices import Matrix, row_norms
 _DECADES = np.array(sorted(range(-9, 10), key=abs), float)  # the sizes that a nonlinear start is tried at
 _COST_PER_DECADE = 0.05  # a start far from 1 must be this much better
 _MOST_CORRECTION = 100.0  # since a bound can also be tiny by chance
+_NOTICEABLE = 1e-2  # of a row's size
 _MOST_PROBED = 40  # variables up to which each gets a size of its own
 
 
@@ -78,6 +79,12 @@ def start_and_scale(table: Table, hint: Array) -> tuple[Array, Array]:
     reference, groups = table.values(place(guessed)), (hint == 0)[None]
     if len(base) <= _MOST_PROBED:
         groups = jnp.concatenate([groups, groups & np.eye(len(base), dtype=bool)])
+
+    # Where a tenfold move changes no row noticeably, the slopes would pass for zero. Grow until one responds.
+    grown = jnp.where(hint == 0, guessed * 10.0 ** np.arange(1, 11)[:, None], guessed)
+    responses = jnp.abs(jax.vmap(lambda trial: table.values(place(trial)))(grown) - reference)
+    responds = jnp.any(responses > _NOTICEABLE * _row_sizes(table, reference)[2], axis=1)
+    guessed = jnp.where(hint == 0, guessed * 10.0 ** jnp.argmax(responds), guessed)
     sizes = lax.scan(resize, guessed, groups)[0]
     sizes = jnp.where(given & (start != 0), jnp.minimum(sizes, jnp.maximum(1, jnp.abs(start))), sizes)
     scale = jnp.where(hint > 0, hint, jnp.minimum(jnp.maximum(sizes, jnp.abs(start)), widths))
@@ -88,16 +95,18 @@ def start_and_scale(table: Table, hint: Array) -> tuple[Array, Array]:
     return starts[jnp.argmax(defined)], scale
 
 
-def _miss(table: Table, x: Array, reference: Array) -> Array:
-    """How far a point is from the targets and the constraints, on a scale that no single row can dominate.
-
-    A row whose bounds are 0 is measured against its `reference` value.
-    """
+def _row_sizes(table: Table, reference: Array) -> tuple[Array, Array, Array]:
+    """Each row's wanted range, and its size. A row whose bounds are 0 is measured against its `reference` value."""
     structure = table.structure
     lower = jnp.concatenate([jnp.where(structure.guards_below, table.target, -jnp.inf), table.constraint_lower])
     upper = jnp.concatenate([jnp.where(structure.guards_above, table.target, jnp.inf), table.constraint_upper])
     spans = jnp.pad(table.upper_limit - table.lower_limit, (0, len(table.constraint_lower)))
     sizes = jnp.where(spans > 0, spans, _finite_size(lower, upper))
-    sizes, values = jnp.where(sizes > 0, sizes, _finite_size(reference, reference)), table.values(x)
+    return lower, upper, jnp.where(sizes > 0, sizes, _finite_size(reference, reference))
+
+
+def _miss(table: Table, x: Array, reference: Array) -> Array:
+    """How far a point is from the targets and the constraints, on a scale that no single row can dominate."""
+    (lower, upper, sizes), values = _row_sizes(table, reference), table.values(x)
     miss = jnp.sum(jnp.log1p(jnp.abs(values - jnp.clip(values, lower, upper)) * _inverse(sizes)))
     return jnp.where(jnp.isfinite(miss), miss, jnp.inf)

@@ -57,7 +57,7 @@ def first_penalty(problem: Problem, *, later: Array = False) -> Array:
     A low one finds many bounds at once, and lets a curved problem roam. A tiny linear problem needs neither.
     """
     if not problem.functions.linear_rows:
-        return jnp.where(later, 1e3, 10.0)
+        return jnp.where(later, 1e3, 2.0)
     return jnp.where(later | (len(problem.box.lower) <= _TINY), 1e4, 1.0)
 
 
