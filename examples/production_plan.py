@@ -3,8 +3,7 @@
 It has 948 variables and 372 constraints, so it takes the matrix-free path. The data are synthetic.
 """
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,17 +24,17 @@ WORKERS = DEMAND.mean(axis=0) @ LABOUR_HOURS / HOURS_PER_WORKER
 BUDGET = (DEMAND @ UNIT_COST).sum() + 12 * WAGE * WORKERS
 
 
-def cost(x: dict[str, Any]) -> Any:
+def cost(x: dict[str, jax.Array]) -> jax.Array:
     making, holding = (x["make"] @ UNIT_COST).sum(), 0.02 * (x["stock"] @ UNIT_COST).sum()
     return making + holding + OVERTIME_COST * x["overtime"].sum() + WAGE * x["workers"].sum()
 
 
-def change(series: Any, opening: float) -> Any:
+def change(series: jax.Array, opening: float) -> jax.Array:
     """Each month's level less the month before's."""
     return jnp.diff(series, axis=0, prepend=opening)
 
 
-def build(demand: Any, rate: float = 0.0) -> fgp.Model:
+def build(demand: jax.Array, rate: float = 0.0) -> fgp.Model:
     """Service comes first, then cost, then a steady workforce."""
     by_product, curve = [MONTHS, PRODUCTS], fgp.Exponential(rate) if rate else fgp.Linear()
     variables = {

@@ -1,8 +1,7 @@
 """The textile problem of Iskander (2015), after Elamvazuthi et al. (2009): three products and five goals."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 import fgpjax as fgp
 
@@ -14,7 +13,9 @@ PROFIT = np.array([1.05, 0.3, 1.8])
 MINIMUM = np.array([25_000.0, 40_000.0, 10_000.0])
 
 
-def textile(alpha: Any, rate: Any = -1.0, minimums: Any = 1.0, *, profit_first: bool = False) -> fgp.Model:
+def textile(
+    alpha: ArrayLike, rate: ArrayLike = -1.0, minimums: ArrayLike = 1.0, *, profit_first: bool = False
+) -> fgp.Model:
     """Each department aims to leave a share `alpha` of its hours free. `minimums` scales the least quantities."""
     curve = fgp.Exponential(rate)
     hours, profit = (2, 1) if profit_first else (1, 2)

@@ -3,25 +3,32 @@
 from ._analysis.compare import Comparison, compare
 from ._analysis.explain import Explanation, explain
 from ._analysis.payoff import Payoff, payoff, werners
-from ._analysis.plots import plot_map, plot_memberships, plot_sensitivity, plot_sweep
 from ._analysis.sensitivity import Sensitivity, sensitivity
 from ._analysis.tune import Tuning, tune
+from ._base.status import SolveError, Status
+from ._compat import keep_old_paths as _keep_old_paths
 from ._methods.additive import Additive
 from ._methods.blend import Blend
+from ._methods.formulation import Formulation
 from ._methods.hierarchy import Hierarchy
 from ._methods.importance import Importance
 from ._methods.lexicographic import Lexicographic
 from ._methods.maxmin import MaxMin
+from ._methods.method import Method
+from ._methods.sums import Sums
 from ._model.goals import Constraint, about, at_least, at_most
-from ._model.memberships import Custom, Exponential, Linear, Logistic, Piecewise
+from ._model.memberships import Custom, Exponential, Linear, Logistic, Membership, Piecewise
 from ._model.model import Model
 from ._model.variables import Variable
-from ._solution import Solution
-from ._solve import solve
+from ._report.plots import plot_memberships, plot_sensitivity
+from ._report.sweep_plots import plot_map, plot_sweep
+from ._solve.entry import solve
+from ._solve.solution import Solution
 from ._solver.settings import AugmentedLagrangian
-from ._status import SolveError, Status
-from ._sweep.driver import sweep, sweep_chunks
+from ._sweep.entry import sweep, sweep_chunks
 from ._sweep.scenarios import grid
+
+_keep_old_paths()
 
 __all__ = [
     "Additive",
@@ -32,12 +39,15 @@ __all__ = [
     "Custom",
     "Explanation",
     "Exponential",
+    "Formulation",
     "Hierarchy",
     "Importance",
     "Lexicographic",
     "Linear",
     "Logistic",
     "MaxMin",
+    "Membership",
+    "Method",
     "Model",
     "Payoff",
     "Piecewise",
@@ -45,6 +55,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "Sums",
     "Tuning",
     "Variable",
     "about",

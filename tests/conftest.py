@@ -1,19 +1,38 @@
 """Tests run in 64 bits, with strict promotion, unless they say otherwise. Compiling is most of their time."""
 
+import gc
+import importlib.metadata
 import os
+import tempfile
 
 # Quick compilation matters here, and quick code does not. Subprocesses inherit these.
-os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true --xla_cpu_use_fusion_emitters=false"
-)
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA stops at a flag that it does not know
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["MPLBACKEND"] = "Agg"
+
+# The workers and their subprocesses share what they compile, for the length of one run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    CACHE = tempfile.TemporaryDirectory(prefix="fgpjax-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 
 import jax
 import pytest
 
+import fgpjax as fgp
+
+gc.set_threshold(50_000)  # tracing makes millions of small objects
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def forget_old_traces():
+    """JAX would keep gigabytes from earlier files, which slows every later compilation."""
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture
@@ -21,6 +40,12 @@ def default_mode():
     """JAX as a newcomer finds it."""
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
+
+
+@pytest.fixture(params=[True, False], ids=["pivots", "lagrangian"])
+def solver(request):
+    """Each way to solve a stage with linear rows."""
+    return fgp.AugmentedLagrangian(pivots=request.param)
 
 
 @pytest.fixture
@@ -35,10 +60,3 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def release_compiled_code():
-    """Each compiled solve maps thousands of pages, and a process may only map so many."""
-    yield
-    jax.clear_caches()

@@ -1,58 +1,88 @@
-"""Solve a model's table under a method that a tool has made for its own question."""
+"""Solve a model's table under a scheme that a tool has made for its own question."""
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from .._compile import compiled
-from .._core import find, leeway_for, widen
-from .._formulation.stages import Method, Stages
+from .._base.arrays import Flag, Numbers, Scalar
+from .._base.status import Status
+from .._base.trees import replace
+from .._jax.compilation import compiled
+from .._jax.precision import working_precision
+from .._jax.tracing import is_traced
 from .._model.memberships import Linear
 from .._model.table import Table
-from .._numbers import Array, is_traced
-from .._precision import user_float, working_precision
+from .._solve.answer import find
+from .._solve.inputs import Inputs, NaturalSizes, natural_sizes, widen
+from .._solve.sparing import run_sparingly
 from .._solver.settings import AugmentedLagrangian
-from .._status import Status
-from .._trees import replace
 
 
-def require_known(table: Table, tool: str) -> None:
+class Solved(NamedTuple):
+    """In float64."""
+
+    status: Status
+    certified: bool
+    x: np.ndarray
+    values: np.ndarray  # of every expression
+
+
+class _End(NamedTuple):
+    status: Scalar
+    certified: Flag
+    x: jax.Array
+    values: jax.Array
+    is_pending: Flag
+
+
+def require_known(inputs: Inputs, tool: str) -> None:
     """Refuse a traced model, for a tool that decides things in Python."""
-    if is_traced(table):
+    if is_traced(inputs.table):
         raise ValueError(f"{tool} needs a model with known numbers. Call it outside `jit`, `vmap` and `grad`.")
 
 
 def without_limits(table: Table) -> Table:
     """The table with every goal crisp, so that the goals restrict nothing."""
-    everything = np.ones(len(table.target), bool)
-    changes = {"family": np.zeros(len(everything), int), "concave": (True,), "convex": (False,), "has_minimum": False}
-    structure = replace(table.structure, crisp=everything, soft=~everything, one_curve=True, **changes)
+    count = len(table.target)
+    structure = replace(
+        table.structure,
+        crisp=np.ones(count, bool),
+        soft=np.zeros(count, bool),
+        family=np.zeros(count, int),
+        concave=(True,),
+        convex=(False,),
+        one_curve=True,
+        has_minimum=False,
+    )
     return replace(table, lower_limit=table.target, upper_limit=table.target, curves=(Linear(),), structure=structure)
 
 
-@compiled("solver", "leeway")
-def _solve(table: Table, method: Method, *, solver: AugmentedLagrangian, leeway: float) -> tuple[Array, ...]:
-    table, method = widen(table, method)
-    found = find(table, method, solver, None, leeway)
-    return found.outcome.status, found.outcome.certified, found.x, table.values(found.x)
-
-
-def solve_table(
-    table: Table, method: Method, solver: AugmentedLagrangian
-) -> tuple[Status, bool, np.ndarray, np.ndarray]:
-    """The status, whether it is certified, the plan and every expression's value, in float64."""
-    leeway = leeway_for(user_float())
+def values_at(table: Table, x: Numbers) -> np.ndarray:
+    """Every expression's value, in float64."""
     with working_precision():
-        status, certified, x, values = jax.device_get(_solve(table, method, solver=solver, leeway=leeway))
-    return Status(int(status)), bool(certified), x, values
+        return np.asarray(table.values(x))
 
 
-@compiled("solver")
-def _sizes(table: Table, method: Method, *, solver: AugmentedLagrangian) -> tuple[Array, Array]:
-    stages = Stages(*widen(table, method), solver)
-    return stages.value_sizes(), stages.scale[: len(table.lower)]
-
-
-def natural_sizes(table: Table, method: Method, solver: AugmentedLagrangian) -> tuple[np.ndarray, np.ndarray]:
-    """A typical change in each expression, and in each variable."""
+def solve_table(inputs: Inputs, solver: AugmentedLagrangian) -> Solved:
     with working_precision():
-        return jax.device_get(_sizes(table, method, solver=solver))
+        end = run_sparingly(lambda each: _solve(inputs, solver=each), lambda end: end.is_pending, inputs, solver)
+    return Solved(Status(int(end.status)), bool(end.certified), np.asarray(end.x), np.asarray(end.values))
+
+
+def sizes_of(inputs: Inputs, solver: AugmentedLagrangian) -> NaturalSizes:
+    with working_precision():
+        return jax.device_get(_sizes(inputs, solver=solver))
+
+
+@compiled
+def _solve(inputs: Inputs, *, solver: AugmentedLagrangian) -> _End:
+    inputs = widen(inputs)
+    found = find(inputs, solver)
+    verdict = found.outcome.verdict
+    return _End(verdict.status, verdict.certified, found.x, inputs.table.values(found.x), found.is_pending)
+
+
+@compiled
+def _sizes(inputs: Inputs, *, solver: AugmentedLagrangian) -> NaturalSizes:
+    return natural_sizes(widen(inputs), solver)

@@ -2,52 +2,54 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
-import jax
 import numpy as np
 
-from .._display import Grid, Report, numbers_text, optional
-from .._formulation.stages import Method
+from .._base.showing import Shown, as_frame
+from .._base.trees import replace
+from .._methods.method import Method
 from .._model.goals import as_priority
 from .._model.model import Model
-from .._model.naming import flat_names
-from .._solution import Solution
-from .._solve import DEFAULT_METHOD, DEFAULT_SOLVER, solve
+from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER, solve
+from .._solve.solution import Solution
 from .._solver.settings import AugmentedLagrangian
-from .._status import Status
-from .._trees import replace
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Order: TypeAlias = str | Iterable[str | Iterable[str]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Comparison(Report):
-    """Solutions by label. `comparison[label]` picks one."""
+class Comparison(Shown):
+    """Solutions by label. `comparison[label]` picks one.
+
+    Attributes:
+        solutions: the solutions of one model's variants, by label.
+
+    Examples:
+        >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
+        >>> model = fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10, name="wood")])
+        >>> fgp.Comparison({"today": fgp.solve(model)}).to_frame()["chairs"].round(6).to_dict()
+        {'today': 0.25}
+    """
 
     solutions: dict[str, Solution]
 
     def __getitem__(self, label: str) -> Solution:
         return self.solutions[label]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """A DataFrame with a row per solution, and the columns of `Solution.to_frame`."""
-        frames = [solution.to_frame().set_axis([label]) for label, solution in self.solutions.items()]
-        return optional("pandas", "pandas").concat(frames)
-
-    def _sections(self) -> list[str | Grid]:
-        legend = next(iter(self.solutions.values()))._legend
-        columns: dict[str, Any] = {"": ["status", "objective", *legend.goal_names, *flat_names(legend.variables)]}
-        for label, solution in self.solutions.items():
-            x = np.concatenate([np.ravel(part) for part in jax.tree.leaves(solution.x)])
-            numbers = *np.round(np.asarray(solution.achievement, float), 6), *np.where(solution.ok, x, np.nan)
-            columns[label] = [Status(int(solution.status)).name, numbers_text(solution.objective), *numbers]
-        return [Grid(columns)]
+        return as_frame(self)
 
 
 def compare(
     model: Model,
     methods: Method | Iterable[Method] | Mapping[str, Method] = DEFAULT_METHOD,
     *,
-    orders: Mapping[str, Any] | None = None,
+    orders: Mapping[str, Order | None] | None = None,
     solver: AugmentedLagrangian = DEFAULT_SOLVER,
 ) -> Comparison:
     """Solve a model under each method and each priority order.
@@ -58,14 +60,15 @@ def compare(
         orders: priority orders by label. An order lists levels, first to last, each a goal's name or a list
             of names. Goals that it leaves out share one last level. None stands for the model's own order.
         solver: the solver's settings.
+
+    Examples:
+        >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
+        >>> model = fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10, name="wood")])
+        >>> fgp.compare(model, orders={"as given": None, "chairs first": ["chairs"]})["chairs first"].x.tolist()
+        [2.0, 8.0]
     """
     if not isinstance(methods, Mapping):
-        listed = [methods] if isinstance(methods, Method) else list(methods)
-        kinds = [type(method).__name__ for method in listed]
-        labels = [
-            kind if kinds.count(kind) == 1 else f"{kind} {kinds[: i + 1].count(kind)}" for i, kind in enumerate(kinds)
-        ]
-        methods = dict(zip(labels, listed, strict=True))
+        methods = _labelled([methods] if isinstance(methods, Method) else list(methods))
     if not methods:
         raise ValueError("compare needs at least one method.")
     if orders is not None and not isinstance(orders, Mapping):
@@ -74,13 +77,25 @@ def compare(
     for order_label, order in (orders or {"": None}).items():
         ordered = model if order is None else _reordered(model, order)
         for label, method in methods.items():
-            parts = [str(label)] * (len(methods) > 1 or not orders) + [str(order_label)] * bool(orders)
-            solutions[", ".join(parts)] = solve(ordered, method, solver=solver)
+            parts = [label] if len(methods) > 1 or not orders else []
+            parts += [order_label] if orders else []
+            solutions[", ".join(map(str, parts))] = solve(ordered, method, solver=solver)
     return Comparison(solutions)
 
 
-def _reordered(model: Model, order: Any) -> Model:
-    legend, order = model._legend, [order] if isinstance(order, str) else list(order)
+def _labelled(methods: list[Method]) -> dict[str, Method]:
+    """By their classes' names, numbered where a class occurs twice."""
+    kinds = [type(method).__name__ for method in methods]
+    labelled = {}
+    for place, (kind, method) in enumerate(zip(kinds, methods, strict=True)):
+        number = kinds[: place + 1].count(kind)
+        labelled[kind if kinds.count(kind) == 1 else f"{kind} {number}"] = method
+    return labelled
+
+
+def _reordered(model: Model, order: Order) -> Model:
+    legend = model._legend
+    order = [order] if isinstance(order, str) else list(order)
     priorities = np.full(len(legend.goal_names), len(order) + 1)
     for level, names in enumerate(order, start=1):
         for name in [names] if isinstance(names, str) else names:

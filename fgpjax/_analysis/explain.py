@@ -1,40 +1,36 @@
-"""Why a model is infeasible, and the least change that mends it."""
+"""Why a model is infeasible, and the least change that mends it.
+
+Every question is put to one elastic programme, so there is one compilation. A conflict is found by switching
+requirements off, with Junker's QuickXplain (2004), and the mend by letting them all stretch at a price.
+"""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import prepare
-from .._display import Grid, Report, numbers_text
+from .._base.arrays import Numbers
+from .._base.showing import Shown
+from .._base.status import Status
+from .._base.trees import pytree, replace, static
 from .._formulation.lifting import Lifting, Rows
-from .._formulation.stages import Method
+from .._formulation.scheme import Scheme
+from .._jax.precision import working_precision
+from .._methods.formulated import Formulated
+from .._methods.method import Method
 from .._model.expressions import SparseAffine
 from .._model.model import Legend, Model
-from .._model.naming import flat_names
 from .._model.sparsity import Pattern
 from .._model.table import Table
-from .._numbers import Array
-from .._precision import working_precision
-from .._solve import DEFAULT_METHOD, DEFAULT_SOLVER
+from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
+from .._solve.inputs import Inputs, prepare
 from .._solver.settings import AugmentedLagrangian
-from .._status import Status
-from .._trees import pytree, replace, static
-from .auxiliary import natural_sizes, require_known, solve_table, without_limits
+from .auxiliary import Solved, require_known, sizes_of, solve_table, without_limits
+from .requirements import Requirement, Row, list_rows, ordering
 
 _NOTICEABLE = 1e-8  # a smaller scaled relaxation is the solver's error
 _MARGIN = 1e-6  # of a number's size, added to a mend so that it survives rounding to 32 bits
-
-
-@dataclasses.dataclass(frozen=True)
-class Requirement:
-    """One hard rule. `kind` is `"limit"`, `"minimum"`, `"constraint"`, `"bound"` or `"ordering"`."""
-
-    kind: str
-    name: str
-    text: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,14 +43,22 @@ class Relaxation:
 
 
 @dataclasses.dataclass(frozen=True)
-class Explanation(Report):
+class Explanation(Shown):
     """What `explain` found.
 
     Attributes:
         feasible: whether the model has a plan after all. If so, the rest is empty.
-        conflict: requirements that cannot all hold, though without any one of them the others can.
-        relaxation: the least changes that together make the whole model feasible.
+        conflict: requirements that cannot all hold, though without any one of them the others can. Each has a
+            `kind`, a `name` and a `text`.
+        relaxation: the least changes that together make the whole model feasible. Each has a `name`, and the `old`
+            and the `new` number.
         certified: whether every step of the reasoning was proved, as it is for affine expressions.
+
+    Examples:
+        >>> goals = [fgp.at_least([1, 0], 8, 6, name="tables"), fgp.at_least([0, 1], 8, 6, priority=2, name="chairs")]
+        >>> model = fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10, name="wood")])
+        >>> [(change.name, change.old, round(change.new, 3)) for change in fgp.explain(model).relaxation]
+        [('wood.upper', 10.0, 12.0)]
     """
 
     feasible: bool
@@ -62,59 +66,6 @@ class Explanation(Report):
     relaxation: tuple[Relaxation, ...]
     certified: bool
     _given: str = ""
-
-    def _sections(self) -> list[str | Grid]:
-        if self.feasible:
-            return ["The model is feasible."]
-        doubt = "" if self.certified else " This rests on local or unfinished solves."
-        parts: list[str | Grid] = [f"The model is infeasible. These requirements cannot all hold{self._given}.{doubt}"]
-        parts.append(Grid({"kind": [r.kind for r in self.conflict], "requirement": [r.text for r in self.conflict]}))
-        if not self.relaxation:
-            return [
-                *parts,
-                "No change to a limit or a constraint was found that mends it. Loosen the ordering or the bounds.",
-            ]
-        changes = {field: [getattr(change, field) for change in self.relaxation] for field in ("name", "old", "new")}
-        return [*parts, "The least change that mends the model:", Grid(changes)]
-
-
-class _Row(NamedTuple):
-    """The requirement `sign * value >= sign * threshold`, on one of the table's expressions."""
-
-    requirement: Requirement
-    expression: int
-    sign: float
-    threshold: float
-    size: float
-    degree: float | None = None  # of a minimum
-
-
-@pytree
-class _Elastic(Method):
-    """Requirements that can each be switched off, or be stretched at a price."""
-
-    bounds: Array
-    sizes: Array
-    stretch: Array
-    floors: Array  # of the orderings
-    expressions: tuple[int, ...] = static()
-    signs: tuple[float, ...] = static()
-    orderings: tuple[tuple[int, int], ...] = static()
-
-    def _formulate(self, lifting: Lifting) -> None:
-        excess = lifting.variables(len(self.signs), 0.0, self.stretch)
-        bounds = self.bounds, jnp.full(len(self.signs), jnp.inf)
-        lifting.rows.append(Rows(np.array(self.expressions, int), np.array(self.signs), excess * self.sizes, *bounds))
-        if self.orderings:
-            first, second = np.array(self.orderings).T
-            lifting.require(lifting.rank[first] - lifting.rank[second], self.floors)
-            lifting.credit_fully(second)
-        saving = lifting.variables(1, -np.inf, 0.0)
-        lifting.require(-saving - excess.sum())
-        lifting.maximise(saving)
-
-    def _objective(self, table: Table, score: Array, credited: Array) -> Array:
-        return credited
 
 
 def explain(
@@ -125,65 +76,136 @@ def explain(
     The relaxation minimises the sum of the changes, each as a share of its goal's tolerance or of its
     bound. Orderings and whole numbers are never relaxed. Nor are the variables' bounds if an expression is
     nonlinear, since it may be undefined beyond them.
+
+    Args:
+        model: the model, with known numbers.
+        method: how plans are ranked, since a method can add requirements.
+        solver: the solver's settings.
+
+    Examples:
+        >>> goals = [fgp.at_least([1, 0], 8, 6, name="tables"), fgp.at_least([0, 1], 8, 6, priority=2, name="chairs")]
+        >>> model = fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10, name="wood")])
+        >>> [requirement.text for requirement in fgp.explain(model).conflict]
+        ['tables >= 6', 'chairs >= 6', 'wood <= 10']
     """
-    table, method = prepare(model, method, solver)
-    require_known(table, "explain")
-    legend, (pairs, strict) = model._legend, method._orderings(table.structure)
-    rows = list(_rows(table, legend, natural_sizes(table, method, solver), [] if strict else pairs))
-    orderings = tuple(pairs) if strict else ()
-    requirements = [row.requirement for row in rows] + [_ordering(legend, *pair) for pair in orderings]
-    loose = _loosened(table, keep_curves=bool(orderings))
-    bounds, sizes = np.array([row.sign * row.threshold for row in rows]), np.array([row.size for row in rows])
-    places = tuple(row.expression for row in rows), tuple(row.sign for row in rows), orderings
-    proved = True
-
-    def attempt(chosen: list[int], stretch: float = 0.0) -> tuple[Status, np.ndarray]:
-        nonlocal proved
-        on = np.isin(np.arange(len(requirements)), chosen)
-        switched = (
-            np.where(on[: len(rows)], bounds, -np.inf),
-            sizes,
-            np.array(stretch),
-            np.where(on[len(rows) :], 0, -np.inf),
-        )
-        status, certified, _, values = solve_table(loose, _Elastic(*switched, *places), solver)
-        proved &= certified or status == Status.SOLVED
-        return status, values
-
+    inputs = prepare(model, method, solver)
+    require_known(inputs, "explain")
+    trials = _Trials(inputs, model._legend, solver)
+    requirements = trials.requirements
     # The search prefers the first of these: bounds and constraints make a plainer story than limits.
-    everything = sorted(range(len(requirements)), key=lambda i: requirements[i].kind in ("limit", "minimum"))
-    status = attempt(everything)[0]
-    if status == Status.SOLVED:
-        return Explanation(True, (), (), True)
-    if status != Status.INFEASIBLE:
+    everything = sorted(range(len(requirements)), key=lambda index: requirements[index].kind in ("limit", "minimum"))
+    if _is_feasible(trials.attempt(everything)):
+        return _blame_method(inputs, type(method).__name__, solver)
+
+    conflict = _smallest_conflict(trials.fail, [], everything, test=True)
+    stretched = trials.attempt(everything, stretch=np.inf)
+    changes = _changes(inputs.table, trials.rows, stretched.values) if stretched.status == Status.SOLVED else []
+    return Explanation(
+        feasible=False,
+        conflict=tuple(requirements[index] for index in sorted(conflict)),
+        relaxation=tuple(changes),
+        certified=trials.are_proved,
+        _given=_taken_as_given(inputs.table),
+    )
+
+
+@pytree
+class _Elastic(Scheme):
+    """Requirements that can each be switched off, or be stretched at a price."""
+
+    bounds: Numbers
+    sizes: Numbers
+    stretch: Numbers
+    floors: Numbers  # of the orderings
+    expressions: tuple[int, ...] = static()
+    signs: tuple[float, ...] = static()
+    orderings: tuple[tuple[int, int], ...] = static()
+
+    def _lift(self, lifting: Lifting) -> None:
+        count = len(self.signs)
+        excess = lifting.variables(count, 0.0, self.stretch)
+        expressions = np.array(self.expressions, int)
+        no_bound = jnp.full(count, jnp.inf)
+        lifting.rows.append(Rows(expressions, np.array(self.signs), excess * self.sizes, self.bounds, no_bound))
+        if self.orderings:
+            first, second = np.array(self.orderings).T
+            lifting.require(lifting.rank[first] - lifting.rank[second], self.floors)
+            lifting.credit_fully(second)
+        saving = lifting.variables(1, -np.inf, 0.0)
+        lifting.require(-saving - excess.sum())
+        lifting.maximise(saving)
+
+
+class _Trials:
+    """Solves a model under any choice of its requirements."""
+
+    def __init__(self, inputs: Inputs, legend: Legend, solver: AugmentedLagrangian) -> None:
+        pairs, is_strict = inputs.scheme._orderings(inputs.table.structure)
+        self.orderings = pairs if is_strict else ()
+        self.rows = list(list_rows(inputs.table, legend, sizes_of(inputs, solver), () if is_strict else pairs))
+        self.requirements = [row.requirement for row in self.rows]
+        self.requirements += [ordering(legend, *pair) for pair in self.orderings]
+        self.table = _loosened(inputs.table, keep_curves=bool(self.orderings))
+        self.solver = solver
+        self.are_proved = True
+
+    def attempt(self, chosen: list[int], stretch: float = 0.0) -> Solved:
+        rows = self.rows
+        is_on = np.isin(np.arange(len(self.requirements)), chosen)
+        scheme = _Elastic(
+            bounds=np.where(is_on[: len(rows)], [row.sign * row.threshold for row in rows], -np.inf),
+            sizes=np.array([row.size for row in rows]),
+            stretch=np.array(stretch),
+            floors=np.where(is_on[len(rows) :], 0, -np.inf),
+            expressions=tuple(row.expression for row in rows),
+            signs=tuple(row.sign for row in rows),
+            orderings=self.orderings,
+        )
+        solved = solve_table(Inputs(self.table, scheme), self.solver)
+        self.are_proved &= solved.certified or solved.status == Status.SOLVED
+        return solved
+
+    def fail(self, chosen: list[int]) -> bool:
+        return self.attempt(chosen).status == Status.INFEASIBLE
+
+
+def _is_feasible(solved: Solved) -> bool:
+    status = solved.status
+    if status not in (Status.SOLVED, Status.INFEASIBLE):
         raise ValueError(f"explain could not decide whether the model is feasible: {status.name}. {status.message}")
-    conflict = _smallest_conflict(lambda chosen: attempt(chosen)[0] == Status.INFEASIBLE, [], everything, test=True)
-    status, values = attempt(everything, np.inf)
-    changes = _changes(table, rows, values) if status == Status.SOLVED else ()
-    given = [
-        *["the variables' bounds"] * (not table.is_affine),
-        *["whole numbers"] * bool(table.structure.integer.any()),
-    ]
-    note = f", given {' and '.join(given)}" if given else ""
-    return Explanation(False, tuple(requirements[i] for i in sorted(conflict)), tuple(changes), proved, note)
+    return status == Status.SOLVED
+
+
+def _blame_method(inputs: Inputs, name: str, solver: AugmentedLagrangian) -> Explanation:
+    """The model has a plan by itself. What a user's method requires may still rule every plan out."""
+    solved = solve_table(inputs, solver) if isinstance(inputs.scheme, Formulated) else None
+    if solved is None or _is_feasible(solved):
+        return Explanation(feasible=True, conflict=(), relaxation=(), certified=True)
+    conflict = (Requirement("method", name, f"what {name} requires"),)
+    return Explanation(False, conflict, (), solved.certified, _given=", given the model's own rules")
 
 
 def _smallest_conflict(
     fails: Callable[[list[int]], bool], kept: list[int], rest: list[int], *, test: bool
 ) -> list[int]:
-    """Junker's QuickXplain: a minimal part of `rest` that fails together with `kept`, by halving."""
+    """A minimal part of `rest` that fails together with `kept`, by halving."""
     if test and fails(kept):
         return []
     if len(rest) <= 1:
         return rest
-    first, second = rest[: len(rest) // 2], rest[len(rest) // 2 :]
+    first = rest[: len(rest) // 2]
+    second = rest[len(rest) // 2 :]
     from_second = _smallest_conflict(fails, kept + first, second, test=True)
     return _smallest_conflict(fails, kept + from_second, first, test=bool(from_second)) + from_second
 
 
-def _ordering(legend: Legend, first: int, second: int) -> Requirement:
-    ahead, behind = legend.goal_names[first], legend.goal_names[second]
-    return Requirement("ordering", f"{ahead} >= {behind}", f"{ahead} must stay ahead of {behind}")
+def _taken_as_given(table: Table) -> str:
+    given = []
+    if not table.is_affine:
+        given.append("the variables' bounds")
+    if table.structure.integer.any():
+        given.append("whole numbers")
+    return f", given {' and '.join(given)}" if given else ""
 
 
 def _loosened(table: Table, *, keep_curves: bool) -> Table:
@@ -191,70 +213,40 @@ def _loosened(table: Table, *, keep_curves: bool) -> Table:
     free = np.full(len(table.constraint_lower), np.inf)
     table = replace(table, constraint_lower=-free, constraint_upper=free)
     if table.is_affine:
-        count, index = len(table.lower), np.arange(len(table.lower))
-        identity = SparseAffine(np.ones(count), np.zeros(count), Pattern(index, index, (count, count)))
-        free, start = np.full(count, np.inf), np.clip(0, table.lower, table.upper)
-        table = replace(table, expressions=(*table.expressions, identity), lower=-free, upper=free, start=start)
+        count = len(table.lower)
+        diagonal = Pattern(np.arange(count), np.arange(count), (count, count))
+        table = replace(
+            table,
+            expressions=(*table.expressions, SparseAffine(np.ones(count), np.zeros(count), diagonal)),
+            lower=np.full(count, -np.inf),
+            upper=np.full(count, np.inf),
+            start=np.clip(0, table.lower, table.upper),
+        )
     if not keep_curves:
         return without_limits(table)
     return replace(table, structure=replace(table.structure, soft=~table.structure.crisp, has_minimum=False))
 
 
-def _rows(table: Table, legend: Legend, sizes: tuple[np.ndarray, np.ndarray], credited_order: list) -> Iterator[_Row]:
-    """Every requirement but the strict orderings."""
-    structure, goals = table.structure, len(table.target)
-    sides = ((1.0, "lower", ">="), (-1.0, "upper", "<="))
-    # Under a credited order, a goal must reach the minimum of every goal behind it.
-    floors = [(goal, goal) for goal in range(goals)] + credited_order
-    for goal, source in floors:
-        degree = float(table.minimum[source])
-        with working_precision():
-            position = (
-                table.by_family(lambda curve, at: curve.inverse(at), jnp.full(goals, degree))[goal] if degree else 0
-            )
-        name, guarded = legend.goal_names[goal], (structure.guards_below[goal], structure.guards_above[goal])
-        for (sign, side, relation), guards in zip(sides, guarded, strict=True):
-            limit = float(getattr(table, f"{side}_limit")[goal])
-            span = abs(table.target[goal] - limit)
-            if guards and source == goal and span and not structure.soft[goal]:
-                label = f"{name}.{side}_limit" if all(guarded) else f"{name}.limit"
-                yield _Row(
-                    Requirement("limit", label, f"{name} {relation} {numbers_text(limit)}"), goal, sign, limit, span
-                )
-            if guards and degree:
-                text = (
-                    f"{name} must achieve {numbers_text(degree)}"
-                    + f", to stay ahead of {legend.goal_names[source]}" * (source != goal)
-                )
-                requirement = Requirement("minimum", f"{legend.goal_names[source]}.minimum", text)
-                yield _Row(
-                    requirement, goal, sign, limit + sign * span * float(position), span or sizes[0][goal], degree
-                )
-    blocks = [("constraint", legend.constraints, "constraint_", goals, sizes[0][goals:])]
-    blocks += [("bound", legend.variables, "", len(sizes[0]), sizes[1])] * table.is_affine
-    for kind, names, prefix, first, natural in blocks:
-        for index, name in enumerate(flat_names(names)):
-            for sign, side, relation in sides:
-                bound = float(getattr(table, prefix + side)[index])
-                if np.isfinite(bound):
-                    requirement = Requirement(kind, f"{name}.{side}", f"{name} {relation} {numbers_text(bound)}")
-                    yield _Row(requirement, first + index, sign, bound, max(abs(bound), 1e-3 * natural[index]))
-
-
-def _changes(table: Table, rows: list[_Row], values: np.ndarray) -> list[Relaxation]:
+def _changes(table: Table, rows: list[Row], values: np.ndarray) -> list[Relaxation]:
     """The numbers that the relaxed plan needs changed."""
     changes: dict[str, Relaxation] = {}
     for row in rows:
-        value, name = float(values[row.expression]), row.requirement.name
+        value = float(values[row.expression])
         if row.sign * (row.threshold - value) <= _NOTICEABLE * row.size:
             continue
+        name = row.requirement.name
         new = value - row.sign * _MARGIN * max(row.size, abs(value))
-        if row.degree is not None:
-            goal = row.expression
-            limit = (table.lower_limit if row.sign > 0 else table.upper_limit)[goal]
-            position = 0.0 if table.structure.crisp[goal] else (new - limit) / (table.target[goal] - limit)
-            with working_precision():
-                new = float(table.by_family(lambda curve, at: curve(at), jnp.full(len(table.target), position))[goal])
-            new = min(new, changes[name].new) if name in changes else new
-        changes[name] = Relaxation(name, row.threshold if row.degree is None else row.degree, new)
+        if row.degree is None:
+            changes[name] = Relaxation(name, row.threshold, new)
+        else:
+            degree = _degree_at(table, row, new)
+            changes[name] = Relaxation(name, row.degree, min(degree, changes[name].new) if name in changes else degree)
     return list(changes.values())
+
+
+def _degree_at(table: Table, row: Row, value: float) -> float:
+    goal = row.expression
+    limit = (table.lower_limit if row.sign > 0 else table.upper_limit)[goal]
+    position = 0.0 if table.structure.crisp[goal] else (value - limit) / (table.target[goal] - limit)
+    with working_precision():
+        return float(table.by_family(lambda curve, at: curve(at), jnp.full(len(table.target), position))[goal])

@@ -1,143 +1,109 @@
 """The slopes of a solution in every target, limit and bound."""
 
-import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from .._compile import compiled
-from .._core import Answer, find, leeway_for, measure, prepare, widen
-from .._display import Grid, Report, optional
-from .._formulation.stages import Method, Stages
+from .._base.arrays import Flag
+from .._base.showing import Shown, as_frame
+from .._base.status import Status
+from .._base.trees import pytree, replace, static, take
+from .._jax.compilation import compiled
+from .._jax.precision import cast, pack, user_float
+from .._jax.seal import call_wide
+from .._jax.tangents import frozen
+from .._methods.method import Method
 from .._model.model import Model
-from .._model.naming import flat_names
-from .._model.table import Table
-from .._model.variables import list_variables
-from .._numbers import Array, is_traced, spread
-from .._precision import call_wide, cast, user_float
-from .._solution import Solution, make_solution
-from .._solve import DEFAULT_METHOD, DEFAULT_SOLVER
+from .._solve.answer import Found, find, measure
+from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
+from .._solve.inputs import Inputs, natural_sizes, prepare, widen
+from .._solve.solution import Answer, Digits, Solution, digits_of, make_solution
+from .._solve.sparing import run_sparingly
 from .._solver.settings import AugmentedLagrangian
-from .._status import Status
-from .._tangents import frozen
-from .._trees import ByValue, pytree, replace, static, take
+from .parameters import Parameters, list_parameters
 
-_FIELDS = "target", "lower_limit", "upper_limit", "constraint_lower", "constraint_upper", "lower", "upper"
+if TYPE_CHECKING:
+    import pandas as pd
+
 _BINDS = 1e-7  # a scaled distance from a bound
-_NUDGE, _NUDGES = 1e-5, 2  # the scaled size of the moves that look for a kink, and their number each way
+
+# Looking for a kink.
+_NUDGE = 1e-5  # the scaled size of a move: far above the solver's error, and below most distances to a kink
+_DIRECTIONS = 2  # each is tried both ways
 _MISMATCH = 5e-3  # the share of a move by which a re-solve may differ from the slopes' prediction
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Parameters(ByValue):
-    """The numbers that slopes are taken in: their places in the table's fields laid end to end, and their names."""
-
-    places: np.ndarray
-    names: tuple[str, ...]
-
-
-def list_parameters(model: Model) -> Parameters:
-    """Every target and limit, and every bound that may be finite, but for those of whole numbers."""
-    legend, variables = model._legend, list_variables(model.variables)[0]
-    goals, sizes = model.goals, [len(names) for names in legend.goals]
-
-    def limits(side: str) -> tuple[np.ndarray, list[str]]:
-        words = [f"{side}_limit" if kind == "about" else "limit" for kind in legend.goal_kinds]
-        return np.repeat([getattr(goal, side) is not None for goal in goals], sizes), words
-
-    def bounds(parts: Any, blocks: Any, side: str) -> tuple[np.ndarray, list[str]]:
-        values = [getattr(part, side) for part in parts]
-        finite = [np.array(True) if is_traced(value) else np.isfinite(value) for value in values]
-        kept = np.concatenate([np.zeros(0, bool), *(spread(f, n.shape) for f, n in zip(finite, blocks, strict=True))])
-        return kept, [side] * len(kept)
-
-    whole = np.concatenate([np.resize(variable.integer, variable.shape).reshape(-1) for variable in variables])
-    groups = [(legend.goal_names, np.ones(sum(sizes), bool), ["target"] * sum(sizes))]
-    groups += [(legend.goal_names, *limits(side)) for side in ("lower", "upper")]
-    groups += [
-        (flat_names(legend.constraints), *bounds(model.constraints, legend.constraints, s)) for s in ("lower", "upper")
-    ]
-    for side in ("lower", "upper"):
-        kept, words = bounds(variables, legend.variables, side)
-        groups.append((flat_names(legend.variables), kept & ~whole, words))
-    names = [f"{owner}.{word}" for owners, _, words in groups for owner, word in zip(owners, words, strict=True)]
-    # In a report, each goal's, constraint's or variable's numbers stand together.
-    kind = np.repeat([0, 0, 0, 1, 1, 2, 2], [len(kept) for _, kept, _ in groups])
-    order = np.lexsort((np.concatenate([np.arange(len(kept)) for _, kept, _ in groups]), kind))
-    places = order[np.concatenate([kept for _, kept, _ in groups])[order]]
-    return Parameters(places, tuple(names[place] for place in places))
 
 
 @pytree
 class Slopes:
     """The numbers of a `Sensitivity`."""
 
-    values: Array
-    slopes: Array
-    shadow_prices: Array
-    binding: Array
-    kink: Array
+    values: Array  # [parameters]
+    slopes: Array  # [goals, parameters]
+    shadow_prices: Array  # [levels, parameters]
+    binding: Array  # [parameters]
+    kink: Flag
+    value_bits: Array | None = None
 
 
-def _shifted(table: Table, parameters: Parameters, shifts: Array) -> Table:
-    """The table with its parameters moved. An equality's bounds move together, and an absent limit with its target."""
-    sizes = [len(getattr(table, field)) for field in _FIELDS]
-    moves = dict(
-        zip(
-            _FIELDS,
-            jnp.split(jnp.zeros(sum(sizes)).at[parameters.places].set(shifts), np.cumsum(sizes)[:-1]),
-            strict=True,
-        )
-    )
-    for side in ("lower_limit", "upper_limit"):
-        moves[side] += jnp.where(getattr(table, side) == table.target, moves["target"], 0)
-    for lower, upper in (_FIELDS[3:5], _FIELDS[5:]):
-        equal, both = getattr(table, lower) == getattr(table, upper), moves[lower] + moves[upper]
-        moves |= {side: jnp.where(equal, both, moves[side]) for side in (lower, upper)}
-    return replace(table, **{field: getattr(table, field) + move for field, move in moves.items()})
+class Results(NamedTuple):
+    """An answer and perhaps its slopes in the caller's float type, with the digits that this loses."""
+
+    answer: Answer
+    slopes: Slopes | None
+    digits: Digits | None
 
 
-def solve_with_slopes(
-    table: Table, method: Method, solver: AugmentedLagrangian, parameters: Parameters, leeway: float
-) -> tuple[Answer, Slopes]:
+def in_users_types(answer: Answer, slopes: Slopes | None, dtype: np.dtype) -> Results:
+    if slopes is not None and dtype != np.float64:
+        slopes = replace(slopes, value_bits=pack(lax.stop_gradient(slopes.values)))
+    return Results(cast(answer, dtype), cast(slopes, dtype), digits_of(answer, None, dtype))
+
+
+def solve_with_slopes(inputs: Inputs, solver: AugmentedLagrangian, parameters: Parameters) -> tuple[Answer, Slopes]:
     """Solve, differentiate, and test the slopes against solves of the model nudged both ways."""
-    stages, goals = Stages(table, method, solver), len(table.target)
-
-    def per_parameter(by_value: Array, by_variable: Array) -> Array:
-        return jnp.concatenate([by_value[:goals]] * 3 + [by_value[goals:]] * 2 + [by_variable] * 2)[parameters.places]
-
+    table = inputs.table
+    goals = len(table.target)
+    natural = natural_sizes(inputs, solver)
     spans = jnp.pad(table.upper_limit - table.lower_limit, (0, len(table.constraint_lower)))
-    value_sizes = jnp.where(spans > 0, spans, stages.value_sizes())
-    sizes = per_parameter(value_sizes, stages.scale[: len(table.lower)])
-    directions = np.random.default_rng(0).uniform(-1, 1, (_NUDGES, len(sizes)))
-    nudges = _NUDGE * sizes * np.concatenate([0 * directions[:1], directions, -directions])
+    value_sizes = jnp.where(spans > 0, spans, natural.values)
+    sizes = parameters.of_owners(table, value_sizes, natural.variables)
+    nudges = _NUDGE * sizes * _directions(len(sizes))
 
-    def outputs(shifts: Array, found: Any) -> tuple[tuple[Array, Array], Answer]:
-        answer = measure(_shifted(table, parameters, shifts), method, solver, found)
-        return (answer.achievement, answer.objective), answer
+    def shifted(shifts: Array) -> Inputs:
+        return inputs._replace(table=parameters.shifted(table, shifts))
 
-    founds = lax.map(lambda shifts: find(_shifted(table, parameters, shifts), method, solver, None, leeway), nudges)
-    (slopes, prices), answer = jax.jacrev(outputs, has_aux=True)(nudges[0], take(founds, 0))
-    seen = jnp.hstack(jax.vmap(outputs)(nudges, founds)[0])
-    predicted = nudges @ jnp.vstack([slopes, prices]).T
+    def outputs(shifts: Array, found: Found) -> tuple[Array, Answer]:
+        answer = measure(shifted(shifts), solver, found)
+        return jnp.append(answer.achievement, answer.objective), answer
+
+    founds = lax.map(lambda shifts: find(shifted(shifts), solver), nudges)
+    jacobian, answer = jax.jacrev(outputs, has_aux=True)(nudges[0], take(founds, 0))
+    answer = replace(answer, is_pending=jnp.any(founds.is_pending))
+    seen, _ = jax.vmap(outputs)(nudges, founds)
+    predicted = nudges @ jacobian.T
     worth = jnp.sum(table.weight * jnp.where(table.structure.crisp, value_sizes[:goals], 1))
-    floor = _NUDGE * jnp.concatenate([jnp.ones(goals), jnp.full(len(prices), worth)])
-    smooth = jnp.all(jnp.abs(seen - seen[0] - predicted) <= _MISMATCH * (floor + jnp.abs(predicted)))
+    floor = _NUDGE * jnp.append(jnp.ones(goals), jnp.full(len(answer.objective), worth))
+    is_smooth = jnp.all(jnp.abs(seen - seen[0] - predicted) <= _MISMATCH * (floor + jnp.abs(predicted)))
 
-    values = jnp.concatenate([getattr(table, field) for field in _FIELDS])[parameters.places]
     ok = answer.status == Status.SOLVED
-    binding = jnp.abs(per_parameter(table.values(answer.x), answer.x) - values) <= _BINDS * sizes
-    return answer, Slopes(
-        values, jnp.where(ok, slopes, jnp.nan), jnp.where(ok, prices, jnp.nan), binding & ok, ok & ~smooth
-    )
+    values = parameters.values_in(table)
+    distances = jnp.abs(parameters.of_owners(table, table.values(answer.x), answer.x) - values)
+    slopes, prices = jnp.split(jnp.where(ok, jacobian, jnp.nan), [goals])
+    return answer, Slopes(values, slopes, prices, binding=ok & (distances <= _BINDS * sizes), kink=ok & ~is_smooth)
+
+
+def _directions(size: int) -> np.ndarray:
+    """No move, then some seeded ones, then their opposites."""
+    directions = np.random.default_rng(0).uniform(-1, 1, (_DIRECTIONS, size))
+    return np.concatenate([np.zeros((1, size)), directions, -directions])
 
 
 @pytree
-class Sensitivity(Report):
+class Sensitivity(Shown):
     """How a solution moves with the model's numbers, in the user's units. In a sweep each array has a leading axis.
 
     Attributes:
@@ -148,6 +114,13 @@ class Sensitivity(Report):
         binding: whether the plan sits on each parameter.
         kink: whether the slopes fail to predict small changes, so that they hold on one side at most.
         solution: the solution itself.
+
+    Examples:
+        >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
+        >>> model = fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10, name="wood")])
+        >>> report = fgp.sensitivity(model)
+        >>> report.shadow_price("wood.upper").tolist(), bool(report.kink)
+        ([0.0, 0.125], False)
     """
 
     values: Array
@@ -157,10 +130,20 @@ class Sensitivity(Report):
     kink: Array
     solution: Solution
     parameters: tuple[str, ...] = static()
+    _value_bits: Array | None = None
 
     @staticmethod
     def _from_slopes(slopes: Slopes, solution: Solution, parameters: Parameters) -> "Sensitivity":
-        return Sensitivity(**vars(slopes), solution=solution, parameters=parameters.names)
+        return Sensitivity(
+            values=slopes.values,
+            slopes=slopes.slopes,
+            shadow_prices=slopes.shadow_prices,
+            binding=slopes.binding,
+            kink=slopes.kink,
+            solution=solution,
+            parameters=parameters.names,
+            _value_bits=slopes.value_bits,
+        )
 
     def _column(self, parameter: str) -> int:
         if parameter not in self.parameters:
@@ -175,56 +158,40 @@ class Sensitivity(Report):
         """The slope of each level's objective in one parameter."""
         return self.shadow_prices[..., self._column(parameter)]
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        levels = range(1, self.shadow_prices.shape[-2] + 1)
-        names = [*(f"price_{level}" for level in levels), *(f"d {name}" for name in self.solution.goal_names)]
-        slopes = np.moveaxis(np.concatenate([self.shadow_prices, self.slopes], axis=-2), -2, 0)
-        columns = {"value": self.values, "binding": self.binding, **dict(zip(names, slopes, strict=True))}
-        return {name: np.ravel(column) for name, column in columns.items()}
-
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """A DataFrame with a row per parameter (and scenario): its value, whether it binds, prices and slopes."""
-        pandas = optional("pandas", "pandas")
-        index = pandas.Index(self.parameters, name="parameter")
-        if np.ndim(self.kink):
-            labels = self.solution._labels
-            rows = range(np.size(self.kink)) if labels is None else list(labels.index)
-            index = pandas.MultiIndex.from_product([rows, index], names=["scenario", "parameter"])
-        return pandas.DataFrame(self._columns(), index=index)
-
-    def _sections(self) -> list[str | Grid]:
-        if is_traced(self):
-            return [repr(self)]
-        if np.ndim(self.kink):
-            return [
-                f"Sensitivities of {np.size(self.kink):,} scenarios, {np.sum(self.kink):,} at a kink. See to_frame()."
-            ]
-        if not self.solution.ok:
-            return self.solution._sections()[:1]
-        columns = self._columns()
-        size = np.maximum(np.abs(columns["value"]), np.finfo(float).tiny)
-        for name in list(columns)[2:]:  # hide rounding
-            columns[name] = np.where(
-                (np.abs(columns[name]) * size < 1e-9) & (np.abs(columns[name]) < 1e-9), 0, columns[name]
-            )
-        head = "Slopes of each level's objective (price) and each achievement (d), per unit of a parameter."
-        warning = " The solution sits at a kink: these slopes hold on one side at most." * bool(self.kink)
-        return [head + warning, Grid({"parameter": self.parameters, **columns})]
+        return as_frame(self)
 
 
 def sensitivity(
     model: Model, method: Method = DEFAULT_METHOD, *, solver: AugmentedLagrangian = DEFAULT_SOLVER
 ) -> Sensitivity:
-    """Solve a model, and find the slope of each achievement and each level in every target, limit and bound."""
-    table, method = frozen(prepare(model, method, solver))
+    """Solve a model, and find the slope of each achievement and each level in every target, limit and bound.
+
+    Args:
+        model: the model.
+        method: how plans are ranked.
+        solver: the solver's settings.
+
+    Examples:
+        >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
+        >>> model = fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10, name="wood")])
+        >>> float(fgp.sensitivity(model).slope("chairs", "tables.target"))
+        -0.125
+    """
+    inputs = frozen(prepare(model, method, solver))
     parameters = list_parameters(model)
     nameless = Parameters(parameters.places, ())
-    answer, slopes = call_wide(
-        functools.partial(_run, solver=solver, parameters=nameless, dtype=user_float()), table, method
-    )
-    return Sensitivity._from_slopes(slopes, make_solution(answer, model._legend), parameters)
+
+    def run(solver: AugmentedLagrangian) -> Results:
+        return call_wide(functools.partial(_run, solver=solver, parameters=nameless, dtype=user_float()), inputs)
+
+    results = run_sparingly(run, lambda results: results.answer.is_pending, inputs, solver)
+    solution = make_solution(results.answer, model._legend, digits=results.digits)
+    assert results.slopes is not None
+    return Sensitivity._from_slopes(results.slopes, solution, parameters)
 
 
-@compiled("solver", "parameters", "dtype")
-def _run(table: Table, method: Method, *, solver: AugmentedLagrangian, parameters: Parameters, dtype: Any) -> Any:
-    return cast(solve_with_slopes(*widen(table, method), solver, parameters, leeway_for(dtype)), dtype)
+@compiled
+def _run(inputs: Inputs, *, solver: AugmentedLagrangian, parameters: Parameters, dtype: np.dtype) -> Results:
+    return in_users_types(*solve_with_slopes(widen(inputs), solver, parameters), dtype)

@@ -2,29 +2,54 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
-from .._compile import compiled
-from .._formulation.stages import Method
+from .._base.arrays import Flag, PyTree, Scalar
+from .._base.status import Status
+from .._jax.compilation import compiled
+from .._methods.method import Method
 from .._model.model import Model
+from .._model.numbers import as_numbers
 from .._model.variables import check_fits
-from .._numbers import Array, as_numbers
-from .._solution import Solution
-from .._solve import DEFAULT_METHOD, DEFAULT_SOLVER, solve
+from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER, solve
+from .._solve.solution import Solution
 from .._solver.settings import AugmentedLagrangian
-from .._status import Status
+
+if TYPE_CHECKING:
+    import optax
+
+Values: TypeAlias = dict[str, Array]
+Bounds: TypeAlias = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
 
 _FIRST_RATE = 0.03  # the default optimiser's step, as a share of each parameter's range or size
-_MOST_HALVINGS = 12
+_MEMORY = 0.95  # of Adam's second moment: a short one, since the slopes jump between faces
+_MOST_HALVINGS = 12  # of a step, after which the parameters stay where they are
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tuning:
-    """The best parameters that `tune` met, their loss and solution, and the loss after each step."""
+    """What `tune` found.
+
+    Attributes:
+        parameters: the best that it met, by name.
+        loss: their loss.
+        solution: their solution.
+        history: the loss at the start, and after each step.
+
+    Examples:
+        >>> def build(wood):
+        ...     goals = [fgp.at_least([1, 0], 8, 0), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
+        ...     return fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=wood)])
+        >>> tuned = fgp.tune(build, {"wood": 10.0}, lambda solution, _: (solution["chairs"].achievement - 0.5) ** 2)
+        >>> float(tuned.history[0]), round(tuned.loss, 6)
+        (0.0625, 0.0)
+    """
 
     parameters: dict[str, Array]
     loss: float
@@ -32,15 +57,33 @@ class Tuning:
     history: np.ndarray
 
 
+class _Point(NamedTuple):
+    """Some parameters, evaluated."""
+
+    values: Values
+    loss: Scalar
+    solution: Solution
+    gradient: Values
+    is_usable: Flag
+
+
+class _Limits(NamedTuple):
+    lower: Values
+    upper: Values
+
+    def clip(self, values: Values) -> Values:
+        return jax.tree.map(jnp.clip, values, self.lower, self.upper)
+
+
 def tune(
     build: Callable[..., Model],
-    parameters: Mapping[str, Any],
-    loss: Callable[[Solution, dict[str, Array]], Array],
+    parameters: Mapping[str, ArrayLike],
+    loss: Callable[[Solution, Values], Scalar],
     method: Method = DEFAULT_METHOD,
     *,
     solver: AugmentedLagrangian = DEFAULT_SOLVER,
-    bounds: Mapping[str, tuple[Any, Any]] | None = None,
-    optimizer: Any = None,
+    bounds: Bounds | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 300,
 ) -> Tuning:
     """Minimise `loss(solve(build(**parameters)), parameters)` by gradient descent. The minimum is a local one.
@@ -56,61 +99,85 @@ def tune(
         bounds: `(lower, upper)` for some of the parameters. Either may be None.
         optimizer: any optax optimiser. The default is Adam, scaled to each parameter, with a falling rate.
         steps: how many steps to take.
-    """
-    import optax  # slow to import, and only needed here
 
+    Examples:
+        >>> def build(wood):
+        ...     goals = [fgp.at_least([1, 0], 8, 0), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
+        ...     return fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=wood)])
+        >>> tuned = fgp.tune(build, {"wood": 10.0}, lambda solution, _: (solution["chairs"].achievement - 0.5) ** 2)
+        >>> round(float(tuned.parameters["wood"]), 2)
+        12.0
+    """
     if not isinstance(parameters, Mapping) or not parameters:
         raise ValueError("parameters must be a dict of starting values by name, such as {'alpha': 0.1}.")
     if not (isinstance(steps, int | np.integer) and steps > 0):
         raise ValueError(f"steps is {steps!r}. Give a positive whole number.")
-    current = {name: jnp.asarray(as_numbers(value, f"Parameter {name!r}"), float) for name, value in parameters.items()}
-    lower, upper = _read_bounds(bounds or {}, current)
-    if optimizer is None:
-        sizes = jax.tree.map(_size, current, lower, upper)
-        rescale = optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, sizes))
-        optimizer = optax.chain(optax.adam(optax.cosine_decay_schedule(_FIRST_RATE, steps), b2=0.95), rescale)
-    optimizer = optax.with_extra_args_support(optimizer)
+    start = {name: jnp.asarray(as_numbers(value, f"Parameter {name!r}"), float) for name, value in parameters.items()}
+    limits = _read_bounds(bounds or {}, start)
 
-    def clip(values: dict) -> dict:
-        return jax.tree.map(jnp.clip, values, lower, upper)
-
-    def score(values: dict) -> tuple[Array, Solution]:
+    def score(values: Values) -> tuple[Scalar, Solution]:
         solution = solve(build(**values), method, solver=solver)
         return jnp.where(solution.ok, loss(solution, values), jnp.inf), solution
 
-    @compiled()
-    def evaluate(origin: dict, update: dict, share: Array) -> tuple[dict, Array, Solution, dict, Array]:
-        values = clip(jax.tree.map(lambda a, b: a + share * b, origin, update))
-        (value, solution), gradient = jax.value_and_grad(score, has_aux=True)(values)
-        return values, value, solution, gradient, jnp.isfinite(value + sum(map(jnp.sum, jax.tree.leaves(gradient))))
+    return _descend(score, start, limits, _with_extras(optimizer, start, limits, steps), steps)
 
-    @compiled()
-    def propose(gradient: dict, state: Any, values: dict, value: Array) -> tuple[dict, Any]:
-        return optimizer.update(
-            gradient, state, values, value=value, grad=gradient, value_fn=lambda v: score(clip(v))[0]
-        )
 
-    current, value, solution, gradient, usable = evaluate(current, current, 0.0)
-    if not usable:
-        status = Status(int(solution.status))
-        cause = (
-            "the loss or its gradient is not finite."
-            if solution.ok
-            else f"the model is {status.name}. {status.message}"
-        )
-        raise ValueError(f"tune cannot begin: at the starting parameters {cause}")
-    best, state, history = (current, float(value), solution), optimizer.init(current), [float(value)]
+def _with_extras(
+    optimizer: "optax.GradientTransformation | None", start: Values, limits: _Limits, steps: int
+) -> "optax.GradientTransformationExtraArgs":
+    """The user's optimiser or the default, in the form that also takes the loss."""
+    import optax  # slow to import, and only needed here
+
+    if optimizer is None:
+        sizes = jax.tree.map(_size, start, limits.lower, limits.upper)
+        rescale = optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, sizes))
+        optimizer = optax.chain(optax.adam(optax.cosine_decay_schedule(_FIRST_RATE, steps), b2=_MEMORY), rescale)
+    return optax.with_extra_args_support(optimizer)
+
+
+def _descend(
+    score: Callable[[Values], tuple[Scalar, Solution]],
+    start: Values,
+    limits: _Limits,
+    optimizer: "optax.GradientTransformationExtraArgs",
+    steps: int,
+) -> Tuning:
+    @compiled
+    def evaluate(origin: Values, update: Values, share: Scalar) -> _Point:
+        values = limits.clip(jax.tree.map(lambda old, move: old + share * move, origin, update))
+        (loss, solution), gradient = jax.value_and_grad(score, has_aux=True)(values)
+        is_usable = jnp.isfinite(loss + sum(map(jnp.sum, jax.tree.leaves(gradient))))
+        return _Point(values, loss, solution, gradient, is_usable)
+
+    def loss_at(values: Values) -> Scalar:
+        return score(limits.clip(values))[0]
+
+    @compiled
+    def propose(point: _Point, state: PyTree) -> tuple[Values, PyTree]:
+        gradient = point.gradient
+        return optimizer.update(gradient, state, point.values, value=point.loss, grad=gradient, value_fn=loss_at)
+
+    best = point = evaluate(start, start, 0.0)
+    _check_start(point)
+    state = optimizer.init(point.values)
+    history = [float(point.loss)]
     for _ in range(steps):
-        update, state = propose(gradient, state, current, value)
-        for halvings in range(_MOST_HALVINGS):
-            trial = evaluate(current, update, 0.5**halvings)
-            if trial[-1]:
-                current, value, solution, gradient, _ = trial
-                break
-        history.append(float(value))
-        if history[-1] < best[1]:
-            best = current, history[-1], solution
-    return Tuning(*best, np.array(history))
+        update, state = propose(point, state)
+        trials = (evaluate(point.values, update, 0.5**halvings) for halvings in range(_MOST_HALVINGS))
+        point = next((trial for trial in trials if trial.is_usable), point)
+        history.append(float(point.loss))
+        best = point if history[-1] < float(best.loss) else best
+    return Tuning(best.values, float(best.loss), best.solution, np.array(history))
+
+
+def _check_start(point: _Point) -> None:
+    if point.is_usable:
+        return
+    status = Status(int(point.solution.status))
+    cause = f"the model is {status.name}. {status.message}"
+    if status == Status.SOLVED:
+        cause = "the loss or its gradient is not finite."
+    raise ValueError(f"tune cannot begin: at the starting parameters {cause}")
 
 
 def _size(value: Array, lower: Array, upper: Array) -> Array:
@@ -119,15 +186,21 @@ def _size(value: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(jnp.isfinite(size), size, 1)
 
 
-def _read_bounds(bounds: Mapping[str, tuple[Any, Any]], parameters: dict[str, Array]) -> tuple[dict, dict]:
+def _read_bounds(bounds: Bounds, parameters: Values) -> _Limits:
     for name, pair in bounds.items():
         if name not in parameters or not np.iterable(pair) or len(pair) != 2:
             raise ValueError(f"The bounds of {name!r} must be (lower, upper) for one of {list(parameters)}.")
-    sides: tuple[dict, dict] = {}, {}
-    for name, value in parameters.items():
-        for side, given, absent in zip(sides, bounds.get(name, (None, None)), (-np.inf, np.inf), strict=True):
-            side[name] = jnp.asarray(as_numbers(absent if given is None else given, f"A bound of {name!r}"), float)
-            check_fits(side[name].shape, value.shape, f"A bound of {name!r}", "the parameter")
-        if not np.all(np.asarray(sides[0][name]) <= np.asarray(sides[1][name])):
+
+    def read(name: str, given: ArrayLike | None, absent: float) -> Array:
+        bound = jnp.asarray(as_numbers(absent if given is None else given, f"A bound of {name!r}"), float)
+        check_fits(bound.shape, parameters[name].shape, f"A bound of {name!r}", "the parameter")
+        return bound
+
+    limits = _Limits({}, {})
+    for name in parameters:
+        lower, upper = bounds.get(name, (None, None))
+        limits.lower[name] = read(name, lower, -np.inf)
+        limits.upper[name] = read(name, upper, np.inf)
+        if not np.all(np.asarray(limits.lower[name]) <= np.asarray(limits.upper[name])):
             raise ValueError(f"The bounds of {name!r} are crossed or NaN. Give (lower, upper).")
-    return sides
+    return limits

@@ -1,73 +1,90 @@
-"""Put a lifted programme's rows into one scaled matrix."""
+"""Put a lifted programme's rows into one matrix, in the user's units.
+
+A row is a signed copy of one of the user's expressions, plus terms in the lifted variables. The matrix's entries are
+laid out with the constant ones first, then those of nonlinear expressions, then those of curves.
+"""
 
 import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array
 
+from .._base.arrays import PerRow
 from .._model.expressions import Expression
 from .._model.sparsity import Pattern
-from .._numbers import Array
-from .._solver.matrices import Layout, row_norms
-from .._solver.problem import Box
+from .._model.table import Table
+from .._solver.matrices import Layout
+from .._solver.problem import Box, Interval
 from .curves import Curves
-from .forms import OVER, PLAIN, UNDER
-from .functions import CurvedTerms, Nonlinear, Places, StageFunctions
+from .domain import defined_bounds
+from .forms import OVER, PLAIN, UNDER, Terms
+from .functions import CurvedTerms, StageFunctions, TermPlaces
 from .lifting import Lifting
-from .scaling import scale_from_rows, start_and_scale
+from .nonlinear import Copies, Nonlinear
 
-_DENSE_VARIABLES, _DENSE_ENTRIES = 200, 25_000  # up to both of these, the dense path is measured to be the faster
+# Up to both of these, the dense path is measured to be the faster.
+_DENSE_VARIABLES = 200
+_DENSE_ENTRIES = 25_000
+
+# Past these, a model is refused before anything is allocated.
 _MOST_DENSE_ENTRIES = 20_000_000  # 160 MB, of which a step holds several copies
 _MOST_ENTRIES = 200_000_000
 
 
 @dataclasses.dataclass(frozen=True)
 class Assembly:
-    """A scaled variable is the user's divided by `scale`. A scaled row is `row_scale` times the row less `offset`."""
+    """The rows and their bounds. An affine expression's constant, its `offset`, has been moved into the bounds."""
 
     functions: StageFunctions
     box: Box
-    scale: Array
-    row_scale: Array
-    offset: Array
-    start: Array
+    offset: PerRow
+    spans: PerRow  # from its goal's limit to its target, or 0
+    is_linear: np.ndarray  # per row: it has neither a nonlinear expression nor a curve
 
 
 @dataclasses.dataclass(frozen=True)
-class _Copies:
-    """Where the rows take their share of some expressions from."""
+class _Parts:
+    """The rows, sorted by kind of entry."""
 
-    expressions: tuple[Expression, ...]
-    value: np.ndarray  # per row: which of those expressions' values, or one past the last
-    rows: np.ndarray  # per entry
-    columns: np.ndarray
-    sources: np.ndarray
+    sign: np.ndarray  # per row, of its expression
+    affine: tuple[Expression, ...]
+    of_affine: Copies
+    nonlinear: tuple[Expression, ...]
+    of_nonlinear: Copies
+    plain: Terms
+    curved: dict[int, Terms]  # by side
 
-    def entries(self, x: Array) -> Array:
-        return jnp.concatenate([jnp.zeros(0), *(each.entries(x) for each in self.expressions)])[self.sources]
-
-
-def _copies(expressions: tuple[Expression, ...], affine: bool, row_expression: np.ndarray, width: int) -> _Copies:
-    chosen = tuple(each for each in expressions if each.is_affine == affine)
-    picked = np.repeat(
-        [each.is_affine == affine for each in expressions] + [False], [e.size for e in expressions] + [1]
-    )
-    value = np.where(picked, np.cumsum(picked) - 1, picked.sum())[row_expression]
-    patterns = [each.pattern or Pattern.full(each.size, width) for each in chosen]
-    counts = np.concatenate([*(np.bincount(p.rows, minlength=p.shape[0]) for p in patterns), [0]])
-    rows = np.repeat(np.arange(len(value)), counts[value])
-    within = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    sources = (np.cumsum(counts) - counts)[value[rows]] + within
-    columns = np.concatenate([np.zeros(0, int), *(pattern.columns for pattern in patterns)])[sources]
-    return _Copies(chosen, value, rows, columns, sources)
+    @property
+    def varying_rows(self) -> np.ndarray:
+        """The row of each entry that is not constant."""
+        return np.concatenate([self.of_nonlinear.rows, *(terms.sums for terms in self.curved.values())])
 
 
-def _is_dense(lifting: Lifting, height: int, choice: str) -> bool:
-    """Choose the path, or refuse a model that is too large for it before anything is allocated."""
+def assemble_rows(lifting: Lifting, linear_algebra: str) -> Assembly:
+    """Assemble all that has been lifted."""
     table = lifting.table
+    dense = _is_dense(lifting, linear_algebra)
+    parts = _sort_entries(lifting)
+    layout = _lay_out(parts, len(table.lower), lifting.size, dense=dense)
+    bounds = defined_bounds(table)
+    offset = _offsets(parts, len(table.lower))
+    return Assembly(
+        functions=_functions(lifting, parts, layout, bounds),
+        box=_box(lifting, bounds, offset),
+        offset=offset,
+        spans=_spans(lifting),
+        is_linear=_linear_rows(parts),
+    )
+
+
+def _is_dense(lifting: Lifting, choice: str) -> bool:
+    """Choose the path, or refuse a model that is too large for it."""
+    table = lifting.table
+    height = lifting.height
     width = len(table.lower) + lifting.size
-    whole = width * (height if table.is_affine and not lifting.curved_families else height + width)
+    is_linear = table.is_affine and not lifting.curved_families
+    whole = width * (height if is_linear else height + width)
     if choice == "dense" and whole > _MOST_DENSE_ENTRIES:
         raise ValueError(
             f"The dense path would need matrices of {whole * 8 / 2**20:,.0f} MiB for {len(table.lower):,} variables "
@@ -79,94 +96,124 @@ def _is_dense(lifting: Lifting, height: int, choice: str) -> bool:
             f"The expressions have {unknown:,} coefficients that are not known to be zero, which is too many. "
             "Give sparse matrices, or functions without loops, sorting or traced indices."
         )
-    return choice == "dense" or (choice == "auto" and width <= _DENSE_VARIABLES and width * height <= _DENSE_ENTRIES)
+    is_small = width <= _DENSE_VARIABLES and width * height <= _DENSE_ENTRIES
+    return choice == "dense" or (choice == "auto" and is_small)
 
 
-def assemble_rows(lifting: Lifting, linear_algebra: str) -> Assembly:
-    """Scale the variables, give every row unit length, and lay the entries out."""
-    table, blocks, count = lifting.table, lifting.rows, len(lifting.table.lower)
-    row_expression, sign = (np.concatenate([getattr(b, field) for b in blocks]) for field in ("expression", "sign"))
-    height, width = len(sign), count + lifting.size
-    dense = _is_dense(lifting, height, linear_algebra)
-    affine, other = (_copies(table.expressions, kind, row_expression, count) for kind in (True, False))
-
-    firsts = np.cumsum([0] + [len(block.sign) for block in blocks])
-    terms = {}
-    for side in (PLAIN, OVER, UNDER):
-        rows, variables, coefficients = zip(*(block.forms.terms(side) for block in blocks), strict=True)
-        rows = tuple(first + each for first, each in zip(firsts, rows, strict=False))
-        terms[side] = np.concatenate(rows), np.concatenate(variables), jnp.concatenate(coefficients)
-    parts = [(affine.rows, affine.columns), (terms[PLAIN][0], count + terms[PLAIN][1]), (other.rows, other.columns)]
-    parts += [(terms[side][0], count + terms[side][1]) for side in (OVER, UNDER)]
-    layout = Layout(
-        np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts]), (height, width), dense
+def _sort_entries(lifting: Lifting) -> _Parts:
+    table = lifting.table
+    is_affine = np.array([each.is_affine for each in table.expressions])
+    return _Parts(
+        sign=np.concatenate([block.sign for block in lifting.rows]),
+        affine=tuple(each for each in table.expressions if each.is_affine),
+        of_affine=_copies(table, is_affine, lifting.row_expression),
+        nonlinear=tuple(each for each in table.expressions if not each.is_affine),
+        of_nonlinear=_copies(table, ~is_affine, lifting.row_expression),
+        plain=_lifted_terms(lifting, PLAIN),
+        curved={side: _lifted_terms(lifting, side) for side in (OVER, UNDER)},
     )
 
-    def matrix(*entries: Array) -> Array:
-        given = jnp.concatenate(entries)
-        return layout.matrix(jnp.pad(given, (0, len(layout.rows) - len(given))))
 
-    origin = jnp.zeros(count)
-    affine_entries = sign[affine.rows] * affine.entries(origin)
-    offset = sign * jnp.concatenate([*(each(origin) for each in affine.expressions), jnp.zeros(1)])[affine.value]
-    row_lower, row_upper = (
-        jnp.concatenate([getattr(b, field) for b in blocks]) - offset for field in ("lower", "upper")
+def _copies(table: Table, is_chosen: np.ndarray, row_expression: np.ndarray) -> Copies:
+    """Where the rows take their share of the chosen expressions from."""
+    is_picked = np.append(np.repeat(is_chosen, [each.size for each in table.expressions]), False)
+    value = np.where(is_picked, np.cumsum(is_picked) - 1, is_picked.sum())[row_expression]
+
+    chosen = [each for each, flag in zip(table.expressions, is_chosen, strict=True) if flag]
+    patterns = [each.pattern or Pattern.full(each.size, len(table.lower)) for each in chosen]
+    entries_per_value = np.concatenate([*(np.bincount(p.rows, minlength=p.shape[0]) for p in patterns), [0]])
+    first_entry = np.cumsum(entries_per_value) - entries_per_value
+
+    rows = np.repeat(np.arange(len(value)), entries_per_value[value])
+    within_row = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    sources = first_entry[value[rows]] + within_row
+    columns = np.concatenate([np.zeros(0, int), *(pattern.columns for pattern in patterns)])[sources]
+    return Copies(value, rows, columns, sources)
+
+
+def _lifted_terms(lifting: Lifting, side: int) -> Terms:
+    """Every term on one side, with its row."""
+    firsts = np.cumsum([0] + [len(block.sign) for block in lifting.rows[:-1]])
+    blocks = [block.forms.terms(side) for block in lifting.rows]
+    return Terms(
+        sums=np.concatenate([first + terms.sums for first, terms in zip(firsts, blocks, strict=True)]),
+        variables=np.concatenate([terms.variables for terms in blocks]),
+        coefficients=jnp.concatenate([terms.coefficients for terms in blocks]),
     )
 
-    # Scales are only a change of units, so they have no derivatives.
-    crisp, sides = table.structure.crisp[lifting.side_goal], len(lifting.side_goal)
-    spans = jnp.pad(jnp.where(crisp, jnp.abs(row_lower[:sides]), lifting.side_span), (0, height - sides))
-    widths = jnp.pad(table.upper - table.lower, (0, lifting.size))
-    hint = scale_from_rows(*lax.stop_gradient((matrix(affine_entries), spans, row_lower, row_upper, widths)))
-    start, scale = start_and_scale(lax.stop_gradient(table), hint[:count])
+
+def _lay_out(parts: _Parts, count: int, lifted: int, *, dense: bool) -> Layout:
+    columns = [
+        parts.of_affine.columns,
+        count + parts.plain.variables,
+        parts.of_nonlinear.columns,
+        *(count + terms.variables for terms in parts.curved.values()),
+    ]
+    return Layout(
+        rows=np.concatenate([parts.of_affine.rows, parts.plain.sums, parts.varying_rows]),
+        columns=np.concatenate(columns),
+        shape=(len(parts.sign), count + lifted),
+        dense=dense,
+    )
+
+
+def _offsets(parts: _Parts, count: int) -> PerRow:
+    at_zero = jnp.concatenate([*(each(jnp.zeros(count)) for each in parts.affine), jnp.zeros(1)])
+    return at_zero[parts.of_affine.value] * parts.sign
+
+
+def _constant_entries(parts: _Parts, count: int) -> Array:
+    """The matrix's entries, with zeros for those that vary."""
+    entries = jnp.concatenate([jnp.zeros(0), *(each.entries(jnp.zeros(count)) for each in parts.affine)])
+    signed = entries[parts.of_affine.sources] * parts.sign[parts.of_affine.rows]
+    return jnp.concatenate([signed, parts.plain.coefficients, jnp.zeros(len(parts.varying_rows))])
+
+
+def _functions(lifting: Lifting, parts: _Parts, layout: Layout, bounds: Interval) -> StageFunctions:
+    count = len(bounds.lower)
+    curves = Curves.of(lifting.table, lifting.curved_families)
     nonlinear = Nonlinear(
-        other.expressions, table.lower, table.upper, scale, sign, sign[other.rows],
-        Places((other.value, other.sources, other.columns)),
-    )  # fmt: skip
-    slopes = nonlinear.entries(start / scale) if other.expressions else jnp.zeros(0)
-    entries = (
-        affine_entries,
-        terms[PLAIN][2],
-        jnp.where(jnp.isfinite(slopes), slopes, 0),
-        terms[OVER][2],
-        terms[UNDER][2],
+        expressions=parts.nonlinear,
+        bounds=bounds,
+        scale=jnp.ones(count),
+        row_factors=jnp.asarray(parts.sign),
+        entry_factors=jnp.asarray(parts.sign[parts.of_nonlinear.rows]),
+        copies=parts.of_nonlinear,
     )
-    at_start = lax.stop_gradient(matrix(*entries))
-    scale = jnp.concatenate([scale, _lifted_scale(lifting, row_norms(at_start, jnp.pad(scale, (0, lifting.size))))])
-    lengths = row_norms(at_start, scale)
-    row_scale = 1 / jnp.where(lengths > 0, lengths, 1)
-
-    constant = jnp.concatenate(entries[:2])
-    families = tuple(table.curves[family] for family in lifting.curved_families)
-    sizes = tuple(len(table.structure.members(family)) for family in lifting.curved_families)
-    nonlinear = dataclasses.replace(
-        nonlinear, row_factors=sign * row_scale, entry_factors=(sign * row_scale)[other.rows] * scale[other.columns]
-    )
-    functions = StageFunctions(
-        gain=jnp.zeros(width),
-        curve_gain=jnp.zeros(sum(sizes)),
-        curves=Curves(families, sizes, all(table.structure.convex[family] for family in lifting.curved_families)),
-        linear=matrix(constant).scaled(row_scale, scale),
-        constant_entries=constant * row_scale[layout.rows[: len(constant)]] * scale[layout.columns[: len(constant)]],
-        nonlinear=nonlinear if other.expressions else None,
-        curved=tuple(
-            CurvedTerms(coefficients * row_scale[rows], Places((rows, curves)), side)
-            for side, (rows, curves, coefficients) in terms.items()
-            if side != PLAIN and len(rows)
-        ),
+    curved = [
+        CurvedTerms(terms.coefficients, TermPlaces(terms.sums, terms.variables), side)
+        for side, terms in parts.curved.items()
+        if len(terms.sums)
+    ]
+    return StageFunctions(
+        gain=jnp.zeros(layout.shape[1]),
+        curve_gain=jnp.zeros(curves.size),
+        curves=curves,
+        curve_units=None,
+        linear=layout.matrix(_constant_entries(parts, count)),
+        nonlinear=nonlinear if parts.nonlinear else None,
+        curved=tuple(curved),
         pins=None,
         layout=layout,
         first_lifted=count,
     )
-    lower, upper = jnp.concatenate([table.lower, *lifting.lower]), jnp.concatenate([table.upper, *lifting.upper])
-    box = Box(lower / scale, upper / scale, row_lower * row_scale, row_upper * row_scale)
-    start = jnp.concatenate([start, jnp.clip(0, lower[count:], upper[count:])])
-    return Assembly(functions, box, scale, row_scale, offset, lax.stop_gradient(start / scale))
 
 
-def _lifted_scale(lifting: Lifting, lengths: Array) -> Array:
-    """Lifted variables run from 0 to 1, but a crisp goal's takes the size of its row."""
-    rows = np.flatnonzero(lifting.structure.crisp[lifting.side_goal])
-    source = np.full(lifting.size, len(lengths))
-    source[lifting.position.variables[lifting.side_goal[rows], 0]] = rows
-    return jnp.append(jnp.where(lengths > 0, lengths, 1), 1)[source]
+def _box(lifting: Lifting, bounds: Interval, offset: PerRow) -> Box:
+    return Box(
+        lower=jnp.concatenate([bounds.lower, *lifting.lower]),
+        upper=jnp.concatenate([bounds.upper, *lifting.upper]),
+        row_lower=jnp.concatenate([block.lower for block in lifting.rows]) - offset,
+        row_upper=jnp.concatenate([block.upper for block in lifting.rows]) - offset,
+    )
+
+
+def _spans(lifting: Lifting) -> PerRow:
+    sides = lifting.sides
+    spans = jnp.where(lifting.structure.crisp[sides.goal], 0, sides.span)
+    return jnp.pad(spans, (0, lifting.height - len(spans)))
+
+
+def _linear_rows(parts: _Parts) -> np.ndarray:
+    has_nonlinear = parts.of_nonlinear.value < sum(each.size for each in parts.nonlinear)
+    return ~(has_nonlinear | np.isin(np.arange(len(parts.sign)), parts.varying_rows))

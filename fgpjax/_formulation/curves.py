@@ -1,92 +1,140 @@
-"""The curved memberships of a stage, exact or replaced by their envelopes over an interval."""
+"""The curved memberships of a stage, exact or replaced by their envelopes over an interval.
+
+Every curve of known shape is convex up to its inflection and concave after it. So its concave envelope is a line
+from the interval's lower end to where that is tangent, and then the curve. The convex envelope mirrors that.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array
 
-from .._model.memberships import Logistic, Membership
-from .._numbers import Array
-from .._trees import pytree, replace, static
-from .forms import OVER
+from .._base.arrays import Flag, PerCurve
+from .._base.trees import choose, pytree, replace, static
+from .._model.memberships import Membership, TracedCurve
+from .._model.memberships.base import bisect
+from .._model.table import Table
+from .forms import OVER, UNDER
 
 _BISECTIONS = 34  # a tangent point to 1e-10
+_STRAIGHT = 1e-7  # a curve with less curvature than this, relative to its slope, is a line
+
+
+class Jet(NamedTuple):
+    """Curves at some positions."""
+
+    value: PerCurve
+    slope: PerCurve
+    curvature: PerCurve
+
+    @property
+    def bends(self) -> PerCurve:
+        return jnp.abs(self.curvature) >= _STRAIGHT * self.slope
 
 
 @pytree
 class Line:
     """The straight part of an envelope. It touches the curve at `anchor` and rejoins it at `end`."""
 
-    anchor: Array
-    height: Array
-    slope: Array
-    end: Array
+    anchor: PerCurve
+    height: PerCurve
+    slope: PerCurve
+    end: PerCurve
+
+
+@pytree
+class Family:
+    """Curves that are evaluated at once."""
+
+    curve: Membership
+    inflection: Array | None  # per member, if their shape is known
+    size: int = static()
+    is_s_shaped: bool = static()  # an inflection may lie strictly between 0 and 1
+
+    def line_end(self, anchor: Array, far: Array) -> Array:
+        """Where the line from `anchor` rejoins the curve, on the way to `far`. An unknown shape gets no line."""
+        if self.inflection is None:
+            return anchor
+        turn = jnp.clip(self.inflection, jnp.minimum(anchor, far), jnp.maximum(anchor, far))
+        if not self.is_s_shaped:
+            return turn
+        height = self.curve.degree(anchor)
+
+        def chord_still_steepens(position: Array) -> Array:
+            by_tangent = self.curve._derivatives(position).slope * jnp.abs(position - anchor)
+            return by_tangent > jnp.abs(self.curve.degree(position) - height)
+
+        return jnp.where(turn == anchor, anchor, bisect(chord_still_steepens, turn, far, _BISECTIONS))
 
 
 @pytree
 class Curves:
     """One curve for each of the first lifted variables, family after family."""
 
-    families: tuple[Membership, ...]
-    sizes: tuple[int, ...] = static()
+    families: tuple[Family, ...]
     chords_only: bool = static()  # every curve is convex, so its concave envelope is all line
     over: Line | None = None  # the concave envelope is this line up to its end, then the curve
     under: Line | None = None  # the convex envelope is the curve up to its end, then this line
 
+    @staticmethod
+    def of(table: Table, chosen: list[int]) -> "Curves":
+        """The exact curves of some of a table's families."""
+
+        def family(index: int) -> Family:
+            curve = table.curves[index]
+            size = len(table.structure.members(index))
+
+            return Family(curve, curve._inflection(), size, is_s_shaped=curve.shape == "s-shaped")
+
+        return Curves(tuple(map(family, chosen)), all(table.structure.convex[index] for index in chosen))
+
     @property
     def size(self) -> int:
-        return sum(self.sizes)
+        return sum(family.size for family in self.families)
 
-    def _split(self, vector: Array) -> list[tuple[Membership, Array]]:
-        return list(zip(self.families, jnp.split(vector, np.cumsum(self.sizes)[:-1]), strict=True))
+    @property
+    def break_their_word(self) -> Flag:
+        """Whether a user's curve, whose numbers were not known before run time, is not what it declares."""
+        curves = [family.curve for family in self.families]
+        faults = [curve.faults().any for curve in curves if isinstance(curve, TracedCurve) and curve.awaits_check]
+        return jnp.any(jnp.array(faults, bool))
 
-    def exact(self, at: Array) -> tuple[Array, Array, Array]:
-        """Each curve's value, slope and curvature."""
-        parts = [(family._degree(part), *family._derivatives(part)) for family, part in self._split(at)]
-        value, slope, curvature = (jnp.concatenate(each) for each in zip(*parts, strict=True))
-        return value, slope, curvature
+    def _split(self, vector: PerCurve) -> list[Array]:
+        return jnp.split(vector, np.cumsum([family.size for family in self.families])[:-1])
 
-    def evaluate(self, at: Array, side: int) -> tuple[Array, Array, Array]:
-        """The same for the envelopes on one side, if there are any."""
-        line = self.over if side == OVER else self.under
+    def exact(self, at: PerCurve) -> Jet:
+        pairs = zip(self.families, self._split(at), strict=True)
+        jets = [Jet(family.curve.degree(part), *family.curve._derivatives(part)) for family, part in pairs]
+        return Jet(*map(jnp.concatenate, zip(*jets, strict=True)))
+
+    def line_on(self, side: int) -> Line | None:
+        return self.over if side == OVER else self.under
+
+    def evaluate(self, at: PerCurve, side: int) -> Jet:
+        """The envelopes on one side, or the curves if there are none."""
+        line = self.line_on(side)
         if line is None:
             return self.exact(at)
-        straight = line.height + line.slope * (at - line.anchor), line.slope, jnp.zeros_like(at)
+        straight = Jet(line.height + line.slope * (at - line.anchor), line.slope, jnp.zeros_like(at))
         if self.chords_only and side == OVER:
             return straight
-        on_line = side * at <= side * line.end
-        value, slope, curvature = (jnp.where(on_line, a, b) for a, b in zip(straight, self.exact(at), strict=True))
-        return value, slope, curvature
+        return choose(side * at <= side * line.end, straight, self.exact(at))
 
-    def relaxed(self, lower: Array, upper: Array, *, under: bool) -> "Curves":
-        """The envelopes over `[lower, upper]`. A curve of unknown shape stays as it is."""
-        return replace(self, over=self._line(lower, upper, 1), under=self._line(upper, lower, -1) if under else None)
+    def relaxed(self, lower: PerCurve, upper: PerCurve, *, under: bool) -> "Curves":
+        """The envelopes over `[lower, upper]`."""
+        over = self._line(lower, upper, OVER)
+        return replace(self, over=over, under=self._line(upper, lower, UNDER) if under else None)
 
-    def _line(self, anchor: Array, far: Array, sign: int) -> Line:
-        """From `anchor`, the line to where it is tangent to the curve, or else to `far`."""
-        ends = []
-        for (family, start), (_, stop) in zip(self._split(anchor), self._split(far), strict=True):
-            turn = family._inflection()
-            if turn is None:
-                ends.append(start)
-                continue
-            end = jnp.clip(turn, jnp.minimum(start, stop), jnp.maximum(start, stop))
-            if isinstance(family, Logistic):
-                end = jnp.where(end == start, start, _tangent_point(family, start, end, stop))
-            ends.append(end)
-        end = jnp.concatenate(ends)
-        height, slope, _ = self.exact(anchor)
-        width = end - anchor
-        chord = (self.exact(end)[0] - height) / jnp.where(width == 0, 1, width)
-        return Line(anchor, height, jnp.where(width == 0, slope, chord), jnp.where(width == 0, -sign * jnp.inf, end))
-
-
-def _tangent_point(curve: Membership, anchor: Array, turn: Array, far: Array) -> Array:
-    """Where the chord from `anchor` is steepest, between an S-shaped curve's inflection and `far`."""
-    height = curve._degree(anchor)
-
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        steepening = curve._derivatives(middle)[0] * jnp.abs(middle - anchor) > jnp.abs(curve._degree(middle) - height)
-        return jnp.where(steepening, middle, ends[0]), jnp.where(steepening, ends[1], middle)
-
-    return lax.fori_loop(0, _BISECTIONS, halve, (turn, far))[1]
+    def _line(self, anchor: PerCurve, far: PerCurve, side: int) -> Line:
+        parts = zip(self.families, self._split(anchor), self._split(far), strict=True)
+        end = jnp.concatenate([family.line_end(start, stop) for family, start, stop in parts])
+        at_anchor = self.exact(anchor)
+        is_absent = end == anchor
+        chord = (self.exact(end).value - at_anchor.value) / jnp.where(is_absent, 1, end - anchor)
+        return Line(
+            anchor=anchor,
+            height=at_anchor.value,
+            slope=jnp.where(is_absent, at_anchor.slope, chord),
+            end=jnp.where(is_absent, -side * jnp.inf, end),
+        )

@@ -1,25 +1,39 @@
-"""Linear forms in the lifted variables and their curves: the language that methods are written in."""
+"""Linear forms in the lifted variables and their curves: the language that schemes are written in."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from .._numbers import Array
+from .._base.arrays import Numbers
 
 # How a variable enters a form: as itself, or through its curve. A form is always something to keep
 # high, so a relaxation must overestimate a curve that is added and underestimate one that is subtracted.
-PLAIN, OVER, UNDER = 0, 1, -1
+PLAIN = 0
+OVER = 1
+UNDER = -1
+
 ABSENT = -1  # the variable of a padding term
+
+
+class Terms(NamedTuple):
+    """Each array has one entry per term."""
+
+    sums: np.ndarray
+    variables: np.ndarray
+    coefficients: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Forms:
-    """A vector of sums. Each array has one row per sum and one column per term."""
+    """A vector of sums. Each array is `[sums, terms]`. No variable may be in one sum twice."""
 
     variables: np.ndarray
     sides: np.ndarray
-    coefficients: Array
+    coefficients: Numbers
 
     @staticmethod
     def of(variables: np.ndarray) -> "Forms":
@@ -35,14 +49,17 @@ class Forms:
     @staticmethod
     def stack(parts: list["Forms"]) -> "Forms":
         width = max(part.variables.shape[1] for part in parts)
-        gaps = [((0, 0), (0, width - part.variables.shape[1])) for part in parts]
+        padded = [part._padded(width) for part in parts]
         return Forms(
-            np.concatenate(
-                [np.pad(p.variables, gap, constant_values=ABSENT) for p, gap in zip(parts, gaps, strict=True)]
-            ),
-            np.concatenate([np.pad(p.sides, gap) for p, gap in zip(parts, gaps, strict=True)]),
-            jnp.concatenate([jnp.pad(p.coefficients, gap) for p, gap in zip(parts, gaps, strict=True)]),
+            np.concatenate([part.variables for part in padded]),
+            np.concatenate([part.sides for part in padded]),
+            jnp.concatenate([part.coefficients for part in padded]),
         )
+
+    def _padded(self, width: int) -> "Forms":
+        gap = (0, 0), (0, width - self.variables.shape[1])
+        variables = np.pad(self.variables, gap, constant_values=ABSENT)
+        return Forms(variables, np.pad(self.sides, gap), jnp.pad(self.coefficients, gap))
 
     def __len__(self) -> int:
         return len(self.variables)
@@ -51,7 +68,7 @@ class Forms:
         return Forms(self.variables[index], self.sides[index], self.coefficients[index])
 
     def __add__(self, other: "Forms") -> "Forms":
-        """A single sum is repeated to match the other side. No variable may be on both sides."""
+        """A single sum is repeated to match the other side."""
         count = max(len(self), len(other)) if len(self) and len(other) else 0
         left, right = (part if len(part) == count else part[np.zeros(count, int)] for part in (self, other))
         return Forms(
@@ -66,14 +83,22 @@ class Forms:
     def __sub__(self, other: "Forms") -> "Forms":
         return self + -other
 
-    def __mul__(self, factor: Array) -> "Forms":
+    def __mul__(self, factor: ArrayLike) -> "Forms":
         """Scale by a non-negative number, or by one per sum."""
-        return Forms(self.variables, self.sides, self.coefficients * jnp.reshape(factor, (-1, 1)))
+        return Forms(self.variables, self.sides, jnp.reshape(factor, (-1, 1)) * self.coefficients)
 
     def sum(self) -> "Forms":
         return Forms(self.variables.reshape(1, -1), self.sides.reshape(1, -1), self.coefficients.reshape(1, -1))
 
-    def terms(self, side: int) -> tuple[np.ndarray, np.ndarray, Array]:
-        """The sum, the variable and the coefficient of each term on one side."""
-        where = np.nonzero((self.variables != ABSENT) & (self.sides == side))
-        return where[0], self.variables[where], jnp.asarray(self.coefficients)[where]
+    def combined(self, factors: Numbers, is_used: np.ndarray) -> "Forms":
+        """New sums of these, by `[new sums, sums]` factors. Only a plain sum may have a negative one."""
+        shape = len(factors), self.variables.size
+        variables = np.where(is_used[..., None], self.variables, ABSENT)
+        sides = np.broadcast_to(self.sides, variables.shape)
+        coefficients = factors[..., None] * self.coefficients
+        return Forms(variables.reshape(shape), sides.reshape(shape), coefficients.reshape(shape))
+
+    def terms(self, side: int) -> Terms:
+        """The terms on one side."""
+        sums, slots = np.nonzero((self.variables != ABSENT) & (self.sides == side))
+        return Terms(sums, self.variables[sums, slots], jnp.asarray(self.coefficients)[sums, slots])

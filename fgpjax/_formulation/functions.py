@@ -1,91 +1,67 @@
 """A stage's objective and rows, in the form that the solver asks for."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array
 
-from .._model.expressions import Expression
+from .._base.arrays import PerCurve, PerRow, PerVariable
+from .._base.trees import ByValue, pytree, replace, static
 from .._model.memberships import Exponential
-from .._numbers import Array
 from .._solver.matrices import Dense, Layout, Matrix
 from .._solver.newton import Product
-from .._trees import ByValue, pytree, static
-from .curves import Curves
+from .curves import Curves, Jet
 from .forms import OVER, UNDER
-
-# Slopes are taken this far inside a bound, in scaled and in relative terms: a root's is infinite on it.
-_INSIDE, _INSIDE_RELATIVE = 1e-18, 4e-16
+from .nonlinear import Nonlinear
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Places(ByValue):
-    """Index arrays, made hashable."""
+class TermPlaces(ByValue):
+    """Each term's row, and its curve."""
 
-    arrays: tuple[np.ndarray, ...]
-
-
-@pytree
-class Nonlinear:
-    """The rows' share of the expressions that are not affine."""
-
-    expressions: tuple[Expression, ...]
-    lower: Array
-    upper: Array
-    scale: Array  # of the variables
-    row_factors: Array
-    entry_factors: Array
-    places: Places = static()  # each row's value, and each entry's source and column
-
-    def variables(self, point: Array, *, inside: bool = False) -> Array:
-        """The user's variables, never outside their bounds, even by rounding."""
-        x, lower, upper = point[: len(self.scale)] * self.scale, self.lower, self.upper
-        margin = jnp.minimum(_INSIDE * self.scale + _INSIDE_RELATIVE * jnp.abs(x), (upper - lower) / 2) if inside else 0
-        return x + lax.stop_gradient(jnp.clip(x, lower + margin, upper - margin) - x)
-
-    def rows(self, x: Array) -> Array:
-        values = jnp.concatenate([*(expression(x) for expression in self.expressions), jnp.zeros(1)])
-        return self.row_factors * values[self.places.arrays[0]]
-
-    def entries(self, point: Array) -> Array:
-        x, (_, sources, columns) = self.variables(point, inside=True), self.places.arrays
-        entries = jnp.concatenate([expression.entries(x) for expression in self.expressions])[sources]
-        return jnp.where((self.lower == self.upper)[columns], 0, self.entry_factors * entries)
-
-    def hessian(self, point: Array, multipliers: Array) -> Product:
-        count = len(self.scale)
-        product = jax.linearize(jax.grad(lambda x: multipliers @ self.rows(x)), self.variables(point, inside=True))[1]
-
-        def scaled(step: Array) -> Array:
-            bend = self.scale * product(self.scale * step[:count])
-            return jnp.pad(jnp.where(jnp.isfinite(bend), bend, 0), (0, len(step) - count))
-
-        return scaled
+    rows: np.ndarray
+    curves: np.ndarray
 
 
 @pytree
 class CurvedTerms:
     """The rows' terms that go through a curve, on one side."""
 
-    coefficients: Array
-    places: Places = static()  # each term's row, and its curve
+    coefficients: Array  # [terms]
+    places: TermPlaces = static()
     side: int = static()
+
+    def times(self, values: PerCurve) -> Array:
+        """Each coefficient times its curve's value."""
+        return self.coefficients * values[self.places.curves]
+
+    def scaled(self, factors: PerRow) -> "CurvedTerms":
+        return replace(self, coefficients=self.coefficients * factors[self.places.rows])
+
+
+@pytree
+class CurveUnits:
+    """A curve's position is `origin + scale * variable`."""
+
+    origin: PerCurve
+    scale: PerCurve
 
 
 @pytree
 class StageFunctions:
-    """Variables are the user's, scaled, then the lifted ones. Pins are further linear rows, which locks fill in."""
+    """Variables are the user's, then the lifted ones. Pins are further linear rows, which locks fill in."""
 
-    gain: Array  # the objective, to maximise, on the variables
-    curve_gain: Array  # and on the curves
+    gain: PerVariable  # the objective, to maximise, on the variables
+    curve_gain: PerCurve  # and on the curves
     curves: Curves
+    curve_units: CurveUnits | None  # None in the user's units
     linear: Matrix  # the rows' constant entries, with zeros for the others
-    constant_entries: Array
     nonlinear: Nonlinear | None
     curved: tuple[CurvedTerms, ...]
-    pins: Array | None
+    pins: Array | None  # [variables, variables]
     layout: Layout = static()
     first_lifted: int = static()
 
@@ -105,61 +81,105 @@ class StageFunctions:
     def curved_variables(self) -> slice:
         return slice(self.first_lifted, self.first_lifted + self.curves.size)
 
-    def curve(self, point: Array, side: int, order: int) -> Array:
-        """Each curve's value (order 0), slope (1) or curvature (2)."""
-        return self.curves.evaluate(point[self.curved_variables], side)[order] if self.curves.size else jnp.zeros(0)
+    def curves_at(self, point: PerVariable, side: int = OVER) -> Jet:
+        """The curves, or their envelopes on one side, with their derivatives in the point's own units."""
+        if not self.curves.size:
+            return Jet(jnp.zeros(0), jnp.zeros(0), jnp.zeros(0))
+        jet = self.curves.evaluate(self.positions(point), side)
+        if self.curve_units is None:
+            return jet
+        scale = self.curve_units.scale
+        return Jet(jet.value, jet.slope * scale, jet.curvature * scale**2)
 
-    def on_variables(self, per_curve: Array) -> Array:
+    def positions(self, point: PerVariable) -> PerCurve:
+        """Where each curve is evaluated."""
+        at = point[self.curved_variables]
+        units = self.curve_units
+        return at if units is None else units.origin + units.scale * at
+
+    def at_positions(self, positions: PerCurve) -> PerVariable:
+        """Undo `positions`, with 0 for the variables that have no curve."""
+        units = self.curve_units
+        return self.on_variables(positions if units is None else (positions - units.origin) / units.scale)
+
+    def reframed(self, origin: PerVariable, scale: PerVariable, row_scale: PerRow) -> "StageFunctions":
+        """These rows, given in the user's units, in scaled ones. Their linear part is taken from the origin."""
+        return replace(
+            self,
+            curve_units=CurveUnits(origin[self.curved_variables], scale[self.curved_variables]),
+            linear=self.linear.scaled(row_scale, scale),
+            nonlinear=self.nonlinear and self.nonlinear.rescaled(scale, row_scale),
+            curved=tuple(terms.scaled(row_scale) for terms in self.curved),
+        )
+
+    def with_rows_scaled(self, factors: PerRow) -> "StageFunctions":
+        """These rows, each times a factor. There must be no nonlinear expressions."""
+        linear = self.linear.scaled(factors, jnp.ones_like(self.gain))
+        return replace(self, linear=linear, curved=tuple(terms.scaled(factors) for terms in self.curved))
+
+    def on_variables(self, per_curve: PerCurve) -> PerVariable:
         return jnp.pad(per_curve, (self.first_lifted, len(self.gain) - self.curved_variables.stop))
 
-    def curvature_growth(self) -> Array | None:
-        families = self.curves.families
-        if not all(isinstance(family, Exponential) for family in families):
+    def curvature_growth(self) -> PerVariable | None:
+        known = [family.curve.rate for family in self.curves.families if isinstance(family.curve, Exponential)]
+        if len(known) < len(self.curves.families):
             return None
-        rates = jnp.concatenate([jnp.zeros(0), *jax.tree.leaves(families)])
+        rates = jnp.concatenate([jnp.zeros(0), *known])
+        rates = rates if self.curve_units is None else rates * self.curve_units.scale
         return self.on_variables(jnp.where(self.curve_gain > 0, jnp.maximum(-rates, 0), 0))
 
-    def objective(self, point: Array) -> Array:
-        return -self.gain * point - self.on_variables(self.curve_gain * self.curve(point, OVER, 0))
+    def objective(self, point: PerVariable) -> PerVariable:
+        return -self.gain * point - self.on_variables(self.curve_gain * self.curves_at(point).value)
 
-    def gradient(self, point: Array) -> Array:
-        return -self.gain - self.on_variables(self.curve_gain * self.curve(point, OVER, 1))
+    def gradient(self, point: PerVariable) -> PerVariable:
+        return -self.gain - self.on_variables(self.curve_gain * self.curves_at(point).slope)
 
-    def rows(self, point: Array) -> Array:
+    def rows(self, point: PerVariable) -> PerRow:
         values = self.linear.times(point)
         if self.nonlinear is not None:
             values += self.nonlinear.rows(self.nonlinear.variables(point))
         for terms in self.curved:
-            rows, curves = terms.places.arrays
-            values = values.at[rows].add(terms.coefficients * self.curve(point, terms.side, 0)[curves])
+            values = values.at[terms.places.rows].add(terms.times(self.curves_at(point, terms.side).value))
         return values if self.pins is None else jnp.concatenate([values, self.pins @ point])
 
-    def jacobian(self, point: Array) -> Matrix:
+    def jacobian(self, point: PerVariable) -> Matrix:
         if self.linear_rows:
             return self.linear
-        entries = [self.constant_entries] + ([] if self.nonlinear is None else [self.nonlinear.entries(point)])
-        entries += [t.coefficients * self.curve(point, t.side, 1)[t.places.arrays[1]] for t in self.curved]
-        matrix = self.layout.matrix(jnp.concatenate(entries))
-        return (
-            Dense(jnp.concatenate([matrix.array, self.pins]))
-            if self.pins is not None and isinstance(matrix, Dense)
-            else matrix
-        )
+        entries = [] if self.nonlinear is None else [self.nonlinear.entries(point)]
+        entries += [terms.times(self.curves_at(point, terms.side).slope) for terms in self.curved]
+        matrix = self._with_varying(entries)
+        if self.pins is not None and isinstance(matrix, Dense):
+            return Dense(jnp.concatenate([matrix.array, self.pins]))
+        return matrix
 
-    def curve_weights(self, multipliers: Array) -> dict[int, Array]:
+    def typical_slopes(self, point: PerVariable, scale: Array) -> Matrix:
+        """The Jacobian in the user's units with every curve taken as straight. `scale` says what is near a bound."""
+        if self.linear_rows:
+            return self.linear
+        entries = []
+        if self.nonlinear is not None:
+            entries.append(replace(self.nonlinear, scale=scale).entries(point[: len(scale)] / scale))
+        return self._with_varying(entries + [terms.coefficients for terms in self.curved])
+
+    def _with_varying(self, entries: list[Array]) -> Matrix:
+        varying = jnp.concatenate(entries)
+        padded = jnp.pad(varying, (len(self.layout.rows) - len(varying), 0))
+        return jax.tree.map(jnp.add, self.linear, self.layout.matrix(padded))
+
+    def curve_weights(self, multipliers: PerRow) -> dict[int, PerCurve]:
         """Each curve's coefficient in the Lagrangian, on each side that is used."""
         weights = {OVER: -self.curve_gain}
         for terms in self.curved:
-            rows, curves = terms.places.arrays
-            total = jax.ops.segment_sum(terms.coefficients * multipliers[rows], curves, self.curves.size)
+            total = jax.ops.segment_sum(terms.scaled(multipliers).coefficients, terms.places.curves, self.curves.size)
             weights[terms.side] = weights.get(terms.side, 0) + total
         return weights
 
-    def curvature(self, point: Array, multipliers: Array) -> Array:
+    def curvature(self, point: PerVariable, multipliers: PerRow) -> PerVariable:
         weights = self.curve_weights(multipliers)
-        return self.on_variables(sum(weight * self.curve(point, side, 2) for side, weight in weights.items()))
+        terms = [weight * self.curves_at(point, side).curvature for side, weight in weights.items()]
+        return self.on_variables(functools.reduce(jnp.add, terms))
 
-    def coupling(self, point: Array, multipliers: Array) -> Product | None:
+    def coupling(self, point: PerVariable, multipliers: PerRow) -> Product | None:
         return None if self.nonlinear is None else self.nonlinear.hessian(point, multipliers[: self.layout.shape[0]])
 
     @property

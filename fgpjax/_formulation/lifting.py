@@ -3,17 +3,21 @@
 A smooth goal gets one variable in [0, 1], its credited position, and a row that keeps it at or under
 the true position. A piecewise goal gets one per segment. A crisp goal's is minus its shortfall.
 A method then adds its own variables, rows and objectives.
+
+What is not convex becomes a choice for the search: a few options, each of which switches some bounds on.
 """
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from .._model.memberships import Linear, Piecewise
+from .._base.arrays import Numbers
+from .._model.memberships import Linear, Membership, Piecewise
 from .._model.table import Table
-from .._numbers import Array
 from .forms import ABSENT, OVER, PLAIN, Forms
 
 NO_EXPRESSION = -1
@@ -27,8 +31,8 @@ class Rows:
     expression: np.ndarray
     sign: np.ndarray
     forms: Forms
-    lower: Array
-    upper: Array
+    lower: Numbers
+    upper: Numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,35 +42,63 @@ class Switches:
     choice: np.ndarray
     option: np.ndarray
     index: np.ndarray  # of a row, or of a lifted variable
+    value: Numbers
     on_row: bool
     is_upper: bool
-    value: Array
+
+
+class Sides(NamedTuple):
+    """The first rows, one for each side of each goal: `sign * value - span * position >= bound`."""
+
+    goal: np.ndarray
+    sign: np.ndarray
+    bound: Array
+    span: Array
+
+
+class _Lifted(NamedTuple):
+    """Some goals' credited positions and degrees."""
+
+    position: Forms
+    degree: Forms
 
 
 class Lifting:
     """The lifted programme under construction. Variables are numbered from 0, the curved ones first."""
 
     def __init__(self, table: Table) -> None:
-        self.table, self.structure = table, table.structure
-        self.lower: list[Array] = []
-        self.upper: list[Array] = []
+        self.table = table
+        self.structure = table.structure
+        self.lower: list[Numbers] = []
+        self.upper: list[Numbers] = []
         self.rows: list[Rows] = []
         self.switches: list[Switches] = []
         self.options: list[int] = []  # how many each choice has
         self.objectives: list[Forms] = []
         self._ordered = np.zeros(len(table.target), bool)
-        kinds = [isinstance(curve, Linear | Piecewise) for curve in table.curves]
-        self.curved_families = [family for family, straight in enumerate(kinds) if not straight]
-        self._lift_goals(np.argsort(kinds, kind="stable"))
+
+        is_straight = [isinstance(curve, Linear | Piecewise) for curve in table.curves]
+        self.curved_families = [family for family, straight in enumerate(is_straight) if not straight]
+        self.position, self.degree = self._lift_goals(np.argsort(is_straight, kind="stable"))
+        self.goal_variables = self.size
+        self.sides = _sides(table)
         self._link_goals()
-        count, first = len(table.constraint_lower), len(table.target)
-        bounds = table.constraint_lower, table.constraint_upper
-        self.rows.append(Rows(first + np.arange(count), np.ones(count), Forms.nothing(count), *bounds))
+        self._add_constraints()
         self._order_segments(~np.array(self.structure.concave)[self.structure.family])
 
     @property
     def size(self) -> int:
         return sum(map(len, self.lower))
+
+    @property
+    def height(self) -> int:
+        return sum(len(block.sign) for block in self.rows)
+
+    @property
+    def row_expression(self) -> np.ndarray:
+        return np.concatenate([block.expression for block in self.rows])
+
+    # What a method is written in
 
     def goals_at(self, level: int) -> np.ndarray:
         return np.flatnonzero(self.structure.level == level)
@@ -80,97 +112,136 @@ class Lifting:
         """Something in [0, 1] that orders the goals as their degrees do: the position, which is linear, if it can."""
         return self.position if self.structure.one_curve else self.degree
 
-    def variables(self, count: int, lower: Any = 0.0, upper: Any = 1.0) -> Forms:
+    def variables(self, count: int, lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> Forms:
         """Add variables."""
         first = self.size
         self.lower.append(jnp.full(count, lower, float))
         self.upper.append(jnp.full(count, upper, float))
         return Forms.of(first + np.arange(count))
 
-    def require(self, forms: Forms, at_least: Any = 0.0) -> None:
+    def require(self, forms: Forms, at_least: ArrayLike = 0.0) -> None:
         """Add the rows `forms >= at_least`."""
         count = len(forms)
-        bounds = jnp.full(count, at_least, float), jnp.full(count, jnp.inf)
-        self.rows.append(Rows(np.full(count, NO_EXPRESSION), np.zeros(count), forms, *bounds))
+        lower = jnp.full(count, at_least, float)
+        self.rows.append(Rows(np.full(count, NO_EXPRESSION), np.zeros(count), forms, lower, jnp.full(count, jnp.inf)))
 
     def maximise(self, objective: Forms) -> None:
         """Add a level."""
         self.objectives.append(objective)
 
     def credit_fully(self, goals: np.ndarray) -> None:
-        """Stop these goals from under-reporting: each is fully achieved, or its position is the true one."""
+        """Stop these goals from under-reporting: each is fully achieved, or its position is one side's true one."""
+        sides = self.sides
         chosen = np.isin(np.arange(len(self.degree)), goals)
-        choice = self._choices(chosen, 1 + np.bincount(self.side_goal))
-        self._switch_pieces(choice, chosen, 0, is_upper=False)
-        rows = np.flatnonzero(chosen[self.side_goal])
-        second = (self.side_sign < 0) & self.structure.guards_below[self.side_goal]
+        choice = self._choices(chosen, options=1 + np.bincount(sides.goal))
+        self._switch_pieces(choice, chosen, option=0, is_upper=False)
+        rows = np.flatnonzero(chosen[sides.goal])
+        is_second_side = (sides.sign < 0) & self.structure.guards_below[sides.goal]
+        option = 1 + is_second_side[rows]
         self.switches.append(
-            Switches(choice[self.side_goal[rows]], 1 + second[rows], rows, True, True, self.side_bound[rows])
+            Switches(choice[sides.goal[rows]], option, rows, sides.bound[rows], on_row=True, is_upper=True)
         )
         self._order_segments(chosen)
 
-    def _lift_goals(self, families: np.ndarray) -> None:
-        table, positions, degrees, order = self.table, [], [], []
-        for family in families:
-            curve, goals = table.curves[family], self.structure.members(family)
-            floor = jnp.zeros(len(goals))
-            if self.structure.has_minimum:
-                minimum = table.minimum[goals]  # an inverse can be infinitely steep at 0
-                floor = jnp.where(minimum > 0, curve.inverse(jnp.where(minimum > 0, minimum, 0.5)), 0)
+    # The goals' and the constraints' own part
+
+    def _lift_goals(self, families: np.ndarray) -> _Lifted:
+        members = [self.structure.members(family) for family in families]
+        lifted = []
+        for family, goals in zip(families, members, strict=True):
+            curve = self.table.curves[family]
+            floor = self._least_positions(curve, goals)
             if isinstance(curve, Piecewise):
-                widths, shape = jnp.diff(curve.positions), (len(goals), len(curve.positions) - 1)
-                filled = jnp.clip((floor[:, None] - curve.positions[:-1]) / widths, 0, 1)
-                pieces = self.variables(filled.size, filled.reshape(-1)).variables.reshape(shape)
-                positions.append(Forms(pieces, np.full(shape, PLAIN), jnp.broadcast_to(widths, shape)))
-                degrees.append(
-                    dataclasses.replace(positions[-1], coefficients=jnp.broadcast_to(jnp.diff(curve.degrees), shape))
-                )
+                lifted.append(self._lift_pieces(curve, floor))
             else:
-                crisp = self.structure.crisp[goals]  # any minimum on a crisp goal means that it must be met
-                lower = jnp.where(crisp, jnp.where(floor > 0, 0, -jnp.inf), jnp.minimum(floor, 1))
-                positions.append(self.variables(len(goals), lower, np.where(crisp, 0.0, 1.0)))
-                side = PLAIN if isinstance(curve, Linear) else OVER
-                degrees.append(dataclasses.replace(positions[-1], sides=np.full((len(goals), 1), side)))
-            order.append(goals)
-        back = np.argsort(np.concatenate(order))
-        self.position, self.degree = Forms.stack(positions)[back], Forms.stack(degrees)[back]
+                lifted.append(self._lift_smooth(curve, floor, self.structure.crisp[goals]))
+        back = np.argsort(np.concatenate(members))
+        position = Forms.stack([each.position for each in lifted])
+        degree = Forms.stack([each.degree for each in lifted])
+        return _Lifted(position[back], degree[back])
+
+    def _least_positions(self, curve: Membership, goals: np.ndarray) -> Array:
+        if not self.structure.has_minimum:
+            return jnp.zeros(len(goals))
+        minimum = self.table.minimum[goals]
+        away_from_zero = jnp.where(minimum > 0, minimum, 0.5)  # an inverse can be infinitely steep at 0
+        return jnp.where(minimum > 0, curve.inverse(away_from_zero), 0)
+
+    def _lift_pieces(self, curve: Piecewise, floor: Array) -> _Lifted:
+        widths = jnp.diff(curve.positions)
+        filled = jnp.clip((floor[:, None] - curve.positions[:-1]) / widths, 0, 1)
+        pieces = self.variables(filled.size, filled.reshape(-1)).variables.reshape(filled.shape)
+        sides = np.full(filled.shape, PLAIN)
+        return _Lifted(
+            position=Forms(pieces, sides, jnp.broadcast_to(widths, filled.shape)),
+            degree=Forms(pieces, sides, jnp.broadcast_to(jnp.diff(curve.degrees), filled.shape)),
+        )
+
+    def _lift_smooth(self, curve: Membership, floor: Array, is_crisp: np.ndarray) -> _Lifted:
+        least_if_crisp = jnp.where(floor > 0, 0, -jnp.inf)  # any minimum on a crisp goal means that it must be met
+        lower = jnp.where(is_crisp, least_if_crisp, jnp.minimum(floor, 1))
+        position = self.variables(len(floor), lower, np.where(is_crisp, 0.0, 1.0))
+        side = PLAIN if isinstance(curve, Linear) else OVER
+        return _Lifted(position, dataclasses.replace(position, sides=np.full_like(position.sides, side)))
 
     def _link_goals(self) -> None:
-        """The first rows: one for each side of each goal."""
-        table, structure = self.table, self.structure
-        goal, above = np.nonzero(np.stack([structure.guards_below, structure.guards_above], axis=1))
-        self.side_goal, self.side_sign = goal, 1.0 - 2 * above
-        self.side_bound = jnp.where(above, -table.upper_limit[goal], table.lower_limit[goal])
-        self.side_span = jnp.where(structure.crisp[goal], 1, self.side_sign * table.target[goal] - self.side_bound)
-        soft = structure.soft[goal]
-        bounds = jnp.where(soft, -jnp.inf, self.side_bound), jnp.full(len(goal), jnp.inf)
-        self.rows.append(Rows(goal, self.side_sign, -(self.position[goal] * self.side_span), *bounds))
-        if soft.any():  # either the rows hold, or the goal scores nothing
-            choice, rows = self._choices(structure.soft, 2), np.flatnonzero(soft)
-            self.switches.append(
-                Switches(choice[goal[rows]], np.zeros_like(rows), rows, True, False, self.side_bound[rows])
-            )
-            self._switch_pieces(choice, structure.soft, 1, is_upper=True)
+        """Keep each credited position under the true one. A soft goal may instead choose to score nothing."""
+        sides = self.sides
+        is_soft = self.structure.soft[sides.goal]
+        credits = self.position[sides.goal] * sides.span
+        lower = jnp.where(is_soft, -jnp.inf, sides.bound)
+        self.rows.append(Rows(sides.goal, sides.sign, -credits, lower, jnp.full(len(lower), jnp.inf)))
+        if not is_soft.any():
+            return
+        choice = self._choices(self.structure.soft, options=2)
+        rows = np.flatnonzero(is_soft)
+        first = np.zeros_like(rows)
+        self.switches.append(
+            Switches(choice[sides.goal[rows]], first, rows, sides.bound[rows], on_row=True, is_upper=False)
+        )
+        self._switch_pieces(choice, self.structure.soft, option=1, is_upper=True)
+
+    def _add_constraints(self) -> None:
+        table = self.table
+        count = len(table.constraint_lower)
+        expression = len(table.target) + np.arange(count)
+        nothing = Forms.nothing(count)
+        self.rows.append(Rows(expression, np.ones(count), nothing, table.constraint_lower, table.constraint_upper))
 
     def _order_segments(self, goals: np.ndarray) -> None:
         """Make piecewise goals fill each segment before the next, as only concave ones do of themselves."""
         pieces = self.position.variables[goals & ~self._ordered]
         self._ordered |= goals
-        earlier, later = pieces[:, :-1][pieces[:, 1:] != ABSENT], pieces[:, 1:][pieces[:, 1:] != ABSENT]
-        if len(later):
-            self.require(Forms.of(earlier) - Forms.of(later))
-            choice, zeros = self._choices(np.ones(len(later), bool), 2), np.zeros_like(later)
-            self.switches.append(Switches(choice, zeros, earlier, False, False, np.ones(len(later))))
-            self.switches.append(Switches(choice, zeros + 1, later, False, True, np.zeros(len(later))))
+        has_next = pieces[:, 1:] != ABSENT
+        earlier = pieces[:, :-1][has_next]
+        later = pieces[:, 1:][has_next]
+        if not len(later):
+            return
+        self.require(Forms.of(earlier) - Forms.of(later))
+        choice = self._choices(np.ones(len(later), bool), options=2)
+        first = np.zeros_like(later)
+        self.switches.append(Switches(choice, first, earlier, np.ones(len(later)), on_row=False, is_upper=False))
+        self.switches.append(Switches(choice, first + 1, later, np.zeros(len(later)), on_row=False, is_upper=True))
 
-    def _choices(self, chosen: np.ndarray, options: Any) -> np.ndarray:
+    def _choices(self, chosen: np.ndarray, options: np.ndarray | int) -> np.ndarray:
         """Add a choice for each true entry, and return its number there."""
         numbers = len(self.options) + np.cumsum(chosen) - 1
         self.options += list(np.broadcast_to(options, chosen.shape)[chosen])
         return numbers
 
-    def _switch_pieces(self, choice: np.ndarray, goals: np.ndarray, option: int, *, is_upper: bool) -> None:
+    def _switch_pieces(self, choice: np.ndarray, goals: np.ndarray, *, option: int, is_upper: bool) -> None:
         """Under an option, empty (by the upper bound) or fill all of each goal's variables."""
         goal, slot = np.nonzero(goals[:, None] & (self.position.variables != ABSENT))
-        pieces, value = self.position.variables[goal, slot], np.full(len(goal), 0.0 if is_upper else 1.0)
-        self.switches.append(Switches(choice[goal], np.full_like(goal, option), pieces, False, is_upper, value))
+        pieces = self.position.variables[goal, slot]
+        value = np.full(len(goal), 0.0 if is_upper else 1.0)
+        options = np.full_like(goal, option)
+        self.switches.append(Switches(choice[goal], options, pieces, value, on_row=False, is_upper=is_upper))
+
+
+def _sides(table: Table) -> Sides:
+    structure = table.structure
+    goal, is_above = np.nonzero(np.stack([structure.guards_below, structure.guards_above], axis=1))
+    sign = 1.0 - 2 * is_above
+    bound = jnp.where(is_above, -table.upper_limit[goal], table.lower_limit[goal])
+    span = jnp.where(structure.crisp[goal], 1, sign * table.target[goal] - bound)
+    return Sides(goal, sign, bound, span)

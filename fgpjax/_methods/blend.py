@@ -1,19 +1,21 @@
 """The compensatory blend of the smallest and the mean achievement."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
+from numpy.typing import ArrayLike
 
+from .._base.arrays import Numbers, PerGoal, PerLevel
+from .._base.trees import pytree
 from .._formulation.lifting import Lifting
-from .._formulation.stages import Method
+from .._jax.tangents import with_slope_of
+from .._model.numbers import Rule, as_numbers, enforce
 from .._model.table import Table
-from .._numbers import Array, Rule, as_numbers, enforce
-from .._tangents import with_slope_of
-from .._trees import pytree
+from .method import BuiltIn
 
 
-def share_rule(name: str, value: Array) -> Rule:
+def share_rule(name: str, value: Numbers) -> Rule:
     """A method's parameter that must be one number from 0 to 1."""
     if value.ndim:
         raise ValueError(f"{name} has shape {value.shape}. Give one number from 0 to 1.")
@@ -21,25 +23,35 @@ def share_rule(name: str, value: Array) -> Rule:
 
 
 @pytree
-class Blend(Method):
-    """Maximise `gamma * min(achievement) + (1 - gamma) * weighted mean`. Priorities play no part."""
+class Blend(BuiltIn):
+    """Maximise `gamma * min(achievement) + (1 - gamma) * weighted mean`. Priorities play no part.
 
-    gamma: Array
+    Args:
+        gamma: the share of the smallest achievement, from 0 to 1.
 
-    def __init__(self, gamma: Any = 0.5) -> None:
+    Examples:
+        >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
+        >>> model = fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10, name="wood")])
+        >>> fgp.solve(model, fgp.Blend(0.5)).x.tolist()
+        [5.0, 5.0]
+    """
+
+    gamma: Numbers
+
+    def __init__(self, gamma: ArrayLike = 0.5) -> None:
         self.__dict__["gamma"] = as_numbers(gamma, "Blend's gamma")
         enforce(self._rules(), "Method", "Blend")
 
-    def _weights(self, table: Table) -> Array:
+    def _weights(self, table: Table) -> PerGoal:
         total = jnp.sum(table.weight)
         return (1 - self.gamma) * table.weight / jnp.where(total > 0, total, 1)
 
-    def _formulate(self, lifting: Lifting) -> None:
+    def _lift(self, lifting: Lifting) -> None:
         least = lifting.variables(1)
         lifting.require(lifting.degree - least)
         lifting.maximise(least * self.gamma + (lifting.degree * self._weights(lifting.table)).sum())
 
-    def _objective(self, table: Table, score: Array, credited: Array) -> Array:
+    def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> Array:
         return with_slope_of(self.gamma * jnp.min(score) + self._weights(table) @ score, credited)
 
     def _rules(self) -> Iterator[Rule]:

@@ -1,26 +1,41 @@
 """Akoz and Petrovic's imprecise importance relations between goals."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
+from .._base.arrays import Numbers, PerGoal, PerLevel
+from .._base.trees import pytree, replace, static
 from .._formulation.lifting import Lifting
-from .._formulation.stages import Method
+from .._formulation.scheme import Orderings, Scheme
+from .._jax.tangents import with_slope_of
 from .._model.model import Model
+from .._model.numbers import Rule, as_numbers, enforce
 from .._model.table import Structure, Table
-from .._numbers import Array, Rule, as_numbers, enforce
-from .._tangents import with_slope_of
-from .._trees import pytree, replace, static
 from .blend import share_rule
+from .method import BuiltIn
 
 # With d the first goal's achievement minus the second's, a relation holds to the degree min(1, (d + shift) / width).
 _SHIFT_AND_WIDTH = {"slightly": (1.0, 1.0), "moderately": (1.0, 2.0), "significantly": (0.0, 1.0)}
 
+Relation = tuple[str | int, str, str | int]
+
+
+class _Columns(NamedTuple):
+    """Each has one entry per relation."""
+
+    first: np.ndarray
+    second: np.ndarray
+    shift: np.ndarray
+    width: np.ndarray
+
 
 @pytree
-class Importance(Method):
+class Importance(BuiltIn):
     """Maximise `alpha * sum(weight * achievement) + (1 - alpha) * sum(degree of each relation)`.
 
     With `d` the first goal's true achievement minus the second's, "slightly" holds to the degree
@@ -30,12 +45,19 @@ class Importance(Method):
         relations: triples such as `("profit", "moderately", "overtime")`, read "profit is moderately more
             important than overtime". A goal is given by its name or its place in the flat order.
         alpha: the share of the achievements, from 0 to 1.
+
+    Examples:
+        >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
+        >>> model = fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10, name="wood")])
+        >>> method = fgp.Importance([("chairs", "significantly", "tables")], alpha=0.6)
+        >>> fgp.solve(model, method).x.tolist()
+        [2.0, 8.0]
     """
 
-    alpha: Array
-    relations: tuple[tuple[Any, str, Any], ...] = static()
+    alpha: Numbers
+    relations: tuple[Relation, ...] = static()
 
-    def __init__(self, relations: Iterable[tuple[str | int, str, str | int]], alpha: Any = 0.5) -> None:
+    def __init__(self, relations: Iterable[Relation], alpha: ArrayLike = 0.5) -> None:
         relations = tuple(tuple(relation) for relation in relations)  # type: ignore[misc]
         for relation in relations:
             if len(relation) != 3 or relation[1] not in _SHIFT_AND_WIDTH:
@@ -46,14 +68,13 @@ class Importance(Method):
         self.__dict__.update(relations=relations, alpha=as_numbers(alpha, "Importance's alpha"))
         enforce(self._rules(), "Method", "Importance")
 
-    def _bind(self, model: Model) -> Method:
-        super()._bind(model)
+    def _fitted_to(self, model: Model) -> Scheme:
         names = model._legend.goal_names
 
-        def index(goal: Any) -> int:
+        def index(goal: str | int) -> int:
             if goal not in names and goal not in range(len(names)):
                 raise ValueError(f"A relation names {goal!r}, which is not one goal. Choose among {names[:20]}.")
-            return names.index(goal) if goal in names else int(goal)
+            return names.index(goal) if isinstance(goal, str) else int(goal)
 
         relations = tuple((index(first), word, index(second)) for first, word, second in self.relations)
         for first, _, second in relations:
@@ -61,27 +82,27 @@ class Importance(Method):
                 raise ValueError(f"A relation compares goal {names[first]!r} with itself. Name two different goals.")
         return replace(self, relations=relations)
 
-    def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _columns(self) -> _Columns:
         first, second = (np.array([relation[side] for relation in self.relations], int) for side in (0, 2))
         shift, width = np.reshape([_SHIFT_AND_WIDTH[relation[1]] for relation in self.relations], (-1, 2)).T
-        return first, second, shift, width
+        return _Columns(first, second, shift, width)
 
-    def _formulate(self, lifting: Lifting) -> None:
+    def _lift(self, lifting: Lifting) -> None:
         first, second, shift, width = self._columns()
         holds = lifting.variables(len(first))
         lifting.require(lifting.degree[first] - lifting.degree[second] - holds * width, -shift)
         lifting.credit_fully(second)
         lifting.maximise(lifting.weighted_sum() * self.alpha + holds.sum() * (1 - self.alpha))
 
-    def _orderings(self, structure: Structure) -> tuple[list[tuple[int, int]], bool]:
-        return [(first, second) for first, word, second in self.relations if word == "significantly"], True
+    def _orderings(self, structure: Structure) -> Orderings:
+        required = [relation for relation in self.relations if relation[1] == "significantly"]
+        return Orderings(tuple((int(first), int(second)) for first, _, second in required))
 
-    def _objective(self, table: Table, score: Array, credited: Array) -> Array:
+    def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> Array:
         first, second, shift, width = self._columns()
         holds = jnp.minimum(1, (score[first] - score[second] + shift) / width)
-        return with_slope_of(
-            self.alpha * table.weight @ score + (1 - self.alpha) * jnp.sum(holds, keepdims=True), credited
-        )
+        total = self.alpha * table.weight @ score + (1 - self.alpha) * jnp.sum(holds, keepdims=True)
+        return with_slope_of(total, credited)
 
     def _rules(self) -> Iterator[Rule]:
         yield share_rule("alpha", self.alpha)

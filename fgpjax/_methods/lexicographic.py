@@ -1,60 +1,70 @@
 """Preemptive priorities: Iskander's model (7)."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
+from .._base.arrays import Numbers, PerGoal, PerLevel
+from .._base.trees import pytree, static
 from .._formulation.lifting import Lifting
-from .._formulation.stages import Method
+from .._formulation.scheme import Scheme
+from .._jax.tracing import is_traced
 from .._model.model import Model
+from .._model.numbers import Rule, as_numbers, enforce, not_finite
 from .._model.table import Table
-from .._numbers import Array, Rule, as_numbers, enforce, is_traced, not_finite
-from .._trees import pytree, static
+from .method import BuiltIn
 
 
-def level_sums(table: Table, values: Array) -> Array:
+def level_sums(table: Table, values: PerGoal) -> PerLevel:
     """The sum of a vector over each level's goals."""
     structure = table.structure
     return jnp.sum(jnp.where(structure.level == np.arange(structure.levels)[:, None], values, 0), axis=1)
 
 
 @pytree
-class Lexicographic(Method):
+class Lexicographic(BuiltIn):
     """Maximise each level's sum of `weight * achievement` in turn. `objective` has one value per level.
 
     Args:
         slack: how much of a level's best value later levels may give up: a number, or one per level.
+
+    Examples:
+        >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
+        >>> model = fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10, name="wood")])
+        >>> fgp.solve(model, fgp.Lexicographic()).x.tolist()
+        [8.0, 2.0]
     """
 
-    slack: Array
+    slack: Numbers
     _has_slack: bool = static()
     _accepts_crisp = True
 
-    def __init__(self, slack: Any = 0.0) -> None:
+    def __init__(self, slack: ArrayLike = 0.0) -> None:
         slack = as_numbers(slack, "Lexicographic's slack")
         self.__dict__.update(slack=slack, _has_slack=is_traced(slack) or bool(np.any(slack)))
         enforce(self._rules(), "Method", "Lexicographic")
 
-    def _formulate(self, lifting: Lifting) -> None:
+    def _lift(self, lifting: Lifting) -> None:
         for level in range(lifting.structure.levels):
             lifting.maximise(lifting.weighted_sum(lifting.goals_at(level)))
 
-    def _objective(self, table: Table, score: Array, credited: Array) -> Array:
+    def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> Array:
         return level_sums(table, table.weight * score)
 
-    def _slack(self, levels: int) -> Array | None:
+    def _slack(self, levels: int) -> PerLevel | None:
         return jnp.resize(self.slack, (levels,)) if self._has_slack else None
 
-    def _bind(self, model: Model) -> Method:
+    def _fitted_to(self, model: Model) -> Scheme:
         levels = len(np.unique(model._legend.goal_priorities))
         if self.slack.shape not in ((), (levels,), (levels - 1,)):
             raise ValueError(
                 f"Lexicographic's slack has shape {self.slack.shape}, but the model has {levels} levels. "
                 "Give one number, or one per level."
             )
-        return super()._bind(model)
+        return self
 
     def _rules(self) -> Iterator[Rule]:
         yield Rule((self.slack < 0) | not_finite(self.slack), "its slack is {}. Give 0 or more.", (self.slack,))

@@ -5,41 +5,72 @@ Each maps the flat vector of variables to a flat vector of values.
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
+from numpy.typing import ArrayLike
 
-from .._numbers import Array, Rule, as_numbers, is_traced, not_finite
-from .._precision import working_precision
-from .._trees import pytree, static
-from .indexing import check_indices
-from .program import Program, trace
+from .._base.arrays import Numbers, PyTree
+from .._base.trees import Fixed, pytree, static
+from .._jax.affinity import is_affine
+from .._jax.indexing import check_indices
+from .._jax.precision import working_precision
+from .._jax.program import Program, trace
+from .._jax.smoothness import check_twice_differentiable
+from .._jax.tracing import eagerly, is_traced
+from .naming import Names
+from .numbers import Rule, as_numbers, may_be_rounded, not_finite
+from .sources import Source, check_reopened, stored
 from .sparsity import Pattern, find_pattern
 
 # Up to this many Jacobian entries, or this few rows, a function's Jacobian is taken as dense.
-_SMALL_ENTRIES, _FEW_ROWS = 5_000, 4
+_SMALL_ENTRIES = 5_000
+_FEW_ROWS = 4
 _MOSTLY_ZEROS = 0.25  # a large matrix that is emptier than this is stored as sparse
+
+
+class SparseMatrix(Protocol):
+    """One of SciPy's or JAX's. They share no class, and are told by their attributes."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+class BCOO(SparseMatrix, Protocol):
+    """What is read of JAX's sparse matrix, whose class is experimental."""
+
+    data: Array
+    indices: Array
+    n_batch: int
+    n_dense: int
+
+    def __matmul__(self, vector: Array) -> Array: ...
+
+
+ExpressionLike: TypeAlias = Callable[[PyTree], ArrayLike] | ArrayLike | SparseMatrix  # as the user gives it
 
 
 @pytree
 class DenseAffine:
     """`matrix @ x + offset`."""
 
-    matrix: Array
-    offset: Array
+    matrix: Numbers  # [values, variables]
+    offset: Numbers  # [values]
     is_affine = True
     pattern = None
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Numbers) -> Array:
         return jnp.sum(self.matrix * x, axis=1) + self.offset
 
     @property
     def size(self) -> int:
         return self.offset.shape[0]
 
-    def entries(self, x: Array) -> Array:
+    def entries(self, x: Numbers) -> Numbers:
         """The Jacobian's entries, row by row."""
         return self.matrix.reshape(-1)
 
@@ -51,19 +82,19 @@ class DenseAffine:
 class SparseAffine:
     """`matrix @ x + offset`, for a matrix with `values` at the places of `pattern`."""
 
-    values: Array
-    offset: Array
+    values: Numbers  # [entries]
+    offset: Numbers  # [values]
     pattern: Pattern = static()
     is_affine = True
 
-    def __call__(self, x: Array) -> Array:
-        return self.offset + jax.ops.segment_sum(self.values * x[self.pattern.columns], self.pattern.rows, self.size)
+    def __call__(self, x: Numbers) -> Array:
+        return jax.ops.segment_sum(self.values * x[self.pattern.columns], self.pattern.rows, self.size) + self.offset
 
     @property
     def size(self) -> int:
         return self.pattern.shape[0]
 
-    def entries(self, x: Array) -> Array:
+    def entries(self, x: Numbers) -> Numbers:
         return self.values
 
     def rules(self) -> Iterator[Rule]:
@@ -74,20 +105,31 @@ class SparseAffine:
 class Function:
     """Any JAX function. Without a pattern, its Jacobian is dense."""
 
-    constants: tuple[Array, ...]
+    constants: tuple[Numbers, ...]
     program: Program = static()
     size: int = static()
     pattern: Pattern | None = static()
+    source = None  # a `Source`, until a JAX transformation rebuilds this with other numbers
 
-    def __call__(self, x: Array) -> Array:
-        return self.program(self.constants, x)[0]
+    def __call__(self, x: Numbers) -> Array:
+        return self.program.for_solver(self.constants, x)[0]
 
     @property
     def is_affine(self) -> bool:
-        return self.program.is_affine
+        return is_affine(self.program)
 
-    def entries(self, x: Array) -> Array:
+    def entries(self, x: Numbers) -> Numbers:
         return jax.jacrev(self)(x).reshape(-1) if self.pattern is None else self.pattern.entries_of(self, x)
+
+    def as_matrix(self, width: int) -> DenseAffine | SparseAffine:
+        """The coefficients of an affine function whose constants are known."""
+        with working_precision(), eagerly():
+            origin = np.zeros(width)
+            entries = np.asarray(self.entries(origin))
+            offset = np.asarray(self(origin))
+        if self.pattern is None:
+            return DenseAffine(entries.reshape(self.size, width), offset)
+        return SparseAffine(entries, offset, self.pattern)
 
     def rules(self) -> Iterator[Rule]:
         # A function may hold NaN on purpose, in a branch of `where`. Only traced numbers are surely data.
@@ -95,35 +137,59 @@ class Function:
             if is_traced(constant) and jnp.issubdtype(constant.dtype, jnp.floating):
                 yield _finite_rule(jnp.isnan(constant).any())
 
+    def __deepcopy__(self, memo: dict) -> "Function":
+        return self
+
+    def __reduce__(self) -> tuple:
+        """A traced program cannot be pickled. So store the coefficients, or else the user's function by its name."""
+        if self.is_affine and self.pattern is not None and not is_traced(self):
+            matrix = self.as_matrix(self.pattern.shape[1])
+            return type(matrix), tuple(vars(matrix).values())
+        return _reopen, stored(self, self.source)
+
 
 Expression = DenseAffine | SparseAffine | Function
 
 
-def _finite_rule(broken: Array) -> Rule:
+def _finite_rule(broken: Numbers | np.bool_) -> Rule:
     return Rule(broken, "its expression has a NaN or infinite coefficient. Fill in or drop the missing data.")
 
 
-def convert(
-    expr: Any, unflatten: Callable[[Array], Any], width: int, variable_shape: tuple[int, ...] | None
-) -> tuple[Expression, tuple[int, ...]]:
-    """Turn what the user gave into an expression, and return it with the shape of its values."""
+class Converted(NamedTuple):
+    """An expression, the shape of its values, and whether some of its numbers arrived in 32 bits."""
+
+    expression: Expression
+    shape: tuple[int, ...]
+    rounded: bool
+
+
+def convert(expr: ExpressionLike, owner: str, names: tuple[Names, ...], structure: PyTreeDef) -> Converted:
+    """Turn what the user gave into an expression of the named variables."""
     if callable(expr):
-        return _from_function(lambda x: expr(unflatten(x)), width)
+        return _from_source(Source(expr, owner, names, structure))
+    width = sum(map(len, names))
     if hasattr(expr, "to_bcoo"):
-        expr = expr.to_bcoo()
-    if hasattr(expr, "tocoo") or hasattr(expr, "nse"):
-        _check_width(expr.shape, width)
-        return _from_sparse(expr, width), tuple(expr.shape[:-1])
+        return _from_jax_sparse(expr.to_bcoo(), width)
+    if hasattr(expr, "nse"):
+        return _from_jax_sparse(cast(BCOO, expr), width)
+    if hasattr(expr, "tocoo"):
+        entries = expr.tocoo()
+        return _from_entries(np.stack(entries.coords, axis=-1), entries.data, entries.shape, width)
     matrix = as_numbers(expr, "the expression, unless it is a function of x,")
-    if matrix.shape == variable_shape and matrix.shape[-1:] != (width,):
+    if len(names) == 1 and matrix.shape == names[0].shape and matrix.shape[-1:] != (width,):
         matrix = matrix.reshape(-1)
-    _check_width(matrix.shape, width)
-    shape = matrix.shape[:-1]
-    matrix, offset = matrix.reshape(-1, width), np.zeros(math.prod(shape))
-    if _is_large(*matrix.shape) and not is_traced(matrix) and np.mean(matrix != 0) < _MOSTLY_ZEROS:
+    return _from_dense(matrix, width)
+
+
+def _from_dense(coefficients: Numbers, width: int) -> Converted:
+    _check_width(coefficients.shape, width)
+    matrix = coefficients.reshape(-1, width)
+    height = len(matrix)
+    expression: Expression = DenseAffine(matrix, np.zeros(height))
+    if _is_large(height, width) and not is_traced(matrix) and np.mean(matrix != 0) < _MOSTLY_ZEROS:
         rows, columns = np.nonzero(matrix)
-        return SparseAffine(matrix[rows, columns], offset, Pattern(rows, columns, matrix.shape)), shape
-    return DenseAffine(matrix, offset), shape
+        expression = SparseAffine(matrix[rows, columns], np.zeros(height), Pattern(rows, columns, (height, width)))
+    return Converted(expression, coefficients.shape[:-1], may_be_rounded(coefficients))
 
 
 def _is_large(height: int, width: int) -> bool:
@@ -138,52 +204,65 @@ def _check_width(shape: tuple[int, ...], width: int) -> None:
         )
 
 
-def _from_function(function: Callable[[Array], Any], width: int) -> tuple[Expression, tuple[int, ...]]:
-    shapes = []
+def _from_source(source: Source) -> Converted:
+    converted = _from_function(source, source.width)
+    if isinstance(converted.expression, Function):
+        vars(converted.expression)["source"] = source
+    return converted
 
-    def flat(x: Array) -> Array:
+
+def _reopen(source: Source, samples: np.ndarray) -> Expression:
+    """A function from a pickle. Pickles name this."""
+    expression = _from_source(source).expression
+    check_reopened(expression, source, samples)
+    return expression
+
+
+def _from_function(function: Callable[[Array], ArrayLike], width: int) -> Converted:
+    def flat(x: Array) -> tuple[Array, Fixed[tuple[int, ...]]]:
         values = jnp.asarray(function(x))
         if not jnp.issubdtype(values.dtype, jnp.floating):
             raise ValueError(
                 f"its expression returns {values.dtype}, not real numbers. Return the quantity itself, "
                 "and put what it is compared with in the target or the bounds."
             )
-        shapes.append(values.shape)
-        return values.astype(np.float64).reshape(-1)
+        return values.astype(np.float64).reshape(-1), Fixed(values.shape)
 
     try:
-        program, constants = trace(flat, jax.ShapeDtypeStruct((width,), np.float64))
-        check_indices(program, constants)
+        traced = trace(flat, jax.ShapeDtypeStruct((width,), np.float64))
+        check_indices(flat, traced, width)
     except (TypeError, IndexError, KeyError) as error:
         raise ValueError(
             "its expression cannot be evaluated on the variables. Check its shapes and keys, and use `jax.numpy` "
             f"in place of NumPy, pandas and `if`. {type(error).__name__}: {error}"
         ) from error
-    size = math.prod(shapes[0])
-    if _is_large(size, width):
-        return Function(constants, program, size, find_pattern(flat, size, width)), shapes[0]
-    expression = Function(constants, program, size, None)
-    if not program.is_affine or is_traced(constants):
-        return expression, shapes[0]
-    with working_precision(), jax.core.eval_context():
-        offset, pullback = jax.vjp(expression, np.zeros(width))
-        (matrix,) = jax.vmap(pullback)(np.eye(size))
-    return DenseAffine(np.asarray(matrix), np.asarray(offset)), shapes[0]
+    program, constants, (_, shape) = traced
+    check_twice_differentiable(program, constants, width)
+    size = math.prod(shape.value)
+    is_large = _is_large(size, width)
+    pattern = find_pattern(lambda x: program(constants, x)[0], size, width) if is_large else None
+    whole = Function(constants, program, size, pattern)
+    is_small_matrix = whole.is_affine and not (is_large or is_traced(constants))
+    return Converted(whole.as_matrix(width) if is_small_matrix else whole, shape.value, may_be_rounded(constants))
 
 
-def _from_sparse(matrix: Any, width: int) -> Expression:
-    height = math.prod(matrix.shape[:-1])
-    if hasattr(matrix, "tocoo"):
-        entries = matrix.tocoo()
-        places, values = np.stack(entries.coords, axis=-1), entries.data
-    elif is_traced(matrix.indices) or matrix.n_batch or matrix.n_dense:
-        return _from_function(lambda x: matrix @ x, width)[0]
+def _from_jax_sparse(matrix: BCOO, width: int) -> Converted:
+    if not (is_traced(matrix.indices) or matrix.n_batch or matrix.n_dense):
+        return _from_entries(np.asarray(matrix.indices), matrix.data, matrix.shape, width)
+    _check_width(matrix.shape, width)
+    return _from_function(lambda x: matrix @ x, width)._replace(rounded=may_be_rounded(matrix.data))
+
+
+def _from_entries(places: np.ndarray, entries: Numbers, shape: tuple[int, ...], width: int) -> Converted:
+    """A sparse matrix from its entries and their `[entries, axes]` places. Those in one place add up."""
+    _check_width(shape, width)
+    height = math.prod(shape[:-1])
+    stored = np.flatnonzero((places < shape).all(axis=1))  # BCOO pads with places out of range
+    flat, slots = np.unique(np.ravel_multi_index(tuple(places[stored].T), shape), return_inverse=True)
+    values = as_numbers(entries, "the sparse matrix")[stored]
+    if is_traced(values):
+        summed: Numbers = jax.ops.segment_sum(values, slots, len(flat))
     else:
-        places, values = np.asarray(matrix.indices), matrix.data
-    stored = np.flatnonzero((places < matrix.shape).all(axis=1))  # BCOO pads with places out of range
-    flat, slots = np.unique(np.ravel_multi_index(tuple(places[stored].T), matrix.shape), return_inverse=True)
-    values = as_numbers(values, "the sparse matrix")[stored]
-    summed = (
-        jax.ops.segment_sum(values, slots, len(flat)) if is_traced(values) else np.bincount(slots, values, len(flat))
-    )
-    return SparseAffine(summed, np.zeros(height), Pattern(flat // width, flat % width, (height, width)))
+        summed = np.bincount(slots, values, len(flat))
+    pattern = Pattern(flat // width, flat % width, (height, width))
+    return Converted(SparseAffine(summed, np.zeros(height), pattern), tuple(shape[:-1]), may_be_rounded(entries))

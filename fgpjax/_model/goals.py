@@ -1,39 +1,51 @@
 """Goals and constraints, as the user states them."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._numbers import Array, Rule, as_numbers, is_traced, not_finite
-from .._trees import pytree, static
+from .._base.arrays import Numbers
+from .._base.trees import pytree, static
+from .._jax.tracing import is_traced
+from .expressions import ExpressionLike
 from .memberships import Linear, Membership
-from .naming import as_name
+from .naming import Name, as_name
+from .numbers import Rule, as_numbers, not_finite
 from .variables import bound_rules
+from .warnings import warn
 
 _LINEAR = Linear()
+
+# These are told from an infinity that the user gave by their identity.
+_NO_LOWER = float("-inf")
+_NO_UPPER = float("inf")
+
+Priority: TypeAlias = int | tuple["Priority", ...]
 
 
 @pytree
 class Goal:
     """A goal, made by `at_least`, `at_most` or `about`. A limit that is absent is None."""
 
-    expr: Any
-    target: Array
-    lower: Array | None
-    upper: Array | None
+    expr: Any  # as the user gave it, and an `Expression` once the goal is in a model
+    target: Numbers
+    lower: Numbers | None
+    upper: Numbers | None
     membership: Membership
-    weight: Array
-    minimum: Array
+    weight: Numbers
+    minimum: Numbers
     kind: str = static()
-    priority: Any = static()
+    priority: Priority = static()
     hard: bool = static()
     name: str | tuple[str, ...] | None = static()
     _shape: tuple[int, ...] | None = static(default=None)  # known once the goal is in a model
+    _rounded: bool = static(default=False)  # and so is whether its coefficients arrived in 32 bits
 
     @property
-    def limit(self) -> Array | None:
+    def limit(self) -> Numbers | None:
         """The limit of a one-sided goal."""
         return self.upper if self.kind == "at_most" else self.lower
 
@@ -54,13 +66,22 @@ class Goal:
                 f"its limit {{}} must be {side} its target {{}}. Move the limit{other}, or drop it for a crisp goal.",
                 (limit, target),
             )
-        weight, minimum = self.weight, self.minimum
+        weight = self.weight
+        minimum = self.minimum
         yield Rule((weight < 0) | not_finite(weight), "its weight is {}. Give a finite weight of 0 or more.", (weight,))
         yield Rule(~((minimum >= 0) & (minimum <= 1)), "its minimum is {}. Give a degree from 0 to 1.", (minimum,))
         yield from self.membership._rules()
 
 
-def _goal(kind: str, expr: Any, numbers: dict[str, Any], membership: Any, priority: Any, hard: Any, name: Any) -> Goal:
+def _goal(
+    kind: str,
+    expr: ExpressionLike,
+    numbers: Mapping[str, ArrayLike | None],
+    membership: Membership,
+    priority: ArrayLike,
+    hard: bool,
+    name: Name,
+) -> Goal:
     name = as_name(name)
     who = "A goal" if name is None else f"Goal {name!r}"
     if not isinstance(membership, Membership):
@@ -84,24 +105,26 @@ def _goal(kind: str, expr: Any, numbers: dict[str, Any], membership: Any, priori
     )
 
 
-def as_priority(ranks: np.ndarray) -> Any:
+def as_priority(ranks: Numbers) -> Priority:
     """Priorities as an integer or nested tuples, which can be part of a pytree's structure."""
     return tuple(map(as_priority, ranks)) if ranks.ndim else int(ranks)
 
 
 def at_least(
-    expr: Any,
-    target: Any,
-    limit: Any = None,
+    expr: ExpressionLike,
+    target: ArrayLike,
+    limit: ArrayLike | None = None,
     *,
     membership: Membership = _LINEAR,
-    priority: Any = 1,
-    weight: Any = 1.0,
-    minimum: Any = 0.0,
+    priority: ArrayLike = 1,
+    weight: ArrayLike = 1.0,
+    minimum: ArrayLike = 0.0,
     hard: bool = True,
-    name: Any = None,
+    name: Name = None,
 ) -> Goal:
     """The goal that `expr` reach `target`, and never fall under `limit`.
+
+    Its achievement is `membership((value - limit) / (target - limit))`.
 
     Args:
         expr: a JAX function of `x`, or a coefficient vector or matrix, dense or sparse. An array-valued
@@ -114,59 +137,125 @@ def at_least(
         minimum: a floor on its achievement.
         hard: if false, the goal may pass its limit and score 0.
         name: a name, or one per element.
+
+    Examples:
+        >>> profit = fgp.at_least([1.05, 0.3, 1.8], 66_000, limit=53_700, name="profit")
+        >>> float(profit.target), float(profit.limit)
+        (66000.0, 53700.0)
     """
     numbers = {"target": target, "lower": limit, "weight": weight, "minimum": minimum}
     return _goal("at_least", expr, numbers, membership, priority, hard, name)
 
 
 def at_most(
-    expr: Any,
-    target: Any,
-    limit: Any = None,
+    expr: ExpressionLike,
+    target: ArrayLike,
+    limit: ArrayLike | None = None,
     *,
     membership: Membership = _LINEAR,
-    priority: Any = 1,
-    weight: Any = 1.0,
-    minimum: Any = 0.0,
+    priority: ArrayLike = 1,
+    weight: ArrayLike = 1.0,
+    minimum: ArrayLike = 0.0,
     hard: bool = True,
-    name: Any = None,
+    name: Name = None,
 ) -> Goal:
-    """The goal that `expr` stay down at `target`, and never pass `limit`. The rest is as for `at_least`."""
+    """The goal that `expr` stay down at `target`, and never pass `limit`.
+
+    Its achievement is `membership((limit - value) / (limit - target))`.
+
+    Args:
+        expr: a JAX function of `x`, or coefficients, as for `at_least`.
+        target: the value at which the goal is fully achieved. Going under it earns nothing more.
+        limit: the value, above the target, at which the achievement is 0. Without one, the goal is crisp.
+        membership: how the achievement rises from the limit to the target.
+        priority: the goal's level; 1 comes first.
+        weight: its weight within the level.
+        minimum: a floor on its achievement.
+        hard: if false, the goal may pass its limit and score 0.
+        name: a name, or one per element.
+
+    Examples:
+        >>> hours = fgp.at_most([[2, 1], [1, 3]], [80, 90], limit=[100, 120], name=["cutting", "sewing"])
+        >>> hours.limit.tolist()
+        [100.0, 120.0]
+    """
     numbers = {"target": target, "upper": limit, "weight": weight, "minimum": minimum}
     return _goal("at_most", expr, numbers, membership, priority, hard, name)
 
 
 def about(
-    expr: Any,
-    target: Any,
-    lower: Any = None,
-    upper: Any = None,
+    expr: ExpressionLike,
+    target: ArrayLike,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
     *,
     membership: Membership = _LINEAR,
-    priority: Any = 1,
-    weight: Any = 1.0,
-    minimum: Any = 0.0,
+    priority: ArrayLike = 1,
+    weight: ArrayLike = 1.0,
+    minimum: ArrayLike = 0.0,
     hard: bool = True,
-    name: Any = None,
+    name: Name = None,
 ) -> Goal:
-    """The goal that `expr` equal `target`, within the limits `lower` and `upper`. The rest is as for `at_least`."""
+    """The goal that `expr` equal `target`, within the limits `lower` and `upper`.
+
+    Its achievement is the smaller of those of `at_least(expr, target, lower)` and `at_most(expr, target, upper)`.
+
+    Args:
+        expr: a JAX function of `x`, or coefficients, as for `at_least`.
+        target: the one value at which the goal is fully achieved.
+        lower: the value, under the target, at which the achievement is 0. With neither limit, the goal is crisp.
+        upper: the same above the target.
+        membership: how the achievement rises from either limit to the target.
+        priority: the goal's level; 1 comes first.
+        weight: its weight within the level.
+        minimum: a floor on its achievement.
+        hard: if false, the goal may pass a limit and score 0.
+        name: a name, or one per element.
+
+    Examples:
+        >>> staff = fgp.about(lambda x: x.sum(), 50, lower=40, upper=55, name="staff")
+        >>> float(staff.lower), float(staff.upper)
+        (40.0, 55.0)
+    """
     numbers = {"target": target, "lower": lower, "upper": upper, "weight": weight, "minimum": minimum}
     return _goal("about", expr, numbers, membership, priority, hard, name)
 
 
 @pytree
 class Constraint:
-    """The hard rule `lower <= expr(x) <= upper`, element by element. Equal bounds make an equality."""
+    """The hard rule `lower <= expr(x) <= upper`, element by element. Equal bounds make an equality.
 
-    expr: Any
-    lower: Array
-    upper: Array
+    Args:
+        expr: a JAX function of `x`, or coefficients, as for `at_least`.
+        lower: the lower bounds, broadcast to the expression's shape.
+        upper: the upper bounds.
+        name: a name, or one per element.
+
+    Examples:
+        >>> wood = fgp.Constraint([1, 1], upper=10, name="wood")
+        >>> float(wood.lower), float(wood.upper)
+        (-inf, 10.0)
+    """
+
+    expr: Any  # as for a goal
+    lower: Numbers
+    upper: Numbers
     name: str | tuple[str, ...] | None = static()
     _shape: tuple[int, ...] | None = static(default=None)
+    _rounded: bool = static(default=False)
 
-    def __init__(self, expr: Any, lower: Any = -math.inf, upper: Any = math.inf, *, name: Any = None) -> None:
+    def __init__(
+        self,
+        expr: ExpressionLike,
+        lower: ArrayLike | None = _NO_LOWER,
+        upper: ArrayLike | None = _NO_UPPER,
+        *,
+        name: Name = None,
+    ) -> None:
         name = as_name(name)
         who = "A constraint" if name is None else f"Constraint {name!r}"
+        if (lower is None or lower is _NO_LOWER) and (upper is None or upper is _NO_UPPER):
+            warn(f"{who} has no bounds, so it restricts nothing. Give `lower` or `upper`, as in `upper=0`.")
         lower = as_numbers(-math.inf if lower is None else lower, f"{who}: its lower bound")
         upper = as_numbers(math.inf if upper is None else upper, f"{who}: its upper bound")
         self.__dict__.update(expr=expr, lower=lower, upper=upper, name=name)

@@ -4,17 +4,26 @@ import collections
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
 
-from .._numbers import Array, enforce, spread
-from .._trees import pytree, replace, static
+from .._base.arrays import Numbers, PyTree
+from .._base.trees import pytree, replace, static
+from .closures import LoopWatch
 from .expressions import convert
-from .goals import Constraint, Goal
-from .memberships import Custom, Piecewise
+from .goals import Constraint, Goal, Priority
+from .memberships import Custom, Exponential, Logistic, is_built_in, trace_curve
 from .naming import Names, flat_names, name_rows
-from .variables import check_fits, list_variables, unflatten
+from .numbers import enforce, spread
+from .variables import Listing, check_fits, has_unsorted_keys, list_variables, unflatten
+from .warnings import warn
+
+Part = TypeVar("Part", Goal, Constraint)
+
+_MOST_NAMES = 20  # listed in an error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,13 +31,13 @@ class Legend:
     """What results are called, and how the flat variables map to the user's pytree."""
 
     variables: tuple[Names, ...]
-    structure: Any
+    structure: PyTreeDef
     goals: tuple[Names, ...]
     constraints: tuple[Names, ...]
     kinds: tuple[str, ...]
-    priorities: tuple[Any, ...]
+    priorities: tuple[Priority, ...]
 
-    def unflatten(self, flat: Array) -> Any:
+    def unflatten(self, flat: Numbers) -> PyTree:
         return unflatten(self.variables, self.structure, flat)
 
     @functools.cached_property
@@ -52,8 +61,9 @@ class Legend:
             if names.stem == name:
                 return slice(first, first + len(names))
             first += len(names)
-        shown = ", ".join(map(repr, self.goal_names[:20]))
-        raise KeyError(f"No goal is named {name!r}. The goals are {shown}{', ...' * (len(self.goal_names) > 20)}.")
+        shown = ", ".join(map(repr, self.goal_names[:_MOST_NAMES]))
+        more = ", ..." if len(self.goal_names) > _MOST_NAMES else ""
+        raise KeyError(f"No goal is named {name!r}. The goals are {shown}{more}.")
 
 
 @pytree
@@ -68,41 +78,49 @@ class Model:
     Raises:
         ValueError: for a malformed model, naming the goal and the mend. A mistake in a traced number
             cannot raise; it gives the status `INVALID_INPUT`.
+
+    Examples:
+        >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
+        >>> model = fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10, name="wood")])
+        >>> [goal.name for goal in model.goals]
+        ['tables', 'chairs']
     """
 
-    variables: Any
+    variables: PyTree
     goals: tuple[Goal, ...]
     constraints: tuple[Constraint, ...]
     _legend: Legend = static()
 
     def __init__(
-        self, variables: Any, goals: Goal | Iterable[Goal], constraints: Constraint | Iterable[Constraint] = ()
+        self, variables: PyTree, goals: Goal | Iterable[Goal], constraints: Constraint | Iterable[Constraint] = ()
     ) -> None:
-        listed, variable_names, structure = list_variables(variables)
-        width = sum(map(len, variable_names))
-        if not width:
+        listing = list_variables(variables)
+        if not sum(map(len, listing.names)):
             raise ValueError("The model has no variables. Give at least one `Variable` that is not empty.")
-        adapt = functools.partial(
-            convert,
-            unflatten=functools.partial(unflatten, variable_names, structure),
-            width=width,
-            variable_shape=listed[0].shape if len(listed) == 1 else None,
-        )
-        bound_goals, goal_names = _bind(goals, Goal, adapt)
-        bound_constraints, constraint_names = _bind(constraints, Constraint, adapt)
+        binder = _Binder(listing, has_unsorted_keys(variables))
+        bound_goals, goal_names = binder.bind(goals, Goal)
+        bound_constraints, constraint_names = binder.bind(constraints, Constraint)
         if not sum(map(len, goal_names)):
             raise ValueError("The model has no goals. Add one with `at_least`, `at_most` or `about`.")
         _check_distinct(goal_names + constraint_names)
-        kinds, priorities = zip(*((goal.kind, goal.priority) for goal in bound_goals), strict=True)
-        legend = Legend(variable_names, structure, goal_names, constraint_names, kinds, priorities)
+        legend = Legend(
+            variables=listing.names,
+            structure=listing.structure,
+            goals=goal_names,
+            constraints=constraint_names,
+            kinds=tuple(goal.kind for goal in bound_goals),
+            priorities=tuple(goal.priority for goal in bound_goals),
+        )
         self.__dict__.update(variables=variables, goals=bound_goals, constraints=bound_constraints, _legend=legend)
         check_numbers(self)
+        _check_subclassed_memberships(self)
 
 
 def check_numbers(model: Model) -> list[Array]:
     """Raise for a mistake in a known number. Return a flag for each possible mistake in a traced one."""
-    legend, pending = model._legend, []
-    for variable, names in zip(list_variables(model.variables)[0], legend.variables, strict=True):
+    legend = model._legend
+    pending = []
+    for variable, names in zip(list_variables(model.variables).variables, legend.variables, strict=True):
         pending += enforce(variable._rules(), "Variable", names, names.shape)
     parts: tuple[Goal | Constraint, ...] = (*model.goals, *model.constraints)
     for part, names in zip(parts, legend.goals + legend.constraints, strict=True):
@@ -112,32 +130,66 @@ def check_numbers(model: Model) -> list[Array]:
     return pending
 
 
-def _bind(parts: Any, kind: type, adapt: Any) -> tuple[tuple, tuple[Names, ...]]:
-    """Convert each goal's or constraint's expression, and name its elements."""
-    bound, all_names = [], []
-    for number, part in enumerate([parts] if isinstance(parts, Goal | Constraint) else parts, start=1):
-        default = f"{kind.__name__.lower()}_{number}"
-        if not isinstance(part, Goal | Constraint) or not isinstance(part, kind):
-            maker = "`at_least`, `at_most` or `about`" if kind is Goal else "`Constraint`"
-            raise ValueError(f"{kind.__name__} {default!r} is a {type(part).__name__}. Make it with {maker}.")
-        try:
-            expression, shape = adapt(part.expr) if part._shape is None else (part.expr, part._shape)
-            all_names.append(name_rows(part.name, default, shape))
-            _check_shapes(part, shape)
-        except ValueError as error:
-            raise ValueError(f"{kind.__name__} {part.name or default!r}: {error}") from error.__cause__
-        bound.append(replace(part, expr=expression, _shape=shape))
-    return tuple(bound), tuple(all_names)
+def _check_subclassed_memberships(model: Model) -> None:
+    for goal, names in zip(model.goals, model._legend.goals, strict=True):
+        is_subclassed = not (is_built_in(goal.membership) or type(goal.membership) is Custom)
+        if is_subclassed and len(names) and not goal._is_crisp:
+            trace_curve(goal.membership, names)
+
+
+class _Binder:
+    """Ties goals and constraints to a model's variables, and watches for slips on the way."""
+
+    def __init__(self, listing: Listing, order_is_doubtful: bool) -> None:
+        self.names = listing.names
+        self.structure = listing.structure
+        self.order_is_doubtful = order_is_doubtful
+        self.loops = LoopWatch()
+
+    def bind(self, parts: Part | Iterable[Part], kind: type[Part]) -> tuple[tuple[Part, ...], tuple[Names, ...]]:
+        """Convert each goal's or constraint's expression, and name its elements."""
+        bound = []
+        all_names = []
+        for number, part in enumerate([parts] if isinstance(parts, Goal | Constraint) else parts, start=1):
+            default = f"{kind.__name__.lower()}_{number}"
+            if not isinstance(part, kind):
+                maker = "`at_least`, `at_most` or `about`" if kind is Goal else "`Constraint`"
+                raise ValueError(f"{kind.__name__} {default!r} is a {type(part).__name__}. Make it with {maker}.")
+            owner = f"{kind.__name__} {part.name or default!r}"
+            try:
+                converted = self.converted(part, owner) if part._shape is None else part
+                assert converted._shape is not None
+                all_names.append(name_rows(part.name, default, converted._shape))
+                _check_shapes(part, converted._shape)
+            except ValueError as error:
+                raise ValueError(f"{owner}: {error}") from error.__cause__
+            bound.append(converted)
+        return tuple(bound), tuple(all_names)
+
+    def converted(self, part: Part, owner: str) -> Part:
+        expression, shape, rounded = convert(part.expr, owner, self.names, self.structure)
+        if isinstance(part, Goal) and isinstance(part.membership, Custom):
+            self.loops.see(part.membership.fn, owner)
+        if callable(part.expr):
+            self.loops.see(part.expr, owner)
+        elif self.order_is_doubtful:
+            self.order_is_doubtful = False  # once is enough
+            order = ", ".join(names.stem for names in self.names)
+            warn(
+                f"{owner} has a flat list of coefficients, which apply to a dict's variables in sorted order: {order}. "
+                "That is not the order in which they are written. Write the dict in that order, or use a function of x."
+            )
+        return replace(part, expr=expression, _shape=shape, _rounded=rounded)
 
 
 def _check_shapes(part: Goal | Constraint, shape: tuple[int, ...]) -> None:
-    numbers = {"lower bound": part.lower, "upper bound": part.upper}
+    numbers: dict[str, Numbers | None] = {"lower bound": part.lower, "upper bound": part.upper}
     if isinstance(part, Goal):
         if part.kind == "about" and (part.lower is None) != (part.upper is None):
             raise ValueError("it has a limit on one side only. Give both `lower` and `upper`, or neither.")
         numbers = {"target": part.target, "limit": part.limit, "upper limit": part.upper, "weight": part.weight}
         numbers |= {"minimum": part.minimum, "priority": np.array(part.priority)}
-        if not isinstance(part.membership, Piecewise | Custom):
+        if type(part.membership) in (Exponential, Logistic):
             numbers |= {f"membership's {field}": value for field, value in vars(part.membership).items()}
     for field, value in numbers.items():
         if value is not None:

@@ -3,10 +3,11 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+
+Name = str | Iterable[object] | None  # as the user gives it: one name, or one per element
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,18 +33,18 @@ class Names:
     def __iter__(self) -> Iterator[str]:
         if self.whole is not None:
             return iter(self.whole)
-        axes: Any = self.labels or [range(length) for length in self.shape]
+        axes: Sequence[Iterable[object]] = self.labels or [range(length) for length in self.shape]
         return map(self._bracket, itertools.product(*axes))
 
-    def _bracket(self, parts: Any) -> str:
+    def _bracket(self, parts: Iterable[object]) -> str:
         return f"{self.stem}[{', '.join(map(str, parts))}]" if self.shape else self.stem
 
 
-def as_name(name: Any) -> str | tuple[str, ...] | None:
+def as_name(name: object) -> str | tuple[str, ...] | None:
     """Freeze a name, or a list, array or index of names."""
     if name is None or isinstance(name, str):
         return name
-    return tuple(map(str, np.ravel(list(name)))) if np.iterable(name) else str(name)
+    return tuple(map(str, np.ravel(list(name)))) if isinstance(name, Iterable) and np.iterable(name) else str(name)
 
 
 def name_rows(name: str | tuple[str, ...] | None, default: str, shape: tuple[int, ...]) -> Names:
@@ -55,6 +56,6 @@ def name_rows(name: str | tuple[str, ...] | None, default: str, shape: tuple[int
     return Names(default, shape, whole=name)
 
 
-def flat_names(blocks: Any) -> tuple[str, ...]:
+def flat_names(blocks: Iterable[Names]) -> tuple[str, ...]:
     """Every element's name, block after block."""
     return tuple(itertools.chain.from_iterable(blocks))

@@ -4,18 +4,25 @@ import dataclasses
 import functools
 import itertools
 import operator
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._numbers import Array, is_traced, join, spread
-from .._trees import ByValue, pytree, static
+from .._base.arrays import Flag, Numbers, PerGoal
+from .._base.trees import ByValue, pytree, static
+from .._jax.program import Program
+from .._jax.tracing import is_traced
 from .expressions import DenseAffine, Expression
-from .memberships import Custom, Linear, Membership, Piecewise
+from .families import Families, group_curves
+from .goals import Constraint, Goal
+from .memberships import Membership
 from .model import Model, check_numbers
-from .variables import list_variables
+from .numbers import join, may_be_rounded, spread
+from .variables import Variable, list_variables
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,6 +40,7 @@ class Structure(ByValue):
     convex: tuple[bool, ...]
     one_curve: bool  # every goal has the same strictly increasing curve, so positions order as achievements do
     has_minimum: bool
+    rounded: np.ndarray  # per goal, then per constraint: some number that it rests on arrived in 32 bits
 
     @property
     def levels(self) -> int:
@@ -44,32 +52,40 @@ class Structure(ByValue):
 
 @pytree
 class Table:
-    """Every number of a model. The expressions' values are the goals' first, then the constraints'."""
+    """Every number of a model. The expressions' values are the goals' first, then the constraints'.
 
-    lower: Array
+    On the host, known numbers are NumPy arrays. `widen` makes them all JAX's.
+    """
+
+    lower: Array  # [the user's variables], as are the next two
     upper: Array
     start: Array  # NaN where the user gave none
-    target: Array
-    lower_limit: Array  # the target, where there is no such limit
-    upper_limit: Array
-    weight: Array
-    minimum: Array
+    target: PerGoal
+    lower_limit: PerGoal  # the target, where there is no such limit
+    upper_limit: PerGoal
+    weight: PerGoal
+    minimum: PerGoal
     curves: tuple[Membership, ...]  # one per family; a smooth one has a parameter per member
-    constraint_lower: Array
+    constraint_lower: Array  # [constraints]
     constraint_upper: Array
     expressions: tuple[Expression, ...]
-    invalid: Array
+    invalid: Flag
     structure: Structure = static()
 
     @property
     def is_affine(self) -> bool:
         return all(expression.is_affine for expression in self.expressions)
 
-    def values(self, x: Array) -> Array:
+    @property
+    def programs(self) -> list[Program]:
+        """The traced functions among the expressions and the curves."""
+        return [part.program for part in (*self.expressions, *self.curves) if hasattr(part, "program")]
+
+    def values(self, x: Numbers) -> Array:
         """The value of every goal's and constraint's expression."""
         return jnp.concatenate([expression(x) for expression in self.expressions])
 
-    def by_family(self, function: Any, values: Array) -> Array:
+    def by_family(self, function: Callable[[Membership, Array], Array], values: PerGoal) -> PerGoal:
         """Apply `function(curve, values)` to each family's share of a vector over the goals."""
         members = [self.structure.members(family) for family in range(len(self.curves))]
         if len(members) == 1:
@@ -84,81 +100,69 @@ def tabulate(model: Model) -> Table:
         raise ValueError(
             f"Expected a Model, but got a {type(model).__name__}. Build one with `Model(variables, goals)`."
         )
-    legend, variables = model._legend, list_variables(model.variables)[0]
-    goals = [goal for goal, names in zip(model.goals, legend.goals, strict=True) if len(names)]
-    sizes = [len(names) for names in legend.goals if len(names)]
-
-    def column(parts: Any, field: str, absent: Any = None) -> Array:
-        values = [getattr(part, field) for part in parts]
-        values = [absent(part) if value is None else value for part, value in zip(parts, values, strict=True)]
-        shapes = [part.shape if parts is variables else part._shape for part in parts]
-        return join([spread(value, shape) for value, shape in zip(values, shapes, strict=True)])
-
-    invalid = functools.reduce(operator.or_, check_numbers(model), np.False_)
-    curves, family = _families(model)
-    minimum, kinds = column(goals, "minimum"), legend.goal_kinds
-    structure = Structure(
-        integer=np.concatenate([np.resize(variable.integer, variable.shape).reshape(-1) for variable in variables]),
-        level=np.unique(legend.goal_priorities, return_inverse=True)[1],
-        guards_below=kinds != "at_most",
-        guards_above=kinds != "at_least",
-        crisp=np.repeat([goal._is_crisp for goal in goals], sizes),
-        soft=np.repeat([not goal.hard and not goal._is_crisp for goal in goals], sizes),
-        family=family,
-        concave=tuple(curve._is_concave() for curve in curves),
-        convex=tuple(curve._is_convex() for curve in curves),
-        one_curve=len(curves) == 1 and _is_one_curve([goal.membership for goal in goals]),
-        has_minimum=is_traced(minimum) or bool(np.any(minimum)),
-    )
+    variables = list_variables(model.variables).variables
+    goals = [goal for goal in model.goals if goal.expr.size]
+    constraints = [constraint for constraint in model.constraints if constraint.expr.size]
+    invalid = functools.reduce(operator.or_, check_numbers(model), np.array(False))
+    families = group_curves(goals, [names for names in model._legend.goals if len(names)])
+    minimum = _column(goals, "minimum")
     return Table(
-        lower=column(variables, "lower"),
-        upper=column(variables, "upper"),
-        start=column(variables, "start", lambda _: np.array(np.nan)),
-        target=column(goals, "target"),
-        lower_limit=column(goals, "lower", lambda goal: goal.target),
-        upper_limit=column(goals, "upper", lambda goal: goal.target),
-        weight=column(goals, "weight"),
+        lower=_column(variables, "lower"),
+        upper=_column(variables, "upper"),
+        start=_column(variables, "start"),
+        target=_column(goals, "target"),
+        lower_limit=_column(goals, "lower"),
+        upper_limit=_column(goals, "upper"),
+        weight=_column(goals, "weight"),
         minimum=minimum,
-        curves=curves,
-        constraint_lower=column(model.constraints, "lower"),
-        constraint_upper=column(model.constraints, "upper"),
-        expressions=_merge([goal.expr for goal in goals] + [c.expr for c in model.constraints if c.expr.size]),
-        invalid=np.asarray(invalid) if not is_traced(invalid) else invalid,
-        structure=structure,
+        curves=families.curves,
+        constraint_lower=_column(constraints, "lower"),
+        constraint_upper=_column(constraints, "upper"),
+        expressions=_merge([goal.expr for goal in goals] + [constraint.expr for constraint in constraints]),
+        invalid=cast(Flag, invalid),
+        structure=_structure(model, variables, families, minimum),
     )
 
 
-def _families(model: Model) -> tuple[tuple[Membership, ...], np.ndarray]:
-    """Group the goals so that each group's curves are evaluated at once."""
-    groups: dict[Any, list] = {}
-    family: list[int] = []
-    for goal, names in zip(model.goals, model._legend.goals, strict=True):
-        if len(names):
-            curve = Linear() if goal._is_crisp else goal.membership
-            key = curve.fn if isinstance(curve, Custom) else curve if isinstance(curve, Piecewise) else type(curve)
-            groups.setdefault(key, []).append((curve, names))
-            family += [list(groups).index(key)] * len(names)
-
-    def combine(members: list) -> Membership:
-        curve, names = members[0]
-        if isinstance(curve, Custom):
-            return curve._traced(names(0))
-        if isinstance(curve, Piecewise):
-            return curve
-        flat = [jax.tree.map(functools.partial(spread, shape=names.shape), curve) for curve, names in members]
-        return jax.tree.map(lambda *parameters: join(parameters), *flat)
-
-    return tuple(map(combine, groups.values())), np.array(family)
+def _column(parts: Sequence[Variable | Goal | Constraint], field: str) -> Array:
+    """One field of every element of some parts. An absent limit is its goal's target, and an absent start is NaN."""
+    pieces = []
+    for part in parts:
+        value = getattr(part, field)
+        if value is None:
+            value = part.target if isinstance(part, Goal) else np.nan
+        pieces.append(spread(value, part.shape if isinstance(part, Variable) else part._shape or ()))
+    return join(pieces)
 
 
-def _is_one_curve(curves: list[Membership]) -> bool:
-    """Whether curves of one family have the same parameter: the same tracer, or equal known numbers."""
-    if isinstance(curves[0], Piecewise | Custom):
-        return False  # either may be flat somewhere
-    parameters = jax.tree.leaves(curves)
-    if is_traced(parameters):
-        return all(parameter is parameters[0] and parameter.size == 1 for parameter in parameters)
-    return len(np.unique(join([np.ravel(parameter) for parameter in parameters]))) <= 1
+def _structure(model: Model, variables: list[Variable], families: Families, minimum: PerGoal) -> Structure:
+    legend = model._legend
+    sizes = [len(names) for names in legend.goals]
+    return Structure(
+        integer=np.concatenate([variable._is_whole for variable in variables]),
+        level=np.unique(legend.goal_priorities, return_inverse=True)[1],
+        guards_below=legend.goal_kinds != "at_most",
+        guards_above=legend.goal_kinds != "at_least",
+        crisp=np.repeat([goal._is_crisp for goal in model.goals], sizes),
+        soft=np.repeat([not goal.hard and not goal._is_crisp for goal in model.goals], sizes),
+        family=families.of_goal,
+        concave=tuple(curve.shape == "concave" for curve in families.curves),
+        convex=tuple(curve.shape == "convex" for curve in families.curves),
+        one_curve=families.one_curve,
+        has_minimum=is_traced(minimum) or bool(np.any(minimum)),
+        rounded=_rounded_rows(model, variables),
+    )
+
+
+def _rounded_rows(model: Model, variables: list[Variable]) -> np.ndarray:
+    """A variable's rounded bound can upset any row, and a row's own rounded numbers only that row."""
+    everywhere = may_be_rounded([(variable.lower, variable.upper) for variable in variables])
+    goals = [
+        goal._rounded or may_be_rounded((goal.target, goal.lower, goal.upper, goal.minimum)) for goal in model.goals
+    ]
+    constraints = [each._rounded or may_be_rounded((each.lower, each.upper)) for each in model.constraints]
+    sizes = [len(names) for names in model._legend.goals + model._legend.constraints]
+    return np.repeat(goals + constraints, sizes) | everywhere
 
 
 def _merge(expressions: list[Expression]) -> tuple[Expression, ...]:

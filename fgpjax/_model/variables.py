@@ -1,16 +1,20 @@
 """Decision variables."""
 
+import collections
 import math
 import operator
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from numpy.typing import ArrayLike
 
-from .._numbers import Array, Rule, as_numbers, not_finite
-from .._trees import pytree, static
+from .._base.arrays import Numbers, PyTree
+from .._base.trees import pytree, static
 from .naming import Names
+from .numbers import Rule, as_numbers, not_finite
 
 
 @pytree
@@ -19,15 +23,22 @@ class Variable:
 
     Args:
         shape: an integer or a tuple; `()` is a scalar.
-        lower, upper: bounds, broadcast to `shape`. Expressions are never evaluated outside them.
+        lower: the lower bounds, broadcast to `shape`. Expressions are never evaluated outside the bounds.
+        upper: the upper bounds.
         start: where a solve begins. It matters for nonlinear models.
         integer: whether the variables are whole numbers: a bool, or a mask.
         labels: names along the axis, or one list of names per axis.
+
+    Examples:
+        >>> make = fgp.Variable((2, 3), upper=40, labels=[["north", "south"], ["Jan", "Feb", "Mar"]])
+        >>> is_open = fgp.Variable(2, upper=1, integer=True)
+        >>> make.shape, is_open.shape
+        ((2, 3), (2,))
     """
 
-    lower: Array
-    upper: Array
-    start: Array | None
+    lower: Numbers
+    upper: Numbers
+    start: Numbers | None
     shape: tuple[int, ...] = static()
     integer: bool | tuple[bool, ...] = static()
     labels: tuple[tuple[str, ...], ...] | None = static()
@@ -35,12 +46,12 @@ class Variable:
     def __init__(
         self,
         shape: int | tuple[int, ...],
-        lower: Any = 0.0,
-        upper: Any = math.inf,
+        lower: ArrayLike | None = 0.0,
+        upper: ArrayLike | None = math.inf,
         *,
-        start: Any = None,
-        integer: Any = False,
-        labels: Any = None,
+        start: ArrayLike | None = None,
+        integer: ArrayLike = False,
+        labels: Iterable[object] | None = None,
     ) -> None:
         shape = _as_shape(shape)
         numbers = {
@@ -57,6 +68,11 @@ class Variable:
         whole = tuple(map(bool, np.broadcast_to(mask, shape).flat)) if mask.ndim else bool(mask)
         self.__dict__.update(numbers, shape=shape, integer=whole, labels=_as_labels(labels, shape))
 
+    @property
+    def _is_whole(self) -> np.ndarray:
+        """`integer`, for each element in flat order."""
+        return np.resize(self.integer, self.shape).reshape(-1)
+
     def _rules(self) -> Iterator[Rule]:
         yield from bound_rules(self.lower, self.upper)
         if self.start is not None:
@@ -71,16 +87,16 @@ def check_fits(given: tuple[int, ...], shape: tuple[int, ...], what: str, owner:
         )
 
 
-def bound_rules(lower: Array, upper: Array) -> Iterator[Rule]:
+def bound_rules(lower: Numbers, upper: Numbers) -> Iterator[Rule]:
     """What can be wrong with a pair of bounds."""
     yield Rule(~(lower < np.inf), "its lower bound is {}. Give a number, or -inf for none.", (lower,))
     yield Rule(~(upper > -np.inf), "its upper bound is {}. Give a number, or inf for none.", (upper,))
     yield Rule(lower > upper, "its lower bound {} is above its upper bound {}. Swap or widen them.", (lower, upper))
 
 
-def _as_shape(shape: Any) -> tuple[int, ...]:
+def _as_shape(shape: int | Iterable[int]) -> tuple[int, ...]:
     try:
-        lengths = tuple(map(operator.index, shape if np.iterable(shape) else (shape,)))
+        lengths = tuple(map(operator.index, shape if isinstance(shape, Iterable) and np.iterable(shape) else (shape,)))
     except TypeError:
         lengths = (-1,)
     if any(length < 0 for length in lengths):
@@ -88,7 +104,7 @@ def _as_shape(shape: Any) -> tuple[int, ...]:
     return lengths
 
 
-def _as_labels(labels: Any, shape: tuple[int, ...]) -> tuple[tuple[str, ...], ...] | None:
+def _as_labels(labels: Iterable | None, shape: tuple[int, ...]) -> tuple[tuple[str, ...], ...] | None:
     if labels is None:
         return None
     axes = list(labels)
@@ -100,8 +116,15 @@ def _as_labels(labels: Any, shape: tuple[int, ...]) -> tuple[tuple[str, ...], ..
     return frozen
 
 
-def list_variables(variables: Any) -> tuple[list[Variable], tuple[Names, ...], Any]:
+class Listing(NamedTuple):
     """The variables of a pytree in flat order, their names, and the tree's structure."""
+
+    variables: list[Variable]
+    names: tuple[Names, ...]
+    structure: PyTreeDef
+
+
+def list_variables(variables: PyTree) -> Listing:
     found, structure = jax.tree.flatten_with_path(variables, is_leaf=lambda node: isinstance(node, Variable))
     names = []
     for path, variable in found:
@@ -110,10 +133,19 @@ def list_variables(variables: Any) -> tuple[list[Variable], tuple[Names, ...], A
         if not isinstance(variable, Variable):
             raise ValueError(f"Variable {stem!r} is a {type(variable).__name__}. Wrap it in `Variable(shape, ...)`.")
         names.append(Names(stem, variable.shape, variable.labels))
-    return [variable for _, variable in found], tuple(names), structure
+    return Listing([variable for _, variable in found], tuple(names), structure)
 
 
-def unflatten(names: tuple[Names, ...], structure: Any, flat: Array) -> Any:
+def has_unsorted_keys(variables: PyTree) -> bool:
+    """Whether some dict of variables is written in another order than the sorted one in which it is flattened."""
+
+    def is_unsorted(node: object) -> bool:
+        return isinstance(node, dict) and not isinstance(node, collections.OrderedDict) and list(node) != sorted(node)
+
+    return any(map(is_unsorted, jax.tree.leaves(variables, is_leaf=is_unsorted)))
+
+
+def unflatten(names: tuple[Names, ...], structure: PyTreeDef, flat: Numbers) -> PyTree:
     """Cut the last axis of `flat` into the user's pytree of variables."""
     ends = np.cumsum([len(block) for block in names])
     return structure.unflatten(

@@ -1,1 +1,1 @@
-"""Branch and bound over stages, in storage of a fixed size."""
+"""Branch and bound over stages, in storage of a fixed size. Start at `tree`."""

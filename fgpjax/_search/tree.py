@@ -1,195 +1,366 @@
-"""One branch-and-bound tree for all the levels.
+"""One branch-and-bound tree for all the levels (after Land and Doig, 1960, and Falk and Soland, 1969, for curves).
 
 A node solves its relaxation level by level, with the usual locks, and its bound is the vector of those
 values. Vectors are compared first level first, so a node that ties with the best plan on one level
-stays alive until a later one decides: separate tied optima all reach the next level. Each turn of the
-loop solves one level of one node.
+stays alive until a later one decides: separate tied optima all reach the next level.
+
+Each turn of the loop solves one level of one node, and then descends to its next level, branches, or closes it.
+
+Invariant: any plan that beats the best one by over a tie lies in the current node, in the pool, or in a node that
+was lost, whose bound is remembered. So the best of those bounds holds whenever the loop stops.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._compile import uneven_loop
+from .._base.arrays import Flag, PerLevel, PerRow, PerVariable, Scalar
+from .._base.status import Status
+from .._base.trees import choose, pytree, replace
+from .._formulation.departures import pivot_level
 from .._formulation.locks import lock
-from .._formulation.stages import Region
-from .._numbers import Array
-from .._solver.lagrangian import first_penalty, minimise
-from .._solver.problem import Start
-from .._status import Status
-from .._trees import choose, pytree, replace, take
+from .._formulation.stages import Region, Stage
+from .._jax.compilation import uneven_loop
+from .._solver.pivoting.basis import Basis
+from .._solver.problem import Effort, Result, Start
+from .._solver.schedule import WARM_PENALTY, first_penalty
+from .flaws import Flaws, children, find_flaws, with_a_split
+from .leaks import leak, with_locks_of
 from .nodes import Node, Space
-from .ranking import beats, best_index, lead, tie_width
+from .pool import Pool
+from .proofs import Proof, node_proof
+from .ties import beats, best_index, lead
+from .whole import solve_stage
 
-_NODE_PENALTY = 1e4  # a node starts from its neighbour's answer
 _OVERRATING = 0.3  # of a tie's width: a relaxation this close to its true value is exact
-_EMPTY = -1
+
+
+@pytree
+class Orders:
+    """How to search, beside the solver's settings."""
+
+    effort: Effort
+    ties: PerLevel  # the scaled difference in value that counts as none
+    nodes: Scalar  # the budget
 
 
 @pytree
 class Plan:
     """The best feasible point so far. Its values are minus infinity until there is one."""
 
-    values: Array
-    point: Array
+    values: PerLevel
+    point: PerVariable
     decisions: Node | None
 
 
 @pytree
 class Findings:
-    """The end of a search. `bound` is the best that any plan might reach; it ties with a proved plan."""
+    """The end of a search."""
 
     plan: Plan
-    bound: Array
-    status: Array
-    steps: Array
-    nodes: Array
+    bound: PerLevel  # the best that any plan might reach: a tie above a proved plan
+    status: Scalar
+    steps: Scalar
+    nodes: Scalar
 
 
 @pytree
-class _Pool:
-    """Open nodes, their bounds, and when each was added."""
+class _Current:
+    """The node that is being worked on."""
 
-    nodes: Node
-    bounds: Array
-    age: Array
+    node: Node
+    bound: PerLevel
+    depth: Scalar  # how many of its levels are done
+    region: Region  # with their locks
+    prices: Array | None  # `[variables + rows]`, of those locks, where they can leak
+    is_uncut: Flag  # the level is being solved to its end, since stopping at the cutoff proved too little
 
 
 @pytree
 class _State:
-    pool: _Pool
-    node: Node
-    bound: Array
-    depth: Array  # how many of the node's levels are done
-    region: Region  # with their locks
-    point: Array
-    multipliers: Array  # of the last first level that was solved
+    current: _Current
+    pool: Pool
     plan: Plan
-    lost: Array  # the best bound among nodes that could be neither solved nor stored
-    non_finite: Array
-    done: Array
-    steps: Array
-    nodes: Array
+    lost: PerLevel  # the best bound among nodes that could be neither solved nor stored
+    point: PerVariable  # where the next solve starts
+    multipliers: PerRow  # of the last first level that was solved
+    basis: Basis | None  # at which the last pivots ended, in a search by pivots
+    met_non_finite: Flag
+    is_done: Flag
+    steps: Scalar
+    nodes: Scalar
 
 
-def _capacity(space: Space) -> int:
-    """Enough for a deep dive. Under `vmap` every slot costs time, so small searches get few."""
-    return int(np.clip(len(space.discrete) ** 2, 256 if len(space.integers) else 32, 2048))
+class _Relaxation(NamedTuple):
+    """One level of the current node, solved."""
+
+    base: Region  # the node's own, with no locks
+    problem: Stage
+    result: Result
+    basis: Basis | None
+    proof: Proof
+    is_solved: Flag
+    holds_no_plan: Flag
+    is_doubtful: Flag  # its locks leak or its bound is blurred, and fixing more whole numbers may clear that up
+    bound: PerLevel  # the node's, as now known
+
+
+class _Candidate(NamedTuple):
+    """A relaxation's solution, seen as a plan."""
+
+    flaws: Flaws
+    values: PerLevel
+    is_exact: Flag  # nothing in the node is better
+
+
+class _Choice(NamedTuple):
+    """What to do with the current node. If nothing is chosen, it is closed."""
+
+    descends: Flag
+    repeats: Flag  # the same level, with no cutoff
+    branches: Flag
+    is_lost: Flag  # it may hold a better plan, and none of the above can find it
+
+    @property
+    def stays(self) -> Flag:
+        return self.descends | self.repeats
 
 
 def search(
-    space: Space, region: Region, levels: Array, start: Array, *, known: Plan | None, skip: Array, leeway: float
+    space: Space,
+    region: Region,
+    levels: PerLevel,
+    start: PerVariable,
+    orders: Orders,
+    *,
+    known: Plan | None,
+    basis: Basis | None,
+    skip: Flag,
 ) -> Findings:
-    """Find the best plan within a region for the given levels, perhaps improving on a `known` one."""
-    stages, count = space.stages, len(levels)
-    order = np.arange(count)
-    ceiling = stages.values(jnp.where(jnp.isfinite(region.box.upper), region.box.upper, 0))[levels]
-    nothing = jnp.full(count, -jnp.inf)
+    """Find the best plan within a region for the given levels, perhaps improving on a `known` one.
 
-    def turn(state: _State) -> _State:
-        depth, plan, first = state.depth, state.plan, state.depth == 0
-        level, last = levels[depth], state.depth == count - 1
-        base = space.restrict(region, state.node)
-        problem = stages.problem(level, choose(first, base, state.region), space.relaxation(base.box))
+    With a `basis`, the nodes are solved by pivots, and otherwise by the augmented Lagrangian.
+    """
+    tree = _Tree(space, region, levels, orders)
+    state = tree.initial(start, known, basis, skip)
+    state = uneven_loop(lambda state: ~state.is_done, tree.turn, state, stride=1)
+    return tree.findings(state)
 
-        ahead = beats(jnp.where(order < depth, state.bound, plan.values), plan.values)
-        width = tie_width(plan.values[depth])
-        cutoff = jnp.where(ahead, jnp.inf, -plan.values[depth] + jnp.where(last, -width, width))
-        penalty = jnp.where(state.nodes == 0, first_penalty(problem), _NODE_PENALTY)
-        begin = Start(state.point, jnp.where(first, state.multipliers, 0), penalty)
-        empty = jnp.any(base.box.lower > base.box.upper)
-        result, least = minimise(
-            problem, begin, stages.settings, skip=empty, leeway=leeway, cutoff=cutoff if problem.convex else None
-        )
-        solved = result.status == Status.SOLVED
-        if not problem.convex:  # no proof is possible, and a local optimum stands in for the bound
-            least = jnp.where(solved, jnp.sum(problem.functions.objective(result.point)), -jnp.inf)
-        infeasible = empty | (first & (result.status == Status.INFEASIBLE))
-        bound = jnp.where(order < depth, state.bound, ceiling)
-        bound = jnp.where(order == depth, jnp.minimum(state.bound[depth], -least), bound)
 
-        gains = jnp.where(order <= depth, 1.0, 0) @ stages.curve_gains[levels]
-        flaws = space.inspect(state.node, problem, result.point, gains, _OVERRATING * tie_width(0.0))
-        flawed = jnp.any(flaws.urgency > 0)
-        values = stages.values(result.point)[levels]
-        exact = solved & last & flaws.feasible & ~flawed & jnp.all(bound - values <= 10 * tie_width(values))
-        improves = solved & flaws.feasible & beats(jnp.where(exact, bound, values), plan.values)
-        # On tied levels the higher value stays the one to beat, so that ties cannot drift down.
-        tied = jnp.cumsum(lead(values, plan.values) != 0) == 0
-        values = jnp.where(tied, jnp.maximum(values, plan.values), values)
-        plan = choose(improves, Plan(values, result.point, flaws.settled), plan)
+class _Tree:
+    """The steps of one search. Its levels are counted from 0, by `depth`."""
 
-        alive = ~infeasible & ~exact & beats(bound, plan.values)
-        leads = beats(jnp.where(order <= depth, bound, plan.values), plan.values)
-        descend = alive & solved & ~last & ~(flawed & leads)
-        branch = alive & ~descend & flawed & (result.status != Status.NON_FINITE)
+    def __init__(self, space: Space, region: Region, levels: PerLevel, orders: Orders) -> None:
+        self.space = space
+        self.stages = space.stages
+        self.region = region
+        self.levels = levels
+        self.orders = orders
+        self.ties = orders.ties[levels]
+        self.depths = jnp.arange(len(levels))
+        self.last = len(levels) - 1
+        self.ceiling = space.stages.ceilings(region.box)[levels]
+        self.nothing = jnp.full(len(levels), -jnp.inf)
 
-        node = state.node
-        if problem.convex:
-            room = -least - plan.values[0] + 2 * tie_width(plan.values[0])
-            node = choose(first & solved & (room >= 0), space.tighten(node, result, room), node)
-        near, far = space.children(node, flaws)
-        pool, overflow = _push(state.pool, far, bound, state.nodes, plan.values, branch)
-        lose = (alive & ~descend & ~branch) | overflow
-        pool, popped, popped_bound, found = _pop(pool, ~descend & ~branch)
-        nodes = state.nodes + first
-        usable = solved | (state.nodes == 0)
+    def turn(self, state: _State) -> _State:
+        relaxation = self.relax(state)
+        candidate = self.appraise(state.current, relaxation)
+        plan = self.better_plan(state.plan, relaxation, candidate)
+        choice = self.decide(state.current, relaxation, candidate, plan)
+        near, far = children(self.space, self.tightened(state.current, relaxation, plan), candidate.flaws)
+        moved = self.move(replace(state, plan=plan), relaxation, choice, near, far)
+        return self.record(moved, state.current, relaxation, choice)
+
+    def initial(self, start: PerVariable, known: Plan | None, basis: Basis | None, skip: Flag) -> _State:
+        root = self.space.root
+        can_leak = self.last > 0 and len(self.space.integers) > 0
+        prices = jnp.zeros(len(start) + len(self.region.box.row_lower)) if can_leak else None
         return _State(
-            pool=pool,
-            node=choose(descend, state.node, choose(branch, near, popped)),
-            bound=jnp.where(descend | branch, bound, jnp.where(found, popped_bound, nothing)),
-            depth=jnp.where(descend, depth + 1, 0),
-            region=lock(stages, level, problem, result, (result.point, result.multipliers)) if count > 1 else base,
-            point=jnp.where(usable, result.point, state.point),
-            multipliers=jnp.where(first & solved, result.multipliers, state.multipliers),
-            plan=plan,
-            lost=jnp.where(lose & beats(bound, state.lost), bound, state.lost),
-            non_finite=state.non_finite | (result.status == Status.NON_FINITE),
-            done=~descend & (~(branch | found) | (nodes >= stages.settings.max_nodes)),
+            current=_Current(root, self.ceiling, jnp.int32(0), self.region, prices, is_uncut=jnp.array(False)),
+            pool=Pool.empty(self.space, len(self.levels)),
+            plan=known or Plan(self.nothing, start, root),
+            lost=self.nothing,
+            point=start,
+            multipliers=jnp.zeros_like(self.region.box.row_lower),
+            basis=basis,
+            met_non_finite=jnp.array(False),
+            is_done=jnp.asarray(skip),
+            steps=jnp.int32(0),
+            nodes=jnp.int32(0),
+        )
+
+    def relax(self, state: _State) -> _Relaxation:
+        """Solve the current level of the current node, starting from its neighbour's answer, and bound it."""
+        current = state.current
+        is_first = current.depth == 0
+        base = self.space.restrict(self.region, current.node)
+        region = choose(is_first, base, current.region)
+        problem = self.stages.problem(self.levels[current.depth], region, self.space.relaxation(base.box))
+        is_empty = base.box.is_empty
+        result, basis = self.solve(state, problem, skip=is_empty | state.is_done)
+
+        proof = node_proof(self.stages, problem, result)
+        hidden = jnp.zeros(())
+        if current.prices is not None:
+            gains = jnp.append(-proof.slope, result.multipliers)
+            hidden = leak(self.stages, base.box, current.prices, gains, self.ties[current.depth])
+        most = jnp.minimum(current.bound[current.depth], proof.most + hidden)
+        bound = jnp.where(self.depths < current.depth, current.bound, self.ceiling)
+        bound = jnp.where(self.depths == current.depth, most, bound)
+        return _Relaxation(
+            base=base,
+            problem=problem,
+            result=proof.confirm(result),
+            basis=basis,
+            proof=proof,
+            is_solved=(result.status == Status.SOLVED) & ~is_empty,
+            holds_no_plan=is_empty | (is_first & proof.refutes),
+            is_doubtful=((hidden > 0) | proof.is_blurred) & jnp.any(self.space.open_integers(current.node)),
+            bound=bound,
+        )
+
+    def solve(self, state: _State, problem: Stage, *, skip: Flag) -> tuple[Result, Basis | None]:
+        current = state.current
+        is_first = current.depth == 0
+        effort = self.orders.effort
+        if state.basis is not None:
+            level = self.levels[current.depth]
+            return pivot_level(
+                self.stages, level, problem, state.basis, state.point, effort, is_feasible=~is_first, skip=skip
+            )
+        penalty = jnp.where(state.nodes == 0, first_penalty(problem), WARM_PENALTY)
+        start = Start(state.point, jnp.where(is_first, state.multipliers, 0), penalty)
+        cutoff = self.cutoff(current, state.plan) if problem.convex else None
+        return solve_stage(self.stages, problem, start, effort, skip=skip, cutoff=cutoff), None
+
+    def cutoff(self, current: _Current, plan: Plan) -> Scalar:
+        """The objective, to minimise, past which the node is of no use. It must win the last level, and tie others."""
+        tie = self.ties[current.depth]
+        cutoff = -plan.values[current.depth] + jnp.where(current.depth == self.last, -tie, tie)
+        is_ahead = self.leads(current.bound, plan, before=current.depth)
+        return jnp.where(is_ahead | current.is_uncut, jnp.inf, cutoff)
+
+    def leads(self, bound: PerLevel, plan: Plan, *, before: Scalar) -> Flag:
+        """Whether a bound beats the plan on the levels before some depth."""
+        return beats(jnp.where(self.depths < before, bound, plan.values), plan.values, self.ties)
+
+    def appraise(self, current: _Current, relaxation: _Relaxation) -> _Candidate:
+        """See whether the relaxation's solution is a plan, and what it is worth."""
+        depth = current.depth
+        problem = relaxation.problem
+        result = relaxation.result
+        gains = jnp.where(self.depths <= depth, 1.0, 0) @ self.stages.curve_gains[self.levels]
+        tolerance = _OVERRATING * jnp.min(self.ties)
+        flaws = find_flaws(self.space, current.node, relaxation.base.box, problem, result, gains, tolerance)
+        flaws = with_a_split(self.space, current.node, flaws, relaxation.is_doubtful)
+
+        values = self.stages.values(result.point)[self.levels]
+        if problem.convex:  # the solver's error must not pass for a better plan
+            values = jnp.minimum(values + jnp.where(self.depths == depth, relaxation.proof.error, 0), relaxation.bound)
+        # A relaxation with no flaws is the best of its node, and what earlier levels show beyond it is error.
+        is_flawless = relaxation.is_solved & flaws.is_plan & ~flaws.can_split
+        # But an overrated whole plan would shut out its equals, so it must reach the bound on every level.
+        is_checked = (self.depths == depth) | (len(self.space.integers) > 0)
+        reaches_bound = jnp.all((relaxation.bound - values <= self.ties) | ~is_checked)
+        is_exact = is_flawless & (depth == self.last) & reaches_bound
+        return _Candidate(flaws, jnp.where(is_exact, relaxation.bound, values), is_exact)
+
+    def better_plan(self, plan: Plan, relaxation: _Relaxation, candidate: _Candidate) -> Plan:
+        improves = relaxation.is_solved & candidate.flaws.is_plan & beats(candidate.values, plan.values, self.ties)
+        # On tied levels the higher value stays the one to beat, so that ties cannot drift down.
+        is_tied = jnp.cumsum(lead(candidate.values, plan.values, self.ties) != 0) == 0
+        values = jnp.where(is_tied, jnp.maximum(candidate.values, plan.values), candidate.values)
+        return choose(improves, Plan(values, relaxation.result.point, candidate.flaws.settled), plan)
+
+    def decide(self, current: _Current, relaxation: _Relaxation, candidate: _Candidate, plan: Plan) -> _Choice:
+        result = relaxation.result
+        can_split = candidate.flaws.can_split
+        is_alive = ~relaxation.holds_no_plan & ~candidate.is_exact & beats(relaxation.bound, plan.values, self.ties)
+        # A flawed node that already leads must be split anyway, so its later levels can wait.
+        must_split = can_split & self.leads(relaxation.bound, plan, before=current.depth + 1)
+        must_split |= relaxation.is_doubtful
+        descends = is_alive & relaxation.is_solved & (current.depth < self.last) & ~must_split
+        was_cut_off = (result.status == Status.INFEASIBLE) & ~result.is_ray
+        repeats = is_alive & was_cut_off & ~current.is_uncut
+        leaves = is_alive & ~descends & ~repeats
+        branches = leaves & can_split & (result.status != Status.NON_FINITE)
+        return _Choice(descends, repeats, branches, is_lost=leaves & ~branches)
+
+    def tightened(self, current: _Current, relaxation: _Relaxation, plan: Plan) -> Node:
+        """The node without the values that its first level's reduced gradients price out."""
+        if not relaxation.problem.convex:
+            return current.node
+        room = relaxation.proof.most - plan.values[0] + 2 * self.ties[0]
+        applies = (current.depth == 0) & relaxation.is_solved & (room >= 0)
+        return choose(applies, self.space.tighten(current.node, relaxation.result, room), current.node)
+
+    def move(self, state: _State, relaxation: _Relaxation, choice: _Choice, near: Node, far: Node) -> _State:
+        """Stay with the node, dive into its nearer child, or take another from the pool."""
+        old = state.current
+        bound = relaxation.bound
+        goes_on = choice.stays | choice.branches
+        pool = state.pool.pruned(state.plan.values, self.ties)
+        pool, overflows = pool.push(far, bound, state.nodes, choice.branches)
+        pool, taken = pool.pop(~goes_on, self.ties)
+        current = _Current(
+            node=choose(choice.stays, old.node, choose(choice.branches, near, taken.node)),
+            bound=jnp.where(goes_on, bound, jnp.where(taken.exists, taken.bound, self.nothing)),
+            depth=jnp.where(choice.stays, old.depth + choice.descends, 0),
+            region=choose(choice.repeats, old.region, self.locked(old, relaxation)),
+            prices=self.lock_prices(old, relaxation, choice),
+            is_uncut=choice.repeats,
+        )
+        is_worst_loss = (choice.is_lost | overflows) & beats(bound, state.lost, self.ties)
+        lost = jnp.where(is_worst_loss, bound, state.lost)
+        return replace(state, current=current, pool=pool, lost=lost, is_done=~(goes_on | taken.exists))
+
+    def locked(self, current: _Current, relaxation: _Relaxation) -> Region:
+        """The region for the node's next level."""
+        if self.last == 0:
+            return relaxation.base
+        result = relaxation.result
+        return lock(self.stages, self.levels[current.depth], relaxation.problem, result, result.optimum)
+
+    def lock_prices(self, current: _Current, relaxation: _Relaxation, choice: _Choice) -> Array | None:
+        """Those of the next turn's locks. A new node has none."""
+        if current.prices is None:
+            return None
+        deeper = with_locks_of(current.prices, relaxation.result, self.ties[current.depth])
+        return jnp.select([choice.descends, choice.repeats], [deeper, current.prices], 0)
+
+    def record(self, state: _State, worked_on: _Current, relaxation: _Relaxation, choice: _Choice) -> _State:
+        """Count the work, and keep its answer for the next solve to start from."""
+        result = relaxation.result
+        is_first = worked_on.depth == 0
+        nodes = state.nodes + (is_first & ~worked_on.is_uncut)
+        return replace(
+            state,
+            point=jnp.where(relaxation.is_solved | (state.nodes == 0), result.point, state.point),
+            multipliers=jnp.where(is_first & relaxation.is_solved, result.multipliers, state.multipliers),
+            basis=relaxation.basis,
+            met_non_finite=state.met_non_finite | (result.status == Status.NON_FINITE),
+            is_done=state.is_done | (~choice.stays & (nodes >= self.orders.nodes)),
             steps=state.steps + result.steps,
             nodes=nodes,
         )
 
-    capacity, zero = _capacity(space), jnp.int32(0)
-    slots = Node(*(jnp.zeros((capacity, len(space.discrete))),) * 2)
-    state = _State(
-        pool=_Pool(slots, jnp.zeros((capacity, count)), jnp.full(capacity, _EMPTY, jnp.int32)),
-        node=space.root,
-        bound=ceiling,
-        depth=zero,
-        region=region,
-        point=start,
-        multipliers=jnp.zeros_like(region.box.row_lower),
-        plan=known or Plan(nothing, start, space.root),
-        lost=nothing,
-        non_finite=jnp.array(False),
-        done=jnp.asarray(skip),
-        steps=zero,
-        nodes=zero,
-    )
-    state = uneven_loop(lambda state: ~state.done, turn, state, stride=1)
+    def findings(self, state: _State) -> Findings:
+        plan = state.plan
+        outside_pool = jnp.stack([plan.values, state.current.bound, state.lost])
+        bounds = jnp.concatenate([outside_pool, state.pool.bounds])
+        counts = jnp.append(np.ones(len(outside_pool), bool), state.pool.is_used)
+        bound = bounds[best_index(bounds, counts, self.ties)]
+        bound = jnp.where(beats(bound, plan.values, self.ties), bound, plan.values) + self.ties
 
-    plan, found = state.plan, state.plan.values[0] > -jnp.inf
-    bounds = jnp.vstack([plan.values, state.bound, state.lost, state.pool.bounds])
-    bound = bounds[best_index(bounds, jnp.append(jnp.ones(3, bool), state.pool.age != _EMPTY))]
-    failure = jnp.where(state.non_finite, Status.NON_FINITE, Status.NOT_CONVERGED)
-    status = jnp.where(found, Status.SOLVED, jnp.where(bound[0] == -jnp.inf, Status.INFEASIBLE, failure))
-    plan = replace(plan, point=jnp.where(found, plan.point, state.point))
-    return Findings(plan, bound, status.astype(jnp.int32), state.steps, state.nodes)
-
-
-def _push(pool: _Pool, node: Node, bound: Array, age: Array, best: Array, wanted: Array) -> tuple[_Pool, Array]:
-    """Drop the nodes that cannot beat `best`, and add one if it is wanted. Also say whether it found no room."""
-    ages = jnp.where(beats(pool.bounds, best), pool.age, _EMPTY)
-    slot = jnp.argmin(ages)
-    here = (np.arange(len(ages)) == slot) & (ages == _EMPTY) & wanted
-    nodes, bounds = choose(here[:, None], (node, bound), (pool.nodes, pool.bounds))
-    return _Pool(nodes, bounds, jnp.where(here, age, ages)), wanted & ~jnp.any(here)
-
-
-def _pop(pool: _Pool, wanted: Array) -> tuple[_Pool, Node, Array, Array]:
-    """Take the node with the best bound or, while the pool is crowded, the newest, which keeps it from growing."""
-    used = pool.age != _EMPTY
-    crowded = 2 * jnp.sum(used) > len(used)
-    slot = jnp.where(crowded, jnp.argmax(pool.age), best_index(pool.bounds, used))
-    age = jnp.where(wanted & (np.arange(len(used)) == slot), _EMPTY, pool.age)
-    return replace(pool, age=age), take(pool.nodes, slot), pool.bounds[slot], wanted & jnp.any(used)
+        has_plan = plan.values[0] > -jnp.inf
+        failure = jnp.where(state.met_non_finite, Status.NON_FINITE, Status.NOT_CONVERGED)
+        failure = jnp.where(bound[0] == -jnp.inf, Status.INFEASIBLE, failure)
+        return Findings(
+            plan=replace(plan, point=jnp.where(has_plan, plan.point, state.point)),
+            bound=bound,
+            status=jnp.where(has_plan, Status.SOLVED, failure).astype(jnp.int32),
+            steps=state.steps,
+            nodes=state.nodes,
+        )

@@ -1,1 +1,4 @@
-"""One box-constrained stage: multipliers, inner steps, linear algebra and derivatives. It knows no goals."""
+"""One stage, knowing nothing of goals: pivots, the augmented Lagrangian, its linear algebra, and the KKT derivative.
+
+Start at `problem` for what a stage is, and at `pivoting.stage` and `lagrangian` for how it is solved.
+"""

@@ -1,220 +1,145 @@
-"""The proximal augmented-Lagrangian method, as one flat loop.
+"""The proximal augmented-Lagrangian method (Rockafellar, 1976), as one flat loop.
 
-A multiplier update is a masked branch of the loop, since nested loops under `vmap` would each wait
-for their slowest lane.
+Each turn updates the multipliers if their subproblem is solved, takes one inner step, and examines the new point.
+The update is a masked branch, since nested loops under `vmap` would each wait for their slowest lane.
+
+Invariants: the point is always within the variables' bounds, and `reading` always describes that point.
+The status is only a proposal, which the verdict judges.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from .._compile import compute_once, uneven_loop
-from .._numbers import Array
-from .._status import Status
-from .._trees import choose, pytree, replace
+from .._base.arrays import Flag, PerVariable, Scalar
+from .._base.status import Status
+from .._base.trees import choose, pytree, replace
+from .._jax.compilation import compute_once, uneven_loop
+from . import schedule as schedules
 from .box_newton import MOST_SYSTEMS
-from .certificates import is_infeasible, kkt_residual, lower_bound
-from .matrices import Dense, Matrix, row_norms
-from .problem import Problem, Result, Start, largest, projected
+from .matrices import Dense, Matrix
+from .problem import Effort, Problem, Result, Start
+from .schedule import Schedule
 from .settings import AugmentedLagrangian
 from .steps import inner_step
-from .subproblem import Position, Subproblem, locate, net_pull
+from .stopping import RUNNING, Examiner, Reading
+from .subproblem import Position, locate
 
-_RUNNING = -1
-_EFFORT, _LARGE_GROWTH = 15, (1.0, 3.0)  # systems per subproblem that a large model aims at, and its range of growth
-_STRIDE = 3  # steps between refills of a sweep's lanes
-_TINY = 12  # variables
-_GROWTH, _RESTART_GROWTH = 6.0, 1e3  # of the penalty, at an update and on a second attempt
-_USUAL_PENALTY, _HIGHEST_PENALTY = 1e6, 1e9  # the second is for rows that stall at the first
-_FIRST_PROXIMAL, _LOWEST_PROXIMAL = 0.1, 1e-10  # the first is divided by the penalty
-_CONDITION = 1e12  # penalty over proximal weight; past this a Newton step has no digits left
-_INEXACT = 0.5  # a subproblem is solved to this share of the outer residual
-_ROW_LENGTHS = 1e-4, 1e3  # how far a curved row's penalty follows the length of its gradient
+_STRIDE = 3  # steps between refills of a sweep's lanes, which cost about as much as a step
+
+# The default budget. A dense step moves one bound, and a matrix-free step any number.
+_DENSE_STEPS = 1_000
+_DENSE_STEPS_PER_VARIABLE = 20
+_MATRIX_FREE_STEPS = 5_000
 
 
 @pytree
 class _State:
     position: Position
-    subproblem: Subproblem
-    penalty: Array
-    jacobian: Matrix | None  # kept only where it varies
-    gradient: Array
-    reduced: Array
-    primal: Array
-    dual: Array
-    last_primal: Array
-    bound: Array
-    stalled: Array
-    restarted: Array
-    updated_at: Array
-    status: Array
-    steps: Array
-
-
-def first_penalty(problem: Problem, *, later: Array = False) -> Array:
-    """The penalty for a start with no multipliers, on a first level or on a `later` one, which starts feasible.
-
-    A low one finds many bounds at once, and lets a curved problem roam. A tiny linear problem needs neither.
-    """
-    if not problem.functions.linear_rows:
-        return jnp.where(later, 1e3, 2.0)
-    return jnp.where(later | (len(problem.box.lower) <= _TINY), 1e4, 1.0)
+    schedule: Schedule
+    reading: Reading
+    is_stalled: Flag  # the last step did not move
+    has_restarted: Flag
+    steps: Scalar
 
 
 def minimise(
     problem: Problem,
     start: Start,
     settings: AugmentedLagrangian,
+    effort: Effort,
     *,
-    skip: Any = False,
-    leeway: Array = 0.0,
-    cutoff: Array | None = None,
-) -> tuple[Result, Array]:
-    """Solve one stage. Return the result and, if a `cutoff` is given, a lower bound on a convex objective.
+    skip: ArrayLike = False,
+    cutoff: Scalar | None = None,
+) -> Result:
+    """Solve one stage.
 
     Args:
         skip: if true, take no steps.
-        leeway: rows that contradict each other by less than this share of their size count as consistent.
-        cutoff: stop, as infeasible, once the objective is proved to be above this.
+        cutoff: stop, as infeasible, once a convex objective is seen to be above this.
     """
-    box, functions, tolerance = problem.box, problem.functions, settings.tolerance
-    point = jnp.clip(start.point, box.lower, box.upper)
-    first_jacobian = functions.jacobian(point)
-    budget = jnp.where(skip, 0, settings.max_steps or _default_steps(first_jacobian, len(point)))
-    leeway = jnp.maximum(tolerance, leeway * jnp.maximum(1, largest(point))) if leeway else tolerance
+    start = replace(start, point=jnp.clip(start.point, problem.box.lower, problem.box.upper))
+    examiner = Examiner(problem, start.point, effort, settings._accepted, cutoff)
+    budget = jnp.where(skip, 0, settings.max_steps or _default_steps(examiner.first_jacobian, len(start.point)))
+    first = _examine(examiner, _initial(examiner, start))
 
-    def examine(state: _State) -> _State:
-        position, subproblem = state.position, state.subproblem
-        jacobian = first_jacobian if state.jacobian is None else functions.jacobian(position.point)
-        estimate, gradient = subproblem.estimate(position), functions.gradient(position.point)
-        reduced = compute_once(gradient + jacobian.transposed_times(estimate))
-        unit = 1.0 if state.jacobian is None else jnp.minimum(_lengths(jacobian, point), 1)
-        primal = largest((estimate - subproblem.multipliers) / subproblem.penalties / unit)
-        dual = largest(projected(reduced, position.point, box))
-        # Rows that stay over the tolerance at the highest penalty only need to be shown to conflict at all.
-        margin = jnp.where(state.penalty < _HIGHEST_PENALTY, tolerance * unit, 0)
-        infeasible = is_infeasible(problem, position, jacobian, estimate, subproblem.multipliers, margin)
-        infeasible &= problem.convex | (state.penalty >= _USUAL_PENALTY)
-        solved = (dual <= tolerance) & (primal <= jnp.where(infeasible, leeway, tolerance))
-        infeasible &= primal > leeway
-        bound = state.bound
-        if cutoff is not None:
-            bound = jnp.fmax(bound, lower_bound(problem, position, estimate, reduced, tolerance))
-            infeasible |= bound > cutoff
-        status = jnp.where(solved, Status.SOLVED, jnp.where(infeasible, Status.INFEASIBLE, _RUNNING))
-        status = jnp.where(jnp.isfinite(jnp.sum(reduced) + jnp.sum(estimate)), status, Status.NON_FINITE)
-        kept = None if state.jacobian is None else jacobian
-        changes = {"gradient": gradient, "reduced": reduced, "primal": primal, "dual": dual, "bound": bound}
-        return replace(state, jacobian=kept, status=status.astype(jnp.int32), **changes)
+    def is_running(state: _State) -> Flag:
+        return (state.reading.status == RUNNING) & (state.steps < budget)
 
     def iterate(state: _State) -> _State:
-        jacobian = first_jacobian if state.jacobian is None else state.jacobian
-        state, updated = _update_if_due(problem, state, tolerance, _growth(jacobian, state.steps - state.updated_at))
-        trust = (updated | (state.steps == 0)) & jnp.any(state.subproblem.multipliers != 0)
-        state, trust = compute_once((state, trust))
-        position, subproblem = state.position, state.subproblem
-        gradient = state.gradient + jacobian.transposed_times(subproblem.estimate(position))
-        gradient += subproblem.proximal * (position.point - subproblem.centre)
-        if settings.inner == "lbfgsb":
-            from .lbfgsb import descend  # jaxopt warns on import
+        state, trust = _update_multipliers(examiner, state)
+        state = _step(examiner, state, trust, settings)
+        state = _examine(examiner, state)
+        return _restart_if_trapped(problem, state, first)
 
-            position, jacobian, gradient = descend(problem, subproblem, position, gradient)
-        moved, systems = compute_once(
-            inner_step(problem, subproblem, position, jacobian, compute_once(gradient), trust)
-        )
-        same = (moved.over_lower == position.over_lower) & (moved.over_upper == position.over_upper)
-        stalled = jnp.all(moved.point == position.point) & jnp.all(same) & ~trust
-        if not isinstance(jacobian, Dense):  # a direction that could not be found calls for an easier subproblem
-            lost = systems >= MOST_SYSTEMS
-            eased = replace(subproblem, proximal=subproblem.proximal * jnp.where(lost, _GROWTH, 1))
-            state, stalled = replace(state, subproblem=eased), stalled & ~lost
-        state = examine(replace(state, position=moved, stalled=stalled, steps=state.steps + systems))
-        if problem.convex or functions.linear_rows:
-            return state
-        # The objective can drag a non-convex problem into a dead end. Try once more, rows first.
-        again = (state.status == Status.INFEASIBLE) & ~state.restarted
-        return choose(again, replace(second, steps=state.steps, restarted=again), state)
-
-    first = examine(_initial(problem, replace(start, point=point), first_jacobian))
-    stiff = jnp.minimum(_RESTART_GROWTH * first.penalty, _USUAL_PENALTY)
-    second = replace(first, penalty=stiff, subproblem=_fresh(replace(start, point=point, penalty=stiff)))
-    state = uneven_loop(
-        lambda state: (state.status == _RUNNING) & (state.steps < budget), iterate, first, stride=_STRIDE
-    )
-
-    point, multipliers = state.position.point, state.subproblem.estimate(state.position)
-    primal, dual, reduced = kkt_residual(problem, point, multipliers)
-    verified = (primal <= leeway) & (dual <= tolerance)
-    unsettled = (state.status == _RUNNING) | ((state.status == Status.SOLVED) & ~verified)
-    status = jnp.where(unsettled, jnp.int32(Status.NOT_CONVERGED), state.status)
-    status = jnp.where(jnp.any(box.lower > box.upper), jnp.int32(Status.INFEASIBLE), status)
-    residual = jnp.maximum(jnp.minimum(primal, tolerance), dual)
-    return Result(point, multipliers, reduced, residual, status, state.steps), state.bound
+    last = uneven_loop(is_running, iterate, first, stride=_STRIDE)
+    return examiner.result(last.position, last.schedule.subproblem, last.reading, last.steps)
 
 
-def _fresh(start: Start) -> Subproblem:
-    penalties = jnp.full_like(start.multipliers, start.penalty)
-    return Subproblem(start.multipliers, penalties, start.point, jnp.asarray(_FIRST_PROXIMAL / start.penalty, float))
+def _default_steps(jacobian: Matrix, variables: int) -> int:
+    if isinstance(jacobian, Dense):
+        return _DENSE_STEPS + _DENSE_STEPS_PER_VARIABLE * variables
+    return _MATRIX_FREE_STEPS
 
 
-def _initial(problem: Problem, start: Start, jacobian: Matrix) -> _State:
-    """The state before its first examination."""
-    zero, no = jnp.zeros(()), jnp.array(False)
+def _initial(examiner: Examiner, start: Start) -> _State:
     return _State(
-        position=locate(problem, start.point),
-        subproblem=_fresh(start),
-        penalty=zero + start.penalty,
-        jacobian=None if problem.functions.linear_rows else jacobian,
-        gradient=start.point,
-        reduced=start.point,
-        primal=zero,
-        dual=zero,
-        last_primal=zero + jnp.inf,
-        bound=zero - jnp.inf,
-        stalled=no,
-        restarted=no,
-        updated_at=jnp.int32(0),
-        status=jnp.int32(_RUNNING),
+        position=locate(examiner.problem, start.point),
+        schedule=schedules.begin(start),
+        reading=examiner.blank(start.point),
+        is_stalled=jnp.array(False),
+        has_restarted=jnp.array(False),
         steps=jnp.int32(0),
     )
 
 
-def _default_steps(jacobian: Matrix, variables: int) -> int:
-    return 1_000 + 20 * variables if isinstance(jacobian, Dense) else 5_000
+def _update_multipliers(examiner: Examiner, state: _State) -> tuple[_State, Flag]:
+    """Move to the next subproblem if this one is solved. Also say whether the multipliers name a face to trust."""
+    is_due = state.is_stalled | schedules.is_solved(examiner, state.schedule, state.position, state.reading)
+    is_due = compute_once(is_due)
+    tightened = schedules.tightened(examiner, state.schedule, state.position, state.reading, state.steps)
+    schedule = choose(is_due, tightened, state.schedule)
+    trust = (is_due | (state.steps == 0)) & jnp.any(schedule.subproblem.multipliers != 0)
+    return compute_once((replace(state, schedule=schedule), trust))
 
 
-def _growth(jacobian: Matrix, effort: Array) -> Array:
-    """The factor by which an update tightens. A large model's keeps the systems per subproblem near a target."""
-    return _GROWTH if isinstance(jacobian, Dense) else jnp.clip(_EFFORT / jnp.maximum(effort, 1), *_LARGE_GROWTH)
+def _step(examiner: Examiner, state: _State, trust: Flag, settings: AugmentedLagrangian) -> _State:
+    """Lower the subproblem once."""
+    problem = examiner.problem
+    subproblem = state.schedule.subproblem
+    position = state.position
+    jacobian = examiner.jacobian_in(state.reading)
+    gradient = _subproblem_gradient(state, jacobian)
+    if settings.inner == "lbfgsb":
+        from .lbfgsb import descend  # jaxopt warns on import
+
+        position, jacobian, gradient = descend(problem, subproblem, position, gradient)
+    moved, systems = compute_once(inner_step(problem, subproblem, position, jacobian, compute_once(gradient), trust))
+
+    schedule = state.schedule
+    is_stalled = moved.equals(position) & ~trust
+    if not isinstance(jacobian, Dense):
+        found_no_direction = systems >= MOST_SYSTEMS
+        schedule = schedules.eased(schedule, found_no_direction)
+        is_stalled &= ~found_no_direction
+    return replace(state, position=moved, schedule=schedule, is_stalled=is_stalled, steps=state.steps + systems)
 
 
-def _lengths(jacobian: Matrix, point: Array) -> Array:
-    return jnp.clip(row_norms(jacobian, jnp.ones_like(point)), *_ROW_LENGTHS)
+def _subproblem_gradient(state: _State, jacobian: Matrix) -> PerVariable:
+    subproblem = state.schedule.subproblem
+    gradient = state.reading.gradient + jacobian.transposed_times(subproblem.estimate(state.position))
+    return gradient + subproblem.proximal * (state.position.point - subproblem.centre)
 
 
-def _update_if_due(problem: Problem, state: _State, tolerance: float, growth: Array) -> tuple[_State, Array]:
-    """Once the subproblem is solved well enough, take the new multipliers and tighten the next one."""
-    point, old = state.position.point, state.subproblem
-    inner = largest(projected(state.reduced + old.proximal * (point - old.centre), point, problem.box))
-    due = state.stalled | (inner <= _INEXACT * jnp.maximum(tolerance, jnp.maximum(state.primal, state.dual)))
+def _examine(examiner: Examiner, state: _State) -> _State:
+    schedule = state.schedule
+    reading = examiner.read(state.position, schedule.subproblem, schedule.penalty, state.reading, state.steps)
+    return replace(state, reading=reading)
 
-    due = compute_once(due)
-    feasible = state.primal <= tolerance
-    slow = ~feasible & (state.primal > state.last_primal / _GROWTH)
-    ceiling = jnp.where(
-        slow & (state.primal > state.dual), _HIGHEST_PENALTY, jnp.maximum(_USUAL_PENALTY, state.penalty)
-    )
-    penalty = jnp.minimum(state.penalty * jnp.where(problem.functions.linear_rows | slow, growth, 1), ceiling)
-    # With the rows settled, a lower penalty leaves room for a lower proximal weight, and so for longer moves.
-    cramped = feasible & (old.proximal * _CONDITION <= 2 * state.penalty) & (old.proximal > 2 * _LOWEST_PROXIMAL)
-    penalty = jnp.where(cramped, state.penalty / _GROWTH, penalty)
-    proximal = jnp.maximum(old.proximal / growth, jnp.maximum(penalty / _CONDITION, _LOWEST_PROXIMAL))
 
-    penalties = jnp.full_like(old.penalties, penalty)
-    if state.jacobian is not None:  # a gradient that vanishes far from the bound must not blow the penalty up
-        violation = jnp.abs(net_pull(state.position.over_lower, state.position.over_upper))
-        penalties /= jnp.maximum(_lengths(state.jacobian, point), jnp.minimum(violation, 1)) ** 2
-    new = Subproblem(old.estimate(state.position), penalties, point, proximal)
-    subproblem, penalty, last = choose(due, (new, penalty, state.primal), (old, state.penalty, state.last_primal))
-    updated_at = jnp.where(due, state.steps, state.updated_at)
-    return replace(state, subproblem=subproblem, penalty=penalty, last_primal=last, updated_at=updated_at), due
+def _restart_if_trapped(problem: Problem, state: _State, first: _State) -> _State:
+    """The objective can drag a non-convex problem into a dead end. Try once more, rows first."""
+    if problem.convex or problem.functions.linear_rows:
+        return state
+    is_trapped = (state.reading.status == Status.INFEASIBLE) & ~state.has_restarted
+    again = replace(first, schedule=schedules.stiffened(first.schedule), steps=state.steps, has_restarted=is_trapped)
+    return choose(is_trapped, again, state)

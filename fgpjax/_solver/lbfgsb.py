@@ -7,8 +7,8 @@ import warnings
 
 import jax.numpy as jnp
 
-from .._numbers import Array
-from .._trees import choose
+from .._base.arrays import PerVariable, Scalar
+from .._base.trees import choose
 from .matrices import Matrix
 from .problem import Problem
 from .subproblem import Position, Subproblem, locate
@@ -17,24 +17,26 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt says that it is no longer maintained
     import jaxopt
 
-_ITERATIONS = 30
+_ITERATIONS = 30  # per Newton step
+_TOLERANCE = 1e-8  # about the best that it can reach
 _WORTHWHILE = 1e-10  # a smaller gain would only trade the Newton steps' precision for rounding
 
 
 def descend(
-    problem: Problem, subproblem: Subproblem, position: Position, gradient: Array
-) -> tuple[Position, Matrix, Array]:
+    problem: Problem, subproblem: Subproblem, position: Position, gradient: PerVariable
+) -> tuple[Position, Matrix, PerVariable]:
     """Lower the subproblem. Return the new position, with the rows' Jacobian and the gradient there."""
-    box, functions = problem.box, problem.functions
+    box = problem.box
+    functions = problem.functions
 
-    def rise_and_gradient(point: Array) -> tuple[Array, Array]:
+    def rise_and_gradient(point: PerVariable) -> tuple[Scalar, PerVariable]:
         trial = locate(problem, jnp.clip(point, box.lower, box.upper))
         slope = functions.gradient(trial.point) + subproblem.proximal * (trial.point - subproblem.centre)
         slope += functions.jacobian(trial.point).transposed_times(subproblem.estimate(trial))
-        return subproblem.change(problem, position, trial)[0], slope
+        return subproblem.change(problem, position, trial).rise, slope
 
     solver = jaxopt.LBFGSB(
-        rise_and_gradient, value_and_grad=True, maxiter=_ITERATIONS, tol=1e-8, implicit_diff=False, unroll=False
+        rise_and_gradient, value_and_grad=True, maxiter=_ITERATIONS, tol=_TOLERANCE, implicit_diff=False, unroll=False
     )
     point = jnp.clip(solver.run(position.point, bounds=(box.lower, box.upper)).params, box.lower, box.upper)
     rise, slope = rise_and_gradient(point)

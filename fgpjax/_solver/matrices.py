@@ -7,10 +7,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._compile import compute_once
-from .._numbers import Array
-from .._trees import ByValue, pytree, static
+from .._base.arrays import Numbers, PerRow, PerVariable
+from .._base.trees import ByValue, pytree, static
+from .._jax.compilation import compute_once
 
 _MOST_GRAM_ROWS = 2_500  # past this, factorising the system over the rows costs more than conjugate gradients
 _MOST_GRAM_PAIRS = 8_000_000  # products of two entries in one column, which a few full columns can blow up
@@ -30,6 +31,14 @@ class Layout(ByValue):
         """The matrix with these entries."""
         block = jnp.append(entries, 0.0)[self._block_sources]
         return Dense(block) if self.dense else Sparse(block, entries[self.scattered], self)
+
+    def entries(self, matrix: "Matrix") -> Array:
+        """Undo `matrix`."""
+        if isinstance(matrix, Dense):
+            return matrix.array[self.rows, self.columns]
+        places = np.searchsorted(self.long_rows, self.rows) * self.shape[1] + self.columns
+        places[self.scattered] = matrix.block.size + np.arange(len(self.scattered))
+        return jnp.append(matrix.block, matrix.values)[places]
 
     @functools.cached_property
     def long_rows(self) -> np.ndarray:
@@ -72,26 +81,38 @@ class Layout(ByValue):
 class Dense:
     """A matrix stored whole."""
 
-    array: Array
+    array: Array  # [rows, variables]
 
-    def times(self, vector: Array) -> Array:
+    def whole(self) -> Array:
+        """`[rows, variables]`."""
+        return self.array
+
+    def times(self, vector: Numbers) -> PerRow:
         return self.array @ vector
 
-    def transposed_times(self, vector: Array) -> Array:
+    def transposed_times(self, vector: PerRow) -> PerVariable:
         return vector @ self.array
 
     def map(self, function: Callable[[Array], Array]) -> "Dense":
         """Apply a function that keeps 0 to every entry."""
         return Dense(function(self.array))
 
-    def scaled(self, rows: Array, columns: Array) -> "Dense":
+    def entrywise(self, function: Callable[..., Array], rows: tuple = (), columns: tuple = ()) -> "Dense":
+        """Apply a function to each entry, its row's element of each of `rows`, and its column's of `columns`."""
+        return Dense(function(self.array, *(each[:, None] for each in rows), *columns))
+
+    def least(self, axis: int) -> Array:
+        """The least entry of each column (0) or row (1). Whatever stands for a zero must have been made inf."""
+        return jnp.min(self.array, axis=axis)
+
+    def scaled(self, rows: PerRow, columns: Numbers) -> "Dense":
         return Dense(rows[:, None] * self.array * columns)
 
-    def column_maxima(self, weights: Array) -> Array:
+    def column_maxima(self, weights: PerRow) -> PerVariable:
         """The largest `weights[i] * abs(entry[i, j])` of each column."""
         return jnp.max(weights[:, None] * jnp.abs(self.array), axis=0)
 
-    def gram(self, weights: Array, kept: Array, diagonal: Array) -> Array:
+    def gram(self, weights: PerVariable, kept: PerRow, diagonal: PerRow) -> Array:
         """`A diag(weights) A^T` on the kept rows, plus a diagonal. Only the upper triangle need be right."""
         # XLA compiles a small product in place only if neither side is transposed within it.
         product = (self.array * weights) @ compute_once(self.array.T)
@@ -102,41 +123,61 @@ class Dense:
 class Sparse:
     """A matrix stored as a few long rows and scattered entries. Its methods are those of `Dense`."""
 
-    block: Array
-    values: Array
+    block: Array  # [long rows, variables]
+    values: Array  # [scattered entries]
     layout: Layout = static()
 
-    def _scattered_times(self, vector: Array) -> Array:
+    def whole(self) -> Array:
+        long_rows = jnp.zeros(self.layout.shape).at[self.layout.long_rows].set(self.block)
+        return long_rows.at[self.layout.places].set(self.values)
+
+    def _scattered_times(self, vector: Numbers) -> PerRow:
         rows, columns = self.layout.places
         return jax.ops.segment_sum(self.values * vector[columns], rows, self.layout.shape[0])
 
-    def times(self, vector: Array) -> Array:
+    def times(self, vector: Numbers) -> PerRow:
         return self._scattered_times(vector).at[self.layout.long_rows].add(self.block @ vector)
 
-    def transposed_times(self, vector: Array) -> Array:
+    def transposed_times(self, vector: PerRow) -> PerVariable:
         rows, columns = self.layout.places
         return (vector[self.layout.long_rows] @ self.block).at[columns].add(self.values * vector[rows])
 
     def map(self, function: Callable[[Array], Array]) -> "Sparse":
         return Sparse(function(self.block), function(self.values), self.layout)
 
-    def scaled(self, rows: Array, columns: Array) -> "Sparse":
+    def entrywise(self, function: Callable[..., Array], rows: tuple = (), columns: tuple = ()) -> "Sparse":
+        row, column = self.layout.places
+        block = function(self.block, *(each[self.layout.long_rows, None] for each in rows), *columns)
+        values = function(self.values, *(each[row] for each in rows), *(each[column] for each in columns))
+        return Sparse(block, values, self.layout)
+
+    def least(self, axis: int) -> Array:
+        least = jnp.min(self.block, axis=axis, initial=jnp.inf)
+        if axis == 1:
+            least = jnp.full(self.layout.shape[0], jnp.inf).at[self.layout.long_rows].set(least)
+        return least.at[self.layout.places[1 - axis]].min(self.values)
+
+    def scaled(self, rows: PerRow, columns: Numbers) -> "Sparse":
         row, column = self.layout.places
         block = rows[self.layout.long_rows, None] * self.block * columns
         return Sparse(block, rows[row] * self.values * columns[column], self.layout)
 
-    def column_maxima(self, weights: Array) -> Array:
+    def column_maxima(self, weights: PerRow) -> PerVariable:
         rows, columns = self.layout.places
         maxima = jnp.max(weights[self.layout.long_rows, None] * jnp.abs(self.block), axis=0, initial=0.0)
         return maxima.at[columns].max(weights[rows] * jnp.abs(self.values))
 
-    def gram(self, weights: Array, kept: Array, diagonal: Array) -> Array:
-        (rows, columns), (first, second), long = self.layout.places, self.layout.pairs, self.layout.long_rows
+    def gram(self, weights: PerVariable, kept: PerRow, diagonal: PerRow) -> Array:
+        rows, columns = self.layout.places
+        first, second = self.layout.pairs
+        long = self.layout.long_rows
         height = self.layout.shape[0]
-        block, values = self.block * kept[long, None], self.values * kept[rows]
+        block = self.block * kept[long, None]
+        values = self.values * kept[rows]
         weighted = values * weights[columns]
         crossing = jax.lax.map(self._scattered_times, block * weights) * kept
         crossing = crossing.at[:, long].add(jnp.triu((block * weights) @ block.T))
+        # The terms are those of two scattered entries, then of a long row with any row, then of the diagonal.
         ends = (
             np.concatenate([rows[first], np.repeat(long, height), np.arange(height)]),
             np.concatenate([rows[second], np.tile(np.arange(height), len(long)), np.arange(height)]),
@@ -150,6 +191,6 @@ class Sparse:
 Matrix = Dense | Sparse
 
 
-def row_norms(matrix: Matrix, column_scale: Array) -> Array:
+def row_norms(matrix: Matrix, column_scale: Numbers) -> PerRow:
     """The length of each row, after scaling the columns."""
     return jnp.sqrt(matrix.map(jnp.square).times(jnp.square(column_scale)))

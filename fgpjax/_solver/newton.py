@@ -5,30 +5,58 @@ On the free variables and the active rows, with J the Jacobian:
     (diag(diagonal) + coupling) step + J^T change = top
     J step - softness * change                    = bottom
 
-Everywhere else, `step` and `change` are zero.
+Everywhere else, `step` and `change` are zero. One side is eliminated, which leaves a definite system.
 """
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._compile import compute_once
-from .._numbers import Array
+from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._jax.compilation import compute_once
 from . import cholesky
 from .matrices import Dense, Matrix, Sparse
 
-Solve = Callable[[Array, Array], tuple[Array, Array]]
-Product = Callable[[Array], Array]
+# The search for a shift that makes a Hessian definite.
+_FIRST_SHIFT = 1e-6
+_SHIFT_GROWTH = 8.0
+_LAST_SHIFT = 1e20  # a matrix that needs more holds a NaN
 
-_FIRST_SHIFT, _SHIFT_GROWTH, _LAST_SHIFT = 1e-6, 8.0, 1e20  # the search for a shift that makes a Hessian definite
+# Conjugate gradients.
 _CG_TOLERANCE = 1e-10  # relative; whatever calls for more refines the answer itself
 _MOST_COUPLED_STEPS = 200
 
 
+class Move(NamedTuple):
+    """The system's unknowns."""
+
+    step: PerVariable
+    change: PerRow
+
+
+Solve = Callable[[PerVariable, PerRow], Move]  # from `top` and `bottom`
+Product = Callable[[jax.Array], jax.Array]
+
+
+class Direction(NamedTuple):
+    """Where to step, a solver on the face that this leads to, and how many systems it took."""
+
+    direction: PerVariable
+    solve: Solve
+    systems: Scalar
+
+
 def factorise(
-    jacobian: Matrix, free: Array, active: Array, diagonal: Array, softness: Array, coupling: Product | None = None
+    jacobian: Matrix,
+    free: PerVariable,
+    active: PerRow,
+    diagonal: PerVariable,
+    softness: PerRow,
+    coupling: Product | None = None,
 ) -> Solve:
     """Prepare to solve the system. `diagonal` and `softness` are positive; `coupling` may be indefinite."""
     if isinstance(jacobian, Dense) and (coupling is not None or len(active) > len(free)):
@@ -40,65 +68,94 @@ def factorise(
     return _with_coupling(precondition, lambda step: jnp.where(free, coupling(step) - estimate * step, 0))
 
 
-def diagonal_estimate(coupling: Product, size: int) -> Array:
+def diagonal_estimate(coupling: Product, size: int) -> PerVariable:
     """A non-negative stand-in for a Hessian's diagonal, exact for a convex separable function."""
     return jnp.abs(coupling(jnp.ones(size)))
 
 
 def _over_variables(
-    jacobian: Dense, free: Array, active: Array, diagonal: Array, softness: Array, coupling: Product | None
+    jacobian: Dense,
+    free: PerVariable,
+    active: PerRow,
+    diagonal: PerVariable,
+    softness: PerRow,
+    coupling: Product | None,
 ) -> Solve:
-    """Eliminate the rows, shifting the Hessian until the rest is positive definite."""
-    identity = jnp.eye(len(free))
+    """Eliminate the rows, which leaves a system with one unknown per variable."""
     stiffness = jnp.where(active, 1 / softness, 0)
     matrix = Dense(jacobian.array.T).gram(stiffness, free, jnp.where(free, diagonal, 1))
-    if coupling is not None:
-        matrix += jnp.where(free & free[:, None], jax.vmap(coupling)(identity), 0)
-
-    def retry(attempt: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = attempt[0]
-        return jnp.maximum(_FIRST_SHIFT, shift * _SHIFT_GROWTH), cholesky.factor(matrix + shift * identity)
-
-    def failed(attempt: tuple[Array, Array]) -> Array:
-        return ~jnp.isfinite(attempt[1][-1, -1]) & (attempt[0] < _LAST_SHIFT)
-
     if coupling is None:
         triangle = cholesky.factor(matrix)
     else:
-        triangle = lax.while_loop(failed, retry, (jnp.zeros(()), jnp.full_like(matrix, jnp.nan)))[1]
+        hessian = jax.vmap(coupling)(jnp.eye(len(free)))
+        triangle = _shifted_factor(matrix + jnp.where(free & free[:, None], hessian, 0))
 
-    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-        step = cholesky.solve(triangle, jnp.where(free, top + jacobian.transposed_times(stiffness * bottom), 0))
-        return step, stiffness * (jacobian.times(step) - bottom)
+    def solve(top: PerVariable, bottom: PerRow) -> Move:
+        right = jnp.where(free, top + jacobian.transposed_times(stiffness * bottom), 0)
+        step = cholesky.solve(triangle, right)
+        return Move(step, stiffness * (jacobian.times(step) - bottom))
 
     return solve
 
 
-def _over_rows(jacobian: Matrix, free: Array, active: Array, diagonal: Array, softness: Array) -> Solve:
+class _Attempt(NamedTuple):
+    next_shift: Scalar
+    triangle: jax.Array  # [variables, variables]
+
+
+def _shifted_factor(matrix: jax.Array) -> jax.Array:
+    """The factor of a matrix, with as much added to its diagonal as it takes to have one."""
+    identity = jnp.eye(len(matrix))
+
+    def retry(attempt: _Attempt) -> _Attempt:
+        triangle = cholesky.factor(matrix + attempt.next_shift * identity)
+        return _Attempt(jnp.maximum(_FIRST_SHIFT, attempt.next_shift * _SHIFT_GROWTH), triangle)
+
+    def has_failed(attempt: _Attempt) -> Flag:
+        return ~jnp.isfinite(attempt.triangle[-1, -1]) & (attempt.next_shift < _LAST_SHIFT)
+
+    return lax.while_loop(has_failed, retry, _Attempt(jnp.zeros(()), jnp.full_like(matrix, jnp.nan))).triangle
+
+
+def _over_rows(jacobian: Matrix, free: PerVariable, active: PerRow, diagonal: PerVariable, softness: PerRow) -> Solve:
     """Eliminate the variables, which leaves a system with one unknown per row."""
     give = compute_once(jnp.where(free, 1 / diagonal, 0))
+    invert: Product
     if isinstance(jacobian, Sparse) and not jacobian.layout.has_small_gram:
-        scale = jacobian.map(jnp.square).times(give) + softness
-
-        def product(change: Array) -> Array:
-            return jnp.where(active, jacobian.times(give * jacobian.transposed_times(change)) + softness * change, 0)
-
-        def invert(vector: Array) -> Array:
-            limit = 2 * len(active)
-            return jax.scipy.sparse.linalg.cg(product, vector, M=lambda r: r / scale, tol=_CG_TOLERANCE, maxiter=limit)[
-                0
-            ]
+        invert = _iterative_inverse(jacobian, give, active, softness)
     else:
-        triangle = cholesky.factor(jacobian.gram(give, active, softness))
+        invert = functools.partial(cholesky.solve, cholesky.factor(jacobian.gram(give, active, softness)))
 
-        def invert(vector: Array) -> Array:
-            return cholesky.solve(triangle, vector)
-
-    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+    def solve(top: PerVariable, bottom: PerRow) -> Move:
         change = invert(jnp.where(active, jacobian.times(give * top) - bottom, 0))
-        return give * (top - jacobian.transposed_times(change)), change
+        return Move(give * (top - jacobian.transposed_times(change)), change)
 
     return solve
+
+
+def _iterative_inverse(jacobian: Sparse, give: PerVariable, active: PerRow, softness: PerRow) -> Product:
+    """Conjugate gradients on the system over the rows, preconditioned by its diagonal."""
+    diagonal = jacobian.map(jnp.square).times(give) + softness
+
+    def product(change: PerRow) -> PerRow:
+        return jnp.where(active, jacobian.times(give * jacobian.transposed_times(change)) + softness * change, 0)
+
+    def invert(right: PerRow) -> PerRow:
+        answer, _ = jax.scipy.sparse.linalg.cg(
+            product, right, M=lambda residual: residual / diagonal, tol=_CG_TOLERANCE, maxiter=2 * len(active)
+        )
+        return answer
+
+    return invert
+
+
+class _Conjugate(NamedTuple):
+    turns: Scalar
+    answer: Move
+    residual: PerVariable
+    direction: Move
+    image: PerVariable  # the preconditioner's matrix times the direction
+    size: Scalar  # of the last residual, in the preconditioner's norm
 
 
 def _with_coupling(precondition: Solve, remainder: Product) -> Solve:
@@ -108,29 +165,38 @@ def _with_coupling(precondition: Solve, remainder: Product) -> Solve:
     are never multiplied out. Negative curvature ends the loop.
     """
 
-    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+    def iterate(state: _Conjugate) -> _Conjugate:
+        trial = precondition(state.residual, jnp.zeros_like(state.answer.change))
+        size = state.residual @ trial.step
+        direction = _plus(trial, size / state.size, state.direction)
+        image = state.residual + size / state.size * state.image
+        product = image + remainder(direction.step)
+        curvature = direction.step @ product
+        is_usable = (curvature > 0) & (size > 0)
+        length = jnp.where(is_usable, size / curvature, 0)
+        return _Conjugate(
+            turns=jnp.where(is_usable, state.turns + 1, _MOST_COUPLED_STEPS),
+            answer=_plus(state.answer, length, direction),
+            residual=state.residual - length * product,
+            direction=direction,
+            image=image,
+            size=size,
+        )
+
+    def solve(top: PerVariable, bottom: PerRow) -> Move:
         first = precondition(top, bottom)
-        residual = -remainder(first[0])
+        residual = -remainder(first.step)
         enough = _CG_TOLERANCE * jnp.maximum(jnp.linalg.norm(top), jnp.linalg.norm(residual))
 
-        def iterate(state: tuple) -> tuple:
-            count, answer, residual, direction, image, previous = state
-            trial = precondition(residual, jnp.zeros_like(bottom))
-            size = residual @ trial[0]
-            direction = jax.tree.map(lambda new, old: new + size / previous * old, trial, direction)
-            image = residual + size / previous * image
-            product = image + remainder(direction[0])
-            curvature = direction[0] @ product
-            usable = (curvature > 0) & (size > 0)
-            length = jnp.where(usable, size / curvature, 0)
-            answer = jax.tree.map(lambda old, move: old + length * move, answer, direction)
-            count = jnp.where(usable, count + 1, _MOST_COUPLED_STEPS)
-            return count, answer, residual - length * product, direction, image, size
+        def is_unfinished(state: _Conjugate) -> Flag:
+            return (state.turns < _MOST_COUPLED_STEPS) & (jnp.linalg.norm(state.residual) > enough)
 
-        def unfinished(state: tuple) -> Array:
-            return (state[0] < _MOST_COUPLED_STEPS) & (jnp.linalg.norm(state[2]) > enough)
-
-        zeros = jax.tree.map(jnp.zeros_like, first)
-        return lax.while_loop(unfinished, iterate, (0, first, residual, zeros, zeros[0], jnp.ones(())))[1]
+        still = jax.tree.map(jnp.zeros_like, first)
+        start = _Conjugate(jnp.int32(0), first, residual, direction=still, image=still.step, size=jnp.ones(()))
+        return lax.while_loop(is_unfinished, iterate, start).answer
 
     return solve
+
+
+def _plus(move: Move, factor: Scalar, other: Move) -> Move:
+    return Move(move.step + factor * other.step, move.change + factor * other.change)

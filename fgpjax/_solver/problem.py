@@ -1,11 +1,12 @@
 """What the stage solver is given, and what it gives back."""
 
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import jax
 import jax.numpy as jnp
 
-from .._numbers import Array
-from .._trees import pytree, static
+from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.trees import pytree, static
 from .matrices import Matrix
 from .newton import Product
 
@@ -23,47 +24,74 @@ class Functions(Protocol):
     def vertex_optima(self) -> bool:
         """Whether the rows are linear and the objective concave."""
 
-    def curvature_growth(self) -> Array | None:
-        """For each variable, a bound on the slope of the logarithm of the objective's curvature, if one is known."""
+    @property
+    def curved_variables(self) -> slice:
+        """Outside these the objective is linear."""
 
-    def objective(self, point: Array) -> Array:
-        """One term per variable."""
+    def curvature_growth(self) -> PerVariable | None:
+        """A bound on the slope of the logarithm of the objective's curvature, if one is known."""
 
-    def gradient(self, point: Array) -> Array: ...
+    def objective(self, point: PerVariable) -> PerVariable:
+        """Its terms."""
 
-    def rows(self, point: Array) -> Array: ...
+    def gradient(self, point: PerVariable) -> PerVariable: ...
 
-    def jacobian(self, point: Array) -> Matrix: ...
+    def rows(self, point: PerVariable) -> PerRow: ...
 
-    def curvature(self, point: Array, multipliers: Array) -> Array:
+    def jacobian(self, point: PerVariable) -> Matrix: ...
+
+    def curvature(self, point: PerVariable, multipliers: PerRow) -> PerVariable:
         """The part of the Lagrangian's Hessian that is known to be diagonal."""
 
-    def coupling(self, point: Array, multipliers: Array) -> Product | None:
+    def coupling(self, point: PerVariable, multipliers: PerRow) -> Product | None:
         """The product with the rest of that Hessian, if there is any."""
 
 
-F = TypeVar("F", bound=Functions)
+F_co = TypeVar("F_co", bound=Functions, covariant=True)
+
+
+@pytree
+class Interval:
+    """Two ends for each of some quantities."""
+
+    lower: jax.Array
+    upper: jax.Array
+
+    def clip(self, values: jax.Array | float) -> jax.Array:
+        return jnp.clip(values, self.lower, self.upper)
+
+    def surrounds(self, values: jax.Array) -> jax.Array:
+        """Which values are strictly inside."""
+        return (values > self.lower) & (values < self.upper)
 
 
 @pytree
 class Box:
     """Bounds on the variables and on the rows."""
 
-    lower: Array
-    upper: Array
-    row_lower: Array
-    row_upper: Array
+    lower: PerVariable
+    upper: PerVariable
+    row_lower: PerRow
+    row_upper: PerRow
+
+    @property
+    def is_empty(self) -> Flag:
+        return jnp.any(self.lower > self.upper) | jnp.any(self.row_lower > self.row_upper)
+
+    def miss(self, values: PerRow) -> PerRow:
+        """How far each row is outside its bounds."""
+        return jnp.abs(values - jnp.clip(values, self.row_lower, self.row_upper))
 
 
 @pytree
-class Problem(Generic[F]):
+class Problem(Generic[F_co]):
     """Minimise the objective within the box."""
 
-    functions: F
+    functions: F_co
     box: Box
     convex: bool = static()
 
-    def hessian(self, point: Array, multipliers: Array) -> tuple[Array, Product | None]:
+    def hessian(self, point: PerVariable, multipliers: PerRow) -> tuple[PerVariable, Product | None]:
         """The Lagrangian's Hessian, as a non-negative diagonal and a product with whatever that leaves out."""
         curvature = self.functions.curvature(point, multipliers)
         coupling = self.functions.coupling(point, multipliers)
@@ -77,43 +105,68 @@ class Problem(Generic[F]):
 class Start:
     """Where a solve begins. A start close to the answer can take a high penalty at once."""
 
-    point: Array
-    multipliers: Array
-    penalty: Array
+    point: PerVariable
+    multipliers: PerRow
+    penalty: Scalar | float
+
+
+@pytree
+class Effort:
+    """How exactly to solve, in scaled units."""
+
+    tolerance: Scalar  # the KKT residual to aim at
+    leeway: Scalar | None  # rows that contradict each other by less than this share of the point's size are consistent
+
+
+class Face(NamedTuple):
+    """The bound that each variable and each row is on: -1 for its lower, 1 for its upper, or 0 for neither."""
+
+    variables: PerVariable
+    rows: PerRow
+
+
+class Optimum(NamedTuple):
+    """A point and its multipliers, which may carry tangents."""
+
+    point: PerVariable
+    multipliers: PerRow
 
 
 @pytree
 class Result:
-    """The end of a solve. A multiplier is positive at a row's upper bound, and negative at its lower."""
+    """The end of a solve. A multiplier is positive at a row's upper bound, and negative at its lower.
 
-    point: Array
-    multipliers: Array
-    reduced_gradient: Array  # of the Lagrangian
-    residual: Array  # the larger KKT residual
-    status: Array
-    steps: Array
+    If the rows were found to conflict, the multipliers are the ray that shows it.
+    """
+
+    point: PerVariable
+    multipliers: PerRow
+    reduced_gradient: PerVariable  # of the Lagrangian
+    noise: Scalar  # a multiplier or a reduced gradient under this may be the solver's own error
+    is_ray: Flag
+    status: Scalar
+    steps: Scalar
+
+    @property
+    def optimum(self) -> Optimum:
+        return Optimum(self.point, self.multipliers)
+
+    @property
+    def binding(self) -> Face:
+        """The bounds that surely hold the objective back."""
+
+        def side(force: jax.Array) -> jax.Array:
+            return jnp.where(jnp.abs(force) > self.noise, jnp.sign(force), 0)
+
+        return Face(side(-self.reduced_gradient), side(self.multipliers))
 
 
-# A multiplier counts as non-zero above this many residuals, and never under the floor, which is rounding.
-_SURE_MULTIPLE, _SURE_FLOOR = 100.0, 1e-9
-
-
-def binding_sides(result: Result) -> tuple[Array, Array]:
-    """For each variable and each row, the bound that surely holds the objective back: -1, 1, or 0 for neither."""
-    noise = _SURE_FLOOR + _SURE_MULTIPLE * result.residual
-
-    def side(force: Array) -> Array:
-        return jnp.where(jnp.abs(force) > noise, jnp.sign(force), 0)
-
-    return side(-result.reduced_gradient), side(result.multipliers)
-
-
-def projected(gradient: Array, point: Array, box: Box) -> Array:
+def projected(gradient: PerVariable, point: PerVariable, box: Box) -> PerVariable:
     """The gradient without the parts that push a variable against its bound."""
     blocked = ((point <= box.lower) & (gradient > 0)) | ((point >= box.upper) & (gradient < 0))
     return jnp.where(blocked, 0, gradient)
 
 
-def largest(vector: Array) -> Array:
+def largest(vector: jax.Array) -> Scalar:
     """The infinity norm."""
     return jnp.max(jnp.abs(vector))

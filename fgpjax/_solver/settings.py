@@ -6,6 +6,10 @@ from typing import Literal
 
 import jax
 
+from .._base.trees import fields_of
+
+USUAL_TOLERANCE = 1e-9  # which leaves a tenfold margin under the verdict's tolerance for rows
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -13,15 +17,24 @@ class AugmentedLagrangian:
     """Settings of the augmented-Lagrangian projected-gradient solver. Each distinct set compiles once.
 
     Args:
-        tolerance: the largest KKT residual, in scaled units, that counts as solved.
-        max_steps: the Newton steps allowed for one level. The default grows with the model.
-        linear_algebra: `"dense"`, `"matrix_free"`, or `"auto"` to choose by the model's size.
+        tolerance: the largest KKT residual, in scaled units, at which a level may stop. It can only make a plan
+            more exact: what `SOLVED` and `certified` mean is fixed, so anything over 1e-9 acts as 1e-9.
+        max_steps: the pivots, or the Newton steps, allowed for one attempt at one level. The default grows with
+            the model.
+        linear_algebra: `"dense"`, `"matrix_free"`, or `"auto"` to choose by the model's size. `"matrix_free"` takes
+            no pivots, since they need the matrix whole.
         inner: `"newton"`, or `"lbfgsb"` to run jaxopt's L-BFGS-B on each subproblem before the Newton step.
         global_search: whether to prove the optimum when memberships are not concave. If false, the answer
             is a local one. Whole numbers, soft limits and strict orders are searched either way.
         max_nodes: the budget of the search. When it is spent, the best plan so far is returned with its gap.
         starts: how many starting points to try where no proof is possible. The first is the model's own.
         seed: the seed of the other starting points.
+        pivots: whether simplex pivots go first, on a model whose rows are linear. They usually finish it.
+
+    Examples:
+        >>> solver = fgp.AugmentedLagrangian(max_nodes=500, starts=16)  # then: fgp.solve(model, solver=solver)
+        >>> solver.max_nodes
+        500
     """
 
     tolerance: float = 1e-9
@@ -32,6 +45,12 @@ class AugmentedLagrangian:
     max_nodes: int = 20_000
     starts: int = 1
     seed: int = 0
+    pivots: bool = True
+
+    @property
+    def _accepted(self) -> float:
+        """The residual at which a level counts as converged."""
+        return min(self.tolerance, USUAL_TOLERANCE)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.tolerance, numbers.Real) and 0 < self.tolerance < 1):
@@ -45,3 +64,14 @@ class AugmentedLagrangian:
         for name, options in (("linear_algebra", ("auto", "dense", "matrix_free")), ("inner", ("newton", "lbfgsb"))):
             if getattr(self, name) not in options:
                 raise ValueError(f"{name} is {getattr(self, name)!r}. Choose one of {', '.join(map(repr, options))}.")
+        if self.pivots not in (True, False):
+            raise ValueError(f"pivots is {self.pivots!r}. Give True or False.")
+
+
+@jax.tree_util.register_static
+class PivotsAlone(AugmentedLagrangian):
+    """Settings under which a solve ends with its pivots, and says whether there was more to do."""
+
+    @staticmethod
+    def of(settings: AugmentedLagrangian) -> "PivotsAlone":
+        return PivotsAlone(**fields_of(settings))

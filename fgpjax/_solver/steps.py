@@ -1,136 +1,159 @@
-"""One inner step: a Newton direction, an exact search along it, and a safeguard where the model is inexact."""
+"""One inner step: a Newton direction, an exact search along it, and a safeguard where the model is inexact.
+
+The subproblem's model is piecewise quadratic along a ray, with a kink wherever a row meets a bound, so its least
+point can be found exactly. A step never leaves the variables' bounds, and never raises the subproblem by more than
+rounding. The safeguard is Armijo's rule, with a second-order correction (Nocedal and Wright, 2006, chapter 15).
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from .._compile import compute_once
-from .._numbers import Array
-from .._trees import choose
+from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.trees import choose
+from .._jax.compilation import compute_once
 from . import newton, roots
 from .box_newton import box_direction
+from .face_newton import face_direction
 from .matrices import Dense, Matrix
-from .problem import Box, Problem, largest, projected
-from .subproblem import Position, Subproblem, advance, net_pull
+from .problem import Box, Problem, largest
+from .subproblem import Position, Quadratic, Subproblem, advance, net_pull
 
-_LEAVE_FACE = 0.5  # bounds are released once the gradient within the face is under this share of the projected one
-_LEAVE_TRUSTED_FACE = 1e-4  # a face named by the multipliers is left only if there is nothing to gain on it
-_CANCELLING = 100.0  # multipliers this many times the gradient that they cause
-_SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease
-_SHRINK, _MOST_TRIALS = 0.3, 30
+# How far the model is trusted.
 _SAFE_GROWTH = 1.5  # while curvature grows by under exp(1.79), a step to the model's minimum is a descent
-_LONGEST = 4.0  # a curved function's model is not trusted past this many Newton steps
+_LONGEST = 4.0  # Newton steps, for curved rows
+
+# Backtracking.
+_SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease
+_SHRINK = 0.3
+_MOST_TRIALS = 30  # by when the step is down to rounding
+
+
+class _Ray(NamedTuple):
+    """The points `origin + length * direction`."""
+
+    origin: PerVariable
+    direction: PerVariable
+    row_change: PerRow  # per unit of length
+    first_slope: Scalar  # of the subproblem
+    wall: PerVariable  # the bound that each variable is heading for
+    to_wall: PerVariable  # and the length at which it gets there
+
+    def at(self, length: Scalar, box: Box) -> PerVariable:
+        inside = jnp.clip(self.origin + length * self.direction, box.lower, box.upper)
+        return jnp.where(length >= self.to_wall, self.wall, inside)
+
+
+class _Trial(NamedTuple):
+    number: Scalar
+    position: Position
+    is_accepted: Flag
 
 
 def inner_step(
-    problem: Problem, subproblem: Subproblem, position: Position, jacobian: Matrix, gradient: Array, trust: Array
-) -> tuple[Position, Array]:
+    problem: Problem, subproblem: Subproblem, position: Position, jacobian: Matrix, gradient: PerVariable, trust: Flag
+) -> tuple[Position, Scalar]:
     """Lower the subproblem, whose gradient is given. Return the new position and the systems solved.
 
     With `trust`, aim at the face that the multipliers name, even if the point has left it. That is the best
     guess right after an update, and for a start taken from a similar problem.
     """
-    box, functions, point = problem.box, problem.functions, position.point
-    at_lower, at_upper = subproblem.pulls(position)
-    estimate = net_pull(at_lower, at_upper)
-    diagonal, coupling = problem.hessian(point, estimate)
-    diagonal += subproblem.proximal
+    model = _model_at(problem, subproblem, position, jacobian, gradient)
+    is_dense = isinstance(jacobian, Dense)
+    found = face_direction(model, problem.box, trust) if is_dense else box_direction(model, problem.box)
+    ray = _ray(model, problem.box, compute_once(found.direction))
+
+    growth = problem.functions.curvature_growth() if is_dense and model.coupling is None else None
+    length = _best_length(problem, model, ray, growth)
+    length, is_usable = compute_once((length, (ray.first_slope < 0) & jnp.isfinite(length)))
+
     # Where the model is exact, or errs by a known share over a short enough step, no trial needs checking.
-    growth = functions.curvature_growth() if coupling is None and isinstance(jacobian, Dense) else None
-    is_safe = functions.linear_rows and (functions.linear_objective or growth is not None)
+    if problem.functions.linear_rows and (problem.functions.linear_objective or growth is not None):
+        moved = advance(problem, position, ray.at(length, problem.box), length * ray.row_change)
+        return choose(is_usable, moved, position), found.systems
+    bend = None if problem.functions.linear_rows else _bend(problem, ray, length, found.solve)
+    return _backtrack(problem, model, ray, length, bend, is_usable), found.systems
 
-    if isinstance(jacobian, Dense):
-        direction, solve = _face_direction(box, subproblem, position, jacobian, gradient, (diagonal, coupling), trust)
-        systems = 1
-    else:
-        room = box.lower - point, box.upper - point
-        direction, solve, systems = box_direction(
-            jacobian, gradient, diagonal, coupling, room, (at_lower, at_upper), subproblem
-        )
 
-    direction = compute_once(direction)
-    change = jacobian.times(direction)
-    stiff_change = subproblem.penalties * change
-    first = gradient @ direction
-    curvature = diagonal @ direction**2 + (0 if coupling is None else direction @ coupling(direction))
-    curvature = jnp.maximum(curvature, subproblem.proximal * (direction @ direction))
+def _model_at(
+    problem: Problem, subproblem: Subproblem, position: Position, jacobian: Matrix, gradient: PerVariable
+) -> Quadratic:
+    pulls = subproblem.pulls(position)
+    diagonal, coupling = problem.hessian(position.point, pulls.net)
+    return Quadratic(subproblem, position, pulls, jacobian, gradient, diagonal + subproblem.proximal, coupling)
 
-    def slope(length: Array) -> Array:
-        pull = net_pull(at_lower + length * stiff_change, at_upper + length * stiff_change)
-        return first + length * curvature + jnp.sum(change * (pull - estimate))
 
+def _ray(model: Quadratic, box: Box, direction: PerVariable) -> _Ray:
+    origin = model.position.point
     wall = jnp.where(direction > 0, box.upper, box.lower)
-    to_wall = jnp.where(direction != 0, (wall - point) / direction, jnp.inf)
-    if isinstance(jacobian, Dense):
-        limit = jnp.minimum(jnp.min(to_wall), -first / curvature)
-        if not functions.linear_rows:
-            limit = jnp.minimum(limit, _LONGEST)
-        elif growth is not None and not functions.linear_objective:
-            limit = jnp.minimum(limit, _SAFE_GROWTH / largest(growth * direction))
-        length = roots.among_kinks(
-            slope, first, -jnp.concatenate([at_lower, at_upper]) / jnp.tile(stiff_change, 2), limit
-        )
-    else:
-        length = roots.by_secants(slope, first)
-    length, usable = compute_once((length, (first < 0) & jnp.isfinite(length)))
+    return _Ray(
+        origin=origin,
+        direction=direction,
+        row_change=model.jacobian.times(direction),
+        first_slope=model.gradient @ direction,
+        wall=wall,
+        to_wall=jnp.where(direction != 0, (wall - origin) / direction, jnp.inf),
+    )
 
-    def along(length: Array) -> Array:
-        return jnp.where(length >= to_wall, wall, jnp.clip(point + length * direction, box.lower, box.upper))
 
-    trial = advance(problem, position, along(length), length * change)
-    if is_safe:
-        return choose(usable, trial, position), systems
+def _best_length(problem: Problem, model: Quadratic, ray: _Ray, growth: PerVariable | None) -> Scalar:
+    """Where the model is least along the ray. `growth` bounds how fast the objective's curvature changes."""
+    pulls = model.pulls
+    estimate = pulls.net
+    pull_change = model.subproblem.penalties * ray.row_change
+    curvature = _curvature(model, ray.direction)
 
-    bend = None
-    if not functions.linear_rows:
-        # Curved rows form a narrow valley. Bending the ray back into it lets the step stay long.
-        error = functions.rows(trial.point) - functions.rows(point) - length * change
-        bend = solve(jnp.zeros_like(point), -error)[0]
-        bend = jnp.where((length < to_wall) & (largest(bend) < length * largest(direction)), bend, 0)
+    def slope(length: Scalar) -> Scalar:
+        pull = net_pull(pulls.at_lower + length * pull_change, pulls.at_upper + length * pull_change)
+        return ray.first_slope + length * curvature + jnp.sum(ray.row_change * (pull - estimate))
 
-    def attempt(share: Array) -> tuple[Position, Array]:
-        target = along(share * length)
+    if not isinstance(model.jacobian, Dense):
+        return roots.by_secants(slope, ray.first_slope)
+    limit = jnp.minimum(jnp.min(ray.to_wall), -ray.first_slope / curvature)
+    if not problem.functions.linear_rows:
+        limit = jnp.minimum(limit, _LONGEST)
+    elif growth is not None and not problem.functions.linear_objective:
+        limit = jnp.minimum(limit, _SAFE_GROWTH / largest(growth * ray.direction))
+    kinks = -jnp.concatenate([pulls.at_lower, pulls.at_upper]) / jnp.tile(pull_change, 2)
+    return roots.among_kinks(slope, ray.first_slope, kinks, limit)
+
+
+def _curvature(model: Quadratic, direction: PerVariable) -> Scalar:
+    """The model's curvature along a direction, taken as no less than the proximal term's."""
+    curvature = model.diagonal @ direction**2
+    if model.coupling is not None:
+        curvature += direction @ model.coupling(direction)
+    return jnp.maximum(curvature, model.subproblem.proximal * (direction @ direction))
+
+
+def _bend(problem: Problem, ray: _Ray, length: Scalar, solve: newton.Solve) -> PerVariable:
+    """Curved rows form a narrow valley. Bending the ray back into it lets the step stay long."""
+    rows = problem.functions.rows
+    error = rows(ray.at(length, problem.box)) - rows(ray.origin) - length * ray.row_change
+    bend = solve(jnp.zeros_like(ray.origin), -error).step
+    is_slight = largest(bend) < length * largest(ray.direction)
+    return jnp.where((length < ray.to_wall) & is_slight, bend, 0)
+
+
+def _backtrack(
+    problem: Problem, model: Quadratic, ray: _Ray, length: Scalar, bend: PerVariable | None, is_usable: Flag
+) -> Position:
+    """Shorten the step until the subproblem really falls, or else stay put."""
+    box = problem.box
+
+    def attempt(last: _Trial) -> _Trial:
+        share = _SHRINK**last.number
+        target = ray.at(share * length, box)
         if bend is not None:
             target = jnp.clip(target + share**2 * bend, box.lower, box.upper)
-        trial = advance(problem, position, target, share * length * change)
-        rise, noise = subproblem.change(problem, position, trial)
-        return trial, rise <= _SUFFICIENT * share * length * first + noise
+        position = advance(problem, model.position, target, share * length * ray.row_change)
+        change = model.subproblem.change(problem, model.position, position)
+        is_accepted = change.rise <= _SUFFICIENT * share * length * ray.first_slope + change.noise
+        return _Trial(last.number + 1, position, is_accepted)
 
-    _, trial, accepted = lax.while_loop(
-        lambda state: ~state[2] & usable & (state[0] < _MOST_TRIALS),
-        lambda state: (state[0] + 1, *attempt(_SHRINK ** state[0])),
-        (jnp.zeros(()), position, False),
-    )
-    return choose(accepted, trial, position), systems
+    def is_unfinished(trial: _Trial) -> Flag:
+        return ~trial.is_accepted & is_usable & (trial.number < _MOST_TRIALS)
 
-
-def _face_direction(
-    box: Box,
-    subproblem: Subproblem,
-    position: Position,
-    jacobian: Dense,
-    gradient: Array,
-    hessian: tuple[Array, newton.Product | None],
-    trust: Array,
-) -> tuple[Array, newton.Solve]:
-    """Let the projected gradient pick a face. Return the Newton direction on it, and a solver there."""
-    (at_lower, at_upper), (diagonal, coupling) = subproblem.pulls(position), hessian
-    point, estimate, softness = position.point, net_pull(at_lower, at_upper), 1 / subproblem.penalties
-    inside = (point > box.lower) & (point < box.upper)
-    downhill = projected(gradient, point, box)
-    share = jnp.where(trust, _LEAVE_TRUSTED_FACE, _LEAVE_FACE)
-    leave = largest(jnp.where(inside, gradient, 0)) < share * largest(downhill)
-    named = trust & (subproblem.multipliers != 0)
-    aimed = jnp.where(named, jnp.where(subproblem.multipliers > 0, at_upper, at_lower), estimate)
-    named &= jnp.isfinite(aimed)
-    active = named | (estimate != 0) | (box.row_lower == box.row_upper)
-    free, active = compute_once((inside | (leave & (downhill != 0)), active))
-    solve = newton.factorise(jacobian, free, active, diagonal, softness, coupling)
-    # The solve loses digits in proportion to the variables' side of the system. So move the penalties' share
-    # of the gradient to the rows' side if that is most of it, unless it is far larger and mostly cancels.
-    moved = jnp.where(active, estimate - subproblem.multipliers, 0)
-    rest = gradient - jacobian.transposed_times(moved)
-    size = jnp.sum(jnp.where(free, gradient**2, 0))
-    helps = (jnp.sum(jnp.where(free, rest**2, 0)) < size) & (jnp.sum(moved**2) < _CANCELLING**2 * size)
-    moved, rest = jnp.where(helps, moved, 0), jnp.where(helps, rest, gradient)
-    direction = solve(-rest, (jnp.where(named, estimate - aimed, 0) - moved) * softness)[0]
-    return -projected(-direction, point, box), solve
+    trial = lax.while_loop(is_unfinished, attempt, _Trial(jnp.zeros(()), model.position, jnp.array(False)))
+    return choose(trial.is_accepted, trial.position, model.position)

@@ -3,13 +3,21 @@
 objective(v) + proximal / 2 |v - centre|^2 + sum(estimate(v)^2 / (2 penalty))
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
-from .._numbers import Array
-from .._trees import pytree
-from .problem import Problem
+from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.trees import pytree
+from .matrices import Matrix
+from .newton import Product
+from .problem import Problem, largest
 
 ROUNDING = 2e-15  # the relative error of a sum of a few products
+_SUMS_IN_A_CHANGE = 4  # each of which is rounded
+
+USUAL_PENALTY = 1e6  # an update then gains six digits, and a Newton step still has some
+HIGHEST_PENALTY = 1e9  # for rows that stall at the usual one
 
 
 @pytree
@@ -20,68 +28,101 @@ class Position:
     penalty of a million, would drown the gradient.
     """
 
-    point: Array
-    over_lower: Array
-    over_upper: Array
+    point: PerVariable
+    over_lower: PerRow
+    over_upper: PerRow
+
+    def equals(self, other: "Position") -> Flag:
+        same_rows = (self.over_lower == other.over_lower) & (self.over_upper == other.over_upper)
+        return jnp.all(self.point == other.point) & jnp.all(same_rows)
 
 
-def locate(problem: Problem, point: Array) -> Position:
+def locate(problem: Problem, point: PerVariable) -> Position:
     """Evaluate the rows afresh."""
     values = problem.functions.rows(point)
     return Position(point, values - problem.box.row_lower, values - problem.box.row_upper)
 
 
-def rounding(problem: Problem, point: Array, values: Array) -> Array:
+def rounding(point: PerVariable, values: PerRow) -> PerRow:
     """How far rounding can move each row's value."""
-    return ROUNDING * (jnp.abs(values) + jnp.max(jnp.abs(point)))
+    return ROUNDING * (jnp.abs(values) + largest(point))
 
 
-def advance(problem: Problem, position: Position, point: Array, change: Array) -> Position:
+def advance(problem: Problem, position: Position, point: PerVariable, change: PerRow) -> Position:
     """Move to `point`, where the rows' linear model predicts `change`."""
     predicted = Position(point, position.over_lower + change, position.over_upper + change)
     if problem.functions.linear_rows:
         return predicted
     values = problem.functions.rows(point)
-    noise = rounding(problem, point, values)
+    noise = rounding(point, values)
 
-    def settle(guess: Array, bound: Array) -> Array:
+    def settle(guess: PerRow, bound: PerRow) -> PerRow:
         return jnp.where(jnp.abs(values - bound - guess) <= noise, guess, values - bound)
 
-    box = problem.box
-    return Position(point, settle(predicted.over_lower, box.row_lower), settle(predicted.over_upper, box.row_upper))
+    over_lower = settle(predicted.over_lower, problem.box.row_lower)
+    over_upper = settle(predicted.over_upper, problem.box.row_upper)
+    return Position(point, over_lower, over_upper)
+
+
+class Pulls(NamedTuple):
+    """The multiplier that each row would have if held at its lower bound, and at its upper."""
+
+    at_lower: PerRow
+    at_upper: PerRow
+
+    @property
+    def net(self) -> PerRow:
+        return net_pull(self.at_lower, self.at_upper)
+
+
+def net_pull(at_lower: PerRow, at_upper: PerRow) -> PerRow:
+    """A lower bound can only pull up, and an upper bound only down."""
+    return jnp.minimum(at_lower, 0) + jnp.maximum(at_upper, 0)
+
+
+class Change(NamedTuple):
+    rise: Scalar
+    noise: Scalar  # the rounding error in that
 
 
 @pytree
 class Subproblem:
-    """The parameters of the function above. There is one penalty per row."""
+    """The parameters of the function above."""
 
-    multipliers: Array
-    penalties: Array
-    centre: Array
-    proximal: Array
+    multipliers: PerRow
+    penalties: PerRow
+    centre: PerVariable
+    proximal: Scalar
 
-    def pulls(self, position: Position) -> tuple[Array, Array]:
-        """The multiplier that each row would have if held at its lower bound, and at its upper."""
-        return (
-            self.multipliers + self.penalties * position.over_lower,
-            self.multipliers + self.penalties * position.over_upper,
+    def pulls(self, position: Position) -> Pulls:
+        return Pulls(
+            at_lower=self.multipliers + self.penalties * position.over_lower,
+            at_upper=self.multipliers + self.penalties * position.over_upper,
         )
 
-    def estimate(self, position: Position) -> Array:
+    def estimate(self, position: Position) -> PerRow:
         """The multipliers that an update would set."""
-        return net_pull(*self.pulls(position))
+        return self.pulls(position).net
 
-    def change(self, problem: Problem, old: Position, new: Position) -> tuple[Array, Array]:
-        """How much the function rises from one position to another, and the rounding error in that."""
-        before, after = self.estimate(old), self.estimate(new)
+    def change(self, problem: Problem, old: Position, new: Position) -> Change:
+        """How much the function rises from one position to another."""
+        before = self.estimate(old)
+        after = self.estimate(new)
         terms = problem.functions.objective(old.point)
         rise = jnp.sum(problem.functions.objective(new.point) - terms)
         rise += self.proximal / 2 * jnp.sum((new.point - old.point) * (new.point + old.point - 2 * self.centre))
         rise += jnp.sum((after - before) * (after + before) / (2 * self.penalties))
-        size = jnp.sum(jnp.abs(terms)) + (1 + jnp.sum(jnp.abs(before))) * (1 + jnp.max(jnp.abs(old.point)))
-        return rise, 4 * ROUNDING * size
+        size = jnp.sum(jnp.abs(terms)) + (1 + jnp.sum(jnp.abs(before))) * (1 + largest(old.point))
+        return Change(rise, _SUMS_IN_A_CHANGE * ROUNDING * size)
 
 
-def net_pull(at_lower: Array, at_upper: Array) -> Array:
-    """A lower bound can only pull up, and an upper bound only down."""
-    return jnp.minimum(at_lower, 0) + jnp.maximum(at_upper, 0)
+class Quadratic(NamedTuple):
+    """The subproblem's model at a position, apart from the penalties' share of the curvature."""
+
+    subproblem: Subproblem
+    position: Position
+    pulls: Pulls
+    jacobian: Matrix
+    gradient: PerVariable
+    diagonal: PerVariable  # of the Hessian, with the proximal weight
+    coupling: Product | None  # the product with the rest of it

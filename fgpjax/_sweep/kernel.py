@@ -2,29 +2,60 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._analysis.sensitivity import Parameters, solve_with_slopes
-from .._compile import compiler_options
-from .._core import Outline, find, leeway_for, measure, widen
-from .._model.program import Program
-from .._numbers import Array
-from .._precision import cast
-from .._solver.settings import AugmentedLagrangian
-from .._trees import replace
-from .lanes import map_lanes
+from .._analysis.sensitivity import Results, Slopes, in_users_types, solve_with_slopes
+from .._base.arrays import Scalar
+from .._base.trees import take
+from .._jax.compilation import keep, tuned_jit
+from .._jax.lanes import map_lanes
+from .._solve.answer import find, measure
+from .._solve.inputs import Outline
+from .._solve.levels import Guess
+from .._solve.solution import Answer
+from .scenario_problem import ScenarioProblem
+from .scenarios import Cells
 
-_TINY_VARIABLES, _TINY_ROWS = 16, 32  # up to both, a CPU gains from running scenarios side by side
+T = TypeVar("T")
+
+
+class Shared(NamedTuple):
+    """What every scenario is given."""
+
+    constants: tuple  # of the traced `build`
+    pilot: Guess | None
+
+
+class Output(NamedTuple):
+    """Every leaf has a leading axis."""
+
+    results: Results
+    leaders: Guess | None  # where the first scenario of each block ended, if the sweep has a pilot
+
+
+Kernel: TypeAlias = Callable[[Shared, Cells, Array], Output]  # the last says which scenarios are real
+
+# Up to both of these, a CPU gains from running scenarios side by side.
+_TINY_VARIABLES = 16
+_TINY_ROWS = 32
 _LANES = 2_000  # the queue from which a loop refills its smaller window
-_ENTRIES_PER_CHUNK = 160_000  # matrix entries: some tens of milliseconds, against which a dispatch is nothing
-_ACCELERATOR_ENTRIES = 2**24
+_TINY_BLOCKS = 6  # a chunk's working memory is mapped afresh, which takes about as long as one block
+_TINY_SEARCH_BLOCKS = 2  # a search's blocks take far longer, so fewer hide that cost
+
+# Larger models on a CPU.
+_ENTRIES_PER_CHUNK = 40_000  # matrix entries: some tens of milliseconds, against which a dispatch is nothing
+
+# An accelerator.
+_ACCELERATOR_ENTRIES = 2**24  # 128 MiB of matrices
+_ACCELERATOR_LANES = 2**14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,81 +67,90 @@ class Batching:
     on_cpu: bool
 
 
-def choose_batching(size: Outline, on_cpu: bool, most: int | None) -> Batching:
+def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, has_effects: bool) -> Batching:
     """Fit the batching to the model's size, within `most` scenarios a chunk."""
-    entries = size.variables * size.rows
-    if not on_cpu:
-        lanes = int(np.clip(_ACCELERATOR_ENTRIES // entries, 1, 2**14))
-    elif size.variables <= _TINY_VARIABLES and size.rows <= _TINY_ROWS:
-        lanes = _LANES
-    else:
-        lanes = 1
+    lanes = _lanes(size, on_cpu, has_effects=has_effects)
     if most is not None:
-        return Batching(min(lanes, most), -(-most // min(lanes, most)), on_cpu)
-    return Batching(lanes, 1 if size.searches else max(1, _ENTRIES_PER_CHUNK // (entries * max(lanes, 4))), on_cpu)
+        lanes = min(lanes, most)
+        blocks = math.ceil(most / lanes)
+    elif lanes == 1:
+        blocks = 1 if size.searches else max(1, _ENTRIES_PER_CHUNK // (size.variables * size.rows))
+    elif on_cpu:
+        blocks = _TINY_SEARCH_BLOCKS if size.searches else _TINY_BLOCKS
+    else:
+        blocks = 1
+    return Batching(lanes, blocks, on_cpu)
+
+
+def _lanes(size: Outline, on_cpu: bool, *, has_effects: bool) -> int:
+    if has_effects:  # a spare lane would print, or call back, for a scenario that does not exist
+        return 1
+    if not on_cpu:
+        return int(np.clip(_ACCELERATOR_ENTRIES // (size.variables * size.rows), 1, _ACCELERATOR_LANES))
+    return _LANES if size.variables <= _TINY_VARIABLES and size.rows <= _TINY_ROWS else 1
 
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """All that a kernel's compilation depends on. `program` turns a scenario into a table's and a method's leaves."""
+    """All that a kernel's compilation depends on."""
 
-    program: Program
-    structure: Any
-    solver: AugmentedLagrangian
-    parameters: Parameters | None
-    dtype: np.dtype
+    problem: ScenarioProblem
     batching: Batching
     mesh: Mesh | None
 
 
-@functools.lru_cache(maxsize=64)
-def kernel_for(recipe: Recipe) -> Callable[..., Any]:
-    """A function of the program's constants, the columns, and masks of the real and the empty rows."""
-    lanes, blocks, solver, leeway = (
-        recipe.batching.lanes,
-        recipe.batching.blocks,
-        recipe.solver,
-        leeway_for(recipe.dtype),
-    )
+def kernel_for(recipe: Recipe) -> Kernel:
+    return keep(recipe, lambda: _make_kernel(recipe))
 
-    def solve_chunk(constants: tuple, columns: list[Array], real: Array, empty: Array) -> Any:
-        def solve_one(row: tuple[list[Array], Array]) -> Any:
-            table, method = widen(*recipe.structure.unflatten(recipe.program(constants, *row[0])))
-            table = replace(table, invalid=table.invalid | row[1])
-            if recipe.parameters is not None:
-                return solve_with_slopes(table, method, solver, recipe.parameters, leeway)
-            return measure(table, method, solver, find(table, method, solver, None, leeway)), None
 
-        @jax.jit  # traced once, for its shapes and for the loop
-        def solve_block(rows: Any) -> Any:
-            if lanes == 1:
-                return jax.tree.map(lambda leaf: leaf[None], solve_one(jax.tree.map(lambda leaf: leaf[0], rows)))
-            return map_lanes(solve_one, rows) if recipe.batching.on_cpu else jax.vmap(solve_one)(rows)
-
-        def block(index: Array) -> Any:
-            rows = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * lanes, lanes), (columns, empty | ~real))
-            return cast(solve_block(rows), recipe.dtype)
-
-        def store(index: Array, results: Any) -> Any:
-            return jax.tree.map(
-                lambda a, b: lax.dynamic_update_slice_in_dim(a, b, index * lanes, 0), results, block(index)
-            )
-
-        if blocks == 1:
-            return block(0)
-        blank = jax.tree.map(lambda a: jnp.zeros((lanes * blocks, *a.shape[1:]), a.dtype), jax.eval_shape(block, 0))
-        return lax.fori_loop(0, (jnp.sum(real) + lanes - 1) // lanes, store, blank)
-
+def _make_kernel(recipe: Recipe) -> Kernel:
+    kernel = functools.partial(_solve_chunk, recipe)
     if recipe.mesh is None:
-        return jax.jit(solve_chunk, compiler_options=compiler_options())
-    whole, split = PartitionSpec(), PartitionSpec(recipe.mesh.axis_names)
-    sharded = jax.shard_map(
-        solve_chunk, mesh=recipe.mesh, in_specs=(whole, split, split, split), out_specs=split, check_vma=False
-    )
-    return jax.jit(sharded, out_shardings=NamedSharding(recipe.mesh, whole), compiler_options=compiler_options())
+        return tuned_jit(kernel)
+    whole = PartitionSpec()
+    split = PartitionSpec(recipe.mesh.axis_names)
+    sharded = jax.shard_map(kernel, mesh=recipe.mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False)
+    return tuned_jit(sharded, out_shardings=NamedSharding(recipe.mesh, whole))
 
 
-def place(mesh: Mesh | None, tree: Any, *, split: bool) -> Any:
+def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -> Output:
+    """Solve as many blocks as hold a real scenario. The real ones come first."""
+    problem = recipe.problem
+    lanes = recipe.batching.lanes
+    blocks = recipe.batching.blocks
+    cells = cells._replace(is_empty=cells.is_empty | ~is_real)
+
+    def solve_one(row: Cells) -> tuple[Answer, Slopes | None, Guess | None]:
+        inputs = problem.inputs(shared.constants, row)
+        if problem.parameters is not None:
+            return *solve_with_slopes(inputs, problem.solver, problem.parameters), None
+        found = find(inputs, problem.solver, shared.pilot)
+        return measure(inputs, problem.solver, found), None, shared.pilot and found.outcome.attempt.guess
+
+    @jax.jit  # traced once, for its shapes and for the loop
+    def solve_block(rows: Cells) -> Output:
+        answer, slopes, ends = _side_by_side(solve_one, rows, recipe.batching)
+        return Output(in_users_types(answer, slopes, problem.dtype), leaders=take(ends, slice(1)))
+
+    def block(index: Scalar | int) -> Output:
+        return solve_block(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * lanes, lanes), cells))
+
+    def store(index: Scalar, output: Output) -> Output:
+        return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, index * len(b), 0), output, block(index))
+
+    if blocks == 1 and lanes > 1:
+        return block(0)
+    blank = jax.tree.map(lambda a: jnp.zeros((len(a) * blocks, *a.shape[1:]), a.dtype), jax.eval_shape(block, 0))
+    return lax.fori_loop(0, (jnp.sum(is_real) + lanes - 1) // lanes, store, blank)
+
+
+def _side_by_side(function: Callable[[Cells], T], rows: Cells, batching: Batching) -> T:
+    if batching.lanes == 1:
+        return take(function(take(rows, 0)), None)
+    return map_lanes(function, rows) if batching.on_cpu else jax.vmap(function)(rows)
+
+
+def place(mesh: Mesh | None, tree: T, *, split: bool) -> T:
     """Hand host arrays to the devices. Across hosts, each passes the whole array and keeps its own share."""
     if mesh is None:
         return jax.device_put(tree)

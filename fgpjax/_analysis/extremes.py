@@ -1,0 +1,119 @@
+"""Push each goal as far as the constraints let it go, and tell a generous bound from none."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Numbers
+from .._base.status import SolveError, Status
+from .._base.trees import pytree, replace
+from .._formulation.lifting import Lifting
+from .._formulation.scheme import Scheme
+from .._model.model import Model
+from .._model.table import Table
+from .._solve.entry import DEFAULT_METHOD
+from .._solve.inputs import Inputs, prepare
+from .._solver.settings import AugmentedLagrangian
+from .auxiliary import Solved, require_known, sizes_of, solve_table, values_at, without_limits
+
+_UNBOUNDED = 1e7  # a nonlinear goal, or a variable in one, that can go this many of its natural sizes has no bound
+_PAST_CORNERS = 1e3  # unless it gets within this factor of there at a corner of the bounds
+
+
+class Extremes(NamedTuple):
+    values: np.ndarray  # [goal that is optimised, goals]
+    sign: np.ndarray  # each goal's direction: 1, -1, or 0 for `about`
+    sizes: np.ndarray  # and its natural size
+
+
+@pytree
+class _Extreme(Scheme):
+    """Push crisp goals past their targets, as far as `caps`."""
+
+    weights: Numbers  # [levels, goals]
+    caps: Numbers
+
+    def _lift(self, lifting: Lifting) -> None:
+        lifting.upper[0] = self.caps
+        for weights in self.weights:
+            lifting.maximise((lifting.degree * weights).sum())
+
+
+def optimise_each(model: Model, solver: AugmentedLagrangian) -> Extremes:
+    """Optimise each goal alone, breaking ties in favour of the others."""
+    inputs = prepare(model, DEFAULT_METHOD, solver)
+    require_known(inputs, "payoff")
+    pusher = _Pusher(inputs.table, solver)
+    names = model._legend.goal_names
+    for goal, name in enumerate(names):
+        if pusher.is_unbounded(goal):
+            raise ValueError(f"Goal {name!r} is unbounded when it is optimised alone. Add a bound or a constraint.")
+    rows = []
+    for goal, name in enumerate(names):
+        solved = pusher.push(pusher.table, goal, pusher.caps, break_ties=True)
+        status = solved.status
+        if status != Status.SOLVED:
+            raise SolveError(f"Optimising goal {name!r} alone ended as {status.name}. {status.message}", status)
+        rows.append(solved.values[: len(names)])
+    return Extremes(np.array(rows), pusher.sign, pusher.sizes)
+
+
+class _Pusher:
+    def __init__(self, table: Table, solver: AugmentedLagrangian) -> None:
+        count = len(table.target)
+        self.solver = solver
+        self.sign = 1.0 * table.structure.guards_below - table.structure.guards_above
+        self.table = without_limits(replace(table, target=np.where(self.sign == 0, table.target, 0)))
+        natural = sizes_of(Inputs(self.table, _Extreme(np.ones((1, count)), np.zeros(count))), solver)
+        self.sizes = np.asarray(natural.values[:count])
+        self.scale = np.asarray(natural.variables)
+        self.base = np.clip(0, table.lower, table.upper)
+        self.caps = np.where(self.sign == 0, 0, np.inf) if table.is_affine else self._far_caps()
+
+    def push(self, table: Table, goal: int, caps: np.ndarray, *, break_ties: bool = False) -> Solved:
+        is_first = np.arange(len(self.sign)) == goal
+        weights = np.stack([is_first, break_ties & ~is_first]) / self.sizes
+        return solve_table(Inputs(table, _Extreme(weights, caps)), self.solver)
+
+    def is_unbounded(self, goal: int) -> bool:
+        return self._has_endless_direction(goal) if self.table.is_affine else self._runs_off(goal)
+
+    def _has_endless_direction(self, goal: int) -> bool:
+        """Whether the goal gains along some direction that the rules never block, and there is a plan to start at."""
+        at_zero = values_at(self.table, np.zeros(len(self.base)))
+        solved = self.push(_directions(self.table, at_zero), goal, np.abs(self.sign) * self.sizes)
+        gains = self.sign[goal] * (solved.values[goal] - at_zero[goal]) > self.sizes[goal] / 2
+        return gains and self.push(self.table, goal, np.zeros_like(self.sizes)).status != Status.INFEASIBLE
+
+    def _runs_off(self, goal: int) -> bool:
+        solved = self.push(self.table, goal, self.caps)
+        is_open = np.isinf(np.where(solved.x > 0, self.table.upper, self.table.lower))
+        is_far = np.any(is_open & (np.abs(solved.x - self.base) > _UNBOUNDED * self.scale))
+        nears_cap = self.sign[goal] * solved.values[goal] > self.caps[goal] / 2 > 0
+        return bool(is_far or nears_cap) and solved.status != Status.INFEASIBLE
+
+    def _far_caps(self) -> np.ndarray:
+        """Values so far past what a nonlinear model's bounds suggest that reaching them means having no bound."""
+        corners = np.stack([self.table.lower, self.table.upper])
+        corners = np.where(np.isfinite(corners), corners, self.base)
+        values = np.array([values_at(self.table, corner)[: len(self.sign)] for corner in corners])
+        at_corners = np.max(np.abs(np.where(np.isfinite(values), values, 0)), axis=0)
+        natural = self.sizes * max(1, np.max(np.abs(self.base) / self.scale))
+        return np.abs(self.sign) * np.maximum(_UNBOUNDED * natural, _PAST_CORNERS * at_corners)
+
+
+def _directions(table: Table, at_zero: np.ndarray) -> Table:
+    """The affine model whose plans are the directions that no rule ever blocks."""
+    goals, rows = np.split(at_zero, [len(table.target)])
+    return replace(
+        table,
+        lower=np.where(np.isinf(table.lower), table.lower, 0),
+        upper=np.where(np.isinf(table.upper), table.upper, 0),
+        start=np.full(len(table.lower), np.nan),
+        target=goals,
+        lower_limit=goals,
+        upper_limit=goals,
+        constraint_lower=np.where(np.isinf(table.constraint_lower), table.constraint_lower, rows),
+        constraint_upper=np.where(np.isinf(table.constraint_upper), table.constraint_upper, rows),
+        structure=replace(table.structure, integer=np.zeros_like(table.structure.integer)),
+    )

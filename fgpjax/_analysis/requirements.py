@@ -1,0 +1,119 @@
+"""A model's hard rules, one by one: what `explain` switches off and stretches."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.arrays import Numbers
+from .._jax.precision import working_precision
+from .._model.model import Legend
+from .._model.naming import Names, flat_names
+from .._model.numbers import numbers_text
+from .._model.table import Table
+from .._solve.inputs import NaturalSizes
+
+_LEAST_SIZE = 1e-3  # of its natural size: what a change to a bound of 0 is measured against
+
+
+@dataclasses.dataclass(frozen=True)
+class Requirement:
+    """One hard rule. `kind` is `"limit"`, `"minimum"`, `"constraint"`, `"bound"`, `"ordering"` or `"method"`."""
+
+    kind: str
+    name: str
+    text: str
+
+
+class Row(NamedTuple):
+    """The requirement `sign * value >= sign * threshold`, on one of the table's expressions."""
+
+    requirement: Requirement
+    expression: int  # the variables follow the goals and the constraints
+    sign: float
+    threshold: float
+    size: float
+    degree: float | None = None  # of a minimum
+
+
+class _Side(NamedTuple):
+    sign: float
+    word: str
+    relation: str
+
+
+_LOWER = _Side(1.0, "lower", ">=")
+_UPPER = _Side(-1.0, "upper", "<=")
+
+
+def ordering(legend: Legend, first: int, second: int) -> Requirement:
+    ahead = legend.goal_names[first]
+    behind = legend.goal_names[second]
+    return Requirement("ordering", f"{ahead} >= {behind}", f"{ahead} must stay ahead of {behind}")
+
+
+def list_rows(table: Table, legend: Legend, sizes: NaturalSizes, credited_order: tuple) -> Iterator[Row]:
+    """Every requirement but the strict orderings."""
+    goals = len(table.target)
+    for goal in range(goals):
+        for side in _guarded_sides(table, goal):
+            yield from _limit(table, legend, goal, side)
+            yield from _minimum(table, legend, sizes, goal, goal, side)
+    for goal, behind in credited_order:  # a goal must then reach the minimum of every goal behind it
+        for side in _guarded_sides(table, goal):
+            yield from _minimum(table, legend, sizes, goal, behind, side)
+    bounds = {_LOWER: table.constraint_lower, _UPPER: table.constraint_upper}
+    yield from _bounds("constraint", legend.constraints, bounds, goals, sizes.values[goals:])
+    if table.is_affine:
+        bounds = {_LOWER: table.lower, _UPPER: table.upper}
+        yield from _bounds("bound", legend.variables, bounds, len(sizes.values), sizes.variables)
+
+
+def _guarded_sides(table: Table, goal: int) -> list[_Side]:
+    guards = {_LOWER: table.structure.guards_below[goal], _UPPER: table.structure.guards_above[goal]}
+    return [side for side, is_guarded in guards.items() if is_guarded]
+
+
+def _limit_and_span(table: Table, goal: int, side: _Side) -> tuple[float, float]:
+    limit = float((table.lower_limit if side is _LOWER else table.upper_limit)[goal])
+    return limit, abs(float(table.target[goal]) - limit)
+
+
+def _limit(table: Table, legend: Legend, goal: int, side: _Side) -> Iterator[Row]:
+    limit, span = _limit_and_span(table, goal, side)
+    if not span or table.structure.soft[goal]:
+        return
+    name = legend.goal_names[goal]
+    word = f"{side.word}_limit" if len(_guarded_sides(table, goal)) == 2 else "limit"
+    requirement = Requirement("limit", f"{name}.{word}", f"{name} {side.relation} {numbers_text(limit)}")
+    yield Row(requirement, goal, side.sign, limit, span)
+
+
+def _minimum(table: Table, legend: Legend, sizes: NaturalSizes, goal: int, source: int, side: _Side) -> Iterator[Row]:
+    """The row by which a goal reaches the minimum of the goal `source`."""
+    degree = float(table.minimum[source])
+    if not degree:
+        return
+    limit, span = _limit_and_span(table, goal, side)
+    with working_precision():
+        positions = table.by_family(lambda curve, at: curve.inverse(at), jnp.full(len(table.target), degree))
+        threshold = limit + side.sign * span * float(positions[goal])
+    text = f"{legend.goal_names[goal]} must achieve {numbers_text(degree)}"
+    if source != goal:
+        text += f", to stay ahead of {legend.goal_names[source]}"
+    requirement = Requirement("minimum", f"{legend.goal_names[source]}.minimum", text)
+    yield Row(requirement, goal, side.sign, threshold, span or float(sizes.values[goal]), degree)
+
+
+def _bounds(
+    kind: str, blocks: tuple[Names, ...], bounds: Mapping[_Side, Numbers], first: int, natural: Numbers
+) -> Iterator[Row]:
+    for index, name in enumerate(flat_names(blocks)):
+        for side, values in bounds.items():
+            bound = float(values[index])
+            if np.isfinite(bound):
+                requirement = Requirement(kind, f"{name}.{side.word}", f"{name} {side.relation} {numbers_text(bound)}")
+                size = max(abs(bound), _LEAST_SIZE * float(natural[index]))
+                yield Row(requirement, first + index, side.sign, bound, size)

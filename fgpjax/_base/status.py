@@ -1,0 +1,76 @@
+"""How a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The outcome of a solve. `message` says what it means and what to try.
+
+    Attributes:
+        SOLVED: the plan keeps every hard rule.
+        INFEASIBLE: no plan does.
+        NOT_CONVERGED: no plan passed the checks, and none was proved impossible.
+        NON_FINITE: an expression or its slope is NaN or infinite.
+        INVALID_INPUT: a traced number or a scenario's cell is malformed.
+
+    Examples:
+        >>> fgp.Status(1).name
+        'INFEASIBLE'
+        >>> fgp.Status.SOLVED.message.split(".")[0]
+        'The plan keeps every hard rule'
+    """
+
+    SOLVED = 0
+    INFEASIBLE = 1
+    NOT_CONVERGED = 2
+    NON_FINITE = 3
+    INVALID_INPUT = 4
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try."""
+        return _MESSAGES[self]
+
+
+class SolveError(RuntimeError):
+    """Raised by `Solution.raise_for_status`, and by tools that need a solved model.
+
+    Args:
+        message: what went wrong, and what to try.
+        status: the status of the first failed scenario. It is kept as `status`.
+
+    Examples:
+        >>> goals = [fgp.at_least([1, 0], 8, 6), fgp.at_least([0, 1], 8, 6, priority=2)]
+        >>> model = fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10)])
+        >>> try:
+        ...     fgp.solve(model).raise_for_status()
+        ... except fgp.SolveError as error:
+        ...     print(error.status.name)
+        INFEASIBLE
+    """
+
+    def __init__(self, message: str, status: Status = Status.NOT_CONVERGED) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+_MESSAGES = {
+    Status.SOLVED: "The plan keeps every hard rule. `certified` tells whether it is also proved to be the best.",
+    Status.INFEASIBLE: (
+        "No plan keeps every limit, minimum, constraint and bound. Call `explain(model, method)` to see which "
+        "conflict, or let a goal pass its limit with `hard=False`. If `certified` is false, the verdict is local: "
+        "try another `start`, or `AugmentedLagrangian(starts=16)`."
+    ),
+    Status.NOT_CONVERGED: (
+        "No plan passed the checks, and none was proved impossible. Raise `max_steps` (or `max_nodes`) in "
+        "`AugmentedLagrangian`, give a better `start`, and replace kinks such as `abs` or `maximum` with constraints."
+    ),
+    Status.NON_FINITE: (
+        "An expression or its slope is NaN or infinite. Bound the variables to where the expressions are defined, "
+        "or give a `start` there."
+    ),
+    Status.INVALID_INPUT: (
+        "A traced number makes the model malformed: a NaN, a target on the wrong side of its limit, crossed bounds "
+        "or a negative weight. Build this scenario's model outside `jit`, `vmap` and `sweep` to see which."
+    ),
+}

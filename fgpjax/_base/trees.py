@@ -1,0 +1,97 @@
+"""Frozen records that JAX can carry: pytrees, and static values that hold NumPy arrays."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Hashable, Iterable
+from typing import Any, Generic, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+def static(*, default: object = dataclasses.MISSING) -> Any:  # noqa: ANN401 (it stands in for a field of any type)
+    """Declare a field that is part of a pytree's structure, not a leaf."""
+    return dataclasses.field(metadata={"static": True}, default=default)
+
+
+def assemble(cls: type[T], **fields: object) -> T:
+    """Make a record from its fields, without running its constructor's conversions and checks."""
+    record = object.__new__(cls)
+    record.__dict__.update(fields)
+    return record
+
+
+def fields_of(record: object) -> dict[str, Any]:
+    """A dataclass's fields by name."""
+    assert dataclasses.is_dataclass(record)
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def replace(record: T, **changes: object) -> T:
+    """Copy a record with some fields changed."""
+    return assemble(type(record), **(fields_of(record) | changes))
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree. JAX rebuilds it without calling its constructor."""
+    own_constructor = "__init__" in cls.__dict__
+    cls = dataclasses.dataclass(frozen=True, eq=False, init=not own_constructor)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(record: T) -> tuple[list, tuple]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in leaves]
+        return children, tuple(getattr(record, name) for name in fixed)
+
+    def unflatten(structure: tuple, children: Iterable[object]) -> T:
+        return assemble(cls, **dict(zip(fixed + leaves, (*structure, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+@pytree
+class Fixed(Generic[T]):
+    """Any value as a pytree with no leaves, so that a traced function can return it."""
+
+    value: T = static()
+
+
+def fingerprint(value: object) -> Hashable:
+    """A hashable stand-in for a value, equal for equal contents."""
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype.str, hashlib.blake2b(value.tobytes()).digest()
+    if isinstance(value, tuple | list):
+        return tuple(fingerprint(item) for item in value)
+    return value
+
+
+class ByValue:
+    """Base of dataclasses that compare by content, arrays included, and so can key a compilation."""
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        return fingerprint(list(fields_of(self).values()))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, type(self)) and self._key == other._key)
+
+
+def choose(condition: ArrayLike, yes: T, no: T) -> T:
+    """`jnp.where` on two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def take(tree: T, index: object) -> T:
+    """Index every leaf's leading axis."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -1,0 +1,167 @@
+"""The origin and the units in which an engine sees a programme.
+
+A frame only has to be good enough: no claim is judged in it. The first comes from the model's own numbers, never
+from a start. If the verdict rejects a plan, the next is fitted to that plan.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.arrays import PerLevel, PerRow, PerVariable
+from .._base.trees import pytree
+from .._solver.matrices import Matrix, row_norms
+from .forms import ABSENT
+from .guessing import guess_start_and_scale
+from .programme import Programme
+from .scaling import inverse, scale_from_rows
+
+# An objective is scaled so that its least term is at least the first of these, if its greatest stays under the second.
+_LEAST_TERM = 1e-2
+_GREATEST_TERM = 1e4
+
+_HEADROOM = 10.0  # a variable's scale is cut to this many times what it can be seen to move
+_FAR_OFF = 1e3  # an origin is moved to where the rows put a variable, if that is this many scales away
+_LEAST_SHRINK = 1e-3  # of a nonlinear variable's scale, when it is near 0 at the plan
+
+
+@pytree
+class Frame:
+    """A variable is `origin + scale * scaled`, a scaled row `row_scale` times the row, and a level `unit * scaled`."""
+
+    origin: PerVariable
+    scale: PerVariable
+    row_scale: PerRow
+    unit: PerLevel
+    start: PerVariable  # in the user's units
+    spare: PerRow  # and so is the room that each row is given for the rounding in its numbers
+
+
+def first_frame(programme: Programme) -> Frame:
+    """A frame in which each variable moves by about 1, whatever units and origin the user chose."""
+    return _first_affine_frame(programme) if programme.table.is_affine else _first_nonlinear_frame(programme)
+
+
+def _first_affine_frame(programme: Programme) -> Frame:
+    table = programme.table
+    presolved = programme.presolved
+    hint = _hinted_scales(programme)
+    widths = _widths(programme)[: programme.count]
+    scale = jnp.where(hint > 0, hint, jnp.minimum(1, jnp.where(widths > 0, widths, 1)))
+
+    origin = jnp.where(programme.is_lifted, 0, presolved.sizes.anchor)
+    confined = presolved.implied.clip(0)
+    is_far = jnp.abs(confined - origin) > _FAR_OFF * jnp.pad(scale, (0, programme.lifting.size), constant_values=np.inf)
+    origin = jnp.where(is_far, confined, origin)
+
+    start = _with_lifted_starts(programme, jnp.clip(jnp.nan_to_num(table.start), table.lower, table.upper))
+    slopes = _slopes(programme, start, scale)
+    scale = _with_lifted_scales(programme, slopes, scale, origin)
+    credits = _credits(programme, presolved.functions.linear.times(origin))
+    origin = jnp.where(jnp.abs(credits) > _FAR_OFF * scale, credits, origin)
+    return _fitted(programme, slopes, origin, scale, start)
+
+
+def _first_nonlinear_frame(programme: Programme) -> Frame:
+    guessed = guess_start_and_scale(programme.table, _hinted_scales(programme))
+    origin = jnp.zeros(programme.width)
+    start = _with_lifted_starts(programme, guessed.start)
+    slopes = _slopes(programme, start, guessed.scale)
+    return _fitted(programme, slopes, origin, _with_lifted_scales(programme, slopes, guessed.scale, origin), start)
+
+
+def _widths(programme: Programme) -> PerVariable:
+    box = programme.presolved.box
+    return jnp.minimum(box.upper - box.lower, _HEADROOM * programme.presolved.sizes.widths)
+
+
+def _hinted_scales(programme: Programme) -> jax.Array:
+    """The scale that the affine rows give each of the user's variables, or 0. A crisp goal spans its shortfall."""
+    sides = programme.lifting.sides
+    room = programme.presolved.sizes.room
+    spans = jnp.where(programme.table.structure.crisp[sides.goal], jnp.abs(room.lower[: len(sides.goal)]), sides.span)
+    spans = jnp.pad(spans, (0, programme.height - len(spans)))
+    on_plan = programme.presolved.functions.linear.scaled(jnp.ones(programme.height), 1.0 * ~programme.is_lifted)
+    return scale_from_rows(on_plan, spans, room, _widths(programme))[: programme.count]
+
+
+def _with_lifted_starts(programme: Programme, start: jax.Array) -> PerVariable:
+    box = programme.presolved.box
+    return jnp.concatenate([start, jnp.clip(0, box.lower, box.upper)[programme.count :]])
+
+
+def frame_at(programme: Programme, old: Frame, point: PerVariable, row_sizes: PerRow) -> Frame:
+    """A frame fitted to a plan. `row_sizes` are the sizes that the rows have there."""
+    count = programme.count
+    slopes = _slopes(programme, point, old.scale[:count])
+    if programme.table.is_affine:
+        origin = point
+        widths = programme.presolved.sizes.widths
+        scale = jnp.minimum(_reach(slopes, row_sizes), jnp.where(widths > 0, widths, jnp.inf))
+        scale = jnp.where(jnp.isfinite(scale), scale, old.scale)
+    else:
+        origin = old.origin
+        least = jnp.minimum(_LEAST_SHRINK * old.scale, 1)
+        scale = jnp.minimum(old.scale, jnp.maximum(jnp.abs(point), least))
+    return _fitted(programme, slopes, origin, _with_lifted_scales(programme, slopes, scale[:count], origin), point)
+
+
+def _reach(slopes: Matrix, lengths: PerRow) -> PerVariable:
+    """The least move by which each variable changes some row by its length, or inf."""
+    return 1 / slopes.column_maxima(inverse(lengths))
+
+
+def _slopes(programme: Programme, point: PerVariable, scale: jax.Array) -> Matrix:
+    """The rows' slopes at a point, with every curve taken as straight."""
+    return programme.presolved.functions.typical_slopes(point, scale).map(lambda a: jnp.where(jnp.isfinite(a), a, 0))
+
+
+def lifted_reach(programme: Programme, slopes: Matrix, sizes: jax.Array, distances: PerRow) -> PerVariable:
+    """How far each lifted variable moves when the user's move by `sizes`, or inf if no row says.
+
+    A goal's variable follows its own row. A method's follows the goals', and rows that are `distances` from binding.
+    """
+    known = jnp.pad(sizes, (0, programme.width - programme.count))
+    direct = _reach(slopes, row_norms(slopes, known))
+    if programme.lifting.size == programme.lifting.goal_variables:
+        return direct
+    known = jnp.where(programme.is_lifted & jnp.isfinite(direct), jnp.minimum(direct, 1), known)
+    return jnp.where(jnp.isfinite(direct), direct, _reach(slopes, row_norms(slopes, known) + distances))
+
+
+def _with_lifted_scales(programme: Programme, slopes: Matrix, scale: jax.Array, origin: PerVariable) -> PerVariable:
+    """Lifted variables run from 0 to 1, unless a far-off number leaves them less. A crisp goal's has its row's size."""
+    distances = jnp.abs(programme.given.box.row_lower - programme.given.functions.linear.times(origin))
+    reach = lifted_reach(programme, slopes, scale, jnp.where(jnp.isfinite(distances), distances, 0))
+    lifted = jnp.where(programme.is_crisp & jnp.isfinite(reach), reach, jnp.minimum(_HEADROOM * reach, 1))
+    return jnp.concatenate([scale, lifted[programme.count :]])
+
+
+def _credits(programme: Programme, values: PerRow) -> PerVariable:
+    """The goals' variables that the values of their rows would earn, and 0 for every other variable."""
+    lifting = programme.lifting
+    box = programme.given.box
+    sides = lifting.sides
+    by_side = ((values + programme.given.offset)[: len(sides.goal)] - sides.bound) / sides.span
+    first = programme.expression_rows[: len(lifting.position)]
+    last = np.searchsorted(sides.goal, np.arange(len(lifting.position)), side="right") - 1
+    positions = jnp.minimum(by_side[first], by_side[last])
+
+    widths = lifting.position.coefficients
+    filled = (positions[:, None] - (jnp.cumsum(widths, axis=1) - widths)) / widths
+    sources = np.full(programme.width, filled.size)
+    pieces = lifting.position.variables.reshape(-1)
+    sources[programme.count + pieces[pieces != ABSENT]] = np.flatnonzero(pieces != ABSENT)
+    credits = jnp.clip(jnp.append(filled, 0.0)[sources], box.lower, box.upper)
+    return jnp.where(sources < filled.size, credits, 0)
+
+
+def _fitted(programme: Programme, slopes: Matrix, origin: PerVariable, scale: PerVariable, start: PerVariable) -> Frame:
+    """Give every row unit length, and each objective terms of a usable size."""
+    lengths = row_norms(slopes, scale)
+    terms = (programme.weights * scale)[:, programme.count :]
+    greatest = jnp.max(terms, axis=1)
+    least = jnp.min(jnp.where(terms > 0, terms, jnp.inf), axis=1)
+    unit = jnp.clip(least * (1 / _LEAST_TERM), greatest / _GREATEST_TERM, greatest)
+    row_scale = 1 / jnp.where(lengths > 0, lengths, 1)
+    return Frame(origin, scale, row_scale, jnp.where(greatest > 0, unit, 1), start, spare=jnp.zeros_like(lengths))

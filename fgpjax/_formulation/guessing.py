@@ -1,0 +1,117 @@
+"""A start and a scale for the variables of a nonlinear model, found by trying its expressions at many sizes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model.table import Table
+from .scaling import finite_size, inverse
+
+_DECADES = np.array(sorted(range(-9, 10), key=abs), float)  # the sizes that are tried, nearest first
+_COST_PER_DECADE = 0.05  # a size far from the first guess must be this much better
+_MOST_PROBED = 40  # variables up to which each gets a size of its own
+
+_GROWTHS = 10.0 ** np.arange(1, 11)  # tried where the expressions are flat
+_NOTICEABLE = 1e-2  # of a row's size
+
+_MOST_WIDTHS = 1.5  # of its bounds: with the irregular fractions, a start then stays inside them
+_NUDGE = 1e-6  # of the way to the guessed start, from a given one where some expression is undefined
+_FALLBACK_SIZES = 1, 10, 0.01, 1000  # tried in turn if it is undefined there too
+
+
+class Guessed(NamedTuple):
+    """Each is `[the user's variables]`."""
+
+    start: Array
+    scale: Array
+
+
+class _Wanted(NamedTuple):
+    """The range that each goal and constraint would like its expression in, and its size."""
+
+    lower: Array
+    upper: Array
+    size: Array
+
+
+class _Prober:
+    """Tries points at some distance from the corner of the bounds that is nearest to 0."""
+
+    def __init__(self, table: Table, hint: Array) -> None:
+        self.table = table
+        self.is_unknown = hint == 0
+        self.base = jnp.clip(0, table.lower, table.upper)
+        self.widths = jnp.where(table.upper > table.lower, table.upper - table.lower, jnp.inf)
+        has_room_above = table.upper - self.base >= self.base - table.lower
+        self.heading = jnp.where(has_room_above, 1, -1) * _irregular(len(hint))
+        self.first_sizes = jnp.where(hint > 0, hint, jnp.minimum(1, self.widths))
+        self.reference = table.values(self.place(self.first_sizes))
+        self.wanted = _wanted(table, self.reference)
+
+    def place(self, sizes: Array) -> Array:
+        point = self.base + self.heading * jnp.minimum(sizes, _MOST_WIDTHS * self.widths)
+        return jnp.clip(point, self.table.lower, self.table.upper)
+
+    def responsive_sizes(self) -> Array:
+        """Where a tenfold move changes no row noticeably, the slopes would pass for zero. Grow until one responds."""
+        trials = jnp.where(self.is_unknown, self.first_sizes * _GROWTHS[:, None], self.first_sizes)
+        values = jax.vmap(lambda sizes: self.table.values(self.place(sizes)))(trials)
+        responds = jnp.any(jnp.abs(values - self.reference) > _NOTICEABLE * self.wanted.size, axis=1)
+        return jnp.where(self.is_unknown, self.first_sizes * 10.0 ** jnp.argmax(responds), self.first_sizes)
+
+    def best_sizes(self, sizes: Array) -> Array:
+        """Resize the unknown variables together and then, if they are few, one by one."""
+
+        def resize(sizes: Array, which: Array) -> tuple[Array, None]:
+            trials = jnp.where(which, sizes * 10 ** _DECADES[:, None], sizes)
+            misses = jax.vmap(lambda trial: self.miss(self.place(trial)))(trials)
+            return trials[jnp.argmin(misses + _COST_PER_DECADE * np.abs(_DECADES))], None
+
+        groups = self.is_unknown[None]
+        if len(sizes) <= _MOST_PROBED:
+            groups = jnp.concatenate([groups, groups & np.eye(len(sizes), dtype=bool)])
+        sizes, _ = lax.scan(resize, sizes, groups)
+        return sizes
+
+    def miss(self, x: Array) -> Array:
+        """How far a point is from the targets and the constraints, on a scale that no single row can dominate."""
+        values = self.table.values(x)
+        outside = jnp.abs(values - jnp.clip(values, self.wanted.lower, self.wanted.upper))
+        miss = jnp.sum(jnp.log1p(outside * inverse(self.wanted.size)))
+        return jnp.where(jnp.isfinite(miss), miss, jnp.inf)
+
+
+def guess_start_and_scale(table: Table, hint: Array) -> Guessed:
+    """`hint` is the scale that the affine rows give each variable, or 0."""
+    prober = _Prober(table, hint)
+    is_given = ~jnp.isnan(table.start)
+    start = jnp.where(is_given, jnp.clip(table.start, table.lower, table.upper), prober.base)
+    sizes = prober.best_sizes(prober.responsive_sizes())
+    sizes = jnp.where(is_given & (start != 0), jnp.minimum(sizes, jnp.maximum(1, jnp.abs(start))), sizes)
+    scale = jnp.where(hint > 0, hint, jnp.minimum(jnp.maximum(sizes, jnp.abs(start)), prober.widths))
+
+    guessed = prober.place(sizes)
+    nudged = jnp.clip(start + _NUDGE * (guessed - start), table.lower, table.upper)
+    fallbacks = [prober.place(sizes * factor) for factor in _FALLBACK_SIZES]
+    starts = jnp.stack([jnp.where(is_given, start, guessed), nudged, *fallbacks])
+    is_defined = jax.vmap(lambda x: jnp.all(jnp.isfinite(table.values(x))))(starts)
+    return Guessed(starts[jnp.argmax(is_defined)], scale)
+
+
+def _irregular(count: int) -> np.ndarray:
+    """Fractions from 0.4 to 0.6, all different, so that a start is on no line of symmetry."""
+    golden = (np.sqrt(5) - 1) / 2
+    return 0.4 + 0.2 * (np.arange(1, count + 1) * golden % 1)
+
+
+def _wanted(table: Table, reference: Array) -> _Wanted:
+    """A row whose bounds are 0 is measured against its `reference` value."""
+    structure = table.structure
+    lower = jnp.concatenate([jnp.where(structure.guards_below, table.target, -jnp.inf), table.constraint_lower])
+    upper = jnp.concatenate([jnp.where(structure.guards_above, table.target, jnp.inf), table.constraint_upper])
+    spans = jnp.pad(table.upper_limit - table.lower_limit, (0, len(table.constraint_lower)))
+    sizes = jnp.where(spans > 0, spans, finite_size(lower, upper))
+    return _Wanted(lower, upper, jnp.where(sizes > 0, sizes, finite_size(reference, reference)))

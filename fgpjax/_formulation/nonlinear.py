@@ -1,0 +1,80 @@
+"""The rows' share of the expressions that are not affine."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base.arrays import PerRow, PerVariable
+from .._base.trees import ByValue, pytree, replace, static
+from .._model.expressions import Expression
+from .._solver.newton import Product
+from .._solver.problem import Interval
+
+# Slopes are taken this far inside a bound, since a root's is infinite on it.
+_INSIDE = 1e-18  # scaled
+_INSIDE_RELATIVE = 4e-16  # of the variable's size: two last digits
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Copies(ByValue):
+    """Where the rows take their share of some expressions from."""
+
+    value: np.ndarray  # per row: which of those expressions' values, or one past the last
+    rows: np.ndarray  # per entry
+    columns: np.ndarray
+    sources: np.ndarray  # per entry: which of those expressions' own
+
+
+@pytree
+class Nonlinear:
+    """The expressions, and the factors that sign and scale them."""
+
+    expressions: tuple[Expression, ...]
+    bounds: Interval  # of the user's variables
+    scale: Array  # and their scales
+    row_factors: PerRow
+    entry_factors: Array  # [entries]
+    copies: Copies = static()
+
+    def variables(self, point: PerVariable, *, inside: bool = False) -> Array:
+        """The user's variables, never outside their bounds, even by rounding."""
+        bounds = self.bounds
+        x = point[: len(self.scale)] * self.scale
+        if inside:
+            margin = _INSIDE * self.scale + _INSIDE_RELATIVE * jnp.abs(x)
+            margin = jnp.minimum(margin, (bounds.upper - bounds.lower) / 2)
+            bounds = Interval(bounds.lower + margin, bounds.upper - margin)
+        return x + lax.stop_gradient(bounds.clip(x) - x)
+
+    def rows(self, x: Array) -> PerRow:
+        values = jnp.concatenate([*(expression(x) for expression in self.expressions), jnp.zeros(1)])
+        return self.row_factors * values[self.copies.value]
+
+    def entries(self, point: PerVariable) -> Array:
+        x = self.variables(point, inside=True)
+        entries = jnp.concatenate([expression.entries(x) for expression in self.expressions])[self.copies.sources]
+        is_fixed = self.bounds.lower == self.bounds.upper
+        return jnp.where(is_fixed[self.copies.columns], 0, self.entry_factors * entries)
+
+    def hessian(self, point: PerVariable, multipliers: PerRow) -> Product:
+        count = len(self.scale)
+        gradient = jax.grad(lambda x: multipliers @ self.rows(x))
+        _, product = jax.linearize(gradient, self.variables(point, inside=True))
+
+        def scaled(step: PerVariable) -> PerVariable:
+            bend = self.scale * product(self.scale * step[:count])
+            return jnp.pad(jnp.where(jnp.isfinite(bend), bend, 0), (0, len(step) - count))
+
+        return scaled
+
+    def rescaled(self, scale: PerVariable, row_scale: PerRow) -> "Nonlinear":
+        """These rows, given in the user's units, in scaled ones. The origin stays at 0."""
+        return replace(
+            self,
+            scale=scale[: len(self.scale)],
+            row_factors=self.row_factors * row_scale,
+            entry_factors=self.entry_factors * row_scale[self.copies.rows] * scale[self.copies.columns],
+        )

@@ -1,0 +1,133 @@
+"""A model and a method as one lifted programme with an objective per level, in the user's units."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.arrays import PerLevel, PerVariable
+from .._model.memberships import TracedCurve
+from .._model.table import Table
+from .._solver.settings import AugmentedLagrangian
+from .assembly import assemble_rows
+from .forms import OVER, PLAIN, Forms
+from .lifting import NO_EXPRESSION, Lifting
+from .presolve import Presolved, presolve
+from .scheme import Scheme
+
+ROUNDING_TO_32_BITS = 2e-7  # rows that agree in 64 bits can contradict each other by this share once rounded to 32
+
+_MOST_TABLEAU_ENTRIES = 1_000_000  # a pivot rewrites them all, so past this the matrix-free path is the faster
+
+
+class Programme:
+    """Built inside a trace. Its variables are the user's, then the lifted ones. Nothing here is scaled.
+
+    Attributes:
+        count: how many variables are the user's.
+        first_value_row: the first of the rows that hold each level's value but the last's, if there are such.
+        gains: `[levels, variables]`, each level's objective.
+        curve_gains: `[levels, curves]`, its terms that go through a curve.
+        curves_are_convex: the curves leave the programme convex.
+        relaxes_curves: the search branches on them.
+        provable: a plan can be certified.
+        takes_pivots: they go before the augmented Lagrangian.
+        has_pins: locks need linear rows of their own.
+    """
+
+    def __init__(self, table: Table, scheme: Scheme, settings: AugmentedLagrangian) -> None:
+        self.table = table
+        self.scheme = scheme
+        self.settings = settings
+        self.lifting = lifting = Lifting(table)
+        scheme._lift(lifting)
+        self.levels = len(lifting.objectives)
+        self.slack = scheme._slack(self.levels) if self.levels > 1 else None
+        self.first_value_row = self._add_value_rows()
+
+        self.given = assemble_rows(lifting, settings.linear_algebra)
+        functions = self.given.functions
+        self.height, self.width = functions.layout.shape
+        self.count = len(table.lower)
+        self.gains = _coefficients(lifting.objectives, PLAIN, self.count, self.width)
+        self.curve_gains = _coefficients(lifting.objectives, OVER, 0, functions.curves.size)
+        self.is_invalid = table.invalid | functions.curves.break_their_word
+
+        columns = np.arange(self.width)
+        self.is_lifted = columns >= self.count
+        self.integer = np.pad(table.structure.integer, (0, lifting.size))
+        self.is_crisp = np.isin(columns, self.count + lifting.position.variables[table.structure.crisp, 0])
+
+        are_concave = all(table.structure.concave[family] for family in lifting.curved_families)
+        has_shape = [family.inflection is not None for family in functions.curves.families]
+        self.curves_are_convex = are_concave and not functions.subtracts_curves
+        self.relaxes_curves = settings.global_search and not self.curves_are_convex and any(has_shape)
+        self.provable = table.is_affine and (self.curves_are_convex or (self.relaxes_curves and all(has_shape)))
+        self.needs_search = bool(self.relaxes_curves or lifting.options or self.integer.any())
+        self.has_pins = self.levels > 1 and not table.is_affine and functions.layout.dense
+        wants_pivots = settings.pivots and settings.linear_algebra != "matrix_free"
+        is_small = self.height * self.width <= _MOST_TABLEAU_ENTRIES
+        self.takes_pivots = bool(wants_pivots and is_small and self.provable and functions.linear_rows)
+
+    def _add_value_rows(self) -> int | None:
+        """Slack is kept by a row on each earlier level's value. So is a level whose optima no face may describe."""
+        # A user's concave curve may be straight in parts. One that is searched is held by the search's decisions.
+        has_users_curve = any(
+            isinstance(curve, TracedCurve) and curve.shape in (None, "concave") for curve in self.table.curves
+        )
+        faces_suffice = self.slack is None and self.table.is_affine and not has_users_curve
+        if self.levels == 1 or faces_suffice:
+            return None
+        first = self.lifting.height
+        for objective in self.lifting.objectives[:-1]:
+            self.lifting.require(objective, -jnp.inf)
+        return first
+
+    @functools.cached_property
+    def presolved(self) -> Presolved:
+        """Ask for this outside any loop first, so that it belongs to the programme's own trace."""
+        expression = self.lifting.row_expression
+        rounded = np.append(self.table.structure.rounded, False)
+        is_methods_own = (expression == NO_EXPRESSION) | (expression >= len(rounded))
+        rounding = ROUNDING_TO_32_BITS * rounded[np.where(is_methods_own, -1, expression)]
+        is_constraint = np.isin(np.arange(self.height), self._constraint_rows)
+        return presolve(self.given, self.integer, is_constraint, rounding)
+
+    @property
+    def stage_height(self) -> int:
+        """How many rows a stage has, with its pins."""
+        return self.height + self.width * self.has_pins
+
+    @property
+    def weights(self) -> jax.Array:
+        """`[levels, variables]`: what each variable counts in each level, itself or through its curve."""
+        return self.gains + jax.vmap(self.given.functions.on_variables)(self.curve_gains)
+
+    @property
+    def _constraint_rows(self) -> np.ndarray:
+        return len(self.lifting.sides.goal) + np.arange(len(self.table.constraint_lower))
+
+    @property
+    def expression_rows(self) -> np.ndarray:
+        """The first row of each goal, then of each constraint."""
+        firsts = np.searchsorted(self.lifting.sides.goal, np.arange(len(self.table.target)))
+        return np.append(firsts, self._constraint_rows)
+
+    def values(self, point: PerVariable) -> PerLevel:
+        """Every level's value at a point."""
+        curves = self.given.functions.curves_at(point).value
+        return self.gains[:, self.count :] @ point[self.count :] + self.curve_gains @ curves
+
+    def own_values(self, points: jax.Array) -> PerLevel:
+        """Each level's value at its own row of `[levels, variables]`."""
+        return jnp.diagonal(jax.vmap(self.values)(points))
+
+
+def _coefficients(objectives: list[Forms], side: int, first: int, size: int) -> jax.Array:
+    """The objectives' terms on one side, as a matrix whose column `first` is the first lifted variable's."""
+    terms = [objective.terms(side) for objective in objectives]
+    levels = np.repeat(np.arange(len(objectives)), [len(each.variables) for each in terms])
+    sources = np.full((len(objectives), size), -1)
+    sources[levels, first + np.concatenate([each.variables for each in terms])] = np.arange(len(levels))
+    return jnp.concatenate([*(each.coefficients for each in terms), jnp.zeros(1)])[sources]

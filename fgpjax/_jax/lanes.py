@@ -1,0 +1,287 @@
+"""`vmap` with the batch on the last axis, for tiny models on a CPU.
+
+`jax.vmap` moves the batch to the front, which leaves inner loops of three to ten elements: too short for
+vector instructions. This walks the same jaxpr with the batch kept last, so every inner loop runs across
+scenarios. A primitive with no rule here, or with a parameter that its rule does not know, goes through `jax.vmap`.
+So does the whole function if it has effects, or if the walk fails.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from . import jaxprs
+from .compilation import UNEVEN, compute_once
+from .jaxprs import Atom, Kind
+from .refill import run_refilled
+from .tracing import or_else
+
+A = TypeVar("A")
+T = TypeVar("T")
+
+_ELEMENTWISE = frozenset((
+    "add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "select_n", "convert_element_type",
+    "eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite", "floor", "ceil", "round", "copy",
+    "sqrt", "square", "integer_pow", "pow", "exp", "expm1", "log", "log1p", "tanh", "stop_gradient",
+))  # fmt: skip
+_REDUCTIONS = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+# The rules that stand in for a primitive, and the parameters that each knows to be handled or harmless.
+_KNOWN_PARAMETERS = {
+    "broadcast_in_dim": {"shape", "broadcast_dimensions", "sharding"},
+    "squeeze": {"dimensions"},
+    "reshape": {"new_sizes", "dimensions", "sharding"},
+    "dot_general": {"dimension_numbers", "precision", "preferred_element_type", "out_sharding"},
+    "dynamic_slice": {"slice_sizes"},
+    "gather": {
+        "dimension_numbers", "slice_sizes", "unique_indices", "indices_are_sorted", "mode", "fill_value",
+        "out_sharding",
+    },
+    "scan": {"jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"},
+    "while": {"cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"},
+    **{name: {"axes", "out_sharding"} for name in _REDUCTIONS},
+}  # fmt: skip
+_MOST_TERMS = 32  # sums up to this long are written out, since XLA does not vectorise across a reduction
+_WINDOW = 152  # lanes of an uneven loop; not a power of two, whose strides collide in the cache
+
+
+class _Value(NamedTuple):
+    array: Array
+    batched: bool
+
+
+class _Loop(NamedTuple):
+    turns: Array | int
+    carry: list[Array]
+    active: Array
+
+
+def map_lanes(function: Callable[[A], T], arguments: A) -> T:
+    """`jax.vmap(function)(arguments)`. The result is not differentiable."""
+    function = jax.jit(function)  # traced once, whichever way it is then run
+    lanes_last = jax.jit(functools.partial(_map_lanes, function))
+    return or_else(lambda: lanes_last(arguments), lambda: jax.vmap(function)(arguments), "running scenarios in lanes")
+
+
+def _map_lanes(function: Callable[[A], T], arguments: A) -> T:
+    leaves = jax.tree.leaves(arguments)
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), arguments)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
+    if closed.effects:
+        raise NotImplementedError("A refilled lane would repeat its effects.")
+    lanes = _Lanes(len(leaves[0]))
+    results = lanes.run(closed, _batched(jnp.moveaxis(leaf, 0, -1) for leaf in leaves))
+    return jax.tree.unflatten(jax.tree.structure(shapes), [jnp.moveaxis(lanes.spread(v), -1, 0) for v in results])
+
+
+def _batched(arrays: Iterable[Array]) -> list[_Value]:
+    return [_Value(array, True) for array in arrays]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Lanes:
+    """Evaluates jaxprs on `count` lanes. With a `stride`, the next loop runs a window of them at a time."""
+
+    count: int
+    stride: int = 0
+
+    def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Array:
+        """A value with a lane axis, broadcast to `shape` if one is given."""
+        array = value.array if value.batched else jnp.asarray(value.array)[..., None]
+        full = (*(array.shape[:-1] if shape is None else shape), self.count)
+        return jnp.broadcast_to(compute_once(array) if array.shape != full and array.size > 1 else array, full)
+
+    def run(self, closed: core.ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
+        known = dict(zip(closed.jaxpr.invars, inputs, strict=True))
+        known |= {name: _Value(value, False) for name, value in zip(closed.jaxpr.constvars, closed.consts, strict=True)}
+
+        def read(atoms: Sequence[Atom]) -> list[_Value]:
+            return [_Value(atom.val, False) if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
+
+        for equation in closed.jaxpr.eqns:
+            for variable, value in zip(equation.outvars, self.apply(equation, read(equation.invars)), strict=True):
+                self.check(value, variable.aval)
+                known[variable] = value
+        return read(closed.jaxpr.outvars)
+
+    def check(self, value: _Value, kind: Kind) -> None:
+        """Refuse a result that does not have the type that JAX gave it."""
+        shape = (*kind.shape, self.count) if value.batched else kind.shape
+        if np.shape(value.array) != shape or jax.typeof(value.array).dtype != kind.dtype:
+            raise TypeError(f"Expected {kind} in each lane, but made {jax.typeof(value.array)}.")
+
+    def apply(self, equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:
+        primitive = equation.primitive
+        params = equation.params
+        bind = functools.partial(jaxprs.run, equation)
+
+        if not any(operand.batched for operand in operands):
+            return [_Value(result, False) for result in bind(*(operand.array for operand in operands))]
+        if primitive.name in _CALLS:
+            stride = int(params.get("name", "").partition(UNEVEN)[2] or 0)
+            return _Lanes(self.count, stride).run(params[_CALLS[primitive.name]], operands)
+        if primitive.name == "optimization_barrier":
+            return [_Value(compute_once(operand.array), operand.batched) for operand in operands]
+        results = None
+        if set(params) <= _KNOWN_PARAMETERS.get(primitive.name, set(params)):
+            if primitive.name == "scan":
+                return self.scan(equation, operands)
+            results = self.loop(operands, params) if primitive.name == "while" else self.rule(equation, operands, bind)
+        if results is None:
+            axes = [-1 if operand.batched else None for operand in operands]
+            results = jax.vmap(bind, in_axes=axes, out_axes=-1)(*(operand.array for operand in operands))
+        return _batched(results)
+
+    def rule(self, equation: jaxprs.Equation, operands: list[_Value], bind: Callable[..., list]) -> list[Array] | None:
+        name = equation.primitive.name
+        params = equation.params
+        result = equation.outvars[0].aval
+        first = operands[0].array
+        full = (*result.shape, self.count)
+        if name in _ELEMENTWISE:
+            return bind(*(self.spread(operand, result.shape) for operand in operands))
+        if name == "broadcast_in_dim":
+            first = compute_once(first) if first.size < math.prod(full) else first
+            return [lax.broadcast_in_dim(first, full, (*params["broadcast_dimensions"], len(full) - 1))]
+        if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+            return [first.reshape(full)]
+        if name == "concatenate":
+            return bind(*map(self.spread, operands))
+        if name in _REDUCTIONS:
+            axes = params["axes"]
+            if len(axes) != 1 or not 0 < first.shape[axes[0]] <= _MOST_TERMS:
+                return compute_once(bind(first))
+            return [compute_once(functools.reduce(_REDUCTIONS[name], _slices(first, axes[0])))]
+        if name == "dot_general":
+            return self.dot(operands, params["dimension_numbers"], result.dtype)
+        if name == "dynamic_slice" and not any(index.batched for index in operands[1:]):
+            starts = [index.array for index in operands[1:]]
+            return [lax.dynamic_slice(first, (*starts, jnp.zeros_like(starts[0])), full, allow_negative_indices=False)]
+        if name == "dynamic_update_slice" and not any(index.batched for index in operands[2:]) and result.shape:
+            starts = [index.array for index in operands[2:]]
+            return bind(self.spread(operands[0]), self.spread(operands[1]), *starts, jnp.zeros_like(starts[0]))
+        if name == "gather" and not operands[1].batched and params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
+            (places,) = bind(np.arange(first.size // self.count).reshape(first.shape[:-1]), operands[1].array)
+            return [first.reshape(-1, self.count)[places]]
+        return None
+
+    def dot(self, operands: list[_Value], dimensions: tuple, dtype: np.dtype) -> list[Array] | None:
+        inner, (shared, _) = dimensions
+        if len(inner[0]) != 1 or shared or not 0 < operands[0].array.shape[inner[0][0]] <= _MOST_TERMS:
+            return None
+        sides = [compute_once(value.array) if value.batched else self.spread(value) for value in operands]
+        left, right = (_slices(side.astype(dtype), axes[0]) for side, axes in zip(sides, inner, strict=True))
+        before = left[0].ndim - 1
+        after = right[0].ndim - 1
+        terms = [
+            lax.expand_dims(a, range(before, before + after)) * lax.expand_dims(b, range(before))
+            for a, b in zip(left, right, strict=True)
+        ]
+        return [compute_once(functools.reduce(lax.add, terms))]
+
+    def scan(self, equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:
+        params = equation.params
+        body = params["jaxpr"]
+        # Operands are constants, carries, then sequences, and results are carries, then sequences.
+        last = _count_unstacked(equation.invars, body.in_avals)
+        first = last - _count_unstacked(equation.outvars, body.out_avals)
+        constants = operands[:first]
+        sequences = operands[last:]
+        batched = _varying(body.jaxpr, [operand.batched for operand in operands], first, last)
+
+        def match(values: list[_Value]) -> list[Array]:
+            pairs = zip(values, batched, strict=True)
+            return [compute_once(self.spread(value)) if flag else value.array for value, flag in pairs]
+
+        def step(carry: list[Array], items: list[Array]) -> tuple[list[Array], list[Array]]:
+            current = [_Value(item, sequence.batched) for item, sequence in zip(items, sequences, strict=True)]
+            results = _Lanes(self.count).run(body, [*constants, *map(_Value, carry, batched), *current])
+            return match(results[: len(batched)]), [self.spread(value) for value in results[len(batched) :]]
+
+        arrays = [sequence.array for sequence in sequences]
+        carry, stacked = lax.scan(
+            step, match(operands[first:last]), arrays, params["length"], params["reverse"], params["unroll"]
+        )
+        return [*map(_Value, carry, batched), *_batched(stacked)]
+
+    def loop(self, operands: list[_Value], params: dict[str, Any]) -> list[Array]:
+        """A `while_loop`, in which a lane that has finished keeps its carry."""
+        split = params["cond_nconsts"]
+        first = split + params["body_nconsts"]
+        constants = operands[:first]
+        carry = [self.spread(value) for value in operands[first:]]
+        lanes = _Lanes(min(self.count, _WINDOW) if self.stride else self.count)
+        is_windowed = lanes.count < self.count
+
+        def going(lanes: _Lanes, constants: list[_Value], carry: list[Array]) -> Array:
+            (flag,) = lanes.run(params["cond_jaxpr"], [*constants[:split], *_batched(carry)])
+            return lanes.spread(flag)
+
+        def advance(constants: list[_Value], state: _Loop) -> _Loop:
+            results = lanes.run(params["body_jaxpr"], [*constants[split:], *_batched(state.carry)])
+            pairs = zip(results, state.carry, strict=True)
+            carry = [jnp.where(state.active, lanes.spread(new), old) for new, old in pairs]
+            return _Loop(state.turns + 1, carry, going(lanes, constants, carry))
+
+        def is_unfinished(state: _Loop) -> Array:
+            return jnp.any(state.active) & ((not is_windowed) | (state.turns < self.stride))
+
+        def run(constants: list[_Value], start: _Loop) -> _Loop:
+            if is_windowed and self.stride == 1:
+                return advance(constants, start)
+            return lax.while_loop(is_unfinished, functools.partial(advance, constants), start)
+
+        def run_window(own: list[Array], carry: list[Array], active: Array) -> tuple[list[Array], Array]:
+            mine = iter(own)
+            end = run(
+                [_Value(next(mine), True) if each.batched else each for each in constants], _Loop(0, carry, active)
+            )
+            return end.carry, end.active
+
+        active = going(_Lanes(self.count), constants, carry)
+        if not is_windowed:
+            return run(constants, _Loop(0, carry, active)).carry
+        own = [value.array for value in constants if value.batched]
+        return run_refilled(run_window, own, carry, active, lanes.count)
+
+
+def _count_unstacked(outside: Sequence[Atom], inside: Sequence[Kind]) -> int:
+    """How many of a scan's operands, or results, have the same shape outside its body as inside. They come first."""
+    same = [atom.aval.shape == kind.shape for atom, kind in zip(outside, inside, strict=True)]
+    if same != sorted(same, reverse=True):
+        raise NotImplementedError("A scan's sequences do not come last.")
+    return sum(same)
+
+
+def _slices(array: Array, axis: int) -> list[Array]:
+    return [lax.index_in_dim(array, index, axis, keepdims=False) for index in range(array.shape[axis])]
+
+
+def _varying(body: core.Jaxpr, batched: list[bool], first: int, last: int) -> list[bool]:
+    """Which of a scan's carries come to differ between lanes. A counter does not, so slices by it stay cheap."""
+    while True:
+        varying = {variable for variable, flag in zip(body.invars, batched, strict=True) if flag}
+        for equation in body.eqns:
+            if any(isinstance(atom, core.Var) and atom in varying for atom in equation.invars):
+                varying.update(equation.outvars)
+        carried = [
+            old or (isinstance(new, core.Var) and new in varying)
+            for old, new in zip(batched[first:last], body.outvars, strict=False)
+        ]
+        if carried == batched[first:last]:
+            return carried
+        batched = [*batched[:first], *carried, *batched[last:]]

@@ -1,0 +1,60 @@
+"""The settings that the numerical code runs under, whatever the caller's are."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+
+from .placement import without_mesh
+
+T = TypeVar("T")
+
+_callers_float: contextvars.ContextVar[np.dtype | None] = contextvars.ContextVar("callers_float", default=None)
+
+
+@contextlib.contextmanager
+def working_precision() -> Iterator[None]:
+    """64 bits, NumPy's promotion rules and no mesh, local to this thread and block."""
+    token = _callers_float.set(outermost_float())
+    try:
+        with (
+            jax.enable_x64(True),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+            without_mesh(),
+        ):
+            yield
+    finally:
+        _callers_float.reset(token)
+
+
+def user_float() -> np.dtype:
+    """The float type of the caller's program."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def outermost_float() -> np.dtype:
+    """The float type outside every `working_precision` block. A sweep's `build` runs inside one."""
+    recorded = _callers_float.get()
+    return user_float() if recorded is None else recorded
+
+
+def cast(tree: T, dtype: DTypeLike) -> T:
+    """Convert every floating leaf."""
+    return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
+
+
+def pack(tree: T) -> T:
+    """Hide every float64 in a pair of 32-bit integers, which any program can carry unchanged."""
+    return jax.tree.map(lambda a: lax.bitcast_convert_type(a, jnp.uint32) if a.dtype == np.float64 else a, tree)
+
+
+def unpack(tree: T) -> T:
+    """Undo `pack`."""
+    return jax.tree.map(lambda a: lax.bitcast_convert_type(a, jnp.float64) if a.dtype == np.uint32 else a, tree)

@@ -1,0 +1,229 @@
+"""A user's function, traced into a list of steps with every number taken out.
+
+Two functions that differ only in their numbers give equal programs, so they share one compilation
+and can never see each other's numbers. Closed-over tracers become ordinary arguments the same way.
+A function that cannot be read becomes one opaque step, which JAX runs and nothing here looks into.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from .._base.arrays import PyTree
+from . import jaxprs
+from .draws import with_users_draws
+from .jaxprs import Atom, Jaxpr, Kind, Value
+from .keys import equation_key, value_key
+from .modes import ONE_WAY
+from .placement import has_explicit_axes
+from .precision import working_precision
+from .seal import sealed
+from .tracing import is_tracer, or_else
+
+_CALLS = frozenset(("jit", "closed_call"))
+_PLACEMENTS = frozenset(("pvary", "reshard", "sharding_constraint"))  # identities, in a solve that has no mesh
+
+
+class Step(NamedTuple):
+    """One primitive. An operand is the number of an earlier value, or a literal."""
+
+    name: str
+    params: dict[str, Any]
+    run: Callable[..., list]
+    operands: tuple[Atom, ...]
+    types: tuple[Kind, ...]  # the shape and type of each operand
+    results: tuple[Kind, ...]  # and of each result
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """Values are numbered in order: the arguments, the constants, then each step's results."""
+
+    arguments: int
+    constants: int
+    steps: tuple[Step, ...]
+    outputs: tuple[Atom, ...]
+    key: Hashable = None  # of the steps
+    primitives: frozenset[str] = frozenset()  # their names, at every depth
+    has_effects: bool = False
+    in_mesh: bool = False  # it closes over an explicitly sharded value, so its steps name a mesh
+
+    @property
+    def inverts_integers(self) -> bool:
+        """Whether it applies `~` to whole numbers."""
+        return jaxprs.INVERTS_INTEGERS in self.primitives
+
+    @functools.cached_property
+    def _identity(self) -> tuple[int, tuple]:
+        parts = self.arguments, self.constants, self.key, self.in_mesh, value_key(self.outputs)
+        return hash(parts), parts
+
+    def __hash__(self) -> int:
+        return self._identity[0]
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._identity == other._identity)
+
+    def interpret(
+        self,
+        inputs: Sequence[Value],
+        apply: Callable[[Step, list], list],
+        literal: Callable[[Value], Value] = lambda v: v,
+    ) -> list:
+        """Walk the steps, with `apply` giving each one's results from its operands."""
+        values = list(inputs)
+
+        def read(operands: tuple[Atom, ...]) -> list:
+            return [literal(each.val) if isinstance(each, core.Literal) else values[each] for each in operands]
+
+        for step in self.steps:
+            values.extend(apply(step, read(step.operands)))
+        return read(self.outputs)
+
+    def __call__(self, constants: Sequence[Value], *arguments: Value) -> list[jax.Array]:
+        return self.interpret([*arguments, *constants], lambda step, values: step.run(*values))
+
+    def for_solver(self, constants: Sequence[Value], *arguments: Value) -> list[jax.Array]:
+        """The outputs as the solver needs them: in no mesh, and with both modes of differentiation."""
+        if not (self.primitives & ONE_WAY or self.in_mesh):
+            return self(constants, *arguments)
+        count = len(arguments)
+        return sealed(lambda *inputs: self(inputs[count:], *inputs[:count]), [*arguments, *constants], one_way=True)
+
+
+class Traced(NamedTuple):
+    """A function as a program, its numbers, and the shapes of what it returns, in their pytree."""
+
+    program: Program
+    constants: tuple[Value, ...]
+    returns: PyTree
+
+
+def trace(
+    function: Callable[..., PyTree], *arguments: jax.ShapeDtypeStruct, inline: frozenset[str] = frozenset()
+) -> Traced:
+    """Trace in 64 bits. `inline` names further calls to open."""
+
+    def afresh() -> tuple[Jaxpr, PyTree]:
+        # A new wrapper defeats JAX's trace cache, which would miss a change in what `function` closes over.
+        return jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(*arguments)
+
+    with working_precision():
+        closed, returns = afresh()
+        if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+            raise ValueError("it uses a Ref that was made outside it. Read the Ref first, with `ref[...]`.")
+        closed = with_users_draws(closed, lambda: afresh()[0])
+        program, constants = or_else(lambda: _read(closed, inline), lambda: _opaque(closed), "reading a function")
+    return Traced(dataclasses.replace(program, in_mesh=has_explicit_axes(closed.consts)), constants, returns)
+
+
+def _as_constant(value: Value, dtype: np.dtype) -> Value:
+    is_key = jnp.issubdtype(dtype, jax.dtypes.extended)
+    return value if is_tracer(value) or is_key else np.array(value, dtype)
+
+
+def _opaque(closed: Jaxpr) -> tuple[Program, tuple]:
+    """A program of one step, equal to no other."""
+    count = len(closed.in_avals)
+    constants = tuple(_as_constant(value, jax.typeof(value).dtype) for value in closed.consts)
+    inputs = count + len(constants)
+
+    def run(*operands: Value) -> list:
+        return list(jax.core.eval_jaxpr(closed.jaxpr, operands[count:], *operands[:count]))
+
+    step = Step("opaque", {}, run, tuple(range(inputs)), (), tuple(closed.out_avals))
+    outputs = tuple(range(inputs, inputs + len(step.results)))
+    names: frozenset[str] = or_else(lambda: jaxprs.primitives(closed), frozenset, "listing a function's steps")
+    return Program(count, len(constants), (step,), outputs, object(), names, bool(closed.effects)), constants
+
+
+def _read(closed: Jaxpr, inline: frozenset[str]) -> tuple[Program, tuple]:
+    count = len(closed.in_avals)
+    reader = _Reader(_CALLS | inline)
+    results = reader.walk(closed, [_Place("argument", index) for index in range(count)])
+    outputs = [reader.hoisted(result) for result in results]
+    first = {"argument": 0, "constant": count, "result": count + len(reader.constants)}
+
+    def numbered(operands: Sequence[Value]) -> tuple:
+        return tuple(first[each.kind] + each.index_ if isinstance(each, _Place) else each for each in operands)
+
+    steps = tuple(step._replace(operands=numbered(step.operands)) for step in reader.steps)
+    key = tuple(zip(reader.keys, (value_key(step.operands) for step in steps), strict=True))
+    names = jaxprs.primitives(closed)
+    program = Program(count, len(reader.constants), steps, numbered(outputs), key, names, bool(closed.effects))
+    constants = tuple(reader.constants)
+    _check_runs(program, tuple(closed.in_avals), tuple((each.shape, each.dtype) for each in constants))
+    return program, constants
+
+
+@functools.lru_cache(maxsize=1024)
+def _check_runs(program: Program, arguments: tuple, constants: tuple) -> None:
+    """Fail now, while there is a way back, if JAX will not take the steps as they were read."""
+    shapes = [jax.ShapeDtypeStruct(*each) for each in constants]
+    jax.eval_shape(lambda *inputs: program(*inputs), shapes, *arguments)
+
+
+class _Place(NamedTuple):
+    """A value before the constants have been counted."""
+
+    kind: str
+    index_: int
+
+
+class _Reader:
+    """Turns a jaxpr and the calls inside it into one list of steps."""
+
+    def __init__(self, calls: frozenset[str]) -> None:
+        self.calls = calls
+        self.constants: list[Value] = []
+        self.steps: list[Step] = []
+        self.keys: list[Hashable] = []
+        self.results = 0
+
+    def walk(self, jaxpr: Jaxpr, inputs: list) -> list:
+        """Add a jaxpr's steps, and return where its outputs are."""
+        body = jaxprs.opened(jaxpr)
+        known = dict(zip(body.invars, inputs, strict=True))
+        for variable, value in zip(body.constvars, jaxprs.constants_of(jaxpr), strict=True):
+            known[variable] = self.constant(value, variable.aval)
+
+        def read(atoms: Sequence[Atom]) -> list:
+            return [atom if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
+
+        for equation in body.eqns:
+            known.update(zip(equation.outvars, self.apply(equation, read(equation.invars)), strict=True))
+        return read(body.outvars)
+
+    def apply(self, equation: jaxprs.Equation, operands: list) -> list:
+        name = equation.primitive.name
+        params = equation.params
+        if name in _PLACEMENTS:
+            return operands
+        if name in self.calls:
+            return self.walk(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], operands)
+        if name == "pow":  # an exponent stays a literal, so that its derivative, a logarithm, is never formed
+            operands = [self.hoisted(operands[0]), operands[1]]
+        else:
+            operands = [self.hoisted(each, any_type=name == "convert_element_type") for each in operands]
+        types = tuple(atom.aval for atom in equation.invars)
+        results = tuple(variable.aval for variable in equation.outvars)
+        self.steps.append(Step(name, params, functools.partial(jaxprs.run, equation), tuple(operands), types, results))
+        self.keys.append(equation_key(equation))
+        self.results += len(results)
+        return [_Place("result", index) for index in range(self.results - len(results), self.results)]
+
+    def constant(self, value: Value, kind: Kind) -> _Place:
+        self.constants.append(_as_constant(value, kind.dtype))
+        return _Place("constant", len(self.constants) - 1)
+
+    def hoisted(self, operand: Atom, *, any_type: bool = False) -> Atom:
+        """A literal that is one of the user's numbers, as a constant. Other integers are structure, and stay."""
+        if isinstance(operand, _Place) or not (any_type or jnp.issubdtype(operand.aval.dtype, jnp.floating)):
+            return operand
+        return self.constant(operand.val, operand.aval)

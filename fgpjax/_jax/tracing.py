@@ -1,0 +1,47 @@
+"""Whether a value is known yet, and the way back to plain JAX when a traced program holds a surprise."""
+
+import logging
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import TypeGuard, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+_log = logging.getLogger("fgpjax")
+
+
+def is_tracer(value: object) -> TypeGuard[jax.Array]:
+    """Whether a value is unknown until run time."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def is_traced(tree: object) -> bool:
+    """Whether any leaf is unknown until run time."""
+    return any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether operations on known values are being recorded, as under `jit` or `scan`."""
+    return is_tracer(jax.device_put(np.int32(0)))
+
+
+def eagerly() -> AbstractContextManager:
+    """A block in which operations on known values run at once, even under the caller's `jit`."""
+    return jax.core.eval_context()
+
+
+def or_else(fast: Callable[[], T], plain: Callable[[], T], task: str) -> T:
+    """`fast()`, or `plain()` if that fails in any way, as it may on a JAX that is newer than this code."""
+    try:
+        return fast()
+    except Exception:
+        log_fallback(task)
+    return plain()
+
+
+def log_fallback(task: str) -> None:
+    """Note the exception that is being handled, for whoever wonders why things are slow."""
+    _log.debug("Fell back to plain JAX for %s.", task, exc_info=True)

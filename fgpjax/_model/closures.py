@@ -1,0 +1,116 @@
+"""Notice functions that were made in a loop, and all see the last value of one of its variables."""
+
+import ast
+import contextlib
+import functools
+import inspect
+import linecache
+import types
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .warnings import warn
+
+_LOOPS = ast.For, ast.While, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp
+
+
+class _Outer(NamedTuple):
+    """A variable that a function reads from around it."""
+
+    home: object  # its cell, or its module's globals
+    value: object
+
+
+class _Sighting(NamedTuple):
+    """A function, with what it saw of the variables around it when it was traced."""
+
+    owner: str
+    function: Callable[..., object]
+    outer: dict[str, _Outer]
+
+
+class LoopWatch:
+    """Compares each of a model's functions with the first that came from the same line."""
+
+    def __init__(self) -> None:
+        self.first: dict[types.CodeType, _Sighting] = {}
+        self.reported: set[types.CodeType] = set()
+
+    def see(self, function: Callable[..., object], owner: str) -> None:
+        function = inspect.unwrap(function.func if isinstance(function, functools.partial) else function)
+        if not isinstance(function, types.FunctionType) or function.__code__ in self.reported:
+            return
+        new = _Sighting(owner, function, _outer_variables(function))
+        old = self.first.setdefault(function.__code__, new)
+        stale = _stale_variables(old, new) if old.function is not function else []
+        if stale:
+            self.reported.add(function.__code__)
+            name = stale[0]
+            warn(
+                f"{old.owner} and {owner} have functions made in one loop, which all see the last value of `{name}`. "
+                f"Give each its own, as in `lambda x, {name}={name}: ...`."
+            )
+
+
+def _outer_variables(function: types.FunctionType) -> dict[str, _Outer]:
+    scope = function.__globals__
+    found = {name: _Outer(scope, scope[name]) for name in _names(function.__code__) if name in scope}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # a variable that has no value yet
+            found[name] = _Outer(cell, cell.cell_contents)
+    return found
+
+
+def _names(code: types.CodeType) -> set[str]:
+    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _stale_variables(old: _Sighting, new: _Sighting) -> list[str]:
+    """The loop's variables that two functions from one line saw alike."""
+    shared = {
+        name
+        for name, (home, value) in new.outer.items()
+        if name in old.outer and old.outer[name].home is home and old.outer[name].value is value
+    }
+    if not shared:
+        return []
+    are_twins = len(shared) == len(new.outer) and _default_ids(old.function) == _default_ids(new.function)
+    loops = _enclosing_loops(new.function.__code__)
+    if loops is None:  # with no source, all that shows is that the two are the same function of the same data
+        data = [name for name in shared if not _is_code(new.outer[name].value)]
+        return sorted(data) if are_twins else []
+    # Functions that differ may rightly share an outer loop's variable: that loop may build one model a turn.
+    return sorted(shared & set().union(*(loops if are_twins else loops[-1:])))
+
+
+def _is_code(value: object) -> bool:
+    return callable(value) or inspect.ismodule(value)
+
+
+def _default_ids(function: Callable[..., object]) -> list[int]:
+    return [id(value) for value in (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())]
+
+
+@functools.lru_cache(maxsize=256)
+def _enclosing_loops(code: types.CodeType) -> list[set[str]] | None:
+    """The names that each loop around a function assigns, outermost first, or None if there is no source."""
+    try:
+        tree = ast.parse("".join(linecache.getlines(code.co_filename)))
+    except SyntaxError:
+        return None
+
+    def holds_function(loop: ast.AST) -> bool:
+        functions = (node for node in ast.walk(loop) if isinstance(node, ast.Lambda | ast.FunctionDef))
+        return any(_first_line(node) == code.co_firstlineno for node in functions)
+
+    def assigned(loop: ast.AST) -> set[str]:
+        return {node.id for node in ast.walk(loop) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+
+    if not holds_function(tree):  # other code may go by the same name, such as `<string>`
+        return None
+    return [assigned(node) for node in ast.walk(tree) if isinstance(node, _LOOPS) and holds_function(node)]
+
+
+def _first_line(function: ast.Lambda | ast.FunctionDef) -> int:
+    return min(node.lineno for node in (function, *getattr(function, "decorator_list", ())))

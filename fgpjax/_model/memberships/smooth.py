@@ -1,0 +1,193 @@
+"""The built-in smooth memberships, accurate in value and slope over their whole range of parameters."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from ..._base.arrays import Numbers
+from ..._base.trees import assemble, pytree
+from ..._jax.tracing import is_traced
+from ..numbers import Rule, as_numbers, not_finite
+from .base import Derivatives, Membership, Shape
+
+_STEEPEST = 500.0  # exp overflows float64 soon after
+_LEAST_RATE = 1e-30  # stands in for 0, and bends the line by far less than a last digit
+
+# Under this rate the closed form's derivatives cancel, and so many terms of each series are exact.
+_SERIES_BELOW = 0.1
+_EXPONENTIAL_TERMS = 10
+_LOGARITHM_TERMS = 16
+
+
+@pytree
+class Linear(Membership):
+    """`phi(z) = z`.
+
+    Examples:
+        >>> float(fgp.Linear()(0.25))
+        0.25
+    """
+
+    shape = "concave"
+
+    def degree(self, position: Array) -> Array:
+        return position
+
+    def _position(self, degree: Array) -> Array:
+        return degree
+
+
+@jax.custom_jvp
+def _expm1(value: Array) -> Array:
+    """JAX's own derivative is `expm1 + 1`, which has no digits left far below zero."""
+    return jnp.expm1(value)
+
+
+_expm1.defjvps(lambda tangent, _, value: tangent * jnp.exp(value))
+
+
+def _exprel(value: Array) -> Array:
+    """`expm1(value) / value` near zero."""
+    total = jnp.ones_like(value)
+    for term in range(_EXPONENTIAL_TERMS, 1, -1):
+        total = 1 + total * value / term
+    return total
+
+
+class _Rate(NamedTuple):
+    """A rate, made safe for the series and for the closed form."""
+
+    is_small: Array
+    small: Array
+    large: Array
+
+
+@pytree
+class Exponential(Membership):
+    """`phi(z) = expm1(rate z) / expm1(rate)`: concave for a negative rate, convex for a positive one.
+
+    Args:
+        rate: from -500 to 500, or one per element. Iskander's "decreasing rate of change" is -1, and his
+            "increasing" is 1. A rate of 0 is linear.
+
+    Examples:
+        >>> round(float(fgp.Exponential(-1.0)(0.5)), 4)
+        0.6225
+    """
+
+    rate: Numbers
+
+    def __init__(self, rate: ArrayLike) -> None:
+        self.__dict__["rate"] = as_numbers(rate, "An exponential membership's rate")
+
+    @property
+    def shape(self) -> Shape | None:  # type: ignore[override]
+        """Concave or convex if every rate is known to make it so. Otherwise the search goes by each rate's sign."""
+        if is_traced(self.rate):
+            return None
+        if np.all(np.asarray(self.rate) <= 0):
+            return "concave"
+        return "convex" if np.all(np.asarray(self.rate) > 0) else None
+
+    def _rate_as(self, dtype: np.dtype) -> _Rate:
+        rate = jnp.asarray(self.rate).astype(dtype)
+        is_small = jnp.abs(rate) < _SERIES_BELOW
+        return _Rate(is_small, small=jnp.where(is_small, rate, 0), large=jnp.where(is_small, 1, rate))
+
+    def degree(self, position: Array) -> Array:
+        rate = self._rate_as(position.dtype)
+        falling = -jnp.abs(rate.large)  # only non-positive exponents, so that nothing overflows
+        closed = jnp.exp(jnp.maximum(rate.large, 0) * (position - 1)) * _expm1(falling * position) / _expm1(falling)
+        series = position * _exprel(rate.small * position) / _exprel(rate.small)
+        return jnp.where(rate.is_small, series, closed)
+
+    def _position(self, degree: Array) -> Array:
+        rate = self._rate_as(degree.dtype)
+        growth = degree * jnp.expm1(rate.small)
+        log_ratio = sum((-growth) ** power / (power + 1) for power in range(_LOGARITHM_TERMS))  # log1p(growth) / growth
+        series = degree * _exprel(rate.small) * log_ratio
+
+        rise = degree * _expm1(rate.large)
+        cancels = rise < -0.5  # in 1 + rise
+        direct = jnp.log(1 - degree + degree * jnp.exp(rate.large))
+        logarithm = jnp.where(cancels, direct, jnp.log1p(jnp.where(cancels, 0, rise)))
+        return jnp.where(rate.is_small, series, logarithm / rate.large)
+
+    def _derivatives(self, position: Array) -> Derivatives:
+        rate = self._rate_as(position.dtype)
+        at_zero = jnp.where(rate.is_small, 1 / _exprel(rate.small), rate.large / _expm1(rate.large))
+        slope = jnp.exp(self.rate * position) * at_zero
+        return Derivatives(slope, curvature=slope * self.rate)
+
+    def _inflection(self) -> Array:
+        return jnp.where(self.rate > 0, 1.0, 0.0)
+
+    def _prepared(self) -> Membership:
+        rate = jnp.where(jnp.abs(self.rate) < _LEAST_RATE, _LEAST_RATE, self.rate)
+        return assemble(_PreparedExponential, rate=self.rate, safe_rate=rate, factor=1 / jnp.expm1(rate))
+
+    def _rules(self) -> Iterator[Rule]:
+        message = f"its membership's rate is {{}}. Give a rate from -{_STEEPEST:g} to {_STEEPEST:g}."
+        yield Rule(~((self.rate >= -_STEEPEST) & (self.rate <= _STEEPEST)), message, (self.rate,))
+
+
+@pytree
+class _PreparedExponential(Exponential):
+    """In 64 bits and with no slope in the rate, the plain formula is exact, and is far less code."""
+
+    safe_rate: Array
+    factor: Array
+
+    def degree(self, position: Array) -> Array:
+        return jnp.expm1(self.safe_rate * position) * self.factor
+
+    def _derivatives(self, position: Array) -> Derivatives:
+        slope = jnp.exp(self.safe_rate * position) * (self.safe_rate * self.factor)
+        return Derivatives(slope, curvature=slope * self.rate)
+
+
+@pytree
+class Logistic(Membership):
+    """`sigmoid(steepness (z - 1/2))`, shifted and scaled to run from 0 to 1: an S-shaped curve.
+
+    Args:
+        steepness: a positive number, or one per element.
+
+    Examples:
+        >>> float(fgp.Logistic(10.0)(0.5))
+        0.5
+    """
+
+    steepness: Numbers
+    shape = "s-shaped"
+
+    def __init__(self, steepness: ArrayLike) -> None:
+        self.__dict__["steepness"] = as_numbers(steepness, "A logistic membership's steepness")
+
+    def degree(self, position: Array) -> Array:
+        half = jnp.asarray(self.steepness).astype(position.dtype) / 2
+        return 0.5 + jnp.tanh(half * (position - 0.5)) / (2 * jnp.tanh(half / 2))
+
+    def _position(self, degree: Array) -> Array:
+        half = jnp.asarray(self.steepness).astype(degree.dtype) / 2
+        ends = (degree == 0) | (degree == 1)  # where the tanh of a steep curve has rounded to 1
+        inner = jnp.where(ends, 0.5, degree)
+        return jnp.where(ends, degree, 0.5 + jnp.arctanh((2 * inner - 1) * jnp.tanh(half / 2)) / half)
+
+    def _derivatives(self, position: Array) -> Derivatives:
+        half = jnp.asarray(self.steepness) / 2
+        height = jnp.tanh(half * (position - 0.5))
+        slope = (1 + height) * (1 - height) * (half / (2 * jnp.tanh(half / 2)))
+        return Derivatives(slope, curvature=-2 * half * height * slope)
+
+    def _inflection(self) -> Array:
+        return jnp.full_like(self.steepness, 0.5)
+
+    def _rules(self) -> Iterator[Rule]:
+        broken = ~(self.steepness > 0) | not_finite(self.steepness)
+        yield Rule(broken, "its membership's steepness is {}. Give a positive, finite one.", (self.steepness,))

@@ -1,0 +1,150 @@
+"""Users' numbers: NumPy arrays while they are known, tracers otherwise."""
+
+import datetime
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.arrays import Numbers, PyTree
+from .._base.trees import pytree
+from .._jax.placement import gathered
+from .._jax.tracing import is_traced, is_tracer
+
+LARGEST_EXACT_IN_32_BITS = 2**24
+
+# Numbers in this range are shown whole, where six digits would need an exponent.
+_WHOLE_FROM = 1e6
+_WHOLE_BELOW = 1e12
+
+
+def as_numbers(value: object, what: str) -> Numbers:
+    """Convert a scalar, list, array, Series or tracer. Known values stay in NumPy, so they keep their digits.
+
+    They become float64, unless they arrived rounded to 32 bits: the verdict allows for that.
+    """
+    if is_tracer(value) and jnp.issubdtype(value.dtype, jnp.floating):
+        return gathered(value)
+    if is_traced(value):
+        return gathered(jnp.asarray(value, dtype=float))
+    if _has_masked_cell(value):
+        raise ValueError(f"{what} has a masked cell. Fill it in, as with `.filled(number)`, or drop it.")
+    try:
+        cells = np.asarray(value)
+        if not _holds_times(cells):
+            return _real_numbers(value, cells)
+    except (TypeError, ValueError):
+        raise ValueError(f"{what} must be a real number or an array of them, but is {value!r}.") from None
+    raise ValueError(
+        f"{what} holds dates or durations, which have no unit as numbers. "
+        "Divide a duration by its unit, such as `np.timedelta64(1, 'h')`."
+    )
+
+
+def _real_numbers(value: object, cells: np.ndarray) -> np.ndarray:
+    if value is None or isinstance(value, str | bytes) or np.iscomplexobj(cells):
+        raise TypeError
+    if hasattr(value, "to_numpy"):
+        value = value.to_numpy(dtype=np.float64, na_value=np.nan)
+    numbers = np.array(value, dtype=np.float64)
+    return numbers.astype(np.float32) if may_be_rounded(cells) else numbers
+
+
+def _has_masked_cell(value: object) -> bool:
+    return any(map(_has_masked_cell, value)) if isinstance(value, list | tuple) else np.ma.is_masked(value)
+
+
+def _holds_times(cells: np.ndarray) -> bool:
+    times = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
+    return cells.dtype.kind in "mM" or (cells.dtype == object and any(isinstance(cell, times) for cell in cells.flat))
+
+
+def may_be_rounded(tree: PyTree) -> bool:
+    """Whether some number arrived in 32 bits or fewer, and is not known to be a whole number that they hold exactly."""
+
+    def is_coarse(leaf: object) -> bool:
+        dtype = getattr(leaf, "dtype", None)
+        if dtype is None or not jnp.issubdtype(dtype, jnp.floating) or dtype == np.float64:
+            return False
+        if is_tracer(leaf):
+            return True
+        finite = np.nan_to_num(np.asarray(leaf, np.float64), posinf=0, neginf=0)
+        return not np.all((finite == np.round(finite)) & (np.abs(finite) <= LARGEST_EXACT_IN_32_BITS))
+
+    return any(map(is_coarse, jax.tree.leaves(tree)))
+
+
+def spread(value: ArrayLike, shape: tuple[int, ...]) -> Numbers:
+    """Broadcast to a shape and flatten."""
+    if is_tracer(value):
+        return jnp.broadcast_to(value, shape).reshape(-1)
+    return np.broadcast_to(value, shape).reshape(-1)
+
+
+@pytree
+class Pieces:
+    """Arrays that are yet to be concatenated. Doing it in a 32-bit program would round the known ones."""
+
+    parts: tuple[Numbers, ...]
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+
+def join(parts: Sequence[Numbers]) -> jax.Array:
+    """Concatenate in NumPy if every part is known, and otherwise leave it for later. No parts give an empty vector.
+
+    The result has the type that it will have in the solver, once `widen` has made it so.
+    """
+    if is_traced(parts):
+        return cast(jax.Array, Pieces(tuple(parts)))
+    return cast(jax.Array, np.concatenate(parts, dtype=np.float64) if parts else np.zeros(0))
+
+
+def not_finite(value: Numbers) -> Numbers:
+    """True for NaN and infinities, in NumPy or JAX alike."""
+    return ~((value < np.inf) & (value > -np.inf))
+
+
+def numbers_text(values: ArrayLike) -> str:
+    """A few numbers on one line, as reports and messages show them."""
+
+    def text(number: float) -> str:
+        if math.isnan(number):
+            return "-"
+        return f"{number:,.0f}" if _WHOLE_FROM <= abs(number) < _WHOLE_BELOW else f"{number:,.6g}"
+
+    return ", ".join(text(float(value) + 0.0) for value in np.ravel(values))
+
+
+class Rule(NamedTuple):
+    """One thing that can be wrong with some numbers."""
+
+    broken: Numbers | np.bool_
+    message: str  # the cause and the mend; `{}` fields are filled from `shown`
+    shown: tuple[Numbers, ...] = ()
+
+
+def enforce(
+    rules: Iterable[Rule], kind: str, names: str | Callable[[int], str], shape: tuple[int, ...] | None = None
+) -> list[jax.Array]:
+    """Raise for a rule that known numbers break, and return the flags of those that wait for run time.
+
+    `names` is one name, or with `shape` a function from an element's flat index to its name.
+    """
+    pending = []
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), np.errstate(invalid="ignore"):
+        for broken, message, shown in rules:
+            if is_traced(broken):
+                pending.append(jnp.any(broken))
+            elif np.any(broken):
+                within = np.shape(broken) if shape is None else shape
+                index = int(np.argmax(spread(broken, within)))
+                name = names if isinstance(names, str) else names(index)
+                numbers = (f"{spread(value, within)[index]:.10g}" for value in shown)
+                raise ValueError(f"{kind} {name!r}: {message.format(*numbers)}")
+    return pending

@@ -1,0 +1,48 @@
+"""What every plot shares. Each draws on a matplotlib `Axes`, a new one by default, and returns it."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import numpy as np
+
+from .._model.model import Legend
+from .extras import optional
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GoalNames: TypeAlias = str | Iterable[str] | None
+Dashes: TypeAlias = Literal["-", "--", "-.", ":"]
+
+_DASHES: tuple[Dashes, ...] = "-", "--", "-.", ":"
+
+
+def axes_or_new(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    _, new = optional("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    return new
+
+
+def dashes(number: int) -> Dashes:
+    """Goals often share a curve, and must stay visible on top of each other."""
+    return _DASHES[number % len(_DASHES)]
+
+
+def plain(name: str) -> str:
+    """A name that matplotlib neither typesets as mathematics nor hides from a legend."""
+    escaped = name.replace("$", r"\$")
+    return f" {escaped}" if name.startswith("_") else escaped
+
+
+def legend_beside(ax: "Axes") -> None:
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+
+
+def chosen_goals(legend: Legend, goals: GoalNames) -> np.ndarray:
+    """The flat places of the named goals, or of all."""
+    everything = np.arange(len(legend.goal_names))
+    if goals is None:
+        return everything
+    names = [goals] if isinstance(goals, str) else goals
+    return np.hstack([everything[legend.goal_index(name)] for name in names])

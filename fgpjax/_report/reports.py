@@ -1,0 +1,159 @@
+"""Results as paragraphs and tables, for a terminal or a notebook."""
+
+import functools
+import html
+
+import numpy as np
+
+from .._analysis.compare import Comparison
+from .._analysis.explain import Explanation
+from .._analysis.payoff import Payoff
+from .._analysis.sensitivity import Sensitivity
+from .._base.showing import Shown, as_html, as_text
+from .._base.status import Status
+from .._jax.tracing import is_traced
+from .._model.naming import flat_names
+from .._model.numbers import numbers_text
+from .._solve.solution import Solution
+from .frames import parameter_columns, slope_columns
+from .grid import Column, Grid
+
+Sections = list[str | Grid]
+
+# Rounding is hidden.
+_DECIMALS = 6  # of an achievement
+_NEGLIGIBLE_VALUE = 1e-12  # of the plan's largest
+_NEGLIGIBLE_SLOPE = 1e-9
+
+
+@as_text.register(Shown)
+def _text(result: Shown) -> str:
+    return "\n\n".join(part if isinstance(part, str) else part.text() for part in _sections(result))
+
+
+@as_html.register(Shown)
+def _html(result: Shown) -> str:
+    parts = (f"<p>{html.escape(part)}</p>" if isinstance(part, str) else part.html() for part in _sections(result))
+    return f"<div>{''.join(parts)}</div>"
+
+
+@functools.singledispatch
+def _sections(result: Shown) -> Sections:
+    return [repr(result)]
+
+
+@_sections.register
+def _of_solution(solution: Solution) -> Sections:
+    if is_traced(solution) or solution.achievement.ndim != np.ndim(solution.status) + 1:
+        return [repr(solution)]
+    if np.ndim(solution.status):
+        return _of_scenarios(solution)
+    return [_headline(solution), _plan(solution), _goals(solution)]
+
+
+def _headline(solution: Solution) -> str:
+    status = Status(int(solution.status))
+    if status != Status.SOLVED:
+        proof = " (proved)" if solution.certified else ""
+        return f"{status.name}{proof}. {solution._trouble()}"
+    if solution.certified:
+        standing = "proved optimal"
+    elif np.isinf(solution.gap):
+        standing = "a local optimum"
+    else:
+        standing = f"not proved optimal, gap {numbers_text(solution.gap)}"
+    return f"SOLVED ({standing}). Objective: {numbers_text(solution._exact('objective'))}"
+
+
+def _plan(solution: Solution) -> Grid:
+    x = solution._exact("x")
+    x = np.where(np.abs(x) < _NEGLIGIBLE_VALUE * np.max(np.abs(x)), 0, x)
+    return Grid({"variable": flat_names(solution._legend.variables), "value": x})
+
+
+def _goals(solution: Solution) -> Grid:
+    columns: dict[str, Column] = {
+        "goal": solution.goal_names,
+        "level": solution._legend.goal_priorities,
+        "value": solution._exact("value"),
+    }
+    if solution._limits is not None:
+        limits = solution._exact("limits")
+        columns["target"] = limits[:, 1]
+        columns["limit"] = [_limits_text(*row) for row in limits]
+    columns["achievement"] = np.round(solution._exact("achievement"), _DECIMALS)
+    return Grid(columns)
+
+
+def _limits_text(lower: float, target: float, upper: float) -> str:
+    return " to ".join(numbers_text(limit) for limit in (lower, upper) if limit != target) or "crisp"
+
+
+def _of_scenarios(solution: Solution) -> Sections:
+    counts = ", ".join(f"{count:,} {name}" for name, count in solution.summary().items())
+    head = f"{np.size(solution.status):,} scenarios: {counts or 'none'}. {int(np.sum(solution.certified)):,} certified."
+    solved = solution._exact("achievement")[np.asarray(solution.ok)]
+    if not len(solved):
+        return [head]
+    spread = {"lowest": solved.min(0), "mean": solved.mean(0), "highest": solved.max(0)}
+    columns = {f"{name} achievement": np.round(values, _DECIMALS) for name, values in spread.items()}
+    return [head, Grid({"goal": solution.goal_names, "level": solution._legend.goal_priorities, **columns})]
+
+
+@_sections.register
+def _of_sensitivity(sensitivity: Sensitivity) -> Sections:
+    kink = sensitivity.kink
+    if is_traced(sensitivity):
+        return [repr(sensitivity)]
+    if np.ndim(kink):
+        return [f"Sensitivities of {np.size(kink):,} scenarios, {np.sum(kink):,} at a kink. See to_frame()."]
+    if not sensitivity.solution.ok:
+        return [_headline(sensitivity.solution)]
+    columns = parameter_columns(sensitivity)
+    size = np.maximum(np.abs(columns["value"]), 1)
+    for name, slopes in slope_columns(sensitivity).items():
+        columns[name] = np.where(np.abs(slopes) < _NEGLIGIBLE_SLOPE / size, 0, slopes)
+    head = "Slopes of each level's objective (price) and each achievement (d), per unit of a parameter."
+    if kink:
+        head += " The solution sits at a kink: these slopes hold on one side at most."
+    return [head, Grid({"parameter": sensitivity.parameters, **columns})]
+
+
+@_sections.register
+def _of_explanation(explanation: Explanation) -> Sections:
+    if explanation.feasible:
+        return ["The model is feasible."]
+    head = f"The model is infeasible. These requirements cannot all hold{explanation._given}."
+    if not explanation.certified:
+        head += " This rests on local or unfinished solves."
+    conflict = explanation.conflict
+    table = Grid({"kind": [each.kind for each in conflict], "requirement": [each.text for each in conflict]})
+    if any(each.kind == "method" for each in conflict):
+        return [head, table, "The model has a plan under other methods. Loosen what this one requires."]
+    if not explanation.relaxation:
+        advice = "No change to a limit or a constraint was found that mends it. Loosen the ordering or the bounds."
+        return [head, table, advice]
+    changes = {field: [getattr(each, field) for each in explanation.relaxation] for field in ("name", "old", "new")}
+    return [head, table, "The least change that mends the model:", Grid(changes)]
+
+
+@_sections.register
+def _of_payoff(payoff: Payoff) -> Sections:
+    table = np.vstack([payoff.values, payoff.best, payoff.worst])
+    columns = dict(zip(payoff.goal_names, table.T, strict=True))
+    head = "Each goal's value when one goal is optimised alone."
+    return [head, Grid({"": [*payoff.goal_names, "best", "worst"], **columns})]
+
+
+@_sections.register
+def _of_comparison(comparison: Comparison) -> Sections:
+    legend = next(iter(comparison.solutions.values()))._legend
+    columns: dict[str, Column] = {"": ["status", "objective", *legend.goal_names, *flat_names(legend.variables)]}
+    for label, solution in comparison.solutions.items():
+        columns[label] = [
+            Status(int(solution.status)).name,
+            numbers_text(solution._exact("objective")),
+            *np.round(solution._exact("achievement"), _DECIMALS),
+            *np.where(solution.ok, solution._exact("x"), np.nan),
+        ]
+    return [Grid(columns)]

@@ -1,0 +1,155 @@
+"""How a relaxation's solution falls short of being a plan, and where to split its node.
+
+Each kind of interval has its own band of urgency. A broken choice (over 2) is split before a fractional number
+(1 to 2), and that before an overrated curve (under 1).
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.arrays import Flag, PerCurve, PerRow, PerVariable, Scalar
+from .._base.trees import choose, replace, take
+from .._formulation.lifting import OPTIONS
+from .._formulation.stages import Stage
+from .._solver.problem import Box, Interval, Result
+from .nodes import Node, Space
+from .whole import rounding_flaws
+
+_HOLDS = 1e-8  # a scaled violation that the solver's own error can explain
+_LAST_RESORT = 1e-30  # an urgency under that of any flaw
+
+# Cutting a curve.
+_BESIDE = 1e-4  # it is cut this far from the point; an envelope twice as wide is exact to within a tie
+_SMALL_TREE = 6  # intervals; with so few, the extra cuts cost more than they save
+_LEAST_SHARE = 0.01  # of its interval, for the smaller child
+
+
+class _Splits(NamedTuple):
+    """Each is `[intervals]`."""
+
+    urgency: Array  # how much it needs splitting, or 0
+    top: Array  # of the lower child
+    go_up: Array  # whether the upper child is the more promising
+    nearest: Array  # the value to settle on
+
+
+class Flaws(NamedTuple):
+    is_plan: Flag  # the point is one, though the relaxation may overrate it
+    splits: _Splits
+    settled: Node  # the nearest whole numbers and options
+
+    @property
+    def can_split(self) -> Flag:
+        return jnp.any(self.splits.urgency > 0)
+
+
+def find_flaws(
+    space: Space, node: Node, box: Box, problem: Stage, result: Result, gains: PerCurve, tolerance: Scalar
+) -> Flaws:
+    """`box` is the node's, without locks, and `gains` weighs the curves. Overrating by `tolerance` is no flaw."""
+    whole = slice(len(space.integers))
+    curved = slice(len(space.integers), len(space.variables))
+    at = space.located(result.point)
+    true_rows = replace(problem.functions, curves=space.stages.functions.curves).rows(result.point)
+
+    off, is_whole = _fractions(space, box, problem, result, tolerance)
+    overrated, rows_hold = _overrating(space, problem, result.point, true_rows, gains, tolerance)
+    option, violation = _best_options(space, node, result.point, true_rows)
+    kinds = [
+        _split_whole_numbers(take(node, whole), at[whole], off),
+        _split_curves(space, take(node, curved), at[curved], overrated),
+        _split_choices(space.choices_in(node), option, violation),
+    ]
+    splits = _Splits(*map(jnp.concatenate, zip(*kinds, strict=True)))
+    return Flaws(
+        is_plan=rows_hold & is_whole & jnp.all(violation <= _HOLDS),
+        splits=splits._replace(urgency=jnp.where(node.lower < node.upper, splits.urgency, 0)),
+        settled=choose(space.discrete, Node(splits.nearest, splits.nearest), space.root),
+    )
+
+
+def with_a_split(space: Space, node: Node, flaws: Flaws, is_needed: Flag) -> Flaws:
+    """The flaws, with every open whole number as a last resort to split on, if one `is_needed`."""
+    urgency = jnp.maximum(flaws.splits.urgency, jnp.where(is_needed & space.open_integers(node), _LAST_RESORT, 0))
+    return flaws._replace(splits=flaws.splits._replace(urgency=urgency))
+
+
+def children(space: Space, node: Node, flaws: Flaws) -> tuple[Node, Node]:
+    """Split the most urgent interval. The more promising child comes first."""
+    splits = flaws.splits
+    chosen = jnp.argmax(splits.urgency) == np.arange(space.size)
+    down = Node(node.lower, jnp.where(chosen, jnp.minimum(splits.top, node.upper), node.upper))
+    up = Node(jnp.where(chosen, jnp.maximum(splits.top + space.discrete, node.lower), node.lower), node.upper)
+    if len(space.integers):
+        down = space.lattice.inward(down)
+        up = space.lattice.inward(up)
+    return choose(jnp.any(chosen & splits.go_up), (up, down), (down, up))
+
+
+def _fractions(space: Space, box: Box, problem: Stage, result: Result, tolerance: Scalar) -> tuple[Array, Flag]:
+    """How far each whole number is from being one, and whether the point survives rounding."""
+    if not len(space.integers):
+        return jnp.zeros(0), jnp.array(True)
+    off, survives = rounding_flaws(space.stages, problem, box, result, tolerance)
+    return off[space.integers], survives
+
+
+def _split_whole_numbers(intervals: Interval, at: Array, off: Array) -> _Splits:
+    """A variable that is nearly whole is split beside that number, on whichever side the interval has room."""
+    nearest = jnp.round(at)
+    below = jnp.clip(jnp.floor(at), intervals.lower, intervals.upper - 1)
+    return _Splits(urgency=jnp.where(off > 0, 1 + off, 0), top=below, go_up=nearest > below, nearest=nearest)
+
+
+def _overrating(
+    space: Space, problem: Stage, point: PerVariable, true_rows: PerRow, gains: PerCurve, tolerance: Scalar
+) -> tuple[PerCurve, Flag]:
+    """What each envelope adds to the objective and to the rows that need it, and whether the true rows hold."""
+    if not len(space.curves):
+        return jnp.zeros(0), jnp.array(True)
+    relaxed = problem.functions
+    exact = replace(relaxed, curves=space.stages.functions.curves, curve_gain=gains)
+    is_flattered = relaxed.rows(point) - true_rows > _HOLDS
+    is_broken = is_flattered & (true_rows < problem.box.row_lower - _HOLDS)
+    rows_hold = ~jnp.any(is_broken)
+
+    true = exact.curves_at(point).value
+    weights = exact.curve_weights(-1.0 * is_broken)
+    errors = [weight * (true - relaxed.curves_at(point, side).value) for side, weight in weights.items()]
+    overrated = functools.reduce(jnp.add, errors)
+    return jnp.where((jnp.sum(overrated) > tolerance) | ~rows_hold, overrated, 0), rows_hold
+
+
+def _split_curves(space: Space, intervals: Interval, at: PerCurve, overrated: PerCurve) -> _Splits:
+    """A cut through the point would leave it in both children, and a later level would be searched in each."""
+    width = intervals.upper - intervals.lower
+    pays = space.stages.programme.levels > 1 and space.size > _SMALL_TREE
+    beside = jnp.minimum(_BESIDE if pays else 0.0, width / 4)
+    is_high = 2 * at > intervals.lower + intervals.upper
+    margin = _LEAST_SHARE * width
+    cut = jnp.clip(at + jnp.where(is_high, -beside, beside), intervals.lower + margin, intervals.upper - margin)
+    return _Splits(urgency=overrated / (1 + overrated), top=cut, go_up=at >= cut, nearest=at)
+
+
+def _best_options(space: Space, node: Node, point: PerVariable, true_rows: PerRow) -> tuple[Array, Array]:
+    """For each choice, the open option that the point breaks least, and by how much."""
+    violations = jnp.zeros((len(space.options), OPTIONS))
+    for group in space.switches:
+        switches = group.switches
+        excess = (true_rows if switches.on_row else point)[group.places] - group.value
+        violations = violations.at[switches.choice, switches.option].max(excess if switches.is_upper else -excess)
+    choices = space.choices_in(node)
+    options = np.arange(OPTIONS)
+    is_open = (choices.lower[:, None] <= options) & (choices.upper[:, None] >= options)
+    violations = jnp.where(is_open, violations, jnp.inf)
+    return jnp.argmin(violations, axis=1).astype(float), jnp.min(violations, axis=1)
+
+
+def _split_choices(choices: Interval, option: Array, violation: Array) -> _Splits:
+    """The first open option is split from the rest."""
+    urgency = jnp.where(violation > _HOLDS, 2 + violation, 0)
+    return _Splits(urgency, top=choices.lower, go_up=option > choices.lower, nearest=option)

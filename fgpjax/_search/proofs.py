@@ -1,0 +1,54 @@
+"""What a node's multipliers prove, by the verdict's own bound. The solver's word closes no node of a convex search."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._base.arrays import Flag, PerVariable, Scalar
+from .._base.status import Status
+from .._base.trees import replace
+from .._formulation.stages import Stage, Stages
+from .._formulation.yardstick import ARITHMETIC, own_size
+from .._solver.duality import tangent
+from .._solver.problem import Interval, Result
+from .whole import row_terms
+
+_BLURRED = 1e-9  # a scaled bound with this much rounding in it cannot tell a tie from a win
+
+
+class Proof(NamedTuple):
+    most: Scalar  # the level's scaled value cannot be higher in this node
+    refutes: Flag  # the node holds no plan
+    error: Scalar  # what the level would gain if the priced rows were met exactly
+    is_blurred: Flag  # by huge multipliers
+    slope: PerVariable  # of the Lagrangian, worked out afresh from the multipliers
+
+    def confirm(self, result: Result) -> Result:
+        """The result with only as much of each reduced gradient as is true, since those fix and cut variables."""
+        reduced = jnp.clip(result.reduced_gradient, jnp.minimum(self.slope, 0), jnp.maximum(self.slope, 0))
+        return replace(result, reduced_gradient=reduced)
+
+
+def node_proof(stages: Stages, problem: Stage, result: Result) -> Proof:
+    """Where no proof is possible, a local optimum stands in for the bound, and a local conflict for the ray."""
+    point = result.point
+    is_solved = result.status == Status.SOLVED
+    if not problem.convex:
+        most = jnp.where(is_solved, -jnp.sum(problem.functions.objective(point)), jnp.inf)
+        refutes = result.status == Status.INFEASIBLE
+        return Proof(most, refutes, error=jnp.zeros(()), is_blurred=jnp.array(False), slope=result.reduced_gradient)
+    line = tangent(problem, point, result.multipliers, result.is_ray)
+    lower = jnp.maximum(problem.box.lower, stages.implied.lower)
+    upper = jnp.minimum(problem.box.upper, stages.implied.upper)
+    near = own_size(stages.programme, stages.located(point)) / stages.scale
+    least = line.least(point, Interval(lower, upper), near)
+    rounding = ARITHMETIC * jnp.abs(result.multipliers) @ row_terms(stages, point)
+    own_rounding = ARITHMETIC * line.slope_terms @ jnp.abs(point)
+    is_blurred = (own_rounding > _BLURRED) & ~result.is_ray
+    return Proof(
+        most=jnp.where(result.is_ray, jnp.inf, own_rounding - least),
+        refutes=result.is_ray & (least > rounding),
+        error=jnp.where(is_solved & ~is_blurred, -jnp.sum(line.held), 0),
+        is_blurred=is_blurred,
+        slope=line.slope,
+    )

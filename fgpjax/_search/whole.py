@@ -1,0 +1,100 @@
+"""Whole numbers under a solver that is only nearly exact.
+
+A large coefficient turns a tiny error into a real one: with `make <= 1e11 * open`, a plant that is open by 1e-10
+makes 10. So a row is always measured by the variables that can still move, and a plan counts only if it holds its
+rows and its value after rounding.
+"""
+
+import jax.numpy as jnp
+
+from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.status import Status
+from .._base.trees import replace
+from .._formulation.stages import Stage, Stages
+from .._formulation.yardstick import ARITHMETIC
+from .._solver.lagrangian import minimise
+from .._solver.matrices import Matrix, row_norms
+from .._solver.problem import Box, Effort, Problem, Result, Start
+
+# Rounding a point.
+_FRACTIONAL = 1e-6  # a variable that is off by more is split, whatever its rows say
+_HOLDS = 3e-9  # of a row's continuous part: a violation that the solver's own error can explain
+
+# Stretching a row.
+_SHORT = 0.1  # a row whose free part is shorter than this is stretched to it
+_ABOVE_ROUNDING = 1e-5  # but never so far that the rounding of its fixed terms would pass the solver's tolerance
+
+
+def row_terms(stages: Stages, point: PerVariable) -> PerRow:
+    """The sum of the sizes of each row's linear terms as the user wrote them, scaled."""
+    sizes = jnp.abs(stages.frame.origin / stages.scale + point)
+    offsets = jnp.abs(stages.programme.given.offset) * stages.frame.row_scale
+    return stages.functions.linear.map(jnp.abs).times(sizes) + offsets
+
+
+def solve_stage(
+    stages: Stages, problem: Stage, start: Start, effort: Effort, *, skip: Flag, cutoff: Scalar | None = None
+) -> Result:
+    """`minimise`, with each row stretched so that the whole numbers that are fixed cannot hide the rest."""
+    programme = stages.programme
+    if not (programme.integer.any() and programme.table.is_affine):
+        return minimise(problem, start, programme.settings, effort, skip=skip, cutoff=cutoff)
+    factors = _stretches(stages, problem)
+    box = replace(problem.box, row_lower=problem.box.row_lower * factors, row_upper=problem.box.row_upper * factors)
+    stretched = Problem(problem.functions.with_rows_scaled(factors), box, problem.convex)
+    start = replace(start, multipliers=start.multipliers / factors)
+    result = minimise(stretched, start, programme.settings, effort, skip=skip, cutoff=cutoff)
+    is_noise = (factors > 1) & (jnp.abs(result.multipliers) <= result.noise) & (result.status == Status.SOLVED)
+    return replace(result, multipliers=jnp.where(is_noise, 0, result.multipliers * factors))
+
+
+def _stretches(stages: Stages, problem: Stage) -> PerRow:
+    programme = stages.programme
+    box = problem.box
+    matrix = problem.functions.linear
+    is_fixed = (box.lower >= box.upper) & programme.integer
+    fixed_sizes = jnp.where(is_fixed, jnp.abs(stages.frame.origin / stages.scale + box.lower), 0)
+    fixed_terms = matrix.map(jnp.abs).times(fixed_sizes) + _least_bound(box)
+    lengths = jnp.maximum(row_norms(matrix, 1.0 * ~is_fixed), _ABOVE_ROUNDING * fixed_terms)
+    return jnp.where((lengths > 0) & programme.given.is_linear, jnp.maximum(_SHORT / lengths, 1), 1)
+
+
+def _least_bound(box: Box) -> PerRow:
+    """The size of each row's smaller bound, or 0 if it has none."""
+    least = jnp.minimum(jnp.abs(box.row_lower), jnp.abs(box.row_upper))
+    return jnp.where(jnp.isfinite(least), least, 0)
+
+
+def rounding_flaws(stages: Stages, problem: Stage, box: Box, result: Result, worth: Scalar) -> tuple[PerVariable, Flag]:
+    """How much each variable needs splitting, from 0 to 1, and whether the point is a plan once rounded.
+
+    It is one if rounding breaks no row of the node's `box`, and moves the priced rows by less than `worth` in all.
+    """
+    integer = stages.programme.integer
+    functions = problem.functions
+    at = stages.located(result.point)
+    off = jnp.where(integer, jnp.abs(at - jnp.round(at)), 0)
+    rounded = jnp.where(integer, stages.scaled(jnp.round(at)), result.point)
+
+    slopes = functions.jacobian(result.point).map(jnp.abs)
+    after = functions.rows(rounded)
+    is_broken = box.miss(after) > _allowance(stages, slopes, rounded)
+    costs = jnp.abs(result.multipliers * (after - functions.rows(result.point)))
+    is_costly = (jnp.sum(costs) > worth) & (costs * len(costs) > worth)
+
+    # Blame what moved those rows most or, if nothing moved, what could.
+    blame = slopes.transposed_times(1.0 * (is_broken | is_costly)) / stages.scale * (off + ARITHMETIC)
+    is_spoilt = jnp.any((blame > 0) & integer)
+    blame = jnp.where((box.lower < box.upper) & integer, blame, 0)
+    share = _FRACTIONAL * blame / jnp.maximum(jnp.max(blame), jnp.finfo(float).tiny)
+    is_fractional = off > _FRACTIONAL
+    return jnp.where(is_fractional, off, share), ~(jnp.any(is_fractional) | is_spoilt)
+
+
+def _allowance(stages: Stages, slopes: Matrix, rounded: PerVariable) -> PerRow:
+    """The violation of each row that is not the rounding's doing."""
+    programme = stages.programme
+    has_curve = stages.per_row(1.0 * ~programme.given.is_linear, on_pins=1.0)
+    by_solver = _HOLDS * (row_norms(slopes, 1.0 * ~programme.integer) + has_curve)
+    by_arithmetic = (ARITHMETIC + programme.presolved.rounding) * row_terms(stages, rounded)
+    return by_solver + stages.per_row(by_arithmetic, on_pins=0.0)

@@ -1,0 +1,98 @@
+"""What a solve is given: checked against each other, flattened, widened to 64 bits, and sized up."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import PyTreeDef
+
+from .._base.trees import Fixed, replace
+from .._formulation.frames import first_frame
+from .._formulation.programme import Programme
+from .._formulation.scheme import Scheme
+from .._jax.precision import cast, working_precision
+from .._methods.method import Method
+from .._model.model import Model
+from .._model.numbers import Pieces, enforce
+from .._model.table import Table, tabulate
+from .._solver.settings import AugmentedLagrangian
+
+
+class Inputs(NamedTuple):
+    """Every number of a solve, with no names."""
+
+    table: Table
+    scheme: Scheme
+
+
+def prepare(model: Model, method: Method, solver: AugmentedLagrangian) -> Inputs:
+    """Check the arguments of a solve against each other, and flatten them."""
+    table = tabulate(model)
+    if not isinstance(method, Method):
+        raise ValueError(f"The method is {method!r}. Give an instance, such as `Lexicographic()` or `MaxMin()`.")
+    if not isinstance(solver, AugmentedLagrangian):
+        raise ValueError(f"The solver is {solver!r}. Give an instance of `AugmentedLagrangian`.")
+    scheme = method._scheme_for(model)
+    for flag in enforce(scheme._rules(), "Method", type(method).__name__):
+        table = replace(table, invalid=flag | table.invalid)
+    return Inputs(table, scheme)
+
+
+def widen(inputs: Inputs) -> Inputs:
+    """Convert to float64 all but the constants of traced functions, whose types are part of their programs."""
+
+    def is_whole(node: object) -> bool:
+        return hasattr(node, "program") or isinstance(node, Pieces)
+
+    def widened(node: object) -> object:
+        if isinstance(node, Pieces):
+            return jnp.concatenate([cast(jnp.asarray(widened(part)), np.float64) for part in node.parts])
+        return node if is_whole(node) else cast(jnp.asarray(node), np.float64)
+
+    return jax.tree.map(widened, inputs, is_leaf=is_whole)
+
+
+class Outline(NamedTuple):
+    """The size and kind of a solve."""
+
+    levels: int
+    variables: int
+    rows: int  # with the pins
+    searches: bool
+    takes_pivots: bool
+
+    @staticmethod
+    def of(programme: Programme) -> "Outline":
+        size = programme.levels, programme.width, programme.stage_height
+        return Outline(*size, programme.needs_search, programme.takes_pivots)
+
+
+def outline(inputs: Inputs, solver: AugmentedLagrangian) -> Outline:
+    """Size a solve up without running it. A model that is too large for its path is refused here."""
+    leaves, structure = jax.tree.flatten(inputs)
+    return _outline(structure, tuple((np.shape(leaf), leaf.dtype) for leaf in leaves), solver)
+
+
+@functools.lru_cache(maxsize=256)
+def _outline(structure: PyTreeDef, leaves: tuple, solver: AugmentedLagrangian) -> Outline:
+    def look(inputs: Inputs) -> Fixed[Outline]:
+        return Fixed(Outline.of(Programme(*widen(inputs), solver)))
+
+    with working_precision():
+        return jax.eval_shape(look, structure.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in leaves)).value
+
+
+class NaturalSizes(NamedTuple):
+    """Typical changes."""
+
+    values: jax.Array  # in each goal's and constraint's expression
+    variables: jax.Array  # and in each of the user's variables
+
+
+def natural_sizes(inputs: Inputs, solver: AugmentedLagrangian) -> NaturalSizes:
+    programme = Programme(*lax.stop_gradient(inputs), solver)
+    frame = first_frame(programme)
+    return NaturalSizes(1 / frame.row_scale[programme.expression_rows], frame.scale[: programme.count])

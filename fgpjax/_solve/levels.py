@@ -1,0 +1,222 @@
+"""One attempt at a programme's levels in turn: search where the model needs it, solve exactly, lock, and go on.
+
+With no slack, one search settles the discrete decisions of all the levels at once, and the locks then carry them.
+With slack, each level needs the best value of the one before, and so a search of its own.
+
+Invariant: once a level has failed, the status stays that level's, and no later one takes a step.
+"""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._base.arrays import Flag, PerVariable, Scalar
+from .._base.status import Status
+from .._base.trees import choose, pytree, replace
+from .._formulation.departures import pivot_level
+from .._formulation.frames import Frame
+from .._formulation.locks import lock
+from .._formulation.stages import Region, Stage, Stages
+from .._search.nodes import Node, Space
+from .._search.tree import Findings, Orders, Plan, search
+from .._search.whole import solve_stage
+from .._solver.pivoting.basis import Basis, PerMember, factorise
+from .._solver.problem import Optimum, Result, Start
+from .._solver.schedule import WARM_PENALTY, first_penalty
+from .evidence import Evidence, Searched
+from .inputs import Outline
+
+
+@pytree
+class Guess:
+    """Where each level might end, in the user's units. NaN stands for no guess."""
+
+    points: jax.Array  # [levels, variables]
+    multipliers: jax.Array  # [levels, rows]
+    is_basic: PerMember | None = None  # at the end of the last level, in a programme that takes pivots
+
+
+def blank_guess(size: Outline) -> Guess:
+    """No guess at all, in NumPy."""
+    points = np.full((size.levels, size.variables), np.nan)
+    multipliers = np.full((size.levels, size.rows), np.nan)
+    is_basic = np.arange(size.variables + size.rows) >= size.variables
+    return Guess(*cast(tuple[jax.Array, ...], (points, multipliers, is_basic if size.takes_pivots else None)))
+
+
+@pytree
+class Trail:
+    """What a derivative needs: each level's result, and the discrete decisions it was solved under."""
+
+    results: Result
+    decisions: Node | None
+
+
+@pytree
+class Attempt:
+    """How the engine ended, in a frame."""
+
+    evidence: Evidence
+    frame: Frame
+    trail: Trail
+    guess: Guess  # from the levels that converged
+    steps: Scalar
+    nodes: Scalar
+
+
+class _State(NamedTuple):
+    region: Region
+    plan: Plan
+    basis: Basis | None  # in an attempt by pivots
+    status: Scalar
+
+
+class _Record(NamedTuple):
+    trail: Trail
+    findings: Findings | None  # of the level's own search
+
+
+class Levels:
+    """The stages of a programme, under the discrete decisions if it has any."""
+
+    def __init__(self, stages: Stages) -> None:
+        self.stages = stages
+        self.numbers = jnp.arange(stages.programme.levels)
+        self.space = Space(stages) if stages.programme.needs_search else None
+        self.decide_afresh = self.space is not None and stages.programme.slack is not None
+
+    def problem(self, level: Scalar, region: Region, decisions: Node | None) -> Stage:
+        if self.space is not None and decisions is not None:
+            region = choose((level == 0) | self.decide_afresh, self.space.restrict(region, decisions), region)
+        return self.stages.problem(level, region)
+
+    def next_region(self, level: Scalar, region: Region, problem: Stage, result: Result, optimum: Optimum) -> Region:
+        if len(self.numbers) == 1:
+            return region
+        if self.decide_afresh:
+            problem = replace(problem, box=region.box)
+        return lock(self.stages, level, problem, result, optimum)
+
+
+def attempt_levels(stages: Stages, guess: Guess, orders: Orders, skip: Flag, *, by_pivots: bool) -> Attempt:
+    """Solve from the frame's start, or from the guess where there is one."""
+    levels = Levels(stages)
+    guess = Guess(stages.scaled(guess.points), guess.multipliers / stages.prices, guess.is_basic)
+    state = _initial(levels, guess, skip, by_pivots=by_pivots)
+    findings = None
+    if levels.space is not None and not levels.decide_afresh:
+        start = state.plan.point
+        findings = search(
+            levels.space, stages.root, levels.numbers, start, orders, known=None, basis=state.basis, skip=skip
+        )
+        state = _adopt(state, findings)
+
+    def take_level(state: _State, level: Scalar) -> tuple[_State, _Record]:
+        own = _search_level(levels, state, level, orders) if levels.decide_afresh else None
+        state = state if own is None else _adopt(state, own)
+        state, result = _solve_level(levels, state, level, guess, orders)
+        return state, _Record(Trail(result, state.plan.decisions), own)
+
+    state, records = lax.scan(take_level, state, levels.numbers)
+    return _in_users_units(stages, state, records.trail, findings or records.findings, guess)
+
+
+def _initial(levels: Levels, guess: Guess, skip: Flag, *, by_pivots: bool) -> _State:
+    stages = levels.stages
+    start = stages.scaled(stages.frame.start)
+    start = stages.hopeful(jnp.where(stages.is_in_sight(start), start, 0), jnp.int32(0))
+    basis = None
+    guessed = guess.points[0]
+    if by_pivots:
+        assert guess.is_basic is not None
+        basis = factorise(stages.functions.linear.whole(), guess.is_basic)
+        guessed = guess.points[-1]  # which is where that basis was
+    start = jnp.where(stages.is_in_sight(guessed), guessed, start)
+    plan = Plan(jnp.zeros(1), start, None if levels.space is None else levels.space.root)
+    status = jnp.where(skip, jnp.int32(Status.INVALID_INPUT), jnp.int32(Status.SOLVED))
+    return _State(stages.root, plan, basis, status)
+
+
+def _search_level(levels: Levels, state: _State, level: Scalar, orders: Orders) -> Findings:
+    """Search one level. The plan of the one before is the one to beat."""
+    assert levels.space is not None
+    plan = state.plan
+    known = replace(plan, values=jnp.where(level > 0, levels.stages.values(plan.point)[level][None], -jnp.inf))
+    has_failed = state.status != Status.SOLVED
+    return search(
+        levels.space, state.region, level[None], plan.point, orders, known=known, basis=state.basis, skip=has_failed
+    )
+
+
+def _adopt(state: _State, findings: Findings) -> _State:
+    found = state._replace(plan=replace(findings.plan, values=state.plan.values), status=findings.status)
+    return choose(state.status == Status.SOLVED, found, state)
+
+
+def _solve_level(levels: Levels, state: _State, level: Scalar, guess: Guess, orders: Orders) -> tuple[_State, Result]:
+    """Solve one level exactly, and lock it."""
+    problem = levels.problem(level, state.region, state.plan.decisions)
+    point = state.plan.point
+    is_running = state.status == Status.SOLVED
+    has_a_plan = (level > 0) | (levels.space is not None)
+    if state.basis is None:
+        start = _start(levels, problem, point, level, guess)
+        result = solve_stage(levels.stages, problem, start, orders.effort, skip=~is_running)
+        basis = None
+    else:
+        result, basis = pivot_level(
+            levels.stages, level, problem, state.basis, point, orders.effort, is_feasible=has_a_plan, skip=~is_running
+        )
+    result = replace(result, status=jnp.where(is_running, result.status, state.status))
+
+    # Only a first level with no search before it can be infeasible. Elsewhere that is a numerical failure.
+    is_spurious = is_running & has_a_plan & (result.status == Status.INFEASIBLE)
+    following = _State(
+        region=levels.next_region(level, state.region, problem, result, result.optimum),
+        plan=replace(state.plan, point=jnp.where(is_running, result.point, point)),
+        basis=basis,
+        status=jnp.where(is_spurious, jnp.int32(Status.NOT_CONVERGED), result.status),
+    )
+    return following, result
+
+
+def _start(levels: Levels, problem: Stage, point: PerVariable, level: Scalar, guess: Guess) -> Start:
+    """A level starts at the search's plan, or else at its guess, or else where the level before ended."""
+    stages = levels.stages
+    zeros = jnp.zeros_like(problem.box.row_lower)
+    if levels.space is not None:
+        return Start(point, zeros, WARM_PENALTY)
+    if not stages.programme.curves_are_convex:
+        point = jnp.where(level > 0, stages.hopeful(point, level), point)
+    cold = Start(point, zeros, first_penalty(problem, later=level > 0))
+    warm = Start(guess.points[level], guess.multipliers[level], WARM_PENALTY)
+    has_guess = jnp.all(stages.is_in_sight(warm.point)) & jnp.isfinite(jnp.sum(warm.multipliers))
+    return choose(has_guess, warm, cold)
+
+
+def _in_users_units(stages: Stages, state: _State, trail: Trail, findings: Findings | None, old: Guess) -> Attempt:
+    results = trail.results
+    points = stages.unscaled(results.point)
+    multipliers = results.multipliers * stages.prices
+    steps = jnp.sum(results.steps, dtype=jnp.int32)
+    nodes = jnp.int32(0)
+    searched = None
+    if findings is not None:
+        steps += jnp.sum(findings.steps, dtype=jnp.int32)
+        nodes = jnp.sum(findings.nodes, dtype=jnp.int32)
+        found = jnp.broadcast_to(stages.unscaled(findings.plan.point), points.shape)
+        searched = Searched(stages.level_values(findings.bound.reshape(-1)), found)
+    evidence = Evidence(
+        status=state.status,
+        point=stages.unscaled(state.plan.point),
+        points=points,
+        multipliers=multipliers[:, : stages.programme.height],
+        searched=searched,
+    )
+    converged = (results.status == Status.SOLVED)[:, None]
+    is_basic = old.is_basic if state.basis is None else state.basis.is_basic
+    guess = Guess(jnp.where(converged, points, jnp.nan), jnp.where(converged, multipliers, jnp.nan), is_basic)
+    return Attempt(evidence, stages.frame, trail, guess, steps, nodes)

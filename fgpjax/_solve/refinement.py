@@ -1,0 +1,165 @@
+"""Propose, judge, and refine: the loop around the engine and the verdict.
+
+Pivots make the first attempt, where the programme takes them, and the augmented Lagrangian starts from what they
+found. When the verdict cannot accept its attempt either, the origin moves to the plan, the units are fitted to what
+is there, and it tries again, more exactly (after Gleixner, Steffy and Wolter, 2016).
+
+Invariant: `best` is the attempt with the best verdict so far, and counts the steps and nodes of all.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._base.arrays import Flag, PerLevel, PerRow, Scalar
+from .._base.status import Status
+from .._base.trees import choose, pytree, replace
+from .._formulation.frames import Frame, frame_at
+from .._formulation.programme import ROUNDING_TO_32_BITS, Programme
+from .._formulation.stages import Stages
+from .._formulation.yardstick import Yardstick, yardstick
+from .._jax.compilation import only_if
+from .._search.tree import Orders
+from .._solver.problem import Effort
+from .._solver.settings import AugmentedLagrangian, PivotsAlone
+from .levels import Attempt, Guess, attempt_levels
+from .verdict import CONFLICT, Verdict, judge
+
+_ATTEMPTS = 4  # each can gain nine digits
+_LOCAL_FAILURES = 2  # attempts, where a failure proves nothing and a third is unlikely to help
+
+_FINEST_TOLERANCE = 1e-12  # which the solver can still reach, well clear of rounding
+_SPARE = 1.2 * CONFLICT  # of its rounding: the room that a row is given where a conflict could not be proved
+
+# The width of a tie in the search.
+_TIE = 0.3  # of the verdict's gap: a search may lose one tie by closing a node, and one by preferring a later level
+_LEAST_TIE = 10.0  # tolerances, under which the solver's error would decide
+_NARROWING = 0.1  # after a plan that could not be proved, as a later level can gain many times what a tie gives up
+
+
+@pytree
+class Outcome:
+    """An attempt, and the verdict on it."""
+
+    attempt: Attempt
+    verdict: Verdict
+    allowance: PerRow  # the violation that counts as none
+
+    def is_open(self, settings: AugmentedLagrangian) -> Flag:
+        """Whether another attempt might do better."""
+        return ~self.verdict.is_final & (self.attempt.nodes < settings.max_nodes)
+
+
+@pytree
+class _Approach:
+    """How to make an attempt."""
+
+    frame: Frame
+    guess: Guess
+    tolerance: Scalar
+    gaps: PerLevel  # what the verdict is likely to allow, or less
+
+
+@pytree
+class _State:
+    best: Outcome
+    approach: _Approach
+    count: Scalar
+    is_done: Flag
+
+
+def refine(programme: Programme, frame: Frame, guess: Guess) -> Outcome:
+    """Make attempts until the verdict is final, or more would not help."""
+    first = _first_approach(programme, frame, guess)
+    if not programme.takes_pivots:
+        return _by_lagrangian(programme, first, None)
+    pivoted = _by_pivots(programme, first)
+    if isinstance(programme.settings, PivotsAlone):
+        return pivoted
+    return _by_lagrangian(programme, replace(first, guess=pivoted.attempt.guess), pivoted)
+
+
+def _by_pivots(programme: Programme, approach: _Approach) -> Outcome:
+    effort = _effort(programme, approach, is_first=jnp.array(True))
+    orders = Orders(effort, _ties(approach), jnp.int32(programme.settings.max_nodes))
+    stages = Stages(programme, approach.frame)
+    attempt = attempt_levels(stages, approach.guess, orders, programme.is_invalid, by_pivots=True)
+    verdict, measure = judge(programme, attempt.evidence)
+    return Outcome(attempt, verdict, measure.allowance)
+
+
+def _by_lagrangian(programme: Programme, first: _Approach, earlier: Outcome | None) -> Outcome:
+    @jax.jit  # traced once, for its shapes and for the loop
+    def make(approach: _Approach, is_first: Flag, nodes: Scalar, skip: Flag) -> tuple[Outcome, _Approach]:
+        orders = Orders(_effort(programme, approach, is_first), _ties(approach), programme.settings.max_nodes - nodes)
+        attempt = attempt_levels(Stages(programme, approach.frame), approach.guess, orders, skip, by_pivots=False)
+        verdict, measure = judge(programme, attempt.evidence)
+        following = only_if(~verdict.is_final, lambda old: _next_approach(programme, old, attempt, measure), approach)
+        return Outcome(attempt, verdict, measure.allowance), following
+
+    def turn(state: _State) -> _State:
+        is_first = state.count == 0
+        # Under `vmap` a finished scenario still passes through here, and must not take the others' time.
+        skip = programme.is_invalid | state.is_done
+        new, approach = make(state.approach, is_first, state.best.attempt.nodes, skip)
+        best = _better(state.best, new, is_blank=is_first & (earlier is None))
+        count = state.count + 1
+        return _State(best, approach, count, is_done=new.verdict.is_final | _gives_up(programme, new, best, count))
+
+    if earlier is None:
+        no = jnp.array(False)
+        shapes, _ = make.eval_shape(first, no, jnp.int32(0), no)
+        start = _State(jax.tree.map(jnp.zeros_like, shapes), first, count=jnp.int32(0), is_done=no)
+    else:
+        start = _State(earlier, first, count=jnp.int32(0), is_done=~earlier.is_open(programme.settings))
+    return lax.while_loop(lambda state: ~state.is_done, turn, start).best
+
+
+def _first_approach(programme: Programme, frame: Frame, guess: Guess) -> _Approach:
+    gaps = jnp.zeros(programme.levels)
+    if programme.needs_search:
+        gaps = yardstick(programme, frame.origin if programme.table.is_affine else frame.start).gaps
+    return _Approach(frame, guess, jnp.asarray(programme.settings._accepted, float), gaps)
+
+
+def _effort(programme: Programme, approach: _Approach, is_first: Flag) -> Effort:
+    """A first attempt overlooks conflicts that rounding to 32 bits could explain. Later ones widen just those rows."""
+    if not programme.table.structure.rounded.any():
+        return Effort(approach.tolerance, leeway=None)
+    frame = approach.frame
+    size = jnp.max(jnp.abs(frame.origin / frame.scale)[: programme.count], initial=1.0)
+    return Effort(approach.tolerance, leeway=jnp.where(is_first, ROUNDING_TO_32_BITS * size, 0))
+
+
+def _ties(approach: _Approach) -> PerLevel:
+    return jnp.maximum(_TIE * approach.gaps / approach.frame.unit, _LEAST_TIE * approach.tolerance)
+
+
+def _next_approach(programme: Programme, old: _Approach, attempt: Attempt, measure: Yardstick) -> _Approach:
+    """How to do better than an attempt that the verdict did not accept."""
+    evidence = attempt.evidence
+    box = programme.given.box
+    distances = jnp.minimum(jnp.abs(measure.values - box.row_lower), jnp.abs(measure.values - box.row_upper))
+    frame = frame_at(programme, old.frame, evidence.point, measure.sizes + distances)
+    may_conflict = (evidence.status != Status.SOLVED) | (programme.presolved.rounding > 0) | (old.frame.spare > 0)
+    frame = replace(frame, spare=jnp.where(may_conflict, _SPARE * measure.rounding, 0))
+    is_usable = jnp.isfinite(jnp.sum(frame.scale) + jnp.sum(frame.row_scale) + jnp.sum(frame.start))
+
+    was_stuck = evidence.status == Status.NOT_CONVERGED  # a finer aim would not help it
+    tolerance = jnp.where(was_stuck, old.tolerance, jnp.minimum(old.tolerance, _FINEST_TOLERANCE))
+    gaps = jnp.where(evidence.status == Status.SOLVED, _NARROWING * jnp.minimum(old.gaps, measure.gaps), measure.gaps)
+    return _Approach(choose(is_usable, frame, old.frame), attempt.guess, tolerance, gaps)
+
+
+def _better(old: Outcome, new: Outcome, *, is_blank: Flag) -> Outcome:
+    """A plan beats any failure, and a smaller gap a larger. Among failures, the latest is the best informed."""
+    is_closer = (new.verdict.status == Status.SOLVED) & (new.verdict.gap <= old.verdict.gap)
+    best = choose(is_blank | (old.verdict.status != Status.SOLVED) | is_closer, new, old)
+    steps = old.attempt.steps + new.attempt.steps
+    nodes = old.attempt.nodes + new.attempt.nodes
+    return replace(best, attempt=replace(best.attempt, steps=steps, nodes=nodes))
+
+
+def _gives_up(programme: Programme, latest: Outcome, best: Outcome, count: Scalar) -> Flag:
+    is_hopeless = (count >= _LOCAL_FAILURES) & (latest.verdict.status != Status.SOLVED) & (not programme.provable)
+    return is_hopeless | (count >= _ATTEMPTS) | (best.attempt.nodes >= programme.settings.max_nodes)

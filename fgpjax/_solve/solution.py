@@ -1,0 +1,228 @@
+"""The result of a solve or a sweep. It holds numbers and their names, and knows nothing of solving or of reports."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, overload
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from .._base.arrays import Flag, Numbers, PerGoal, PyTree, Scalar
+from .._base.showing import Shown, as_frame
+from .._base.status import SolveError, Status
+from .._base.trees import fields_of, pytree, replace, static, take
+from .._jax.precision import pack
+from .._jax.tracing import is_traced
+from .._model.model import Legend
+from .._model.naming import flat_names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@pytree
+class Answer:
+    """The numbers of a `Solution`, with the variables flat."""
+
+    x: Array
+    achievement: PerGoal
+    value: PerGoal
+    shortfall: PerGoal
+    objective: Array
+    status: Scalar
+    certified: Flag
+    gap: Scalar
+    steps: Scalar
+    nodes: Scalar
+    broken: Scalar  # the goal or constraint that a plan which is not solved breaks most, or -1
+    is_pending: Flag  # pivots alone were asked for, and the augmented Lagrangian might do better
+
+
+@dataclasses.dataclass(frozen=True)
+class GoalResult:
+    """One goal's share of a solution. In a sweep each number has a leading axis."""
+
+    achievement: Array
+    value: Array
+    shortfall: Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RowLabels:
+    """A DataFrame's index, carried along unseen by JAX."""
+
+    index: "pd.Index | np.ndarray"
+
+
+@pytree
+class Digits:
+    """The bits of a 32-bit solution's numbers as they were worked out in 64, for reports and frames."""
+
+    x: Array
+    achievement: Array
+    value: Array
+    objective: Array
+    limits: Array | None
+
+
+def digits_of(answer: Answer, limits: Array | None, dtype: np.dtype) -> Digits | None:
+    """The digits that a float64 answer would lose in `dtype`, if any."""
+    if dtype == np.float64:
+        return None
+    return pack(jax.lax.stop_gradient(Digits(answer.x, answer.achievement, answer.value, answer.objective, limits)))
+
+
+def with_digits(shown: Numbers, bits: Array | None) -> np.ndarray:
+    """An array in 64 bits. Its digits count only while they round to it, since the user may have changed it."""
+    shown = np.asarray(shown)
+    if bits is None or bits.dtype != np.uint32 or bits.shape != (*shown.shape, 2):
+        return shown.astype(np.float64)
+    exact = np.ascontiguousarray(bits).view(np.float64)[..., 0]
+    with np.errstate(over="ignore"):
+        return np.where(exact.astype(shown.dtype) == shown, exact, shown)
+
+
+@pytree
+class Solution(Shown):
+    """A plan and how well it does. From `sweep` or `vmap`, every field has a leading axis.
+
+    `solution["profit"]` looks a goal up by name, and `solution[3]` picks a scenario of a sweep.
+
+    Attributes:
+        x: the plan, in the structure of the model's variables. If `ok` is false, the least-violating point found.
+        achievement: each goal's degree from 0 to 1, flat in goal order. NaN if `ok` is false.
+        value: each goal's expression at `x`.
+        shortfall: how far each goal is from its target, in its own units; 0 once the target is met.
+        objective: what the method maximises, as a vector. NaN if `ok` is false.
+        status: a `Status`, as an integer array.
+        certified: whether global optimality, or infeasibility, is proved.
+        gap: how much higher the first unproved level's objective might go: 0 if certified, inf if unknown.
+        steps: the pivots taken and the Newton systems solved.
+        nodes: the nodes searched; 0 for a model that needs no search.
+        scenarios: a sweep's columns.
+        sensitivity: a sweep's `Sensitivity`, if it was asked for.
+
+    Examples:
+        >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
+        >>> solution = fgp.solve(fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10, name="wood")]))
+        >>> bool(solution.ok), bool(solution.certified), float(solution["chairs"].achievement)
+        (True, True, 0.25)
+    """
+
+    x: PyTree
+    achievement: Array
+    value: Array
+    shortfall: Array
+    objective: Array
+    status: Array
+    certified: Array
+    gap: Array
+    steps: Array
+    nodes: Array
+    scenarios: dict[str, Numbers] | None
+    sensitivity: Any  # its class is built on this one
+    _limits: Array | None  # each goal's lower limit, target and upper limit
+    _guess: object  # what a warm start needs, which only the solver reads
+    _legend: Legend = static()
+    _labels: RowLabels | None = static()
+    _digits: Digits | None = None
+    _broken: Array | None = None  # the goal or constraint that a plan which is not solved breaks most, or -1
+
+    @property
+    def ok(self) -> Array:
+        """Whether the status is `SOLVED`."""
+        return self.status == Status.SOLVED.value
+
+    @property
+    def goal_names(self) -> tuple[str, ...]:
+        """The goals' names, in the order of `achievement`."""
+        return self._legend.goal_names
+
+    @overload
+    def __getitem__(self, key: str) -> GoalResult: ...  # type: ignore[overload-overlap]
+
+    @overload
+    def __getitem__(self, key: ArrayLike | slice) -> "Solution": ...
+
+    def __getitem__(self, key: ArrayLike | slice) -> "GoalResult | Solution":
+        if isinstance(key, str):
+            index = self._legend.goal_index(key)
+            return GoalResult(self.achievement[..., index], self.value[..., index], self.shortfall[..., index])
+        if not np.ndim(self.status):
+            raise TypeError("This is one solution, so it has no scenarios to pick. Look a goal up by its name.")
+        if not is_traced(key):
+            take(np.broadcast_to(False, np.shape(self.status)), key)  # JAX would give the last scenario for any past it
+        picked = take(self, key)
+        if self._labels is None or np.ndim(picked.status) != 1:
+            return replace(picked, _labels=None)
+        return replace(picked, _labels=RowLabels(take(self._labels.index, key)))
+
+    def _exact(self, field: str) -> np.ndarray:
+        """A field in 64 bits, with `x` flat."""
+        shown = getattr(self, "_limits" if field == "limits" else field)
+        if field == "x":
+            parts = zip(jax.tree.leaves(shown), self._legend.variables, strict=True)
+            shown = np.concatenate([np.reshape(x, (*np.shape(self.status), len(names))) for x, names in parts], -1)
+        return with_digits(shown, getattr(self._digits, field, None))
+
+    def _trouble(self, index: int = 0) -> str:
+        """What a failed scenario's status means, and which row is to blame if that is known."""
+        status = Status(int(np.ravel(self.status)[index]))
+        row = -1 if self._broken is None else int(np.ravel(self._broken)[index])
+        if status != Status.NOT_CONVERGED or row < 0:
+            return status.message
+        name = flat_names(self._legend.goals + self._legend.constraints)[row]
+        kind = "the limit or the credit of goal" if row < len(self.goal_names) else "constraint"
+        return f"The last plan tried breaks {kind} {name!r}. {status.message}"
+
+    def summary(self) -> dict[str, int]:
+        """How many scenarios ended in each status that occurs."""
+        counts = np.bincount(np.ravel(self.status), minlength=len(Status))
+        return {status.name: int(counts[status]) for status in Status if counts[status]}
+
+    def raise_for_status(self) -> None:
+        """Raise `SolveError` unless every scenario is solved. It needs known values, so call it outside `jit`."""
+        if is_traced(self.status):
+            raise TypeError("raise_for_status cannot run under jit or vmap. Return the solution, or test `ok`.")
+        failed = np.flatnonzero(~np.asarray(self.ok))
+        if not len(failed):
+            return
+        first = int(failed[0])
+        status = Status(int(np.ravel(self.status)[first]))
+        which = f"{len(failed):,} of {self.status.size:,} scenarios failed; number {first} is "
+        raise SolveError(f"{which if self.status.ndim else ''}{status.name}. {self._trouble(first)}", status)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas DataFrame with a row per scenario (or one row).
+
+        The columns are the scenario's own, `status`, `certified`, `objective` (numbered if there are several),
+        each goal's achievement under the goal's name, and each variable. A goal or variable whose name is
+        taken gets `achievement` or `plan` put before it.
+        """
+        return as_frame(self)
+
+
+def make_solution(
+    answer: Answer,
+    legend: Legend,
+    *,
+    digits: Digits | None,
+    limits: Array | None = None,
+    guess: object = None,
+    labels: RowLabels | None = None,
+) -> Solution:
+    """Name an answer's numbers."""
+    numbers = fields_of(answer) | {"x": legend.unflatten(answer.x)}
+    numbers["_broken"] = numbers.pop("broken")
+    del numbers["is_pending"]
+    return Solution(
+        **numbers,
+        scenarios=None,
+        sensitivity=None,
+        _limits=limits,
+        _guess=guess,
+        _digits=digits,
+        _legend=legend,
+        _labels=labels,
+    )

@@ -1,0 +1,116 @@
+"""The one place that decides `SOLVED`, `INFEASIBLE`, `certified` and `gap`.
+
+| claim | evidence |
+| --- | --- |
+| `SOLVED` | With its whole numbers rounded, the plan holds every row, and every level has kept its value. |
+| `certified` | For each level, a bound from the multipliers, or from a search, is within the yardstick's gap. |
+| `INFEASIBLE` | A ray passes against the true bounds, or a search closed every node that way. |
+
+An engine only proposes. All is judged in the user's units, and nothing here reads a solver's setting or a scale that
+a solver chose. For a model that admits no proof, `SOLVED` and `INFEASIBLE` are local, and are never certified.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.arrays import Flag, PerLevel, PerRow, Scalar
+from .._base.status import Status
+from .._base.trees import pytree
+from .._formulation.programme import Programme
+from .._formulation.yardstick import Yardstick, yardstick
+from .bounds import LevelBounds, bound_levels
+from .evidence import Evidence
+
+NO_ROW = -1
+CONFLICT = 0.5  # of their rounding: rows that conflict by more are refuted, and the rest can be met within it
+
+# Multiples of a level's gap.
+_MOST_ROUNDING = 10.0  # which rounding in its rows may add to it
+_LOCAL_GAPS = 10.0  # which a level whose optima no face describes may give up to later ones
+_OVERSHOOT_GAPS = 10.0  # a plan that beats its own bound by more lives on the rows' tolerance, and proves nothing
+_STATIONARY_GAPS = 1e3  # which a local optimum's tangent may promise, within the plan's own size
+
+
+@pytree
+class Verdict:
+    """What may be claimed."""
+
+    status: Scalar
+    certified: Flag
+    gap: Scalar
+    broken_row: Scalar  # the row that a plan which is not solved breaks most, or NO_ROW
+    is_final: Flag  # a more exact solve could not improve the claim
+
+
+class _Standing(NamedTuple):
+    """How the levels stand at the final plan."""
+
+    is_kept: PerLevel
+    is_proved: PerLevel
+    is_stationary: Flag  # the first level's tangent promises little
+
+
+def judge(programme: Programme, evidence: Evidence) -> tuple[Verdict, Yardstick]:
+    """The verdict on a proposal, and the yardstick at its plan."""
+    measure = yardstick(programme, evidence.point)
+    miss = programme.given.box.miss(measure.values)
+    rows_hold = jnp.all(miss <= measure.allowance)
+    optima = programme.own_values(evidence.points)
+    bounds = bound_levels(programme, evidence, measure, optima)
+    standing = _standing(programme, programme.values(evidence.point), optima, bounds, measure)
+
+    is_solved = (evidence.status == Status.SOLVED) & rows_hold & jnp.all(standing.is_kept)
+    is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(programme, evidence, bounds)
+    is_malformed = (evidence.status == Status.INVALID_INPUT) | (evidence.status == Status.NON_FINITE)
+    failure = jnp.where(is_malformed, evidence.status, Status.NOT_CONVERGED)
+    status = jnp.where(is_solved, Status.SOLVED, jnp.where(is_infeasible, Status.INFEASIBLE, failure))
+
+    certified = ((is_solved & jnp.all(standing.is_proved)) | is_infeasible) & programme.provable
+    gap = _first_gap(programme, bounds.most, optima, standing.is_proved)
+    is_local_optimum = is_solved & standing.is_stationary & (not programme.provable)
+    verdict = Verdict(
+        status=status.astype(jnp.int32),
+        certified=certified,
+        gap=jnp.where(certified, 0, jnp.where(is_solved & programme.provable, gap, jnp.inf)),
+        broken_row=jnp.where(rows_hold | is_malformed, NO_ROW, _worst_row(miss, measure)).astype(jnp.int32),
+        is_final=certified | is_local_optimum | is_malformed,
+    )
+    return verdict, measure
+
+
+def _standing(
+    programme: Programme, reached: PerLevel, optima: PerLevel, bounds: LevelBounds, measure: Yardstick
+) -> _Standing:
+    """`optima` are the levels' values when each was solved, and `reached` are those at the final plan."""
+    allowed = measure.gaps + jnp.minimum(bounds.error, _MOST_ROUNDING * measure.gaps)
+    slack = 0 if programme.slack is None else programme.slack
+    may_lose = allowed * (1 if programme.provable else _LOCAL_GAPS)
+    is_near_bound = bounds.most - jnp.minimum(optima, reached + slack) <= allowed
+    return _Standing(
+        is_kept=reached >= optima - slack - may_lose,
+        is_proved=is_near_bound & (optima - bounds.most <= _OVERSHOOT_GAPS * allowed),
+        is_stationary=bounds.most[0] - optima[0] <= _STATIONARY_GAPS * allowed[0],
+    )
+
+
+def _is_refuted(programme: Programme, evidence: Evidence, bounds: LevelBounds) -> Flag | bool:
+    """A search proposes `INFEASIBLE` only when it has closed every node by `duality`. A local conflict has no proof."""
+    if evidence.searched is not None or not programme.provable:
+        return True
+    return bounds.conflict[0] > CONFLICT * bounds.error[0]
+
+
+def _first_gap(programme: Programme, most: PerLevel, optima: PerLevel, is_proved: PerLevel) -> Scalar:
+    """How much better a plan might be on the first level that is not proved, in the units of the objective."""
+    top = programme.scheme._level_values(programme.table, most)
+    found = programme.scheme._level_values(programme.table, optima)
+    is_first = ~is_proved & (jnp.cumsum(~is_proved) == 1)
+    gap = jnp.sum(jnp.where(is_first, jnp.abs(top - found), 0))
+    return jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, np.finfo(np.float32).tiny))
+
+
+def _worst_row(miss: PerRow, measure: Yardstick) -> Scalar:
+    share = jnp.where(miss <= measure.allowance, 0, miss / (measure.sizes + miss))
+    return jnp.min(jnp.where(share < jnp.max(share), len(share) - 1, np.arange(len(share))))  # a faster `argmax`

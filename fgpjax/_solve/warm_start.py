@@ -1,0 +1,70 @@
+"""Turn what the user gives as a warm start into a guess at each level."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.arrays import Numbers, PyTree
+from .._jax.precision import unpack
+from .._jax.tracing import is_traced
+from .._model.model import Legend
+from .._model.numbers import as_numbers, spread
+from .inputs import Outline
+from .levels import Guess, blank_guess
+from .solution import Solution
+
+
+class WarmStart(NamedTuple):
+    """Both parts are always given, as NaN if need be, so that one compilation serves."""
+
+    levels: Guess  # packed
+    x: Numbers  # [the user's variables]
+
+    def guess(self) -> Guess:
+        """The guess at each level, or else the plan."""
+        guess = unpack(self.levels)
+        plain = jnp.pad(self.x, (0, guess.points.shape[1] - len(self.x)), constant_values=jnp.nan)
+        return Guess(jnp.where(jnp.isnan(guess.points), plain, guess.points), guess.multipliers, guess.is_basic)
+
+
+def read_warm_start(given: Solution | PyTree | None, legend: Legend, size: Outline) -> WarmStart:
+    nothing = WarmStart(
+        levels=jax.tree.map(_packed, blank_guess(size)), x=np.full(sum(map(len, legend.variables)), np.nan)
+    )
+    if given is None:
+        return nothing
+    if not isinstance(given, Solution):
+        return nothing._replace(x=_flat_plan(given, legend))
+    if isinstance(given._guess, Guess) and _shapes(given._guess) == _shapes(nothing.levels):
+        guess = given._guess
+        has_basis = size.takes_pivots and guess.is_basic is not None
+        is_basic = guess.is_basic if has_basis else nothing.levels.is_basic
+        return nothing._replace(levels=Guess(guess.points, guess.multipliers, is_basic))
+    return nothing._replace(x=_flat_plan(given.x, legend))
+
+
+def _packed(array: jax.Array) -> jax.Array:
+    """`pack`, on the host."""
+    return array.view(np.uint32).reshape(*array.shape, 2) if array.dtype == np.float64 else array
+
+
+def _shapes(guess: Guess) -> tuple:
+    return guess.points.shape, guess.multipliers.shape
+
+
+def _flat_plan(plan: PyTree, legend: Legend) -> Numbers:
+    try:
+        parts = [as_numbers(part, "warm_start") for part in legend.structure.flatten_up_to(plan)]
+        fits = all(part.shape == names.shape for part, names in zip(parts, legend.variables, strict=True))
+    except (ValueError, TypeError):
+        fits = False
+    if not fits:
+        raise ValueError(
+            "warm_start does not have the shape of the model's variables. Give one `Solution`, or its `x`."
+        )
+    flat = [spread(part, part.shape) for part in parts]
+    if is_traced(flat):
+        return jnp.concatenate([jnp.asarray(part, float) for part in flat])
+    return np.concatenate(flat, dtype=np.float64)

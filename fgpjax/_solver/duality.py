@@ -1,0 +1,62 @@
+"""What any multipliers prove about a convex problem, however inexact they are (Neumaier and Shcherbina, 2004).
+
+The Lagrangian lies under the objective at every feasible point, and over its own tangent. So the least of that
+tangent over the variables' bounds is a bound on the objective. With no objective, a positive least shows that no
+point is feasible. Scaling a variable, a row or the objective changes nothing here but the units of the result.
+"""
+
+import jax.numpy as jnp
+
+from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.trees import pytree
+from .problem import Interval, Problem
+
+# Terms never cancel exactly, and any slope left over would ruin the bound along a variable with no limit. A slope
+# that is this small beside the terms that it came from is followed only as far as the plan's own size.
+_CANCELLED_SLOPE = 1e-8
+_CANCELLED_RAY = 1e-10
+
+# What is left of a weight in its last digits is no slope. Followed to a far-off target, it would dwarf the level.
+_LAST_DIGITS = 2e-15
+
+
+@pytree
+class Tangent:
+    """The Lagrangian's tangent at a point."""
+
+    objective: Scalar
+    held: PerRow  # each multiplier times its row's distance from the bound on the multiplier's side
+    slope: PerVariable
+    slope_terms: PerVariable  # the sum of the sizes of the terms that make each slope
+    is_ray: Flag
+
+    def fall(self, point: PerVariable, bounds: Interval, near: PerVariable) -> Scalar:
+        """The most that the tangent can fall within the bounds. `near` is the plan's own size."""
+        room = jnp.where(self.slope > 0, point - bounds.lower, bounds.upper - point)
+        noise = jnp.where(self.is_ray, _CANCELLED_RAY, _CANCELLED_SLOPE) * self.slope_terms
+        room = jnp.where(jnp.abs(self.slope) <= noise, jnp.minimum(room, near), room)
+        return jnp.sum(jnp.where(self.slope == 0, 0, jnp.abs(self.slope) * room))
+
+    def least(self, point: PerVariable, bounds: Interval, near: PerVariable) -> Scalar:
+        """The bound."""
+        least = self.objective + jnp.sum(self.held) - self.fall(point, bounds, near)
+        return jnp.where(jnp.isnan(least), -jnp.inf, least)
+
+
+def tangent(problem: Problem, point: PerVariable, multipliers: PerRow, is_ray: Flag) -> Tangent:
+    """The tangent with these multipliers. A ray leaves the objective out."""
+    functions = problem.functions
+    box = problem.box
+    wall = jnp.where(multipliers > 0, box.row_upper, box.row_lower)
+    counts = jnp.isfinite(wall)
+    multipliers = jnp.where(counts, multipliers, 0)
+    gradient = jnp.where(is_ray, 0, functions.gradient(point))
+    jacobian = functions.jacobian(point)
+    slope = gradient + jacobian.transposed_times(multipliers)
+    return Tangent(
+        objective=jnp.where(is_ray, 0, jnp.sum(functions.objective(point))),
+        held=jnp.where(counts, multipliers * (functions.rows(point) - wall), 0),
+        slope=jnp.where(jnp.abs(slope) < _LAST_DIGITS * jnp.abs(gradient), 0, slope),
+        slope_terms=jnp.abs(gradient) + jacobian.map(jnp.abs).transposed_times(jnp.abs(multipliers)),
+        is_ray=is_ray,
+    )

@@ -1,0 +1,143 @@
+"""Which variables follow from the others, and how.
+
+Here a row's value counts as a variable too, and is numbered after the true ones. Each of these `members` has a
+`place`. The first places, one per column of the matrix, hold the nonbasic members, which are set at will. The rest
+hold the basic ones, which follow: `basic values = slopes @ nonbasic values`.
+"""
+
+from typing import Annotated, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._base.arrays import Flag, Scalar
+from ..._base.trees import pytree, replace
+from ..._jax.compilation import compute_once
+
+PerMember: TypeAlias = Annotated[Array, "[variables + rows], by number"]
+PerPlace: TypeAlias = Annotated[Array, "[nonbasic + basic], by place"]
+PerNonbasic: TypeAlias = Annotated[Array, "[nonbasic]"]
+PerBasic: TypeAlias = Annotated[Array, "[basic]"]
+
+SAFE_PIVOT = 1e-7  # an exchange that is not forced needs a slope this large
+_EXTREME = 1e6  # a pivot this far from 1, either way, costs the slopes so many digits that they are old at once
+_GREAT_AGE = 1_000_000
+
+
+class Best(NamedTuple):
+    score: Scalar
+    at: Scalar
+
+
+def best_of(scores: Array) -> Best:
+    """The highest score, and the first index that has it. Two plain reductions are far faster than `argmax`."""
+    scores = compute_once(scores)
+    score = jnp.max(scores)
+    indices = jnp.arange(len(scores), dtype=jnp.int32)
+    return Best(score, jnp.min(jnp.where(scores < score, len(scores) - 1, indices)))
+
+
+def pick(array: Array, index: Scalar, axis: int = 0) -> Array:
+    """One slice, by an index that is known to be in range."""
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def gather(array: Array, indices: Array) -> Array:
+    """Several, likewise."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Exchange(NamedTuple):
+    """A pivot: the basic member of a row and the nonbasic member of a column change places, if `happens`."""
+
+    row: Scalar
+    column: Scalar
+    happens: Flag
+    entering: PerNonbasic  # the column's member, as a form in the new nonbasic members
+
+    def rewritten(self, form: PerNonbasic) -> PerNonbasic:
+        """A linear form in the old nonbasic members, as one in the new."""
+        return jnp.where(self.marks(self.column, len(form)), 0, form) + pick(form, self.column) * self.entering
+
+    def swapped(self, array: PerPlace) -> PerPlace:
+        row = self.row + len(self.entering)
+        on_column = jnp.where(self.marks(self.column, len(array)), pick(array, row), array)
+        return jnp.where(self.marks(row, len(array)), pick(array, self.column), on_column)
+
+    def marks(self, index: Scalar, size: int) -> Array:
+        return (jnp.arange(size, dtype=jnp.int32) == index) & self.happens
+
+
+@pytree
+class Basis:
+    slopes: Array  # [basic, nonbasic]
+    members: PerPlace
+    places: PerMember
+    age: Scalar  # exchanges since the slopes were worked out from the matrix
+
+    @property
+    def width(self) -> int:
+        """How many members are nonbasic."""
+        return self.slopes.shape[1]
+
+    @property
+    def is_basic(self) -> PerMember:
+        return self.places >= self.width
+
+    def by_place(self, values: PerMember) -> PerPlace:
+        return gather(values, self.members)
+
+    def by_number(self, values: PerPlace) -> PerMember:
+        return gather(values, self.places)
+
+    def reduced(self, gradient: PerMember) -> PerNonbasic:
+        """A linear function's slope in each nonbasic member, as the basic ones follow."""
+        own, basic = jnp.split(self.by_place(gradient), [self.width])
+        return own + basic @ self.slopes
+
+    def exchange(self, row: Scalar, column: Scalar, happens: Flag) -> Exchange:
+        leaving = pick(self.slopes, row)
+        pivot = jnp.where(happens, pick(leaving, column), 1)
+        entering = jnp.where(jnp.arange(self.width, dtype=jnp.int32) == column, 1, -leaving) / pivot
+        return compute_once(Exchange(row, column, happens, jnp.where(happens, entering, 0)))
+
+    def after(self, exchange: Exchange) -> "Basis":
+        """The rank-one update."""
+        on_row = exchange.marks(exchange.row, len(self.slopes))
+        on_column = exchange.marks(exchange.column, self.width)
+        shares = compute_once(jnp.where(on_row, 1, pick(self.slopes, exchange.column, axis=1)))
+        slopes = jnp.where(on_row[:, None] | on_column, 0, self.slopes) + shares[:, None] * exchange.entering
+
+        row_place = exchange.row + self.width
+        moved = jnp.where(self.places == row_place, exchange.column, self.places)
+        moved = jnp.where(self.places == exchange.column, row_place, moved)
+        places = jnp.where(exchange.happens, moved, self.places)
+        inverse = jnp.abs(pick(exchange.entering, exchange.column))
+        age = jnp.where((inverse > _EXTREME) | (inverse < 1 / _EXTREME), _GREAT_AGE, self.age + 1)
+        return Basis(slopes, exchange.swapped(self.members), places, jnp.where(exchange.happens, age, self.age))
+
+
+class _Factorising(NamedTuple):
+    basis: Basis
+    waiting: PerNonbasic  # the variables that have yet to enter
+
+
+def factorise(matrix: Array, is_basic: PerMember) -> Basis:
+    """The basis with these members, by Gauss-Jordan elimination with partial pivoting.
+
+    A variable that would make it singular stays nonbasic, so any wish gives a true basis.
+    """
+    width = matrix.shape[1]
+    numbers = jnp.arange(len(is_basic), dtype=jnp.int32)
+
+    def enter_next(state: _Factorising) -> _Factorising:
+        basis = state.basis
+        column = jnp.min(jnp.where(state.waiting, numbers[:width], width - 1))
+        may_leave = ~is_basic[width:] & (basis.members[width:] >= width)
+        row = best_of(jnp.where(may_leave, jnp.abs(pick(basis.slopes, column, axis=1)), 0))
+        exchange = basis.exchange(row.at, column, row.score > SAFE_PIVOT)
+        return _Factorising(basis.after(exchange), state.waiting & (numbers[:width] != column))
+
+    start = _Factorising(Basis(matrix, numbers, numbers, age=jnp.int32(0)), waiting=is_basic[:width])
+    end = lax.while_loop(lambda state: jnp.any(state.waiting), enter_next, start)
+    return replace(end.basis, age=jnp.int32(0))

@@ -1,0 +1,113 @@
+"""Primal steps for an objective that curves in a few variables (after Murtagh and Saunders, 1978).
+
+A curved variable that is nonbasic and strictly inside its bounds is `superbasic`. Newton steps move all of those at
+once, by a system no larger than the number of curves. A move that ends at no bound makes one more of them.
+"""
+
+from typing import Annotated, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._base.arrays import Flag, PerVariable, Scalar
+from ..._jax.compilation import compute_once
+from .. import cholesky
+from ..problem import Functions, largest
+from .basis import SAFE_PIVOT, PerNonbasic, PerPlace, best_of, gather, pick
+from .tableau import Tableau
+
+PerBend: TypeAlias = Annotated[Array, "[curved variables]"]
+
+NO_VARIABLE = -1
+
+_SETTLED = 0.2  # the superbasics wait while their promise is under this share of the best
+_RIDGE = 1e-10  # along a straight part of a curve, this sends a Newton step on to the next bound
+_OVERSHOOT = 0.5  # a move is cut short if it would end on a slope this steep, beside the one that it began on
+_SHORTEST_CUT = 0.1  # of the move, as a curve may be infinitely steep at its end
+
+
+class Bends:
+    """The curved part of an objective. `variables` are those in which it may curve, padded with `NO_VARIABLE`."""
+
+    def __init__(self, functions: Functions, variables: PerBend, point: PerVariable, rows: int) -> None:
+        self.functions = functions
+        self.point = point
+        self.no_multipliers = jnp.zeros(rows)
+        self.exists = variables != NO_VARIABLE
+        self.variables = jnp.maximum(variables, 0)
+        matches = variables[:, None] == jnp.arange(len(point), dtype=jnp.int32)
+        self.is_curved: PerVariable = jnp.any(matches, axis=0)
+        self.slots = jnp.max(jnp.where(matches, jnp.arange(len(variables), dtype=jnp.int32)[:, None], 0), axis=0)
+
+    def reduced(self, tableau: Tableau) -> PerNonbasic:
+        """Its reduced gradient."""
+        return self._slopes(self._own(tableau, tableau.values)) @ self._rates(tableau)
+
+    def direction(
+        self, tableau: Tableau, reduced: PerNonbasic, promise: PerNonbasic, *, otherwise: PerNonbasic
+    ) -> PerNonbasic:
+        """Newton's, with its largest entry 1, if the superbasics promise enough."""
+        rates = self._rates(tableau)
+        is_inside = self._own(tableau, (tableau.values > tableau.lower) & (tableau.values < tableau.upper))
+        is_superbasic = self.exists & is_inside & (self._places(tableau) < tableau.basis.width)
+        columns = jnp.where(is_superbasic, self._places(tableau), 0)
+
+        following = compute_once(jnp.where(is_superbasic[:, None], gather(rates.T, columns), 0))
+        curvatures = jnp.maximum(self._curvatures(self._own(tableau, tableau.values)), 0)
+        hessian = (following * curvatures) @ compute_once(following.T) + _RIDGE * jnp.eye(len(columns))
+        step = cholesky.solve(cholesky.factor(hessian), jnp.where(is_superbasic, -gather(reduced, columns), 0))
+
+        is_worthwhile = jnp.any(is_superbasic & (gather(promise, columns) > _SETTLED * jnp.max(promise)))
+        newton = compute_once(step / largest(step)) @ rates
+        return jnp.where(is_worthwhile, newton, otherwise)
+
+    def length(self, tableau: Tableau, straight: PerNonbasic, motion: PerPlace, most: Scalar) -> Scalar:
+        """How far to go: to where the objective's parabola is least, or less if the objective would rise there."""
+        at = self._own(tableau, tableau.values)
+        speeds = jnp.where(self.exists, self._own(tableau, motion), 0)
+        straight_slope = straight @ motion[: len(straight)]
+        first_slope = straight_slope + self._slopes(at) @ speeds
+        curvature = self._curvatures(at) @ jnp.square(speeds)
+        length = jnp.minimum(jnp.where(curvature > 0, jnp.abs(first_slope) / curvature, jnp.inf), most)
+
+        last_slope = straight_slope + self._slopes(at + length * speeds) @ speeds
+        share = jnp.maximum(first_slope / (first_slope - last_slope), _SHORTEST_CUT)
+        return jnp.where(last_slope > _OVERSHOOT * jnp.abs(first_slope), share * length, length)
+
+    def leaving_row(
+        self, tableau: Tableau, motion: PerPlace, is_blocked: Flag, *, otherwise: tuple[Scalar, Flag]
+    ) -> tuple[Scalar, Flag]:
+        """A straight variable that stops at no bound changes places with the curved one that it moves most."""
+        rows = self._places(tableau) - tableau.basis.width
+        speeds = jnp.where(self.exists, jnp.abs(self._own(tableau, motion)), 0)
+        moves_own_column = jnp.any((rows < 0) & (speeds > 0))
+        fastest = best_of(jnp.where(rows >= 0, speeds, 0))
+        row, exchanges = otherwise
+        row = jnp.where(is_blocked, row, jnp.maximum(pick(rows, fastest.at), 0))
+        return row, jnp.where(is_blocked, exchanges, ~moves_own_column & (fastest.score > SAFE_PIVOT))
+
+    def _places(self, tableau: Tableau) -> PerBend:
+        return gather(tableau.basis.places, self.variables)
+
+    def _own(self, tableau: Tableau, values: PerPlace) -> PerBend:
+        return gather(values, self._places(tableau))
+
+    def _rates(self, tableau: Tableau) -> Array:
+        """`[curved variables, nonbasic]`: how fast each moves with each nonbasic member."""
+        basis = tableau.basis
+        places = self._places(tableau)
+        if_basic = gather(basis.slopes, jnp.maximum(places - basis.width, 0))
+        if_nonbasic = 1.0 * (places[:, None] == jnp.arange(basis.width, dtype=jnp.int32))
+        return jnp.where((places >= basis.width)[:, None], if_basic, if_nonbasic)
+
+    def _slopes(self, at: PerBend) -> PerBend:
+        return self._of_curves(self.functions.gradient(self._point_with(at)))
+
+    def _curvatures(self, at: PerBend) -> PerBend:
+        return self._of_curves(self.functions.curvature(self._point_with(at), self.no_multipliers))
+
+    def _point_with(self, at: PerBend) -> PerVariable:
+        return jnp.where(self.is_curved, gather(at, self.slots), self.point)
+
+    def _of_curves(self, values: PerVariable) -> PerBend:
+        return compute_once(jnp.where(self.exists, gather(values, self.variables), 0))

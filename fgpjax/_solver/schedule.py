@@ -1,0 +1,127 @@
+"""How the penalty and the proximal weight change from one subproblem to the next.
+
+The penalty rises while the rows converge slowly, and the proximal weight falls. Their ratio is the condition of
+the Newton system, and never passes `_CONDITION`.
+"""
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from .._base.arrays import Flag, PerRow, Scalar
+from .._base.trees import pytree, replace
+from .matrices import Dense, Matrix
+from .problem import Problem, Start, largest, projected
+from .stopping import Examiner, Reading, row_lengths
+from .subproblem import HIGHEST_PENALTY, USUAL_PENALTY, Position, Subproblem, net_pull
+
+# First penalties. A low one finds many bounds at once, and lets a curved problem roam.
+_LINEAR_PENALTY = 1.0
+_CURVED_PENALTY = 2.0
+_LATER_CURVED_PENALTY = 1e3  # a later level starts feasible, and should stay so
+WARM_PENALTY = 1e4  # for a start at or near the answer, which a low penalty would wander from
+_TINY = 12  # variables: a linear problem this small has few bounds to find, and starts as if warm
+
+# The factor by which an update tightens.
+_GROWTH = 6.0
+_RESTART_GROWTH = 1e3  # for a second attempt, which must put the rows first
+_MOST_LARGE_GROWTH = 3.0  # on the matrix-free path, where a hard subproblem costs many systems
+_LARGE_EFFORT = 15  # the systems per subproblem that this path aims at
+
+# The proximal weight.
+_FIRST_PROXIMAL = 0.1  # divided by the penalty
+_LOWEST_PROXIMAL = 1e-10  # which still keeps the Newton system definite
+_CONDITION = 1e12  # penalty over proximal weight; past this a Newton step has no digits left
+
+_INEXACT = 0.5  # a subproblem is solved to this share of the outer residual
+
+
+@pytree
+class Schedule:
+    """The current subproblem, and what the next update needs to know of the last."""
+
+    subproblem: Subproblem
+    penalty: Scalar  # of a row of unit length
+    last_primal: Scalar  # the rows' residual at the last update
+    updated_at: Scalar  # and its step
+
+
+def first_penalty(problem: Problem, *, later: ArrayLike = False) -> Scalar:
+    """The penalty for a start with no multipliers, on a first level or on a `later` one."""
+    if not problem.functions.linear_rows:
+        return jnp.where(later, _LATER_CURVED_PENALTY, _CURVED_PENALTY)
+    is_tiny = len(problem.box.lower) <= _TINY
+    return jnp.where(jnp.logical_or(later, is_tiny), WARM_PENALTY, _LINEAR_PENALTY)
+
+
+def begin(start: Start) -> Schedule:
+    penalty = jnp.asarray(start.penalty, float)
+    penalties = jnp.full_like(start.multipliers, penalty)
+    subproblem = Subproblem(start.multipliers, penalties, start.point, _FIRST_PROXIMAL / penalty)
+    return Schedule(subproblem, penalty, last_primal=jnp.full((), jnp.inf, float), updated_at=jnp.int32(0))
+
+
+def stiffened(first: Schedule) -> Schedule:
+    """A first schedule again, with a far higher penalty."""
+    penalty = jnp.minimum(_RESTART_GROWTH * first.penalty, USUAL_PENALTY)
+    return begin(Start(first.subproblem.centre, first.subproblem.multipliers, penalty))
+
+
+def eased(schedule: Schedule, is_wanted: Flag) -> Schedule:
+    """A schedule whose subproblem is better conditioned, for when no direction could be found."""
+    proximal = schedule.subproblem.proximal * jnp.where(is_wanted, _GROWTH, 1)
+    return replace(schedule, subproblem=replace(schedule.subproblem, proximal=proximal))
+
+
+def is_solved(examiner: Examiner, schedule: Schedule, position: Position, reading: Reading) -> Flag:
+    """Whether the subproblem is solved well enough to take its multipliers."""
+    subproblem = schedule.subproblem
+    gradient = reading.reduced + subproblem.proximal * (position.point - subproblem.centre)
+    inner = largest(projected(gradient, position.point, examiner.problem.box))
+    outer = jnp.maximum(reading.primal, reading.dual)
+    return inner <= _INEXACT * jnp.maximum(examiner.tolerance, outer)
+
+
+def tightened(examiner: Examiner, schedule: Schedule, position: Position, reading: Reading, steps: Scalar) -> Schedule:
+    """The next subproblem: centred on the point, with its multipliers."""
+    old = schedule.subproblem
+    growth = _growth(examiner.first_jacobian, steps - schedule.updated_at)
+    penalty = _next_penalty(examiner, schedule, reading, growth)
+    least_proximal = jnp.maximum(penalty / _CONDITION, _LOWEST_PROXIMAL)
+    subproblem = Subproblem(
+        multipliers=old.estimate(position),
+        penalties=_row_penalties(penalty, position, reading.jacobian),
+        centre=position.point,
+        proximal=jnp.maximum(old.proximal / growth, least_proximal),
+    )
+    return Schedule(subproblem, penalty, last_primal=reading.primal, updated_at=steps)
+
+
+def _growth(jacobian: Matrix, systems: Scalar) -> Scalar | float:
+    if isinstance(jacobian, Dense):
+        return _GROWTH
+    return jnp.clip(_LARGE_EFFORT / jnp.maximum(systems, 1), 1.0, _MOST_LARGE_GROWTH)
+
+
+def _next_penalty(examiner: Examiner, schedule: Schedule, reading: Reading, growth: Scalar | float) -> Scalar:
+    penalty = schedule.penalty
+    is_feasible = reading.primal <= examiner.tolerance
+    is_slow = ~is_feasible & (reading.primal > schedule.last_primal / _GROWTH)
+    rows_lag = is_slow & (reading.primal > reading.dual)
+    ceiling = jnp.where(rows_lag, HIGHEST_PENALTY, jnp.maximum(USUAL_PENALTY, penalty))
+    rises = examiner.problem.functions.linear_rows | is_slow
+    raised = jnp.minimum(penalty * jnp.where(rises, growth, 1), ceiling)
+
+    # With the rows settled, a lower penalty leaves room for a lower proximal weight, and so for longer moves.
+    proximal = schedule.subproblem.proximal
+    is_cramped = is_feasible & (proximal * _CONDITION <= 2 * penalty) & (proximal > 2 * _LOWEST_PROXIMAL)
+    return jnp.where(is_cramped, penalty / _GROWTH, raised)
+
+
+def _row_penalties(penalty: Scalar, position: Position, curved_jacobian: Matrix | None) -> PerRow:
+    """A curved row's penalty follows the length of its gradient, unless that vanishes far from the row's bound."""
+    penalties = jnp.full_like(position.over_lower, penalty)
+    if curved_jacobian is None:
+        return penalties
+    violation = jnp.abs(net_pull(position.over_lower, position.over_upper))
+    lengths = jnp.maximum(row_lengths(curved_jacobian, position.point), jnp.minimum(violation, 1))
+    return penalties / lengths**2

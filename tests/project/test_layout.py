@@ -1,0 +1,75 @@
+import ast
+import graphlib
+import re
+
+import pytest
+from helpers import ROOT
+
+pytestmark = pytest.mark.quick
+
+SOURCES = sorted((ROOT / "fgpjax").rglob("*.py"))
+ORDER = [
+    "_base",
+    "_jax",
+    "_model",
+    "_solver",
+    "_formulation",
+    "_methods",
+    "_search",
+    "_solve",
+    "_analysis",
+    "_sweep",
+    "_report",
+    "_compat",
+    "__init__",
+]
+INTERNALS = re.compile(
+    r"\bjax\.(core|extend|interpreters|lib|experimental|_\w+)\b|\bjaxlib\.\w|jaxpr|Jaxpr|\.(aval|eqns|primitive)\b"
+    r"|\bTracer\b|\bxla_\w+|__version"
+)
+
+
+def test_imports_point_one_way():
+    for path in SOURCES:
+        parts = path.relative_to(ROOT / "fgpjax").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                imported = node.module.partition(".")[0]
+                assert ORDER.index(imported) < ORDER.index(parts[0]), f"{path} imports {imported}"
+                assert (parts[0], imported) != ("_solver", "_model")
+
+
+def test_the_modules_of_a_part_import_each_other_in_no_circle():
+    graph = {}
+    for path in SOURCES:
+        imports = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        graph[path] = {path.with_name(f"{node.module}.py") for node in imports if node.level == 1}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert set(order) >= set(SOURCES)
+
+
+def test_a_solution_knows_nothing_of_solving():
+    nodes = ast.walk(ast.parse((ROOT / "fgpjax/_solve/solution.py").read_text()))
+    parts = {node.module.partition(".")[0] for node in nodes if isinstance(node, ast.ImportFrom) and node.level}
+    assert parts == {"_base", "_jax", "_model"}
+
+
+def internals_in(source):
+    """What some code uses of JAX that can change with its version, however it is imported."""
+    nodes = ast.walk(ast.parse(source))
+    imports = [node for node in nodes if isinstance(node, ast.ImportFrom) and not node.level]
+    spelt_out = [f"{node.module}.{alias.name}" for node in imports for alias in node.names]
+    return [match[0] for match in INTERNALS.finditer("\n".join([source, *spelt_out]))]
+
+
+@pytest.mark.parametrize(
+    "source", ["from jax import core", "import jax._src.config", "jax.make_jaxpr(f)", "jax.__version__", "x.aval"]
+)
+def test_a_use_of_internals_is_recognised(source):
+    assert internals_in(source)
+
+
+def test_jaxs_internals_are_used_in_one_package_only():
+    for path in SOURCES:
+        if "_jax" not in path.relative_to(ROOT).parts:
+            assert not internals_in(path.read_text()), path

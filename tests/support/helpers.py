@@ -1,0 +1,68 @@
+"""Small things that several test files need."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fgpjax as fgp
+
+ROOT = Path(__file__).parents[2]
+
+
+def close(found, expected, tolerance=1e-7):
+    np.testing.assert_allclose(np.asarray(found), expected, rtol=0, atol=tolerance)
+
+
+def slow(*values):
+    """One case of a parametrised test, left to `make slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def python(*arguments, flags="", as_shipped=False, cwd=ROOT):
+    """Start Python on the checkout, with further XLA flags, or `as_shipped` with none of the suite's."""
+    paths = os.pathsep.join(str(ROOT / folder) for folder in ("", "tests/support", "examples", "benchmarks"))
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    environment |= {"PYTHONPATH": paths, "XLA_FLAGS": flags if as_shipped else f"{os.environ['XLA_FLAGS']} {flags}"}
+    if as_shipped:
+        environment = {name: value for name, value in environment.items() if "_CACHE_" not in name}
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=environment,
+        text=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    )
+
+
+def finish(process, seconds=300):
+    """What a process printed, once it has succeeded within the time."""
+    try:
+        output, errors = process.communicate(timeout=seconds)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output
+
+
+def pair(
+    rows=((1, 1), (0, 0)),
+    low=-np.inf,
+    high=(10, np.inf),
+    *,
+    first=(1, 0),
+    second=(0, 1),
+    targets=(8, 8),
+    limits=(0, 0),
+    **variable,
+):
+    """Two variables, two rows, and a goal on each of two levels. Every such model shares one compilation."""
+    goals = [
+        fgp.at_least(first, targets[0], limits[0], name="first"),
+        fgp.at_least(second, targets[1], limits[1], priority=2, name="second"),
+    ]
+    return fgp.Model(fgp.Variable(2, **variable), goals, [fgp.Constraint(rows, low, high, name="row")])
