@@ -1,14 +1,27 @@
 PYTHON ?= python3
 VENV ?= .venv
+JAX ?= jax
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test slow quick lint docs soak bench
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/textile.py
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+
+slow: $(VENV)/installed
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+
+quick: lint
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m quick
+
+docs: $(VENV)/installed
+	$(BIN)/mkdocs build --strict
+
+soak: $(VENV)/installed
+	$(BIN)/python tests/soak.py
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
@@ -21,5 +34,5 @@ bench: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -e ".[test,lint]"
+	$(BIN)/python -m pip install --quiet -e ".[test,lint,docs]" "$(JAX)"
 	touch $@
