@@ -1,7 +1,6 @@
 """The cost of a gradient, beside finite differences of SciPy."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ def small(name: str, count: int) -> None:
     work = getattr(workloads, name)(2_000)
     build, rows = workloads.builder(work, -1.0), pick(work, slice(count))
 
-    def total(target: Any, row: dict, weights: Any, steps: int | None = None) -> Any:
+    def total(target: jax.Array, row: dict, weights: jax.Array, steps: int | None = None) -> jax.Array:
         return (
             fgp.solve(build(**row | {"target": target}), solver=fgp.AugmentedLagrangian(max_steps=steps)).objective
             @ weights
@@ -67,7 +66,7 @@ def large(sites: int) -> None:
     row = pick(work, 0)
     model = workloads.builder(work, 0)(**row)
 
-    def achievements(scale: Any) -> Any:
+    def achievements(scale: jax.Array) -> jax.Array:
         goals = [fgp.at_most(work.C, row["target"], work.limit * scale, priority=work.priority)]
         return fgp.solve(fgp.Model(model.variables, goals, model.constraints)).achievement
 

@@ -12,7 +12,7 @@ import workloads
 ROUNDS = 3
 
 
-def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+def timed(function: Callable[..., Any], *arguments: object) -> tuple[float, Any]:
     import jax
 
     began = time.perf_counter()
@@ -32,10 +32,10 @@ def peak_mib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def report(*cells: Any) -> None:
+def report(*cells: str | float) -> None:
     """One row of a Markdown table."""
 
-    def text(cell: Any) -> str:
+    def text(cell: str | float) -> str:
         if isinstance(cell, str):
             return cell
         return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}" if abs(cell) >= 1e-3 else f"{cell:.0e}"
@@ -51,7 +51,7 @@ def disagreement(ours: np.ndarray, theirs: np.ndarray) -> str:
     )
 
 
-def pick(work: workloads.Workload, rows: Any) -> dict[str, np.ndarray]:
+def pick(work: workloads.Workload, rows: int | slice | np.ndarray) -> dict[str, np.ndarray]:
     return {name: column[rows] for name, column in work.scenarios.items()}
 
 

@@ -1,7 +1,5 @@
 """Large models beside HiGHS and IPOPT: one solve from a cold start, after compilation."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import peers
@@ -20,7 +18,7 @@ def _planning_workload(model: fgp.Model) -> workloads.Workload:
     upper = np.concatenate([np.broadcast_to(variable.upper, variable.shape).ravel() for variable in leaves])
     origin = np.zeros(len(upper))
 
-    def matrix(parts: Any) -> np.ndarray:
+    def matrix(parts: tuple) -> np.ndarray:
         return np.vstack([jax.jacrev(part.expr)(origin) for part in parts])
 
     lower, bound = (
@@ -63,14 +61,19 @@ def against_peer(sites: int | None, rate: float) -> None:
 
 
 def crossover(n: int) -> None:
-    """The two paths on plant models of growing size."""
+    """The three paths on plant models of growing size."""
     work = workloads.plant(4, n=n, rows=n // 2)
     models = [workloads.builder(work, -1.0)(**pick(work, row)) for row in range(4)]
-    paths = {
-        path: lambda _, path=path: [
-            fgp.solve(model, solver=fgp.AugmentedLagrangian(linear_algebra=path)).objective for model in models
-        ]
-        for path in ("dense", "matrix_free")
+    solvers = {
+        "pivots": fgp.AugmentedLagrangian(),
+        "dense": fgp.AugmentedLagrangian(linear_algebra="dense", pivots=False),
+        "matrix_free": fgp.AugmentedLagrangian(linear_algebra="matrix_free"),
     }
-    (dense, ours), (free, theirs) = in_turns(paths).values()
-    report(n, dense / 4 * 1e3, free / 4 * 1e3, disagreement(np.array(ours[0]), np.array(theirs[0])))
+    paths = {
+        path: lambda _, solver=solver: [fgp.solve(model, solver=solver).objective for model in models]
+        for path, solver in solvers.items()
+    }
+    results = in_turns(paths).values()
+    milliseconds = [seconds / len(models) * 1e3 for seconds, _ in results]
+    objectives = np.array([answers[0] for _, answers in results])
+    report(n, *milliseconds, disagreement(objectives.min(axis=0), objectives.max(axis=0)))

@@ -5,9 +5,10 @@ All share one formulation: `v = (x, t)`, with `0 <= t <= 1` and `t` at most each
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import optimize, sparse
 from workloads import Workload
 
@@ -15,9 +16,10 @@ Solver = Callable[[np.ndarray], np.ndarray]
 
 HIGHS_LOCK = 1e-12  # a looser lock lets HiGHS's own later levels drift
 LOCK = 1e-8  # the tightest that the others take without failing
+Term = TypeVar("Term")  # numbers, or a peer's own expressions
 
 
-def degree(t: Any, rate: float, exp: Any = np.exp) -> Any:
+def degree(t: Term, rate: float, exp: Callable[[Term], Term] = np.exp) -> Term:
     return (exp(rate * t) - 1) / np.expm1(rate) if rate else t
 
 
@@ -236,7 +238,7 @@ def qpax(work: Workload, rate: float = 0.0) -> Solver:
     import jax.numpy as jnp
     import qpax as library
 
-    def one(cost: Any, matrix: Any, bound: Any) -> Any:
+    def one(cost: ArrayLike, matrix: ArrayLike, bound: ArrayLike) -> ArrayLike:
         size = len(cost)
         return library.solve_qp(
             jnp.zeros((size, size)), cost, jnp.zeros((0, size)), jnp.zeros(0), matrix, bound, solver_tol=1e-8
@@ -256,7 +258,7 @@ def moreau(work: Workload, rate: float = 0.0) -> Solver:
     (height, width), places = pattern.shape, pattern.nonzero()
 
     @functools.cache
-    def compiled(batch: int) -> Any:
+    def compiled(batch: int) -> Callable:
         return library.CompiledSolver(
             n=width, m=height, P_row_offsets=[0] * (width + 1), P_col_indices=[], A_row_offsets=pattern.indptr.tolist(),
             A_col_indices=pattern.indices.tolist(), cones=library.Cones(num_nonneg_cones=height),

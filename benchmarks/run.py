@@ -9,6 +9,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
 
+ON_TWO_CORES = "sweeps.two_cores", "busy.beside_other_work"
 SECTIONS = {
     "sweeps": (
         "workload | peer | fgpjax µs | peer µs | speed-up | difference per level | first call s | peak MiB | wins from",
@@ -53,8 +54,9 @@ SECTIONS = {
         "model | peer | fgpjax s | peer s | speed-up | difference per level | first call s | peak MiB",
         [("large.against_peer", sites, rate) for rate in (0.0, -1.0) for sites in (None, 100, 316)],
     ),
+    "busy": ("call | quiet s | busy s | ratio", [("busy.beside_other_work", 100)]),
     "paths": (
-        "variables | dense ms | matrix-free ms | largest difference per level",
+        "variables | pivots ms | dense ms | matrix-free ms | largest difference per level",
         [("large.crossover", n) for n in (30, 100, 200)],
     ),
 }
@@ -74,13 +76,15 @@ def main() -> int:
     sections = parser.parse_args().sections or list(SECTIONS)
     if unknown := set(sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(unknown)}")
-    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     cores, failed = sorted(os.sched_getaffinity(0)), False
     for section in sections:
         head, tasks = SECTIONS[section]
         print(f"\n## {section}\n\n| {head} |\n|{' --- |' * (head.count('|') + 1)}", flush=True)
         for task in tasks:
-            os.sched_setaffinity(0, cores[: 2 if task[0] == "sweeps.two_cores" else 1])
+            count = 2 if task[0] in ON_TWO_CORES else 1
+            os.sched_setaffinity(0, cores[:count])
+            threads = str(count if section == "busy" else 1)
+            os.environ |= {"OMP_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": threads}
             process = multiprocessing.get_context("spawn").Process(target=measure, args=task)
             process.start()
             process.join()
