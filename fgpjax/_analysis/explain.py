@@ -249,4 +249,4 @@ def _degree_at(table: Table, row: Row, value: float) -> float:
     limit = (table.lower_limit if row.sign > 0 else table.upper_limit)[goal]
     position = 0.0 if table.structure.crisp[goal] else (value - limit) / (table.target[goal] - limit)
     with working_precision():
-        return float(table.by_family(lambda curve, at: curve(at), jnp.full(len(table.target), position))[goal])
+        return float(table.degrees(jnp.full(len(table.target), position))[goal])

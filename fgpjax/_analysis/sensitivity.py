@@ -68,7 +68,7 @@ def solve_with_slopes(inputs: Inputs, solver: AugmentedLagrangian, parameters: P
     table = inputs.table
     goals = len(table.target)
     natural = natural_sizes(inputs, solver)
-    spans = jnp.pad(table.upper_limit - table.lower_limit, (0, len(table.constraint_lower)))
+    spans = table.spans
     value_sizes = jnp.where(spans > 0, spans, natural.values)
     sizes = parameters.of_owners(table, value_sizes, natural.variables)
     nudges = _NUDGE * sizes * _directions(len(sizes))

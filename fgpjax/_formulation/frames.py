@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import PerLevel, PerRow, PerVariable
+from .._base.finite import finite_or_zero
 from .._base.trees import pytree
 from .._solver.matrices import Matrix, row_norms
 from .forms import ABSENT
@@ -113,7 +114,7 @@ def _reach(slopes: Matrix, lengths: PerRow) -> PerVariable:
 
 def _slopes(programme: Programme, point: PerVariable, scale: jax.Array) -> Matrix:
     """The rows' slopes at a point, with every curve taken as straight."""
-    return programme.presolved.functions.typical_slopes(point, scale).map(lambda a: jnp.where(jnp.isfinite(a), a, 0))
+    return programme.presolved.functions.typical_slopes(point, scale).map(finite_or_zero)
 
 
 def lifted_reach(programme: Programme, slopes: Matrix, sizes: jax.Array, distances: PerRow) -> PerVariable:
@@ -132,7 +133,7 @@ def lifted_reach(programme: Programme, slopes: Matrix, sizes: jax.Array, distanc
 def _with_lifted_scales(programme: Programme, slopes: Matrix, scale: jax.Array, origin: PerVariable) -> PerVariable:
     """Lifted variables run from 0 to 1, unless a far-off number leaves them less. A crisp goal's has its row's size."""
     distances = jnp.abs(programme.given.box.row_lower - programme.given.functions.linear.times(origin))
-    reach = lifted_reach(programme, slopes, scale, jnp.where(jnp.isfinite(distances), distances, 0))
+    reach = lifted_reach(programme, slopes, scale, finite_or_zero(distances))
     lifted = jnp.where(programme.is_crisp & jnp.isfinite(reach), reach, jnp.minimum(_HEADROOM * reach, 1))
     return jnp.concatenate([scale, lifted[programme.count :]])
 

@@ -112,6 +112,6 @@ def _wanted(table: Table, reference: Array) -> _Wanted:
     structure = table.structure
     lower = jnp.concatenate([jnp.where(structure.guards_below, table.target, -jnp.inf), table.constraint_lower])
     upper = jnp.concatenate([jnp.where(structure.guards_above, table.target, jnp.inf), table.constraint_upper])
-    spans = jnp.pad(table.upper_limit - table.lower_limit, (0, len(table.constraint_lower)))
+    spans = table.spans
     sizes = jnp.where(spans > 0, spans, finite_size(lower, upper))
     return _Wanted(lower, upper, jnp.where(sizes > 0, sizes, finite_size(reference, reference)))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.arrays import PerRow, PerVariable
+from .._base.finite import finite_or_zero
 from .._base.trees import ByValue, pytree, replace, static
 from .._model.expressions import Expression
 from .._solver.newton import Product
@@ -66,7 +67,7 @@ class Nonlinear:
 
         def scaled(step: PerVariable) -> PerVariable:
             bend = self.scale * product(self.scale * step[:count])
-            return jnp.pad(jnp.where(jnp.isfinite(bend), bend, 0), (0, len(step) - count))
+            return jnp.pad(finite_or_zero(bend), (0, len(step) - count))
 
         return scaled
 

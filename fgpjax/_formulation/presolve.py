@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.arrays import Numbers, PerRow, Scalar
+from .._base.finite import finite_or_zero
 from .._base.trees import replace
 from .._solver.matrices import Matrix
 from .._solver.problem import Box, Interval
@@ -95,10 +96,6 @@ def _least_terms(matrix: Matrix, bounds: Interval) -> Matrix:
     return matrix.entrywise(least, columns=(bounds.lower, bounds.upper))
 
 
-def _finite(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0)
-
-
 def _implied_bounds(linear: _Linear, lattice: Lattice | None, error: PerRow) -> Interval:
     """Tighten the variables' bounds by the rows, a few times over."""
     box = linear.box
@@ -124,14 +121,14 @@ def _left_by_rows(matrix: Matrix, limit: PerRow, bounds: Interval, error: PerRow
     ones = jnp.ones_like(bounds.lower)
     terms = _least_terms(matrix, bounds)
     endless_terms = terms.map(lambda term: 1.0 * jnp.isinf(term)).times(ones)
-    size = terms.map(lambda term: jnp.abs(_finite(term))).times(ones) + jnp.abs(limit)
-    room = limit - terms.map(_finite).times(ones) + jnp.where(jnp.isfinite(limit), error * size, 0)
+    size = terms.map(lambda term: jnp.abs(finite_or_zero(term))).times(ones) + jnp.abs(limit)
+    room = limit - terms.map(finite_or_zero).times(ones) + jnp.where(jnp.isfinite(limit), error * size, 0)
 
     def most(entry: Array, room: Array, endless_terms: Array, lower: Array, upper: Array) -> Array:
         """The most that `sign(entry) * variable` can be."""
         term = entry * jnp.where(entry > 0, lower, upper)
         is_usable = (entry != 0) & (endless_terms == 1.0 * jnp.isinf(term))
-        return jnp.where(is_usable, (room + _finite(term)) / jnp.abs(entry), jnp.inf)
+        return jnp.where(is_usable, (room + finite_or_zero(term)) / jnp.abs(entry), jnp.inf)
 
     mosts = matrix.entrywise(most, rows=(room, endless_terms), columns=(bounds.lower, bounds.upper))
     rises = jax.tree.map(lambda entry, most: jnp.where(entry > 0, most, jnp.inf), matrix, mosts)
@@ -169,7 +166,7 @@ def _shrink_big_coefficients(
     matrix = functions.linear.entrywise(shrunk, rows=(enough,), columns=(integer,))
 
     def term_while_on(entry: Array, sign: Array, lower: Array, upper: Array) -> Array:
-        return entry * _finite(jnp.where(sign * entry > 0, upper, lower))
+        return entry * finite_or_zero(jnp.where(sign * entry > 0, upper, lower))
 
     def while_on(chosen: Matrix) -> PerRow:
         """What the shrunk entries add to each row at the end of their range where the row is not idle."""

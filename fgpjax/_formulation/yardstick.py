@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from .._base.arrays import PerLevel, PerRow, PerVariable
+from .._base.finite import finite_or_zero
 from .._base.trees import pytree
 from .frames import lifted_reach
 from .programme import Programme
@@ -63,7 +64,7 @@ def yardstick(programme: Programme, point: PerVariable) -> Yardstick:
 def own_size(programme: Programme, point: PerVariable) -> PerVariable:
     """A move in each variable that is well beyond both the plan's and the smallest that the model speaks of."""
     typical = programme.presolved.sizes.typical
-    return _NEAR * jnp.maximum(_distances(programme, point), jnp.where(jnp.isfinite(typical), typical, 0))
+    return _NEAR * jnp.maximum(_distances(programme, point), finite_or_zero(typical))
 
 
 def _distances(programme: Programme, point: PerVariable) -> PerVariable:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._base.finite import finite_or_zero
 from .tracing import is_tracer
 
 T = TypeVar("T")
@@ -22,7 +23,7 @@ def gate(keep: Array, tree: T) -> T:
 
 def with_slope_of(value: Array, source: Array) -> Array:
     """`value`, moving as `source` moves."""
-    finite = jnp.where(jnp.isfinite(source), source, 0)
+    finite = finite_or_zero(source)
     return lax.stop_gradient(value) + (finite - lax.stop_gradient(finite))
 
 

@@ -81,9 +81,18 @@ class Table:
         """The traced functions among the expressions and the curves."""
         return [part.program for part in (*self.expressions, *self.curves) if hasattr(part, "program")]
 
+    @property
+    def spans(self) -> Array:
+        """For each expression, the distance between its goal's limits and target: 0 if crisp, and for a constraint."""
+        return jnp.pad(self.upper_limit - self.lower_limit, (0, len(self.constraint_lower)))
+
     def values(self, x: Numbers) -> Array:
         """The value of every goal's and constraint's expression."""
         return jnp.concatenate([expression(x) for expression in self.expressions])
+
+    def degrees(self, positions: PerGoal) -> PerGoal:
+        """What each goal achieves at its position."""
+        return self.by_family(lambda curve, at: curve(at), positions)
 
     def by_family(self, function: Callable[[Membership, Array], Array], values: PerGoal) -> PerGoal:
         """Apply `function(curve, values)` to each family's share of a vector over the goals."""

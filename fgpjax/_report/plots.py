@@ -70,7 +70,7 @@ def _degrees(table: Table) -> np.ndarray:
     """`[positions, goals]`."""
     with working_precision():
         positions = jnp.asarray(_POSITIONS)[:, None] * jnp.ones(len(table.target))
-        return np.asarray(jax.vmap(lambda row: table.by_family(lambda curve, at: curve(at), row))(positions))
+        return np.asarray(jax.vmap(table.degrees)(positions))
 
 
 def _curve(table: Table, goal: int, degrees: np.ndarray, value: float, *, in_own_units: bool) -> _Curve:

@@ -8,6 +8,7 @@ rows and its value after rounding.
 import jax.numpy as jnp
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.finite import finite_or_zero
 from .._base.status import Status
 from .._base.trees import replace
 from .._formulation.stages import Stage, Stages
@@ -62,7 +63,7 @@ def _stretches(stages: Stages, problem: Stage) -> PerRow:
 def _least_bound(box: Box) -> PerRow:
     """The size of each row's smaller bound, or 0 if it has none."""
     least = jnp.minimum(jnp.abs(box.row_lower), jnp.abs(box.row_upper))
-    return jnp.where(jnp.isfinite(least), least, 0)
+    return finite_or_zero(least)
 
 
 def rounding_flaws(stages: Stages, problem: Stage, box: Box, result: Result, worth: Scalar) -> tuple[PerVariable, Flag]:

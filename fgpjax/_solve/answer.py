@@ -107,7 +107,7 @@ def _score(table: Table, value: PerGoal, edge: PerGoal) -> _Scores:
     is_at_limit = span - miss <= edge
     position = 1 - miss / span
     position = jnp.where(is_met | is_at_limit, lax.stop_gradient(position), position)
-    degree = table.by_family(lambda curve, at: curve(at), position)
+    degree = table.degrees(position)
     return _Scores(
         achievement=jnp.where(structure.crisp, is_met, degree),
         shortfall=with_slope_of(jnp.maximum(miss, 0), jnp.where(is_met, 0, miss)),

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from .._base.arrays import Flag, Scalar
+from .._base.finite import finite_or_zero
 from .._base.trees import pytree
 from . import newton
 from .problem import Face, Problem, largest
@@ -86,7 +87,6 @@ def pseudo_inverse(
         none = jnp.int32(0)
         start = _Refinement(wanted, jnp.zeros_like(wanted), wanted, passes=none, age=none, is_clean=jnp.array(False))
         answer = lax.while_loop(is_unfinished, lambda state: refine(product, state), start).answer
-        answer = jnp.where(jnp.isfinite(answer), answer, 0)
-        return jnp.where(on_face, answer, right)
+        return jnp.where(on_face, finite_or_zero(answer), right)
 
     return solve

@@ -117,6 +117,10 @@ class Effort:
     tolerance: Scalar  # the KKT residual to aim at
     leeway: Scalar | None  # rows that contradict each other by less than this share of the point's size are consistent
 
+    def leeway_at(self, point: PerVariable) -> Scalar | float:
+        """By how much the rows may contradict each other around a point."""
+        return 0.0 if self.leeway is None else self.leeway * jnp.maximum(1, largest(point))
+
 
 class Face(NamedTuple):
     """The bound that each variable and each row is on: -1 for its lower, 1 for its upper, or 0 for neither."""

@@ -54,7 +54,7 @@ class Examiner:
         self.accepted = accepted
         self.cutoff = cutoff
         self.first_jacobian = problem.functions.jacobian(start)
-        self.leeway = 0.0 if effort.leeway is None else effort.leeway * jnp.maximum(1, largest(start))
+        self.leeway = effort.leeway_at(start)
 
     def jacobian_in(self, reading: Reading) -> Matrix:
         return self.first_jacobian if reading.jacobian is None else reading.jacobian

@@ -16,7 +16,7 @@ from ..._base.arrays import Flag, PerVariable, Scalar
 from ..._base.status import Status
 from ..._base.trees import pytree
 from ..._jax.compilation import only_if
-from ..problem import Effort, Problem, Result, largest
+from ..problem import Effort, Problem, Result
 from ..stopping import RUNNING
 from .basis import Basis, PerMember, PerNonbasic, factorise, pick
 from .bends import Bends, PerBend
@@ -85,7 +85,7 @@ class _Stage:
         self.upper = jnp.append(box.upper, box.row_upper)
         self.tolerance = jnp.maximum(_MARGIN * effort.tolerance, _FINEST)
         self.noise = jnp.maximum(self.tolerance, start.price_noise)
-        leeway = 0.0 if effort.leeway is None else effort.leeway * jnp.maximum(1, largest(self.point))
+        leeway = effort.leeway_at(self.point)
         self.leniency = Leniency(always=self.tolerance, if_stuck=self.tolerance / _MARGIN, per_slope=leeway)
 
         is_straight = functions.linear_objective or not len(start.curved)
