@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._base.arrays import Flag, Numbers, Scalar
+from .._base.arrays import Flag, Numbers
 from .._base.status import Status
 from .._base.trees import replace
 from .._jax.compilation import compiled
@@ -13,9 +13,9 @@ from .._jax.precision import working_precision
 from .._jax.tracing import is_traced
 from .._model.memberships import Linear
 from .._model.table import Table
-from .._solve.answer import find
+from .._solve.finding import find
 from .._solve.inputs import Inputs, NaturalSizes, natural_sizes, widen
-from .._solve.sparing import run_sparingly
+from .._solve.sparing import Standing, run_sparingly
 from .._solver.settings import AugmentedLagrangian
 
 
@@ -29,11 +29,10 @@ class Solved(NamedTuple):
 
 
 class _End(NamedTuple):
-    status: Scalar
+    standing: Standing
     certified: Flag
     x: jax.Array
     values: jax.Array
-    is_pending: Flag
 
 
 def require_known(inputs: Inputs, tool: str) -> None:
@@ -66,13 +65,13 @@ def values_at(table: Table, x: Numbers) -> np.ndarray:
 
 def solve_table(inputs: Inputs, solver: AugmentedLagrangian) -> Solved:
     with working_precision():
-        end = run_sparingly(lambda each: _solve(inputs, solver=each), lambda end: end.is_pending, inputs, solver)
-    return Solved(Status(int(end.status)), bool(end.certified), np.asarray(end.x), np.asarray(end.values))
+        end = run_sparingly(lambda each: _solve(inputs, solver=each), lambda end: end.standing, inputs, solver)
+    return Solved(Status(int(end.standing.status)), bool(end.certified), np.asarray(end.x), np.asarray(end.values))
 
 
 def sizes_of(inputs: Inputs, solver: AugmentedLagrangian) -> NaturalSizes:
     with working_precision():
-        return jax.device_get(_sizes(inputs, solver=solver))
+        return jax.device_get(_sizes(inputs, solver=solver._timeless))
 
 
 @compiled
@@ -80,7 +79,8 @@ def _solve(inputs: Inputs, *, solver: AugmentedLagrangian) -> _End:
     inputs = widen(inputs)
     found = find(inputs, solver)
     verdict = found.outcome.verdict
-    return _End(verdict.status, verdict.certified, found.x, inputs.table.values(found.x), found.is_pending)
+    standing = Standing(verdict.status, verdict.gap, found.is_pending)
+    return _End(standing, verdict.certified, found.x, inputs.table.values(found.x))
 
 
 @compiled

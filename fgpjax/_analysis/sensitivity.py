@@ -18,11 +18,12 @@ from .._jax.seal import call_wide
 from .._jax.tangents import frozen
 from .._methods.method import Method
 from .._model.model import Model
-from .._solve.answer import Found, find, measure
+from .._solve.answer import measure
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
+from .._solve.finding import Found, find
 from .._solve.inputs import Inputs, natural_sizes, prepare, widen
 from .._solve.solution import Answer, Digits, Solution, digits_of, make_solution
-from .._solve.sparing import run_sparingly
+from .._solve.sparing import Standing, run_sparingly
 from .._solver.settings import AugmentedLagrangian
 from .parameters import Parameters, list_parameters
 
@@ -63,7 +64,13 @@ def in_users_types(answer: Answer, slopes: Slopes | None, dtype: np.dtype) -> Re
     return Results(cast(answer, dtype), cast(slopes, dtype), digits_of(answer, None, dtype))
 
 
-def solve_with_slopes(inputs: Inputs, solver: AugmentedLagrangian, parameters: Parameters) -> tuple[Answer, Slopes]:
+class Sloped(NamedTuple):
+    found: Found
+    answer: Answer
+    slopes: Slopes
+
+
+def solve_with_slopes(inputs: Inputs, solver: AugmentedLagrangian, parameters: Parameters) -> Sloped:
     """Solve, differentiate, and test the slopes against solves of the model nudged both ways."""
     table = inputs.table
     goals = len(table.target)
@@ -81,7 +88,8 @@ def solve_with_slopes(inputs: Inputs, solver: AugmentedLagrangian, parameters: P
         return jnp.append(answer.achievement, answer.objective), answer
 
     founds = lax.map(lambda shifts: find(shifted(shifts), solver), nudges)
-    jacobian, answer = jax.jacrev(outputs, has_aux=True)(nudges[0], take(founds, 0))
+    found = take(founds, 0)
+    jacobian, answer = jax.jacrev(outputs, has_aux=True)(nudges[0], found)
     answer = replace(answer, is_pending=jnp.any(founds.is_pending))
     seen, _ = jax.vmap(outputs)(nudges, founds)
     predicted = nudges @ jacobian.T
@@ -93,7 +101,8 @@ def solve_with_slopes(inputs: Inputs, solver: AugmentedLagrangian, parameters: P
     values = parameters.values_in(table)
     distances = jnp.abs(parameters.of_owners(table, table.values(answer.x), answer.x) - values)
     slopes, prices = jnp.split(jnp.where(ok, jacobian, jnp.nan), [goals])
-    return answer, Slopes(values, slopes, prices, binding=ok & (distances <= _BINDS * sizes), kink=ok & ~is_smooth)
+    binding = ok & (distances <= _BINDS * sizes)
+    return Sloped(found, answer, Slopes(values, slopes, prices, binding, kink=ok & ~is_smooth))
 
 
 def _directions(size: int) -> np.ndarray:
@@ -186,7 +195,10 @@ def sensitivity(
     def run(solver: AugmentedLagrangian) -> Results:
         return call_wide(functools.partial(_run, solver=solver, parameters=nameless, dtype=user_float()), inputs)
 
-    results = run_sparingly(run, lambda results: results.answer.is_pending, inputs, solver)
+    def standing(results: Results) -> Standing:
+        return Standing(results.answer.status, results.answer.gap, results.answer.is_pending)
+
+    results = run_sparingly(run, standing, inputs, solver)
     solution = make_solution(results.answer, model._legend, digits=results.digits)
     assert results.slopes is not None
     return Sensitivity._from_slopes(results.slopes, solution, parameters)
@@ -194,4 +206,5 @@ def sensitivity(
 
 @compiled
 def _run(inputs: Inputs, *, solver: AugmentedLagrangian, parameters: Parameters, dtype: np.dtype) -> Results:
-    return in_users_types(*solve_with_slopes(widen(inputs), solver, parameters), dtype)
+    solved = solve_with_slopes(widen(inputs), solver, parameters)
+    return in_users_types(solved.answer, solved.slopes, dtype)

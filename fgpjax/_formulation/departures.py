@@ -1,13 +1,16 @@
 """Where the pivots of each level begin."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from .._base.arrays import Flag, PerVariable, Scalar
 from .._base.trees import replace
-from .._solver.pivoting.basis import Basis
+from .._solver.pivoting.basis import Basis, PerMember
 from .._solver.pivoting.bends import NO_VARIABLE
+from .._solver.pivoting.ladder import Ladder, Top, climb
 from .._solver.pivoting.stage import Departure, pivot
 from .._solver.problem import Effort, Result
 from .forms import OVER
@@ -35,6 +38,16 @@ def pivot_level(
     curved = jnp.asarray(_curved_variables(stages.programme))[level]
     start = Departure(basis, point, guide, curved, _price_noise(stages.programme))
     return pivot(problem, start, effort, most_steps=stages.programme.settings.max_steps, skip=skip)
+
+
+def climb_levels(stages: Stages, basis: Basis, values: PerMember) -> Top:
+    """Solve every level on one tableau."""
+    programme = stages.programme
+    problem = functools.partial(stages.problem, region=stages.root)
+    first = jnp.int32(0)
+    guide = _guide(stages, first, problem(first), values[: programme.width])
+    ladder = Ladder(problem, jnp.asarray(_curved_variables(programme)), guide)
+    return climb(ladder, basis, values, most_steps=programme.settings.max_steps, skip=programme.is_invalid)
 
 
 def _guide(stages: Stages, level: Scalar, problem: Stage, point: PerVariable) -> PerVariable:

@@ -44,7 +44,6 @@ def first_frame(programme: Programme) -> Frame:
 
 
 def _first_affine_frame(programme: Programme) -> Frame:
-    table = programme.table
     presolved = programme.presolved
     hint = _hinted_scales(programme)
     widths = _widths(programme)[: programme.count]
@@ -55,7 +54,7 @@ def _first_affine_frame(programme: Programme) -> Frame:
     is_far = jnp.abs(confined - origin) > _FAR_OFF * jnp.pad(scale, (0, programme.lifting.size), constant_values=np.inf)
     origin = jnp.where(is_far, confined, origin)
 
-    start = _with_lifted_starts(programme, jnp.clip(jnp.nan_to_num(table.start), table.lower, table.upper))
+    start = own_start(programme)
     slopes = _slopes(programme, start, scale)
     scale = _with_lifted_scales(programme, slopes, scale, origin)
     credits = _credits(programme, presolved.functions.linear.times(origin))
@@ -84,6 +83,12 @@ def _hinted_scales(programme: Programme) -> jax.Array:
     spans = jnp.pad(spans, (0, programme.height - len(spans)))
     on_plan = programme.presolved.functions.linear.scaled(jnp.ones(programme.height), 1.0 * ~programme.is_lifted)
     return scale_from_rows(on_plan, spans, room, _widths(programme))[: programme.count]
+
+
+def own_start(programme: Programme) -> PerVariable:
+    """The model's start, or else the point of the box that is nearest to 0."""
+    table = programme.table
+    return _with_lifted_starts(programme, jnp.clip(jnp.nan_to_num(table.start), table.lower, table.upper))
 
 
 def _with_lifted_starts(programme: Programme, start: jax.Array) -> PerVariable:

@@ -75,6 +75,18 @@ def presolve(
     return Presolved(functions, box, implied, sizes, rounding, lattice)
 
 
+def as_given(assembly: Assembly, rounding: np.ndarray) -> Presolved:
+    """The rows with nothing worked out. No variable is known to have a size."""
+    box = assembly.box
+    sizes = Sizes(
+        anchor=jnp.clip(0, box.lower, box.upper),
+        room=Interval(box.row_lower, box.row_upper),
+        widths=box.upper - box.lower,
+        typical=jnp.full(len(box.lower), jnp.inf),
+    )
+    return Presolved(assembly.functions, box, Interval(box.lower, box.upper), sizes, jnp.asarray(rounding), None)
+
+
 def _linear_rows(assembly: Assembly) -> _Linear:
     unbounded = replace(assembly.box, row_lower=-jnp.inf, row_upper=jnp.inf)
     box = _with_rows_of(assembly.box, assembly.is_linear, unbounded)

@@ -1,5 +1,6 @@
 """A model and a method as one lifted programme with an objective per level, in the user's units."""
 
+import copy
 import functools
 
 import jax
@@ -13,12 +14,13 @@ from .._solver.settings import AugmentedLagrangian
 from .assembly import assemble_rows
 from .forms import OVER, PLAIN, Forms
 from .lifting import NO_EXPRESSION, Lifting
-from .presolve import Presolved, presolve
+from .presolve import Presolved, as_given, presolve
 from .scheme import Scheme
 
 ROUNDING_TO_32_BITS = 2e-7  # rows that agree in 64 bits can contradict each other by this share once rounded to 32
 
 _MOST_TABLEAU_ENTRIES = 1_000_000  # a pivot rewrites them all, so past this the matrix-free path is the faster
+_MOST_SHORTCUT_ENTRIES = 200_000  # past this, a tableau takes so many pivots that it seldom keeps its digits
 
 
 class Programme:
@@ -33,10 +35,13 @@ class Programme:
         relaxes_curves: the search branches on them.
         provable: a plan can be certified.
         takes_pivots: they go before the augmented Lagrangian.
+        takes_shortcut: it goes before both.
+        presolves: false on the shortcut, which then knows nothing of the variables' sizes.
         has_pins: locks need linear rows of their own.
     """
 
     def __init__(self, table: Table, scheme: Scheme, settings: AugmentedLagrangian) -> None:
+        self.presolves = True
         self.table = table
         self.scheme = scheme
         self.settings = settings
@@ -69,6 +74,8 @@ class Programme:
         wants_pivots = settings.pivots and settings.linear_algebra != "matrix_free"
         is_small = self.height * self.width <= _MOST_TABLEAU_ENTRIES
         self.takes_pivots = bool(wants_pivots and is_small and self.provable and functions.linear_rows)
+        is_plain = not self.needs_search and self.first_value_row is None
+        self.takes_shortcut = self.takes_pivots and is_plain and self.height * self.width <= _MOST_SHORTCUT_ENTRIES
 
     def _add_value_rows(self) -> int | None:
         """Slack is kept by a row on each earlier level's value. So is a level whose optima no face may describe."""
@@ -84,15 +91,25 @@ class Programme:
             self.lifting.require(objective, -jnp.inf)
         return first
 
+    def without_presolve(self) -> "Programme":
+        bare = copy.copy(self)
+        bare.presolves = False
+        bare.presolved = as_given(self.given, self._given_rounding)
+        return bare
+
     @functools.cached_property
     def presolved(self) -> Presolved:
         """Ask for this outside any loop first, so that it belongs to the programme's own trace."""
+        is_constraint = np.isin(np.arange(self.height), self._constraint_rows)
+        return presolve(self.given, self.integer, is_constraint, self._given_rounding)
+
+    @property
+    def _given_rounding(self) -> np.ndarray:
+        """The relative error of the numbers that each row was given."""
         expression = self.lifting.row_expression
         rounded = np.append(self.table.structure.rounded, False)
         is_methods_own = (expression == NO_EXPRESSION) | (expression >= len(rounded))
-        rounding = ROUNDING_TO_32_BITS * rounded[np.where(is_methods_own, -1, expression)]
-        is_constraint = np.isin(np.arange(self.height), self._constraint_rows)
-        return presolve(self.given, self.integer, is_constraint, rounding)
+        return ROUNDING_TO_32_BITS * rounded[np.where(is_methods_own, -1, expression)]
 
     @property
     def stage_height(self) -> int:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 
 from .._base.arrays import PerGoal, PerLevel
-from .._model.numbers import Rule
+from .._model.rules import Rule
 from .._model.table import Structure, Table
 from .lifting import Lifting
 

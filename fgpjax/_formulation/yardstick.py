@@ -5,8 +5,10 @@ import jax.numpy as jnp
 from .._base.arrays import PerLevel, PerRow, PerVariable
 from .._base.finite import finite_or_zero
 from .._base.trees import pytree
+from .._solver.matrices import Matrix
 from .frames import lifted_reach
 from .programme import Programme
+from .scaling import inverse
 from .sizes import smallest_terms
 
 # Rows.
@@ -16,6 +18,7 @@ _MOST_SPANS = 10.0  # a goal's row is measured against at most this many of its 
 
 # Levels.
 _GAP = 1e-7  # of a level's largest term
+_STRICT_GAP = 1e-9  # with no presolve
 _LEAST_GAP = 1e-11  # which no smaller term can ask to go under
 _SMALLEST_TERM = 1e-3  # the share of its smallest term that a level may lose, so that no goal is ignored
 _REACH = 30.0  # a goal's term is its weight, or this many times what it can really gain if that is less
@@ -36,18 +39,22 @@ class Yardstick:
 
 
 def yardstick(programme: Programme, point: PerVariable) -> Yardstick:
-    """Measure the model as given, at a point in the user's units."""
+    """Measure the model as given, at a point in the user's units. With no presolve, only rounding is forgiven."""
     given = programme.given
     values = given.functions.rows(point)
     slopes = given.functions.jacobian(point).map(lambda a: jnp.where(jnp.isfinite(a), jnp.abs(a), 0))
     moved = _distances(programme, point)
 
     terms = slopes.times(jnp.abs(point)) + jnp.abs(given.offset) + jnp.abs(values)
+    rounding = (ARITHMETIC + programme.presolved.rounding) * terms
+    if not programme.presolves:
+        gaps = _strict_gaps(programme, point, moved, slopes, terms)
+        return Yardstick(values, terms, allowance=rounding, rounding=rounding, near=jnp.abs(point), gaps=gaps)
+
     moving = jnp.where(given.is_linear, slopes.times(jnp.where(programme.integer, 0, moved)), terms)
     # A row whose terms vanish is measured by its variables' typical moves, unless those dwarf the whole plan.
     floor = jnp.minimum(_least_moves(programme), jnp.max(terms, initial=1.0))
     most = jnp.where(given.spans > 0, _MOST_SPANS * given.spans, jnp.inf)
-    rounding = (ARITHMETIC + programme.presolved.rounding) * terms
 
     near = own_size(programme, point)
     reach = lifted_reach(programme, slopes, near[: programme.count] / _NEAR, jnp.zeros_like(terms))
@@ -96,3 +103,15 @@ def _gaps(programme: Programme, point: PerVariable, reach: PerVariable, moved: P
     smallest = jnp.min(jnp.where(terms > 0, terms, jnp.inf), axis=1)
     digits = ARITHMETIC * weights @ jnp.abs(point[programme.count :])
     return jnp.clip(_SMALLEST_TERM * smallest, _LEAST_GAP * largest, _GAP * largest) + digits
+
+
+def _strict_gaps(
+    programme: Programme, point: PerVariable, moved: PerVariable, slopes: Matrix, terms: PerRow
+) -> PerLevel:
+    """A gap is small beside what the plan shows that a level can gain, or is what the rows' last digits are worth."""
+    weights = programme.weights
+    reach = inverse(slopes.column_maxima(inverse(terms)))  # the move that would double some row's terms
+    largest = jnp.max(weights * jnp.minimum(_REACH * moved, 1), axis=1)
+    smallest = jnp.min(jnp.where(weights > 0, weights * jnp.minimum(reach, 1), jnp.inf), axis=1)
+    digits = weights @ (jnp.minimum(ARITHMETIC * reach, _LEAST_GAP) + ARITHMETIC * jnp.abs(point))
+    return jnp.clip(_SMALLEST_TERM * smallest, _LEAST_GAP * largest, _STRICT_GAP * largest) + digits

@@ -1,19 +1,22 @@
 """How the package's functions are compiled, kept and run."""
 
 import collections
+import contextlib
+import contextvars
 import functools
 import math
 import threading
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import lax
 
 from .jaxprs import Equation, equations
+from .stepping import Stepper, Watcher
 from .threads import on_one_thread
-from .tracing import is_staging, is_traced, log_fallback
+from .tracing import is_staging, is_traced, log_fallback, or_else
 
 T = TypeVar("T")
 
@@ -23,9 +26,11 @@ T = TypeVar("T")
 _HOISTING_BREAKS_BARRIERS = jax.__version_info__ < (0, 12)
 _LONG_LOOP = 500
 
-_SKIPPED_PASSES = ["cse_barrier_expander"]  # lets `compute_once` take effect
-if _HOISTING_BREAKS_BARRIERS:
-    _SKIPPED_PASSES.append("small-while-loop-hoisting")
+# XLA splits every reduction in two, which costs a kernel. Only a sum of this many terms needs that for its accuracy.
+_LONG_SUM = 2_500
+
+_PASSES_OPTION = "xla_disable_hlo_passes"
+_EFFORT_OPTION = "xla_backend_optimization_level"
 
 # XLA's CPU defaults suit large arrays, and a solve is hundreds of tiny ones. None of these changes a result
 # beyond rounding.
@@ -33,7 +38,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # halves the time to compile, where XLA still has it
     "xla_cpu_experimental_ynn_fusion_type": "",  # the library's start-up outweighs a small product
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
+    _PASSES_OPTION: "",
+    _EFFORT_OPTION: 0,  # compiles four times sooner, and runs five times slower
     "xla_cpu_enable_concurrency_optimized_scheduler": False,  # the cores go to chunks of scenarios instead
     "xla_cpu_multi_thread_eigen": False,
 }
@@ -58,14 +64,28 @@ def compiler_options() -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if is_known(name)}
 
 
-def options_for(function: Callable[..., object], *arguments: object) -> dict[str, Any]:
-    """The options that suit one program."""
+def options_for(function: Callable[..., object], *arguments: object, is_brief: bool = False) -> dict[str, Any]:
+    """The options that suit one program. One that `is_brief` would never earn back the time to optimise it."""
     options = dict(compiler_options())
-    if options and _HOISTING_BREAKS_BARRIERS:
-        program = jax.jit(function).trace(*arguments).jaxpr
-        if any(_turns(equation) >= _LONG_LOOP for equation in equations(program)):
-            options.pop("xla_disable_hlo_passes", None)
-    return options
+    if not is_brief:
+        options.pop(_EFFORT_OPTION, None)
+    if _PASSES_OPTION not in options:
+        return options
+    steps = list(equations(jax.jit(function).trace(*arguments).jaxpr))
+    skipped = ["cse_barrier_expander"]  # lets `compute_once` take effect
+    if _HOISTING_BREAKS_BARRIERS:
+        has_long_loop = any(_turns(step) >= _LONG_LOOP for step in steps)
+        skipped = [] if has_long_loop else [*skipped, "small-while-loop-hoisting"]
+    if all(_terms(step) < _LONG_SUM for step in steps):
+        skipped.append("tree_reduction_rewriter")
+    return options | {_PASSES_OPTION: ",".join(skipped)}
+
+
+def _terms(equation: Equation) -> int:
+    """How many terms each of an equation's sums has, or 0 if it is no sum."""
+    if equation.primitive.name != "reduce_sum":
+        return 0
+    return math.prod(equation.invars[0].aval.shape[axis] for axis in equation.params["axes"])
 
 
 def _turns(equation: Equation) -> int:
@@ -77,7 +97,9 @@ def _turns(equation: Equation) -> int:
     return equation.params["length"] if name == "scan" else 0
 
 
-def tuned_jit(function: Callable[..., T], out_shardings: jax.sharding.Sharding | None = None) -> Callable[..., T]:
+def tuned_jit(
+    function: Callable[..., T], out_shardings: jax.sharding.Sharding | None = None, *, is_brief: bool = False
+) -> Callable[..., T]:
     """`jax.jit` with the options above, or without them once XLA has failed to compile the function with them."""
     settings: dict[str, Any] = {} if out_shardings is None else {"out_shardings": out_shardings}
     versions: dict[str, Callable[..., T]] = {}
@@ -86,7 +108,7 @@ def tuned_jit(function: Callable[..., T], out_shardings: jax.sharding.Sharding |
         if "plain" in versions:
             return versions["plain"](*arguments)
         if "tuned" not in versions:
-            options = options_for(function, *arguments)
+            options = options_for(function, *arguments, is_brief=is_brief)
             versions.setdefault("tuned", jax.jit(function, compiler_options=options, **settings))
         try:
             return versions["tuned"](*arguments)
@@ -107,27 +129,58 @@ def keep(key: Hashable, make: Callable[[], T]) -> T:
     JAX frees a function's compiled code along with the function, so `make` must jit a new one.
     """
     with _kept_lock:
-        if key not in _kept:
-            _kept[key] = make()
-        _kept.move_to_end(key)
+        if key in _kept:
+            _kept.move_to_end(key)
+            return _kept[key]
+    made = make()  # outside the lock, as it may trace a function that keeps others
+    with _kept_lock:
+        made = _kept.setdefault(key, made)
         while len(_kept) > MOST_COMPILED:
             _kept.popitem(last=False)
-        return _kept[key]
+        return made
+
+
+_watcher: contextvars.ContextVar[Watcher | None] = contextvars.ContextVar("watcher", default=None)
+
+
+@contextlib.contextmanager
+def watched_by(watcher: Watcher | None) -> Iterator[None]:
+    """A block in which `compiled` functions hand their pauses to a watcher: see `stepping`."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def _stepped(function: Callable[..., T], arguments: tuple) -> Callable[..., T]:
+    def in_steps() -> Callable[..., T]:
+        stepper = Stepper(function, arguments, tuned_jit)
+        return lambda *arguments: stepper(cast(Watcher, _watcher.get()), *arguments)
+
+    return or_else(in_steps, lambda: tuned_jit(function), "watching a search")
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit`, with every keyword static, and with the options above where JAX allows: outside any transformation."""
+    """`jax.jit`, with every keyword static, and with the options above where JAX allows: outside any transformation.
+
+    The keyword `is_brief` is not passed on: see `options_for`.
+    """
 
     @functools.wraps(function)
-    def call(*arguments: object, **static: Hashable) -> T:
+    def call(*arguments: object, is_brief: bool = False, **static: Hashable) -> T:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
         is_outermost = not (is_staging() or is_traced(leaves))
+        is_watched = _watcher.get() is not None
 
         def make() -> Callable[..., T]:
-            return (tuned_jit if is_outermost else jax.jit)(functools.partial(function, **static))
+            bound = functools.partial(function, **static)
+            if not is_outermost:
+                return jax.jit(bound)
+            return _stepped(bound, arguments) if is_watched else tuned_jit(bound, is_brief=is_brief)
 
-        key = function, structure, shapes, tuple(static.items()), is_outermost
+        key = function, structure, shapes, tuple(static.items()), is_outermost, is_brief, is_watched
         return on_one_thread(keep(key, make), *arguments)
 
     return call
@@ -153,6 +206,20 @@ def only_if(is_wanted: jax.Array, change: Callable[[T], T], value: T) -> T:
         return _Pending(jax.numpy.array(False), change(pending.value))
 
     return lax.while_loop(lambda pending: pending.is_wanted, run, _Pending(is_wanted, value)).value
+
+
+@jax.custom_batching.custom_vmap
+def _any(flag: jax.Array) -> jax.Array:
+    return flag
+
+
+_any.def_vmap(lambda size, is_batched, flags: (_any(flags.any()), False))
+
+
+@jax.jit  # named, for `lanes` to find
+def any_in_batch(flag: jax.Array) -> jax.Array:
+    """The flag or, under `vmap`, whether any scenario's is set. A `cond` on it stays a `cond`."""
+    return _any(flag)
 
 
 UNEVEN = "uneven_loop_"

@@ -1,6 +1,6 @@
 """Walk and rewrite JAX's programs. Newer JAX has one class for open and closed jaxprs, and older JAX has two."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 from jax.extend import core
@@ -77,3 +77,18 @@ def rewritten(value: Jaxpr, substitute: Callable[[Equation], Equation | None]) -
     body = opened(value)
     new_body = body.replace(eqns=[rewrite(equation) for equation in body.eqns])
     return new_body if body is value else value.replace(jaxpr=new_body)
+
+
+def carries_of_scan(equation: Equation) -> tuple[int, int]:
+    """Where a scan's carries begin and end among its operands. Constants come before them, and sequences after."""
+    body = equation.params["jaxpr"]
+    last = _count_unstacked(equation.invars, body.in_avals)
+    return last - _count_unstacked(equation.outvars, body.out_avals), last
+
+
+def _count_unstacked(outside: Sequence[Atom], inside: Sequence[Kind]) -> int:
+    """How many of a scan's operands, or results, have the same shape outside its body as inside. They come first."""
+    same = [atom.aval.shape == kind.shape for atom, kind in zip(outside, inside, strict=True)]
+    if same != sorted(same, reverse=True):
+        raise NotImplementedError("A scan's sequences do not come last.")
+    return sum(same)

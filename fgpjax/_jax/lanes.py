@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from . import jaxprs
-from .compilation import UNEVEN, compute_once
+from .compilation import UNEVEN, any_in_batch, compute_once
 from .jaxprs import Atom, Kind
 from .refill import run_refilled
 from .tracing import or_else
@@ -31,6 +31,7 @@ _ELEMENTWISE = frozenset((
     "add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "select_n", "convert_element_type",
     "eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite", "floor", "ceil", "round", "copy",
     "sqrt", "square", "integer_pow", "pow", "exp", "expm1", "log", "log1p", "tanh", "stop_gradient",
+    "bitcast_convert_type",
 ))  # fmt: skip
 _REDUCTIONS = {
     "reduce_sum": lax.add,
@@ -131,6 +132,8 @@ class _Lanes:
 
         if not any(operand.batched for operand in operands):
             return [_Value(result, False) for result in bind(*(operand.array for operand in operands))]
+        if params.get("name") == "any_in_batch":
+            return [_Value(any_in_batch(operands[0].array.any()), False)]
         if primitive.name in _CALLS:
             stride = int(params.get("name", "").partition(UNEVEN)[2] or 0)
             return _Lanes(self.count, stride).run(params[_CALLS[primitive.name]], operands)
@@ -196,9 +199,7 @@ class _Lanes:
     def scan(self, equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:
         params = equation.params
         body = params["jaxpr"]
-        # Operands are constants, carries, then sequences, and results are carries, then sequences.
-        last = _count_unstacked(equation.invars, body.in_avals)
-        first = last - _count_unstacked(equation.outvars, body.out_avals)
+        first, last = jaxprs.carries_of_scan(equation)
         constants = operands[:first]
         sequences = operands[last:]
         batched = _varying(body.jaxpr, [operand.batched for operand in operands], first, last)
@@ -257,14 +258,6 @@ class _Lanes:
             return run(constants, _Loop(0, carry, active)).carry
         own = [value.array for value in constants if value.batched]
         return run_refilled(run_window, own, carry, active, lanes.count)
-
-
-def _count_unstacked(outside: Sequence[Atom], inside: Sequence[Kind]) -> int:
-    """How many of a scan's operands, or results, have the same shape outside its body as inside. They come first."""
-    same = [atom.aval.shape == kind.shape for atom, kind in zip(outside, inside, strict=True)]
-    if same != sorted(same, reverse=True):
-        raise NotImplementedError("A scan's sequences do not come last.")
-    return sum(same)
 
 
 def _slices(array: Array, axis: int) -> list[Array]:

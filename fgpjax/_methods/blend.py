@@ -10,7 +10,8 @@ from .._base.arrays import Numbers, PerGoal, PerLevel
 from .._base.trees import pytree
 from .._formulation.lifting import Lifting
 from .._jax.tangents import with_slope_of
-from .._model.numbers import Rule, as_numbers, enforce
+from .._model.numbers import as_numbers
+from .._model.rules import Rule, enforce
 from .._model.table import Table
 from .method import BuiltIn
 

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Flag, PerLevel
+from .._base.arrays import Numbers, PerLevel
 from .._base.trees import ByValue, pytree, static
 from .._formulation.forms import Forms
 from .._formulation.lifting import Lifting
 from .._formulation.scheme import Scheme
-from .._model.numbers import Rule, not_finite
+from .._model.rules import Rule, not_finite
 from .._model.table import Table
 
 
@@ -53,7 +53,7 @@ class _Unknowns(NamedTuple):
 class Formulated(Scheme):
     requirements: Signed  # each at least 0
     levels: Signed
-    flags: tuple[Flag, ...]  # of mistakes in traced numbers
+    has_bad_bounds: Numbers  # which were traced
 
     def _lift(self, lifting: Lifting) -> None:
         goals = len(lifting.degree)
@@ -80,8 +80,7 @@ class Formulated(Scheme):
         message = "it has a NaN or infinite number in a sum. Mend its `formulate`."
         for part in jax.tree.leaves((self.requirements, self.levels)):
             yield Rule(not_finite(part), message)
-        for flag in self.flags:
-            yield Rule(flag, message)
+        yield Rule(self.has_bad_bounds, message)
 
 
 def _forms(sums: Signed, unknowns: _Unknowns, is_turned: np.ndarray) -> Forms:

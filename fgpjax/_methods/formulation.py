@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
 from .._model.model import Model
-from .._model.numbers import Rule, as_numbers, enforce, join, not_finite, spread
+from .._model.numbers import as_numbers, join, spread
+from .._model.rules import Doubt, Rule, any_broken, enforce, not_finite
 from .formulated import Formulated, Signed, Signs
 from .sums import Inequality, Sums
 
@@ -52,7 +53,7 @@ class Formulation:
         self._unknowns = len(self.goal_names)
         self._requirements: list[Sums] = []
         self._levels: list[Sums] = []
-        self._flags: list[jax.Array] = []  # of mistakes in traced bounds
+        self._doubts: list[Doubt] = []  # about traced bounds
 
     def __getitem__(self, name: str) -> Sums:
         return self.achievement[self._legend.goal_index(name)]
@@ -69,7 +70,7 @@ class Formulation:
         high = as_numbers(upper, "A method's upper bound")
         width = high - low
         is_bad = not_finite(width) | (width < 0)
-        self._flags += enforce(
+        self._doubts += enforce(
             [Rule(is_bad, _BAD_BOUNDS, () if is_traced(width) else (low, high))], "Method", self._name
         )
         shares = Sums._unknowns(self._unknowns, count)
@@ -106,7 +107,7 @@ def record(formulate: Callable[[Formulation], None], model: Model, name: str) ->
         raise ValueError(f"Method {name!r} maximises nothing. Call `problem.maximise` in its `formulate`.")
     width = 1 + problem._unknowns
     requirements = _stacked(problem._requirements, width)
-    return Formulated(requirements, _stacked(problem._levels, width), tuple(problem._flags))
+    return Formulated(requirements, _stacked(problem._levels, width), any_broken(problem._doubts))
 
 
 def _flat_weights(model: Model) -> Numbers:

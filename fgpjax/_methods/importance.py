@@ -14,7 +14,8 @@ from .._formulation.lifting import Lifting
 from .._formulation.scheme import Orderings, Scheme
 from .._jax.tangents import with_slope_of
 from .._model.model import Model
-from .._model.numbers import Rule, as_numbers, enforce
+from .._model.numbers import as_numbers
+from .._model.rules import Rule, enforce
 from .._model.table import Structure, Table
 from .blend import share_rule
 from .method import BuiltIn

@@ -13,7 +13,8 @@ from .._formulation.lifting import Lifting
 from .._formulation.scheme import Scheme
 from .._jax.tracing import is_traced
 from .._model.model import Model
-from .._model.numbers import Rule, as_numbers, enforce, not_finite
+from .._model.numbers import as_numbers
+from .._model.rules import Rule, enforce, not_finite
 from .._model.table import Table
 from .method import BuiltIn
 

@@ -23,7 +23,8 @@ from .._jax.program import Program, trace
 from .._jax.smoothness import check_twice_differentiable
 from .._jax.tracing import eagerly, is_traced
 from .naming import Names
-from .numbers import Rule, as_numbers, may_be_rounded, not_finite
+from .numbers import as_numbers, may_be_rounded
+from .rules import Rule, not_finite
 from .sources import Source, check_reopened, stored
 from .sparsity import Pattern, find_pattern
 

@@ -1,6 +1,7 @@
 """Goals and constraints, as the user states them."""
 
 import math
+import operator
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
@@ -13,7 +14,8 @@ from .._jax.tracing import is_traced
 from .expressions import ExpressionLike
 from .memberships import Linear, Membership
 from .naming import Name, as_name
-from .numbers import Rule, as_numbers, not_finite
+from .numbers import as_numbers
+from .rules import Rule, not_finite
 from .variables import bound_rules
 from .warnings import warn
 
@@ -55,22 +57,30 @@ class Goal:
 
     def _rules(self) -> Iterator[Rule]:
         target = self.target
-        yield Rule(not_finite(target), "its target is {}. Give a finite number.", (target,))
+        yield Rule(not_finite, "its target is {}. Give a finite number.", (target,))
         for limit, side, opposite in ((self.lower, "below", "at_most"), (self.upper, "above", "at_least")):
             if limit is None:
                 continue
-            yield Rule(not_finite(limit), "its limit is {}. Give a finite number, or none for a crisp goal.", (limit,))
+            yield Rule(not_finite, "its limit is {}. Give a finite number, or none for a crisp goal.", (limit,))
             other = "" if self.kind == "about" else f", use `{opposite}`"
             yield Rule(
-                limit >= target if side == "below" else limit <= target,
+                operator.ge if side == "below" else operator.le,
                 f"its limit {{}} must be {side} its target {{}}. Move the limit{other}, or drop it for a crisp goal.",
                 (limit, target),
             )
         weight = self.weight
         minimum = self.minimum
-        yield Rule((weight < 0) | not_finite(weight), "its weight is {}. Give a finite weight of 0 or more.", (weight,))
-        yield Rule(~((minimum >= 0) & (minimum <= 1)), "its minimum is {}. Give a degree from 0 to 1.", (minimum,))
+        yield Rule(_is_no_weight, "its weight is {}. Give a finite weight of 0 or more.", (weight,))
+        yield Rule(_is_no_degree, "its minimum is {}. Give a degree from 0 to 1.", (minimum,))
         yield from self.membership._rules()
+
+
+def _is_no_weight(weight: Numbers) -> Numbers:
+    return (weight < 0) | not_finite(weight)
+
+
+def _is_no_degree(degree: Numbers) -> Numbers:
+    return ~((degree >= 0) & (degree <= 1))
 
 
 def _goal(

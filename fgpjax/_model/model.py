@@ -7,7 +7,6 @@ from collections.abc import Iterable
 from typing import TypeVar
 
 import numpy as np
-from jax import Array
 from jax.tree_util import PyTreeDef
 
 from .._base.arrays import Numbers, PyTree
@@ -15,9 +14,11 @@ from .._base.trees import pytree, replace, static
 from .closures import LoopWatch
 from .expressions import convert
 from .goals import Constraint, Goal, Priority
+from .lengths import LengthWatch
 from .memberships import Custom, Exponential, Logistic, is_built_in, trace_curve
 from .naming import Names, flat_names, name_rows
-from .numbers import enforce, spread
+from .numbers import spread
+from .rules import Doubt, enforce
 from .variables import Listing, check_fits, has_unsorted_keys, list_variables, unflatten
 from .warnings import warn
 
@@ -113,11 +114,12 @@ class Model:
         )
         self.__dict__.update(variables=variables, goals=bound_goals, constraints=bound_constraints, _legend=legend)
         check_numbers(self)
+        binder.lengths.warn_if_long()
         _check_subclassed_memberships(self)
 
 
-def check_numbers(model: Model) -> list[Array]:
-    """Raise for a mistake in a known number. Return a flag for each possible mistake in a traced one."""
+def check_numbers(model: Model) -> list[Doubt]:
+    """Raise for a mistake in a known number. Return the possible mistakes in traced ones."""
     legend = model._legend
     pending = []
     for variable, names in zip(list_variables(model.variables).variables, legend.variables, strict=True):
@@ -145,6 +147,7 @@ class _Binder:
         self.structure = listing.structure
         self.order_is_doubtful = order_is_doubtful
         self.loops = LoopWatch()
+        self.lengths = LengthWatch()
 
     def bind(self, parts: Part | Iterable[Part], kind: type[Part]) -> tuple[tuple[Part, ...], tuple[Names, ...]]:
         """Convert each goal's or constraint's expression, and name its elements."""
@@ -172,6 +175,7 @@ class _Binder:
             self.loops.see(part.membership.fn, owner)
         if callable(part.expr):
             self.loops.see(part.expr, owner)
+            self.lengths.see(expression, owner)
         elif self.order_is_doubtful:
             self.order_is_doubtful = False  # once is enough
             order = ", ".join(names.stem for names in self.names)

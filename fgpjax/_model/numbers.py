@@ -2,8 +2,8 @@
 
 import datetime
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -105,11 +105,6 @@ def join(parts: Sequence[Numbers]) -> jax.Array:
     return cast(jax.Array, np.concatenate(parts, dtype=np.float64) if parts else np.zeros(0))
 
 
-def not_finite(value: Numbers) -> Numbers:
-    """True for NaN and infinities, in NumPy or JAX alike."""
-    return ~((value < np.inf) & (value > -np.inf))
-
-
 def numbers_text(values: ArrayLike) -> str:
     """A few numbers on one line, as reports and messages show them."""
 
@@ -119,32 +114,3 @@ def numbers_text(values: ArrayLike) -> str:
         return f"{number:,.0f}" if _WHOLE_FROM <= abs(number) < _WHOLE_BELOW else f"{number:,.6g}"
 
     return ", ".join(text(float(value) + 0.0) for value in np.ravel(values))
-
-
-class Rule(NamedTuple):
-    """One thing that can be wrong with some numbers."""
-
-    broken: Numbers | np.bool_
-    message: str  # the cause and the mend; `{}` fields are filled from `shown`
-    shown: tuple[Numbers, ...] = ()
-
-
-def enforce(
-    rules: Iterable[Rule], kind: str, names: str | Callable[[int], str], shape: tuple[int, ...] | None = None
-) -> list[jax.Array]:
-    """Raise for a rule that known numbers break, and return the flags of those that wait for run time.
-
-    `names` is one name, or with `shape` a function from an element's flat index to its name.
-    """
-    pending = []
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), np.errstate(invalid="ignore"):
-        for broken, message, shown in rules:
-            if is_traced(broken):
-                pending.append(jnp.any(broken))
-            elif np.any(broken):
-                within = np.shape(broken) if shape is None else shape
-                index = int(np.argmax(spread(broken, within)))
-                name = names if isinstance(names, str) else names(index)
-                numbers = (f"{spread(value, within)[index]:.10g}" for value in shown)
-                raise ValueError(f"{kind} {name!r}: {message.format(*numbers)}")
-    return pending

@@ -1,9 +1,7 @@
 """A model as flat arrays with no names, so that models of one shape share a compilation."""
 
 import dataclasses
-import functools
 import itertools
-import operator
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -22,6 +20,7 @@ from .goals import Constraint, Goal
 from .memberships import Membership
 from .model import Model, check_numbers
 from .numbers import join, may_be_rounded, spread
+from .rules import any_broken
 from .variables import Variable, list_variables
 
 
@@ -112,7 +111,7 @@ def tabulate(model: Model) -> Table:
     variables = list_variables(model.variables).variables
     goals = [goal for goal in model.goals if goal.expr.size]
     constraints = [constraint for constraint in model.constraints if constraint.expr.size]
-    invalid = functools.reduce(operator.or_, check_numbers(model), np.array(False))
+    invalid = any_broken(check_numbers(model))
     families = group_curves(goals, [names for names in model._legend.goals if len(names)])
     minimum = _column(goals, "minimum")
     return Table(

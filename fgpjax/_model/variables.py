@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from .._base.arrays import Numbers, PyTree
 from .._base.trees import pytree, static
 from .naming import Names
-from .numbers import Rule, as_numbers, not_finite
+from .numbers import as_numbers
+from .rules import Rule, not_finite
 
 
 @pytree
@@ -76,7 +77,7 @@ class Variable:
     def _rules(self) -> Iterator[Rule]:
         yield from bound_rules(self.lower, self.upper)
         if self.start is not None:
-            yield Rule(not_finite(self.start), "its start is {}. Give a finite one.", (self.start,))
+            yield Rule(not_finite, "its start is {}. Give a finite one.", (self.start,))
 
 
 def check_fits(given: tuple[int, ...], shape: tuple[int, ...], what: str, owner: str) -> None:
@@ -89,9 +90,17 @@ def check_fits(given: tuple[int, ...], shape: tuple[int, ...], what: str, owner:
 
 def bound_rules(lower: Numbers, upper: Numbers) -> Iterator[Rule]:
     """What can be wrong with a pair of bounds."""
-    yield Rule(~(lower < np.inf), "its lower bound is {}. Give a number, or -inf for none.", (lower,))
-    yield Rule(~(upper > -np.inf), "its upper bound is {}. Give a number, or inf for none.", (upper,))
-    yield Rule(lower > upper, "its lower bound {} is above its upper bound {}. Swap or widen them.", (lower, upper))
+    yield Rule(_is_no_lower_bound, "its lower bound is {}. Give a number, or -inf for none.", (lower,))
+    yield Rule(_is_no_upper_bound, "its upper bound is {}. Give a number, or inf for none.", (upper,))
+    yield Rule(operator.gt, "its lower bound {} is above its upper bound {}. Swap or widen them.", (lower, upper))
+
+
+def _is_no_lower_bound(lower: Numbers) -> Numbers:
+    return ~(lower < np.inf)
+
+
+def _is_no_upper_bound(upper: Numbers) -> Numbers:
+    return ~(upper > -np.inf)
 
 
 def _as_shape(shape: int | Iterable[int]) -> tuple[int, ...]:

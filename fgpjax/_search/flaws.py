@@ -17,7 +17,7 @@ from .._formulation.lifting import OPTIONS
 from .._formulation.stages import Stage
 from .._solver.problem import Box, Interval, Result
 from .nodes import Node, Space
-from .whole import rounding_flaws
+from .whole import FRACTIONAL, rounding_flaws
 
 _HOLDS = 1e-8  # a scaled violation that the solver's own error can explain
 _LAST_RESORT = 1e-30  # an urgency under that of any flaw
@@ -41,6 +41,7 @@ class Flaws(NamedTuple):
     is_plan: Flag  # the point is one, though the relaxation may overrate it
     splits: _Splits
     settled: Node  # the nearest whole numbers and options
+    is_fractional: Array  # [integers]: plainly not whole
 
     @property
     def can_split(self) -> Flag:
@@ -69,7 +70,23 @@ def find_flaws(
         is_plan=rows_hold & is_whole & jnp.all(violation <= _HOLDS),
         splits=splits._replace(urgency=jnp.where(node.lower < node.upper, splits.urgency, 0)),
         settled=choose(space.discrete, Node(splits.nearest, splits.nearest), space.root),
+        is_fractional=(off > FRACTIONAL) & space.open_integers(node)[whole],
     )
+
+
+def ranked(flaws: Flaws, scores: Array, go_up: Array) -> Flaws:
+    """The flaws, with the fractional numbers in the order of some positive scores, and going the given ways."""
+    splits = flaws.splits
+    rest = 0, len(splits.urgency) - len(scores)
+    is_ranked = jnp.pad(flaws.is_fractional, rest)
+    shares = scores / jnp.max(jnp.where(flaws.is_fractional, scores, 0))
+    urgency = jnp.where(is_ranked, jnp.pad((3 + shares) / 2, rest), splits.urgency)
+    go_up = jnp.where(is_ranked, jnp.pad(go_up, rest), splits.go_up)
+    return flaws._replace(splits=splits._replace(urgency=urgency, go_up=go_up))
+
+
+def most_urgent(flaws: Flaws) -> Scalar:
+    return jnp.argmax(flaws.splits.urgency).astype(jnp.int32)
 
 
 def with_a_split(space: Space, node: Node, flaws: Flaws, is_needed: Flag) -> Flaws:
@@ -81,7 +98,7 @@ def with_a_split(space: Space, node: Node, flaws: Flaws, is_needed: Flag) -> Fla
 def children(space: Space, node: Node, flaws: Flaws) -> tuple[Node, Node]:
     """Split the most urgent interval. The more promising child comes first."""
     splits = flaws.splits
-    chosen = jnp.argmax(splits.urgency) == np.arange(space.size)
+    chosen = most_urgent(flaws) == np.arange(space.size)
     down = Node(node.lower, jnp.where(chosen, jnp.minimum(splits.top, node.upper), node.upper))
     up = Node(jnp.where(chosen, jnp.maximum(splits.top + space.discrete, node.lower), node.lower), node.upper)
     if len(space.integers):

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._base.arrays import Flag, PerLevel, Scalar
-from .._base.trees import choose, pytree, replace, take
+from .._base.trees import pytree, replace, take
 from .nodes import Node, Space
+from .pseudocosts import Branch
 from .ties import beats, best_index
 
 _EMPTY = -1  # the age of a free slot
@@ -19,24 +21,34 @@ _FEWEST_WITH_INTEGERS = 256  # each of which may be split many times
 _MOST = 2048
 
 
-class Taken(NamedTuple):
+class Open(NamedTuple):
+    """A node that has yet to be worked on."""
+
     node: Node
     bound: PerLevel
-    exists: Flag
+    branch: Branch | None  # in a search for whole numbers
 
 
 @pytree
 class Pool:
-    nodes: Node  # [slots, intervals]
-    bounds: jax.Array  # [slots, levels]
+    entries: Open  # each with a leading axis of slots
     age: jax.Array  # [slots]: when each was added
 
     @staticmethod
-    def empty(space: Space, levels: int) -> "Pool":
+    def empty(space: Space, like: Open) -> "Pool":
         fewest = _FEWEST_WITH_INTEGERS if len(space.integers) else _FEWEST
         slots = int(np.clip(space.size**2, fewest, _MOST))
-        ends = jnp.zeros((slots, space.size))
-        return Pool(Node(ends, ends), jnp.zeros((slots, levels)), jnp.full(slots, _EMPTY, jnp.int32))
+        entries = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), like)
+        return Pool(entries, jnp.full(slots, _EMPTY, jnp.int32))
+
+    @property
+    def bounds(self) -> jax.Array:
+        """`[slots, levels]`."""
+        return self.entries.bound
+
+    @property
+    def is_crowded(self) -> Flag:
+        return 2 * jnp.sum(self.is_used) > len(self.age)
 
     @property
     def is_used(self) -> jax.Array:
@@ -46,16 +58,24 @@ class Pool:
         """Without the nodes that cannot beat the best plan."""
         return replace(self, age=jnp.where(beats(self.bounds, best, ties), self.age, _EMPTY))
 
-    def push(self, node: Node, bound: PerLevel, age: Scalar, is_wanted: Flag) -> tuple["Pool", Flag]:
+    def push(self, entry: Open, age: Scalar, is_wanted: Flag) -> tuple["Pool", Flag]:
         """Add a node if it is wanted. Also say whether it found no room."""
-        here = (jnp.argmin(self.age) == np.arange(len(self.age))) & ~self.is_used & is_wanted
-        nodes, bounds = choose(here[:, None], (node, bound), (self.nodes, self.bounds))
-        return Pool(nodes, bounds, jnp.where(here, age, self.age)), is_wanted & ~jnp.any(here)
+        slot = jnp.argmin(self.age)
+        here = (slot == np.arange(len(self.age))) & ~self.is_used & is_wanted
+        fits = jnp.any(here)
 
-    def pop(self, is_wanted: Flag, ties: PerLevel) -> tuple["Pool", Taken]:
-        """Take the node with the best bound or, while the pool is crowded, the newest, which keeps it from growing."""
-        is_crowded = 2 * jnp.sum(self.is_used) > len(self.age)
-        slot = jnp.where(is_crowded, jnp.argmax(self.age), best_index(self.bounds, self.is_used, ties))
+        def put(stored: jax.Array, new: jax.Array) -> jax.Array:
+            if len(stored) <= _FEWEST_WITH_INTEGERS:  # rewriting them all is faster than a batch's scatter
+                return jnp.where(jnp.expand_dims(here, range(1, stored.ndim)), new, stored)
+            return lax.dynamic_update_index_in_dim(stored, jnp.where(fits, new, stored[slot]), slot, 0)
+
+        return Pool(jax.tree.map(put, self.entries, entry), jnp.where(here, age, self.age)), is_wanted & ~fits
+
+    def pop(self, is_wanted: Flag, ties: PerLevel) -> tuple["Pool", Open, Flag]:
+        """Take the node with the best bound or, while the pool is crowded, the newest, which keeps it from growing.
+
+        Also say whether there was one.
+        """
+        slot = jnp.where(self.is_crowded, jnp.argmax(self.age), best_index(self.bounds, self.is_used, ties))
         age = jnp.where(is_wanted & (slot == np.arange(len(self.age))), _EMPTY, self.age)
-        taken = Taken(take(self.nodes, slot), self.bounds[slot], exists=is_wanted & jnp.any(self.is_used))
-        return replace(self, age=age), taken
+        return replace(self, age=age), take(self.entries, slot), is_wanted & jnp.any(self.is_used)

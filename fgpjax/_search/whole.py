@@ -18,7 +18,7 @@ from .._solver.matrices import Matrix, row_norms
 from .._solver.problem import Box, Effort, Problem, Result, Start
 
 # Rounding a point.
-_FRACTIONAL = 1e-6  # a variable that is off by more is split, whatever its rows say
+FRACTIONAL = 1e-6  # a variable that is off by more is split, whatever its rows say
 _HOLDS = 3e-9  # of a row's continuous part: a violation that the solver's own error can explain
 
 # Stretching a row.
@@ -87,8 +87,8 @@ def rounding_flaws(stages: Stages, problem: Stage, box: Box, result: Result, wor
     blame = slopes.transposed_times(1.0 * (is_broken | is_costly)) / stages.scale * (off + ARITHMETIC)
     is_spoilt = jnp.any((blame > 0) & integer)
     blame = jnp.where((box.lower < box.upper) & integer, blame, 0)
-    share = _FRACTIONAL * blame / jnp.maximum(jnp.max(blame), jnp.finfo(float).tiny)
-    is_fractional = off > _FRACTIONAL
+    share = FRACTIONAL * blame / jnp.maximum(jnp.max(blame), jnp.finfo(float).tiny)
+    is_fractional = off > FRACTIONAL
     return jnp.where(is_fractional, off, share), ~(jnp.any(is_fractional) | is_spoilt)
 
 

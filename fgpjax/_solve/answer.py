@@ -1,63 +1,28 @@
-"""The two halves of a solve: find the plan, then work out every result from it, with derivatives attached."""
+"""The second half of a solve: work out every result from the plan, with derivatives attached."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from .._base.arrays import Flag, PerGoal, PerLevel, Scalar
+from .._base.arrays import Flag, PerGoal
 from .._base.status import Status
-from .._base.trees import pytree, replace
-from .._formulation.programme import Programme
 from .._jax.tangents import gate, with_slope_of
 from .._model.table import Table
-from .._solver.settings import AugmentedLagrangian, PivotsAlone
+from .._solver.settings import AugmentedLagrangian
+from .finding import Found
 from .inputs import Inputs
-from .levels import Guess
-from .refinement import Outcome
 from .replay import with_derivatives
 from .solution import Answer
-from .starts import solve_programme
 
 # A value within this many allowances of a target or a limit is on it: the solver cannot tell the sides apart.
 _ON_EDGE = 10.0
 
 
-@pytree
-class Found:
-    """An outcome, with what the results need of it."""
-
-    x: jax.Array  # [the user's variables]
-    credited: PerLevel  # each level's value in the lifted programme
-    allowances: PerGoal  # the miss that counts as none
-    broken: Scalar  # as in `Answer`
-    outcome: Outcome
-    is_pending: Flag  # as in `Answer`
-
-
 class _Scores(NamedTuple):
     achievement: PerGoal
     shortfall: PerGoal
-
-
-def find(inputs: Inputs, solver: AugmentedLagrangian, guess: Guess | None = None) -> Found:
-    """Solve, with no derivatives. The inputs are in float64."""
-    table, scheme = lax.stop_gradient(inputs)
-    table = replace(table, curves=tuple(curve._prepared() for curve in table.curves))
-    programme = Programme(table, scheme, solver)
-    outcome = solve_programme(programme, guess)
-    point = outcome.attempt.evidence.point
-    is_broken = outcome.verdict.broken_row == np.arange(programme.height)
-    return Found(
-        x=point[: programme.count],
-        credited=programme.values(point),
-        allowances=outcome.allowance[programme.expression_rows[: len(inputs.table.target)]],
-        broken=jnp.max(jnp.where(is_broken, programme.lifting.row_expression, -1)).astype(np.int32),
-        outcome=outcome,
-        is_pending=outcome.is_open(solver) & isinstance(solver, PivotsAlone),
-    )
 
 
 def measure(inputs: Inputs, solver: AugmentedLagrangian, found: Found) -> Answer:
@@ -66,7 +31,7 @@ def measure(inputs: Inputs, solver: AugmentedLagrangian, found: Found) -> Answer
     verdict = found.outcome.verdict
     ok = verdict.status == Status.SOLVED
     table, scheme = inputs = gate(ok, inputs)
-    x, credited = with_derivatives(found.x, found.credited, inputs, solver, attempt)
+    x, credited = with_derivatives(found, inputs, solver)
     value = table.values(x)[: len(table.target)]
     scores = _score(table, value, _ON_EDGE * found.allowances)
     objective = scheme._objective(

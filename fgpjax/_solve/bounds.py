@@ -6,19 +6,20 @@ A later level's bound holds on the face that the earlier levels' multipliers mar
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from .._base.arrays import PerLevel, PerRow, PerVariable, Scalar
 from .._base.status import Status
-from .._base.trees import replace
+from .._base.trees import replace, take
 from .._formulation.programme import Programme
 from .._formulation.stages import Stage
 from .._formulation.yardstick import Yardstick
 from .._solver.duality import Tangent, tangent
 from .._solver.problem import Box, Interval, Problem
-from .evidence import Evidence
+from .evidence import Evidence, Searched
 
 _BINDING = 1e-9  # a slope this large beside its terms holds a variable on its bound
 _DRIFT_MARGIN = 2.0  # for the curvature that a first-order account of a level's drift leaves out
@@ -30,54 +31,67 @@ class LevelBounds(NamedTuple):
     error: PerLevel  # what rounding in its rows is worth
 
 
-class _Held(NamedTuple):
-    """The rows and the variables that earlier levels hold."""
-
-    rows: PerRow
-    variables: PerVariable
-
-
 class _Level(NamedTuple):
-    """One level as the engine left it."""
+    """What one level's multipliers say, whatever variables the earlier levels hold."""
 
-    problem: Stage
-    point: PerVariable
-    multipliers: PerRow
     line: Tangent
+    holds: PerVariable  # which its optima all keep where they are
+    drift: Scalar  # by the held rows: see `_with_search`
 
 
 def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, optima: PerLevel) -> LevelBounds:
-    """Bound each level in turn. `optima` are the values that the engine found for them."""
+    """Bound each level. `optima` are the values that the engine found for them."""
+    numbers = jnp.arange(programme.levels)
+    held_rows = _held_before(programme, evidence.multipliers != 0)
+    read = functools.partial(_level, programme, evidence, optima)
+    items = numbers, evidence.points, evidence.multipliers, held_rows
+    functions = programme.given.functions
+    if functions.linear_rows and functions.layout.dense:
+        levels = jax.vmap(read)(*items)
+    else:  # where the levels' Jacobians would be too large side by side
+        levels = lax.map(lambda item: read(*item), items)
+    held = _held_before(programme, levels.holds)
 
-    def bound_level(held: _Held, number: Scalar) -> tuple[_Held, LevelBounds]:
-        level = _level(programme, evidence, held, optima, number)
-        least = level.line.least(level.point, _reach(programme, held, level.point, measure), measure.near)
-        most = -least
-        if evidence.searched is not None and programme.provable:
-            most = evidence.searched.bounds[number]
-            explained = jnp.minimum(_drift(level, held, evidence.searched.points[number]), most - optima[number])
-            most -= jnp.maximum(explained, 0)
-        bounds = LevelBounds(most, conflict=least, error=jnp.abs(level.multipliers) @ measure.rounding)
-        return _also_held(programme, held, level, number), bounds
+    def bound(line: Tangent, point: PerVariable, held: PerVariable) -> Scalar:
+        return line.least(point, _reach(programme, held, point, measure), measure.near)
 
-    nothing = _Held(jnp.zeros(programme.height, bool), jnp.zeros(programme.width, bool))
-    _, bounds = lax.scan(bound_level, nothing, jnp.arange(programme.levels))
-    return bounds
+    least = jax.vmap(bound)(levels.line, evidence.points, held)
+    most = -least
+    if evidence.searched is not None and programme.provable:
+        most = _with_search(evidence.searched, evidence.points, levels, held, optima)
+    return LevelBounds(most, conflict=least, error=jnp.abs(evidence.multipliers) @ measure.rounding)
 
 
-def _level(programme: Programme, evidence: Evidence, held: _Held, optima: PerLevel, number: Scalar) -> _Level:
-    point = evidence.points[number]
-    multipliers = evidence.multipliers[number]
-    functions = replace(
-        programme.presolved.functions, gain=programme.gains[number], curve_gain=programme.curve_gains[number]
-    )
+def _held_before(programme: Programme, holds: Array) -> Array:
+    """From what each level holds, `[levels, any]`, what those before it do. A level with slack holds nothing."""
+    numbers = np.arange(programme.levels, dtype=np.int32)[:, None]
+    is_strict = True if programme.slack is None else (programme.slack == 0)[:, None]
+    return jnp.min(jnp.where(holds & is_strict, numbers, programme.levels), axis=0) < numbers
+
+
+def _level(
+    programme: Programme,
+    evidence: Evidence,
+    optima: PerLevel,
+    number: Scalar,
+    point: PerVariable,
+    multipliers: PerRow,
+    held_rows: PerRow,
+) -> _Level:
+    gain, curve_gain = take((programme.gains, programme.curve_gains), number)
+    functions = replace(programme.presolved.functions, gain=gain, curve_gain=curve_gain)
     values = functions.rows(point)
     box = _keeping_earlier_values(programme, optima, number)
-    row_lower = jnp.where(held.rows, values, box.row_lower)
-    row_upper = jnp.where(held.rows, values, box.row_upper)
+    row_lower = jnp.where(held_rows, values, box.row_lower)
+    row_upper = jnp.where(held_rows, values, box.row_upper)
     problem = Problem(functions, replace(box, row_lower=row_lower, row_upper=row_upper), convex=True)
-    line = tangent(problem, point, multipliers, is_ray=evidence.status == Status.INFEASIBLE)
-    return _Level(problem, point, multipliers, line)
+    is_ray = evidence.status == Status.INFEASIBLE
+    line = tangent(problem, point, multipliers, is_ray, strict=not programme.presolves)
+    drift = jnp.zeros(())
+    if evidence.searched is not None:
+        moves = functions.rows(evidence.searched.points[number]) - values
+        drift = jnp.sum(jnp.where(held_rows, multipliers * moves, 0))
+    return _Level(line, _holds(problem, point, multipliers, line), drift)
 
 
 def _keeping_earlier_values(programme: Programme, optima: PerLevel, number: Scalar) -> Box:
@@ -90,11 +104,11 @@ def _keeping_earlier_values(programme: Programme, optima: PerLevel, number: Scal
     return replace(box, row_lower=jnp.concatenate([box.row_lower[: programme.first_value_row], floors[:-1]]))
 
 
-def _reach(programme: Programme, held: _Held, point: PerVariable, measure: Yardstick) -> Interval:
+def _reach(programme: Programme, held: PerVariable, point: PerVariable, measure: Yardstick) -> Interval:
     """Where the variables may go. With no proof to be had, only the plan's surroundings count."""
     lower = programme.presolved.implied.lower
     upper = programme.presolved.implied.upper
-    is_fixed = held.variables
+    is_fixed = held
     if not programme.provable:
         lower = jnp.maximum(lower, point - measure.near)
         upper = jnp.minimum(upper, point + measure.near)
@@ -102,28 +116,24 @@ def _reach(programme: Programme, held: _Held, point: PerVariable, measure: Yards
     return Interval(jnp.where(is_fixed, point, lower), jnp.where(is_fixed, point, upper))
 
 
-def _also_held(programme: Programme, held: _Held, level: _Level, number: Scalar) -> _Held:
-    """A level's optima keep its priced rows and bounds, and do not move along a curve that counts and bends."""
-    functions = level.problem.functions
-    box = level.problem.box
-    slope = level.line.slope
-    is_pressed = jnp.where(slope > 0, level.point <= box.lower, level.point >= box.upper)
-    variables = is_pressed & (jnp.abs(slope) > _BINDING * level.line.slope_terms)
+def _holds(problem: Stage, point: PerVariable, multipliers: PerRow, line: Tangent) -> PerVariable:
+    """A level's optima keep its priced bounds, and do not move along a curve that counts and bends."""
+    functions = problem.functions
+    is_pressed = jnp.where(line.slope > 0, point <= problem.box.lower, point >= problem.box.upper)
+    variables = is_pressed & (jnp.abs(line.slope) > _BINDING * line.slope_terms)
     if functions.curves.size:
-        weights = functions.curve_weights(level.multipliers).values()
+        weights = functions.curve_weights(multipliers).values()
         counts = functools.reduce(jnp.add, map(jnp.abs, weights)) > 0
-        variables |= functions.on_variables(counts & functions.curves_at(level.point).bends)
-    is_strict = True if programme.slack is None else programme.slack[number] == 0
-    return _Held(held.rows | (is_strict & (level.multipliers != 0)), held.variables | (is_strict & variables))
+        variables |= functions.on_variables(counts & functions.curves_at(point).bends)
+    return variables
 
 
-def _drift(level: _Level, held: _Held, found: PerVariable) -> Scalar:
-    """What a search's plan gained on a level by lying off the face of the earlier ones, at this level's prices.
+def _with_search(searched: Searched, points: Array, levels: _Level, held: Array, optima: PerLevel) -> PerLevel:
+    """A search's bounds, less what its plan gained by lying off the face of the earlier levels, at each level's prices.
 
     A search ends within a tie of a curved level's optimum, and so within the root of a tie of its place. The exact
     solve that follows gives that gain back, and is the better plan for it.
     """
-    rows = level.problem.functions.rows
-    by_variables = jnp.where(held.variables, level.line.slope * (level.point - found), 0)
-    by_rows = jnp.where(held.rows, level.multipliers * (rows(found) - rows(level.point)), 0)
-    return _DRIFT_MARGIN * (jnp.sum(by_variables) + jnp.sum(by_rows))
+    by_variables = jnp.sum(jnp.where(held, levels.line.slope * (points - searched.points), 0), axis=1)
+    explained = jnp.minimum(_DRIFT_MARGIN * (by_variables + levels.drift), searched.bounds - optima)
+    return searched.bounds - jnp.maximum(explained, 0)

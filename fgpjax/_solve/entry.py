@@ -9,18 +9,22 @@ import numpy as np
 from jax import lax
 
 from .._base.arrays import PyTree
+from .._jax.batches import call_batchable
 from .._jax.compilation import compiled
 from .._jax.precision import cast, pack, unpack, user_float
 from .._jax.seal import call_wide
 from .._jax.tangents import frozen
+from .._jax.tracing import is_traced
 from .._methods.lexicographic import Lexicographic
 from .._methods.method import Method
 from .._model.model import Model
-from .._solver.settings import AugmentedLagrangian
-from .answer import Found, find, measure
+from .._solver.settings import AugmentedLagrangian, Way
+from .answer import measure
+from .finding import Found, find
 from .inputs import Inputs, outline, prepare, widen
+from .levels import Guess
 from .solution import Answer, Digits, Solution, digits_of, make_solution
-from .sparing import run_sparingly
+from .sparing import Standing, run_sparingly
 from .warm_start import WarmStart, read_warm_start
 
 DEFAULT_METHOD = Lexicographic()
@@ -60,21 +64,35 @@ def solve(
         [8.0, 2.0]
     """
     inputs = prepare(model, method, solver)
-    warm = read_warm_start(warm_start, model._legend, outline(inputs, solver))
-    held, warm = frozen((inputs, warm))
+    size = outline(inputs, solver)
+    held, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
+    lanes = size.cpu_lanes if is_traced((held, warm)) else None
 
     def run(solver: AugmentedLagrangian) -> Found:
-        return call_wide(functools.partial(_find, solver=solver), held, warm)
+        is_brief = size.is_small and solver._ways == Way.SHORTCUT
+        return call_wide(functools.partial(_find, solver=solver, lanes=lanes, is_brief=is_brief), held, warm)
 
-    found = run_sparingly(run, lambda found: found.is_pending, held, solver, warm)
-    measured = call_wide(functools.partial(_measure, solver=solver, dtype=user_float()), inputs, found)
+    found = run_sparingly(run, _standing, held, solver, warm, outlives_interrupt=True)
+    finish = functools.partial(_measure, solver=solver._timeless, dtype=user_float(), is_brief=size.is_small)
+    measured = call_wide(finish, inputs, found)
     guess = found.outcome.attempt.guess
     return make_solution(measured.answer, model._legend, limits=measured.limits, guess=guess, digits=measured.digits)
 
 
+def _standing(packed: Found) -> Standing:
+    verdict = packed.outcome.verdict
+    return Standing(verdict.status, np.asarray(verdict.gap).view(np.float64)[0], packed.is_pending)
+
+
 @compiled
-def _find(inputs: Inputs, warm: WarmStart, *, solver: AugmentedLagrangian) -> Found:
-    return pack(find(widen(inputs), solver, warm.guess()))
+def _find(inputs: Inputs, warm: WarmStart, *, solver: AugmentedLagrangian, lanes: int | None) -> Found:
+    """`lanes` are for a CPU under `vmap`, and None if nothing is traced."""
+
+    def search(inputs: Inputs, guess: Guess) -> Found:
+        return find(inputs, solver, guess)
+
+    arguments = widen(inputs), warm.guess()
+    return pack(search(*arguments) if lanes is None else call_batchable(search, *arguments, lanes=lanes))
 
 
 @compiled

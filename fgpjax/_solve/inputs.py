@@ -16,9 +16,18 @@ from .._formulation.scheme import Scheme
 from .._jax.precision import cast, working_precision
 from .._methods.method import Method
 from .._model.model import Model
-from .._model.numbers import Pieces, enforce
+from .._model.numbers import Pieces
+from .._model.rules import any_broken, enforce
 from .._model.table import Table, tabulate
 from .._solver.settings import AugmentedLagrangian
+
+_SMALL_ENTRIES = 2_000
+
+# Up to both of these, a CPU gains from running scenarios side by side.
+_TINY_VARIABLES = 16
+_TINY_ROWS = 32
+_LANES = 2_000  # the queue from which a loop refills its smaller window
+_SHORTCUT_LANES = 248  # its loops are too short to refill, so a block must stay in the cache; not a power of two
 
 
 class Inputs(NamedTuple):
@@ -36,8 +45,8 @@ def prepare(model: Model, method: Method, solver: AugmentedLagrangian) -> Inputs
     if not isinstance(solver, AugmentedLagrangian):
         raise ValueError(f"The solver is {solver!r}. Give an instance of `AugmentedLagrangian`.")
     scheme = method._scheme_for(model)
-    for flag in enforce(scheme._rules(), "Method", type(method).__name__):
-        table = replace(table, invalid=flag | table.invalid)
+    if doubts := enforce(scheme._rules(), "Method", type(method).__name__):
+        table = replace(table, invalid=any_broken(doubts) | table.invalid)
     return Inputs(table, scheme)
 
 
@@ -63,17 +72,30 @@ class Outline(NamedTuple):
     rows: int  # with the pins
     searches: bool
     takes_pivots: bool
+    takes_shortcut: bool
+
+    @property
+    def is_small(self) -> bool:
+        """Whether one pass of the shortcut takes less time than Python needs to call it."""
+        return self.variables * self.rows <= _SMALL_ENTRIES
+
+    @property
+    def cpu_lanes(self) -> int:
+        """How many scenarios a CPU should run side by side."""
+        if self.variables > _TINY_VARIABLES or self.rows > _TINY_ROWS:
+            return 1
+        return _SHORTCUT_LANES if self.takes_shortcut else _LANES
 
     @staticmethod
     def of(programme: Programme) -> "Outline":
         size = programme.levels, programme.width, programme.stage_height
-        return Outline(*size, programme.needs_search, programme.takes_pivots)
+        return Outline(*size, programme.needs_search, programme.takes_pivots, programme.takes_shortcut)
 
 
 def outline(inputs: Inputs, solver: AugmentedLagrangian) -> Outline:
     """Size a solve up without running it. A model that is too large for its path is refused here."""
     leaves, structure = jax.tree.flatten(inputs)
-    return _outline(structure, tuple((np.shape(leaf), leaf.dtype) for leaf in leaves), solver)
+    return _outline(structure, tuple((np.shape(leaf), leaf.dtype) for leaf in leaves), solver._timeless)
 
 
 @functools.lru_cache(maxsize=256)

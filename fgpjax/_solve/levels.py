@@ -20,10 +20,13 @@ from .._formulation.departures import pivot_level
 from .._formulation.frames import Frame
 from .._formulation.locks import lock
 from .._formulation.stages import Region, Stage, Stages
+from .._jax.compilation import compute_once
+from .._search.appraisal import Orders, Plan
 from .._search.nodes import Node, Space
-from .._search.tree import Findings, Orders, Plan, search
+from .._search.tree import Findings, search
 from .._search.whole import solve_stage
 from .._solver.pivoting.basis import Basis, PerMember, factorise
+from .._solver.pivoting.ladder import Top
 from .._solver.problem import Optimum, Result, Start
 from .._solver.schedule import WARM_PENALTY, first_penalty
 from .evidence import Evidence, Searched
@@ -121,23 +124,27 @@ def attempt_levels(stages: Stages, guess: Guess, orders: Orders, skip: Flag, *, 
         return state, _Record(Trail(result, state.plan.decisions), own)
 
     state, records = lax.scan(take_level, state, levels.numbers)
-    return _in_users_units(stages, state, records.trail, findings or records.findings, guess)
+    return _in_users_units(stages, state, records.trail, findings or records.findings, guess.is_basic)
 
 
 def _initial(levels: Levels, guess: Guess, skip: Flag, *, by_pivots: bool) -> _State:
     stages = levels.stages
-    start = stages.scaled(stages.frame.start)
-    start = stages.hopeful(jnp.where(stages.is_in_sight(start), start, 0), jnp.int32(0))
     basis = None
     guessed = guess.points[0]
     if by_pivots:
         assert guess.is_basic is not None
         basis = factorise(stages.functions.linear.whole(), guess.is_basic)
         guessed = guess.points[-1]  # which is where that basis was
-    start = jnp.where(stages.is_in_sight(guessed), guessed, start)
-    plan = Plan(jnp.zeros(1), start, None if levels.space is None else levels.space.root)
+    plan = Plan(jnp.zeros(1), starting_point(stages, guessed), None if levels.space is None else levels.space.root)
     status = jnp.where(skip, jnp.int32(Status.INVALID_INPUT), jnp.int32(Status.SOLVED))
     return _State(stages.root, plan, basis, status)
+
+
+def starting_point(stages: Stages, guessed: PerVariable | None) -> PerVariable:
+    """A scaled guess, with the frame's start wherever that is of no use."""
+    start = stages.scaled(stages.frame.start)
+    start = stages.hopeful(jnp.where(stages.is_in_sight(start), start, 0), jnp.int32(0))
+    return start if guessed is None else jnp.where(stages.is_in_sight(guessed), guessed, start)
 
 
 def _search_level(levels: Levels, state: _State, level: Scalar, orders: Orders) -> Findings:
@@ -197,7 +204,16 @@ def _start(levels: Levels, problem: Stage, point: PerVariable, level: Scalar, gu
     return choose(has_guess, warm, cold)
 
 
-def _in_users_units(stages: Stages, state: _State, trail: Trail, findings: Findings | None, old: Guess) -> Attempt:
+def attempt_at(stages: Stages, top: Top) -> Attempt:
+    """The attempt that a ladder of all the levels amounts to."""
+    results = top.results
+    state = _State(stages.root, Plan(jnp.zeros(1), results.point[-1], None), top.basis, results.status[-1])
+    return _in_users_units(stages, state, Trail(results, None), None, None)
+
+
+def _in_users_units(
+    stages: Stages, state: _State, trail: Trail, findings: Findings | None, was_basic: PerMember | None
+) -> Attempt:
     results = trail.results
     points = stages.unscaled(results.point)
     multipliers = results.multipliers * stages.prices
@@ -211,12 +227,12 @@ def _in_users_units(stages: Stages, state: _State, trail: Trail, findings: Findi
         searched = Searched(stages.level_values(findings.bound.reshape(-1)), found)
     evidence = Evidence(
         status=state.status,
-        point=stages.unscaled(state.plan.point),
+        point=compute_once(stages.unscaled(state.plan.point)),
         points=points,
         multipliers=multipliers[:, : stages.programme.height],
         searched=searched,
     )
     converged = (results.status == Status.SOLVED)[:, None]
-    is_basic = old.is_basic if state.basis is None else state.basis.is_basic
+    is_basic = was_basic if state.basis is None else state.basis.is_basic
     guess = Guess(jnp.where(converged, points, jnp.nan), jnp.where(converged, multipliers, jnp.nan), is_basic)
     return Attempt(evidence, stages.frame, trail, guess, steps, nodes)

@@ -19,9 +19,9 @@ from .._formulation.programme import ROUNDING_TO_32_BITS, Programme
 from .._formulation.stages import Stages
 from .._formulation.yardstick import Yardstick, yardstick
 from .._jax.compilation import only_if
-from .._search.tree import Orders
+from .._search.appraisal import Orders
 from .._solver.problem import Effort
-from .._solver.settings import AugmentedLagrangian, PivotsAlone
+from .._solver.settings import AugmentedLagrangian, Way
 from .levels import Attempt, Guess, attempt_levels
 from .verdict import CONFLICT, Verdict, judge
 
@@ -74,7 +74,7 @@ def refine(programme: Programme, frame: Frame, guess: Guess) -> Outcome:
     if not programme.takes_pivots:
         return _by_lagrangian(programme, first, None)
     pivoted = _by_pivots(programme, first)
-    if isinstance(programme.settings, PivotsAlone):
+    if Way.LAGRANGIAN not in programme.settings._ways:
         return pivoted
     return _by_lagrangian(programme, replace(first, guess=pivoted.attempt.guess), pivoted)
 

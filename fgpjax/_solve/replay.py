@@ -1,46 +1,110 @@
-"""The plan's derivatives. The solve itself is never differentiated: its locks are replayed along its trail."""
+"""The plan's derivatives. The solve itself is never differentiated.
+
+A regular vertex of the shortcut moves with its basis. Anywhere else, the levels' locks are replayed along the trail.
+"""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._base.arrays import PerLevel, PerVariable, Scalar
-from .._base.trees import replace
-from .._formulation.frames import Frame
+from .._base.arrays import Flag, PerLevel, PerVariable, Scalar
+from .._base.status import Status
+from .._base.trees import choose, replace
+from .._formulation.frames import Frame, first_frame
 from .._formulation.programme import Programme
 from .._formulation.stages import Region, Stages
+from .._jax.compilation import any_in_batch
 from .._jax.rules import Moving, push_forward, with_rule
 from .._solver.derivative import follow
+from .._solver.pivoting.motion import Motion
+from .._solver.problem import Result
 from .._solver.settings import AugmentedLagrangian
+from .finding import Found
 from .inputs import Inputs
-from .levels import Attempt, Levels, Trail
+from .levels import Levels, Trail
+from .vertex import Vertex, rungs_of
+
+T = TypeVar("T")
 
 
 class _Replay(NamedTuple):
     inputs: Inputs
     frame: Frame
     trail: Trail
+    vertex: Vertex | None
+    is_solved: Flag
 
 
-def with_derivatives(
-    x: jax.Array, credited: PerLevel, inputs: Inputs, solver: AugmentedLagrangian, attempt: Attempt
-) -> tuple[jax.Array, PerLevel]:
-    """An attempt's plan and its levels' values, as differentiable functions of the inputs."""
-    replay = _Replay(inputs, lax.stop_gradient(attempt.frame), lax.stop_gradient(attempt.trail))
-    both = with_rule(functools.partial(_motion, solver), jnp.append(x, credited), replay)
-    return both[: len(x)], both[len(x) :]
+def with_derivatives(found: Found, inputs: Inputs, solver: AugmentedLagrangian) -> tuple[jax.Array, PerLevel]:
+    """The plan and its levels' values, as differentiable functions of the inputs."""
+    attempt = found.outcome.attempt
+    is_solved = found.outcome.verdict.status == Status.SOLVED
+    replay = _Replay(inputs, *lax.stop_gradient((attempt.frame, attempt.trail, found.vertex)), is_solved)
+    both = with_rule(functools.partial(_motion, solver), jnp.append(found.x, found.credited), replay)
+    return both[: len(found.x)], both[len(found.x) :]
 
 
 def _motion(solver: AugmentedLagrangian, _: jax.Array, replay: _Replay, moving: Moving) -> jax.Array:
-    def again(replay: _Replay) -> jax.Array:
-        programme = Programme(*replay.inputs, solver)
-        point = _final_point(programme, replay.frame, replay.trail)
-        return jnp.append(point[: programme.count], programme.values(point))
+    by_locks = functools.partial(push_forward, functools.partial(_by_locks, solver))
+    if replay.vertex is None:
+        return by_locks(replay, moving)
 
-    return push_forward(again, replay, moving)
+    known = lax.stop_gradient(replay)
+    assert known.vertex is not None
+    motion = Motion(rungs_of(_shortcut_stages(solver, known)), known.vertex.basis, known.trail.results)
+
+    def by_basis(replay: _Replay) -> jax.Array:
+        stages = _shortcut_stages(solver, replay)
+        return _results(stages.programme, stages.located(motion.follow(rungs_of(stages))))
+
+    # Each way sees zeros where the other is taken, so that none of its NaN can reach a cotangent.
+    is_regular = known.vertex.is_used & motion.is_regular
+    is_irregular = known.is_solved & ~is_regular
+    quick = _only(is_regular, push_forward(by_basis, replay, _only(is_regular, moving)))
+
+    @jax.checkpoint  # or else reverse mode would fill in this branch's residuals even when it is not taken
+    def slow(replay: _Replay, moving: Moving) -> jax.Array:
+        return _only(is_irregular, by_locks(replay, _only(is_irregular, moving)))
+
+    return quick + lax.cond(any_in_batch(is_irregular), slow, lambda *_: jnp.zeros_like(quick), replay, moving)
+
+
+def _only(is_wanted: Flag, tangents: T) -> T:
+    return jax.tree.map(lambda tangent: jnp.where(is_wanted, tangent, 0), tangents)
+
+
+def _shortcut_stages(solver: AugmentedLagrangian, replay: _Replay) -> Stages:
+    return Stages(Programme(*replay.inputs, solver).without_presolve(), replay.frame)
+
+
+def _results(programme: Programme, point: PerVariable) -> jax.Array:
+    return jnp.append(point[: programme.count], programme.values(point))
+
+
+def _by_locks(solver: AugmentedLagrangian, replay: _Replay) -> jax.Array:
+    programme = Programme(*replay.inputs, solver)
+    frame = replay.frame
+    trail = replay.trail
+    if replay.vertex is not None:  # the shortcut's frame is too rough for the thresholds of locks and least squares
+        fitted = first_frame(Programme(*lax.stop_gradient(replay.inputs), solver))
+        moved = fitted, Trail(_reframed(trail.results, frame, fitted), None)
+        frame, trail = choose(replay.vertex.is_used, moved, (frame, trail))
+    return _results(programme, _final_point(programme, frame, trail))
+
+
+def _reframed(results: Result, old: Frame, new: Frame) -> Result:
+    """Stacked results, whose noise has been cleared, in another frame."""
+    units = (old.unit / new.unit)[:, None]
+    return replace(
+        results,
+        point=((old.origin - new.origin) + results.point * old.scale) / new.scale,
+        multipliers=results.multipliers * units * (old.row_scale / new.row_scale),
+        reduced_gradient=results.reduced_gradient * units * (new.scale / old.scale),
+        noise=jnp.zeros_like(results.noise),
+    )
 
 
 def _final_point(programme: Programme, frame: Frame, trail: Trail) -> PerVariable:

@@ -1,26 +1,65 @@
-"""Compile the augmented Lagrangian only once a model needs it, which most affine ones never do."""
+"""Run an untraced solve: compile each way only once a model needs it, and watch over a search."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
-from .._base.arrays import Flag, PyTree
+from .._base.arrays import Flag, PyTree, Scalar
+from .._base.status import Status
+from .._jax.compilation import watched_by
 from .._jax.tracing import is_staging, is_traced
-from .._solver.settings import AugmentedLagrangian, PivotsAlone
-from .inputs import Inputs, outline
+from .._model.warnings import warn
+from .._solver.settings import AugmentedLagrangian, Restricted, Way
+from .inputs import Inputs, Outline, outline
+from .watch import Watch
 
 T = TypeVar("T")
 
 
+class Standing(NamedTuple):
+    """How a run ended."""
+
+    status: Scalar
+    gap: Scalar
+    is_pending: Flag
+
+
+def tiers(size: Outline, solver: AugmentedLagrangian, *, is_watched: bool = False) -> list[AugmentedLagrangian]:
+    """Settings to try in turn, while a result is pending. They come to the same as `solver` does at once."""
+    ways = [Way.SHORTCUT] * size.takes_shortcut + [Way.PIVOTS] * size.takes_pivots + [Way.PIVOTS | Way.LAGRANGIAN]
+    return [Restricted.of(solver, each, is_watched=is_watched) for each in ways if each in solver._ways]
+
+
+def unwatched(size: Outline, solver: AugmentedLagrangian, where: str) -> AugmentedLagrangian:
+    """The settings for a program that the host cannot watch."""
+    if size.searches and solver.time_limit is not None:
+        warn(f"time_limit has no effect {where}, where the search cannot see a clock. Use `max_nodes`.")
+    return solver._timeless
+
+
 def run_sparingly(
     run: Callable[[AugmentedLagrangian], T],
-    is_pending: Callable[[T], Flag],
+    standing: Callable[[T], Standing],
     inputs: Inputs,
     solver: AugmentedLagrangian,
     others: PyTree = None,
+    *,
+    outlives_interrupt: bool = False,
 ) -> T:
-    """`run(solver)`, by pivots alone if that comes to the same. Under a trace there is no telling beforehand."""
-    if not (is_staging() or is_traced((inputs, others))) and outline(inputs, solver).takes_pivots:
-        result = run(PivotsAlone.of(solver))
-        if not is_pending(result):
-            return result
-    return run(solver)
+    """`run(solver)`, with no more ways than it turns out to need. Under a trace there is no telling beforehand."""
+    size = outline(inputs, solver)
+    if is_staging() or is_traced((inputs, others)):
+        return run(unwatched(size, solver, "under `jit`, `vmap` or `scan`"))
+    results = []
+    with Watch(solver, outlives_interrupt=outlives_interrupt) as watch, watched_by(watch if size.searches else None):
+        for settings in tiers(size, solver, is_watched=size.searches):
+            results.append(run(settings))
+            if watch.is_over or not standing(results[-1]).is_pending:
+                break
+    if watch.is_interrupted:
+        warn("The search was interrupted. The solution is its best plan so far: see `ok`, `certified` and `gap`.")
+    # A tier repeats the one before, so it is the worse only if it was stopped.
+    return min(reversed(results), key=lambda result: _rank(standing(result))) if watch.is_over else results[-1]
+
+
+def _rank(standing: Standing) -> tuple[float, bool]:
+    return float(standing.gap), bool(standing.status != Status.SOLVED)

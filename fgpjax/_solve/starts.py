@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 
 from .._base.arrays import Flag, PerVariable
 from .._base.status import Status
@@ -18,19 +18,22 @@ from .refinement import Outcome, refine
 _FARTHEST = 1.3  # decades: with no bounds, a start lies within 1 to 20 scales of the model's own
 
 
-def solve_programme(programme: Programme, guess: Guess | None) -> Outcome:
+def solve_programme(programme: Programme, guess: Guess) -> Outcome:
     """Solve from the model's start, and from the further ones that the settings ask for."""
     count = programme.settings.starts
     frame = first_frame(programme)
-    no_guess = jax.tree.map(jnp.asarray, blank_guess(Outline.of(programme)))
-    own_guess = guess or no_guess
     if count == 1 or programme.provable:
-        return refine(programme, frame, own_guess)
+        return refine(programme, frame, guess)
+    no_guess = jax.tree.map(jnp.asarray, blank_guess(Outline.of(programme)))
 
     def from_start(start: PerVariable, is_own: Flag) -> Outcome:
-        return refine(programme, replace(frame, start=start), choose(is_own, own_guess, no_guess))
+        return refine(programme, replace(frame, start=start), choose(is_own, guess, no_guess))
 
-    outcomes = jax.vmap(from_start)(_starts(programme, frame), np.arange(count) == 0)
+    starts = _starts(programme, frame), jnp.arange(count) == 0
+    if programme.settings._is_watched:  # the host follows one search at a time
+        outcomes = lax.map(lambda start: from_start(*start), starts)
+    else:
+        outcomes = jax.vmap(from_start)(*starts)
     values = jax.vmap(programme.own_values)(outcomes.attempt.evidence.points)
     ties = yardstick(programme, frame.start).gaps
     best = take(outcomes, best_index(values, outcomes.verdict.status == Status.SOLVED, ties))

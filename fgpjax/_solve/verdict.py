@@ -19,12 +19,14 @@ from .._base.arrays import Flag, PerLevel, PerRow, Scalar
 from .._base.status import Status
 from .._base.trees import pytree
 from .._formulation.programme import Programme
-from .._formulation.yardstick import Yardstick, yardstick
+from .._formulation.yardstick import ROW_TOLERANCE, Yardstick, yardstick
+from .._jax.compilation import compute_once
 from .bounds import LevelBounds, bound_levels
 from .evidence import Evidence
 
 NO_ROW = -1
 CONFLICT = 0.5  # of their rounding: rows that conflict by more are refuted, and the rest can be met within it
+_PLAIN_CONFLICT = 10.0  # of the most that the rows could be allowed
 
 # Multiples of a level's gap.
 _MOST_ROUNDING = 10.0  # which rounding in its rows may add to it
@@ -62,7 +64,7 @@ def judge(programme: Programme, evidence: Evidence) -> tuple[Verdict, Yardstick]
     standing = _standing(programme, programme.values(evidence.point), optima, bounds, measure)
 
     is_solved = (evidence.status == Status.SOLVED) & rows_hold & jnp.all(standing.is_kept)
-    is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(programme, evidence, bounds)
+    is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(programme, evidence, bounds, measure)
     is_malformed = (evidence.status == Status.INVALID_INPUT) | (evidence.status == Status.NON_FINITE)
     failure = jnp.where(is_malformed, evidence.status, Status.NOT_CONVERGED)
     status = jnp.where(is_solved, Status.SOLVED, jnp.where(is_infeasible, Status.INFEASIBLE, failure))
@@ -77,7 +79,7 @@ def judge(programme: Programme, evidence: Evidence) -> tuple[Verdict, Yardstick]
         broken_row=jnp.where(rows_hold | is_malformed, NO_ROW, _worst_row(miss, measure)).astype(jnp.int32),
         is_final=certified | is_local_optimum | is_malformed,
     )
-    return verdict, measure
+    return compute_once(verdict), measure
 
 
 def _standing(
@@ -95,10 +97,13 @@ def _standing(
     )
 
 
-def _is_refuted(programme: Programme, evidence: Evidence, bounds: LevelBounds) -> Flag | bool:
+def _is_refuted(programme: Programme, evidence: Evidence, bounds: LevelBounds, measure: Yardstick) -> Flag | bool:
     """A search proposes `INFEASIBLE` only when it has closed every node by `duality`. A local conflict has no proof."""
     if evidence.searched is not None or not programme.provable:
         return True
+    if not programme.presolves:  # rows that nearly agree are left to a solve that knows what to forgive
+        most_allowed = ROW_TOLERANCE * measure.sizes + measure.rounding
+        return bounds.conflict[0] > _PLAIN_CONFLICT * jnp.abs(evidence.multipliers[0]) @ most_allowed
     return bounds.conflict[0] > CONFLICT * bounds.error[0]
 
 

@@ -18,7 +18,7 @@ from .._jax.rules import Moving, push_forward, with_rule
 from .least_squares import pseudo_inverse
 from .problem import Face, Optimum, Problem, Result
 
-_TOUCHING = 1e-8  # a scaled distance under which a point is on a bound
+TOUCHING = 1e-8  # a scaled distance under which a point is on a bound
 
 
 class _Inputs(NamedTuple):
@@ -40,7 +40,7 @@ def follow(problem: Problem, result: Result) -> Optimum:
 
 
 def _touching_then_binding(value: jax.Array, lower: jax.Array, upper: jax.Array, binding: jax.Array) -> jax.Array:
-    touching = jnp.where(value - lower <= _TOUCHING, -1, jnp.where(upper - value <= _TOUCHING, 1, 0))
+    touching = jnp.where(value - lower <= TOUCHING, -1, jnp.where(upper - value <= TOUCHING, 1, 0))
     binding = jnp.where((binding == 0) & (lower == upper), -1, binding)
     return jnp.stack([jnp.where(binding == 0, touching, binding), binding])
 

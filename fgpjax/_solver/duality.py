@@ -15,6 +15,7 @@ from .problem import Interval, Problem
 # that is this small beside the terms that it came from is followed only as far as the plan's own size.
 _CANCELLED_SLOPE = 1e-8
 _CANCELLED_RAY = 1e-10
+_STRICTLY = 0.01  # of those, where less is known of that size
 
 # What is left of a weight in its last digits is no slope. Followed to a far-off target, it would dwarf the level.
 _LAST_DIGITS = 2e-15
@@ -28,13 +29,12 @@ class Tangent:
     held: PerRow  # each multiplier times its row's distance from the bound on the multiplier's side
     slope: PerVariable
     slope_terms: PerVariable  # the sum of the sizes of the terms that make each slope
-    is_ray: Flag
+    cancelled: Scalar  # the share of those under which a slope is only what they left over
 
     def fall(self, point: PerVariable, bounds: Interval, near: PerVariable) -> Scalar:
         """The most that the tangent can fall within the bounds. `near` is the plan's own size."""
         room = jnp.where(self.slope > 0, point - bounds.lower, bounds.upper - point)
-        noise = jnp.where(self.is_ray, _CANCELLED_RAY, _CANCELLED_SLOPE) * self.slope_terms
-        room = jnp.where(jnp.abs(self.slope) <= noise, jnp.minimum(room, near), room)
+        room = jnp.where(jnp.abs(self.slope) <= self.cancelled * self.slope_terms, jnp.minimum(room, near), room)
         return jnp.sum(jnp.where(self.slope == 0, 0, jnp.abs(self.slope) * room))
 
     def least(self, point: PerVariable, bounds: Interval, near: PerVariable) -> Scalar:
@@ -43,7 +43,9 @@ class Tangent:
         return jnp.where(jnp.isnan(least), -jnp.inf, least)
 
 
-def tangent(problem: Problem, point: PerVariable, multipliers: PerRow, is_ray: Flag) -> Tangent:
+def tangent(
+    problem: Problem, point: PerVariable, multipliers: PerRow, is_ray: Flag, *, strict: bool = False
+) -> Tangent:
     """The tangent with these multipliers. A ray leaves the objective out."""
     functions = problem.functions
     box = problem.box
@@ -58,5 +60,5 @@ def tangent(problem: Problem, point: PerVariable, multipliers: PerRow, is_ray: F
         held=jnp.where(counts, multipliers * (functions.rows(point) - wall), 0),
         slope=jnp.where(jnp.abs(slope) < _LAST_DIGITS * jnp.abs(gradient), 0, slope),
         slope_terms=jnp.abs(gradient) + jacobian.map(jnp.abs).transposed_times(jnp.abs(multipliers)),
-        is_ray=is_ray,
+        cancelled=jnp.where(is_ray, _CANCELLED_RAY, _CANCELLED_SLOPE) * (_STRICTLY if strict else 1),
     )

@@ -1,6 +1,7 @@
 """The solver's settings."""
 
 import dataclasses
+import enum
 import numbers
 from typing import Literal
 
@@ -9,6 +10,15 @@ import jax
 from .._base.trees import fields_of
 
 USUAL_TOLERANCE = 1e-9  # which leaves a tenfold margin under the verdict's tolerance for rows
+
+
+class Way(enum.Flag):
+    """How a solve tries for a plan. It goes on to the next way until the verdict is final."""
+
+    SHORTCUT = enum.auto()
+    PIVOTS = enum.auto()
+    LAGRANGIAN = enum.auto()
+    ALL = SHORTCUT | PIVOTS | LAGRANGIAN
 
 
 @jax.tree_util.register_static
@@ -30,6 +40,8 @@ class AugmentedLagrangian:
         starts: how many starting points to try where no proof is possible. The first is the model's own.
         seed: the seed of the other starting points.
         pivots: whether simplex pivots go first, on a model whose rows are linear. They usually finish it.
+        time_limit: the seconds that the search of an untraced solve may take, apart from compiling. When they are
+            spent, the best plan so far is returned with its gap. It causes no new compilation.
 
     Examples:
         >>> solver = fgp.AugmentedLagrangian(max_nodes=500, starts=16)  # then: fgp.solve(model, solver=solver)
@@ -46,11 +58,26 @@ class AugmentedLagrangian:
     starts: int = 1
     seed: int = 0
     pivots: bool = True
+    time_limit: float | None = None
 
     @property
     def _accepted(self) -> float:
         """The residual at which a level counts as converged."""
         return min(self.tolerance, USUAL_TOLERANCE)
+
+    @property
+    def _ways(self) -> Way:
+        return Way.ALL
+
+    @property
+    def _is_watched(self) -> bool:
+        """Whether the search pauses for the host."""
+        return False
+
+    @property
+    def _timeless(self) -> "AugmentedLagrangian":
+        """The same with no time limit, which no compiled program can see."""
+        return self if self.time_limit is None else dataclasses.replace(self, time_limit=None)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.tolerance, numbers.Real) and 0 < self.tolerance < 1):
@@ -66,12 +93,29 @@ class AugmentedLagrangian:
                 raise ValueError(f"{name} is {getattr(self, name)!r}. Choose one of {', '.join(map(repr, options))}.")
         if self.pivots not in (True, False):
             raise ValueError(f"pivots is {self.pivots!r}. Give True or False.")
+        limit = self.time_limit
+        if limit is not None and (isinstance(limit, bool) or not (isinstance(limit, numbers.Real) and limit > 0)):
+            raise ValueError(f"time_limit is {limit!r}. Give a positive number of seconds, or None.")
 
 
 @jax.tree_util.register_static
-class PivotsAlone(AugmentedLagrangian):
-    """Settings under which a solve ends with its pivots, and says whether there was more to do."""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Restricted(AugmentedLagrangian):
+    """Settings under which a solve tries only some of its ways, and says whether there was more to do."""
+
+    ways: Way
+    is_watched: bool = False
 
     @staticmethod
-    def of(settings: AugmentedLagrangian) -> "PivotsAlone":
-        return PivotsAlone(**fields_of(settings))
+    def of(settings: AugmentedLagrangian, ways: Way, *, is_watched: bool = False) -> "Restricted":
+        fields = fields_of(settings._timeless)
+        fields.update(ways=settings._ways & ways, is_watched=is_watched)
+        return Restricted(**fields)
+
+    @property
+    def _ways(self) -> Way:
+        return self.ways
+
+    @property
+    def _is_watched(self) -> bool:
+        return self.is_watched

@@ -3,12 +3,12 @@
 import collections
 import concurrent.futures
 import dataclasses
+import functools
 import math
 import os
 import threading
-import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,30 +16,34 @@ from jax.sharding import Mesh
 
 from .._analysis.sensitivity import Results
 from .._base.arrays import Numbers
+from .._base.progress import QUIET_SECONDS, progress_bar
 from .._base.status import Status
 from .._base.trees import take
 from .._jax.precision import working_precision
 from .._jax.threads import on_one_thread
 from .._solve.inputs import outline
-from .._solve.levels import blank_guess
-from .._solver.settings import AugmentedLagrangian, PivotsAlone
+from .._solve.sparing import tiers
+from .._solver.settings import AugmentedLagrangian
 from .kernel import Kernel, Output, Recipe, Shared, choose_batching, kernel_for, place
-from .pilot import pilot_candidates
+from .pilot import blank_pilot, pilot_candidates, takes_pilot
 from .scenario_problem import Built
 from .scenarios import Cells, Scenarios
 
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
 T = TypeVar("T")
 
-_QUIET_SECONDS = 2.0  # a shorter sweep shows no progress bar
 _CHUNKS_PER_WORKER = 2  # under way at once, so that none waits for the caller
 
 
 class Chunk(NamedTuple):
     rows: slice
     results: Results
+
+
+class _Tier(NamedTuple):
+    """A compiled kernel, and what its scenarios share."""
+
+    kernel: Kernel
+    shared: Shared
 
 
 class Job:
@@ -53,23 +57,23 @@ class Job:
         self.chunk_size = chunk_size
         self.devices = len(devices)
         self.mesh = None if mesh is None and len(devices) == 1 else Mesh(np.array(devices), ("scenarios",))
+        self.constants = self._placed(built.constants)
 
-        has_effects = any(program.has_effects for program in (self.problem.program, *built.shapes.table.programs))
-        size = outline(built.shapes, self.problem.solver)
-        batching = choose_batching(size, on_cpu, chunk_size, has_effects=has_effects)
-        self.recipe = Recipe(self.problem, batching, self.mesh)
-        self.is_sparing = size.takes_pivots and not has_effects  # which a second pass would repeat
-        self.capacity = batching.lanes * batching.blocks
+        has_effects = built.has_effects
+        self.size = size = outline(built.shapes, self.problem.solver)
+        self.batching = choose_batching(size, on_cpu, chunk_size, has_effects=has_effects)
+        self.capacity = self.batching.lanes * self.batching.blocks
         self.workers = _cores() if self.mesh is None and on_cpu and not has_effects else 1
-        self.kernels: dict[AugmentedLagrangian, Kernel] = {}
-        self.compiling = threading.Lock()
 
-        has_pilot = self.is_sparing and not size.searches and self.problem.parameters is None
-        self.shared = Shared(self._placed(built.constants), self._placed(blank_guess(size)) if has_pilot else None)
+        # A second pass would repeat a scenario's effects.
+        self.solvers = [self.problem.solver] if has_effects else tiers(size, self.problem.solver)
+        self.has_pilot = takes_pilot(size, built)
+        self.tiers: dict[AugmentedLagrangian, _Tier] = {}
+        self.compiling = threading.Lock()
 
     def chunks(self, start: int, progress: bool | None) -> Iterator[Chunk]:
         """The chunks in order. Only a few are under way at once. With no scenarios left, there is one empty chunk."""
-        self._fly_pilot()
+        self._tier(self.solvers[0])  # in the caller's thread, where Ctrl-C and JAX's settings reach it
         total = len(self.scenarios)
         step = self.devices * (self.chunk_size or self.capacity)
         if self.chunk_size is None:  # so that a short sweep still reaches every core
@@ -78,14 +82,13 @@ class Job:
         # On a mesh a chunk ends in a collective, and every host must order those alike among the caller's own.
         # So there each runs when it is asked for, in the caller's thread.
         chunks = self._in_threads(slices) if self.mesh is None else map(self._run, slices)
-        with _progress_bar(total - start, progress) as bar:
+        with progress_bar(total - start, "scenarios", show=progress, delay=0 if progress else QUIET_SECONDS) as bar:
             for chunk in chunks:
                 bar.update(chunk.rows.stop - chunk.rows.start)
                 yield chunk
 
     def _in_threads(self, slices: Iterator[slice]) -> Iterator[Chunk]:
         """Keep every worker busy, a few chunks ahead of the caller."""
-        self._kernel(self._first_solver)  # in the caller's thread, where Ctrl-C and JAX's settings reach it
         pool = concurrent.futures.ThreadPoolExecutor(self.workers)
         under_way: collections.deque[concurrent.futures.Future[Chunk]] = collections.deque()
         try:
@@ -98,41 +101,38 @@ class Job:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    @property
-    def _first_solver(self) -> AugmentedLagrangian:
-        return PivotsAlone.of(self.problem.solver) if self.is_sparing else self.problem.solver
-
-    def _fly_pilot(self) -> None:
-        """Solve a typical scenario, and have every other start where it ended."""
-        if self.shared.pilot is None:
-            return
-        for row in pilot_candidates(self.scenarios):
-            output = self._call(self._kernel(self._first_solver), self.scenarios.pick(row[None]))
-            if output.results.answer.status[0] == Status.SOLVED:
-                self.shared = self.shared._replace(pilot=self._placed(take(output.leaders, 0)))
-                return
-
     def _run(self, rows: slice) -> Chunk:
-        """Solve these rows. Those that pivots alone leave open are solved again, with the augmented Lagrangian."""
+        """Solve these rows. Those that one tier leaves pending go on to the next."""
         cells = self.scenarios.pick(rows)
-        results = self._call(self._kernel(self._first_solver), cells).results
-        pending = np.flatnonzero(results.answer.is_pending)
-        if len(pending):
-            finished = self._call(self._kernel(self.problem.solver), take(cells, pending)).results
-            results = jax.tree.map(lambda whole, part: _with_rows(whole, pending, part), results, finished)
+        first, *later = self.solvers
+        results = self._call(self._tier(first), cells).results
+        for solver in later:
+            pending = np.flatnonzero(results.answer.is_pending)
+            if len(pending):
+                finished = self._call(self._tier(solver), take(cells, pending)).results
+                results = jax.tree.map(functools.partial(_with_rows, pending), results, finished)
         return Chunk(rows, results)
 
-    def _kernel(self, solver: AugmentedLagrangian) -> Kernel:
-        """The kernel with these settings, compiled by whichever worker asks first."""
+    def _tier(self, solver: AugmentedLagrangian) -> _Tier:
+        """The tier with these settings, made by whichever worker asks first."""
         with self.compiling:
-            if solver not in self.kernels:
-                problem = dataclasses.replace(self.problem, solver=solver)
-                kernel = kernel_for(dataclasses.replace(self.recipe, problem=problem))
-                self._call(kernel, self.scenarios.pick(slice(0)))
-                self.kernels[solver] = kernel
-            return self.kernels[solver]
+            if solver not in self.tiers:
+                self.tiers[solver] = self._compiled_tier(solver)
+            return self.tiers[solver]
 
-    def _call(self, kernel: Kernel, cells: Cells) -> Output:
+    def _compiled_tier(self, solver: AugmentedLagrangian) -> _Tier:
+        """Compile a kernel. Solve a typical scenario with it, and have every other start where that ended."""
+        kernel = kernel_for(Recipe(dataclasses.replace(self.problem, solver=solver), self.batching, self.mesh))
+        pilot = self._placed(blank_pilot(self.size, solver)) if self.has_pilot else None
+        cold = _Tier(kernel, Shared(self.constants, pilot))
+        for cells in pilot_candidates(self.scenarios) if self.has_pilot else ():
+            output = self._call(cold, cells)
+            if output.results.answer.status[0] == Status.SOLVED:
+                return _Tier(kernel, Shared(self.constants, self._placed(take(output.leader, 0))))
+        self._call(cold, self.scenarios.pick(slice(0)))  # which compiles it, if no pilot has
+        return cold
+
+    def _call(self, tier: _Tier, cells: Cells) -> Output:
         """Run a kernel on some scenarios, dealt evenly to the devices."""
         order = np.arange(len(cells.is_empty))
         dealt = order % self.devices * self.capacity + order // self.devices
@@ -147,7 +147,7 @@ class Job:
         cells = Cells(list(map(padded, cells.columns, types)), padded(cells.is_empty, bool))
         is_real = padded(np.ones(len(order), bool), bool)
         with working_precision():
-            output = on_one_thread(kernel, self.shared, *place(self.mesh, (cells, is_real), split=True))
+            output = on_one_thread(tier.kernel, tier.shared, *place(self.mesh, (cells, is_real), split=True))
             output = jax.tree.map(np.asarray, output)
         return output._replace(results=take(output.results, slots))
 
@@ -157,7 +157,7 @@ class Job:
             return place(self.mesh, tree, split=False)
 
 
-def _with_rows(whole: np.ndarray, rows: np.ndarray, part: np.ndarray) -> np.ndarray:
+def _with_rows(rows: np.ndarray, whole: np.ndarray, part: np.ndarray) -> np.ndarray:
     whole = whole.copy()
     whole[rows] = part
     return whole
@@ -165,12 +165,3 @@ def _with_rows(whole: np.ndarray, rows: np.ndarray, part: np.ndarray) -> np.ndar
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _progress_bar(total: int, show: bool | None) -> "tqdm":
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # tqdm asks a notebook for widgets that it can do without
-        from tqdm.auto import tqdm
-
-    hide = None if show is None else not show
-    return tqdm(total=total, unit=" scenarios", disable=hide, delay=0 if show else _QUIET_SECONDS)

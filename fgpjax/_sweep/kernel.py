@@ -15,9 +15,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._analysis.sensitivity import Results, Slopes, in_users_types, solve_with_slopes
 from .._base.arrays import Scalar
 from .._base.trees import take
+from .._formulation.footing import Footing
 from .._jax.compilation import keep, tuned_jit
 from .._jax.lanes import map_lanes
-from .._solve.answer import find, measure
+from .._solve.answer import measure
+from .._solve.finding import find
 from .._solve.inputs import Outline
 from .._solve.levels import Guess
 from .._solve.solution import Answer
@@ -27,31 +29,32 @@ from .scenarios import Cells
 T = TypeVar("T")
 
 
+Pilot: TypeAlias = Guess | Footing
+
+
 class Shared(NamedTuple):
     """What every scenario is given."""
 
     constants: tuple  # of the traced `build`
-    pilot: Guess | None
+    pilot: Pilot | None
 
 
 class Output(NamedTuple):
     """Every leaf has a leading axis."""
 
     results: Results
-    leaders: Guess | None  # where the first scenario of each block ended, if the sweep has a pilot
+    leader: Pilot | None  # per device, where the first scenario of its last block ended, if the sweep has a pilot
 
 
 Kernel: TypeAlias = Callable[[Shared, Cells, Array], Output]  # the last says which scenarios are real
 
-# Up to both of these, a CPU gains from running scenarios side by side.
-_TINY_VARIABLES = 16
-_TINY_ROWS = 32
-_LANES = 2_000  # the queue from which a loop refills its smaller window
-_TINY_BLOCKS = 6  # a chunk's working memory is mapped afresh, which takes about as long as one block
-_TINY_SEARCH_BLOCKS = 2  # a search's blocks take far longer, so fewer hide that cost
+# Tiny models on a CPU.
+_TINY_CHUNK = 12_000  # scenarios. A chunk's working memory is mapped afresh, which takes as long as 2,000 do.
+_TINY_SEARCH_CHUNK = 4_000  # a search takes far longer, so fewer hide that cost
 
 # Larger models on a CPU.
 _ENTRIES_PER_CHUNK = 40_000  # matrix entries: some tens of milliseconds, against which a dispatch is nothing
+_SHORTCUT_ENTRIES_PER_CHUNK = 1_200_000
 
 # An accelerator.
 _ACCELERATOR_ENTRIES = 2**24  # 128 MiB of matrices
@@ -74,9 +77,10 @@ def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, has_effect
         lanes = min(lanes, most)
         blocks = math.ceil(most / lanes)
     elif lanes == 1:
-        blocks = 1 if size.searches else max(1, _ENTRIES_PER_CHUNK // (size.variables * size.rows))
+        entries = _SHORTCUT_ENTRIES_PER_CHUNK if size.takes_shortcut else _ENTRIES_PER_CHUNK
+        blocks = 1 if size.searches else max(1, entries // (size.variables * size.rows))
     elif on_cpu:
-        blocks = _TINY_SEARCH_BLOCKS if size.searches else _TINY_BLOCKS
+        blocks = (_TINY_SEARCH_CHUNK if size.searches else _TINY_CHUNK) // lanes
     else:
         blocks = 1
     return Batching(lanes, blocks, on_cpu)
@@ -87,7 +91,7 @@ def _lanes(size: Outline, on_cpu: bool, *, has_effects: bool) -> int:
         return 1
     if not on_cpu:
         return int(np.clip(_ACCELERATOR_ENTRIES // (size.variables * size.rows), 1, _ACCELERATOR_LANES))
-    return _LANES if size.variables <= _TINY_VARIABLES and size.rows <= _TINY_ROWS else 1
+    return size.cpu_lanes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,27 +124,32 @@ def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -
     blocks = recipe.batching.blocks
     cells = cells._replace(is_empty=cells.is_empty | ~is_real)
 
-    def solve_one(row: Cells) -> tuple[Answer, Slopes | None, Guess | None]:
+    def solve_one(row: Cells) -> tuple[Answer, Slopes | None, Pilot | None]:
         inputs = problem.inputs(shared.constants, row)
         if problem.parameters is not None:
-            return *solve_with_slopes(inputs, problem.solver, problem.parameters), None
+            solved = solve_with_slopes(inputs, problem.solver, problem.parameters)
+            return solved.answer, solved.slopes, None
         found = find(inputs, problem.solver, shared.pilot)
-        return measure(inputs, problem.solver, found), None, shared.pilot and found.outcome.attempt.guess
+        return measure(inputs, problem.solver, found), None, shared.pilot and found.pilot
 
     @jax.jit  # traced once, for its shapes and for the loop
     def solve_block(rows: Cells) -> Output:
         answer, slopes, ends = _side_by_side(solve_one, rows, recipe.batching)
-        return Output(in_users_types(answer, slopes, problem.dtype), leaders=take(ends, slice(1)))
+        return Output(in_users_types(answer, slopes, problem.dtype), leader=take(ends, slice(1)))
 
     def block(index: Scalar | int) -> Output:
         return solve_block(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * lanes, lanes), cells))
 
     def store(index: Scalar, output: Output) -> Output:
-        return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, index * len(b), 0), output, block(index))
+        new = block(index)
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=index * lanes, axis=0)
+        return Output(jax.tree.map(put, output.results, new.results), new.leader)
 
     if blocks == 1 and lanes > 1:
         return block(0)
-    blank = jax.tree.map(lambda a: jnp.zeros((len(a) * blocks, *a.shape[1:]), a.dtype), jax.eval_shape(block, 0))
+    shapes = jax.eval_shape(block, 0)
+    results = jax.tree.map(lambda a: jnp.zeros((len(a) * blocks, *a.shape[1:]), a.dtype), shapes.results)
+    blank = Output(results, jax.tree.map(jnp.zeros_like, shapes.leader))
     return lax.fori_loop(0, (jnp.sum(is_real) + lanes - 1) // lanes, store, blank)
 
 

@@ -3,24 +3,58 @@
 The choice depends on the table alone, so no result depends on the chunks, the cores, the devices or a resume.
 """
 
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .scenarios import Scenarios
+from .._base.trees import take
+from .._formulation.footing import Footing
+from .._jax.tracing import is_tracer
+from .._solve.inputs import Outline
+from .._solve.levels import Guess, blank_guess
+from .._solver.settings import AugmentedLagrangian, Way
+from .scenario_problem import Built
+from .scenarios import Cells, Scenarios
 
 _SAMPLE = 64  # evenly spaced rows, so that a memory-mapped table is hardly read
-_CANDIDATES = 4  # which are tried in turn, until one is solved
+_TYPICAL_ROWS = 3  # which are tried in turn if the medians have no plan, until one is solved
 
 
-def pilot_candidates(scenarios: Scenarios) -> np.ndarray:
-    """A few rows, the most typical first."""
-    rows = np.unique(np.linspace(0, len(scenarios) - 1, min(_SAMPLE, len(scenarios))).astype(int))
-    sample = scenarios.pick(rows)
-    is_whole = ~np.asarray(sample.is_empty)
-    if not is_whole.any():
-        return rows[:0]
-    cells = np.hstack([np.asarray(column, float).reshape(len(rows), -1) for column in sample.columns])[is_whole]
+def takes_pilot(size: Outline, built: Built) -> bool:
+    """A pilot would add to a scenario's effects, and is no help to a search."""
+    return size.takes_pivots and not (size.searches or built.has_effects) and built.problem.parameters is None
+
+
+def blank_pilot(size: Outline, solver: AugmentedLagrangian) -> Guess | Footing:
+    """What the pilot itself starts from."""
+    takes_shortcut = size.takes_shortcut and Way.SHORTCUT in solver._ways
+    return Footing.blank(size.rows, size.variables) if takes_shortcut else blank_guess(size)
+
+
+def pilot_candidates(scenarios: Scenarios) -> Iterator[Cells]:
+    """A few scenarios, each with a leading axis: the columns' medians, and then the most typical rows."""
+    sample = scenarios.pick(sampled_rows(len(scenarios)))
+    sample = take(sample, ~np.asarray(sample.is_empty))
+    if not len(sample.is_empty):
+        return
+    yield middle_of(sample)
+    cells = np.hstack([np.asarray(column, float).reshape(len(column), -1) for column in sample.columns])
     distances = [np.sum(np.square(_centred_ranks(row, cells))) for row in cells]
-    return rows[is_whole][np.argsort(distances, kind="stable")[:_CANDIDATES]]
+    for row in np.argsort(distances, kind="stable")[:_TYPICAL_ROWS]:
+        yield take(sample, row[None])
+
+
+def sampled_rows(count: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, min(_SAMPLE, count)).astype(int))
+
+
+def middle_of(sample: Cells) -> Cells:
+    """Each column's median, which lies nearer to most rows than any of them does. Every cell is one of the table's."""
+    middle = (len(sample.is_empty) - 1) // 2
+    ordered = jax.tree.map(lambda column: (jnp if is_tracer(column) else np).sort(column, axis=0), sample)
+    return take(ordered, slice(middle, middle + 1))
 
 
 def _centred_ranks(row: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -17,7 +17,8 @@ from .._methods.method import Method
 from .._model.model import Legend, Model
 from .._model.numbers import may_be_rounded
 from .._model.warnings import warn
-from .._solve.inputs import Inputs, prepare, widen
+from .._solve.inputs import Inputs, outline, prepare, widen
+from .._solve.sparing import unwatched
 from .._solver.settings import AugmentedLagrangian
 from .scenarios import Cells
 
@@ -51,6 +52,11 @@ class Built(NamedTuple):
     legend: Legend
     shapes: Inputs
 
+    @property
+    def has_effects(self) -> bool:
+        """Whether a scenario prints, or calls back."""
+        return any(program.has_effects for program in (self.problem.program, *self.shapes.table.programs))
+
 
 def trace_build(
     build: Callable[..., Model],
@@ -81,7 +87,7 @@ def trace_build(
         constants=tuple(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in traced.constants),
         structure=jax.tree.structure(shapes),
         has_rounded_columns=may_be_rounded(columns),
-        solver=solver,
+        solver=unwatched(outline(shapes, solver), solver, "in a sweep"),
         parameters=parameters,
         dtype=user_float(),
     )

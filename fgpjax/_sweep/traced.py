@@ -9,12 +9,21 @@ from jax import lax
 
 from .._analysis.sensitivity import Results, Slopes, in_users_types, solve_with_slopes
 from .._base.arrays import PyTree
+from .._base.status import Status
+from .._base.trees import choose, replace, take
+from .._jax.batches import call_batchable
 from .._jax.precision import pack, unpack
 from .._jax.seal import call_wide
 from .._jax.tangents import frozen
-from .._solve.answer import Found, find, measure
+from .._solve.answer import measure
+from .._solve.finding import Found, find
+from .._solve.inputs import outline
+from .._solve.levels import Guess
 from .._solve.solution import Answer
-from .scenario_problem import Built
+from .._solver.settings import Restricted, Way
+from .kernel import Pilot
+from .pilot import blank_pilot, middle_of, sampled_rows, takes_pilot
+from .scenario_problem import Built, ScenarioProblem
 from .scenarios import Cells
 
 T = TypeVar("T")
@@ -30,20 +39,23 @@ class _Searched(NamedTuple):
 def solve_traced(built: Built, cells: Cells, chunk_size: int | None) -> Results:
     """Every scenario's results."""
     problem = built.problem
+    size = outline(built.shapes, problem.solver)
+    has_pilot = takes_pilot(size, built) and len(cells.is_empty) > 1
 
     def each(function: Callable[..., T], *arguments: PyTree) -> T:
         arrays = jax.tree.map(jnp.asarray, arguments)
         return lax.map(lambda row: function(*row), arrays, batch_size=chunk_size or _BATCH)
 
-    def find_all(constants: tuple, cells: Cells) -> _Searched:
-        def find_one(row: Cells) -> _Searched:
-            inputs = problem.inputs(constants, row)
-            slopes = None
-            if problem.parameters is not None:
-                _, slopes = solve_with_slopes(inputs, problem.solver, problem.parameters)
-            return pack(_Searched(find(inputs, problem.solver), slopes))
+    def find_one(constants: tuple, pilot: Pilot | None, row: Cells) -> _Searched:
+        inputs = problem.inputs(constants, row)
+        if problem.parameters is None:
+            return pack(_Searched(replace(find(inputs, problem.solver, pilot), footing=None), None))
+        solved = solve_with_slopes(inputs, problem.solver, problem.parameters)
+        return pack(_Searched(solved.found, solved.slopes))
 
-        return each(find_one, cells)
+    def find_all(constants: tuple, cells: Cells) -> _Searched:
+        pilot = _fly_pilot(problem, constants, cells, blank_pilot(size, problem.solver)) if has_pilot else None
+        return each(lambda row: call_batchable(find_one, constants, pilot, row, lanes=size.cpu_lanes), cells)
 
     def measure_all(constants: tuple, cells: Cells, packed: _Searched) -> Results:
         def measure_one(row: Cells, found: Found) -> Answer:
@@ -54,3 +66,12 @@ def solve_traced(built: Built, cells: Cells, chunk_size: int | None) -> Results:
 
     packed = call_wide(find_all, *frozen((built.constants, cells)))
     return call_wide(measure_all, built.constants, cells, packed)
+
+
+def _fly_pilot(problem: ScenarioProblem, constants: tuple, cells: Cells, blank: Pilot) -> Pilot:
+    """Where the columns' medians end, by the first way alone, if they have a plan."""
+    middle = middle_of(take(cells, sampled_rows(len(cells.is_empty))))
+    solver = Restricted.of(problem.solver, Way.PIVOTS if isinstance(blank, Guess) else Way.SHORTCUT)
+    blank = jax.tree.map(jnp.asarray, blank)
+    found = find(problem.inputs(constants, jax.tree.map(jnp.asarray, take(middle, 0))), solver, blank)
+    return choose(found.outcome.verdict.status == Status.SOLVED, found.pilot, blank)

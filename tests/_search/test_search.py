@@ -10,7 +10,7 @@ from helpers import close, pair, slow
 from reference import Rule, solve_with_highs, solve_with_slsqp, violation
 
 import fgpjax as fgp
-from fgpjax._solver.settings import PivotsAlone
+from fgpjax._solver.settings import Restricted, Way
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_a_spent_budget_returns_the_best_plan_with_an_honest_gap():
 def test_nodes_solved_inexactly_give_no_false_proof(pivots):
     """Pivots start from the best plan's basis, or they would all run out at the root."""
     hasty = (
-        PivotsAlone(max_steps=2, max_nodes=300)
+        Restricted(ways=Way.PIVOTS, max_steps=2, max_nodes=300)
         if pivots
         else fgp.AugmentedLagrangian(max_steps=8, max_nodes=300, pivots=False)
     )

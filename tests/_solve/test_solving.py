@@ -78,7 +78,7 @@ def test_the_proof_for_a_far_off_target_does_not_hang_on_how_its_price_is_rounde
     for target in np.logspace(9, 15, 61):
         solution = fgp.solve(pair([[1, -1], [-1, 2]], high=[3, 2], targets=(target, 8)))
         assert solution.ok and solution.certified, target
-        close(solution.x, [8, 5], 1e-5)
+        close(solution.x, [8, 5], 1e-7)
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ from fgpjax._solve import refinement
 from fgpjax._solve.evidence import Evidence
 from fgpjax._solve.inputs import prepare, widen
 from fgpjax._solve.verdict import judge
+from fgpjax._solver.settings import Restricted, Way
 
 SOLVED, INFEASIBLE, NOT_CONVERGED = fgp.Status.SOLVED, fgp.Status.INFEASIBLE, fgp.Status.NOT_CONVERGED
 
@@ -249,7 +250,8 @@ def test_a_plan_that_refinement_cannot_mend_names_its_row(monkeypatch):
 
     attempt_levels = refinement.attempt_levels
     monkeypatch.setattr(refinement, "attempt_levels", spoilt)
-    solution = fgp.solve(pair(), solver=fgp.AugmentedLagrangian(seed=1))  # settings of its own, for code of its own
+    careful = Restricted(ways=Way.PIVOTS | Way.LAGRANGIAN, seed=1)  # settings of its own, for code of its own
+    solution = fgp.solve(pair(), solver=careful)
     assert solution.status == NOT_CONVERGED and "breaks constraint 'row[0]'" in str(solution)
     with pytest.raises(fgp.SolveError, match=r"breaks constraint 'row\[0\]'"):
         solution.raise_for_status()

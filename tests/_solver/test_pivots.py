@@ -184,14 +184,16 @@ def test_a_warm_start_carries_the_basis():
 
 
 @pytest.mark.quick
-def test_the_pilot_is_a_typical_whole_row():
+def test_the_pilot_is_the_columns_medians_or_else_a_typical_whole_row():
     columns = {
         "a": np.array([1.0, 5, np.nan, 4, 9e9, 3]),
-        "b": np.array([[0, 9], [8, 0], [2, 2], [3, 3], [4, 4], [1, 1]]),
+        "b": np.array([[0, 9], [8, 0], [2, 2], [3, 5], [4, 4], [1, 1]]),
     }
-    assert pilot_candidates(Scenarios(columns, {}, None))[0] == 3
-    assert 2 not in pilot_candidates(Scenarios(columns, {}, None))
-    assert not len(pilot_candidates(Scenarios({"a": np.full(3, np.nan)}, {}, None)))
+    middle, typical, *others = (cells.columns for cells in pilot_candidates(Scenarios(columns, {}, None)))
+    assert [column.tolist() for column in middle] == [[4.0], [[3, 4]]]
+    assert [column.tolist() for column in typical] == [[4.0], [[3, 5]]]
+    assert not any(np.isnan(a).any() for a, _ in others)
+    assert not list(pilot_candidates(Scenarios({"a": np.full(3, np.nan)}, {}, None)))
 
 
 @pytest.mark.slow

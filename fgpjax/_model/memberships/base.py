@@ -10,7 +10,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from ..._base.extensible import Extensible
-from ..numbers import Rule
+from ..rules import Rule
 
 Shape: TypeAlias = Literal["concave", "convex", "s-shaped"]
 

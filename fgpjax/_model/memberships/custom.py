@@ -20,7 +20,7 @@ from ..._jax.precision import working_precision
 from ..._jax.program import Program, trace
 from ..._jax.tracing import eagerly, is_traced
 from ..naming import Names
-from ..numbers import Rule, enforce
+from ..rules import Rule, enforce
 from . import shapes
 from .base import Derivatives, Membership, Shape
 

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from ..._base.arrays import Numbers
 from ..._base.trees import pytree
 from ..._jax.tracing import is_traced
-from ..numbers import Rule, as_numbers
+from ..numbers import as_numbers
+from ..rules import Rule
 from .base import Membership, Shape
 
 _SAME_SLOPE = 1e-12  # slopes that differ by this are one line, but for rounding

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from ..._base.arrays import Numbers
 from ..._base.trees import assemble, pytree
 from ..._jax.tracing import is_traced
-from ..numbers import Rule, as_numbers, not_finite
+from ..numbers import as_numbers
+from ..rules import Rule, not_finite
 from .base import Derivatives, Membership, Shape
 
 _STEEPEST = 500.0  # exp overflows float64 soon after

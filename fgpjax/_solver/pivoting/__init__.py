@@ -1,5 +1,5 @@
 """The simplex method on a dense tableau, for a stage with linear rows.
 
-`basis` and `tableau` hold the state. `dual` makes a point feasible, `primal` makes it optimal, with `bends` for a
-curved objective, and `stage` joins them.
+`basis`, `tableau` and `members` hold the state. `dual` makes a point feasible, and `primal` makes it optimal, with
+`bends` for a curved objective. `stage` joins them with care for one problem, and `ladder` in haste for several.
 """

@@ -8,6 +8,7 @@ hold the basic ones, which follow: `basic values = slopes @ nonbasic values`.
 from typing import Annotated, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._base.arrays import Flag, Scalar
@@ -25,26 +26,45 @@ _GREAT_AGE = 1_000_000
 
 
 class Best(NamedTuple):
-    score: Scalar
-    at: Scalar
+    """The highest of some scores and its index, in one integer. A plain maximum is far faster than `argmax`."""
+
+    key: Scalar
+    size: int
+
+    @property
+    def at(self) -> Scalar:
+        return (self.size - 1 - (self.key & _index_bits(self.size))).astype(jnp.int32)
+
+    @property
+    def score(self) -> Scalar:
+        """All but its last bits."""
+        return lax.bitcast_convert_type(self.key & ~_index_bits(self.size), jnp.float64)
+
+
+def _index_bits(size: int) -> int:
+    return (1 << size.bit_length()) - 1
 
 
 def best_of(scores: Array) -> Best:
-    """The highest score, and the first index that has it. Two plain reductions are far faster than `argmax`."""
-    scores = compute_once(scores)
-    score = jnp.max(scores)
-    indices = jnp.arange(len(scores), dtype=jnp.int32)
-    return Best(score, jnp.min(jnp.where(scores < score, len(scores) - 1, indices)))
+    """The first of the highest scores. Floats of 0 or more order as their bits do, and a negative one is never best."""
+    size = len(scores)
+    bits = lax.bitcast_convert_type(scores, jnp.int64)
+    return Best(jnp.max((bits & ~_index_bits(size)) | np.arange(size - 1, -1, -1)), size)
+
+
+def least_of(sizes: Array) -> Scalar:
+    """The least of some floats of 0 or more, by their bits. XLA does not vectorise a minimum of floats."""
+    return lax.bitcast_convert_type(jnp.min(lax.bitcast_convert_type(sizes, jnp.int64)), jnp.float64)
 
 
 def pick(array: Array, index: Scalar, axis: int = 0) -> Array:
     """One slice, by an index that is known to be in range."""
-    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(array, index, axis % array.ndim, keepdims=False, allow_negative_indices=False)
 
 
-def gather(array: Array, indices: Array) -> Array:
-    """Several, likewise."""
-    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def gather(array: Array, indices: Array, axis: int = 0) -> Array:
+    """Several, likewise, along the first axis or the last."""
+    return array.at[(..., indices) if axis else indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Exchange(NamedTuple):
@@ -59,10 +79,12 @@ class Exchange(NamedTuple):
         """A linear form in the old nonbasic members, as one in the new."""
         return jnp.where(self.marks(self.column, len(form)), 0, form) + pick(form, self.column) * self.entering
 
-    def swapped(self, array: PerPlace) -> PerPlace:
+    def swapped(self, array: Array) -> Array:
+        """An array whose last axis is by place. The two are read first, so that it can be written where it lies."""
         row = self.row + len(self.entering)
-        on_column = jnp.where(self.marks(self.column, len(array)), pick(array, row), array)
-        return jnp.where(self.marks(row, len(array)), pick(array, self.column), on_column)
+        size = array.shape[-1]
+        both = compute_once(jnp.stack([pick(array, row, axis=-1), pick(array, self.column, axis=-1)]))[..., None]
+        return jnp.where(self.marks(row, size), both[1], jnp.where(self.marks(self.column, size), both[0], array))
 
     def marks(self, index: Scalar, size: int) -> Array:
         return (jnp.arange(size, dtype=jnp.int32) == index) & self.happens
@@ -84,22 +106,31 @@ class Basis:
     def is_basic(self) -> PerMember:
         return self.places >= self.width
 
+    @property
+    def is_sound(self) -> Flag:
+        """Whether no pivot has cost the slopes many digits."""
+        return self.age < _GREAT_AGE
+
     def by_place(self, values: PerMember) -> PerPlace:
-        return gather(values, self.members)
+        return gather(values, self.members, axis=-1)
 
     def by_number(self, values: PerPlace) -> PerMember:
-        return gather(values, self.places)
+        return gather(values, self.places, axis=-1)
 
     def reduced(self, gradient: PerMember) -> PerNonbasic:
         """A linear function's slope in each nonbasic member, as the basic ones follow."""
         own, basic = jnp.split(self.by_place(gradient), [self.width])
         return own + basic @ self.slopes
 
+    def spread(self, moves: PerNonbasic) -> PerMember:
+        """How every member moves when the nonbasic ones do."""
+        return self.by_number(jnp.append(moves, self.slopes @ moves))
+
     def exchange(self, row: Scalar, column: Scalar, happens: Flag) -> Exchange:
         leaving = pick(self.slopes, row)
         pivot = jnp.where(happens, pick(leaving, column), 1)
         entering = jnp.where(jnp.arange(self.width, dtype=jnp.int32) == column, 1, -leaving) / pivot
-        return compute_once(Exchange(row, column, happens, jnp.where(happens, entering, 0)))
+        return Exchange(row, column, happens, compute_once(jnp.where(happens, entering, 0)))
 
     def after(self, exchange: Exchange) -> "Basis":
         """The rank-one update."""

@@ -4,7 +4,7 @@ A curved variable that is nonbasic and strictly inside its bounds is `superbasic
 once, by a system no larger than the number of curves. A move that ends at no bound makes one more of them.
 """
 
-from typing import Annotated, TypeAlias
+from typing import Annotated, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +13,7 @@ from ..._base.arrays import Flag, PerVariable, Scalar
 from ..._jax.compilation import compute_once
 from .. import cholesky
 from ..problem import Functions, largest
-from .basis import SAFE_PIVOT, PerNonbasic, PerPlace, best_of, gather, pick
+from .basis import SAFE_PIVOT, PerMember, PerNonbasic, PerPlace, best_of, gather, pick
 from .tableau import Tableau
 
 PerBend: TypeAlias = Annotated[Array, "[curved variables]"]
@@ -86,6 +86,11 @@ class Bends:
         row = jnp.where(is_blocked, row, jnp.maximum(pick(rows, fastest.at), 0))
         return row, jnp.where(is_blocked, exchanges, ~moves_own_column & (fastest.score > SAFE_PIVOT))
 
+    def bending(self, tableau: Tableau) -> PerPlace:
+        """The members in which the objective curves here."""
+        bends = self._curvatures(self._own(tableau, tableau.values)) > 0
+        return jnp.any(bends[:, None] & (self.variables[:, None] == tableau.basis.members), axis=0)
+
     def _places(self, tableau: Tableau) -> PerBend:
         return gather(tableau.basis.places, self.variables)
 
@@ -111,3 +116,19 @@ class Bends:
 
     def _of_curves(self, values: PerVariable) -> PerBend:
         return compute_once(jnp.where(self.exists, gather(values, self.variables), 0))
+
+
+class Objective(NamedTuple):
+    """What primal pivots lower."""
+
+    straight: PerMember  # the gradient of its linear part
+    bends: Bends | None
+
+
+def split_objective(functions: Functions, curved: PerBend, point: PerVariable, rows: int) -> Objective:
+    """An objective that may curve in the `curved` variables alone. Any `point` within the bounds will do."""
+    gradient = functions.gradient(point)
+    if functions.linear_objective or not len(curved):
+        return Objective(jnp.pad(gradient, (0, rows)), None)
+    bends = Bends(functions, curved, point, rows)
+    return Objective(jnp.pad(jnp.where(bends.is_curved, 0, gradient), (0, rows)), bends)

@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 
 from ..._base.arrays import Flag, Scalar
-from ..._base.trees import pytree, replace
-from .basis import PerNonbasic, best_of, pick
+from ..._base.trees import pytree
+from ..._jax.compilation import compute_once
+from .basis import PerNonbasic, PerPlace, best_of, least_of, pick
 from .tableau import LEAST_PIVOT, Tableau
 
 _SURCHARGE = 1e-7  # under what any level's prices are likely to be
@@ -25,9 +26,9 @@ _PRICE_SLACK = 1e-9  # which a price may be passed by, for the sake of a larger 
 class Leniency(NamedTuple):
     """How far outside its bounds a basic member may stay."""
 
-    always: Scalar
-    if_stuck: Scalar  # when no pivot can help it
-    per_slope: Scalar | float  # or this much for each unit of its slopes, if that is more
+    always: Scalar | float
+    if_stuck: Scalar | float  # when no pivot can help it
+    per_slope: Scalar | float | None  # or this much for each unit of its slopes, if that is more
 
 
 @pytree
@@ -37,6 +38,18 @@ class Restoration:
     conflicts: Flag  # the member in `row` cannot reach its bounds
     row: Scalar
     steps: Scalar
+
+    def is_feasible(self, tolerance: Scalar | float) -> Flag:
+        return jnp.all(self.tableau.excess <= tolerance)
+
+    @property
+    def ray(self) -> PerPlace:
+        """In a conflict, the blend of members that is 0 at every point, and yet cannot be 0 within their bounds."""
+        tableau = self.tableau
+        slopes = tableau.basis.slopes
+        side = jnp.where(pick(tableau.values > tableau.upper, self.row + tableau.basis.width), 1.0, -1.0)
+        own = -1.0 * (jnp.arange(len(slopes), dtype=jnp.int32) == self.row)
+        return side * jnp.append(pick(slopes, self.row), own)
 
 
 def restore(tableau: Tableau, prices: PerNonbasic, leniency: Leniency, budget: Scalar) -> Restoration:
@@ -60,26 +73,27 @@ def _step(state: Restoration, leniency: Leniency) -> Restoration:
     basis = tableau.basis
     row = _leaving_row(tableau, leniency.always)
     place = row + basis.width
-    walls = jnp.clip(tableau.values, tableau.lower, tableau.upper)
-    wanted = pick(walls - tableau.values, place)
+    value, lower, upper = pick(tableau.ledger, place, axis=1)
+    wall = jnp.clip(value, lower, upper)
     slopes = pick(basis.slopes, row)
-    column, can_help = _entering_column(tableau, state.prices, jnp.sign(wanted) * slopes)
+    column, can_help = _entering_column(tableau, state.prices, jnp.sign(wall - value) * slopes)
 
-    overlooked = jnp.maximum(leniency.if_stuck, leniency.per_slope * (1 + jnp.sum(jnp.abs(slopes))))
-    conflicts = ~can_help & ~(jnp.abs(wanted) <= overlooked)
-    tableau = _widened(tableau, place, ~can_help & ~conflicts)
+    overlooked = leniency.if_stuck
+    if leniency.per_slope is not None:
+        overlooked = jnp.maximum(overlooked, leniency.per_slope * (1 + jnp.sum(jnp.abs(slopes))))
+    conflicts = ~can_help & ~(jnp.abs(wall - value) <= overlooked)
 
-    length = jnp.where(can_help, wanted / pick(slopes, column), 0)
-    motion = jnp.append(1.0 * (jnp.arange(basis.width, dtype=jnp.int32) == column), pick(basis.slopes, column, axis=1))
-    values = jnp.where(tableau.marks(place, can_help), walls, tableau.values + length * motion)
     exchange = basis.exchange(row, column, can_help)
-    tableau = replace(tableau, values=values).after(exchange)
+    length = (wall - value) * pick(exchange.entering, column)
+    motion = jnp.append(1.0 * exchange.marks(column, basis.width), pick(basis.slopes, column, axis=1))
+    tableau = tableau.with_values(jnp.where(tableau.marks(place, can_help), wall, tableau.values + length * motion))
+    tableau = tableau.widened(tableau.marks(place, ~can_help & ~conflicts)).after(exchange)
     return Restoration(tableau, exchange.rewritten(state.prices), conflicts, row, state.steps + 1)
 
 
-def _leaving_row(tableau: Tableau, tolerance: Scalar) -> Scalar:
+def _leaving_row(tableau: Tableau, tolerance: Scalar | float) -> Scalar:
     excess = tableau.excess
-    lengths = 1 + jnp.sum(jnp.square(tableau.basis.slopes), axis=1)
+    lengths = 1 + compute_once(jnp.sum(jnp.square(tableau.basis.slopes), axis=1))
     return best_of(jnp.where(excess > tolerance, jnp.square(excess) / lengths, -1)).at
 
 
@@ -88,14 +102,6 @@ def _entering_column(tableau: Tableau, prices: PerNonbasic, helps: PerNonbasic) 
     sizes = jnp.where(tableau.can_move(helps), jnp.abs(helps), 0)
     is_usable = sizes > LEAST_PIVOT
     costs = jnp.maximum(jnp.sign(helps) * prices, 0)
-    limit = jnp.min(jnp.where(is_usable, (costs + _PRICE_SLACK) / sizes, jnp.inf))
+    limit = least_of(jnp.where(is_usable, (costs + _PRICE_SLACK) / sizes, jnp.inf))
     column = best_of(jnp.where(is_usable & (costs / sizes <= limit), sizes, 0))
     return column.at, column.score > 0
-
-
-def _widened(tableau: Tableau, place: Scalar, is_wanted: Flag) -> Tableau:
-    """The tableau with one member's bounds stretched to its value."""
-    is_stretched = tableau.marks(place, is_wanted)
-    lower = jnp.where(is_stretched, jnp.minimum(tableau.lower, tableau.values), tableau.lower)
-    upper = jnp.where(is_stretched, jnp.maximum(tableau.upper, tableau.values), tableau.upper)
-    return replace(tableau, lower=lower, upper=upper)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._base.arrays import Flag, Scalar
-from ..._base.trees import pytree, replace
+from ..._base.trees import pytree
 from ..._jax.compilation import compute_once
-from .basis import PerNonbasic, PerPlace, best_of, pick
-from .bends import Bends
+from .basis import PerNonbasic, PerPlace, best_of, least_of, pick
+from .bends import Bends, Objective
 from .tableau import LEAST_PIVOT, Tableau
 
 _PATIENCE = 50  # steps of no length, beyond one for each row, before Bland's rule takes over
@@ -32,7 +32,7 @@ class Descent:
     stalls: Scalar  # steps in a row that had no length
     steps: Scalar
 
-    def promise(self, tolerance: Scalar) -> PerNonbasic:
+    def promise(self, tolerance: Scalar | float) -> PerNonbasic:
         """How fast each nonbasic member can lower the objective, or 0."""
         sizes = jnp.abs(self.reduced)
         return jnp.where(self.tableau.can_move(-self.reduced) & (sizes > tolerance), sizes, 0)
@@ -45,8 +45,10 @@ class _Block(NamedTuple):
     length: Scalar  # inf if there is none
 
 
-def descend(tableau: Tableau, straight: PerNonbasic, bends: Bends | None, tolerance: Scalar, budget: Scalar) -> Descent:
+def descend(tableau: Tableau, objective: Objective, tolerance: Scalar | float, budget: Scalar) -> Descent:
     """Pivot until no member promises anything, or the budget is spent."""
+    bends = objective.bends
+    straight = tableau.basis.reduced(objective.straight)
 
     def is_running(state: Descent) -> Flag:
         return jnp.any(state.promise(tolerance) > 0) & ~state.is_unbounded & (state.steps < budget)
@@ -60,7 +62,7 @@ def _reduced(tableau: Tableau, straight: PerNonbasic, bends: Bends | None) -> Pe
     return straight if bends is None else straight + bends.reduced(tableau)
 
 
-def _step(state: Descent, bends: Bends | None, tolerance: Scalar) -> Descent:
+def _step(state: Descent, bends: Bends | None, tolerance: Scalar | float) -> Descent:
     tableau = state.tableau
     basis = tableau.basis
     is_cautious = state.stalls > _PATIENCE + len(basis.slopes)
@@ -105,12 +107,12 @@ def _seniority(tableau: Tableau) -> PerPlace:
     return (len(members) - members).astype(float)
 
 
-def _first_block(tableau: Tableau, motion: PerPlace, overrun: Scalar, is_cautious: Flag) -> _Block:
+def _first_block(tableau: Tableau, motion: PerPlace, overrun: Scalar | float, is_cautious: Flag) -> _Block:
     """The fastest member among those that are nearly the first to meet a bound."""
     speeds = jnp.abs(motion)
     room = jnp.maximum(jnp.where(motion > 0, tableau.upper - tableau.values, tableau.values - tableau.lower), 0)
     lengths = compute_once(jnp.where(speeds > LEAST_PIVOT, room / speeds, jnp.inf))
-    limit = jnp.min(lengths + overrun / speeds)
+    limit = least_of(lengths + overrun / speeds)
     place = best_of(jnp.where(lengths <= limit, jnp.where(is_cautious, _seniority(tableau), speeds), -1)).at
     return _Block(place, pick(lengths, place))
 
@@ -118,4 +120,4 @@ def _first_block(tableau: Tableau, motion: PerPlace, overrun: Scalar, is_cautiou
 def _moved(tableau: Tableau, motion: PerPlace, length: Scalar, lands: PerPlace) -> Tableau:
     """The member that lands does so exactly, unless it was past its bound already."""
     walls = jnp.where(motion > 0, tableau.upper, tableau.lower)
-    return replace(tableau, values=jnp.where(lands & (length > 0), walls, tableau.values + length * motion))
+    return tableau.with_values(jnp.where(lands & (length > 0), walls, tableau.values + length * motion))

@@ -1,12 +1,20 @@
 """A basis, with a value and two bounds at each of its places."""
 
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from ..._base.arrays import Flag, Scalar
 from ..._base.trees import pytree, replace
+from ..._jax.compilation import compute_once
 from .basis import Basis, Exchange, PerBasic, PerNonbasic, PerPlace
 
 LEAST_PIVOT = 1e-9  # a smaller slope may be rounding alone, and counts as none
+
+_VALUES = 0
+_LOWER = 1
+_UPPER = 2
+_LINES = np.arange(3)[:, None]
 
 
 @pytree
@@ -14,9 +22,19 @@ class Tableau:
     """A nonbasic member is usually on a bound, but may lie between them."""
 
     basis: Basis
-    values: PerPlace
-    lower: PerPlace
-    upper: PerPlace
+    ledger: Array  # [3, places]: the values and the two bounds, in one array so that a pivot rewrites them at once
+
+    @property
+    def values(self) -> PerPlace:
+        return self.ledger[_VALUES]
+
+    @property
+    def lower(self) -> PerPlace:
+        return self.ledger[_LOWER]
+
+    @property
+    def upper(self) -> PerPlace:
+        return self.ledger[_UPPER]
 
     @property
     def can_rise(self) -> PerNonbasic:
@@ -37,8 +55,20 @@ class Tableau:
     def marks(self, place: Scalar, is_wanted: Flag) -> PerPlace:
         return (jnp.arange(len(self.values), dtype=jnp.int32) == place) & is_wanted
 
+    def with_values(self, values: PerPlace) -> "Tableau":
+        return replace(self, ledger=jnp.where(_LINES == _VALUES, values, self.ledger))
+
     def with_nonbasic_values(self, values: PerNonbasic) -> "Tableau":
-        return replace(self, values=jnp.append(values, self.basis.slopes @ values))
+        return self.with_values(jnp.append(values, self.basis.slopes @ values))
+
+    def holding(self, is_held: PerPlace) -> "Tableau":
+        """With some members fixed where they are."""
+        return replace(self, ledger=jnp.where(is_held, self.values, self.ledger))
+
+    def widened(self, is_stretched: PerPlace) -> "Tableau":
+        """With some members' bounds stretched to their values."""
+        is_passed = jnp.where(_LINES == _LOWER, self.values < self.ledger, self.values > self.ledger)
+        return replace(self, ledger=jnp.where(is_stretched & is_passed, self.values, self.ledger))
 
     def after(self, exchange: Exchange) -> "Tableau":
-        return Tableau(self.basis.after(exchange), *map(exchange.swapped, (self.values, self.lower, self.upper)))
+        return Tableau(self.basis.after(exchange), exchange.swapped(compute_once(self.ledger)))

@@ -1,0 +1,98 @@
+"""The shortcut's frame, and the tableau that it starts from.
+
+Each variable's unit is the move that changes some scaled row by 1. A goal's credit is then measured in its own row's
+units, so new targets, limits and bounds leave the scaled matrix as it was, and scenarios can share one tableau.
+"""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._base.arrays import PerRow, PerVariable, Scalar
+from .._base.trees import pytree
+from .._jax.compilation import only_if
+from .._solver.matrices import Matrix, row_norms
+from .._solver.pivoting.basis import Basis, PerMember, factorise
+from .._solver.pivoting.ladder import Top
+from .._solver.pivoting.members import Members
+from .assembly import Assembly
+from .frames import Frame, own_start
+from .programme import Programme
+from .scaling import finite_size, inverse
+from .stages import Stages
+
+_TURNS = 3  # each passes scales one row further
+_SAME_ENTRY = 1e-16  # scaled entries that differ by less, in the mean, were only rounded differently
+
+
+@pytree
+class Footing:
+    """Where one scenario's pivots ended, for others to start from. NaN stands for no such scenario."""
+
+    row_scale: PerRow
+    matrix: jax.Array  # [rows, variables], scaled
+    basis: Basis
+    values: PerMember  # scaled, and infinite for a member on a bound, so that it follows that bound
+
+    @staticmethod
+    def blank(rows: int, variables: int) -> "Footing":
+        """In NumPy."""
+        numbers = np.arange(variables + rows, dtype=np.int32)
+        matrix = np.full((rows, variables), np.nan)
+        basis = Basis(*cast(tuple[jax.Array, ...], (matrix, numbers, numbers, np.int32(0))))
+        row_scale, values = cast(tuple[jax.Array, ...], (np.full(rows, np.nan), np.full(len(numbers), np.nan)))
+        return Footing(row_scale, basis.slopes, basis, values)
+
+    @staticmethod
+    def at(stages: Stages, top: Top) -> "Footing":
+        members = Members(stages.problem(jnp.int32(0), stages.root))
+        values = jnp.where(top.values >= members.upper, jnp.inf, top.values)
+        values = jnp.where(top.values <= members.lower, -jnp.inf, values)
+        return Footing(stages.frame.row_scale, stages.functions.linear.whole(), top.basis, values)
+
+    def basis_for(self, stages: Stages) -> Basis:
+        """The same members, with the slopes of another scenario's matrix."""
+        matrix = stages.functions.linear.whole()
+        is_same = jnp.sum(jnp.square(matrix - self.matrix)) <= matrix.size * _SAME_ENTRY**2
+        return only_if(~is_same, lambda basis: factorise(matrix, basis.is_basic), self.basis)
+
+
+def plain_frame(programme: Programme, footing: Footing | None) -> Frame:
+    """A frame from the matrix alone, with the footing's row scales if there are any."""
+    given = programme.given
+    matrix = given.functions.linear
+    if footing is None:
+        row_scale = _balanced_rows(given)
+    else:
+        row_scale = only_if(jnp.isnan(footing.row_scale[0]), lambda _: _balanced_rows(given), footing.row_scale)
+    scale = _column_scale(matrix, row_scale, unknown=1.0)
+    greatest = jnp.max(programme.weights * scale, axis=1)
+    return Frame(
+        origin=jnp.clip(0, given.box.lower, given.box.upper),
+        scale=scale,
+        row_scale=row_scale,
+        unit=jnp.where(greatest > 0, greatest, 1),
+        start=own_start(programme),
+        spare=jnp.zeros_like(row_scale),
+    )
+
+
+def _balanced_rows(given: Assembly) -> PerRow:
+    """Scales that give the rows and the columns about unit length, starting from the spans and the bounds."""
+    matrix = given.functions.linear
+
+    def balance(turn: Scalar, row_scale: PerRow) -> PerRow:
+        unknown = 1.0 * (turn == _TURNS - 1)  # what no number has reached by then gets the user's own unit
+        lengths = row_norms(matrix, _column_scale(matrix, row_scale, unknown))
+        return jnp.where(lengths > 0, 1 / lengths, unknown)
+
+    sizes = jnp.where(given.spans > 0, given.spans, finite_size(given.box.row_lower, given.box.row_upper))
+    return lax.fori_loop(0, _TURNS, balance, inverse(sizes))
+
+
+def _column_scale(matrix: Matrix, row_scale: PerRow, unknown: Scalar | float) -> PerVariable:
+    largest = matrix.column_maxima(row_scale)
+    return jnp.where(largest > 0, 1 / largest, unknown)

@@ -1,0 +1,77 @@
+"""The first half of a solve: find the plan, by the shortcut if that will do and otherwise with care."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._base.arrays import Flag, PerGoal, PerLevel, Scalar
+from .._base.trees import choose, pytree, replace
+from .._formulation.footing import Footing
+from .._formulation.programme import Programme
+from .._jax.compilation import any_in_batch
+from .._solver.settings import AugmentedLagrangian, Way
+from .inputs import Inputs, Outline
+from .levels import Guess, blank_guess
+from .refinement import Outcome
+from .shortcut import take_shortcut
+from .starts import solve_programme
+from .vertex import Vertex
+
+
+@pytree
+class Found:
+    """An outcome, with what the results need of it."""
+
+    x: jax.Array  # [the user's variables]
+    credited: PerLevel  # each level's value in the lifted programme
+    allowances: PerGoal  # the miss that counts as none
+    broken: Scalar  # as in `Answer`
+    outcome: Outcome
+    is_pending: Flag  # as in `Answer`
+    vertex: Vertex | None = None  # if the shortcut was tried
+    footing: Footing | None = None  # if it began from one
+
+    @property
+    def pilot(self) -> Guess | Footing:
+        """Where it ended, in the form in which it began."""
+        return self.footing or self.outcome.attempt.guess
+
+
+def find(inputs: Inputs, solver: AugmentedLagrangian, start: Guess | Footing | None = None) -> Found:
+    """Solve, with no derivatives. The inputs are in float64."""
+    table, scheme = lax.stop_gradient(inputs)
+    table = replace(table, curves=tuple(curve._prepared() for curve in table.curves))
+    programme = Programme(table, scheme, solver)
+    guess = start if isinstance(start, Guess) else jax.tree.map(jnp.asarray, blank_guess(Outline.of(programme)))
+    if not (programme.takes_shortcut and Way.SHORTCUT in solver._ways):
+        return _found(programme, solve_programme(programme, guess))
+
+    shortcut = take_shortcut(programme, start or guess)
+    quick = replace(_found(programme, shortcut.outcome), vertex=shortcut.vertex, footing=shortcut.footing)
+    if solver._ways == Way.SHORTCUT:
+        return quick
+    is_open = shortcut.outcome.is_open(solver)
+
+    def with_care() -> Found:
+        # Under `vmap` a finished scenario passes through here too, and an invalid one takes no step.
+        programme = Programme(replace(table, invalid=table.invalid | ~is_open), scheme, solver)
+        careful = _found(programme, solve_programme(programme, guess))
+        vertex = replace(shortcut.vertex, is_used=jnp.array(False))
+        return choose(is_open, replace(careful, vertex=vertex, footing=shortcut.footing), quick)
+
+    return lax.cond(any_in_batch(is_open), with_care, lambda: quick)
+
+
+def _found(programme: Programme, outcome: Outcome) -> Found:
+    solver = programme.settings
+    point = outcome.attempt.evidence.point
+    is_broken = outcome.verdict.broken_row == np.arange(programme.height)
+    return Found(
+        x=point[: programme.count],
+        credited=programme.values(point),
+        allowances=outcome.allowance[programme.expression_rows[: len(programme.table.target)]],
+        broken=jnp.max(jnp.where(is_broken, programme.lifting.row_expression, -1)).astype(np.int32),
+        outcome=outcome,
+        is_pending=outcome.is_open(solver) & (Way.LAGRANGIAN not in solver._ways),
+    )

@@ -1,0 +1,99 @@
+"""Solve several objectives in turn on one tableau, each among the optima of those before.
+
+Dual pivots make the point feasible once. Primal pivots then take each objective, and fix the members that hold it
+back. Later pivots only move members that it does not price, so its prices stay true, and the last point is optimal
+for every objective.
+
+The tableau is never worked out afresh, and rounding is never argued with: wherever it might matter, the ladder gives
+up. It is for the many problems that are well scaled. The status is only a proposal, which the verdict judges.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..._base.arrays import Flag, PerVariable, Scalar
+from ..._base.status import Status
+from ..._jax.compilation import compute_once
+from ..problem import Problem, Result
+from .basis import Basis, PerMember, PerNonbasic
+from .bends import PerBend, split_objective
+from .dual import Leniency, restore
+from .members import Members
+from .primal import descend
+from .stage import step_budget
+from .tableau import Tableau
+
+_TOLERANCE = 1e-12  # on bounds and on reduced gradients
+
+# A price between these may be rounding or a real preference, and the next objective's optimum depends on which.
+_NO_PRICE = 1e-11
+_SURE_PRICE = 1e-8
+
+
+class Ladder(NamedTuple):
+    """Problems that share their linear rows and their box."""
+
+    problem: Callable[[Scalar], Problem]  # by its number
+    curved: jax.Array  # [problems, curved variables]: those in which each objective may curve
+    guide: PerVariable  # a gradient for the dual pivots to follow
+
+
+class Top(NamedTuple):
+    """The end of a ladder."""
+
+    results: Result  # stacked, each with the last point and the ladder's status
+    basis: Basis
+    values: PerMember
+
+
+class _Rung(NamedTuple):
+    prices: PerMember
+    is_clear: Flag
+    steps: Scalar
+
+
+def climb(ladder: Ladder, basis: Basis, values: PerMember, *, most_steps: int | None, skip: Flag) -> Top:
+    """Start from a basis. Of the `values`, only the nonbasic members' count."""
+    first = ladder.problem(jnp.int32(0))
+    members = Members(first)
+    budget = step_budget(members, most_steps, skip)
+    prices = basis.reduced(members.padded(ladder.guide))
+    start = members.seated(basis, values, prices, _TOLERANCE)
+    dual = restore(start, prices, Leniency(always=_TOLERANCE, if_stuck=_TOLERANCE, per_slope=None), budget)
+    budget = jnp.where(dual.is_feasible(_TOLERANCE), budget, 0)
+    anywhere = jnp.clip(0, first.box.lower, first.box.upper)
+
+    def take_rung(tableau: Tableau, rung: tuple[Scalar, PerBend]) -> tuple[Tableau, _Rung]:
+        number, curved = rung
+        objective = split_objective(ladder.problem(number).functions, curved, anywhere, members.height)
+        primal = descend(tableau, objective, _TOLERANCE, budget)
+        tableau = primal.tableau
+        is_held = members.padded(jnp.abs(primal.reduced) > _NO_PRICE)
+        if objective.bends is not None:
+            is_held |= objective.bends.bending(tableau)
+        prices = tableau.basis.by_number(jnp.where(dual.conflicts, dual.ray, members.padded(primal.reduced)))
+        is_clear = jnp.all((primal.promise(_TOLERANCE) == 0) & _is_sure(primal.reduced))
+        return tableau.holding(is_held), _Rung(prices, is_clear, primal.steps)
+
+    numbers = jnp.arange(len(ladder.curved), dtype=jnp.int32)
+    last, rungs = lax.scan(take_rung, dual.tableau, (numbers, ladder.curved))
+    basis = last.basis
+    is_solved = (budget > 0) & jnp.all(rungs.is_clear) & basis.is_sound
+    status = jnp.where(dual.conflicts, Status.INFEASIBLE, jnp.where(is_solved, Status.SOLVED, Status.NOT_CONVERGED))
+    status = jnp.where(skip, Status.INVALID_INPUT, status).astype(jnp.int32)
+    status, values = compute_once((status, members.polished(basis, basis.by_number(last.values))))
+
+    def result(prices: PerMember, steps: Scalar) -> Result:
+        return members.result(values, prices, status, steps, noise=jnp.asarray(_NO_PRICE))
+
+    results = jax.vmap(result)(rungs.prices, rungs.steps + jnp.where(numbers == 0, dual.steps, 0))
+    return Top(results, basis, values)
+
+
+def _is_sure(prices: PerNonbasic) -> PerNonbasic:
+    sizes = jnp.abs(prices)
+    return (sizes <= _NO_PRICE) | (sizes >= _SURE_PRICE)

@@ -1,0 +1,201 @@
+"""How the top of a ladder moves with its problems, from its basis, with nothing large left to factorise.
+
+The nonbasic members follow their bounds, and the basic ones follow them. A superbasic member has no bound to follow.
+It keeps its reduced gradient at 0 in the first objective that curves in it, which is a system no larger than the
+number of curves. All of this holds only at a `regular` top: elsewhere `derivative` must be used.
+
+The unknowns are the point and, if there are curves, each problem's multipliers, as one vector.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._base.arrays import Flag, PerVariable, Scalar
+from ..._base.trees import pytree, take
+from ..._jax.rules import Moving, push_forward, with_rule
+from ..derivative import TOUCHING
+from ..problem import Problem, Result
+from .basis import Basis, PerMember, PerNonbasic, gather
+from .members import Members
+
+_UNLINKED = 1e-9  # a slope this small is rounding
+
+
+class Rungs(NamedTuple):
+    """A ladder's problems, as a pytree."""
+
+    shared: Problem  # any of them, for the rows and the box
+    objectives: Callable[[Problem], Problem]  # a `Partial` whose leaves are stacked: it gives each its own objective
+
+
+@pytree
+class _Curves:
+    """The curved variables at the top, each with the first objective that curves in it."""
+
+    owners: Array  # [curves]: the number of problems, for one that has none
+    columns: Array  # [curves]: the place of one that is superbasic
+    is_superbasic: Array  # [curves]
+    curvatures: Array  # [problems, variables]
+    system: Array  # [curves, curves]: how each superbasic's reduced gradient moves with each superbasic
+
+
+@pytree
+class _Inputs:
+    rungs: Rungs
+    basis: Basis
+    sides: PerNonbasic  # -1 on the lower bound, 1 on the upper, or 0
+    curves: _Curves | None
+
+
+class Motion:
+    """The top of a ladder, ready to be followed."""
+
+    def __init__(self, rungs: Rungs, basis: Basis, results: Result) -> None:
+        rungs = lax.stop_gradient(rungs)
+        members = Members(rungs.shared)
+        point = results.point[-1]
+        values = jnp.append(point, rungs.shared.functions.rows(point))
+        on_lower = basis.by_place(values - members.lower <= TOUCHING)
+        on_upper = basis.by_place(members.upper - values <= TOUCHING)
+        prices = basis.by_place(_first_prices(results))
+        sides = jnp.where(on_upper & ~(on_lower & (prices >= 0)), 1, jnp.where(on_lower, -1, 0))
+
+        self.basis = basis
+        self.sides, basic_sides = jnp.split(sides, [basis.width])
+        self.curves = None if rungs.shared.functions.linear_objective else _curves(rungs, basis, self.sides, results)
+        self.solution = point if self.curves is None else jnp.append(point, results.multipliers)
+        self.is_regular = jnp.all(basic_sides == 0) & _is_determined(self.sides, self.curves)
+
+    def follow(self, rungs: Rungs) -> PerVariable:
+        """The point, as a differentiable function of the problems."""
+        inputs = _Inputs(rungs, self.basis, self.sides, self.curves)
+        return with_rule(_motion, self.solution, inputs)[: self.basis.width]
+
+
+def _first_prices(results: Result) -> PerMember:
+    """Each member's price in the first problem that gives it one, which says which of two equal bounds holds it."""
+    prices = jnp.concatenate([results.reduced_gradient, -results.multipliers], axis=1)
+    return functools.reduce(lambda first, later: jnp.where(first == 0, later, first), prices)
+
+
+def _each_problem(function: Callable[..., Array], rungs: Rungs, *arguments: Array) -> Array:
+    return jax.vmap(lambda objective, *own: function(objective(rungs.shared), *own))(rungs.objectives, *arguments)
+
+
+def _curves(rungs: Rungs, basis: Basis, sides: PerNonbasic, results: Result) -> _Curves:
+    def curvature(problem: Problem, point: PerVariable, multipliers: Array) -> PerVariable:
+        return problem.functions.curvature(point, multipliers)
+
+    curved = rungs.shared.functions.curved_variables
+    curvatures = _each_problem(curvature, rungs, results.point, results.multipliers)
+    count = len(curvatures)
+    owners = jnp.min(jnp.where(curvatures[:, curved] > 0, np.arange(count)[:, None], count), axis=0)
+    places = basis.places[curved]
+    columns = jnp.minimum(places, basis.width - 1)
+    is_superbasic = (places < basis.width) & (gather(sides, columns) == 0) & (owners < count)
+
+    units = is_superbasic[:, None] & (columns[:, None] == np.arange(basis.width))
+    following = jax.vmap(basis.spread)(1.0 * units)[:, curved]
+    system = (following * gather(curvatures[:, curved], jnp.minimum(owners, count - 1))) @ following.T
+    return _Curves(owners, columns, is_superbasic, curvatures, system + jnp.diag(1.0 * ~is_superbasic))
+
+
+def _is_determined(sides: PerNonbasic, curves: _Curves | None) -> Flag:
+    """Whether every nonbasic member has a bound or a curve to follow, and no later curve moves an earlier one."""
+    if curves is None:
+        return jnp.all(sides != 0)
+    is_later = curves.owners[:, None] < curves.owners
+    is_in_order = jnp.all(~is_later | (jnp.abs(curves.system) <= _UNLINKED * jnp.diag(curves.system)[:, None]))
+    return is_in_order & (jnp.sum(sides == 0) == jnp.sum(curves.is_superbasic))
+
+
+def _motion(solution: Array, inputs: _Inputs, moving: Moving) -> Array:
+    """The solution's tangent."""
+    _, product = jax.linearize(functools.partial(_conditions, inputs), solution)
+    push = push_forward(lambda moved: _conditions(moved, solution), inputs, moving)
+    solve = _solver(lax.stop_gradient(inputs))
+
+    def transposed(_: Callable, right: Array) -> Array:
+        return jax.linear_transpose(solve, right)(right)[0]
+
+    return -lax.custom_linear_solve(product, push, lambda _, right: solve(right), transposed)
+
+
+def _conditions(inputs: _Inputs, solution: Array) -> Array:
+    """One for each nonbasic member and then, with curves, one for each basic member in each problem."""
+    basis = inputs.basis
+    problem = inputs.rungs.shared
+    members = Members(problem)
+    point, multipliers = jnp.split(solution, [basis.width])
+    values = jnp.append(point, problem.functions.rows(point))
+    values, lower, upper = basis.by_place(jnp.stack([values, members.lower, members.upper]))[:, : basis.width]
+    offsets = values - jnp.where(inputs.sides > 0, upper, jnp.where(inputs.sides < 0, lower, 0))
+    if inputs.curves is None:
+        return offsets
+
+    def forces(problem: Problem, multipliers: Array) -> PerMember:
+        functions = problem.functions
+        reduced = functions.gradient(point) + functions.jacobian(point).transposed_times(multipliers)
+        return basis.by_place(jnp.append(reduced, -multipliers))
+
+    by_problem = _each_problem(forces, inputs.rungs, multipliers.reshape(-1, members.height))
+    nonbasic, basic = jnp.split(by_problem, [basis.width], axis=1)
+    is_owned = _owned(inputs.curves, basis.width)
+    return jnp.append(jnp.where(jnp.any(is_owned, axis=0), jnp.sum(nonbasic * is_owned, axis=0), offsets), basic)
+
+
+def _owned(curves: _Curves, width: int) -> Array:
+    """`[problems, nonbasic]`: the superbasics that each problem settles."""
+    is_owner = curves.owners == np.arange(len(curves.curvatures))[:, None]
+    return jnp.any(is_owner[:, :, None] & _units(curves, width), axis=1)
+
+
+def _units(curves: _Curves, width: int) -> Array:
+    """`[curves, nonbasic]`: each superbasic's column."""
+    return curves.is_superbasic[:, None] & (curves.columns[:, None] == np.arange(width))
+
+
+def _solver(inputs: _Inputs) -> Callable[[Array], Array]:
+    """The inverse of the conditions' Jacobian."""
+    basis = inputs.basis
+    curves = inputs.curves
+    width = basis.width
+    if curves is None:
+        return lambda right: basis.spread(right)[:width]
+    is_owned = _owned(curves, width)
+    is_superbasic = jnp.any(is_owned, axis=0)
+    units = 1.0 * _units(curves, width)
+    inverse = _inverse(curves.system)
+
+    def nonbasic_forces(moves: PerNonbasic, basic_forces: Array) -> Array:
+        """`[problems, nonbasic]`, when the nonbasic members move and the basic ones are to feel given forces."""
+        bent = jnp.pad(curves.curvatures * basis.spread(moves)[:width], ((0, 0), (0, len(basis.slopes))))
+        return jax.vmap(basis.reduced)(bent) - basic_forces @ basis.slopes
+
+    def solve(right: Array) -> Array:
+        wanted, basic_forces = jnp.split(right, [width])
+        basic_forces = basic_forces.reshape(len(is_owned), -1)
+        moves = jnp.where(is_superbasic, 0, wanted)
+        unmet = wanted - jnp.sum(nonbasic_forces(moves, basic_forces) * is_owned, axis=0)
+        moves += (inverse @ (units @ unmet)) @ units
+        forces = basis.by_number(jnp.concatenate([nonbasic_forces(moves, basic_forces), basic_forces], axis=1))
+        return jnp.append(basis.spread(moves)[:width], -forces[:, width:])
+
+    return solve
+
+
+def _inverse(matrix: Array) -> Array:
+    """By Gauss-Jordan elimination, which needs no pivoting on blocks that are positive definite and in order."""
+    size = len(matrix)
+
+    def eliminate(index: Scalar, both: Array) -> Array:
+        row = take(both, index) / both[index, index]
+        return jnp.where((np.arange(size) == index)[:, None], row, both - both[:, index, None] * row)
+
+    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
