@@ -76,7 +76,7 @@ class Relaxation(NamedTuple):
     proof: Proof
     is_solved: Flag
     holds_no_plan: Flag
-    is_doubtful: Flag  # its locks leak or its bound is blurred, and fixing more whole numbers may clear that up
+    is_doubtful: Flag  # its locks leak, or rounding blurs its bound or its conflict. More fixed numbers may help.
     bound: PerLevel  # the node's, as now known
 
 
@@ -132,6 +132,7 @@ class Appraiser:
         most = jnp.minimum(current.bound[current.depth], proof.most + hidden)
         bound = jnp.where(self.depths < current.depth, current.bound, self.ceiling)
         bound = jnp.where(self.depths == current.depth, most, bound)
+        is_unclear = (hidden > 0) | proof.is_blurred | (is_first & result.is_ray & ~proof.refutes)
         return Relaxation(
             base=base,
             problem=problem,
@@ -140,7 +141,7 @@ class Appraiser:
             proof=proof,
             is_solved=(result.status == Status.SOLVED) & ~is_empty,
             holds_no_plan=is_empty | (is_first & proof.refutes),
-            is_doubtful=((hidden > 0) | proof.is_blurred) & jnp.any(self.space.open_integers(current.node)),
+            is_doubtful=is_unclear & jnp.any(self.space.open_integers(current.node)),
             bound=bound,
         )
 

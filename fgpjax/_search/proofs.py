@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._base.arrays import Flag, PerVariable, Scalar
+from .._base.arrays import Flag, PerRow, PerVariable, Scalar
 from .._base.status import Status
 from .._base.trees import replace
 from .._formulation.stages import Stage, Stages
@@ -37,7 +37,7 @@ def node_proof(stages: Stages, problem: Stage, result: Result) -> Proof:
         most = jnp.where(is_solved, -jnp.sum(problem.functions.objective(point)), jnp.inf)
         refutes = result.status == Status.INFEASIBLE
         return Proof(most, refutes, error=jnp.zeros(()), is_blurred=jnp.array(False), slope=result.reduced_gradient)
-    line = tangent(problem, point, result.multipliers, result.is_ray)
+    line = tangent(problem, point, _telling_multipliers(problem, result), result.is_ray)
     lower = jnp.maximum(problem.box.lower, stages.implied.lower)
     upper = jnp.minimum(problem.box.upper, stages.implied.upper)
     near = own_size(stages.programme, stages.located(point)) / stages.scale
@@ -52,3 +52,10 @@ def node_proof(stages: Stages, problem: Stage, result: Result) -> Proof:
         is_blurred=is_blurred,
         slope=line.slope,
     )
+
+
+def _telling_multipliers(problem: Stage, result: Result) -> PerRow:
+    """Any multipliers give a bound. That of a row whose variables are all fixed may be huge, and adds only rounding."""
+    slopes = problem.functions.jacobian(result.point).map(jnp.abs)
+    can_move = slopes.times(1.0 * (problem.box.lower < problem.box.upper)) > 0
+    return jnp.where(can_move | result.is_ray, result.multipliers, 0)
