@@ -6,6 +6,7 @@ point is feasible. Scaling a variable, a row or the objective changes nothing he
 """
 
 import jax.numpy as jnp
+from jax import Array
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
 from .._base.trees import pytree
@@ -20,6 +21,9 @@ _STRICTLY = 0.01  # of those, where less is known of that size
 # What is left of a weight in its last digits is no slope. Followed to a far-off target, it would dwarf the level.
 _LAST_DIGITS = 2e-15
 
+# Far from the rows' bounds, a bound is a difference of large terms, whose own errors must not pass for a proof.
+_DOUBT = 1e-6  # of each
+
 
 @pytree
 class Tangent:
@@ -31,16 +35,20 @@ class Tangent:
     slope_terms: PerVariable  # the sum of the sizes of the terms that make each slope
     cancelled: Scalar  # the share of those under which a slope is only what they left over
 
-    def fall(self, point: PerVariable, bounds: Interval, near: PerVariable) -> Scalar:
-        """The most that the tangent can fall within the bounds. `near` is the plan's own size."""
+    def falls(self, point: PerVariable, bounds: Interval, near: PerVariable) -> PerVariable:
+        """The most that the tangent can fall along each variable. `near` is the plan's own size."""
         room = jnp.where(self.slope > 0, point - bounds.lower, bounds.upper - point)
         room = jnp.where(jnp.abs(self.slope) <= self.cancelled * self.slope_terms, jnp.minimum(room, near), room)
-        return jnp.sum(jnp.where(self.slope == 0, 0, jnp.abs(self.slope) * room))
+        return jnp.where(self.slope == 0, 0, jnp.abs(self.slope) * room)
 
     def least(self, point: PerVariable, bounds: Interval, near: PerVariable) -> Scalar:
         """The bound."""
-        least = self.objective + jnp.sum(self.held) - self.fall(point, bounds, near)
+        least = self.objective + _doubted_sum(self.held) + _doubted_sum(-self.falls(point, bounds, near))
         return jnp.where(jnp.isnan(least), -jnp.inf, least)
+
+
+def _doubted_sum(terms: Array) -> Scalar:
+    return jnp.sum(terms * jnp.where(terms > 0, 1 - _DOUBT, 1 + _DOUBT))
 
 
 def tangent(

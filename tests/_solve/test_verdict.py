@@ -242,6 +242,13 @@ def test_the_verdict_accepts_true_evidence_and_no_other():
     assert_proved(judged(INFEASIBLE, [0, 0], ray, model=pair(limits=(6, 6))), INFEASIBLE)
 
 
+@pytest.mark.parametrize("wood", [0.3, np.nextafter(0.3, 0)])
+def test_a_ray_that_is_read_far_from_its_rows_cannot_pass_off_rounding_as_a_conflict(wood):
+    model = pair(rows=((1, 1), (-1, -1)), high=(wood, -(0.1 + 0.2)))
+    assert judged(INFEASIBLE, [0, 0], (0, 0, 1, 1), model=model).status == NOT_CONVERGED
+    assert_proved(fgp.solve(model))
+
+
 def test_a_plan_that_refinement_cannot_mend_names_its_row(monkeypatch):
     def spoilt(*arguments, **options):
         attempt = attempt_levels(*arguments, **options)
