@@ -62,8 +62,9 @@ _MESSAGES = {
         "try another `start`, or `AugmentedLagrangian(starts=16)`."
     ),
     Status.NOT_CONVERGED: (
-        "No plan passed the checks, and none was proved impossible. Raise `max_steps` (or `max_nodes`) in "
-        "`AugmentedLagrangian`, give a better `start`, and replace kinks such as `abs` or `maximum` with constraints."
+        "No plan passed the checks, and none was proved impossible. Raise `max_steps` (or `max_nodes` or "
+        "`time_limit`) in `AugmentedLagrangian`, give a better `start`, and replace kinks such as `abs` or `maximum` "
+        "with constraints."
     ),
     Status.NON_FINITE: (
         "An expression or its slope is NaN or infinite. Bound the variables to where the expressions are defined, "

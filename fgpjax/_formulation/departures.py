@@ -46,7 +46,7 @@ def climb_levels(stages: Stages, basis: Basis, values: PerMember) -> Top:
     problem = functools.partial(stages.problem, region=stages.root)
     first = jnp.int32(0)
     guide = _guide(stages, first, problem(first), values[: programme.width])
-    ladder = Ladder(problem, jnp.asarray(_curved_variables(programme)), guide)
+    ladder = Ladder(problem, jnp.asarray(_curved_variables(programme)), guide, _price_noise(programme))
     return climb(ladder, basis, values, most_steps=programme.settings.max_steps, skip=programme.is_invalid)
 
 

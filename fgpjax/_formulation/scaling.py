@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.arrays import PerRow, PerVariable, Scalar
+from .._base.finite import finite_or_zero
 from .._solver.matrices import Matrix, row_norms
-from .._solver.problem import Interval
+from .._solver.problem import Box, Interval
 
 _TURNS = 4  # each passes scales one row further
 _TURN_FOR_BOUNDS = 2  # a row's bound alone is a poor hint, as it may be tiny, so it waits for this turn
@@ -53,3 +54,8 @@ def _capacities(matrix: Matrix, room: Interval, width: int) -> PerRow:
     total = matrix.times(jnp.ones(width))
     absolute = matrix.map(jnp.abs).times(jnp.ones(width))
     return jnp.where(total >= absolute, room.upper, jnp.where(-total >= absolute, -room.lower, 0))
+
+
+def least_bound(box: Box) -> PerRow:
+    """The size of each row's smaller bound, or 0 if it has none."""
+    return finite_or_zero(jnp.minimum(jnp.abs(box.row_lower), jnp.abs(box.row_upper)))

@@ -5,10 +5,9 @@ import jax.numpy as jnp
 from .._base.arrays import PerLevel, PerRow, PerVariable
 from .._base.finite import finite_or_zero
 from .._base.trees import pytree
-from .._solver.matrices import Matrix
 from .frames import lifted_reach
 from .programme import Programme
-from .scaling import inverse
+from .scaling import inverse, least_bound
 from .sizes import smallest_terms
 
 # Rows.
@@ -48,8 +47,11 @@ def yardstick(programme: Programme, point: PerVariable) -> Yardstick:
     terms = slopes.times(jnp.abs(point)) + jnp.abs(given.offset) + jnp.abs(values)
     rounding = (ARITHMETIC + programme.presolved.rounding) * terms
     if not programme.presolves:
-        gaps = _strict_gaps(programme, point, moved, slopes, terms)
-        return Yardstick(values, terms, allowance=rounding, rounding=rounding, near=jnp.abs(point), gaps=gaps)
+        sizes = terms + least_bound(given.box)
+        reach = inverse(slopes.column_maxima(inverse(sizes)))  # the move that would double some row's size
+        gaps = _strict_gaps(programme, point, moved, reach)
+        near = _NEAR * jnp.maximum(jnp.abs(point), reach)
+        return Yardstick(values, sizes, allowance=rounding, rounding=rounding, near=near, gaps=gaps)
 
     moving = jnp.where(given.is_linear, slopes.times(jnp.where(programme.integer, 0, moved)), terms)
     # A row whose terms vanish is measured by its variables' typical moves, unless those dwarf the whole plan.
@@ -105,12 +107,9 @@ def _gaps(programme: Programme, point: PerVariable, reach: PerVariable, moved: P
     return jnp.clip(_SMALLEST_TERM * smallest, _LEAST_GAP * largest, _GAP * largest) + digits
 
 
-def _strict_gaps(
-    programme: Programme, point: PerVariable, moved: PerVariable, slopes: Matrix, terms: PerRow
-) -> PerLevel:
+def _strict_gaps(programme: Programme, point: PerVariable, moved: PerVariable, reach: PerVariable) -> PerLevel:
     """A gap is small beside what the plan shows that a level can gain, or is what the rows' last digits are worth."""
     weights = programme.weights
-    reach = inverse(slopes.column_maxima(inverse(terms)))  # the move that would double some row's terms
     largest = jnp.max(weights * jnp.minimum(_REACH * moved, 1), axis=1)
     smallest = jnp.min(jnp.where(weights > 0, weights * jnp.minimum(reach, 1), jnp.inf), axis=1)
     digits = weights @ (jnp.minimum(ARITHMETIC * reach, _LEAST_GAP) + ARITHMETIC * jnp.abs(point))

@@ -37,16 +37,27 @@ class _Round(NamedTuple):
     turns: Array  # that are left, or STOP
 
 
-def watched_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T, report: Callable[[T], Array]) -> T:
-    """A `while_loop` that a watcher may stop early."""
+def watched_loop(
+    condition: Callable[[T], Array],
+    body: Callable[[T], T],
+    state: T,
+    *,
+    may_pause: Callable[[T], Array],
+    report: Callable[[T], Array],
+) -> T:
+    """A `while_loop` that a watcher may stop early. A round runs over its turns until the state `may_pause`."""
 
     def take_turn(round_: _Round) -> _Round:
-        return _Round(body(round_.state), round_.turns - 1)
+        return _Round(body(round_.state), jnp.maximum(round_.turns - 1, 0))
+
+    def is_playing(round_: _Round) -> Array:
+        runs_over = (round_.turns == 0) & ~may_pause(round_.state)
+        return ((round_.turns > 0) | runs_over) & condition(round_.state)
 
     def play_round(last: tuple[_Round, Array]) -> tuple[_Round, Array]:
         (state, _), is_new = last
         first = _Round(state, _fgpjax_pause(is_new, report(state)))
-        return lax.while_loop(lambda each: (each.turns > 0) & condition(each.state), take_turn, first), jnp.array(False)
+        return lax.while_loop(is_playing, take_turn, first), jnp.array(False)
 
     def goes_on(last: tuple[_Round, Array]) -> Array:
         (state, turns), _ = last

@@ -83,10 +83,19 @@ def search(
     tree = _Tree(Appraiser(space, region, levels, orders))
     state = tree.initial(start, known, basis, skip)
     if space.stages.programme.settings._is_watched:
-        state = watched_loop(lambda state: ~state.is_done, tree.turn, state, tree.report)
+        state = watched_loop(_is_running, tree.turn, state, may_pause=_is_between_nodes, report=tree.report)
     else:
-        state = uneven_loop(lambda state: ~state.is_done, tree.turn, state, stride=1)
+        state = uneven_loop(_is_running, tree.turn, state, stride=1)
     return tree.findings(state)
+
+
+def _is_running(state: _State) -> Flag:
+    return ~state.is_done
+
+
+def _is_between_nodes(state: _State) -> Flag:
+    """Within a node, its later levels have no bound but their ceilings, which would overstate the gap."""
+    return state.current.depth == 0
 
 
 class _Tree:

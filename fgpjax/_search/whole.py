@@ -8,9 +8,9 @@ rows and its value after rounding.
 import jax.numpy as jnp
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
-from .._base.finite import finite_or_zero
 from .._base.status import Status
 from .._base.trees import replace
+from .._formulation.scaling import least_bound
 from .._formulation.stages import Stage, Stages
 from .._formulation.yardstick import ARITHMETIC
 from .._solver.lagrangian import minimise
@@ -55,15 +55,9 @@ def _stretches(stages: Stages, problem: Stage) -> PerRow:
     matrix = problem.functions.linear
     is_fixed = (box.lower >= box.upper) & programme.integer
     fixed_sizes = jnp.where(is_fixed, jnp.abs(stages.frame.origin / stages.scale + box.lower), 0)
-    fixed_terms = matrix.map(jnp.abs).times(fixed_sizes) + _least_bound(box)
+    fixed_terms = matrix.map(jnp.abs).times(fixed_sizes) + least_bound(box)
     lengths = jnp.maximum(row_norms(matrix, 1.0 * ~is_fixed), _ABOVE_ROUNDING * fixed_terms)
     return jnp.where((lengths > 0) & programme.given.is_linear, jnp.maximum(_SHORT / lengths, 1), 1)
-
-
-def _least_bound(box: Box) -> PerRow:
-    """The size of each row's smaller bound, or 0 if it has none."""
-    least = jnp.minimum(jnp.abs(box.row_lower), jnp.abs(box.row_upper))
-    return finite_or_zero(least)
 
 
 def rounding_flaws(stages: Stages, problem: Stage, box: Box, result: Result, worth: Scalar) -> tuple[PerVariable, Flag]:

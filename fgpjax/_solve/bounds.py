@@ -29,6 +29,7 @@ class LevelBounds(NamedTuple):
     most: PerLevel  # the level's value cannot be higher
     conflict: PerLevel  # for a ray: by how much its blend of the rows is broken, at least
     error: PerLevel  # what rounding in its rows is worth
+    terms: Scalar  # the size of the first level's blend of the rows, anywhere near the plan
 
 
 class _Level(NamedTuple):
@@ -59,7 +60,9 @@ def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, o
     most = -least
     if evidence.searched is not None and programme.provable:
         most = _with_search(evidence.searched, evidence.points, levels, held, optima)
-    return LevelBounds(most, conflict=least, error=jnp.abs(evidence.multipliers) @ measure.rounding)
+    sizes = jnp.abs(evidence.multipliers)
+    terms = sizes[0] @ measure.sizes + levels.line.slope_terms[0] @ measure.near
+    return LevelBounds(most, conflict=least, error=sizes @ measure.rounding, terms=terms)
 
 
 def _held_before(programme: Programme, holds: Array) -> Array:

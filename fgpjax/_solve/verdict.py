@@ -64,7 +64,7 @@ def judge(programme: Programme, evidence: Evidence) -> tuple[Verdict, Yardstick]
     standing = _standing(programme, programme.values(evidence.point), optima, bounds, measure)
 
     is_solved = (evidence.status == Status.SOLVED) & rows_hold & jnp.all(standing.is_kept)
-    is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(programme, evidence, bounds, measure)
+    is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(programme, evidence, bounds)
     is_malformed = (evidence.status == Status.INVALID_INPUT) | (evidence.status == Status.NON_FINITE)
     failure = jnp.where(is_malformed, evidence.status, Status.NOT_CONVERGED)
     status = jnp.where(is_solved, Status.SOLVED, jnp.where(is_infeasible, Status.INFEASIBLE, failure))
@@ -97,13 +97,12 @@ def _standing(
     )
 
 
-def _is_refuted(programme: Programme, evidence: Evidence, bounds: LevelBounds, measure: Yardstick) -> Flag | bool:
+def _is_refuted(programme: Programme, evidence: Evidence, bounds: LevelBounds) -> Flag | bool:
     """A search proposes `INFEASIBLE` only when it has closed every node by `duality`. A local conflict has no proof."""
     if evidence.searched is not None or not programme.provable:
         return True
     if not programme.presolves:  # rows that nearly agree are left to a solve that knows what to forgive
-        most_allowed = ROW_TOLERANCE * measure.sizes + measure.rounding
-        return bounds.conflict[0] > _PLAIN_CONFLICT * jnp.abs(evidence.multipliers[0]) @ most_allowed
+        return bounds.conflict[0] > _PLAIN_CONFLICT * (ROW_TOLERANCE * bounds.terms + bounds.error[0])
     return bounds.conflict[0] > CONFLICT * bounds.error[0]
 
 

@@ -22,7 +22,8 @@ _STRICTLY = 0.01  # of those, where less is known of that size
 _LAST_DIGITS = 2e-15
 
 # Far from the rows' bounds, a bound is a difference of large terms, whose own errors must not pass for a proof.
-_DOUBT = 1e-6  # of each
+_DOUBT = 1e-14  # of each
+_DOUBT_IN_A_RAY = 1e-6  # which also covers the rounding of the user's numbers, as a true conflict can spare it
 
 
 @pytree
@@ -34,6 +35,7 @@ class Tangent:
     slope: PerVariable
     slope_terms: PerVariable  # the sum of the sizes of the terms that make each slope
     cancelled: Scalar  # the share of those under which a slope is only what they left over
+    doubt: Scalar
 
     def falls(self, point: PerVariable, bounds: Interval, near: PerVariable) -> PerVariable:
         """The most that the tangent can fall along each variable. `near` is the plan's own size."""
@@ -43,12 +45,11 @@ class Tangent:
 
     def least(self, point: PerVariable, bounds: Interval, near: PerVariable) -> Scalar:
         """The bound."""
-        least = self.objective + _doubted_sum(self.held) + _doubted_sum(-self.falls(point, bounds, near))
+        least = self.objective + self._doubted_sum(self.held) + self._doubted_sum(-self.falls(point, bounds, near))
         return jnp.where(jnp.isnan(least), -jnp.inf, least)
 
-
-def _doubted_sum(terms: Array) -> Scalar:
-    return jnp.sum(terms * jnp.where(terms > 0, 1 - _DOUBT, 1 + _DOUBT))
+    def _doubted_sum(self, terms: Array) -> Scalar:
+        return jnp.sum(terms * jnp.where(terms > 0, 1 - self.doubt, 1 + self.doubt))
 
 
 def tangent(
@@ -69,4 +70,5 @@ def tangent(
         slope=jnp.where(jnp.abs(slope) < _LAST_DIGITS * jnp.abs(gradient), 0, slope),
         slope_terms=jnp.abs(gradient) + jacobian.map(jnp.abs).transposed_times(jnp.abs(multipliers)),
         cancelled=jnp.where(is_ray, _CANCELLED_RAY, _CANCELLED_SLOPE) * (_STRICTLY if strict else 1),
+        doubt=jnp.where(is_ray, _DOUBT_IN_A_RAY, _DOUBT),
     )

@@ -197,3 +197,24 @@ def test_known_numbers_are_not_rounded_beside_a_traced_one():
         return fgp.solve(fgp.Model(fgp.Variable(1, upper=500_000_010), goals)).achievement[0]
 
     close(jax.jit(second)(1.0), 0.25)
+
+
+def distances(terms, *, as_loop):
+    a, b = np.random.default_rng(0).random((2, terms))
+    if as_loop:
+        return lambda x: sum(jnp.sqrt((x[0] - a[i]) ** 2 + (x[1] - b[i]) ** 2) for i in range(terms))
+    return lambda x: jnp.sum(jnp.hypot(x[0] - a, x[1] - b))
+
+
+def test_a_long_nonlinear_loop_is_warned_of_at_once_by_name_and_with_the_array_form():
+    with pytest.warns(UserWarning, match=r"'travel' has [\d,]+ operations.*jnp\.sum\(jnp\.hypot"):
+        fgp.Model(fgp.Variable(2), [fgp.at_most(distances(100, as_loop=True), 1, 99, name="travel")])
+
+
+def test_a_short_loop_a_linear_loop_and_an_array_of_any_length_are_not():
+    for expr in (
+        distances(10, as_loop=True),
+        distances(5_000, as_loop=False),
+        lambda x: sum(i * x[0] for i in range(500)),
+    ):
+        assert fgp.Model(fgp.Variable(2), [fgp.at_most(expr, 1, 99)]).goals

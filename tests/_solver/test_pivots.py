@@ -212,3 +212,13 @@ def test_a_sweep_that_changes_the_matrix_gains_from_its_pilot_whatever_its_chunk
     close(result.objective, [each.objective for each in cold], 1e-9)
     resumed = np.concatenate([chunk.x for chunk in fgp.sweep_chunks(build, scenarios, chunk_size=7, start=31)])
     close(resumed, result.x[31:], 0)
+
+
+@pytest.mark.slow
+def test_a_traced_sweep_starts_from_a_pilot_too():
+    work = workloads.plant(60)
+    build = workloads.builder(work, 0)
+    eager = fgp.sweep(build, work.scenarios)
+    traced = jax.jit(lambda scenarios: fgp.sweep(build, scenarios))(work.scenarios)
+    assert traced.certified.all() and traced.steps.tolist() == eager.steps.tolist()
+    close(traced.objective, eager.objective, 1e-12)

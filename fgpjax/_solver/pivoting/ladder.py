@@ -19,7 +19,7 @@ from ..._base.arrays import Flag, PerVariable, Scalar
 from ..._base.status import Status
 from ..._jax.compilation import compute_once
 from ..problem import Problem, Result
-from .basis import Basis, PerMember, PerNonbasic
+from .basis import Basis, PerMember
 from .bends import PerBend, split_objective
 from .dual import Leniency, restore
 from .members import Members
@@ -32,6 +32,7 @@ _TOLERANCE = 1e-12  # on bounds and on reduced gradients
 # A price between these may be rounding or a real preference, and the next objective's optimum depends on which.
 _NO_PRICE = 1e-11
 _SURE_PRICE = 1e-8
+_SURE_MARGIN = 100.0  # or this many times the prices' error, where that is more
 
 
 class Ladder(NamedTuple):
@@ -40,6 +41,7 @@ class Ladder(NamedTuple):
     problem: Callable[[Scalar], Problem]  # by its number
     curved: jax.Array  # [problems, curved variables]: those in which each objective may curve
     guide: PerVariable  # a gradient for the dual pivots to follow
+    price_noise: Scalar  # the error in the objectives' own numbers
 
 
 class Top(NamedTuple):
@@ -52,7 +54,7 @@ class Top(NamedTuple):
 
 class _Rung(NamedTuple):
     prices: PerMember
-    is_clear: Flag
+    is_optimal: Flag
     steps: Scalar
 
 
@@ -76,16 +78,16 @@ def climb(ladder: Ladder, basis: Basis, values: PerMember, *, most_steps: int | 
         if objective.bends is not None:
             is_held |= objective.bends.bending(tableau)
         prices = tableau.basis.by_number(jnp.where(dual.conflicts, dual.ray, members.padded(primal.reduced)))
-        is_clear = jnp.all((primal.promise(_TOLERANCE) == 0) & _is_sure(primal.reduced))
-        return tableau.holding(is_held), _Rung(prices, is_clear, primal.steps)
+        return tableau.holding(is_held), _Rung(prices, jnp.all(primal.promise(_TOLERANCE) == 0), primal.steps)
 
     numbers = jnp.arange(len(ladder.curved), dtype=jnp.int32)
     last, rungs = lax.scan(take_rung, dual.tableau, (numbers, ladder.curved))
     basis = last.basis
-    is_solved = (budget > 0) & jnp.all(rungs.is_clear) & basis.is_sound
+    values = compute_once(members.polished(basis, basis.by_number(last.values)))
+    is_sure = _are_sure(ladder, basis, values[: members.width], rungs.prices[:-1])
+    is_solved = (budget > 0) & jnp.all(rungs.is_optimal) & is_sure & basis.is_sound
     status = jnp.where(dual.conflicts, Status.INFEASIBLE, jnp.where(is_solved, Status.SOLVED, Status.NOT_CONVERGED))
-    status = jnp.where(skip, Status.INVALID_INPUT, status).astype(jnp.int32)
-    status, values = compute_once((status, members.polished(basis, basis.by_number(last.values))))
+    status = compute_once(jnp.where(skip, Status.INVALID_INPUT, status).astype(jnp.int32))
 
     def result(prices: PerMember, steps: Scalar) -> Result:
         return members.result(values, prices, status, steps, noise=jnp.asarray(_NO_PRICE))
@@ -94,6 +96,22 @@ def climb(ladder: Ladder, basis: Basis, values: PerMember, *, most_steps: int | 
     return Top(results, basis, values)
 
 
-def _is_sure(prices: PerNonbasic) -> PerNonbasic:
+def _are_sure(ladder: Ladder, basis: Basis, point: PerVariable, prices: jax.Array) -> Flag:
+    """Whether each of the first objectives' prices, `[problems, members]`, is clearly either none or a true one.
+
+    Their error is what they leave unbalanced against the true matrix, whose entries are at most 1, as the basis
+    magnifies it.
+    """
+    if not len(prices):
+        return jnp.array(True)
+
+    def unbalanced(number: Scalar, prices: PerMember) -> PerVariable:
+        functions = ladder.problem(number).functions
+        own, rows = jnp.split(prices, [len(point)])
+        return functions.gradient(point) - own - functions.jacobian(point).transposed_times(rows)
+
     sizes = jnp.abs(prices)
-    return (sizes <= _NO_PRICE) | (sizes >= _SURE_PRICE)
+    residuals = jax.vmap(unbalanced)(jnp.arange(len(prices), dtype=jnp.int32), prices)
+    error = ladder.price_noise + jnp.sum(jnp.abs(residuals)) + jnp.finfo(float).eps * (1 + jnp.sum(sizes))
+    error *= 1 + jnp.sqrt(jnp.sum(jnp.square(basis.slopes)))
+    return jnp.all((sizes <= _NO_PRICE) | (sizes >= jnp.maximum(_SURE_PRICE, _SURE_MARGIN * error)))
