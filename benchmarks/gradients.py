@@ -1,4 +1,4 @@
-"""The cost of a gradient, beside finite differences of SciPy."""
+"""A solve under the user's own transformations, and the cost of a gradient."""
 
 import dataclasses
 
@@ -6,11 +6,41 @@ import jax
 import numpy as np
 import peers
 import workloads
-from harness import in_turns, pick, report
+from harness import disagreement, in_turns, pick, report, timed
 
 import fgpjax as fgp
 
 STEP = 1e-5
+
+
+def beside_highs(call: str) -> None:
+    """Linear `plant` under `jit`. HiGHS only solves, and the gradient is that of all the levels in every target."""
+    count = 2_000
+    work = workloads.plant(count)
+    build = workloads.builder(work, 0)
+
+    def total(target: jax.Array, row: dict) -> tuple[jax.Array, jax.Array]:
+        objective = fgp.solve(build(**row | {"target": target})).objective
+        return objective.sum(), objective
+
+    def with_gradient(row: dict) -> tuple[jax.Array, jax.Array]:
+        (_, objective), gradient = jax.value_and_grad(total, has_aux=True)(row["target"], row)
+        return objective, gradient
+
+    label, function = {
+        "vmap": ("jit(vmap(solve))", jax.vmap(lambda row: (fgp.solve(build(**row)).objective,))),
+        "sweep": ("jit(sweep)", lambda rows: (fgp.sweep(build, rows).objective,)),
+        "value_and_grad": ("jit(vmap(value_and_grad))", jax.vmap(with_gradient)),
+    }[call]
+    jitted = jax.jit(function)
+    first = timed(jitted, work.scenarios)[0]
+    highs = peers.highs(work)
+    shared = np.arange(count // 2)
+    results = in_turns({"fgpjax": lambda _: jitted(work.scenarios), "highs": lambda _: highs(shared)})
+    ours = results["fgpjax"][0] / count
+    theirs = results["highs"][0] / len(shared)
+    gaps = disagreement(np.asarray(results["fgpjax"][1][0][0])[shared], results["highs"][1][0])
+    report(f"`{label}`", ours * 1e6, theirs * 1e6, theirs / ours, gaps, first)
 
 
 def small(name: str, count: int) -> None:

@@ -107,7 +107,14 @@ def highs(work: Workload, rate: float = 0.0, *, method: str = "choose", toleranc
     xs, ts = np.arange(n, dtype=np.int32), n + np.arange(goals, dtype=np.int32)
     upper, equalities = np.full(n, work.upper), set(work.equalities)
 
+    def wear_out(uses: np.ndarray) -> None:
+        rows, columns = uses.nonzero()
+        for entry in zip(rows.tolist(), columns.tolist(), uses[rows, columns].tolist(), strict=True):
+            solver.changeCoeff(*entry)
+
     def solve(row: int) -> list[float]:
+        if "wear" in work.scenarios:
+            wear_out(work.G * work.scenarios["wear"][row])
         for goal, span in enumerate(np.abs(work.scenarios["target"][row] - work.limit)):
             solver.changeCoeff(m + goal, n + goal, span)
         for index, capacity in enumerate([*work.scenarios["h"][row], *[np.inf] * len(masks)]):

@@ -18,9 +18,31 @@ SECTIONS = {
             ("sweeps.against_peers", "textile", 100_000, 0.0, ["highs", "slsqp", "moreau", "qpax"]),
             ("sweeps.against_peers", "plant", 2_000, -1.0, ["slsqp", "ipopt"]),
             ("sweeps.against_peers", "plant", 2_000, 0.0, ["highs", "moreau", "qpax"]),
+            ("sweeps.against_peers", "large_plant", 500, 0.0, ["highs"]),
+            ("sweeps.against_peers", "worn_plant", 2_000, 0.0, ["highs"]),
             ("sweeps.against_peers", "plant", 200, -1.0, ["slsqp", "ipopt"], True),
             ("sweeps.against_peers", "textile", 20_000, 1.0, ["scip", "slsqp"]),
         ],
+    ),
+    "sizes": (
+        "variables | constraints | goals | scenarios | pivots | fgpjax µs | HiGHS µs | speed-up | difference per level",
+        [("sizes.speed_ups",)],
+    ),
+    "traced": (
+        "call | fgpjax µs | HiGHS µs | speed-up | difference per level | first call s",
+        [("gradients.beside_highs", call) for call in ("vmap", "sweep", "value_and_grad")],
+    ),
+    "first": (
+        "first call | s | s at the release | sooner by | difference per level",
+        [
+            ("first_calls.beside_the_release", call, name, rate)
+            for call in ("solve", "sweep")
+            for name, rate in (("textile", -1.0), ("plant", 0.0))
+        ],
+    ),
+    "expressions": (
+        "terms | with arrays, s | peak MiB | as a loop, s | peak MiB | warned | difference",
+        [("first_calls.long_expression", terms) for terms in (10, 30, 100)],
     ),
     "agreement": (
         "workload | solved | largest difference from HiGHS per level",

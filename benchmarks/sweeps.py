@@ -21,11 +21,12 @@ def against_peers(name: str, count: int, rate: float, rivals: list[str], nonline
     work = getattr(workloads, name)(count)
     plain, options = workloads.builder(work, rate), {"ball": BALL} if nonlinear else {}
 
-    def build(h: np.ndarray, target: np.ndarray, lower: np.ndarray) -> fgp.Model:
+    def in_a_ball(h: np.ndarray, target: np.ndarray, lower: np.ndarray) -> fgp.Model:
         model = plain(h, target, lower)
-        ball = [fgp.Constraint(lambda x: x @ x, upper=BALL)] * nonlinear
-        return fgp.Model(model.variables, model.goals, [*model.constraints, *ball])
+        ball = fgp.Constraint(lambda x: x @ x, upper=BALL)
+        return fgp.Model(model.variables, model.goals, [*model.constraints, ball])
 
+    build = in_a_ball if nonlinear else plain
     first = timed(fgp.sweep, build, pick(work, slice(10)))[0]
     draws = [unseen(work, turn) for turn in range(ROUNDS)]
     fgp.sweep(build, work.scenarios)

@@ -10,7 +10,7 @@ import pytest
 from helpers import close, pair
 
 import fgpjax as fgp
-from fgpjax._jax import compilation, dependence, indexing, jaxprs, lanes, program
+from fgpjax._jax import compilation, dependence, indexing, jaxprs, lanes, program, stepping
 
 
 @pytest.fixture
@@ -105,3 +105,10 @@ def test_the_sensitivity_of_a_model_of_one_variable():
     """JAX 0.10 cannot compile this one with the options."""
     report = fgp.sensitivity(fgp.Model(fgp.Variable(1, upper=1.0), [fgp.at_least([1], 10.0, 0)]))
     close(report.shadow_price("x[0].upper"), [0.1])
+
+
+def test_a_search_that_cannot_be_cut_into_pieces_runs_whole(monkeypatch, fallbacks):
+    monkeypatch.setattr(stepping, "_cut", surprise)
+    solution = fgp.solve(pair(high=[10.5, np.inf], integer=True), solver=fgp.AugmentedLagrangian(seed=5))
+    close(solution.x, [8, 2], 0)
+    assert solution.certified and fallbacks() == {"watching a search"}
