@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from .._base.arrays import PerLevel, PerRow, PerVariable
 from .._base.finite import finite_or_zero
 from .._base.trees import pytree
+from .._solver.matrices import Matrix
 from .frames import lifted_reach
 from .programme import Programme
 from .scaling import inverse, least_bound
@@ -48,9 +49,10 @@ def yardstick(programme: Programme, point: PerVariable) -> Yardstick:
     rounding = (ARITHMETIC + programme.presolved.rounding) * terms
     if not programme.presolves:
         sizes = terms + least_bound(given.box)
-        reach = inverse(slopes.column_maxima(inverse(sizes)))  # the move that would double some row's size
-        gaps = _strict_gaps(programme, point, moved, reach)
-        near = _NEAR * jnp.maximum(jnp.abs(point), reach)
+        gaps = _strict_gaps(programme, point, moved, _doubling_moves(slopes, terms))
+        # A row whose bound is 0 has no size but the plan's, which may be rounding alone.
+        typical = _doubling_moves(slopes, jnp.where(least_bound(given.box) > 0, sizes, 0))
+        near = _NEAR * jnp.maximum(jnp.abs(point), typical)
         return Yardstick(values, sizes, allowance=rounding, rounding=rounding, near=near, gaps=gaps)
 
     moving = jnp.where(given.is_linear, slopes.times(jnp.where(programme.integer, 0, moved)), terms)
@@ -74,6 +76,11 @@ def own_size(programme: Programme, point: PerVariable) -> PerVariable:
     """A move in each variable that is well beyond both the plan's and the smallest that the model speaks of."""
     typical = programme.presolved.sizes.typical
     return _NEAR * jnp.maximum(_distances(programme, point), finite_or_zero(typical))
+
+
+def _doubling_moves(slopes: Matrix, sizes: PerRow) -> PerVariable:
+    """The least move that would double some row's size, or 0 if no row has any."""
+    return inverse(slopes.column_maxima(inverse(sizes)))
 
 
 def _distances(programme: Programme, point: PerVariable) -> PerVariable:

@@ -24,6 +24,7 @@ _LAST_DIGITS = 2e-15
 # Far from the rows' bounds, a bound is a difference of large terms, whose own errors must not pass for a proof.
 _DOUBT = 1e-14  # of each
 _DOUBT_IN_A_RAY = 1e-6  # which also covers the rounding of the user's numbers, as a true conflict can spare it
+_LOST_SLOPE = 4e-16  # of its terms: what rounding may have taken from a ray's slope, if its multipliers are huge
 
 
 @pytree
@@ -35,13 +36,14 @@ class Tangent:
     slope: PerVariable
     slope_terms: PerVariable  # the sum of the sizes of the terms that make each slope
     cancelled: Scalar  # the share of those under which a slope is only what they left over
-    doubt: Scalar
+    is_ray: Flag
 
     def falls(self, point: PerVariable, bounds: Interval, near: PerVariable) -> PerVariable:
         """The most that the tangent can fall along each variable. `near` is the plan's own size."""
         room = jnp.where(self.slope > 0, point - bounds.lower, bounds.upper - point)
         room = jnp.where(jnp.abs(self.slope) <= self.cancelled * self.slope_terms, jnp.minimum(room, near), room)
-        return jnp.where(self.slope == 0, 0, jnp.abs(self.slope) * room)
+        lost = _LOST_SLOPE * self.slope_terms * jnp.minimum(bounds.upper - bounds.lower, near)
+        return jnp.where(self.slope == 0, 0, jnp.abs(self.slope) * room) + jnp.where(self.is_ray, lost, 0)
 
     def least(self, point: PerVariable, bounds: Interval, near: PerVariable) -> Scalar:
         """The bound."""
@@ -49,7 +51,8 @@ class Tangent:
         return jnp.where(jnp.isnan(least), -jnp.inf, least)
 
     def _doubted_sum(self, terms: Array) -> Scalar:
-        return jnp.sum(terms * jnp.where(terms > 0, 1 - self.doubt, 1 + self.doubt))
+        doubt = jnp.where(self.is_ray, _DOUBT_IN_A_RAY, _DOUBT)
+        return jnp.sum(terms * jnp.where(terms > 0, 1 - doubt, 1 + doubt))
 
 
 def tangent(
@@ -70,5 +73,5 @@ def tangent(
         slope=jnp.where(jnp.abs(slope) < _LAST_DIGITS * jnp.abs(gradient), 0, slope),
         slope_terms=jnp.abs(gradient) + jacobian.map(jnp.abs).transposed_times(jnp.abs(multipliers)),
         cancelled=jnp.where(is_ray, _CANCELLED_RAY, _CANCELLED_SLOPE) * (_STRICTLY if strict else 1),
-        doubt=jnp.where(is_ray, _DOUBT_IN_A_RAY, _DOUBT),
+        is_ray=is_ray,
     )

@@ -249,6 +249,13 @@ def test_a_ray_that_is_read_far_from_its_rows_cannot_pass_off_rounding_as_a_conf
     assert_proved(fgp.solve(model))
 
 
+@pytest.mark.parametrize("size", [1e3, 1e12, 1e20])
+def test_huge_multipliers_that_cancel_cannot_hide_the_way_to_a_plan(size):
+    """The rows say that the two are equal, and the first must reach 2, which the ray claims it cannot."""
+    model = pair(rows=((1, -1), (-1, 1)), high=(0, 0), limits=(2, 0))
+    assert judged(INFEASIBLE, [0, 0], (-1, 0, size, size), model=model).status == NOT_CONVERGED
+
+
 def test_a_plan_that_refinement_cannot_mend_names_its_row(monkeypatch):
     def spoilt(*arguments, **options):
         attempt = attempt_levels(*arguments, **options)

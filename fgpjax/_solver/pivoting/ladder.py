@@ -28,6 +28,7 @@ from .stage import step_budget
 from .tableau import Tableau
 
 _TOLERANCE = 1e-12  # on bounds and on reduced gradients
+_MOST_MAGNIFICATION = 1e8  # of an error, by the slopes of a basis that is not nearly singular
 
 # A price between these may be rounding or a real preference, and the next objective's optimum depends on which.
 _NO_PRICE = 1e-11
@@ -84,9 +85,11 @@ def climb(ladder: Ladder, basis: Basis, values: PerMember, *, most_steps: int | 
     last, rungs = lax.scan(take_rung, dual.tableau, (numbers, ladder.curved))
     basis = last.basis
     values = compute_once(members.polished(basis, basis.by_number(last.values)))
-    is_sure = _are_sure(ladder, basis, values[: members.width], rungs.prices[:-1])
-    is_solved = (budget > 0) & jnp.all(rungs.is_optimal) & is_sure & basis.is_sound
+    magnification = 1 + jnp.sqrt(jnp.sum(jnp.square(basis.slopes)))
+    is_sure = _are_sure(ladder, values[: members.width], rungs.prices[:-1], magnification)
+    is_solved = (budget > 0) & jnp.all(rungs.is_optimal) & is_sure
     status = jnp.where(dual.conflicts, Status.INFEASIBLE, jnp.where(is_solved, Status.SOLVED, Status.NOT_CONVERGED))
+    status = jnp.where(basis.is_sound & (magnification < _MOST_MAGNIFICATION), status, Status.NOT_CONVERGED)
     status = compute_once(jnp.where(skip, Status.INVALID_INPUT, status).astype(jnp.int32))
 
     def result(prices: PerMember, steps: Scalar) -> Result:
@@ -96,7 +99,7 @@ def climb(ladder: Ladder, basis: Basis, values: PerMember, *, most_steps: int | 
     return Top(results, basis, values)
 
 
-def _are_sure(ladder: Ladder, basis: Basis, point: PerVariable, prices: jax.Array) -> Flag:
+def _are_sure(ladder: Ladder, point: PerVariable, prices: jax.Array, magnification: Scalar) -> Flag:
     """Whether each of the first objectives' prices, `[problems, members]`, is clearly either none or a true one.
 
     Their error is what they leave unbalanced against the true matrix, whose entries are at most 1, as the basis
@@ -113,5 +116,5 @@ def _are_sure(ladder: Ladder, basis: Basis, point: PerVariable, prices: jax.Arra
     sizes = jnp.abs(prices)
     residuals = jax.vmap(unbalanced)(jnp.arange(len(prices), dtype=jnp.int32), prices)
     error = ladder.price_noise + jnp.sum(jnp.abs(residuals)) + jnp.finfo(float).eps * (1 + jnp.sum(sizes))
-    error *= 1 + jnp.sqrt(jnp.sum(jnp.square(basis.slopes)))
-    return jnp.all((sizes <= _NO_PRICE) | (sizes >= jnp.maximum(_SURE_PRICE, _SURE_MARGIN * error)))
+    least_sure = jnp.maximum(_SURE_PRICE, _SURE_MARGIN * magnification * error)
+    return jnp.all((sizes <= _NO_PRICE) | (sizes >= least_sure))
