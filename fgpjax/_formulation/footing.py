@@ -4,6 +4,7 @@ Each variable's unit is the move that changes some scaled row by 1. A goal's cre
 units, so new targets, limits and bounds leave the scaled matrix as it was, and scenarios can share one tableau.
 """
 
+import functools
 from typing import cast
 
 import jax
@@ -65,9 +66,10 @@ def plain_frame(programme: Programme, footing: Footing | None) -> Frame:
     given = programme.given
     matrix = given.functions.linear
     if footing is None:
-        row_scale = _balanced_rows(given)
+        row_scale = _balanced_rows(given, jnp.full(programme.height, jnp.nan))
     else:
-        row_scale = only_if(jnp.isnan(footing.row_scale[0]), lambda _: _balanced_rows(given), footing.row_scale)
+        is_blank = jnp.isnan(footing.row_scale[0])
+        row_scale = only_if(is_blank, functools.partial(_balanced_rows, given), footing.row_scale)
     scale = _column_scale(matrix, row_scale, unknown=1.0)
     greatest = jnp.max(programme.weights * scale, axis=1)
     return Frame(
@@ -80,8 +82,8 @@ def plain_frame(programme: Programme, footing: Footing | None) -> Frame:
     )
 
 
-def _balanced_rows(given: Assembly) -> PerRow:
-    """Scales that give the rows and the columns about unit length, starting from the spans and the bounds."""
+def _balanced_rows(given: Assembly, known: PerRow) -> PerRow:
+    """Scales that give the rows and the columns about unit length. Where none is `known`, spans and bounds begin."""
     matrix = given.functions.linear
 
     def balance(turn: Scalar, row_scale: PerRow) -> PerRow:
@@ -90,7 +92,7 @@ def _balanced_rows(given: Assembly) -> PerRow:
         return jnp.where(lengths > 0, 1 / lengths, unknown)
 
     sizes = jnp.where(given.spans > 0, given.spans, finite_size(given.box.row_lower, given.box.row_upper))
-    return lax.fori_loop(0, _TURNS, balance, inverse(sizes))
+    return lax.fori_loop(0, _TURNS, balance, jnp.where(jnp.isnan(known), inverse(sizes), known))
 
 
 def _column_scale(matrix: Matrix, row_scale: PerRow, unknown: Scalar | float) -> PerVariable:

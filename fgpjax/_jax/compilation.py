@@ -223,6 +223,7 @@ def any_in_batch(flag: jax.Array) -> jax.Array:
 
 
 UNEVEN = "uneven_loop_"
+LAGGING = "lagging_loop"
 
 
 def uneven_loop(condition: Callable[[T], jax.Array], body: Callable[[T], T], state: T, stride: int) -> T:
@@ -230,9 +231,17 @@ def uneven_loop(condition: Callable[[T], jax.Array], body: Callable[[T], T], sta
 
     A refill is worth its cost every `stride` turns.
     """
+    return _named_loop(f"{UNEVEN}{stride}", condition, body, state)
 
+
+def lagging_loop(condition: Callable[[T], jax.Array], body: Callable[[T], T], state: T) -> T:
+    """A `while_loop` too short to refill. A sweep may end it early for a few scenarios, if it then runs those again."""
+    return _named_loop(LAGGING, condition, body, state)
+
+
+def _named_loop(name: str, condition: Callable[[T], jax.Array], body: Callable[[T], T], state: T) -> T:
     def run(state: T) -> T:
         return lax.while_loop(condition, body, state)
 
-    run.__name__ = f"{UNEVEN}{stride}"
+    run.__name__ = name
     return jax.jit(run)(state)

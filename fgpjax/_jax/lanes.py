@@ -17,9 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from . import jaxprs
-from .compilation import UNEVEN, any_in_batch, compute_once
+from .compilation import LAGGING, UNEVEN, any_in_batch, compute_once
 from .jaxprs import Atom, Kind
 from .refill import run_refilled
 from .tracing import or_else
@@ -71,20 +72,26 @@ class _Loop(NamedTuple):
     active: Array
 
 
-def map_lanes(function: Callable[[A], T], arguments: A) -> T:
-    """`jax.vmap(function)(arguments)`. The result is not differentiable."""
+def map_lanes(function: Callable[[A], T], arguments: A, stragglers: ArrayLike = 0.0) -> T:
+    """`jax.vmap(function)(arguments)`. The result is not differentiable.
+
+    A `lagging_loop` ends early once the share of the lanes that are still in it is at most `stragglers`.
+    """
     function = jax.jit(function)  # traced once, whichever way it is then run
-    lanes_last = jax.jit(functools.partial(_map_lanes, function))
-    return or_else(lambda: lanes_last(arguments), lambda: jax.vmap(function)(arguments), "running scenarios in lanes")
+
+    def lanes_last() -> T:
+        return jax.jit(functools.partial(_map_lanes, function))(arguments, stragglers)
+
+    return or_else(lanes_last, lambda: jax.vmap(function)(arguments), "running scenarios in lanes")
 
 
-def _map_lanes(function: Callable[[A], T], arguments: A) -> T:
+def _map_lanes(function: Callable[[A], T], arguments: A, stragglers: Array) -> T:
     leaves = jax.tree.leaves(arguments)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), arguments)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
     if closed.effects:
         raise NotImplementedError("A refilled lane would repeat its effects.")
-    lanes = _Lanes(len(leaves[0]))
+    lanes = _Lanes(len(leaves[0]), stragglers)
     results = lanes.run(closed, _batched(jnp.moveaxis(leaf, 0, -1) for leaf in leaves))
     return jax.tree.unflatten(jax.tree.structure(shapes), [jnp.moveaxis(lanes.spread(v), -1, 0) for v in results])
 
@@ -98,7 +105,13 @@ class _Lanes:
     """Evaluates jaxprs on `count` lanes. With a `stride`, the next loop runs a window of them at a time."""
 
     count: int
+    stragglers: Array
     stride: int = 0
+    may_lag: bool = False  # the next loop may leave the stragglers behind
+
+    def inner(self, count: int | None = None) -> "_Lanes":
+        """For the body of a loop."""
+        return _Lanes(count or self.count, self.stragglers)
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Array:
         """A value with a lane axis, broadcast to `shape` if one is given."""
@@ -135,8 +148,10 @@ class _Lanes:
         if params.get("name") == "any_in_batch":
             return [_Value(any_in_batch(operands[0].array.any()), False)]
         if primitive.name in _CALLS:
-            stride = int(params.get("name", "").partition(UNEVEN)[2] or 0)
-            return _Lanes(self.count, stride).run(params[_CALLS[primitive.name]], operands)
+            name = params.get("name", "")
+            stride = int(name.partition(UNEVEN)[2] or 0)
+            lanes = _Lanes(self.count, self.stragglers, stride, may_lag=name == LAGGING)
+            return lanes.run(params[_CALLS[primitive.name]], operands)
         if primitive.name == "optimization_barrier":
             return [_Value(compute_once(operand.array), operand.batched) for operand in operands]
         results = None
@@ -165,10 +180,11 @@ class _Lanes:
         if name == "concatenate":
             return bind(*map(self.spread, operands))
         if name in _REDUCTIONS:
-            axes = params["axes"]
-            if len(axes) != 1 or not 0 < first.shape[axes[0]] <= _MOST_TERMS:
+            if not all(0 < first.shape[axis] <= _MOST_TERMS for axis in params["axes"]):
                 return compute_once(bind(first))
-            return [compute_once(functools.reduce(_REDUCTIONS[name], _slices(first, axes[0])))]
+            for axis in sorted(params["axes"], reverse=True):
+                first = compute_once(functools.reduce(_REDUCTIONS[name], _slices(first, axis)))
+            return [first]
         if name == "dot_general":
             return self.dot(operands, params["dimension_numbers"], result.dtype)
         if name == "dynamic_slice" and not any(index.batched for index in operands[1:]):
@@ -210,7 +226,7 @@ class _Lanes:
 
         def step(carry: list[Array], items: list[Array]) -> tuple[list[Array], list[Array]]:
             current = [_Value(item, sequence.batched) for item, sequence in zip(items, sequences, strict=True)]
-            results = _Lanes(self.count).run(body, [*constants, *map(_Value, carry, batched), *current])
+            results = self.inner().run(body, [*constants, *map(_Value, carry, batched), *current])
             return match(results[: len(batched)]), [self.spread(value) for value in results[len(batched) :]]
 
         arrays = [sequence.array for sequence in sequences]
@@ -225,7 +241,7 @@ class _Lanes:
         first = split + params["body_nconsts"]
         constants = operands[:first]
         carry = [self.spread(value) for value in operands[first:]]
-        lanes = _Lanes(min(self.count, _WINDOW) if self.stride else self.count)
+        lanes = self.inner(min(self.count, _WINDOW) if self.stride else None)
         is_windowed = lanes.count < self.count
 
         def going(lanes: _Lanes, constants: list[_Value], carry: list[Array]) -> Array:
@@ -236,9 +252,12 @@ class _Lanes:
             results = lanes.run(params["body_jaxpr"], [*constants[split:], *_batched(state.carry)])
             pairs = zip(results, state.carry, strict=True)
             carry = [jnp.where(state.active, lanes.spread(new), old) for new, old in pairs]
+            carry, _ = compute_once((carry, state.carry))  # XLA would write in place, which LLVM cannot vectorise
             return _Loop(state.turns + 1, carry, going(lanes, constants, carry))
 
         def is_unfinished(state: _Loop) -> Array:
+            if self.may_lag:
+                return jnp.sum(state.active.astype(self.stragglers.dtype)) > self.stragglers * self.count
             return jnp.any(state.active) & ((not is_windowed) | (state.turns < self.stride))
 
         def run(constants: list[_Value], start: _Loop) -> _Loop:
@@ -253,7 +272,7 @@ class _Lanes:
             )
             return end.carry, end.active
 
-        active = going(_Lanes(self.count), constants, carry)
+        active = going(self.inner(), constants, carry)
         if not is_windowed:
             return run(constants, _Loop(0, carry, active)).carry
         own = [value.array for value in constants if value.batched]

@@ -82,17 +82,17 @@ def spread(value: ArrayLike, shape: tuple[int, ...]) -> Numbers:
     """Broadcast to a shape and flatten."""
     if is_tracer(value):
         return jnp.broadcast_to(value, shape).reshape(-1)
-    return np.broadcast_to(value, shape).reshape(-1)
+    return np.ravel(value if np.shape(value) == shape else np.broadcast_to(value, shape))
 
 
 @pytree
 class Pieces:
-    """Arrays that are yet to be concatenated. Doing it in a 32-bit program would round the known ones."""
+    """Numbers and vectors that are yet to be joined. Doing it in a 32-bit program would round the known ones."""
 
     parts: tuple[Numbers, ...]
 
     def __len__(self) -> int:
-        return sum(map(len, self.parts))
+        return sum(1 if getattr(part, "ndim", 1) == 0 else len(part) for part in self.parts)
 
 
 def join(parts: Sequence[Numbers]) -> jax.Array:

@@ -13,7 +13,7 @@ from jax import Array
 from .._base.arrays import Flag, Numbers, PerGoal
 from .._base.trees import ByValue, pytree, static
 from .._jax.program import Program
-from .._jax.tracing import is_traced
+from .._jax.tracing import is_traced, is_tracer
 from .expressions import DenseAffine, Expression
 from .families import Families, group_curves
 from .goals import Constraint, Goal
@@ -139,7 +139,9 @@ def _column(parts: Sequence[Variable | Goal | Constraint], field: str) -> Array:
         value = getattr(part, field)
         if value is None:
             value = part.target if isinstance(part, Goal) else np.nan
-        pieces.append(spread(value, part.shape if isinstance(part, Variable) else part._shape or ()))
+        shape = part.shape if isinstance(part, Variable) else part._shape or ()
+        is_one_traced = is_tracer(value) and shape == np.shape(value) == ()  # which a sweep would reshape at every call
+        pieces.append(value if is_one_traced else spread(value, shape))
     return join(pieces)
 
 

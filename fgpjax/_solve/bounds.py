@@ -45,18 +45,19 @@ def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, o
     numbers = jnp.arange(programme.levels)
     held_rows = _held_before(programme, evidence.multipliers != 0)
     read = functools.partial(_level, programme, evidence, optima)
-    items = numbers, evidence.points, evidence.multipliers, held_rows
+    points, axis = (evidence.point, None) if len(evidence.points) < programme.levels else (evidence.points, 0)
     functions = programme.given.functions
     if functions.linear_rows and functions.layout.dense:
-        levels = jax.vmap(read)(*items)
+        levels = jax.vmap(read, (0, axis, 0, 0))(numbers, points, evidence.multipliers, held_rows)
     else:  # where the levels' Jacobians would be too large side by side
-        levels = lax.map(lambda item: read(*item), items)
+        each_point = jnp.broadcast_to(points, (programme.levels, programme.width))
+        levels = lax.map(lambda item: read(*item), (numbers, each_point, evidence.multipliers, held_rows))
     held = _held_before(programme, levels.holds)
 
     def bound(line: Tangent, point: PerVariable, held: PerVariable) -> Scalar:
         return line.least(point, _reach(programme, held, point, measure), measure.near)
 
-    least = jax.vmap(bound)(levels.line, evidence.points, held)
+    least = jax.vmap(bound, (0, axis, 0))(levels.line, points, held)
     most = -least
     if evidence.searched is not None and programme.provable:
         most = _with_search(evidence.searched, evidence.points, levels, held, optima)

@@ -20,6 +20,6 @@ class Evidence:
 
     status: Scalar  # how the engine thinks that it ended
     point: PerVariable
-    points: jax.Array  # [levels, variables]: where each was solved
+    points: jax.Array  # [levels, variables]: where each was solved. One row may stand for all.
     multipliers: jax.Array  # [levels, rows]. For an infeasible first level, a ray.
     searched: Searched | None

@@ -58,7 +58,7 @@ def widen(inputs: Inputs) -> Inputs:
 
     def widened(node: object) -> object:
         if isinstance(node, Pieces):
-            return jnp.concatenate([cast(jnp.asarray(widened(part)), np.float64) for part in node.parts])
+            return jnp.hstack([cast(jnp.asarray(widened(part)), np.float64) for part in node.parts])
         return node if is_whole(node) else cast(jnp.asarray(node), np.float64)
 
     return jax.tree.map(widened, inputs, is_leaf=is_whole)

@@ -7,7 +7,7 @@ solved again from the beginning, with care.
 
 import jax.numpy as jnp
 
-from .._base.trees import pytree
+from .._base.trees import pytree, replace
 from .._formulation.departures import climb_levels
 from .._formulation.footing import Footing, plain_frame
 from .._formulation.programme import Programme
@@ -43,6 +43,7 @@ def take_shortcut(programme: Programme, start: Guess | Footing) -> Shortcut:
         values = jnp.append(point, matrix.times(point))
     top = climb_levels(stages, basis, values)
     attempt = attempt_at(stages, top)
-    verdict, measure = judge(programme, attempt.evidence)
+    evidence = attempt.evidence
+    verdict, measure = judge(programme, replace(evidence, points=evidence.point[None]))
     outcome = Outcome(attempt, verdict, measure.allowance)
     return Shortcut(outcome, Vertex(top.basis, is_used=jnp.array(True)), footing and Footing.at(stages, top))

@@ -23,8 +23,9 @@ from .._jax.precision import working_precision
 from .._jax.threads import on_one_thread
 from .._solve.inputs import outline
 from .._solve.sparing import tiers
-from .._solver.settings import AugmentedLagrangian
-from .kernel import Kernel, Output, Recipe, Shared, choose_batching, kernel_for, place
+from .._solver.settings import AugmentedLagrangian, Way
+from .haste import is_brief
+from .kernel import Kernel, Output, Pilot, Recipe, Shared, choose_batching, kernel_for, place
 from .pilot import blank_pilot, pilot_candidates, takes_pilot
 from .scenario_problem import Built
 from .scenarios import Cells, Scenarios
@@ -32,6 +33,7 @@ from .scenarios import Cells, Scenarios
 T = TypeVar("T")
 
 _CHUNKS_PER_WORKER = 2  # under way at once, so that none waits for the caller
+_STRAGGLERS = 1 / 6  # of a block's lanes: solving those again among their like costs less than waiting for them
 
 
 class Chunk(NamedTuple):
@@ -40,10 +42,10 @@ class Chunk(NamedTuple):
 
 
 class _Tier(NamedTuple):
-    """A compiled kernel, and what its scenarios share."""
+    """A compiled kernel, and where its scenarios start."""
 
     kernel: Kernel
-    shared: Shared
+    pilot: Pilot | None
 
 
 class Job:
@@ -61,12 +63,15 @@ class Job:
 
         has_effects = built.has_effects
         self.size = size = outline(built.shapes, self.problem.solver)
-        self.batching = choose_batching(size, on_cpu, chunk_size, has_effects=has_effects)
+        self.is_brief = on_cpu and size.takes_shortcut and is_brief(self.problem, size, len(scenarios))
+        # A spare lane would print, or call back, for a scenario that does not exist.
+        self.batching = choose_batching(size, on_cpu, chunk_size, in_turn=has_effects or self.is_brief)
         self.capacity = self.batching.lanes * self.batching.blocks
         self.workers = _cores() if self.mesh is None and on_cpu and not has_effects else 1
 
         # A second pass would repeat a scenario's effects.
         self.solvers = [self.problem.solver] if has_effects else tiers(size, self.problem.solver)
+        self.leaves_stragglers = on_cpu and size.takes_shortcut and self.batching.lanes > 1
         self.has_pilot = takes_pilot(size, built)
         self.tiers: dict[AugmentedLagrangian, _Tier] = {}
         self.compiling = threading.Lock()
@@ -104,9 +109,9 @@ class Job:
     def _run(self, rows: slice) -> Chunk:
         """Solve these rows. Those that one tier leaves pending go on to the next."""
         cells = self.scenarios.pick(rows)
-        first, *later = self.solvers
-        results = self._call(self._tier(first), cells).results
-        for solver in later:
+        first = self._tier(self.solvers[0])
+        results = self._call(first, cells, _STRAGGLERS if self.leaves_stragglers else 0).results
+        for solver in self.solvers if self.leaves_stragglers else self.solvers[1:]:
             pending = np.flatnonzero(results.answer.is_pending)
             if len(pending):
                 finished = self._call(self._tier(solver), take(cells, pending)).results
@@ -122,17 +127,18 @@ class Job:
 
     def _compiled_tier(self, solver: AugmentedLagrangian) -> _Tier:
         """Compile a kernel. Solve a typical scenario with it, and have every other start where that ended."""
-        kernel = kernel_for(Recipe(dataclasses.replace(self.problem, solver=solver), self.batching, self.mesh))
+        problem = dataclasses.replace(self.problem, solver=solver)
+        kernel = kernel_for(Recipe(problem, self.batching, self.mesh, self.is_brief and solver._ways == Way.SHORTCUT))
         pilot = self._placed(blank_pilot(self.size, solver)) if self.has_pilot else None
-        cold = _Tier(kernel, Shared(self.constants, pilot))
+        cold = _Tier(kernel, pilot)
         for cells in pilot_candidates(self.scenarios) if self.has_pilot else ():
             output = self._call(cold, cells)
             if output.results.answer.status[0] == Status.SOLVED:
-                return _Tier(kernel, Shared(self.constants, self._placed(take(output.leader, 0))))
+                return _Tier(kernel, self._placed(take(output.leader, 0)))
         self._call(cold, self.scenarios.pick(slice(0)))  # which compiles it, if no pilot has
         return cold
 
-    def _call(self, tier: _Tier, cells: Cells) -> Output:
+    def _call(self, tier: _Tier, cells: Cells, stragglers: float = 0) -> Output:
         """Run a kernel on some scenarios, dealt evenly to the devices."""
         order = np.arange(len(cells.is_empty))
         dealt = order % self.devices * self.capacity + order // self.devices
@@ -146,8 +152,9 @@ class Job:
         types = [cell.dtype for cell in self.problem.columns]
         cells = Cells(list(map(padded, cells.columns, types)), padded(cells.is_empty, bool))
         is_real = padded(np.ones(len(order), bool), bool)
+        shared = Shared(self.constants, tier.pilot, self._placed(np.array(stragglers, float)))
         with working_precision():
-            output = on_one_thread(tier.kernel, tier.shared, *place(self.mesh, (cells, is_real), split=True))
+            output = on_one_thread(tier.kernel, shared, *place(self.mesh, (cells, is_real), split=True))
             output = jax.tree.map(np.asarray, output)
         return output._replace(results=take(output.results, slots))
 

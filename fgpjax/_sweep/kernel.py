@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._analysis.sensitivity import Results, Slopes, in_users_types, solve_with_slopes
-from .._base.arrays import Scalar
+from .._base.arrays import Numbers, Scalar
 from .._base.trees import take
 from .._formulation.footing import Footing
 from .._jax.compilation import keep, tuned_jit
@@ -37,6 +37,7 @@ class Shared(NamedTuple):
 
     constants: tuple  # of the traced `build`
     pilot: Pilot | None
+    stragglers: Numbers  # the share of a block's lanes that may be left pending, so as not to wait for them
 
 
 class Output(NamedTuple):
@@ -48,6 +49,8 @@ class Output(NamedTuple):
 
 Kernel: TypeAlias = Callable[[Shared, Cells, Array], Output]  # the last says which scenarios are real
 
+_SMALL_BYTES = 2**16
+
 # Tiny models on a CPU.
 _TINY_CHUNK = 12_000  # scenarios. A chunk's working memory is mapped afresh, which takes as long as 2,000 do.
 _TINY_SEARCH_CHUNK = 4_000  # a search takes far longer, so fewer hide that cost
@@ -55,6 +58,7 @@ _TINY_SEARCH_CHUNK = 4_000  # a search takes far longer, so fewer hide that cost
 # Larger models on a CPU.
 _ENTRIES_PER_CHUNK = 40_000  # matrix entries: some tens of milliseconds, against which a dispatch is nothing
 _SHORTCUT_ENTRIES_PER_CHUNK = 1_200_000
+_MOST_IN_TURN = 2_000
 
 # An accelerator.
 _ACCELERATOR_ENTRIES = 2**24  # 128 MiB of matrices
@@ -70,15 +74,15 @@ class Batching:
     on_cpu: bool
 
 
-def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, has_effects: bool) -> Batching:
+def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, in_turn: bool) -> Batching:
     """Fit the batching to the model's size, within `most` scenarios a chunk."""
-    lanes = _lanes(size, on_cpu, has_effects=has_effects)
+    lanes = 1 if in_turn else _lanes(size, on_cpu)
     if most is not None:
         lanes = min(lanes, most)
         blocks = math.ceil(most / lanes)
     elif lanes == 1:
         entries = _SHORTCUT_ENTRIES_PER_CHUNK if size.takes_shortcut else _ENTRIES_PER_CHUNK
-        blocks = 1 if size.searches else max(1, entries // (size.variables * size.rows))
+        blocks = 1 if size.searches else int(np.clip(entries // (size.variables * size.rows), 1, _MOST_IN_TURN))
     elif on_cpu:
         blocks = (_TINY_SEARCH_CHUNK if size.searches else _TINY_CHUNK) // lanes
     else:
@@ -86,9 +90,7 @@ def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, has_effect
     return Batching(lanes, blocks, on_cpu)
 
 
-def _lanes(size: Outline, on_cpu: bool, *, has_effects: bool) -> int:
-    if has_effects:  # a spare lane would print, or call back, for a scenario that does not exist
-        return 1
+def _lanes(size: Outline, on_cpu: bool) -> int:
     if not on_cpu:
         return int(np.clip(_ACCELERATOR_ENTRIES // (size.variables * size.rows), 1, _ACCELERATOR_LANES))
     return size.cpu_lanes
@@ -101,6 +103,7 @@ class Recipe:
     problem: ScenarioProblem
     batching: Batching
     mesh: Mesh | None
+    is_brief: bool
 
 
 def kernel_for(recipe: Recipe) -> Kernel:
@@ -110,11 +113,11 @@ def kernel_for(recipe: Recipe) -> Kernel:
 def _make_kernel(recipe: Recipe) -> Kernel:
     kernel = functools.partial(_solve_chunk, recipe)
     if recipe.mesh is None:
-        return tuned_jit(kernel)
+        return tuned_jit(kernel, is_brief=recipe.is_brief)
     whole = PartitionSpec()
     split = PartitionSpec(recipe.mesh.axis_names)
     sharded = jax.shard_map(kernel, mesh=recipe.mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False)
-    return tuned_jit(sharded, out_shardings=NamedSharding(recipe.mesh, whole))
+    return tuned_jit(sharded, out_shardings=NamedSharding(recipe.mesh, whole), is_brief=recipe.is_brief)
 
 
 def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -> Output:
@@ -134,7 +137,7 @@ def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -
 
     @jax.jit  # traced once, for its shapes and for the loop
     def solve_block(rows: Cells) -> Output:
-        answer, slopes, ends = _side_by_side(solve_one, rows, recipe.batching)
+        answer, slopes, ends = _side_by_side(solve_one, rows, recipe.batching, shared.stragglers)
         return Output(in_users_types(answer, slopes, problem.dtype), leader=take(ends, slice(1)))
 
     def block(index: Scalar | int) -> Output:
@@ -153,15 +156,15 @@ def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -
     return lax.fori_loop(0, (jnp.sum(is_real) + lanes - 1) // lanes, store, blank)
 
 
-def _side_by_side(function: Callable[[Cells], T], rows: Cells, batching: Batching) -> T:
+def _side_by_side(function: Callable[[Cells], T], rows: Cells, batching: Batching, stragglers: Numbers) -> T:
     if batching.lanes == 1:
         return take(function(take(rows, 0)), None)
-    return map_lanes(function, rows) if batching.on_cpu else jax.vmap(function)(rows)
+    return map_lanes(function, rows, stragglers) if batching.on_cpu else jax.vmap(function)(rows)
 
 
 def place(mesh: Mesh | None, tree: T, *, split: bool) -> T:
     """Hand host arrays to the devices. Across hosts, each passes the whole array and keeps its own share."""
-    if mesh is None:
-        return jax.device_put(tree)
+    if mesh is None:  # a small array is handed over far sooner by the call itself
+        return jax.tree.map(lambda a: jax.device_put(a) if not split and a.nbytes > _SMALL_BYTES else a, tree)
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if split else PartitionSpec())
     return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), tree)

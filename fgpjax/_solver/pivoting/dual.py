@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from ..._base.arrays import Flag, Scalar
 from ..._base.trees import pytree
-from ..._jax.compilation import compute_once
+from ..._jax.compilation import compute_once, lagging_loop
 from .basis import PerNonbasic, PerPlace, best_of, least_of, pick
 from .tableau import LEAST_PIVOT, Tableau
 
@@ -59,7 +58,7 @@ def restore(tableau: Tableau, prices: PerNonbasic, leniency: Leniency, budget: S
         return jnp.any(state.tableau.excess > leniency.always) & ~state.conflicts & (state.steps < budget)
 
     start = Restoration(tableau, _opposing(tableau, prices), jnp.array(False), row=jnp.int32(0), steps=jnp.int32(0))
-    return lax.while_loop(is_running, lambda state: _step(state, leniency), start)
+    return lagging_loop(is_running, lambda state: _step(state, leniency), start)
 
 
 def _opposing(tableau: Tableau, prices: PerNonbasic) -> PerNonbasic:

@@ -10,11 +10,10 @@ Invariants: no member passes a bound by more than the tolerance, and `reduced` d
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from ..._base.arrays import Flag, Scalar
 from ..._base.trees import pytree
-from ..._jax.compilation import compute_once
+from ..._jax.compilation import compute_once, lagging_loop
 from .basis import PerNonbasic, PerPlace, best_of, least_of, pick
 from .bends import Bends, Objective
 from .tableau import LEAST_PIVOT, Tableau
@@ -55,7 +54,7 @@ def descend(tableau: Tableau, objective: Objective, tolerance: Scalar | float, b
 
     reduced = _reduced(tableau, straight, bends)
     start = Descent(tableau, straight, reduced, jnp.array(False), stalls=jnp.int32(0), steps=jnp.int32(0))
-    return lax.while_loop(is_running, lambda state: _step(state, bends, tolerance), start)
+    return lagging_loop(is_running, lambda state: _step(state, bends, tolerance), start)
 
 
 def _reduced(tableau: Tableau, straight: PerNonbasic, bends: Bends | None) -> PerNonbasic:
