@@ -196,7 +196,25 @@ class _Lanes:
         if name == "gather" and not operands[1].batched and params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
             (places,) = bind(np.arange(first.size // self.count).reshape(first.shape[:-1]), operands[1].array)
             return [first.reshape(-1, self.count)[places]]
+        if name == "gather" and params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+            return self.gather(operands, params, result.shape)
         return None
+
+    def gather(self, operands: list[_Value], params: dict[str, Any], shape: tuple[int, ...]) -> list[Array] | None:
+        """Whole slices along one short axis, by a chain of selects, since XLA does not vectorise a gather."""
+        source, indices = map(self.spread, operands)
+        axis = params["dimension_numbers"].start_index_map[0]
+        others = tuple(each for each in range(source.ndim - 1) if each != axis)
+        is_plain = params["dimension_numbers"] == lax.GatherDimensionNumbers(others, (axis,), (axis,))
+        is_whole = all(params["slice_sizes"][each] == source.shape[each] for each in others)
+        if not (is_plain and is_whole and indices.ndim == 3 and 0 < source.shape[axis] <= _MOST_TERMS):
+            return None
+        indices = lax.expand_dims(compute_once(indices[:, 0]), others)
+        first, *later = jnp.split(compute_once(source), source.shape[axis], axis)
+        result = jnp.broadcast_to(first, (*shape, self.count))
+        for index, part in enumerate(later, start=1):
+            result = jnp.where(indices == index, part, result)
+        return [compute_once(result)]
 
     def dot(self, operands: list[_Value], dimensions: tuple, dtype: np.dtype) -> list[Array] | None:
         inner, (shared, _) = dimensions

@@ -8,6 +8,7 @@ from jax import lax
 
 from .._base.arrays import Flag, PerGoal
 from .._base.status import Status
+from .._base.trees import replace
 from .._jax.tangents import gate, with_slope_of
 from .._model.table import Table
 from .._solver.settings import AugmentedLagrangian
@@ -27,23 +28,29 @@ class _Scores(NamedTuple):
 
 def measure(inputs: Inputs, solver: AugmentedLagrangian, found: Found) -> Answer:
     """The results, as differentiable functions of the inputs. Those of a failed solve have no slope."""
+    ok = found.outcome.verdict.status == Status.SOLVED
+    inputs = gate(ok, inputs)
+    x, credited = with_derivatives(found, inputs, solver)
+    return gate(ok, measure_plainly(inputs, replace(found, x=x, credited=credited)))
+
+
+def measure_plainly(inputs: Inputs, found: Found) -> Answer:
+    """The same where no derivative can be asked for."""
+    table, scheme = inputs
     attempt = found.outcome.attempt
     verdict = found.outcome.verdict
     ok = verdict.status == Status.SOLVED
-    table, scheme = inputs = gate(ok, inputs)
-    x, credited = with_derivatives(found, inputs, solver)
-    value = table.values(x)[: len(table.target)]
+    value = table.values(found.x)[: len(table.target)]
     scores = _score(table, value, _ON_EDGE * found.allowances)
-    objective = scheme._objective(
-        table, jnp.where(table.structure.crisp, -scores.shortfall, scores.achievement), credited
-    )
+    counted = jnp.where(table.structure.crisp, -scores.shortfall, scores.achievement)
+    objective = scheme._objective(table, counted, found.credited)
 
     def shown_if(is_shown: Flag, numbers: jax.Array) -> jax.Array:
-        return jnp.where(is_shown, gate(ok, numbers), jnp.nan)
+        return jnp.where(is_shown, numbers, jnp.nan)
 
     is_valid = verdict.status != Status.INVALID_INPUT
     return Answer(
-        x=shown_if(is_valid, x),
+        x=shown_if(is_valid, found.x),
         achievement=shown_if(ok, scores.achievement),
         value=shown_if(is_valid, value),
         shortfall=shown_if(is_valid, scores.shortfall),

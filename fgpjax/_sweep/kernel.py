@@ -18,7 +18,7 @@ from .._base.trees import take
 from .._formulation.footing import Footing
 from .._jax.compilation import keep, tuned_jit
 from .._jax.lanes import map_lanes
-from .._solve.answer import measure
+from .._solve.answer import measure_plainly
 from .._solve.finding import find
 from .._solve.inputs import Outline
 from .._solve.levels import Guess
@@ -133,7 +133,7 @@ def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -
             solved = solve_with_slopes(inputs, problem.solver, problem.parameters)
             return solved.answer, solved.slopes, None
         found = find(inputs, problem.solver, shared.pilot)
-        return measure(inputs, problem.solver, found), None, shared.pilot and found.pilot
+        return measure_plainly(inputs, found), None, shared.pilot and found.pilot
 
     @jax.jit  # traced once, for its shapes and for the loop
     def solve_block(rows: Cells) -> Output:

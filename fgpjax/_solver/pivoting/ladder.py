@@ -8,6 +8,7 @@ The tableau is never worked out afresh, and rounding is never argued with: where
 up. It is for the many problems that are well scaled. The status is only a proposal, which the verdict judges.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,11 +18,11 @@ from jax import lax
 
 from ..._base.arrays import Flag, PerVariable, Scalar
 from ..._base.status import Status
-from ..._jax.compilation import compute_once
+from ..._jax.compilation import compute_once, lagging_loop
 from ..problem import Problem, Result
-from .basis import Basis, PerMember
+from .basis import Basis, PerMember, PerNonbasic
 from .bends import PerBend, split_objective
-from .dual import Leniency, restore
+from .dual import Leniency, Restoration, restore
 from .members import Members
 from .primal import descend
 from .stage import step_budget
@@ -44,6 +45,10 @@ class Ladder(NamedTuple):
     guide: PerVariable  # a gradient for the dual pivots to follow
     price_noise: Scalar  # the error in the objectives' own numbers
 
+    @property
+    def numbers(self) -> jax.Array:
+        return jnp.arange(len(self.curved), dtype=jnp.int32)
+
 
 class Top(NamedTuple):
     """The end of a ladder."""
@@ -54,21 +59,71 @@ class Top(NamedTuple):
 
 
 class _Rung(NamedTuple):
+    """How one objective stands."""
+
     prices: PerMember
     is_optimal: Flag
     steps: Scalar
 
 
+class _State(NamedTuple):
+    tableau: Tableau
+    rungs: _Rung  # stacked
+    may_climb: Flag
+
+
 def climb(ladder: Ladder, basis: Basis, values: PerMember, *, most_steps: int | None, skip: Flag) -> Top:
     """Start from a basis. Of the `values`, only the nonbasic members' count."""
-    first = ladder.problem(jnp.int32(0))
-    members = Members(first)
+    members = Members(ladder.problem(jnp.int32(0)))
     budget = step_budget(members, most_steps, skip)
     prices = basis.reduced(members.padded(ladder.guide))
     start = members.seated(basis, values, prices, _TOLERANCE)
     dual = restore(start, prices, Leniency(always=_TOLERANCE, if_stuck=_TOLERANCE, per_slope=None), budget)
-    budget = jnp.where(dual.is_feasible(_TOLERANCE), budget, 0)
-    anywhere = jnp.clip(0, first.box.lower, first.box.upper)
+    is_feasible = dual.is_feasible(_TOLERANCE) & ~skip
+
+    # After a good guide, the dual pivots usually end at the top.
+    rungs = _survey(ladder, members, dual)
+    first = _State(dual.tableau, rungs, may_climb=is_feasible & ~jnp.all(rungs.is_optimal))
+    last = lagging_loop(lambda state: state.may_climb, functools.partial(_take_rungs, ladder, members, budget), first)
+    basis = last.tableau.basis
+    rungs = last.rungs
+    values = compute_once(members.polished(basis, basis.by_number(last.tableau.values)))
+
+    magnification = 1 + jnp.sqrt(jnp.sum(jnp.square(basis.slopes)))
+    is_sure = _are_sure(ladder, values[: members.width], rungs.prices[:-1], magnification)
+    is_solved = is_feasible & jnp.all(rungs.is_optimal) & is_sure
+    status = jnp.where(dual.conflicts, Status.INFEASIBLE, jnp.where(is_solved, Status.SOLVED, Status.NOT_CONVERGED))
+    status = jnp.where(basis.is_sound & (magnification < _MOST_MAGNIFICATION), status, Status.NOT_CONVERGED)
+    status = compute_once(jnp.where(skip, Status.INVALID_INPUT, status).astype(jnp.int32))
+
+    def result(prices: PerMember, steps: Scalar) -> Result:
+        return members.result(values, prices, status, steps, noise=jnp.asarray(_NO_PRICE))
+
+    results = jax.vmap(result)(rungs.prices, rungs.steps + jnp.where(ladder.numbers == 0, dual.steps, 0))
+    return Top(results, basis, values)
+
+
+def _survey(ladder: Ladder, members: Members, dual: Restoration) -> _Rung:
+    """How every objective stands at once, with no pivot. In a conflict, its prices are the ray."""
+    tableau = dual.tableau
+    basis = tableau.basis
+    point = jnp.clip(basis.by_number(tableau.values), members.lower, members.upper)[: members.width]
+
+    def reduced_gradient(number: Scalar) -> PerNonbasic:
+        return basis.reduced(members.padded(ladder.problem(number).functions.gradient(point)))
+
+    reduced = compute_once(jax.vmap(reduced_gradient)(ladder.numbers))
+    sizes = jnp.abs(reduced)
+    numbers = ladder.numbers[:, None]
+    first_to_hold = jnp.min(jnp.where(sizes > _NO_PRICE, numbers, len(numbers)), axis=0)
+    promises = tableau.can_move(-reduced) & (sizes > _TOLERANCE) & (numbers <= first_to_hold)
+    prices = basis.by_number(jnp.where(dual.conflicts, dual.ray, jax.vmap(members.padded)(reduced)))
+    return _Rung(prices, ~jnp.any(promises, axis=1), steps=jnp.zeros_like(ladder.numbers))
+
+
+def _take_rungs(ladder: Ladder, members: Members, budget: Scalar, state: _State) -> _State:
+    """Lower each objective in turn, and hold what it has a price on or bends in."""
+    anywhere = jnp.clip(0, members.lower, members.upper)[: members.width]
 
     def take_rung(tableau: Tableau, rung: tuple[Scalar, PerBend]) -> tuple[Tableau, _Rung]:
         number, curved = rung
@@ -78,25 +133,11 @@ def climb(ladder: Ladder, basis: Basis, values: PerMember, *, most_steps: int | 
         is_held = members.padded(jnp.abs(primal.reduced) > _NO_PRICE)
         if objective.bends is not None:
             is_held |= objective.bends.bending(tableau)
-        prices = tableau.basis.by_number(jnp.where(dual.conflicts, dual.ray, members.padded(primal.reduced)))
+        prices = tableau.basis.by_number(members.padded(primal.reduced))
         return tableau.holding(is_held), _Rung(prices, jnp.all(primal.promise(_TOLERANCE) == 0), primal.steps)
 
-    numbers = jnp.arange(len(ladder.curved), dtype=jnp.int32)
-    last, rungs = lax.scan(take_rung, dual.tableau, (numbers, ladder.curved))
-    basis = last.basis
-    values = compute_once(members.polished(basis, basis.by_number(last.values)))
-    magnification = 1 + jnp.sqrt(jnp.sum(jnp.square(basis.slopes)))
-    is_sure = _are_sure(ladder, values[: members.width], rungs.prices[:-1], magnification)
-    is_solved = (budget > 0) & jnp.all(rungs.is_optimal) & is_sure
-    status = jnp.where(dual.conflicts, Status.INFEASIBLE, jnp.where(is_solved, Status.SOLVED, Status.NOT_CONVERGED))
-    status = jnp.where(basis.is_sound & (magnification < _MOST_MAGNIFICATION), status, Status.NOT_CONVERGED)
-    status = compute_once(jnp.where(skip, Status.INVALID_INPUT, status).astype(jnp.int32))
-
-    def result(prices: PerMember, steps: Scalar) -> Result:
-        return members.result(values, prices, status, steps, noise=jnp.asarray(_NO_PRICE))
-
-    results = jax.vmap(result)(rungs.prices, rungs.steps + jnp.where(numbers == 0, dual.steps, 0))
-    return Top(results, basis, values)
+    tableau, rungs = lax.scan(take_rung, state.tableau, (ladder.numbers, ladder.curved))
+    return _State(tableau, rungs, may_climb=jnp.array(False))
 
 
 def _are_sure(ladder: Ladder, point: PerVariable, prices: jax.Array, magnification: Scalar) -> Flag:
@@ -114,7 +155,7 @@ def _are_sure(ladder: Ladder, point: PerVariable, prices: jax.Array, magnificati
         return functions.gradient(point) - own - functions.jacobian(point).transposed_times(rows)
 
     sizes = jnp.abs(prices)
-    residuals = jax.vmap(unbalanced)(jnp.arange(len(prices), dtype=jnp.int32), prices)
+    residuals = jax.vmap(unbalanced)(ladder.numbers[: len(prices)], prices)
     error = ladder.price_noise + jnp.sum(jnp.abs(residuals)) + jnp.finfo(float).eps * (1 + jnp.sum(sizes))
     least_sure = jnp.maximum(_SURE_PRICE, _SURE_MARGIN * magnification * error)
     return jnp.all((sizes <= _NO_PRICE) | (sizes >= least_sure))
