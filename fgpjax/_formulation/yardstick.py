@@ -42,7 +42,8 @@ def yardstick(programme: Programme, point: PerVariable) -> Yardstick:
     """Measure the model as given, at a point in the user's units. With no presolve, only rounding is forgiven."""
     given = programme.given
     values = given.functions.rows(point)
-    slopes = given.functions.jacobian(point).map(lambda a: jnp.where(jnp.isfinite(a), jnp.abs(a), 0))
+    slopes = given.functions.jacobian(point).map(jnp.abs)
+    slopes = slopes if given.functions.linear_rows else slopes.map(finite_or_zero)
     moved = _distances(programme, point)
 
     terms = slopes.times(jnp.abs(point)) + jnp.abs(given.offset) + jnp.abs(values)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._base.arrays import Numbers, PerRow, PerVariable
 from .._base.trees import ByValue, pytree, static
@@ -29,7 +29,7 @@ class Layout(ByValue):
 
     def matrix(self, entries: Array) -> "Matrix":
         """The matrix with these entries."""
-        block = jnp.append(entries, 0.0)[self._block_sources]
+        block = compute_once(jnp.append(entries, 0.0))[self._block_sources]
         return Dense(block) if self.dense else Sparse(block, entries[self.scattered], self)
 
     def entries(self, matrix: "Matrix") -> Array:
@@ -106,11 +106,13 @@ class Dense:
         return jnp.min(self.array, axis=axis)
 
     def scaled(self, rows: PerRow, columns: Numbers) -> "Dense":
-        return Dense(rows[:, None] * self.array * columns)
+        return Dense(compute_once(rows[:, None] * self.array * columns))
 
     def column_maxima(self, weights: PerRow) -> PerVariable:
-        """The largest `weights[i] * abs(entry[i, j])` of each column."""
-        return jnp.max(weights[:, None] * jnp.abs(self.array), axis=0)
+        """The largest `weights[i] * abs(entry[i, j])` of each column. The weights are 0 or more."""
+        sizes = jnp.abs(compute_once(weights)[:, None] * self.array)
+        bits = lax.bitcast_convert_type(sizes, jnp.int64)  # which order as the sizes do, and compare far sooner
+        return lax.bitcast_convert_type(jnp.max(bits, axis=0), jnp.float64)
 
     def gram(self, weights: PerVariable, kept: PerRow, diagonal: PerRow) -> Array:
         """`A diag(weights) A^T` on the kept rows, plus a diagonal. Only the upper triangle need be right."""

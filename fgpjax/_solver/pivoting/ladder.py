@@ -117,8 +117,8 @@ def _survey(ladder: Ladder, members: Members, dual: Restoration) -> _Rung:
     numbers = ladder.numbers[:, None]
     first_to_hold = jnp.min(jnp.where(sizes > _NO_PRICE, numbers, len(numbers)), axis=0)
     promises = tableau.can_move(-reduced) & (sizes > _TOLERANCE) & (numbers <= first_to_hold)
-    prices = basis.by_number(jnp.where(dual.conflicts, dual.ray, jax.vmap(members.padded)(reduced)))
-    return _Rung(prices, ~jnp.any(promises, axis=1), steps=jnp.zeros_like(ladder.numbers))
+    prices = compute_once(jnp.where(dual.conflicts, dual.ray, jax.vmap(members.padded)(reduced)))
+    return _Rung(basis.by_number(prices), ~jnp.any(promises, axis=1), steps=jnp.zeros_like(ladder.numbers))
 
 
 def _take_rungs(ladder: Ladder, members: Members, budget: Scalar, state: _State) -> _State:
