@@ -30,7 +30,6 @@ _LONG_LOOP = 500
 _LONG_SUM = 2_500
 
 _PASSES_OPTION = "xla_disable_hlo_passes"
-_EFFORT_OPTION = "xla_backend_optimization_level"
 
 # XLA's CPU defaults suit large arrays, and a solve is hundreds of tiny ones. None of these changes a result
 # beyond rounding.
@@ -39,9 +38,13 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # the library's start-up outweighs a small product
     "xla_cpu_prefer_vector_width": 512,
     _PASSES_OPTION: "",
-    _EFFORT_OPTION: 0,  # compiles four times sooner, and runs five times slower
     "xla_cpu_enable_concurrency_optimized_scheduler": False,  # the cores go to chunks of scenarios instead
     "xla_cpu_multi_thread_eigen": False,
+}
+
+_HASTY_OPTIONS = {
+    "xla_backend_optimization_level": 0,  # compiles four times sooner, and runs five times slower
+    "xla_cpu_parallel_codegen_split_count": 1,  # unoptimised, splitting costs more than further cores save
 }
 
 # A model takes two of these, with some 40 MiB and 400 of the 65,530 memory maps that Linux allows a process.
@@ -52,23 +55,24 @@ MOST_COMPILED = 48
 def compiler_options() -> dict[str, Any]:
     """Those of the options that this jaxlib knows, on a CPU."""
 
-    def is_known(name: str) -> bool:
+    def are_known(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda: None).lower().compile(compiler_options={name: _CPU_OPTIONS[name]})
+            jax.jit(lambda: None).lower().compile(compiler_options=options)
         except Exception:
             return False
         return True
 
     if jax.default_backend() != "cpu":
         return {}
-    return {name: value for name, value in _CPU_OPTIONS.items() if is_known(name)}
+    options = _CPU_OPTIONS | _HASTY_OPTIONS
+    if are_known(options):
+        return options
+    return {name: value for name, value in options.items() if are_known({name: value})}
 
 
 def options_for(function: Callable[..., object], *arguments: object, is_brief: bool = False) -> dict[str, Any]:
     """The options that suit one program. One that `is_brief` would never earn back the time to optimise it."""
-    options = dict(compiler_options())
-    if not is_brief:
-        options.pop(_EFFORT_OPTION, None)
+    options = {name: value for name, value in compiler_options().items() if is_brief or name not in _HASTY_OPTIONS}
     if _PASSES_OPTION not in options:
         return options
     steps = list(equations(jax.jit(function).trace(*arguments).jaxpr))
@@ -164,7 +168,7 @@ def _stepped(function: Callable[..., T], arguments: tuple) -> Callable[..., T]:
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit`, with every keyword static, and with the options above where JAX allows: outside any transformation.
 
-    The keyword `is_brief` is not passed on: see `options_for`.
+    The keyword `is_brief` is not passed on: see `options_for`. Such a program is too small for threads to matter.
     """
 
     @functools.wraps(function)
@@ -181,7 +185,8 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             return _stepped(bound, arguments) if is_watched else tuned_jit(bound, is_brief=is_brief)
 
         key = function, structure, shapes, tuple(static.items()), is_outermost, is_brief, is_watched
-        return on_one_thread(keep(key, make), *arguments)
+        jitted = keep(key, make)
+        return jitted(*arguments) if is_brief else on_one_thread(jitted, *arguments)
 
     return call
 

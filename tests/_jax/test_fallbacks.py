@@ -11,6 +11,7 @@ from helpers import close, pair
 
 import fgpjax as fgp
 from fgpjax._jax import compilation, dependence, indexing, jaxprs, lanes, program, stepping
+from fgpjax._solver.pivoting.basis import gather
 
 
 @pytest.fixture
@@ -31,7 +32,18 @@ def looping(row):
         lambda s: s[0] < 1, lambda s: (s[0] + 0.07, jnp.sin(s[1] @ s[1].T), s[2] + 1), start, stride=2
     )
     running = jax.lax.scan(lambda total, item: (total + item * row[1], total), 0.0, row)[1]
-    return turns, running, row.sum(), row[jnp.argmax(row)], jnp.sort(row)[np.array([2, 0])], jnp.ones(2)
+    table = jnp.outer(row, jnp.arange(1.0, 4) + row)
+    gathered = [gather(table, jnp.argsort(row), axis) for axis in (0, -1)]
+    return (
+        turns,
+        running,
+        gathered,
+        table.sum(),
+        row.sum(),
+        row[jnp.argmax(row)],
+        jnp.sort(row)[np.array([2, 0])],
+        jnp.ones(2),
+    )
 
 
 def assert_lanes_match_vmap():
@@ -46,6 +58,15 @@ def test_on_this_jax_the_lanes_need_no_fallback(fallbacks):
     assert not fallbacks()
     for equation in jaxprs.equations(jax.make_jaxpr(looping)(np.ones(3))):
         assert set(equation.params) <= lanes._KNOWN_PARAMETERS.get(equation.primitive.name, set(equation.params))
+
+
+@pytest.mark.parametrize(("stragglers", "most"), [(0.0, 9), (0.25, 7), (1.0, 0)])
+def test_a_lagging_loop_ends_once_only_the_stragglers_are_in_it(stragglers, most):
+    def count_to(end):
+        return compilation.lagging_loop(lambda count: count < end, lambda count: count + 1, jnp.zeros(()))
+
+    ends = np.arange(10.0)
+    close(lanes.map_lanes(count_to, ends, stragglers), np.minimum(ends, most), 0)
 
 
 def test_a_rule_is_passed_over_for_a_parameter_that_it_does_not_know(monkeypatch, fallbacks):
@@ -92,6 +113,7 @@ def test_a_pattern_that_cannot_be_found_is_taken_as_full(monkeypatch, fallbacks)
 
 def test_a_compiler_option_that_is_gone_is_dropped(monkeypatch):
     monkeypatch.setattr(compilation, "_CPU_OPTIONS", {"xla_gone": True, "xla_cpu_multi_thread_eigen": False})
+    monkeypatch.setattr(compilation, "_HASTY_OPTIONS", {"xla_also_gone": 0})
     assert compilation.compiler_options.__wrapped__() == {"xla_cpu_multi_thread_eigen": False}
 
 
