@@ -168,7 +168,7 @@ def _stepped(function: Callable[..., T], arguments: tuple) -> Callable[..., T]:
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit`, with every keyword static, and with the options above where JAX allows: outside any transformation.
 
-    The keyword `is_brief` is not passed on: see `options_for`. Such a program is too small for threads to matter.
+    The keyword `is_brief` is not passed on: see `options_for`.
     """
 
     @functools.wraps(function)
@@ -185,8 +185,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             return _stepped(bound, arguments) if is_watched else tuned_jit(bound, is_brief=is_brief)
 
         key = function, structure, shapes, tuple(static.items()), is_outermost, is_brief, is_watched
-        jitted = keep(key, make)
-        return jitted(*arguments) if is_brief else on_one_thread(jitted, *arguments)
+        return on_one_thread(keep(key, make), *arguments)
 
     return call
 

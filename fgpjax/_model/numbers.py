@@ -87,7 +87,7 @@ def spread(value: ArrayLike, shape: tuple[int, ...]) -> Numbers:
 
 @pytree
 class Pieces:
-    """Numbers and vectors that are yet to be joined. Doing it in a 32-bit program would round the known ones."""
+    """Numbers and arrays that are yet to be joined. Doing it in a 32-bit program would round the known ones."""
 
     parts: tuple[Numbers, ...]
 

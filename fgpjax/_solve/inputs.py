@@ -58,7 +58,8 @@ def widen(inputs: Inputs) -> Inputs:
 
     def widened(node: object) -> object:
         if isinstance(node, Pieces):
-            return jnp.hstack([cast(jnp.asarray(widened(part)), np.float64) for part in node.parts])
+            parts = [cast(jnp.asarray(widened(part)), np.float64) for part in node.parts]
+            return jnp.concatenate([jnp.atleast_1d(part) for part in parts])
         return node if is_whole(node) else cast(jnp.asarray(node), np.float64)
 
     return jax.tree.map(widened, inputs, is_leaf=is_whole)

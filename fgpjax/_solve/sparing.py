@@ -62,4 +62,4 @@ def run_sparingly(
 
 
 def _rank(standing: Standing) -> tuple[float, bool]:
-    return float(standing.gap), bool(standing.status != Status.SOLVED)
+    return float(standing.gap), int(standing.status) != Status.SOLVED

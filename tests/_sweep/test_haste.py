@@ -1,4 +1,4 @@
-"""Short sweeps are compiled in haste, and long ones leave their stragglers to a second pass. Neither changes an answer."""
+"""Short sweeps are compiled in haste, and long ones leave their stragglers to a second pass."""
 
 import numpy as np
 import pytest
