@@ -12,7 +12,7 @@ sys.path.append(str(Path(__file__).parent.parent / "examples"))
 ON_TWO_CORES = "sweeps.two_cores", "busy.beside_other_work"
 SECTIONS = {
     "sweeps": (
-        "workload | peer | fgpjax µs | peer µs | speed-up | difference per level | first call s | peak MiB | wins from",
+        "workload | peer | fgpjax µs | peer µs | speed-up | difference per level | compiling s | peak MiB | wins from",
         [
             ("sweeps.against_peers", "textile", 100_000, -1.0, ["slsqp", "ipopt"]),
             ("sweeps.against_peers", "textile", 100_000, 0.0, ["highs", "slsqp", "moreau", "qpax"]),

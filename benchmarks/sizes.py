@@ -1,5 +1,6 @@
 """How a sweep's speed-up over HiGHS moves with the size of the model, as a table and as `docs/sizes.png`."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,8 @@ def speed_ups() -> None:
 
 
 def _measure(variables: int, rows: int, goals: int, count: int) -> float:
-    work = workloads.plant(count, n=variables, rows=rows, goals=goals)
+    drawn = (workloads.plant(count, seed, variables, rows, goals) for seed in itertools.count(1))
+    work = next(each for each in drawn if each.C.any(axis=1).all())  # a tiny model may draw a goal with no variable
     build = workloads.builder(work, 0)
     fgp.sweep(build, work.scenarios)
     draws = [unseen(work, turn) for turn in range(3)]

@@ -27,9 +27,8 @@ def against_peers(name: str, count: int, rate: float, rivals: list[str], nonline
         return fgp.Model(model.variables, model.goals, [*model.constraints, ball])
 
     build = in_a_ball if nonlinear else plain
-    first = timed(fgp.sweep, build, pick(work, slice(10)))[0]
+    first = timed(fgp.sweep, build, work.scenarios)[0]
     draws = [unseen(work, turn) for turn in range(ROUNDS)]
-    fgp.sweep(build, work.scenarios)
     memory, contenders, sizes = peak_mib(), {"fgpjax": lambda turn: fgp.sweep(build, draws[turn].scenarios)}, {}
     for rival in rivals:
         solvers = [getattr(peers, rival)(draw, rate, **options) for draw in draws]
@@ -40,15 +39,16 @@ def against_peers(name: str, count: int, rate: float, rivals: list[str], nonline
         contenders[rival] = lambda turn, solvers=solvers, rows=rows: solvers[turn](rows)
     results = in_turns(contenders)
     seconds, ours = results["fgpjax"]
+    compiling = first - seconds
     assert all(result.ok.all() and (nonlinear or result.certified.all()) for result in ours), [
         r.summary() for r in ours
     ]
     for rival, rows in sizes.items():
         each, theirs = seconds / count, results[rival][0] / len(rows)
         gaps = disagreement(np.vstack([result.objective[rows] for result in ours]), np.vstack(results[rival][1]))
-        crossover = first / (theirs - each) if theirs > each else "never"
+        crossover = compiling / (theirs - each) if theirs > each else "never"
         label = f"{name}({count:,}), rate {rate:g}" + ", quadratic row" * nonlinear
-        report(label, rival, each * 1e6, theirs * 1e6, theirs / each, gaps, first, memory, crossover)
+        report(label, rival, each * 1e6, theirs * 1e6, theirs / each, gaps, compiling, memory, crossover)
 
 
 def every_scenario(name: str, count: int) -> None:
@@ -92,7 +92,7 @@ def two_cores(name: str, count: int) -> None:
         np.random.default_rng(0).random((200, 200)),
     )
     build = workloads.builder(work, -1.0)
-    fgp.sweep(build, pick(work, slice(10)))
+    fgp.sweep(build, work.scenarios)
 
     def on(count: int, control: bool) -> None:
         _pin(cores[:count])
@@ -132,7 +132,7 @@ def scaling() -> None:
 
 
 def persistent_cache() -> None:
-    work = workloads.textile(10)
+    work = workloads.textile(10_000)
     with tempfile.TemporaryDirectory() as folder:
         jax.config.update("jax_compilation_cache_dir", folder)
         cold = timed(fgp.sweep, workloads.builder(work, -1.0), work.scenarios)[0]
