@@ -137,9 +137,7 @@ class Programme:
         return self.gains[:, self.count :] @ point[self.count :] + self.curve_gains @ curves
 
     def own_values(self, points: jax.Array) -> PerLevel:
-        """Each level's value at its own row of `[levels, variables]`, or at the only one."""
-        if len(points) == 1:
-            return self.values(points[0])
+        """Each level's value at its own row of `[levels, variables]`."""
         return jnp.diagonal(jax.vmap(self.values)(points))
 
 

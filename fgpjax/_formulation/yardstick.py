@@ -49,10 +49,11 @@ def yardstick(programme: Programme, point: PerVariable) -> Yardstick:
     terms = slopes.times(jnp.abs(point)) + jnp.abs(given.offset) + jnp.abs(values)
     rounding = (ARITHMETIC + programme.presolved.rounding) * terms
     if not programme.presolves:
-        sizes = terms + least_bound(given.box)
+        bounds = least_bound(given.box)
+        sizes = terms + bounds
         gaps = _strict_gaps(programme, point, moved, _doubling_moves(slopes, terms))
         # A row whose bound is 0 has no size but the plan's, which may be rounding alone.
-        typical = _doubling_moves(slopes, jnp.where(least_bound(given.box) > 0, sizes, 0))
+        typical = _doubling_moves(slopes, jnp.where(bounds > 0, sizes, 0))
         near = _NEAR * jnp.maximum(jnp.abs(point), typical)
         return Yardstick(values, sizes, allowance=rounding, rounding=rounding, near=near, gaps=gaps)
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
@@ -50,9 +50,19 @@ def cast(tree: T, dtype: DTypeLike) -> T:
     return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
 
 
+def by_bits(extreme: Callable[..., jax.Array], sizes: jax.Array) -> jax.Array:
+    """`jnp.min` or `jnp.max` down the first axis of floats of 0 or more. XLA vectorises those only for integers."""
+    return lax.bitcast_convert_type(extreme(lax.bitcast_convert_type(sizes, jnp.int64), axis=0), jnp.float64)
+
+
 def pack(tree: T) -> T:
     """Hide every float64 in a pair of 32-bit integers, which any program can carry unchanged."""
     return jax.tree.map(lambda a: lax.bitcast_convert_type(a, jnp.uint32) if a.dtype == np.float64 else a, tree)
+
+
+def packed_on_host(array: jax.Array) -> jax.Array | np.ndarray:
+    """`pack` for one array whose values are known, with nothing to compile."""
+    return np.array(array)[..., None].view(np.uint32) if array.dtype == np.float64 else array
 
 
 def unpack(tree: T) -> T:

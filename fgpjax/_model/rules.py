@@ -55,7 +55,7 @@ def enforce(
                 doubts.append(doubt)
                 continue
             broken = doubt.test(*doubt.numbers)
-            if np.any(broken):
+            if np.count_nonzero(broken):
                 within = np.shape(broken) if shape is None else shape
                 index = int(np.argmax(spread(broken, within)))
                 name = names if isinstance(names, str) else names(index)

@@ -45,7 +45,7 @@ def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, o
     numbers = jnp.arange(programme.levels)
     held_rows = _held_before(programme, evidence.multipliers != 0)
     read = functools.partial(_level, programme, evidence, optima)
-    points, axis = (evidence.point, None) if len(evidence.points) < programme.levels else (evidence.points, 0)
+    points, axis = (evidence.point, None) if evidence.points is None else (evidence.points, 0)
     functions = programme.given.functions
     if functions.linear_rows and functions.layout.dense:
         levels = jax.vmap(read, (0, axis, 0, 0))(numbers, points, evidence.multipliers, held_rows)
@@ -60,7 +60,7 @@ def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, o
     least = jax.vmap(bound, (0, axis, 0))(levels.line, points, held)
     most = -least
     if evidence.searched is not None and programme.provable:
-        most = _with_search(evidence.searched, evidence.points, levels, held, optima)
+        most = _with_search(evidence.searched, points, levels, held, optima)
     sizes = jnp.abs(evidence.multipliers)
     terms = sizes[0] @ measure.sizes + levels.line.slope_terms[0] @ measure.near
     return LevelBounds(most, conflict=least, error=sizes @ measure.rounding, terms=terms)

@@ -11,10 +11,10 @@ from jax import lax
 from .._base.arrays import PyTree
 from .._jax.batches import call_batchable
 from .._jax.compilation import compiled
-from .._jax.precision import cast, pack, unpack, user_float
+from .._jax.precision import cast, pack, packed_on_host, unpack, user_float
 from .._jax.seal import call_wide
 from .._jax.tangents import frozen
-from .._jax.tracing import is_traced
+from .._jax.tracing import is_staging, is_traced
 from .._methods.lexicographic import Lexicographic
 from .._methods.method import Method
 from .._model.model import Model
@@ -66,7 +66,7 @@ def solve(
     inputs = prepare(model, method, solver)
     size = outline(inputs, solver)
     held, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
-    lanes = size.cpu_lanes if is_traced((held, warm)) else None
+    lanes = size.cpu_lanes if is_staging() or is_traced((held, warm)) else None
 
     def run(solver: AugmentedLagrangian) -> Found:
         is_brief = size.is_small and solver._ways == Way.SHORTCUT
@@ -75,30 +75,30 @@ def solve(
     found = run_sparingly(run, _standing, held, solver, warm, outlives_interrupt=True)
     finish = functools.partial(_measure, solver=solver._timeless, dtype=user_float(), is_brief=size.is_small)
     measured = call_wide(finish, inputs, found)
-    guess = found.outcome.attempt.guess
+    guess = jax.tree.map(packed_on_host, found.outcome.attempt.guess)
     return make_solution(measured.answer, model._legend, limits=measured.limits, guess=guess, digits=measured.digits)
 
 
-def _standing(packed: Found) -> Standing:
-    verdict = packed.outcome.verdict
-    return Standing(verdict.status, np.asarray(verdict.gap).view(np.float64)[0], packed.is_pending)
+def _standing(found: Found) -> Standing:
+    verdict = found.outcome.verdict
+    return Standing(verdict.status, verdict.gap, found.is_pending)
 
 
 @compiled
 def _find(inputs: Inputs, warm: WarmStart, *, solver: AugmentedLagrangian, lanes: int | None) -> Found:
-    """`lanes` are for a CPU under `vmap`, and None if nothing is traced."""
+    """`lanes` are for a CPU under `vmap`, and None if nothing is traced. A traced result is packed."""
 
     def search(inputs: Inputs, guess: Guess) -> Found:
         return find(inputs, solver, guess)
 
     arguments = widen(inputs), warm.guess()
-    return pack(search(*arguments) if lanes is None else call_batchable(search, *arguments, lanes=lanes))
+    return search(*arguments) if lanes is None else pack(call_batchable(search, *arguments, lanes=lanes))
 
 
 @compiled
-def _measure(inputs: Inputs, packed: Found, *, solver: AugmentedLagrangian, dtype: np.dtype) -> _Measured:
+def _measure(inputs: Inputs, found: Found, *, solver: AugmentedLagrangian, dtype: np.dtype) -> _Measured:
     inputs = widen(inputs)
     table = inputs.table
-    answer = measure(inputs, solver, unpack(packed))
+    answer = measure(inputs, solver, unpack(found))
     limits = lax.stop_gradient(jnp.stack([table.lower_limit, table.target, table.upper_limit], axis=-1))
     return _Measured(cast(answer, dtype), cast(limits, dtype), digits_of(answer, limits, dtype))

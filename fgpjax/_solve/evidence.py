@@ -20,6 +20,6 @@ class Evidence:
 
     status: Scalar  # how the engine thinks that it ended
     point: PerVariable
-    points: jax.Array  # [levels, variables]: where each was solved. One row may stand for all.
+    points: jax.Array | None  # [levels, variables]: where each was solved, or None if all were at `point`
     multipliers: jax.Array  # [levels, rows]. For an infeasible first level, a ray.
     searched: Searched | None

@@ -43,7 +43,6 @@ def take_shortcut(programme: Programme, start: Guess | Footing) -> Shortcut:
         values = jnp.append(point, matrix.times(point))
     top = climb_levels(stages, basis, values)
     attempt = attempt_at(stages, top)
-    evidence = attempt.evidence
-    verdict, measure = judge(programme, replace(evidence, points=evidence.point[None]))
+    verdict, measure = judge(programme, replace(attempt.evidence, points=None))
     outcome = Outcome(attempt, verdict, measure.allowance)
     return Shortcut(outcome, Vertex(top.basis, is_used=jnp.array(True)), footing and Footing.at(stages, top))

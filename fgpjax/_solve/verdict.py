@@ -59,9 +59,10 @@ def judge(programme: Programme, evidence: Evidence) -> tuple[Verdict, Yardstick]
     measure = yardstick(programme, evidence.point)
     miss = programme.given.box.miss(measure.values)
     rows_hold = jnp.all(miss <= measure.allowance)
-    optima = programme.own_values(evidence.points)
+    reached = programme.values(evidence.point)
+    optima = reached if evidence.points is None else programme.own_values(evidence.points)
     bounds = bound_levels(programme, evidence, measure, optima)
-    standing = _standing(programme, programme.values(evidence.point), optima, bounds, measure)
+    standing = _standing(programme, reached, optima, bounds, measure)
 
     is_solved = (evidence.status == Status.SOLVED) & rows_hold & jnp.all(standing.is_kept)
     is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(programme, evidence, bounds)
@@ -70,13 +71,15 @@ def judge(programme: Programme, evidence: Evidence) -> tuple[Verdict, Yardstick]
     status = jnp.where(is_solved, Status.SOLVED, jnp.where(is_infeasible, Status.INFEASIBLE, failure))
 
     certified = ((is_solved & jnp.all(standing.is_proved)) | is_infeasible) & programme.provable
-    gap = _first_gap(programme, bounds.most, optima, standing.is_proved)
     is_local_optimum = is_solved & standing.is_stationary & (not programme.provable)
+    is_last_word = programme.presolves  # what the shortcut leaves open is solved again, and needs no account
+    gap = _first_gap(programme, bounds.most, optima, standing.is_proved) if is_last_word else jnp.inf
+    worst_row = _worst_row(miss, measure) if is_last_word else NO_ROW
     verdict = Verdict(
         status=status.astype(jnp.int32),
         certified=certified,
         gap=jnp.where(certified, 0, jnp.where(is_solved & programme.provable, gap, jnp.inf)),
-        broken_row=jnp.where(rows_hold | is_malformed, NO_ROW, _worst_row(miss, measure)).astype(jnp.int32),
+        broken_row=jnp.where(rows_hold | is_malformed, NO_ROW, worst_row).astype(jnp.int32),
         is_final=certified | is_local_optimum | is_malformed,
     )
     return compute_once(verdict), measure

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Numbers, PyTree
-from .._jax.precision import unpack
+from .._jax.precision import packed_on_host, unpack
 from .._jax.tracing import is_traced
 from .._model.model import Legend
 from .._model.numbers import as_numbers, spread
@@ -31,7 +31,7 @@ class WarmStart(NamedTuple):
 
 def read_warm_start(given: Solution | PyTree | None, legend: Legend, size: Outline) -> WarmStart:
     nothing = WarmStart(
-        levels=jax.tree.map(_packed, blank_guess(size)), x=np.full(sum(map(len, legend.variables)), np.nan)
+        levels=jax.tree.map(packed_on_host, blank_guess(size)), x=np.full(sum(map(len, legend.variables)), np.nan)
     )
     if given is None:
         return nothing
@@ -43,11 +43,6 @@ def read_warm_start(given: Solution | PyTree | None, legend: Legend, size: Outli
         is_basic = guess.is_basic if has_basis else nothing.levels.is_basic
         return nothing._replace(levels=Guess(guess.points, guess.multipliers, is_basic))
     return nothing._replace(x=_flat_plan(given.x, legend))
-
-
-def _packed(array: jax.Array) -> jax.Array:
-    """`pack`, on the host."""
-    return array.view(np.uint32).reshape(*array.shape, 2) if array.dtype == np.float64 else array
 
 
 def _shapes(guess: Guess) -> tuple:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _LARGEST_LOOP = 12  # LAPACK is the faster above this size
@@ -61,3 +62,19 @@ def solve(triangle: Array, vector: Array) -> Array:
     unroll = size <= _LARGEST_UNROLLED
     halfway = lax.fori_loop(0, size, forward, vector, unroll=unroll)
     return lax.fori_loop(0, size, backward, halfway, unroll=unroll)
+
+
+def solve_once(matrix: Array, vector: Array) -> Array:
+    """Solve one positive definite system. A small one is eliminated whole, which is a tenth of the code to compile."""
+    size = len(matrix)
+    if size > _LARGEST_LOOP:
+        return solve(factor(matrix), vector)
+
+    def eliminate(k: Array, system: Array) -> Array:
+        row = lax.dynamic_index_in_dim(system, k, 0, allow_negative_indices=False)
+        column = lax.dynamic_index_in_dim(system, k, 1, allow_negative_indices=False)
+        row /= lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
+        return jnp.where(jnp.arange(size)[:, None] == k, row, system - column * row)
+
+    system = jnp.column_stack([matrix * (1 + _ROUNDING * np.eye(size)), vector])
+    return lax.fori_loop(0, size, eliminate, system)[:, -1]

@@ -7,11 +7,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base.arrays import Numbers, PerRow, PerVariable
 from .._base.trees import ByValue, pytree, static
 from .._jax.compilation import compute_once
+from .._jax.precision import by_bits
 
 _MOST_GRAM_ROWS = 2_500  # past this, factorising the system over the rows costs more than conjugate gradients
 _MOST_GRAM_PAIRS = 8_000_000  # products of two entries in one column, which a few full columns can blow up
@@ -110,9 +111,7 @@ class Dense:
 
     def column_maxima(self, weights: PerRow) -> PerVariable:
         """The largest `weights[i] * abs(entry[i, j])` of each column. The weights are 0 or more."""
-        sizes = jnp.abs(compute_once(weights)[:, None] * self.array)
-        bits = lax.bitcast_convert_type(sizes, jnp.int64)  # which order as the sizes do, and compare far sooner
-        return lax.bitcast_convert_type(jnp.max(bits, axis=0), jnp.float64)
+        return by_bits(jnp.max, jnp.abs(compute_once(weights)[:, None] * self.array))
 
     def gram(self, weights: PerVariable, kept: PerRow, diagonal: PerRow) -> Array:
         """`A diag(weights) A^T` on the kept rows, plus a diagonal. Only the upper triangle need be right."""

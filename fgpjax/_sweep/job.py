@@ -41,6 +41,13 @@ class Chunk(NamedTuple):
     results: Results
 
 
+class _Pass(NamedTuple):
+    """One try at the scenarios that are still pending."""
+
+    solver: AugmentedLagrangian
+    stragglers: float
+
+
 class _Tier(NamedTuple):
     """A compiled kernel, and where its scenarios start."""
 
@@ -63,22 +70,26 @@ class Job:
 
         has_effects = built.has_effects
         self.size = size = outline(built.shapes, self.problem.solver)
-        self.is_brief = on_cpu and size.takes_shortcut and is_brief(self.problem, size, len(scenarios))
+        # Haste depends on what this process has run before, and the hosts of a mesh must all compile one program.
+        may_hurry = on_cpu and size.takes_shortcut and all(each in jax.local_devices() for each in devices)
+        self.is_brief = may_hurry and is_brief(self.problem, size, len(scenarios))
         # A spare lane would print, or call back, for a scenario that does not exist.
         self.batching = choose_batching(size, on_cpu, chunk_size, in_turn=has_effects or self.is_brief)
         self.capacity = self.batching.lanes * self.batching.blocks
         self.workers = _cores() if self.mesh is None and on_cpu and not has_effects else 1
 
         # A second pass would repeat a scenario's effects.
-        self.solvers = [self.problem.solver] if has_effects else tiers(size, self.problem.solver)
-        self.leaves_stragglers = on_cpu and size.takes_shortcut and self.batching.lanes > 1
+        solvers = [self.problem.solver] if has_effects else tiers(size, self.problem.solver)
+        self.passes = [_Pass(solver, stragglers=0) for solver in solvers]
+        if on_cpu and size.takes_shortcut and self.batching.lanes > 1:
+            self.passes.insert(0, _Pass(solvers[0], _STRAGGLERS))
         self.has_pilot = takes_pilot(size, built)
         self.tiers: dict[AugmentedLagrangian, _Tier] = {}
         self.compiling = threading.Lock()
 
     def chunks(self, start: int, progress: bool | None) -> Iterator[Chunk]:
         """The chunks in order. Only a few are under way at once. With no scenarios left, there is one empty chunk."""
-        self._tier(self.solvers[0])  # in the caller's thread, where Ctrl-C and JAX's settings reach it
+        self._tier(self.passes[0].solver)  # in the caller's thread, where Ctrl-C and JAX's settings reach it
         total = len(self.scenarios)
         step = self.devices * (self.chunk_size or self.capacity)
         if self.chunk_size is None:  # so that a short sweep still reaches every core
@@ -107,14 +118,14 @@ class Job:
             pool.shutdown(cancel_futures=True)
 
     def _run(self, rows: slice) -> Chunk:
-        """Solve these rows. Those that one tier leaves pending go on to the next."""
+        """Solve these rows. Those that one pass leaves pending go on to the next."""
         cells = self.scenarios.pick(rows)
-        first = self._tier(self.solvers[0])
-        results = self._call(first, cells, _STRAGGLERS if self.leaves_stragglers else 0).results
-        for solver in self.solvers if self.leaves_stragglers else self.solvers[1:]:
+        first, *later = self.passes
+        results = self._call(self._tier(first.solver), cells, first.stragglers).results
+        for solver, stragglers in later:
             pending = np.flatnonzero(results.answer.is_pending)
             if len(pending):
-                finished = self._call(self._tier(solver), take(cells, pending)).results
+                finished = self._call(self._tier(solver), take(cells, pending), stragglers).results
                 results = jax.tree.map(functools.partial(_with_rows, pending), results, finished)
         return Chunk(rows, results)
 

@@ -52,11 +52,6 @@ def best_of(scores: Array) -> Best:
     return Best(jnp.max((bits & ~_index_bits(size)) | np.arange(size - 1, -1, -1)), size)
 
 
-def least_of(sizes: Array) -> Scalar:
-    """The least of some floats of 0 or more, by their bits. XLA does not vectorise a minimum of floats."""
-    return lax.bitcast_convert_type(jnp.min(lax.bitcast_convert_type(sizes, jnp.int64)), jnp.float64)
-
-
 def pick(array: Array, index: Scalar, axis: int = 0) -> Array:
     """One slice, by an index that is known to be in range."""
     return lax.dynamic_index_in_dim(array, index, axis % array.ndim, keepdims=False, allow_negative_indices=False)
@@ -74,6 +69,7 @@ class Exchange(NamedTuple):
     column: Scalar
     happens: Flag
     entering: PerNonbasic  # the column's member, as a form in the new nonbasic members
+    shares: PerBasic  # how much of that each row of the new slopes takes: the old column, with 1 in the pivot's row
 
     def rewritten(self, form: PerNonbasic) -> PerNonbasic:
         """A linear form in the old nonbasic members, as one in the new."""
@@ -130,14 +126,15 @@ class Basis:
         leaving = pick(self.slopes, row)
         pivot = jnp.where(happens, pick(leaving, column), 1)
         entering = jnp.where(jnp.arange(self.width, dtype=jnp.int32) == column, 1, -leaving) / pivot
-        return Exchange(row, column, happens, compute_once(jnp.where(happens, entering, 0)))
+        on_row = (jnp.arange(len(self.slopes), dtype=jnp.int32) == row) & happens
+        shares = compute_once(jnp.where(on_row, 1, pick(self.slopes, column, axis=1)))
+        return Exchange(row, column, happens, compute_once(jnp.where(happens, entering, 0)), shares)
 
     def after(self, exchange: Exchange) -> "Basis":
         """The rank-one update."""
         on_row = exchange.marks(exchange.row, len(self.slopes))
         on_column = exchange.marks(exchange.column, self.width)
-        shares = compute_once(jnp.where(on_row, 1, pick(self.slopes, exchange.column, axis=1)))
-        slopes = jnp.where(on_row[:, None] | on_column, 0, self.slopes) + shares[:, None] * exchange.entering
+        slopes = jnp.where(on_row[:, None] | on_column, 0, self.slopes) + exchange.shares[:, None] * exchange.entering
 
         row_place = exchange.row + self.width
         moved = jnp.where(self.places == row_place, exchange.column, self.places)

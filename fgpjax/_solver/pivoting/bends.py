@@ -55,7 +55,7 @@ class Bends:
         following = compute_once(jnp.where(is_superbasic[:, None], gather(rates.T, columns), 0))
         curvatures = jnp.maximum(self._curvatures(self._own(tableau, tableau.values)), 0)
         hessian = (following * curvatures) @ compute_once(following.T) + _RIDGE * jnp.eye(len(columns))
-        step = cholesky.solve(cholesky.factor(hessian), jnp.where(is_superbasic, -gather(reduced, columns), 0))
+        step = cholesky.solve_once(hessian, jnp.where(is_superbasic, -gather(reduced, columns), 0))
 
         is_worthwhile = jnp.any(is_superbasic & (gather(promise, columns) > _SETTLED * jnp.max(promise)))
         newton = compute_once(step / largest(step)) @ rates

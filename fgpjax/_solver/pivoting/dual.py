@@ -15,9 +15,11 @@ import numpy as np
 from ..._base.arrays import Flag, Scalar
 from ..._base.trees import pytree
 from ..._jax.compilation import compute_once, lagging_loop
-from .basis import PerNonbasic, PerPlace, best_of, least_of, pick
+from ..._jax.precision import by_bits
+from .basis import PerNonbasic, PerPlace, best_of, pick
 from .tableau import LEAST_PIVOT, Tableau
 
+_NO_ROW = -1
 _SURCHARGE = 1e-7  # under what any level's prices are likely to be
 _PRICE_SLACK = 1e-9  # which a price may be passed by, for the sake of a larger pivot
 
@@ -34,9 +36,12 @@ class Leniency(NamedTuple):
 class Restoration:
     tableau: Tableau
     prices: PerNonbasic
-    conflicts: Flag  # the member in `row` cannot reach its bounds
-    row: Scalar
+    stuck_row: Scalar  # whose member cannot reach its bounds, or _NO_ROW
     steps: Scalar
+
+    @property
+    def conflicts(self) -> Flag:
+        return self.stuck_row != _NO_ROW
 
     def is_feasible(self, tolerance: Scalar | float) -> Flag:
         return jnp.all(self.tableau.excess <= tolerance)
@@ -46,9 +51,10 @@ class Restoration:
         """In a conflict, the blend of members that is 0 at every point, and yet cannot be 0 within their bounds."""
         tableau = self.tableau
         slopes = tableau.basis.slopes
-        side = jnp.where(pick(tableau.values > tableau.upper, self.row + tableau.basis.width), 1.0, -1.0)
-        own = -1.0 * (jnp.arange(len(slopes), dtype=jnp.int32) == self.row)
-        return side * jnp.append(pick(slopes, self.row), own)
+        row = jnp.maximum(self.stuck_row, 0)
+        side = jnp.where(pick(tableau.values > tableau.upper, row + tableau.basis.width), 1.0, -1.0)
+        own = -1.0 * (jnp.arange(len(slopes), dtype=jnp.int32) == row)
+        return side * jnp.append(pick(slopes, row), own)
 
 
 def restore(tableau: Tableau, prices: PerNonbasic, leniency: Leniency, budget: Scalar) -> Restoration:
@@ -57,7 +63,7 @@ def restore(tableau: Tableau, prices: PerNonbasic, leniency: Leniency, budget: S
     def is_running(state: Restoration) -> Flag:
         return jnp.any(state.tableau.excess > leniency.always) & ~state.conflicts & (state.steps < budget)
 
-    start = Restoration(tableau, _opposing(tableau, prices), jnp.array(False), row=jnp.int32(0), steps=jnp.int32(0))
+    start = Restoration(tableau, _opposing(tableau, prices), stuck_row=jnp.int32(_NO_ROW), steps=jnp.int32(0))
     return lagging_loop(is_running, lambda state: _step(state, leniency), start)
 
 
@@ -84,10 +90,10 @@ def _step(state: Restoration, leniency: Leniency) -> Restoration:
 
     exchange = basis.exchange(row, column, can_help)
     length = (wall - value) * pick(exchange.entering, column)
-    motion = jnp.append(1.0 * exchange.marks(column, basis.width), pick(basis.slopes, column, axis=1))
+    motion = jnp.append(1.0 * exchange.marks(column, basis.width), exchange.shares)
     tableau = tableau.with_values(jnp.where(tableau.marks(place, can_help), wall, tableau.values + length * motion))
     tableau = tableau.widened(tableau.marks(place, ~can_help & ~conflicts)).after(exchange)
-    return Restoration(tableau, exchange.rewritten(state.prices), conflicts, row, state.steps + 1)
+    return Restoration(tableau, exchange.rewritten(state.prices), jnp.where(conflicts, row, _NO_ROW), state.steps + 1)
 
 
 def _leaving_row(tableau: Tableau, tolerance: Scalar | float) -> Scalar:
@@ -101,6 +107,6 @@ def _entering_column(tableau: Tableau, prices: PerNonbasic, helps: PerNonbasic) 
     sizes = jnp.where(tableau.can_move(helps), jnp.abs(helps), 0)
     is_usable = sizes > LEAST_PIVOT
     costs = jnp.maximum(jnp.sign(helps) * prices, 0)
-    limit = least_of(jnp.where(is_usable, (costs + _PRICE_SLACK) / sizes, jnp.inf))
+    limit = by_bits(jnp.min, jnp.where(is_usable, (costs + _PRICE_SLACK) / sizes, jnp.inf))
     column = best_of(jnp.where(is_usable & (costs / sizes <= limit), sizes, 0))
     return column.at, column.score > 0

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from ..._base.arrays import Flag, Scalar
 from ..._base.trees import pytree
 from ..._jax.compilation import compute_once, lagging_loop
-from .basis import PerNonbasic, PerPlace, best_of, least_of, pick
+from ..._jax.precision import by_bits
+from .basis import PerNonbasic, PerPlace, best_of, pick
 from .bends import Bends, Objective
 from .tableau import LEAST_PIVOT, Tableau
 
@@ -111,7 +112,7 @@ def _first_block(tableau: Tableau, motion: PerPlace, overrun: Scalar | float, is
     speeds = jnp.abs(motion)
     room = jnp.maximum(jnp.where(motion > 0, tableau.upper - tableau.values, tableau.values - tableau.lower), 0)
     lengths = compute_once(jnp.where(speeds > LEAST_PIVOT, room / speeds, jnp.inf))
-    limit = least_of(lengths + overrun / speeds)
+    limit = by_bits(jnp.min, lengths + overrun / speeds)
     place = best_of(jnp.where(lengths <= limit, jnp.where(is_cautious, _seniority(tableau), speeds), -1)).at
     return _Block(place, pick(lengths, place))
 
