@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from .jaxprs import Equation, equations
+from .one_kernel import as_one_kernel, can_be_one_kernel
 from .stepping import Stepper, Watcher
 from .threads import on_one_thread
 from .tracing import is_staging, is_traced, log_fallback, or_else
@@ -70,14 +71,18 @@ def compiler_options() -> dict[str, Any]:
     return {name: value for name, value in options.items() if are_known({name: value})}
 
 
-def options_for(function: Callable[..., object], *arguments: object, is_brief: bool = False) -> dict[str, Any]:
+def options_for(
+    function: Callable[..., object], *arguments: object, is_brief: bool = False, is_one_kernel: bool = False
+) -> dict[str, Any]:
     """The options that suit one program. One that `is_brief` would never earn back the time to optimise it."""
     options = {name: value for name, value in compiler_options().items() if is_brief or name not in _HASTY_OPTIONS}
     if _PASSES_OPTION not in options:
         return options
     steps = list(equations(jax.jit(function).trace(*arguments).jaxpr))
     skipped = ["cse_barrier_expander"]  # lets `compute_once` take effect
-    if _HOISTING_BREAKS_BARRIERS:
+    if is_one_kernel:
+        skipped = ["small-while-loop-hoisting"]
+    elif _HOISTING_BREAKS_BARRIERS:
         has_long_loop = any(_turns(step) >= _LONG_LOOP for step in steps)
         skipped = [] if has_long_loop else [*skipped, "small-while-loop-hoisting"]
     if all(_terms(step) < _LONG_SUM for step in steps):
@@ -102,18 +107,29 @@ def _turns(equation: Equation) -> int:
 
 
 def tuned_jit(
-    function: Callable[..., T], out_shardings: jax.sharding.Sharding | None = None, *, is_brief: bool = False
+    function: Callable[..., T],
+    out_shardings: jax.sharding.Sharding | None = None,
+    *,
+    is_brief: bool = False,
+    has_tiny_steps: bool = False,
 ) -> Callable[..., T]:
     """`jax.jit` with the options above, or without them once XLA has failed to compile the function with them."""
     settings: dict[str, Any] = {} if out_shardings is None else {"out_shardings": out_shardings}
     versions: dict[str, Callable[..., T]] = {}
 
+    def tuned(*arguments: object) -> Callable[..., T]:
+        is_one_kernel = has_tiny_steps and can_be_one_kernel(function, *arguments)
+        options = options_for(function, *arguments, is_brief=is_brief, is_one_kernel=is_one_kernel)
+        if not is_one_kernel:
+            return jax.jit(function, compiler_options=options, **settings)
+        kernel = jax.jit(as_one_kernel(function), compiler_options=options)
+        return lambda *arguments: kernel(*arguments)[0]
+
     def call(*arguments: object) -> T:
         if "plain" in versions:
             return versions["plain"](*arguments)
         if "tuned" not in versions:
-            options = options_for(function, *arguments, is_brief=is_brief)
-            versions.setdefault("tuned", jax.jit(function, compiler_options=options, **settings))
+            versions.setdefault("tuned", tuned(*arguments))
         try:
             return versions["tuned"](*arguments)
         except jax.errors.JaxRuntimeError:
@@ -182,7 +198,9 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             bound = functools.partial(function, **static)
             if not is_outermost:
                 return jax.jit(bound)
-            return _stepped(bound, arguments) if is_watched else tuned_jit(bound, is_brief=is_brief)
+            if is_watched:
+                return _stepped(bound, arguments)
+            return tuned_jit(bound, is_brief=is_brief, has_tiny_steps=is_brief)
 
         key = function, structure, shapes, tuple(static.items()), is_outermost, is_brief, is_watched
         return on_one_thread(keep(key, make), *arguments)

@@ -23,6 +23,7 @@ from .._solve.finding import find
 from .._solve.inputs import Outline
 from .._solve.levels import Guess
 from .._solve.solution import Answer
+from .._solver.settings import Way
 from .scenario_problem import ScenarioProblem
 from .scenarios import Cells
 
@@ -113,7 +114,8 @@ def kernel_for(recipe: Recipe) -> Kernel:
 def _make_kernel(recipe: Recipe) -> Kernel:
     kernel = functools.partial(_solve_chunk, recipe)
     if recipe.mesh is None:
-        return tuned_jit(kernel, is_brief=recipe.is_brief)
+        has_tiny_steps = recipe.batching.lanes == 1 and recipe.problem.solver._ways == Way.SHORTCUT
+        return tuned_jit(kernel, is_brief=recipe.is_brief, has_tiny_steps=has_tiny_steps)
     whole = PartitionSpec()
     split = PartitionSpec(recipe.mesh.axis_names)
     sharded = jax.shard_map(kernel, mesh=recipe.mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False)
