@@ -71,7 +71,8 @@ class Stages:
         box = self.root.box
         inside = jnp.clip(self.located(point), given.lower, given.upper)
         placed = jnp.where(point <= box.lower, given.lower, jnp.where(point >= box.upper, given.upper, inside))
-        return jnp.where(self.programme.integer, jnp.round(placed), placed)
+        is_whole = self.programme.integer
+        return jnp.where(is_whole, jnp.round(placed), placed) if is_whole.any() else placed
 
     def per_row(self, values: Numbers, on_pins: float) -> PerRow:
         """One value per row of the programme, followed by one for each pin."""

@@ -25,6 +25,9 @@ from .precision import working_precision
 
 T = TypeVar("T")
 
+# With its default options, this XLA runs short loops in lanes at half the speed that it runs them in turn.
+LANES_NEED_TUNING = jax.__version_info__ < (0, 12)
+
 
 def call_batchable(function: Callable[..., T], *arguments: PyTree, lanes: int) -> T:
     """`function(*arguments)`, which is never differentiated. On a CPU, a batch runs `lanes` scenarios at a time."""

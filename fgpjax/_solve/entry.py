@@ -66,7 +66,7 @@ def solve(
     inputs = prepare(model, method, solver)
     size = outline(inputs, solver)
     held, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
-    lanes = size.cpu_lanes if is_staging() or is_traced((held, warm)) else None
+    lanes = size.traced_lanes if is_staging() or is_traced((held, warm)) else None
 
     def run(solver: AugmentedLagrangian) -> Found:
         is_brief = size.is_small and solver._ways == Way.SHORTCUT

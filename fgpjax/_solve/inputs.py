@@ -13,6 +13,7 @@ from .._base.trees import Fixed, replace
 from .._formulation.frames import first_frame
 from .._formulation.programme import Programme
 from .._formulation.scheme import Scheme
+from .._jax.batches import LANES_NEED_TUNING
 from .._jax.precision import cast, working_precision
 from .._methods.method import Method
 from .._model.model import Model
@@ -93,6 +94,11 @@ class Outline(NamedTuple):
         if self.variables > _TINY_VARIABLES or self.rows > _TINY_ROWS:
             return 1
         return _SHORTCUT_LANES if self.takes_shortcut else _LANES
+
+    @property
+    def traced_lanes(self) -> int:
+        """The same inside the user's own program."""
+        return 1 if self.takes_shortcut and LANES_NEED_TUNING else self.cpu_lanes
 
     @staticmethod
     def of(programme: Programme) -> "Outline":

@@ -156,6 +156,8 @@ class Job:
         slots = slice(len(order)) if self.devices == 1 else dealt  # the same places, without a gather
 
         def padded(values: Numbers, dtype: np.dtype | type) -> np.ndarray:
+            if self.devices == 1 and len(values) == self.capacity:
+                return np.asarray(values, dtype)
             full = np.zeros((self.devices * self.capacity, *values.shape[1:]), dtype)
             full[slots] = values
             return full

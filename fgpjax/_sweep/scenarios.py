@@ -72,6 +72,8 @@ class Scenarios:
 
 
 def _any_per_row(flags: Numbers) -> Numbers:
+    if isinstance(flags, np.ndarray) and not flags.any():  # NumPy is slow to reduce short rows
+        return np.zeros(len(flags), bool)
     return cast(Numbers, flags.any(axis=tuple(range(1, flags.ndim))))
 
 

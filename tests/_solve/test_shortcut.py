@@ -36,14 +36,20 @@ def test_it_finishes_ordinary_models_alone_and_agrees_with_the_careful_way(name,
     assert finished >= 38
 
 
-def test_on_badly_scaled_models_it_claims_nothing_false_and_leaves_some_open():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize(
+    ("seed", "size", "batch"),
+    # The later batches hold models in which a first level's price is rounding alone, or is as small as that.
+    [(0, 20_000, 0), (2, 50_000, 2), slow(2, 50_000, 5), slow(2, 50_000, 11), slow(1, 50_000, 11)],
+)
+def test_on_badly_scaled_models_it_claims_nothing_false_and_leaves_some_open(seed, size, batch):
+    rng = np.random.default_rng(seed)
 
     def draw(low, high, *shape):
-        return rng.integers(low, high + 1, (20_000, *shape))
+        return rng.integers(low, high + 1, (size, *shape))
 
-    plain = families.plain_linear(draw)
-    other = families.rewritten(plain, draw)
+    for _ in range(batch + 1):
+        plain = families.plain_linear(draw)
+        other = families.rewritten(plain, draw)
     expected, result = (fgp.sweep(families.linear_model, each, solver=SHORTCUT) for each in (plain, other.model))
     wrong, unproved = families.count_faults(result, other.levels(result), expected.objective, 1e-5)
     assert expected.certified.mean() > 0.99
