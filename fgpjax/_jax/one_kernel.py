@@ -43,7 +43,7 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., tuple[T, jax.Arra
     @jax.jit
     def kernel(*arguments: object) -> tuple[T, jax.Array]:
         leaves = [leaf for leaf in jax.tree.leaves(arguments) if leaf.size]
-        return function(*arguments), sum((leaf[(0,) * leaf.ndim] == 0 for leaf in leaves), start=jnp.int32(0))
+        return function(*arguments), jnp.any(jnp.array([leaf[(0,) * leaf.ndim].astype(bool) for leaf in leaves]))
 
     def call(*arguments: object) -> tuple[T, jax.Array]:
         results, uses = kernel(*arguments)
