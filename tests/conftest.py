@@ -3,6 +3,7 @@
 import gc
 import importlib.metadata
 import os
+import signal
 import tempfile
 
 # Quick compilation matters here, and quick code does not. Subprocesses inherit these.
@@ -22,6 +23,7 @@ import pytest
 
 import fgpjax as fgp
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts a background job with Ctrl-C ignored
 gc.set_threshold(50_000)  # tracing makes millions of small objects
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
