@@ -4,7 +4,8 @@ The function's derivative is a linear program in the direction. It is run with e
 so that nothing can cancel, and the slopes of that stand-in are non-zero wherever the function's can be.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -48,17 +49,37 @@ def _probe(function: Callable[[jax.Array], jax.Array], height: int, width: int) 
         (result,) = program.interpret([None, _Moving(direction), *known], _without_cancelling)
         return result.value if isinstance(result, _Moving) else jnp.zeros(height)
 
-    block = max(1, min(height, _PROBE_ENTRIES // width))
-    rows = []
-    columns = []
+    block = max(1, min(math.isqrt(height) + 1, _PROBE_ENTRIES // width))
     with working_precision(), eagerly():
         pullback = jax.vmap(jax.vjp(stand_in, jnp.ones(width))[1])
-        for first in range(0, height, block):
-            (slopes,) = pullback(np.eye(block, height, first))
-            row, column = np.nonzero(np.asarray(slopes)[: height - first] != 0)
-            rows.append(first + row)
-            columns.append(column)
-    return np.concatenate(rows), np.concatenate(columns)
+
+        def columns_of(sets: np.ndarray) -> Iterator[np.ndarray]:
+            """For each set of rows, `[sets, rows]`, the columns that any of them can move with."""
+            for first in range(0, len(sets), block):
+                own = sets[first : first + block]
+                (slopes,) = pullback(np.pad(1.0 * own, ((0, block - len(own)), (0, 0))))
+                yield from map(np.flatnonzero, np.asarray(slopes)[: len(own)] != 0)
+
+        return _by_groups(columns_of, height, width)
+
+
+def _by_groups(columns_of: Callable[[np.ndarray], Iterator[np.ndarray]], height: int, width: int) -> Places:
+    """Probe groups of neighbouring rows first. Groups that share no column can then have a row each probed at once."""
+    size = math.isqrt(height - 1) + 1
+    groups, places = np.divmod(np.arange(height), size)
+    teams: list[np.ndarray] = []  # each says which of its groups has each column, or -1
+    for group, columns in enumerate(columns_of(groups == np.arange(groups[-1] + 1)[:, None])):
+        team = next((team for team in teams if np.all(team[columns] < 0)), None)
+        if team is None:
+            teams.append(team := np.full(width, -1, np.int32))
+        team[columns] = group
+
+    found = []
+    for team in teams:
+        sets = np.isin(groups, team) & (places == np.arange(size)[:, None])
+        for place, columns in enumerate(columns_of(sets)):
+            found.append((team[columns] * np.int64(size) + place) * width + columns)
+    return np.divmod(np.sort(np.concatenate(found)), width)
 
 
 def _without_cancelling(step: Step, operands: list[Value]) -> list[Value]:
