@@ -13,8 +13,10 @@ import jax
 import numpy as np
 from jax import lax
 
+from .interpreter import interpreted
 from .jaxprs import Equation, equations
 from .one_kernel import as_one_kernel, can_be_one_kernel
+from .precision import working_precision
 from .stepping import Stepper, Watcher
 from .threads import on_one_thread
 from .tracing import is_staging, is_traced, log_fallback, or_else
@@ -181,14 +183,26 @@ def _stepped(function: Callable[..., T], arguments: tuple) -> Callable[..., T]:
     return or_else(in_steps, lambda: tuned_jit(function), "watching a search")
 
 
+def _in_numpy(function: Callable[..., T], arguments: tuple) -> Callable[..., T]:
+    return or_else(lambda: interpreted(function, *arguments), lambda: tuned_jit(function), "running in NumPy")
+
+
+def run_in_numpy(function: Callable[..., T], *arguments: object) -> T:
+    """A JAX function of known numbers, for code on the host. The function keys what is kept."""
+    leaves, structure = jax.tree.flatten(arguments)
+    key = function, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    with working_precision():
+        return jax.tree.map(np.asarray, keep(key, lambda: _in_numpy(function, arguments))(*arguments))
+
+
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit`, with every keyword static, and with the options above where JAX allows: outside any transformation.
 
-    The keyword `is_brief` is not passed on: see `options_for`.
+    Two keywords are not passed on: `is_brief`, as for `options_for`, and `in_numpy`, which compiles nothing there.
     """
 
     @functools.wraps(function)
-    def call(*arguments: object, is_brief: bool = False, **static: Hashable) -> T:
+    def call(*arguments: object, is_brief: bool = False, in_numpy: bool = False, **static: Hashable) -> T:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
         is_outermost = not (is_staging() or is_traced(leaves))
@@ -198,12 +212,14 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             bound = functools.partial(function, **static)
             if not is_outermost:
                 return jax.jit(bound)
+            if in_numpy:
+                return _in_numpy(bound, arguments)
             if is_watched:
                 return _stepped(bound, arguments)
             return tuned_jit(bound, is_brief=is_brief, has_tiny_steps=is_brief)
 
-        key = function, structure, shapes, tuple(static.items()), is_outermost, is_brief, is_watched
-        return on_one_thread(keep(key, make), *arguments)
+        key = function, structure, shapes, tuple(static.items()), is_outermost, is_brief, in_numpy, is_watched
+        return keep(key, make)(*arguments) if in_numpy else on_one_thread(keep(key, make), *arguments)
 
     return call
 

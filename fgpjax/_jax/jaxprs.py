@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from jax.extend import core
 
 INVERTS_INTEGERS = "not, on integers"  # listed apart from `not` on booleans
@@ -26,6 +27,10 @@ def opened(jaxpr: Jaxpr) -> Jaxpr:
 
 def constants_of(jaxpr: Jaxpr) -> list:
     return list(getattr(jaxpr, "consts", ()))
+
+
+def literal_value(atom: Atom) -> np.ndarray:
+    return np.asarray(atom.val, atom.aval.dtype)
 
 
 def run(equation: Equation, *operands: Value) -> list:

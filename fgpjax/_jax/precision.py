@@ -60,7 +60,7 @@ def pack(tree: T) -> T:
     return jax.tree.map(lambda a: lax.bitcast_convert_type(a, jnp.uint32) if a.dtype == np.float64 else a, tree)
 
 
-def packed_on_host(array: jax.Array) -> jax.Array | np.ndarray:
+def packed_on_host(array: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
     """`pack` for one array whose values are known, with nothing to compile."""
     return np.array(array)[..., None].view(np.uint32) if array.dtype == np.float64 else array
 

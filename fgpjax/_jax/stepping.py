@@ -94,11 +94,7 @@ def _has_pause(equation: Equation) -> bool:
 
 
 def _read(known: dict[Atom, Value], atoms: Sequence[Atom]) -> list[Value]:
-    return [_literal(atom) if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
-
-
-def _literal(atom: Atom) -> np.ndarray:
-    return np.asarray(atom.val, atom.aval.dtype)
+    return [jaxprs.literal_value(atom) if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
 
 
 def _variables(atoms: Sequence[Atom]) -> list[Atom]:

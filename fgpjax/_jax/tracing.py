@@ -28,6 +28,12 @@ def is_staging() -> bool:
     return is_tracer(jax.device_put(np.int32(0)))
 
 
+def as_jax_arrays(tree: T) -> T:
+    """Results that were worked out in NumPy, as the compiled ones would be."""
+    is_numpy = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tree))
+    return jax.device_put(tree) if is_numpy else tree
+
+
 def eagerly() -> AbstractContextManager:
     """A block in which operations on known values run at once, even under the caller's `jit`."""
     return jax.core.eval_context()
