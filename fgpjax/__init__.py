@@ -24,6 +24,7 @@ from ._report.plots import plot_memberships, plot_sensitivity
 from ._report.sweep_plots import plot_map, plot_sweep
 from ._solve.entry import solve
 from ._solve.solution import Solution
+from ._solver.highs_settings import Highs
 from ._solver.settings import AugmentedLagrangian
 from ._sweep.entry import sweep, sweep_chunks
 from ._sweep.scenarios import grid
@@ -41,6 +42,7 @@ __all__ = [
     "Exponential",
     "Formulation",
     "Hierarchy",
+    "Highs",
     "Importance",
     "Lexicographic",
     "Linear",

@@ -12,49 +12,56 @@ from support import families
 import fgpjax as fgp
 
 BATCH = 50_000
+SHARES = {fgp.AugmentedLagrangian(): (0.8, 0.1, 0.1), fgp.Highs(): (0.01, 0.01, 0.01)}  # of the count, by family
 
 
-def rewritten_models(draw):
+def rewritten_models(draw, solver):
     plain = families.plain_linear(draw)
     other = families.rewritten(plain, draw)
-    expected, result = (fgp.sweep(families.linear_model, each) for each in (plain, other.model))
+    expected, result = (fgp.sweep(families.linear_model, each, solver=solver) for each in (plain, other.model))
     wrong, unproved = families.count_faults(result, other.levels(result), expected.objective, 1e-5)
     return wrong & expected.certified, unproved | ~expected.certified
 
 
-def whole_numbers(draw):
+def whole_numbers(draw, solver):
     scenarios = families.tight_integers(draw)
-    result = fgp.sweep(families.integer_model, scenarios)
+    result = fgp.sweep(families.integer_model, scenarios, solver=solver)
     wrong, unproved = families.count_faults(result, result.value, families.best_by_enumeration(**scenarios), 0)
     used = families.batched_product(scenarios["rows"], result.x)
     is_broken = np.any((used < scenarios["lower"]) | (used > scenarios["upper"]), axis=1)
     return wrong | (result.ok & is_broken), unproved
 
 
-def setup_costs(draw):
+def setup_costs(draw, solver):
     scenarios = families.big_setups(draw)
-    result = fgp.sweep(families.setup_model, scenarios)
+    result = fgp.sweep(families.setup_model, scenarios, solver=solver)
     return families.count_faults(result, result.value, families.cheapest_by_enumeration(**scenarios), 1e-3)
 
 
-def soak(family, count, rng):
+def soak(family, count, rng, solver):
     """The numbers of wrong claims and of unproved models."""
     totals = np.zeros(2, int)
     for first in range(0, count, BATCH):
         size = min(BATCH, count - first)
-        totals += np.sum(family(lambda low, high, *shape, n=size: rng.integers(low, high + 1, (n, *shape))), axis=1)
+
+        def draw(low, high, *shape, size=size):
+            return rng.integers(low, high + 1, (size, *shape))
+
+        totals += np.sum(family(draw, solver), axis=1)
     return totals
 
 
 def main(count=1_000_000, seed=0):
     jax.config.update("jax_enable_x64", True)
-    rng, totals = np.random.default_rng(seed), np.zeros(2, int)
-    for family, share in ((rewritten_models, 0.8), (whole_numbers, 0.1), (setup_costs, 0.1)):
-        size = round(share * count)
-        wrong, unproved = found = soak(family, size, rng)
-        totals += found
-        print(f"{family.__name__}: {size:,} models, {wrong} wrong claims, {unproved} unproved", flush=True)
-    return int(totals[0] > 0 or totals[1] > count / 1000)
+    rng, has_failed = np.random.default_rng(seed), False
+    for solver, shares in SHARES.items():
+        for family, share in zip((rewritten_models, whole_numbers, setup_costs), shares, strict=True):
+            size = round(share * count)
+            wrong, unproved = soak(family, size, rng, solver)
+            has_failed |= wrong > 0 or unproved > size / 1000
+            label = f"{type(solver).__name__}, {family.__name__}"
+            print(f"{label}: {size:,} models, {wrong} wrong claims, {unproved} unproved", flush=True)
+    return int(has_failed)
 
 
 if __name__ == "__main__":

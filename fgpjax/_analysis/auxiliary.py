@@ -16,7 +16,7 @@ from .._model.table import Table
 from .._solve.finding import find
 from .._solve.inputs import Inputs, NaturalSizes, natural_sizes, widen
 from .._solve.sparing import Standing, run_sparingly
-from .._solver.settings import AugmentedLagrangian
+from .._solver.highs_settings import Highs, Solver
 
 
 class Solved(NamedTuple):
@@ -63,19 +63,22 @@ def values_at(table: Table, x: Numbers) -> np.ndarray:
         return np.asarray(table.values(x))
 
 
-def solve_table(inputs: Inputs, solver: AugmentedLagrangian) -> Solved:
+def solve_table(inputs: Inputs, solver: Solver) -> Solved:
+    def run(solver: Solver) -> _End:
+        return _solve(inputs, solver=solver, in_numpy=isinstance(solver, Highs))
+
     with working_precision():
-        end = run_sparingly(lambda each: _solve(inputs, solver=each), lambda end: end.standing, inputs, solver)
+        end = run_sparingly(run, lambda end: end.standing, inputs, solver)
     return Solved(Status(int(end.standing.status)), bool(end.certified), np.asarray(end.x), np.asarray(end.values))
 
 
-def sizes_of(inputs: Inputs, solver: AugmentedLagrangian) -> NaturalSizes:
+def sizes_of(inputs: Inputs, solver: Solver) -> NaturalSizes:
     with working_precision():
-        return jax.device_get(_sizes(inputs, solver=solver._timeless))
+        return jax.device_get(_sizes(inputs, solver=solver._timeless, in_numpy=isinstance(solver, Highs)))
 
 
 @compiled
-def _solve(inputs: Inputs, *, solver: AugmentedLagrangian) -> _End:
+def _solve(inputs: Inputs, *, solver: Solver) -> _End:
     inputs = widen(inputs)
     found = find(inputs, solver)
     verdict = found.outcome.verdict
@@ -84,5 +87,5 @@ def _solve(inputs: Inputs, *, solver: AugmentedLagrangian) -> _End:
 
 
 @compiled
-def _sizes(inputs: Inputs, *, solver: AugmentedLagrangian) -> NaturalSizes:
+def _sizes(inputs: Inputs, *, solver: Solver) -> NaturalSizes:
     return natural_sizes(widen(inputs), solver)

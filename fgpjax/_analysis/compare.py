@@ -13,7 +13,7 @@ from .._model.goals import as_priority
 from .._model.model import Model
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER, solve
 from .._solve.solution import Solution
-from .._solver.settings import AugmentedLagrangian
+from .._solver.highs_settings import Solver
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,7 +50,7 @@ def compare(
     methods: Method | Iterable[Method] | Mapping[str, Method] = DEFAULT_METHOD,
     *,
     orders: Mapping[str, Order | None] | None = None,
-    solver: AugmentedLagrangian = DEFAULT_SOLVER,
+    solver: Solver = DEFAULT_SOLVER,
 ) -> Comparison:
     """Solve a model under each method and each priority order.
 
@@ -59,7 +59,7 @@ def compare(
         methods: a method, several, or a dict of them by label.
         orders: priority orders by label. An order lists levels, first to last, each a goal's name or a list
             of names. Goals that it leaves out share one last level. None stands for the model's own order.
-        solver: the solver's settings.
+        solver: the engine and its settings: `AugmentedLagrangian` or `Highs`.
 
     Examples:
         >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]

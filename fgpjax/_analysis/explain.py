@@ -25,7 +25,7 @@ from .._model.sparsity import Pattern
 from .._model.table import Table
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._solve.inputs import Inputs, prepare
-from .._solver.settings import AugmentedLagrangian
+from .._solver.highs_settings import Solver
 from .auxiliary import Solved, require_known, sizes_of, solve_table, without_limits
 from .requirements import Requirement, Row, list_rows, ordering
 
@@ -68,9 +68,7 @@ class Explanation(Shown):
     _given: str = ""
 
 
-def explain(
-    model: Model, method: Method = DEFAULT_METHOD, *, solver: AugmentedLagrangian = DEFAULT_SOLVER
-) -> Explanation:
+def explain(model: Model, method: Method = DEFAULT_METHOD, *, solver: Solver = DEFAULT_SOLVER) -> Explanation:
     """Find a smallest-by-inclusion set of conflicting requirements, and the least relaxation of the model.
 
     The relaxation minimises the sum of the changes, each as a share of its goal's tolerance or of its
@@ -80,7 +78,7 @@ def explain(
     Args:
         model: the model, with known numbers.
         method: how plans are ranked, since a method can add requirements.
-        solver: the solver's settings.
+        solver: the engine and its settings: `AugmentedLagrangian` or `Highs`.
 
     Examples:
         >>> goals = [fgp.at_least([1, 0], 8, 6, name="tables"), fgp.at_least([0, 1], 8, 6, priority=2, name="chairs")]
@@ -139,7 +137,7 @@ class _Elastic(Scheme):
 class _Trials:
     """Solves a model under any choice of its requirements."""
 
-    def __init__(self, inputs: Inputs, legend: Legend, solver: AugmentedLagrangian) -> None:
+    def __init__(self, inputs: Inputs, legend: Legend, solver: Solver) -> None:
         pairs, is_strict = inputs.scheme._orderings(inputs.table.structure)
         self.orderings = pairs if is_strict else ()
         self.rows = list(list_rows(inputs.table, legend, sizes_of(inputs, solver), () if is_strict else pairs))
@@ -176,7 +174,7 @@ def _is_feasible(solved: Solved) -> bool:
     return status == Status.SOLVED
 
 
-def _blame_method(inputs: Inputs, name: str, solver: AugmentedLagrangian) -> Explanation:
+def _blame_method(inputs: Inputs, name: str, solver: Solver) -> Explanation:
     """The model has a plan by itself. What a user's method requires may still rule every plan out."""
     solved = solve_table(inputs, solver) if isinstance(inputs.scheme, Formulated) else None
     if solved is None or _is_feasible(solved):

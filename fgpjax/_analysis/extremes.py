@@ -13,7 +13,7 @@ from .._model.model import Model
 from .._model.table import Table
 from .._solve.entry import DEFAULT_METHOD
 from .._solve.inputs import Inputs, prepare
-from .._solver.settings import AugmentedLagrangian
+from .._solver.highs_settings import Solver
 from .auxiliary import Solved, require_known, sizes_of, solve_table, values_at, without_limits
 
 _UNBOUNDED = 1e7  # a nonlinear goal, or a variable in one, that can go this many of its natural sizes has no bound
@@ -39,7 +39,7 @@ class _Extreme(Scheme):
             lifting.maximise((lifting.degree * weights).sum())
 
 
-def optimise_each(model: Model, solver: AugmentedLagrangian) -> Extremes:
+def optimise_each(model: Model, solver: Solver) -> Extremes:
     """Optimise each goal alone, breaking ties in favour of the others."""
     inputs = prepare(model, DEFAULT_METHOD, solver)
     require_known(inputs, "payoff")
@@ -59,7 +59,7 @@ def optimise_each(model: Model, solver: AugmentedLagrangian) -> Extremes:
 
 
 class _Pusher:
-    def __init__(self, table: Table, solver: AugmentedLagrangian) -> None:
+    def __init__(self, table: Table, solver: Solver) -> None:
         count = len(table.target)
         self.solver = solver
         self.sign = 1.0 * table.structure.guards_below - table.structure.guards_above

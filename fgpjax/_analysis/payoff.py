@@ -10,7 +10,7 @@ from .._base.trees import replace
 from .._model.goals import Constraint, Goal
 from .._model.model import Model
 from .._solve.entry import DEFAULT_SOLVER
-from .._solver.settings import AugmentedLagrangian
+from .._solver.highs_settings import Solver
 from .extremes import optimise_each
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class Payoff(Shown):
         return as_frame(self)
 
 
-def payoff(model: Model, *, solver: AugmentedLagrangian = DEFAULT_SOLVER) -> Payoff:
+def payoff(model: Model, *, solver: Solver = DEFAULT_SOLVER) -> Payoff:
     """Optimise each goal alone under the constraints, breaking ties in favour of the other goals.
 
     The targets and limits of `at_least` and `at_most` goals are ignored, so a placeholder such as
@@ -58,7 +58,7 @@ def payoff(model: Model, *, solver: AugmentedLagrangian = DEFAULT_SOLVER) -> Pay
 
     Args:
         model: the model, with known numbers.
-        solver: the solver's settings.
+        solver: the engine and its settings: `AugmentedLagrangian` or `Highs`.
 
     Raises:
         ValueError: if a goal is unbounded. The message names it.
@@ -78,7 +78,7 @@ def payoff(model: Model, *, solver: AugmentedLagrangian = DEFAULT_SOLVER) -> Pay
     return Payoff(model._legend.goal_names, values, best, worst, with_extremes)
 
 
-def werners(model: Model, goal: str, *, solver: AugmentedLagrangian = DEFAULT_SOLVER) -> Model:
+def werners(model: Model, goal: str, *, solver: Solver = DEFAULT_SOLVER) -> Model:
     """The model with one goal's target and limit set by Werners' rule. Solve it with `MaxMin`.
 
     The target is the goal's optimum when the other goals only keep their limits, and the limit is its optimum
@@ -87,7 +87,7 @@ def werners(model: Model, goal: str, *, solver: AugmentedLagrangian = DEFAULT_SO
     Args:
         model: the model, with known numbers.
         goal: the name of a single `at_least` or `at_most` goal.
-        solver: the solver's settings.
+        solver: the engine and its settings: `AugmentedLagrangian` or `Highs`.
 
     Examples:
         >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]

@@ -16,6 +16,7 @@ from .._jax.compilation import compiled
 from .._jax.precision import cast, pack, user_float
 from .._jax.seal import call_wide
 from .._jax.tangents import frozen
+from .._jax.tracing import as_jax_arrays
 from .._methods.method import Method
 from .._model.model import Model
 from .._solve.answer import measure
@@ -24,7 +25,7 @@ from .._solve.finding import Found, find
 from .._solve.inputs import Inputs, natural_sizes, prepare, widen
 from .._solve.solution import Answer, Digits, Solution, digits_of, make_solution
 from .._solve.sparing import Standing, run_sparingly
-from .._solver.settings import AugmentedLagrangian
+from .._solver.highs_settings import Highs, Solver
 from .parameters import Parameters, list_parameters
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ class Sloped(NamedTuple):
     slopes: Slopes
 
 
-def solve_with_slopes(inputs: Inputs, solver: AugmentedLagrangian, parameters: Parameters) -> Sloped:
+def solve_with_slopes(inputs: Inputs, solver: Solver, parameters: Parameters) -> Sloped:
     """Solve, differentiate, and test the slopes against solves of the model nudged both ways."""
     table = inputs.table
     goals = len(table.target)
@@ -172,15 +173,13 @@ class Sensitivity(Shown):
         return as_frame(self)
 
 
-def sensitivity(
-    model: Model, method: Method = DEFAULT_METHOD, *, solver: AugmentedLagrangian = DEFAULT_SOLVER
-) -> Sensitivity:
+def sensitivity(model: Model, method: Method = DEFAULT_METHOD, *, solver: Solver = DEFAULT_SOLVER) -> Sensitivity:
     """Solve a model, and find the slope of each achievement and each level in every target, limit and bound.
 
     Args:
         model: the model.
         method: how plans are ranked.
-        solver: the solver's settings.
+        solver: the engine and its settings: `AugmentedLagrangian` or `Highs`.
 
     Examples:
         >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
@@ -192,19 +191,20 @@ def sensitivity(
     parameters = list_parameters(model)
     nameless = Parameters(parameters.places, ())
 
-    def run(solver: AugmentedLagrangian) -> Results:
-        return call_wide(functools.partial(_run, solver=solver, parameters=nameless, dtype=user_float()), inputs)
+    def run(solver: Solver) -> Results:
+        settings = {"solver": solver, "parameters": nameless, "dtype": user_float()}
+        return call_wide(functools.partial(_run, **settings, in_numpy=isinstance(solver, Highs)), inputs)
 
     def standing(results: Results) -> Standing:
         return Standing(results.answer.status, results.answer.gap, results.answer.is_pending)
 
-    results = run_sparingly(run, standing, inputs, solver)
+    results = as_jax_arrays(run_sparingly(run, standing, inputs, solver))
     solution = make_solution(results.answer, model._legend, digits=results.digits)
     assert results.slopes is not None
     return Sensitivity._from_slopes(results.slopes, solution, parameters)
 
 
 @compiled
-def _run(inputs: Inputs, *, solver: AugmentedLagrangian, parameters: Parameters, dtype: np.dtype) -> Results:
+def _run(inputs: Inputs, *, solver: Solver, parameters: Parameters, dtype: np.dtype) -> Results:
     solved = solve_with_slopes(widen(inputs), solver, parameters)
     return in_users_types(solved.answer, solved.slopes, dtype)

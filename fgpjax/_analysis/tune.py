@@ -19,7 +19,7 @@ from .._model.numbers import as_numbers
 from .._model.variables import check_fits
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER, solve
 from .._solve.solution import Solution
-from .._solver.settings import AugmentedLagrangian
+from .._solver.highs_settings import Solver
 
 if TYPE_CHECKING:
     import optax
@@ -81,7 +81,7 @@ def tune(
     loss: Callable[[Solution, Values], Scalar],
     method: Method = DEFAULT_METHOD,
     *,
-    solver: AugmentedLagrangian = DEFAULT_SOLVER,
+    solver: Solver = DEFAULT_SOLVER,
     bounds: Bounds | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 300,
@@ -95,7 +95,7 @@ def tune(
         parameters: the starting values, by name. Their model must be solvable.
         loss: a JAX function of the solution and the parameters.
         method: how plans are ranked.
-        solver: the solver's settings.
+        solver: the engine and its settings: `AugmentedLagrangian` or `Highs`.
         bounds: `(lower, upper)` for some of the parameters. Either may be None.
         optimizer: any optax optimiser. The default is Adam, scaled to each parameter, with a falling rate.
         steps: how many steps to take.

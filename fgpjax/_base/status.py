@@ -63,8 +63,8 @@ _MESSAGES = {
     ),
     Status.NOT_CONVERGED: (
         "No plan passed the checks, and none was proved impossible. Raise `max_steps` (or `max_nodes` or "
-        "`time_limit`) in `AugmentedLagrangian`, give a better `start`, and replace kinks such as `abs` or `maximum` "
-        "with constraints."
+        "`time_limit`) in the solver's settings, give a better `start`, and replace kinks such as `abs` or `maximum` "
+        "with constraints. If every expression is affine, `solver=fgp.Highs()` takes far larger models."
     ),
     Status.NON_FINITE: (
         "An expression or its slope is NaN or infinite. Bound the variables to where the expressions are defined, "

@@ -18,7 +18,7 @@ from .._model.table import Table
 from .forms import OVER, UNDER
 
 _BISECTIONS = 34  # a tangent point to 1e-10
-_STRAIGHT = 1e-7  # a curve with less curvature than this, relative to its slope, is a line
+STRAIGHT = 1e-7  # a curve with less curvature than this, relative to its slope, is a line
 
 
 class Jet(NamedTuple):
@@ -30,7 +30,7 @@ class Jet(NamedTuple):
 
     @property
     def bends(self) -> PerCurve:
-        return jnp.abs(self.curvature) >= _STRAIGHT * self.slope
+        return jnp.abs(self.curvature) >= STRAIGHT * self.slope
 
 
 @pytree

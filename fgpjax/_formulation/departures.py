@@ -36,7 +36,7 @@ def pivot_level(
     """Solve a level by pivots. A point that `is_feasible` is only ever improved on."""
     guide = jnp.where(is_feasible, 0, _guide(stages, level, problem, point))
     curved = jnp.asarray(_curved_variables(stages.programme))[level]
-    start = Departure(basis, point, guide, curved, _price_noise(stages.programme))
+    start = Departure(basis, point, guide, curved, price_noise(stages.programme))
     return pivot(problem, start, effort, most_steps=stages.programme.settings.max_steps, skip=skip)
 
 
@@ -46,7 +46,7 @@ def climb_levels(stages: Stages, basis: Basis, values: PerMember) -> Top:
     problem = functools.partial(stages.problem, region=stages.root)
     first = jnp.int32(0)
     guide = _guide(stages, first, problem(first), values[: programme.width])
-    ladder = Ladder(problem, jnp.asarray(_curved_variables(programme)), guide, _price_noise(programme))
+    ladder = Ladder(problem, jnp.asarray(_curved_variables(programme)), guide, price_noise(programme))
     return climb(ladder, basis, values, most_steps=programme.settings.max_steps, skip=programme.is_invalid)
 
 
@@ -58,7 +58,7 @@ def _guide(stages: Stages, level: Scalar, problem: Stage, point: PerVariable) ->
     return blend.gradient(jnp.clip(point, problem.box.lower, problem.box.upper))
 
 
-def _price_noise(programme: Programme) -> Scalar:
+def price_noise(programme: Programme) -> Scalar:
     """A narrow span between a large limit and its target has lost digits, and their rounding must not break a tie."""
     given = programme.given
     limits = jnp.abs(given.box.row_lower) + jnp.abs(given.offset)

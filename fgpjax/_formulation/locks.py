@@ -24,7 +24,7 @@ from .stages import Region, Stage, Stages
 
 _NEGLIGIBLE = 1e-8  # a weight or a curvature under this is noise from the multipliers
 _INDEPENDENT = 1e-6  # a scaled vector with this much outside a span adds to it
-_BACKSTOP = 2e-8  # room under a value row, clear of the solver's own error
+BACKSTOP = 2e-8  # room under a value row, clear of the solver's own error
 
 
 def lock(stages: Stages, level: Scalar, problem: Stage, result: Result, optimum: Optimum) -> Region:
@@ -56,7 +56,7 @@ def _with_value_row(stages: Stages, level: Scalar, values: PerRow, box: Box) -> 
         return box
     row = programme.first_value_row + level
     given_up = 0 if programme.slack is None else programme.slack[level] * stages.frame.row_scale[row]
-    floor = values - jnp.where(given_up > 0, given_up, _BACKSTOP)
+    floor = values - jnp.where(given_up > 0, given_up, BACKSTOP)
     is_level_row = (row == np.arange(len(values))) & (level < programme.levels - 1)
     return replace(box, row_lower=jnp.where(is_level_row, floor, box.row_lower))
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._base.arrays import PerLevel, PerVariable
 from .._model.memberships import TracedCurve
 from .._model.table import Table
+from .._solver.highs_settings import Highs, Solver
 from .._solver.settings import AugmentedLagrangian
 from .assembly import assemble_rows
 from .forms import OVER, PLAIN, Forms
@@ -22,11 +23,14 @@ ROUNDING_TO_32_BITS = 2e-7  # rows that agree in 64 bits can contradict each oth
 _MOST_TABLEAU_ENTRIES = 1_000_000  # a pivot rewrites them all, so past this the matrix-free path is the faster
 _MOST_SHORTCUT_ENTRIES = 200_000  # past this, a tableau takes so many pivots that it seldom keeps its digits
 
+_BESIDE_HIGHS = AugmentedLagrangian(pivots=False, max_nodes=2**31 - 1)
+
 
 class Programme:
     """Built inside a trace. Its variables are the user's, then the lifted ones. Nothing here is scaled.
 
     Attributes:
+        highs: its settings, if that is the engine. `settings` then only shape the formulation.
         count: how many variables are the user's.
         first_value_row: the first of the rows that hold each level's value but the last's, if there are such.
         gains: `[levels, variables]`, each level's objective.
@@ -40,11 +44,12 @@ class Programme:
         has_pins: locks need linear rows of their own.
     """
 
-    def __init__(self, table: Table, scheme: Scheme, settings: AugmentedLagrangian) -> None:
+    def __init__(self, table: Table, scheme: Scheme, solver: Solver) -> None:
         self.presolves = True
         self.table = table
         self.scheme = scheme
-        self.settings = settings
+        self.highs = solver if isinstance(solver, Highs) else None
+        self.settings = settings = _BESIDE_HIGHS if isinstance(solver, Highs) else solver
         self.lifting = lifting = Lifting(table)
         scheme._lift(lifting)
         self.levels = len(lifting.objectives)
@@ -112,6 +117,11 @@ class Programme:
         return ROUNDING_TO_32_BITS * rounded[np.where(is_methods_own, -1, expression)]
 
     @property
+    def keeps_basis(self) -> bool:
+        """Whether one solve's basis can start another."""
+        return self.takes_pivots or (self.highs is not None and self.curves_are_convex and not self.needs_search)
+
+    @property
     def stage_height(self) -> int:
         """How many rows a stage has, with its pins."""
         return self.height + self.width * self.has_pins
@@ -138,7 +148,7 @@ class Programme:
 
     def own_values(self, points: jax.Array) -> PerLevel:
         """Each level's value at its own row of `[levels, variables]`."""
-        return jnp.diagonal(jax.vmap(self.values)(points))
+        return jax.vmap(self.values)(points)[np.diag_indices(self.levels)]
 
 
 def _coefficients(objectives: list[Forms], side: int, first: int, size: int) -> jax.Array:

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
+from .._base.extras import optional
 from .._model.model import Legend
-from .extras import optional
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,11 +9,11 @@ from .._analysis.compare import Comparison
 from .._analysis.payoff import Payoff
 from .._analysis.sensitivity import Sensitivity
 from .._base.arrays import Numbers
+from .._base.extras import optional
 from .._base.showing import as_frame
 from .._base.status import Status
 from .._model.naming import Names, flat_names
 from .._solve.solution import Solution, with_digits
-from .extras import optional
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -25,6 +25,8 @@ _DECIMALS = 6  # of an achievement
 _NEGLIGIBLE_VALUE = 1e-12  # of the plan's largest
 _NEGLIGIBLE_SLOPE = 1e-9
 
+_FOR_A_PROOF = "For a proof, allow more nodes or time. On a large model, `solver=fgp.Highs()` is the stronger search."
+
 
 @as_text.register(Shown)
 def _text(result: Shown) -> str:
@@ -62,7 +64,8 @@ def _headline(solution: Solution) -> str:
         standing = "a local optimum"
     else:
         standing = f"not proved optimal, gap {numbers_text(solution.gap)}"
-    return f"SOLVED ({standing}). Objective: {numbers_text(solution._exact('objective'))}"
+    headline = f"SOLVED ({standing}). Objective: {numbers_text(solution._exact('objective'))}"
+    return headline if solution.certified or np.isinf(solution.gap) else f"{headline}\n{_FOR_A_PROOF}"
 
 
 def _plan(solution: Solution) -> Grid:

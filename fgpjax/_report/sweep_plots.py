@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .._base.extras import optional
 from .._base.status import Status
 from .._solve.solution import Solution
 from .axes import GoalNames, axes_or_new, chosen_goals, dashes, legend_beside, plain
-from .extras import optional
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ from .._base.status import Status
 from .._base.trees import replace
 from .._jax.tangents import gate, with_slope_of
 from .._model.table import Table
-from .._solver.settings import AugmentedLagrangian
+from .._solver.highs_settings import Solver
 from .finding import Found
 from .inputs import Inputs
 from .replay import with_derivatives
@@ -26,7 +26,7 @@ class _Scores(NamedTuple):
     shortfall: PerGoal
 
 
-def measure(inputs: Inputs, solver: AugmentedLagrangian, found: Found) -> Answer:
+def measure(inputs: Inputs, solver: Solver, found: Found) -> Answer:
     """The results, as differentiable functions of the inputs. Those of a failed solve have no slope."""
     ok = found.outcome.verdict.status == Status.SOLVED
     inputs = gate(ok, inputs)

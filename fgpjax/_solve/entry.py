@@ -14,10 +14,11 @@ from .._jax.compilation import compiled
 from .._jax.precision import cast, pack, packed_on_host, unpack, user_float
 from .._jax.seal import call_wide
 from .._jax.tangents import frozen
-from .._jax.tracing import is_staging, is_traced
+from .._jax.tracing import as_jax_arrays, is_staging, is_traced
 from .._methods.lexicographic import Lexicographic
 from .._methods.method import Method
 from .._model.model import Model
+from .._solver.highs_settings import Solver
 from .._solver.settings import AugmentedLagrangian, Way
 from .answer import measure
 from .finding import Found, find
@@ -43,7 +44,7 @@ def solve(
     model: Model,
     method: Method = DEFAULT_METHOD,
     *,
-    solver: AugmentedLagrangian = DEFAULT_SOLVER,
+    solver: Solver = DEFAULT_SOLVER,
     warm_start: Solution | PyTree | None = None,
 ) -> Solution:
     """Find the best plan. It works eagerly and under `jit`, `vmap`, `scan` and differentiation.
@@ -51,7 +52,7 @@ def solve(
     Args:
         model: the variables, goals and constraints.
         method: how plans are ranked.
-        solver: the solver's settings.
+        solver: the engine and its settings: `AugmentedLagrangian` or `Highs`.
         warm_start: the `Solution` of a similar model, or values for the variables.
 
     Returns:
@@ -68,13 +69,14 @@ def solve(
     held, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
     lanes = size.traced_lanes if is_staging() or is_traced((held, warm)) else None
 
-    def run(solver: AugmentedLagrangian) -> Found:
+    def run(solver: Solver) -> Found:
         is_brief = size.is_small and solver._ways == Way.SHORTCUT
-        return call_wide(functools.partial(_find, solver=solver, lanes=lanes, is_brief=is_brief), held, warm)
+        search = functools.partial(_find, solver=solver, lanes=lanes, is_brief=is_brief, in_numpy=size.on_host)
+        return call_wide(search, held, warm)
 
     found = run_sparingly(run, _standing, held, solver, warm, outlives_interrupt=True)
     finish = functools.partial(_measure, solver=solver._timeless, dtype=user_float(), is_brief=size.is_small)
-    measured = call_wide(finish, inputs, found)
+    measured = as_jax_arrays(call_wide(functools.partial(finish, in_numpy=size.on_host), inputs, found))
     guess = jax.tree.map(packed_on_host, found.outcome.attempt.guess)
     return make_solution(measured.answer, model._legend, limits=measured.limits, guess=guess, digits=measured.digits)
 
@@ -85,7 +87,7 @@ def _standing(found: Found) -> Standing:
 
 
 @compiled
-def _find(inputs: Inputs, warm: WarmStart, *, solver: AugmentedLagrangian, lanes: int | None) -> Found:
+def _find(inputs: Inputs, warm: WarmStart, *, solver: Solver, lanes: int | None) -> Found:
     """`lanes` are for a CPU under `vmap`, and None if nothing is traced. A traced result is packed."""
 
     def search(inputs: Inputs, guess: Guess) -> Found:
@@ -96,7 +98,7 @@ def _find(inputs: Inputs, warm: WarmStart, *, solver: AugmentedLagrangian, lanes
 
 
 @compiled
-def _measure(inputs: Inputs, found: Found, *, solver: AugmentedLagrangian, dtype: np.dtype) -> _Measured:
+def _measure(inputs: Inputs, found: Found, *, solver: Solver, dtype: np.dtype) -> _Measured:
     inputs = widen(inputs)
     table = inputs.table
     answer = measure(inputs, solver, unpack(found))

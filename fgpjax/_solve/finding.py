@@ -10,7 +10,8 @@ from .._base.trees import choose, pytree, replace
 from .._formulation.footing import Footing
 from .._formulation.programme import Programme
 from .._jax.compilation import any_in_batch
-from .._solver.settings import AugmentedLagrangian, Way
+from .._solver.highs_settings import Solver
+from .._solver.settings import Way
 from .inputs import Inputs, Outline
 from .levels import Guess, blank_guess
 from .refinement import Outcome
@@ -38,7 +39,7 @@ class Found:
         return self.footing or self.outcome.attempt.guess
 
 
-def find(inputs: Inputs, solver: AugmentedLagrangian, start: Guess | Footing | None = None) -> Found:
+def find(inputs: Inputs, solver: Solver, start: Guess | Footing | None = None) -> Found:
     """Solve, with no derivatives. The inputs are in float64."""
     table, scheme = lax.stop_gradient(inputs)
     table = replace(table, curves=tuple(curve._prepared() for curve in table.curves))
@@ -51,7 +52,7 @@ def find(inputs: Inputs, solver: AugmentedLagrangian, start: Guess | Footing | N
     quick = replace(_found(programme, shortcut.outcome), vertex=shortcut.vertex, footing=shortcut.footing)
     if solver._ways == Way.SHORTCUT:
         return quick
-    is_open = shortcut.outcome.is_open(solver)
+    is_open = shortcut.outcome.is_open(programme.settings)
 
     def with_care() -> Found:
         # Under `vmap` a finished scenario passes through here too, and an invalid one takes no step.

@@ -13,14 +13,16 @@ from .._base.trees import Fixed, replace
 from .._formulation.frames import first_frame
 from .._formulation.programme import Programme
 from .._formulation.scheme import Scheme
+from .._highs.instance import library
 from .._jax.batches import LANES_NEED_TUNING
 from .._jax.precision import cast, working_precision
 from .._methods.method import Method
+from .._model.goals import Constraint, Goal
 from .._model.model import Model
 from .._model.numbers import Pieces
 from .._model.rules import any_broken, enforce
 from .._model.table import Table, tabulate
-from .._solver.settings import AugmentedLagrangian
+from .._solver.highs_settings import Highs, Solver
 
 _SMALL_ENTRIES = 2_000
 _FUSED_PARTS = 8
@@ -39,17 +41,30 @@ class Inputs(NamedTuple):
     scheme: Scheme
 
 
-def prepare(model: Model, method: Method, solver: AugmentedLagrangian) -> Inputs:
+def prepare(model: Model, method: Method, solver: Solver) -> Inputs:
     """Check the arguments of a solve against each other, and flatten them."""
     table = tabulate(model)
     if not isinstance(method, Method):
         raise ValueError(f"The method is {method!r}. Give an instance, such as `Lexicographic()` or `MaxMin()`.")
-    if not isinstance(solver, AugmentedLagrangian):
-        raise ValueError(f"The solver is {solver!r}. Give an instance of `AugmentedLagrangian`.")
+    if not isinstance(solver, Solver):
+        raise ValueError(f"The solver is {solver!r}. Give an instance of `AugmentedLagrangian` or `Highs`.")
+    if isinstance(solver, Highs):
+        library()
+        _refuse_nonlinear(model)
     scheme = method._scheme_for(model)
     if doubts := enforce(scheme._rules(), "Method", type(method).__name__):
         table = replace(table, invalid=any_broken(doubts) | table.invalid)
     return Inputs(table, scheme)
+
+
+def _refuse_nonlinear(model: Model) -> None:
+    parts: tuple[Goal | Constraint, ...] = (*model.goals, *model.constraints)
+    for part, names in zip(parts, model._legend.goals + model._legend.constraints, strict=True):
+        if len(names) and not part.expr.is_affine:
+            raise ValueError(
+                f"{type(part).__name__} {names(0)!r}: its expression is nonlinear, and `Highs` takes only affine ones. "
+                "Write it with sums and constant factors, or use the default solver."
+            )
 
 
 def widen(inputs: Inputs) -> Inputs:
@@ -82,6 +97,8 @@ class Outline(NamedTuple):
     searches: bool
     takes_pivots: bool
     takes_shortcut: bool
+    keeps_basis: bool
+    on_host: bool  # HiGHS solves it
 
     @property
     def is_small(self) -> bool:
@@ -91,7 +108,7 @@ class Outline(NamedTuple):
     @property
     def cpu_lanes(self) -> int:
         """How many scenarios a CPU should run side by side."""
-        if self.variables > _TINY_VARIABLES or self.rows > _TINY_ROWS:
+        if self.on_host or self.variables > _TINY_VARIABLES or self.rows > _TINY_ROWS:
             return 1
         return _SHORTCUT_LANES if self.takes_shortcut else _LANES
 
@@ -103,17 +120,18 @@ class Outline(NamedTuple):
     @staticmethod
     def of(programme: Programme) -> "Outline":
         size = programme.levels, programme.width, programme.stage_height
-        return Outline(*size, programme.needs_search, programme.takes_pivots, programme.takes_shortcut)
+        ways = programme.needs_search, programme.takes_pivots, programme.takes_shortcut
+        return Outline(*size, *ways, programme.keeps_basis, on_host=programme.highs is not None)
 
 
-def outline(inputs: Inputs, solver: AugmentedLagrangian) -> Outline:
+def outline(inputs: Inputs, solver: Solver) -> Outline:
     """Size a solve up without running it. A model that is too large for its path is refused here."""
     leaves, structure = jax.tree.flatten(inputs)
     return _outline(structure, tuple((np.shape(leaf), leaf.dtype) for leaf in leaves), solver._timeless)
 
 
 @functools.lru_cache(maxsize=256)
-def _outline(structure: PyTreeDef, leaves: tuple, solver: AugmentedLagrangian) -> Outline:
+def _outline(structure: PyTreeDef, leaves: tuple, solver: Solver) -> Outline:
     def look(inputs: Inputs) -> Fixed[Outline]:
         return Fixed(Outline.of(Programme(*widen(inputs), solver)))
 
@@ -128,7 +146,7 @@ class NaturalSizes(NamedTuple):
     variables: jax.Array  # and in each of the user's variables
 
 
-def natural_sizes(inputs: Inputs, solver: AugmentedLagrangian) -> NaturalSizes:
+def natural_sizes(inputs: Inputs, solver: Solver) -> NaturalSizes:
     programme = Programme(*lax.stop_gradient(inputs), solver)
     frame = first_frame(programme)
     return NaturalSizes(1 / frame.row_scale[programme.expression_rows], frame.scale[: programme.count])

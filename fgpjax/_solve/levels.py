@@ -39,7 +39,7 @@ class Guess:
 
     points: jax.Array  # [levels, variables]
     multipliers: jax.Array  # [levels, rows]
-    is_basic: PerMember | None = None  # at the end of the last level, in a programme that takes pivots
+    is_basic: PerMember | None = None  # in a programme that keeps its basis
 
 
 def blank_guess(size: Outline) -> Guess:
@@ -47,7 +47,7 @@ def blank_guess(size: Outline) -> Guess:
     points = np.full((size.levels, size.variables), np.nan)
     multipliers = np.full((size.levels, size.rows), np.nan)
     is_basic = np.arange(size.variables + size.rows) >= size.variables
-    return Guess(*cast(tuple[jax.Array, ...], (points, multipliers, is_basic if size.takes_pivots else None)))
+    return Guess(*cast(tuple[jax.Array, ...], (points, multipliers, is_basic if size.keeps_basis else None)))
 
 
 @pytree
@@ -68,6 +68,7 @@ class Attempt:
     guess: Guess  # from the levels that converged
     steps: Scalar
     nodes: Scalar
+    seconds: Scalar | None = None  # which HiGHS took, or inf if it is to stop
 
 
 class _State(NamedTuple):

@@ -2,10 +2,13 @@
 
 Pivots make the first attempt, where the programme takes them, and the augmented Lagrangian starts from what they
 found. When the verdict cannot accept its attempt either, the origin moves to the plan, the units are fitted to what
-is there, and it tries again, more exactly (after Gleixner, Steffy and Wolter, 2016).
+is there, and it tries again, more exactly (after Gleixner, Steffy and Wolter, 2016). With HiGHS for the engine, that
+makes every attempt.
 
 Invariant: `best` is the attempt with the best verdict so far, and counts the steps and nodes of all.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +25,11 @@ from .._jax.compilation import only_if
 from .._search.appraisal import Orders
 from .._solver.problem import Effort
 from .._solver.settings import AugmentedLagrangian, Way
+from .by_highs import attempt_by_highs
 from .levels import Attempt, Guess, attempt_levels
 from .verdict import CONFLICT, Verdict, judge
+
+_COUNTS = "steps", "nodes", "seconds"
 
 _ATTEMPTS = 4  # each can gain nine digits
 _LOCAL_FAILURES = 2  # attempts, where a failure proves nothing and a third is unlikely to help
@@ -60,6 +66,13 @@ class _Approach:
     gaps: PerLevel  # what the verdict is likely to allow, or less
 
 
+class _Spent(NamedTuple):
+    """By the attempts so far."""
+
+    nodes: Scalar
+    seconds: Scalar | None  # which only HiGHS counts
+
+
 @pytree
 class _State:
     best: Outcome
@@ -72,11 +85,11 @@ def refine(programme: Programme, frame: Frame, guess: Guess) -> Outcome:
     """Make attempts until the verdict is final, or more would not help."""
     first = _first_approach(programme, frame, guess)
     if not programme.takes_pivots:
-        return _by_lagrangian(programme, first, None)
+        return _in_attempts(programme, first, None)
     pivoted = _by_pivots(programme, first)
     if Way.LAGRANGIAN not in programme.settings._ways:
         return pivoted
-    return _by_lagrangian(programme, replace(first, guess=pivoted.attempt.guess), pivoted)
+    return _in_attempts(programme, replace(first, guess=pivoted.attempt.guess), pivoted)
 
 
 def _by_pivots(programme: Programme, approach: _Approach) -> Outcome:
@@ -88,11 +101,16 @@ def _by_pivots(programme: Programme, approach: _Approach) -> Outcome:
     return Outcome(attempt, verdict, measure.allowance)
 
 
-def _by_lagrangian(programme: Programme, first: _Approach, earlier: Outcome | None) -> Outcome:
+def _in_attempts(programme: Programme, first: _Approach, earlier: Outcome | None) -> Outcome:
     @jax.jit  # traced once, for its shapes and for the loop
-    def make(approach: _Approach, is_first: Flag, nodes: Scalar, skip: Flag) -> tuple[Outcome, _Approach]:
-        orders = Orders(_effort(programme, approach, is_first), _ties(approach), programme.settings.max_nodes - nodes)
-        attempt = attempt_levels(Stages(programme, approach.frame), approach.guess, orders, skip, by_pivots=False)
+    def make(approach: _Approach, is_first: Flag, spent: _Spent, skip: Flag) -> tuple[Outcome, _Approach]:
+        nodes = programme.settings.max_nodes - spent.nodes
+        orders = Orders(_effort(programme, approach, is_first), _ties(approach), nodes)
+        stages = Stages(programme, approach.frame)
+        if spent.seconds is None:
+            attempt = attempt_levels(stages, approach.guess, orders, skip, by_pivots=False)
+        else:
+            attempt = attempt_by_highs(stages, approach.guess, orders, skip, spent.seconds)
         verdict, measure = judge(programme, attempt.evidence)
         following = only_if(~verdict.is_final, lambda old: _next_approach(programme, old, attempt, measure), approach)
         return Outcome(attempt, verdict, measure.allowance), following
@@ -101,14 +119,16 @@ def _by_lagrangian(programme: Programme, first: _Approach, earlier: Outcome | No
         is_first = state.count == 0
         # Under `vmap` a finished scenario still passes through here, and must not take the others' time.
         skip = programme.is_invalid | state.is_done
-        new, approach = make(state.approach, is_first, state.best.attempt.nodes, skip)
+        spent = _Spent(state.best.attempt.nodes, state.best.attempt.seconds)
+        new, approach = make(state.approach, is_first, spent, skip)
         best = _better(state.best, new, is_blank=is_first & (earlier is None))
         count = state.count + 1
         return _State(best, approach, count, is_done=new.verdict.is_final | _gives_up(programme, new, best, count))
 
     if earlier is None:
         no = jnp.array(False)
-        shapes, _ = make.eval_shape(first, no, jnp.int32(0), no)
+        nothing = _Spent(jnp.int32(0), None if programme.highs is None else jnp.zeros(()))
+        shapes, _ = make.eval_shape(first, no, nothing, no)
         start = _State(jax.tree.map(jnp.zeros_like, shapes), first, count=jnp.int32(0), is_done=no)
     else:
         start = _State(earlier, first, count=jnp.int32(0), is_done=~earlier.is_open(programme.settings))
@@ -117,7 +137,7 @@ def _by_lagrangian(programme: Programme, first: _Approach, earlier: Outcome | No
 
 def _first_approach(programme: Programme, frame: Frame, guess: Guess) -> _Approach:
     gaps = jnp.zeros(programme.levels)
-    if programme.needs_search:
+    if programme.needs_search or not (programme.highs is None or programme.curves_are_convex):
         gaps = yardstick(programme, frame.origin if programme.table.is_affine else frame.start).gaps
     return _Approach(frame, guess, jnp.asarray(programme.settings._accepted, float), gaps)
 
@@ -155,11 +175,11 @@ def _better(old: Outcome, new: Outcome, *, is_blank: Flag) -> Outcome:
     """A plan beats any failure, and a smaller gap a larger. Among failures, the latest is the best informed."""
     is_closer = (new.verdict.status == Status.SOLVED) & (new.verdict.gap <= old.verdict.gap)
     best = choose(is_blank | (old.verdict.status != Status.SOLVED) | is_closer, new, old)
-    steps = old.attempt.steps + new.attempt.steps
-    nodes = old.attempt.nodes + new.attempt.nodes
-    return replace(best, attempt=replace(best.attempt, steps=steps, nodes=nodes))
+    totals = {name: jax.tree.map(jnp.add, getattr(old.attempt, name), getattr(new.attempt, name)) for name in _COUNTS}
+    return replace(best, attempt=replace(best.attempt, **totals))
 
 
 def _gives_up(programme: Programme, latest: Outcome, best: Outcome, count: Scalar) -> Flag:
     is_hopeless = (count >= _LOCAL_FAILURES) & (latest.verdict.status != Status.SOLVED) & (not programme.provable)
-    return is_hopeless | (count >= _ATTEMPTS) | (best.attempt.nodes >= programme.settings.max_nodes)
+    is_over = best.attempt.seconds is not None and jnp.isinf(best.attempt.seconds)
+    return is_hopeless | is_over | (count >= _ATTEMPTS) | (best.attempt.nodes >= programme.settings.max_nodes)

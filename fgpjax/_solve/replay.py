@@ -19,9 +19,9 @@ from .._formulation.stages import Region, Stages
 from .._jax.compilation import any_in_batch
 from .._jax.rules import Moving, push_forward, with_rule
 from .._solver.derivative import follow
+from .._solver.highs_settings import Solver
 from .._solver.pivoting.motion import Motion
 from .._solver.problem import Result
-from .._solver.settings import AugmentedLagrangian
 from .finding import Found
 from .inputs import Inputs
 from .levels import Levels, Trail
@@ -38,7 +38,7 @@ class _Replay(NamedTuple):
     is_solved: Flag
 
 
-def with_derivatives(found: Found, inputs: Inputs, solver: AugmentedLagrangian) -> tuple[jax.Array, PerLevel]:
+def with_derivatives(found: Found, inputs: Inputs, solver: Solver) -> tuple[jax.Array, PerLevel]:
     """The plan and its levels' values, as differentiable functions of the inputs."""
     attempt = found.outcome.attempt
     is_solved = found.outcome.verdict.status == Status.SOLVED
@@ -47,7 +47,7 @@ def with_derivatives(found: Found, inputs: Inputs, solver: AugmentedLagrangian) 
     return both[: len(found.x)], both[len(found.x) :]
 
 
-def _motion(solver: AugmentedLagrangian, _: jax.Array, replay: _Replay, moving: Moving) -> jax.Array:
+def _motion(solver: Solver, _: jax.Array, replay: _Replay, moving: Moving) -> jax.Array:
     by_locks = functools.partial(push_forward, functools.partial(_by_locks, solver))
     if replay.vertex is None:
         return by_locks(replay, moving)
@@ -76,7 +76,7 @@ def _only(is_wanted: Flag, tangents: T) -> T:
     return jax.tree.map(lambda tangent: jnp.where(is_wanted, tangent, 0), tangents)
 
 
-def _shortcut_stages(solver: AugmentedLagrangian, replay: _Replay) -> Stages:
+def _shortcut_stages(solver: Solver, replay: _Replay) -> Stages:
     return Stages(Programme(*replay.inputs, solver).without_presolve(), replay.frame)
 
 
@@ -84,7 +84,7 @@ def _results(programme: Programme, point: PerVariable) -> jax.Array:
     return jnp.append(point[: programme.count], programme.values(point))
 
 
-def _by_locks(solver: AugmentedLagrangian, replay: _Replay) -> jax.Array:
+def _by_locks(solver: Solver, replay: _Replay) -> jax.Array:
     programme = Programme(*replay.inputs, solver)
     frame = replay.frame
     trail = replay.trail

@@ -39,7 +39,7 @@ def read_warm_start(given: Solution | PyTree | None, legend: Legend, size: Outli
         return nothing._replace(x=_flat_plan(given, legend))
     if isinstance(given._guess, Guess) and _shapes(given._guess) == _shapes(nothing.levels):
         guess = given._guess
-        has_basis = size.takes_pivots and guess.is_basic is not None
+        has_basis = size.keeps_basis and guess.is_basic is not None
         is_basic = guess.is_basic if has_basis else nothing.levels.is_basic
         return nothing._replace(levels=Guess(guess.points, guess.multipliers, is_basic))
     return nothing._replace(x=_flat_plan(given.x, legend))

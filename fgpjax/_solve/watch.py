@@ -5,13 +5,13 @@ The search runs in short rounds, and comes back here between them. Where the rou
 
 import contextlib
 import math
-import signal
 import threading
 import time
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._base.interrupts import catching_interrupt
 from .._base.progress import QUIET_SECONDS, progress_bar
 from .._jax.stepping import STOP
 from .._solver.settings import AugmentedLagrangian
@@ -33,11 +33,15 @@ class Watch(contextlib.ExitStack):
         super().__init__()
         self.settings = settings
         self.outlives_interrupt = outlives_interrupt
-        self.is_interrupted = False
+        self.interrupt = threading.Event()
         self.seconds = 0.0
         self.turns = 0
         self.began = 0.0
         self.bar: tqdm | None = None
+
+    @property
+    def is_interrupted(self) -> bool:
+        return self.interrupt.is_set()
 
     @property
     def is_over(self) -> bool:
@@ -49,7 +53,8 @@ class Watch(contextlib.ExitStack):
             self.turns = 0
         elif self.turns == 0:
             self.turns = 1
-            self._catch_interrupt()
+            if self.outlives_interrupt and not self.is_interrupted:
+                self.enter_context(catching_interrupt(self.interrupt))
         else:
             self._end_round(time.perf_counter() - self.began)
             self._show(*report)
@@ -68,14 +73,3 @@ class Watch(contextlib.ExitStack):
             self.bar = self.enter_context(progress_bar(self.settings.max_nodes, "nodes", show=None, delay=0))
         self.bar.set_postfix_str(f"gap {gap:.3g}" if math.isfinite(gap) else "no plan yet", refresh=False)
         self.bar.update(int(nodes) - self.bar.n)
-
-    def _catch_interrupt(self) -> None:
-        """A handler that the user has set is left alone."""
-        may_catch = self.outlives_interrupt and threading.current_thread() is threading.main_thread()
-        if may_catch and not self.is_interrupted and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-            signal.signal(signal.SIGINT, self._on_interrupt)
-            self.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
-
-    def _on_interrupt(self, *_: object) -> None:
-        self.is_interrupted = True
-        signal.signal(signal.SIGINT, signal.default_int_handler)  # so that a second one raises

@@ -18,7 +18,8 @@ class Way(enum.Flag):
     SHORTCUT = enum.auto()
     PIVOTS = enum.auto()
     LAGRANGIAN = enum.auto()
-    ALL = SHORTCUT | PIVOTS | LAGRANGIAN
+    ALL = SHORTCUT | PIVOTS | LAGRANGIAN  # of the default engine
+    HIGHS = enum.auto()
 
 
 @jax.tree_util.register_static
@@ -93,9 +94,12 @@ class AugmentedLagrangian:
                 raise ValueError(f"{name} is {getattr(self, name)!r}. Choose one of {', '.join(map(repr, options))}.")
         if self.pivots not in (True, False):
             raise ValueError(f"pivots is {self.pivots!r}. Give True or False.")
-        limit = self.time_limit
-        if limit is not None and (isinstance(limit, bool) or not (isinstance(limit, numbers.Real) and limit > 0)):
-            raise ValueError(f"time_limit is {limit!r}. Give a positive number of seconds, or None.")
+        check_time_limit(self.time_limit)
+
+
+def check_time_limit(limit: float | None) -> None:
+    if limit is not None and (isinstance(limit, bool) or not (isinstance(limit, numbers.Real) and limit > 0)):
+        raise ValueError(f"time_limit is {limit!r}. Give a positive number of seconds, or None.")
 
 
 @jax.tree_util.register_static

@@ -14,7 +14,7 @@ from .._methods.method import Method
 from .._model.model import Model
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._solve.solution import RowLabels, Solution, make_solution
-from .._solver.settings import AugmentedLagrangian
+from .._solver.highs_settings import Solver
 from .job import Chunk, Job
 from .scenario_problem import Built, trace_build
 from .scenarios import Scenarios, ScenarioTable, read_scenarios
@@ -26,7 +26,7 @@ def sweep(
     scenarios: ScenarioTable,
     method: Method = DEFAULT_METHOD,
     *,
-    solver: AugmentedLagrangian = DEFAULT_SOLVER,
+    solver: Solver = DEFAULT_SOLVER,
     sensitivity: bool = False,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
@@ -38,7 +38,7 @@ def sweep(
         build: a function from a scenario's numbers to its model. It is traced once, so it must be JAX code.
         scenarios: a dict of arrays with a shared leading axis, as `grid` makes, or a DataFrame.
         method: how plans are ranked.
-        solver: the solver's settings.
+        solver: the engine and its settings: `AugmentedLagrangian` or `Highs`.
         sensitivity: also work out each scenario's `Sensitivity`, kept in `Solution.sensitivity`.
         chunk_size: scenarios per device and dispatch. The default suits the model's size.
         mesh: the devices to share the scenarios between. The default is all of this host's.
@@ -72,7 +72,7 @@ def sweep_chunks(
     scenarios: ScenarioTable,
     method: Method = DEFAULT_METHOD,
     *,
-    solver: AugmentedLagrangian = DEFAULT_SOLVER,
+    solver: Solver = DEFAULT_SOLVER,
     sensitivity: bool = False,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
@@ -87,7 +87,7 @@ def sweep_chunks(
         build: as for `sweep`.
         scenarios: as for `sweep`. The columns may be memory-mapped.
         method: how plans are ranked.
-        solver: the solver's settings.
+        solver: the engine and its settings: `AugmentedLagrangian` or `Highs`.
         sensitivity: also work out each scenario's `Sensitivity`.
         chunk_size: scenarios per device and dispatch. The default suits the model's size.
         mesh: the devices to share the scenarios between.

@@ -16,14 +16,16 @@ from jax.sharding import Mesh
 
 from .._analysis.sensitivity import Results
 from .._base.arrays import Numbers
+from .._base.interrupts import stopping_on
 from .._base.progress import QUIET_SECONDS, progress_bar
 from .._base.status import Status
 from .._base.trees import take
 from .._jax.precision import working_precision
 from .._jax.threads import on_one_thread
 from .._solve.inputs import outline
-from .._solve.sparing import tiers
-from .._solver.settings import AugmentedLagrangian, Way
+from .._solve.sparing import run_interruptibly, tiers
+from .._solver.highs_settings import Solver
+from .._solver.settings import Way
 from .haste import is_brief
 from .kernel import Kernel, Output, Pilot, Recipe, Shared, choose_batching, kernel_for, place
 from .pilot import blank_pilot, pilot_candidates, takes_pilot
@@ -44,7 +46,7 @@ class Chunk(NamedTuple):
 class _Pass(NamedTuple):
     """One try at the scenarios that are still pending."""
 
-    solver: AugmentedLagrangian
+    solver: Solver
     stragglers: float
 
 
@@ -59,8 +61,11 @@ class Job:
     """One sweep."""
 
     def __init__(self, built: Built, scenarios: Scenarios, chunk_size: int | None, mesh: Mesh | None) -> None:
+        self.size = size = outline(built.shapes, built.problem.solver)
         devices = jax.local_devices() if mesh is None else list(mesh.devices.flat)
-        on_cpu = devices[0].platform == "cpu"
+        is_in_numpy = size.on_host and mesh is None
+        devices = devices[:1] if is_in_numpy else devices
+        on_cpu = is_in_numpy or devices[0].platform == "cpu"
         self.problem = built.problem
         self.scenarios = scenarios
         self.chunk_size = chunk_size
@@ -69,7 +74,6 @@ class Job:
         self.constants = self._placed(built.constants)
 
         has_effects = built.has_effects
-        self.size = size = outline(built.shapes, self.problem.solver)
         # Haste depends on what this process has run before, and the hosts of a mesh must all compile one program.
         may_hurry = on_cpu and size.takes_shortcut and all(each in jax.local_devices() for each in devices)
         self.is_brief = may_hurry and is_brief(self.problem, size, len(scenarios))
@@ -84,12 +88,17 @@ class Job:
         if on_cpu and size.takes_shortcut and self.batching.lanes > 1:
             self.passes.insert(0, _Pass(solvers[0], _STRAGGLERS))
         self.has_pilot = takes_pilot(size, built)
-        self.tiers: dict[AugmentedLagrangian, _Tier] = {}
+        self.tiers: dict[Solver, _Tier] = {}
         self.compiling = threading.Lock()
 
     def chunks(self, start: int, progress: bool | None) -> Iterator[Chunk]:
         """The chunks in order. Only a few are under way at once. With no scenarios left, there is one empty chunk."""
-        self._tier(self.passes[0].solver)  # in the caller's thread, where Ctrl-C and JAX's settings reach it
+        # The first tier is made in the caller's thread, where Ctrl-C and JAX's settings reach it.
+        make = functools.partial(self._tier, self.passes[0].solver)
+        if self.size.on_host:
+            run_interruptibly(make)
+        else:
+            make()
         total = len(self.scenarios)
         step = self.devices * (self.chunk_size or self.capacity)
         if self.chunk_size is None:  # so that a short sweep still reaches every core
@@ -106,15 +115,22 @@ class Job:
     def _in_threads(self, slices: Iterator[slice]) -> Iterator[Chunk]:
         """Keep every worker busy, a few chunks ahead of the caller."""
         pool = concurrent.futures.ThreadPoolExecutor(self.workers)
+        stop = threading.Event()
+
+        def run(rows: slice) -> Chunk:
+            with stopping_on(stop):
+                return self._run(rows)
+
         under_way: collections.deque[concurrent.futures.Future[Chunk]] = collections.deque()
         try:
             for rows in slices:
-                under_way.append(pool.submit(self._run, rows))
+                under_way.append(pool.submit(run, rows))
                 if len(under_way) == _CHUNKS_PER_WORKER * self.workers:
                     yield under_way.popleft().result()
             while under_way:
                 yield under_way.popleft().result()
         finally:
+            stop.set()
             pool.shutdown(cancel_futures=True)
 
     def _run(self, rows: slice) -> Chunk:
@@ -129,14 +145,14 @@ class Job:
                 results = jax.tree.map(functools.partial(_with_rows, pending), results, finished)
         return Chunk(rows, results)
 
-    def _tier(self, solver: AugmentedLagrangian) -> _Tier:
+    def _tier(self, solver: Solver) -> _Tier:
         """The tier with these settings, made by whichever worker asks first."""
         with self.compiling:
             if solver not in self.tiers:
                 self.tiers[solver] = self._compiled_tier(solver)
             return self.tiers[solver]
 
-    def _compiled_tier(self, solver: AugmentedLagrangian) -> _Tier:
+    def _compiled_tier(self, solver: Solver) -> _Tier:
         """Compile a kernel. Solve a typical scenario with it, and have every other start where that ended."""
         problem = dataclasses.replace(self.problem, solver=solver)
         kernel = kernel_for(Recipe(problem, self.batching, self.mesh, self.is_brief and solver._ways == Way.SHORTCUT))

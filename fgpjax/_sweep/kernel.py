@@ -16,13 +16,14 @@ from .._analysis.sensitivity import Results, Slopes, in_users_types, solve_with_
 from .._base.arrays import Numbers, Scalar
 from .._base.trees import take
 from .._formulation.footing import Footing
-from .._jax.compilation import keep, tuned_jit
+from .._jax.compilation import keep, run_in_numpy, tuned_jit
 from .._jax.lanes import map_lanes
 from .._solve.answer import measure_plainly
 from .._solve.finding import find
 from .._solve.inputs import Outline
 from .._solve.levels import Guess
 from .._solve.solution import Answer
+from .._solver.highs_settings import Highs
 from .._solver.settings import Way
 from .scenario_problem import ScenarioProblem
 from .scenarios import Cells
@@ -61,6 +62,8 @@ _ENTRIES_PER_CHUNK = 40_000  # matrix entries: some tens of milliseconds, agains
 _SHORTCUT_ENTRIES_PER_CHUNK = 1_200_000
 _MOST_IN_TURN = 2_000
 
+_HIGHS_LANES = 32  # which take turns in HiGHS, and share the NumPy steps around it
+
 # An accelerator.
 _ACCELERATOR_ENTRIES = 2**24  # 128 MiB of matrices
 _ACCELERATOR_LANES = 2**14
@@ -72,26 +75,29 @@ class Batching:
 
     lanes: int
     blocks: int
-    on_cpu: bool
+    lanes_last: bool  # which suits compiled code on a CPU
 
 
 def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, in_turn: bool) -> Batching:
     """Fit the batching to the model's size, within `most` scenarios a chunk."""
     lanes = 1 if in_turn else _lanes(size, on_cpu)
+    lanes_last = on_cpu and not size.on_host
     if most is not None:
         lanes = min(lanes, most)
         blocks = math.ceil(most / lanes)
-    elif lanes == 1:
+    elif lanes == 1 and not size.on_host:
         entries = _SHORTCUT_ENTRIES_PER_CHUNK if size.takes_shortcut else _ENTRIES_PER_CHUNK
         blocks = 1 if size.searches else int(np.clip(entries // (size.variables * size.rows), 1, _MOST_IN_TURN))
-    elif on_cpu:
+    elif lanes_last:
         blocks = (_TINY_SEARCH_CHUNK if size.searches else _TINY_CHUNK) // lanes
     else:
         blocks = 1
-    return Batching(lanes, blocks, on_cpu)
+    return Batching(lanes, blocks, lanes_last)
 
 
 def _lanes(size: Outline, on_cpu: bool) -> int:
+    if size.on_host:
+        return int(np.clip(_ENTRIES_PER_CHUNK // (size.variables * size.rows), 1, _HIGHS_LANES))
     if not on_cpu:
         return int(np.clip(_ACCELERATOR_ENTRIES // (size.variables * size.rows), 1, _ACCELERATOR_LANES))
     return size.cpu_lanes
@@ -113,6 +119,8 @@ def kernel_for(recipe: Recipe) -> Kernel:
 
 def _make_kernel(recipe: Recipe) -> Kernel:
     kernel = functools.partial(_solve_chunk, recipe)
+    if recipe.mesh is None and isinstance(recipe.problem.solver, Highs):
+        return functools.partial(run_in_numpy, kernel)
     if recipe.mesh is None:
         has_tiny_steps = recipe.batching.lanes == 1 and recipe.problem.solver._ways == Way.SHORTCUT
         return tuned_jit(kernel, is_brief=recipe.is_brief, has_tiny_steps=has_tiny_steps)
@@ -161,7 +169,7 @@ def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -
 def _side_by_side(function: Callable[[Cells], T], rows: Cells, batching: Batching, stragglers: Numbers) -> T:
     if batching.lanes == 1:
         return take(function(take(rows, 0)), None)
-    return map_lanes(function, rows, stragglers) if batching.on_cpu else jax.vmap(function)(rows)
+    return map_lanes(function, rows, stragglers) if batching.lanes_last else jax.vmap(function)(rows)
 
 
 def place(mesh: Mesh | None, tree: T, *, split: bool) -> T:

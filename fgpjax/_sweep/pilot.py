@@ -14,7 +14,8 @@ from .._formulation.footing import Footing
 from .._jax.tracing import is_tracer
 from .._solve.inputs import Outline
 from .._solve.levels import Guess, blank_guess
-from .._solver.settings import AugmentedLagrangian, Way
+from .._solver.highs_settings import Solver
+from .._solver.settings import Way
 from .scenario_problem import Built
 from .scenarios import Cells, Scenarios
 
@@ -24,10 +25,10 @@ _TYPICAL_ROWS = 3  # which are tried in turn if the medians have no plan, until 
 
 def takes_pilot(size: Outline, built: Built) -> bool:
     """A pilot would add to a scenario's effects, and is no help to a search."""
-    return size.takes_pivots and not (size.searches or built.has_effects) and built.problem.parameters is None
+    return size.keeps_basis and not (size.searches or built.has_effects) and built.problem.parameters is None
 
 
-def blank_pilot(size: Outline, solver: AugmentedLagrangian) -> Guess | Footing:
+def blank_pilot(size: Outline, solver: Solver) -> Guess | Footing:
     """What the pilot itself starts from."""
     takes_shortcut = size.takes_shortcut and Way.SHORTCUT in solver._ways
     return Footing.blank(size.rows, size.variables) if takes_shortcut else blank_guess(size)

@@ -19,7 +19,7 @@ from .._model.numbers import may_be_rounded
 from .._model.warnings import warn
 from .._solve.inputs import Inputs, outline, prepare, widen
 from .._solve.sparing import unwatched
-from .._solver.settings import AugmentedLagrangian
+from .._solver.highs_settings import Highs, Solver
 from .scenarios import Cells
 
 
@@ -32,7 +32,7 @@ class ScenarioProblem:
     constants: tuple[jax.ShapeDtypeStruct, ...]
     structure: PyTreeDef
     has_rounded_columns: bool
-    solver: AugmentedLagrangian
+    solver: Solver
     parameters: Parameters | None
     dtype: np.dtype
 
@@ -62,7 +62,7 @@ def trace_build(
     build: Callable[..., Model],
     columns: dict[str, Numbers],
     method: Method,
-    solver: AugmentedLagrangian,
+    solver: Solver,
     *,
     slopes: bool,
 ) -> Built:
@@ -78,6 +78,8 @@ def trace_build(
             ) from error
         return prepare(model, method, solver), Fixed((model._legend, list_parameters(model) if slopes else None))
 
+    if isinstance(solver, Highs):  # the cores go to the scenarios
+        solver = dataclasses.replace(solver, threads=solver.threads or 1)
     cells, traced = _trace_on_cells(tabulate, columns)
     shapes, names = traced.returns
     legend, parameters = names.value

@@ -20,7 +20,7 @@ from .._solve.finding import Found, find
 from .._solve.inputs import outline
 from .._solve.levels import Guess
 from .._solve.solution import Answer
-from .._solver.settings import Restricted, Way
+from .._solver.settings import AugmentedLagrangian, Restricted, Way
 from .kernel import Pilot
 from .pilot import blank_pilot, middle_of, sampled_rows, takes_pilot
 from .scenario_problem import Built, ScenarioProblem
@@ -71,7 +71,9 @@ def solve_traced(built: Built, cells: Cells, chunk_size: int | None) -> Results:
 def _fly_pilot(problem: ScenarioProblem, constants: tuple, cells: Cells, blank: Pilot) -> Pilot:
     """Where the columns' medians end, by the first way alone, if they have a plan."""
     middle = middle_of(take(cells, sampled_rows(len(cells.is_empty))))
-    solver = Restricted.of(problem.solver, Way.PIVOTS if isinstance(blank, Guess) else Way.SHORTCUT)
+    solver = problem.solver
+    if isinstance(solver, AugmentedLagrangian):
+        solver = Restricted.of(solver, Way.PIVOTS if isinstance(blank, Guess) else Way.SHORTCUT)
     blank = jax.tree.map(jnp.asarray, blank)
     found = find(problem.inputs(constants, jax.tree.map(jnp.asarray, take(middle, 0))), solver, blank)
     return choose(found.outcome.verdict.status == Status.SOLVED, found.pilot, blank)

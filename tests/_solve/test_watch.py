@@ -56,7 +56,7 @@ def assert_stopped_with_a_true_gap(solution, whole_run):
 def test_a_time_limit_returns_the_best_plan_and_compiles_nothing(model, whole_run, monkeypatch, compilations):
     set_clock(monkeypatch)
     solution = fgp.solve(model, solver=limited(20))
-    assert not compilations
+    assert not compilations and "fgp.Highs()" in str(solution)
     assert_stopped_with_a_true_gap(solution, whole_run)
 
 
@@ -64,7 +64,7 @@ def test_a_limit_that_ends_before_any_plan_makes_no_claim(model, whole_run, monk
     set_clock(monkeypatch)
     solution = fgp.solve(model, solver=limited(1e-3))
     assert solution.status == fgp.Status.NOT_CONVERGED and not solution.certified
-    assert "time_limit" in str(solution)
+    assert "time_limit" in str(solution) and "fgp.Highs()" in str(solution)
 
 
 def test_where_the_rounds_end_changes_nothing(model, whole_run, monkeypatch):

@@ -16,6 +16,7 @@ ORDER = [
     "_formulation",
     "_methods",
     "_search",
+    "_highs",
     "_solve",
     "_analysis",
     "_sweep",

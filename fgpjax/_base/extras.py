@@ -1,4 +1,4 @@
-"""The optional packages behind frames and plots."""
+"""The optional packages behind frames, plots and the HiGHS engine."""
 
 import importlib
 from types import ModuleType

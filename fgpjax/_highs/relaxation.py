@@ -1,0 +1,99 @@
+"""Have HiGHS search one node: state it with its choices, its envelopes and the earlier levels' values."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .choices import add_choices, within_node
+from .clock import Clock
+from .envelopes import Added, Envelopes
+from .instance import Aim, Ending, Instance, Model, Reply, Start
+from .scaling import Scaled, power_of_two
+from .sheet import Sheet
+from .splitting import breaks_fixed_row, largest_in_whole_rows, with_room_in_whole_rows
+from .task import Bounds, Region, Rung
+
+# HiGHS's search is least reliable with its tolerance of 1e-6 made finer, so the model is enlarged instead.
+_ZOOM = 128.0
+_ZOOM_IF_ROUNDED = 2.0  # at which that tolerance forgives what rounding to 32 bits has done
+_COST_ZOOM = 1024.0
+
+# HiGHS can lose a whole branch over a plan that breaks a row by about its tolerance. Where that may happen, it searches
+# with both of these, and the weaker bound counts.
+_TOLERANCES = 1e-6, 1e-9
+_DELICATE = 1e5  # a whole number's coefficient, beside which 1 is near the first
+
+
+class Question(NamedTuple):
+    node: Bounds
+    level: int
+    floors: dict[int, float]  # on earlier levels
+    gap: float
+    known: Rung | None  # the best plan so far
+
+
+class Candidate(NamedTuple):
+    ending: Ending
+    most: float  # no plan in the node is better
+    point: np.ndarray | None = None
+    decisions: np.ndarray = np.zeros(0)  # as HiGHS has them, and so only nearly whole
+    heights: np.ndarray = np.zeros(0)
+    value: float = -math.inf
+
+
+class Relaxation:
+    def __init__(self, instance: Instance, clock: Clock, envelopes: Envelopes, region: Region) -> None:
+        self.instance = instance
+        self.clock = clock
+        self.envelopes = envelopes
+        self.task = envelopes.bends.task
+        self.region = region
+        self.is_delicate = largest_in_whole_rows(self.task, region) >= _DELICATE
+
+    def search(self, question: Question) -> Candidate:
+        task = self.task
+        region = within_node(task, self.region, question.node)
+        if breaks_fixed_row(task, region):
+            return Candidate(Ending.INFEASIBLE, -math.inf)
+        sheet = Sheet.of(task, with_room_in_whole_rows(task, region))
+        decisions = add_choices(sheet, task, question.node)
+        added = self.envelopes.add_to(sheet)
+        gains = self.envelopes.bends.gains_on(sheet, added.heights)
+        for level, floor in question.floors.items():
+            columns = np.flatnonzero(gains[level])
+            sheet.add_entries(sheet.add_rows([floor], np.inf), columns, gains[level, columns])
+
+        scaled = Scaled(sheet, zoom=_ZOOM_IF_ROUNDED if task.rounding.any() else _ZOOM, is_search=True)
+        objective = gains[question.level]
+        unit = float(power_of_two(task.unit[question.level])) / _COST_ZOOM
+        bounds = scaled.variables(sheet.variables), scaled.rows(sheet.rows)
+        if not self.instance.load(Model(scaled.entries, *bounds, -objective * scaled.scale / unit, scaled.is_whole)):
+            return Candidate(Ending.FAILED, math.inf)
+        reply = self._run(question.gap / unit, unit, _start(question, decisions, added, scaled))
+
+        most = objective @ scaled.origin - reply.least * unit
+        if reply.point is None:
+            return Candidate(reply.ending, most)
+        point = scaled.located(reply.point, sheet.variables)
+        plan = point[: len(task.origin)]
+        return Candidate(reply.ending, most, plan, point[decisions], point[added.heights], objective @ point)
+
+    def _run(self, gap: float, unit: float, start: Start | None) -> Reply:
+        """The reply with the weakest bound, and its own plan if it has one."""
+        is_hard = bool(len(self.task.form.integers))
+        tolerances = _TOLERANCES if self.is_delicate else _TOLERANCES[:1]
+        replies = [self.instance.search(self.clock, Aim(gap, each, unit, is_hard), start) for each in tolerances]
+        replies.sort(key=lambda reply: reply.least)
+        plans = (reply.point for reply in replies if reply.point is not None)
+        return replies[0]._replace(point=next(plans, None))
+
+
+def _start(question: Question, decisions: np.ndarray, added: Added, scaled: Scaled) -> Start | None:
+    """The known plan's decisions and gates, if it is in the node."""
+    known = question.known
+    columns = np.append(decisions, added.gates)
+    if known is None or not len(columns) or np.any(question.node.clip(known.decisions) != known.decisions):
+        return None
+    values = np.append(known.decisions, known.point[added.variables] >= added.thresholds)
+    return Start(columns, values - scaled.origin[columns])

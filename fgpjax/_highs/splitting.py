@@ -1,0 +1,97 @@
+"""Hold whole numbers to the verdict's standard, and split a node whose candidate does not meet it."""
+
+import numpy as np
+
+from .._formulation.yardstick import ARITHMETIC
+from .choices import under_decisions
+from .sheet import Sheet
+from .task import Bounds, Region, Task
+
+_SPARE = 0.9  # of a row's rounding
+
+
+def _whole_rows(task: Task, sheet: Sheet) -> np.ndarray:
+    """Which have nothing but whole numbers."""
+    is_whole = np.bincount(sheet.entries.rows, ~sheet.is_whole[sheet.entries.columns], sheet.height) == 0
+    for terms in task.curved:
+        is_whole[terms.places.rows] = False
+    return is_whole
+
+
+def largest_in_whole_rows(task: Task, region: Region) -> float:
+    sheet = Sheet.of(task, region)
+    return float(np.max(np.abs(sheet.entries.values), initial=0, where=_whole_rows(task, sheet)[sheet.entries.rows]))
+
+
+def breaks_fixed_row(task: Task, region: Region) -> bool:
+    """Whether bounds cross, or a row has only whole numbers, and they cannot meet it. HiGHS would forgive a little."""
+    if any(np.any(bounds.lower > bounds.upper) for bounds in region):
+        return True
+    sheet = Sheet.of(task, region)
+    least, most = sheet.entries.ranges(sheet.variables, sheet.height)
+    sizes = np.maximum(*map(np.abs, sheet.variables))
+    rounding = (ARITHMETIC + task.rounding) * sheet.entries.sizes().times(sizes, sheet.height)
+    return bool(
+        np.any(
+            _whole_rows(task, sheet) & ((least > region.rows.upper + rounding) | (most < region.rows.lower - rounding))
+        )
+    )
+
+
+def with_room_at(task: Task, region: Region, point: np.ndarray) -> Region:
+    """Widen the rows that arrived in 32 bits by most of what the verdict allows them at a point."""
+    sheet = Sheet.of(task, region)
+    return _widened(task, region, sheet.entries.sizes().times(np.abs(point), sheet.height))
+
+
+def with_room_in_whole_rows(task: Task, region: Region) -> Region:
+    """The same at any point. A search would exploit that in other rows, so there its own tolerance must do."""
+    sheet = Sheet.of(task, region)
+    reach = np.nan_to_num(np.maximum(*map(np.abs, sheet.reach)), posinf=0)
+    return _widened(task, region, sheet.entries.sizes().times(reach, sheet.height) * _whole_rows(task, sheet))
+
+
+def _widened(task: Task, region: Region, terms: np.ndarray) -> Region:
+    room = _SPARE * task.rounding * terms
+    return Region(region.variables, Bounds(region.rows.lower - room, region.rows.upper + room))
+
+
+def culprit(task: Task, region: Region, node: Bounds, point: np.ndarray, decisions: np.ndarray) -> int | None:
+    """The open decision that has most to do with the rows that the rounded point breaks, or None if none is open."""
+    is_open = node.lower < node.upper
+    if not is_open.any():
+        return None
+    integers = task.form.integers
+    rounded = np.round(decisions)
+    point = point.copy()
+    point[integers] = rounded[: len(integers)]
+    sheet = Sheet.of(task, under_decisions(task, region, rounded))
+    sizes = sheet.entries.sizes()
+
+    reached = sheet.entries.times(point, sheet.height)
+    misses = np.abs(reached - sheet.rows.clip(reached))
+    for terms in task.curved:
+        misses[terms.places.rows] = 0
+    moves = sizes.times(np.where(sheet.is_whole, ARITHMETIC * np.abs(point), sheet.scale), sheet.height)
+    harm = np.where(misses > 0, misses / (moves + misses), 0)
+
+    largest = np.zeros(sheet.height)
+    np.maximum.at(largest, sizes.rows, sizes.values * sheet.is_whole[sizes.columns])
+    blame = np.zeros(len(decisions))
+    blame[: len(integers)] = sizes.transposed_times(harm / np.where(largest > 0, largest, 1), sheet.width)[integers]
+    for switch in task.switches:
+        if switch.on_row:
+            np.add.at(blame, len(integers) + switch.option, harm[switch.index] * rounded[len(integers) + switch.option])
+    return int(np.argmax(np.where(is_open, blame + np.abs(decisions - rounded), -1)))
+
+
+def split(node: Bounds, chosen: int, value: float) -> list[Bounds]:
+    """The parts under, over and at a value. The last is searched first."""
+    parts = []
+    for lower, upper in ((node.lower[chosen], value - 1), (value + 1, node.upper[chosen]), (value, value)):
+        if lower <= upper:
+            part = Bounds(node.lower.copy(), node.upper.copy())
+            part.lower[chosen] = lower
+            part.upper[chosen] = upper
+            parts.append(part)
+    return parts

@@ -1,0 +1,189 @@
+"""What `Highs()` refuses, and how it ends early. The clock is the test's own, so nothing is timed."""
+
+import io
+import itertools
+import signal
+import sys
+import threading
+import types
+
+import highspy
+import numpy as np
+import pytest
+import search
+import workloads
+from helpers import close, pair
+
+import fgpjax as fgp
+from fgpjax._highs import clock, instance
+
+HIGHS = fgp.Highs()
+
+
+@pytest.fixture(scope="module")
+def hard():
+    """A proof takes millions of nodes."""
+    return search.competing_goals(0, 60, 6, 0.0, True)
+
+
+def set_clock(monkeypatch, at_tick=lambda tick: None):
+    """A clock by which a second passes whenever HiGHS looks up from its work."""
+    ticks = itertools.count(1)
+    now = [0.0]
+    show = clock.Clock.show
+
+    def tick_and_show(self, standing):
+        now[0] = next(ticks)
+        at_tick(now[0])
+        show(self, standing)
+
+    monkeypatch.setattr(clock.Clock, "show", tick_and_show)
+    monkeypatch.setattr(clock, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
+    return now
+
+
+def assert_stopped_with_a_true_gap(solution, hard):
+    better = fgp.solve(hard, solver=fgp.Highs(time_limit=200))
+    assert solution.ok and not solution.certified
+    close(solution.x, np.round(solution.x), 0)
+    close(solution.objective[0], 3)
+    assert better.objective[1] <= solution.objective[1] + solution.gap <= 3
+
+
+def test_a_time_limit_covers_all_the_levels_and_returns_the_best_plan(hard, monkeypatch):
+    now = set_clock(monkeypatch)
+    solution = fgp.solve(hard, solver=fgp.Highs(time_limit=40))
+    assert 40 <= now[0] < 45
+    assert_stopped_with_a_true_gap(solution, hard)
+    assert "not proved" in str(solution)
+
+
+@pytest.mark.parametrize("integer", [False, True])
+def test_a_limit_that_ends_before_any_plan_makes_no_claim(integer):
+    solution = fgp.solve(pair(integer=integer), solver=fgp.Highs(time_limit=1e-9))
+    assert solution.status == fgp.Status.NOT_CONVERGED and not solution.certified
+    assert "time_limit" in str(solution)
+
+
+def test_a_limit_between_linear_levels_keeps_the_earlier_one(monkeypatch):
+    monkeypatch.setattr(clock.Clock, "left", property(lambda self: 0.0 if self.level else 1.0))
+    solution = fgp.solve(pair(), solver=fgp.Highs(time_limit=1))
+    assert solution.ok and not solution.certified
+    close(solution.objective[0], 1)
+    assert solution.objective[1] + solution.gap >= 0.25 - 1e-9
+
+
+def test_a_long_linear_programme_is_stopped_between_pivots(monkeypatch):
+    work = workloads.transport(80)
+    model = workloads.builder(work, 0)(**{name: column[0] for name, column in work.scenarios.items()})
+    set_clock(monkeypatch)
+    solution = fgp.solve(model, solver=fgp.Highs(time_limit=2))
+    assert not solution.certified
+    assert fgp.solve(model, solver=HIGHS).certified
+
+
+def test_a_loose_gap_is_kept_to_and_reported(hard):
+    solution = fgp.solve(hard, solver=fgp.Highs(gap=0.2))
+    assert solution.ok and not solution.certified and 0 < solution.gap <= 0.2
+
+
+def test_ctrl_c_returns_the_best_plan_and_gives_the_signal_back(hard, monkeypatch):
+    set_clock(monkeypatch, lambda tick: tick == 40 and signal.raise_signal(signal.SIGINT))
+    with pytest.warns(UserWarning, match="interrupted"):
+        solution = fgp.solve(hard, solver=HIGHS)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert_stopped_with_a_true_gap(solution, hard)
+
+
+@pytest.mark.parametrize(("tool", "ticks"), [(fgp.payoff, [5]), (fgp.solve, [5, 6])])
+def test_ctrl_c_raises_in_a_tool_or_the_second_time_and_spoils_nothing(tool, ticks, hard, monkeypatch):
+    set_clock(monkeypatch, lambda tick: tick == 5 and [signal.raise_signal(signal.SIGINT) for _ in ticks])
+    with pytest.raises(KeyboardInterrupt):
+        tool(hard, solver=HIGHS)
+    assert fgp.solve(pair(integer=True), solver=HIGHS).certified
+
+
+def test_ctrl_c_stops_the_searches_of_a_sweep(hard, monkeypatch):
+    main = threading.main_thread().ident
+    set_clock(monkeypatch, lambda tick: tick == 20 and signal.pthread_kill(main, signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        fgp.sweep(lambda _: hard, {"_": np.arange(4)}, solver=HIGHS)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(("stream", "is_shown"), [(Terminal, True), (io.StringIO, False)])
+def test_a_long_search_shows_its_gap_in_a_terminal_only(hard, monkeypatch, stream, is_shown):
+    set_clock(monkeypatch)
+    monkeypatch.setattr(sys, "stderr", stream())
+    fgp.solve(hard, solver=fgp.Highs(time_limit=40))
+    assert ("nodes, gap 0." in sys.stderr.getvalue()) == is_shown
+
+
+@pytest.mark.quick
+def test_every_status_of_highs_has_a_meaning():
+    assert set(highspy.HighsModelStatus.__members__) <= set(instance.ENDINGS)
+
+
+@pytest.mark.parametrize("integer", [False, True])
+def test_no_status_makes_a_false_claim(integer, monkeypatch):
+    for name in instance.ENDINGS.keys() - {"kInfeasible"} if integer else instance.ENDINGS:
+        monkeypatch.setattr(highspy.Highs, "getModelStatus", lambda _, name=name: types.SimpleNamespace(name=name))
+        solution = fgp.solve(pair(integer=integer), solver=HIGHS)
+        assert solution.status != fgp.Status.INFEASIBLE
+        assert not solution.ok or solution.x.sum() <= 10
+        if solution.certified:
+            close(solution.x, [8, 2])
+
+
+@pytest.mark.parametrize("name", ["kUnboundedOrInfeasible", "kInfeasible", "kSolveError"])
+def test_what_only_presolve_says_is_tried_again_without_it(name, monkeypatch):
+    true_status = highspy.Highs.getModelStatus
+
+    def status(highs):
+        is_doubted = highs.getOptionValue("presolve")[1] != "off" and len(highs.getLp().integrality_)
+        is_search = is_doubted and highspy.HighsVarType.kInteger in highs.getLp().integrality_
+        return types.SimpleNamespace(name=name) if is_search else true_status(highs)
+
+    monkeypatch.setattr(highspy.Highs, "getModelStatus", status)
+    solution = fgp.solve(pair(integer=True), solver=HIGHS)
+    assert solution.certified
+    close(solution.x, [8, 2])
+
+
+def test_threads_can_change_and_leave_the_users_own_highs_working():
+    for threads in (2, 1):
+        assert fgp.solve(pair(integer=True), solver=fgp.Highs(threads=threads)).certified
+    own = highspy.Highs()
+    own.silent()
+    own.setOptionValue("threads", 3)
+    own.addVar(0, 1)
+    assert own.run() == highspy.HighsStatus.kOk
+    assert fgp.solve(pair(), solver=HIGHS).certified
+
+
+@pytest.mark.quick
+def test_a_nonlinear_expression_is_refused_by_name():
+    rows = [fgp.Constraint(lambda x: x[0] * x[1], upper=4, name="area")]
+    with pytest.raises(ValueError, match="Constraint 'area': its expression is nonlinear"):
+        fgp.solve(fgp.Model(fgp.Variable(2), [fgp.at_least([1, 1], 8, 0)], rows), solver=HIGHS)
+
+
+@pytest.mark.quick
+def test_a_missing_package_is_named_with_its_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "highspy", None)
+    with pytest.raises(ImportError, match=r"fgpjax\[highs\].*pip install"):
+        fgp.solve(pair(), solver=HIGHS)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("time_limit", 0), ("gap", -1), ("gap", np.nan), ("gap", "1%"), ("threads", 0), ("threads", 1.5)],
+)
+def test_a_bad_setting_is_refused(name, value):
+    with pytest.raises(ValueError, match=f"{name} is"):
+        fgp.Highs(**{name: value})
