@@ -10,6 +10,15 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
 
 ON_TWO_CORES = "sweeps.two_cores", "busy.beside_other_work"
+ENGINE_MODELS = (
+    "textile, rate 0",
+    "plant, rate -1",
+    "production plan, rate 0",
+    "transport(316), rate 0",
+    "20 convex goals",
+    "10 integers",
+    "depots",
+)
 SECTIONS = {
     "sweeps": (
         "workload | peer | fgpjax µs | peer µs | speed-up | difference per level | compiling s | peak MiB | wins from",
@@ -75,6 +84,18 @@ SECTIONS = {
     "large": (
         "model | peer | fgpjax s | peer s | speed-up | difference per level | first call s | peak MiB",
         [("large.against_peer", sites, rate) for rate in (0.0, -1.0) for sites in (None, 100, 316)],
+    ),
+    "engines": (
+        "model | default: first s | again s | `Highs()`: first s | again s | difference per level",
+        [
+            *(("engines.one_solve", name) for name in ENGINE_MODELS),
+            ("engines.one_sweep", "plant", 2_000),
+            ("engines.one_sweep", "large_plant", 500),
+        ],
+    ),
+    "million": (
+        "model | `Highs()` s | HiGHS itself s | ratio | difference per level | peak MiB",
+        [("engines.beside_highs_itself", 1_000)],
     ),
     "busy": ("call | quiet s | busy s | ratio", [("busy.beside_other_work", 100)]),
     "paths": (
