@@ -11,6 +11,7 @@ nav:
   - sweeps.md
   - extending.md
   - solver.md
+  - highs.md
   - statuses.md
   - textile.md
   - benchmarks.md

@@ -12,7 +12,6 @@ _request: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVa
 @contextlib.contextmanager
 def catching_interrupt(request: threading.Event) -> Iterator[None]:
     """A block in which a first Ctrl-C sets the event, and a second raises. A user's own handler is left alone."""
-
     is_repeated = False
 
     def on_interrupt(*_: object) -> None:

@@ -21,6 +21,7 @@ class Climb(NamedTuple):
     rungs: list[Rung]
     values: np.ndarray  # of every level, at the last rung
     is_basic: np.ndarray | None
+    is_exact: bool  # every level was solved to its end, or the first was refuted
 
     @property
     def status(self) -> Status:
@@ -42,9 +43,12 @@ def climb(
     point = task.origin.copy()
     point[bends.variables] = region.variables.upper[bends.variables]
     rungs: list[Rung] = []
+    is_exact = True
     for level in levels:
         clock.level = clock.level if task.form.searches else level
         solved = solver.solve(level, region, np.where(np.isnan(near[level]), point, near[level]))
+        is_refuted = solved.ending == Ending.INFEASIBLE and not rungs
+        is_exact &= solved.is_settled and (solved.ending == Ending.OPTIMAL or is_refuted)
         if rungs and not solved.has_plan:
             break
         point = solved.point
@@ -53,7 +57,8 @@ def climb(
             break
         region = _locked(bends, region, level, solved)
     rungs += [_idle(rungs[-1])] * (len(levels) - len(rungs))
-    return Climb(rungs, bends.values(point), solver.last_basis() if solved.ending == Ending.OPTIMAL else None)
+    is_basic = solver.last_basis() if solved.ending == Ending.OPTIMAL else None
+    return Climb(rungs, bends.values(point), is_basic, is_exact)
 
 
 def _idle(last: Rung) -> Rung:

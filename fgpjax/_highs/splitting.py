@@ -31,11 +31,8 @@ def breaks_fixed_row(task: Task, region: Region) -> bool:
     least, most = sheet.entries.ranges(sheet.variables, sheet.height)
     sizes = np.maximum(*map(np.abs, sheet.variables))
     rounding = (ARITHMETIC + task.rounding) * sheet.entries.sizes().times(sizes, sheet.height)
-    return bool(
-        np.any(
-            _whole_rows(task, sheet) & ((least > region.rows.upper + rounding) | (most < region.rows.lower - rounding))
-        )
-    )
+    is_out_of_reach = (least > region.rows.upper + rounding) | (most < region.rows.lower - rounding)
+    return bool(np.any(_whole_rows(task, sheet) & is_out_of_reach))
 
 
 def with_room_at(task: Task, region: Region, point: np.ndarray) -> Region:

@@ -52,6 +52,11 @@ class _Node(NamedTuple):
     most: float
 
 
+class _Trial(NamedTuple):
+    exact: Climb | None  # if the decisions have a plan
+    is_final: bool  # nothing better can be had under them
+
+
 class _Visit(NamedTuple):
     """The bound at which a node is closed, or else the nodes that take its place."""
 
@@ -107,7 +112,7 @@ class Tree:
         if candidate.point is None:
             return _Visit(most)
         decisions = node.decisions.clip(np.round(candidate.decisions))
-        status, exact = self._try(decisions, candidate.point)
+        exact, is_final = self._try(decisions, candidate.point)
         if candidate.ending != Ending.OPTIMAL or most <= self._value(level) + self._gap(level):
             return _Visit(most)
         if self._refine(candidate, exact, level):
@@ -121,8 +126,8 @@ class Tree:
             if self.doubts > _MOST_DOUBTS and leak <= _CURVED_LEAK * self.task.unit[level]:
                 return _Visit(most)
         chosen = culprit(self.task, self.region, node.decisions, candidate.point, candidate.decisions)
-        if chosen is None:  # all is fixed, so the exact solve has the last word unless it is a local one
-            return _Visit() if status != Status.NOT_CONVERGED and self.task.form.is_convex else _Visit(most)
+        if chosen is None:  # all is fixed
+            return _Visit() if is_final else _Visit(most)
         self.relaxation.is_delicate = True
         return _Visit(children=tuple(_Node(part, most) for part in split(node.decisions, chosen, decisions[chosen])))
 
@@ -157,22 +162,23 @@ class Tree:
 
     # Exact solves
 
-    def _try(self, decisions: np.ndarray, near: np.ndarray) -> tuple[Status, Climb | None]:
+    def _try(self, decisions: np.ndarray, near: np.ndarray) -> _Trial:
         """Solve under some decisions, and keep the plan if it is the best so far."""
         task = self.task
         region = under_decisions(task, self.region, decisions)
         if breaks_fixed_row(task, region):
-            return Status.INFEASIBLE, None
+            return _Trial(None, is_final=True)
         starts = np.broadcast_to(near, task.gains.shape)
         exact = climb(self.instance, self.clock, self.bends, self.levels, region, decisions, starts)
         if exact.status == Status.INFEASIBLE and task.rounding.any():
             region = with_room_at(task, region, np.nan_to_num(near))
             exact = climb(self.instance, self.clock, self.bends, self.levels, region, decisions, starts)
+        is_final = exact.is_exact and task.form.is_convex
         if exact.status != Status.SOLVED:
-            return exact.status, None
+            return _Trial(None, is_final)
         if self._beats_best(exact):
             self.best = exact
-        return exact.status, exact
+        return _Trial(exact, is_final)
 
     # Envelopes
 

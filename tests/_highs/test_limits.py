@@ -187,3 +187,15 @@ def test_a_missing_package_is_named_with_its_command(monkeypatch):
 def test_a_bad_setting_is_refused(name, value):
     with pytest.raises(ValueError, match=f"{name} is"):
         fgp.Highs(**{name: value})
+
+
+def test_a_later_level_that_highs_fails_on_is_never_proved_by_a_search(monkeypatch):
+    solve = instance.Instance.solve
+
+    def fails_when_warm(self, *arguments, is_warm, **options):
+        reply = solve(self, *arguments, is_warm=is_warm, **options)
+        return instance.Reply(instance.Ending.FAILED) if is_warm else reply
+
+    monkeypatch.setattr(instance.Instance, "solve", fails_when_warm)
+    solution = fgp.solve(pair(integer=[True, False]), solver=HIGHS)
+    assert solution.ok and solution.x[1] < 1 and not solution.certified

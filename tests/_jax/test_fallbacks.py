@@ -10,7 +10,7 @@ import pytest
 from helpers import close, pair
 
 import fgpjax as fgp
-from fgpjax._jax import compilation, dependence, indexing, jaxprs, lanes, program, stepping
+from fgpjax._jax import compilation, dependence, indexing, interpreter, jaxprs, lanes, program, stepping
 from fgpjax._solver.pivoting.basis import gather
 
 
@@ -134,3 +134,9 @@ def test_a_search_that_cannot_be_cut_into_pieces_runs_whole(monkeypatch, fallbac
     solution = fgp.solve(pair(high=[10.5, np.inf], integer=True), solver=fgp.AugmentedLagrangian(seed=5))
     close(solution.x, [8, 2], 0)
     assert solution.certified and fallbacks() == {"watching a search"}
+
+
+def test_a_solve_that_cannot_run_in_numpy_is_compiled(monkeypatch, fallbacks):
+    monkeypatch.setattr(interpreter, "rule_for", surprise)
+    close(fgp.solve(pair(), solver=fgp.Highs(time_limit=123)).x, [8, 2])
+    assert fallbacks() == {"running in NumPy"}
