@@ -65,7 +65,8 @@ def _add_switch(sheet: Sheet, switch: Switch, sums: Entries, binaries: np.ndarra
     sums = sums._replace(values=sign * sums.values)
     least = sums.ranges(sheet.reach, len(binaries)).lower
     steps = sign * switch.value - least
-    is_useful = np.isfinite(least) & (steps > 0)
+    is_open = sheet.variables.lower[binaries] < sheet.variables.upper[binaries]  # or else the region has it exactly
+    is_useful = is_open & np.isfinite(least) & (steps > 0)
     rows = sheet.add_rows(np.where(is_useful, least, -np.inf), np.inf)
     sheet.add_entries(rows[sums.rows], sums.columns, sums.values)
     sheet.add_entries(rows[is_useful], binaries[is_useful], -steps[is_useful])

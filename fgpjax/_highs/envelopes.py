@@ -46,7 +46,7 @@ class _Samples(NamedTuple):
 class Envelopes:
     def __init__(self, bends: Bends, region: Bounds) -> None:
         self.bends = bends
-        self.ends = Bounds(*(bound[bends.variables] for bound in region))
+        self.ends = Bounds(*(region.clip(bound)[bends.variables] for bound in bends.task.implied))
         self.scale = np.minimum(bends.task.scale[bends.variables], 1)
         self.turns = self.ends.clip(bends.inflections)
         self.samples = [self._first_samples(bend) for bend in range(bends.count)]

@@ -168,11 +168,12 @@ def test_a_row_with_no_entries_can_be_infeasible(integer):
     assert solution.certified and solution.status == fgp.Status.INFEASIBLE
 
 
-def test_a_soft_goal_that_can_fall_without_end_is_branched_on():
+@pytest.mark.parametrize("upper", [np.inf, 1e17])
+def test_a_soft_goal_that_can_fall_very_far_is_branched_on(upper):
 
-    for weight, best in ((1, 100), (3, 0)):
-        goals = [fgp.at_least([1], 100, 0, weight=2), fgp.at_most([1], 0, 10, hard=False, weight=weight)]
-        solution = fgp.solve(fgp.Model(fgp.Variable(1), goals), solver=HIGHS)
+    for weight, best in ((1, 100), (3, 0.3)):
+        goals = [fgp.at_least([1], 100, 0, weight=2), fgp.at_most([1], 0.3, 7.7, hard=False, weight=weight)]
+        solution = fgp.solve(fgp.Model(fgp.Variable(1, upper=upper), goals), solver=HIGHS)
         assert solution.certified
         close(np.minimum(solution.x, 100), [best])
 
@@ -192,6 +193,15 @@ def test_a_requirement_on_curves_is_met_or_refuted(floor):
     assert solution.certified and solution.ok == (floor < curve(0.5))
     if solution.ok:
         close(solution.x[1], 10 * curve.inverse(floor))
+
+
+@pytest.mark.parametrize("options", [{"target": 1e12}, {"target": 4, "minimum": 1}])
+def test_a_searched_curve_that_can_hardly_move(options):
+    first = fgp.at_least([1, 0], limit=0, membership=fgp.Exponential(2.0), **options)
+    goals = [first, fgp.at_least([0, 1], 8, 0, membership=fgp.Logistic(4.0), priority=2)]
+    solution = fgp.solve(fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10)]), solver=HIGHS)
+    assert solution.certified
+    close(solution.x, [10, 0] if options["target"] > 10 else [4, 6], 1e-6)
 
 
 def test_a_curve_of_unknown_shape_gets_a_plan_and_no_proof():

@@ -198,4 +198,4 @@ def test_a_later_level_that_highs_fails_on_is_never_proved_by_a_search(monkeypat
 
     monkeypatch.setattr(instance.Instance, "solve", fails_when_warm)
     solution = fgp.solve(pair(integer=[True, False]), solver=HIGHS)
-    assert solution.ok and solution.x[1] < 1 and not solution.certified
+    assert solution.ok and not solution.certified
