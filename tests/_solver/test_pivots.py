@@ -140,8 +140,8 @@ def test_an_old_basis_is_worked_out_afresh(monkeypatch):
 def lagrangians(monkeypatch):
     """Notes each time that the augmented Lagrangian is traced."""
     seen = []
-    trace = refinement._by_lagrangian
-    monkeypatch.setattr(refinement, "_by_lagrangian", lambda *given: seen.append(True) or trace(*given))
+    trace = refinement._in_attempts
+    monkeypatch.setattr(refinement, "_in_attempts", lambda *given: seen.append(True) or trace(*given))
     return seen
 
 

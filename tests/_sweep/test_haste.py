@@ -10,7 +10,16 @@ from fgpjax._solve.inputs import Outline
 from fgpjax._sweep import job
 from fgpjax._sweep.haste import is_brief
 
-PLANT = Outline(levels=3, variables=42, rows=27, searches=False, takes_pivots=True, takes_shortcut=True)
+PLANT = Outline(
+    levels=3,
+    variables=42,
+    rows=27,
+    searches=False,
+    takes_pivots=True,
+    takes_shortcut=True,
+    keeps_basis=True,
+    on_host=False,
+)
 
 
 @pytest.mark.quick
