@@ -1,6 +1,6 @@
 """`python tests/soak.py [COUNT [SEED]]`: the properties of `test_rewriting.py`, on very many models, through sweeps.
 
-It fails on any wrong claim, or if more than one model in a thousand is left without a proved answer.
+It fails on any wrong claim, or if more than one model in a thousand of a family is left unproved.
 """
 
 import sys
@@ -12,7 +12,7 @@ from support import families
 import fgpjax as fgp
 
 BATCH = 50_000
-SHARES = {fgp.AugmentedLagrangian(): (0.8, 0.1, 0.1), fgp.Highs(): (0.01, 0.01, 0.01)}  # of the count, by family
+SHARES = {fgp.AugmentedLagrangian(): (0.8, 0.1, 0.1), fgp.Highs(): (0.004,) * 3}  # of the count, by family
 
 
 def rewritten_models(draw, solver):

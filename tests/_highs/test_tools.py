@@ -133,10 +133,10 @@ def test_a_derivative_holds_the_whole_numbers():
 
 
 @pytest.mark.slow
-def test_a_traced_sweep_and_tune():
+def test_a_traced_sweep_and_tune(default_mode):
     def total(woods):
         return fgp.sweep(with_wood, {"wood": woods}, solver=HIGHS).achievement.sum()
 
     close(jax.jit(jax.grad(total))(jnp.array([4.0, 10.0, 20.0])), [0.125, 0.125, 0])
-    tuning = fgp.tune(with_wood, {"wood": 9.0}, {"second": 0.5}, solver=HIGHS)
+    tuning = fgp.tune(with_wood, {"wood": 9.0}, lambda plan, _: (plan.achievement[1] - 0.5) ** 2, solver=HIGHS)
     close(tuning.parameters["wood"], 12, 1e-2)
