@@ -16,7 +16,7 @@ from ._methods.lexicographic import Lexicographic
 from ._methods.maxmin import MaxMin
 from ._methods.method import Method
 from ._methods.sums import Sums
-from ._model.goals import Constraint, about, at_least, at_most
+from ._model.goals import Constraint, about, at_least, at_most, maximize, minimize
 from ._model.memberships import Custom, Exponential, Linear, Logistic, Membership, Piecewise
 from ._model.model import Model
 from ._model.variables import Variable
@@ -66,6 +66,8 @@ __all__ = [
     "compare",
     "explain",
     "grid",
+    "maximize",
+    "minimize",
     "payoff",
     "plot_map",
     "plot_memberships",

@@ -41,22 +41,6 @@ def require_known(inputs: Inputs, tool: str) -> None:
         raise ValueError(f"{tool} needs a model with known numbers. Call it outside `jit`, `vmap` and `grad`.")
 
 
-def without_limits(table: Table) -> Table:
-    """The table with every goal crisp, so that the goals restrict nothing."""
-    count = len(table.target)
-    structure = replace(
-        table.structure,
-        crisp=np.ones(count, bool),
-        soft=np.zeros(count, bool),
-        family=np.zeros(count, int),
-        concave=(True,),
-        convex=(False,),
-        one_curve=True,
-        has_minimum=False,
-    )
-    return replace(table, lower_limit=table.target, upper_limit=table.target, curves=(Linear(),), structure=structure)
-
-
 def values_at(table: Table, x: Numbers) -> np.ndarray:
     """Every expression's value, in float64."""
     with working_precision():

@@ -22,11 +22,11 @@ from .._methods.method import Method
 from .._model.expressions import SparseAffine
 from .._model.model import Legend, Model
 from .._model.sparsity import Pattern
-from .._model.table import Table
+from .._model.table import Table, without_limits
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._solve.inputs import Inputs, prepare
 from .._solver.highs_settings import Solver
-from .auxiliary import Solved, require_known, sizes_of, solve_table, without_limits
+from .auxiliary import Solved, require_known, sizes_of, solve_table
 from .requirements import Requirement, Row, list_rows, ordering
 
 _NOTICEABLE = 1e-8  # a smaller scaled relaxation is the solver's error
@@ -207,9 +207,7 @@ def _taken_as_given(table: Table) -> str:
 
 
 def _loosened(table: Table, *, keep_curves: bool) -> Table:
-    """The table with no hard rule left, and, if it is affine, with the variables as further expressions."""
-    free = np.full(len(table.constraint_lower), np.inf)
-    table = replace(table, constraint_lower=-free, constraint_upper=free)
+    """The table with no hard rule left, and, if it is affine, with the variables as further constraints."""
     if table.is_affine:
         count = len(table.lower)
         diagonal = Pattern(np.arange(count), np.arange(count), (count, count))
@@ -219,7 +217,10 @@ def _loosened(table: Table, *, keep_curves: bool) -> Table:
             lower=np.full(count, -np.inf),
             upper=np.full(count, np.inf),
             start=np.clip(0, table.lower, table.upper),
+            structure=replace(table.structure, rounded=np.pad(table.structure.rounded, (0, count))),
         )
+    free = np.full(len(table.structure.rounded) - len(table.target), np.inf)
+    table = replace(table, constraint_lower=-free, constraint_upper=free)
     if not keep_curves:
         return without_limits(table)
     return replace(table, structure=replace(table.structure, soft=~table.structure.crisp, has_minimum=False))

@@ -10,11 +10,11 @@ from .._base.trees import pytree, replace
 from .._formulation.lifting import Lifting
 from .._formulation.scheme import Scheme
 from .._model.model import Model
-from .._model.table import Table
+from .._model.table import Table, without_limits
 from .._solve.entry import DEFAULT_METHOD
 from .._solve.inputs import Inputs, prepare
 from .._solver.highs_settings import Solver
-from .auxiliary import Solved, require_known, sizes_of, solve_table, values_at, without_limits
+from .auxiliary import Solved, require_known, sizes_of, solve_table, values_at
 
 _UNBOUNDED = 1e7  # a nonlinear goal, or a variable in one, that can go this many of its natural sizes has no bound
 _PAST_CORNERS = 1e3  # unless it gets within this factor of there at a corner of the bounds
@@ -28,13 +28,11 @@ class Extremes(NamedTuple):
 
 @pytree
 class _Extreme(Scheme):
-    """Push crisp goals past their targets, as far as `caps`."""
+    """Levels of any weights."""
 
     weights: Numbers  # [levels, goals]
-    caps: Numbers
 
     def _lift(self, lifting: Lifting) -> None:
-        lifting.upper[0] = self.caps
         for weights in self.weights:
             lifting.maximise((lifting.degree * weights).sum())
 
@@ -64,19 +62,20 @@ class _Pusher:
         self.solver = solver
         self.sign = 1.0 * table.structure.guards_below - table.structure.guards_above
         self.table = without_limits(replace(table, target=np.where(self.sign == 0, table.target, 0)))
-        natural = sizes_of(Inputs(self.table, _Extreme(np.ones((1, count)), np.zeros(count))), solver)
+        natural = sizes_of(Inputs(self.table, _Extreme(np.ones((1, count)))), solver)
         self.sizes = np.asarray(natural.values[:count])
         self.scale = np.asarray(natural.variables)
         self.base = np.clip(0, table.lower, table.upper)
-        self.caps = np.where(self.sign == 0, 0, np.inf) if table.is_affine else self._far_caps()
+        self.is_linear = table.is_affine and not table.has_kinks
+        self.caps = np.where(self.sign == 0, 0, np.inf) if self.is_linear else self._far_caps()
 
     def push(self, table: Table, goal: int, caps: np.ndarray, *, break_ties: bool = False) -> Solved:
         is_first = np.arange(len(self.sign)) == goal
         weights = np.stack([is_first, break_ties & ~is_first]) / self.sizes
-        return solve_table(Inputs(table, _Extreme(weights, caps)), self.solver)
+        return solve_table(Inputs(replace(table, ceiling=caps), _Extreme(weights)), self.solver)
 
     def is_unbounded(self, goal: int) -> bool:
-        return self._has_endless_direction(goal) if self.table.is_affine else self._runs_off(goal)
+        return self._has_endless_direction(goal) if self.is_linear else self._runs_off(goal)
 
     def _has_endless_direction(self, goal: int) -> bool:
         """Whether the goal gains along some direction that the rules never block, and there is a plan to start at."""

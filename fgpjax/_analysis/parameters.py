@@ -66,7 +66,7 @@ def list_parameters(model: Model) -> Parameters:
     legend = model._legend
     variables = list_variables(model.variables).variables
     is_whole = np.concatenate([variable._is_whole for variable in variables])
-    targets = _Field([f"{name}.target" for name in legend.goal_names], np.ones(len(legend.goal_names), bool))
+    targets = _Field([f"{name}.target" for name in legend.goal_names], ~legend.is_open)
     of_variables = [_bounds(variables, legend.variables, side) for side in _SIDES]
     groups = [
         [targets, *(_limits(model, side) for side in _SIDES)],

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.showing import Shown, as_frame
 from .._base.trees import replace
-from .._model.goals import Constraint, Goal
+from .._model.goals import WANT_MORE, Constraint, Goal
 from .._model.model import Model
 from .._solve.entry import DEFAULT_SOLVER
 from .._solver.highs_settings import Solver
@@ -53,8 +53,8 @@ class Payoff(Shown):
 def payoff(model: Model, *, solver: Solver = DEFAULT_SOLVER) -> Payoff:
     """Optimise each goal alone under the constraints, breaking ties in favour of the other goals.
 
-    The targets and limits of `at_least` and `at_most` goals are ignored, so a placeholder such as
-    `at_least(expr, 0)` will do. An `about` goal is brought as near its target as it can be, and keeps its numbers.
+    The targets and limits of `at_least` and `at_most` goals are ignored, so `maximize` and `minimize`
+    will do as well. An `about` goal is brought as near its target as it can be, and keeps its numbers.
 
     Args:
         model: the model, with known numbers.
@@ -104,7 +104,7 @@ def werners(model: Model, goal: str, *, solver: Solver = DEFAULT_SOLVER) -> Mode
         raise ValueError(f"Goal {goal!r} must be a single `at_least` or `at_most` goal for Werners' rule.")
 
     def alone(*, tight: bool) -> Model:
-        others = [_as_constraint(other, tight=tight) for other in model.goals if other is not chosen]
+        others = [_as_constraint(other, tight=tight) for other in model.goals if other is not chosen and other.target is not None]
         return Model(model.variables, [replace(chosen, name=goal)], [*model.constraints, *others])
 
     loose = optimise_each(alone(tight=False), solver)
@@ -130,8 +130,8 @@ def _with_numbers(
     first = 0
     for goal, names in zip(model.goals, model._legend.goals, strict=True):
         part = slice(first, first + len(names))
-        side = "lower" if goal.kind == "at_least" else "upper"
+        kind, side = ("at_least", "lower") if goal.kind in WANT_MORE else ("at_most", "upper")
         numbers = {"target": targets[part].reshape(names.shape), side: limits[part].reshape(names.shape)}
-        goals.append(replace(goal, **numbers) if changed[part].any() else goal)
+        goals.append(replace(goal, kind=kind, **numbers) if changed[part].any() else goal)
         first = part.stop
     return Model(model.variables, goals, model.constraints)

@@ -86,7 +86,7 @@ def solve_with_slopes(inputs: Inputs, solver: Solver, parameters: Parameters) ->
 
     def outputs(shifts: Array, found: Found) -> tuple[Array, Answer]:
         answer = measure(shifted(shifts), solver, found)
-        return jnp.append(answer.achievement, answer.objective), answer
+        return jnp.append(jnp.where(table.structure.is_open, 0, answer.achievement), answer.objective), answer
 
     founds = lax.map(lambda shifts: find(shifted(shifts), solver), nudges)
     found = take(founds, 0)
@@ -102,6 +102,7 @@ def solve_with_slopes(inputs: Inputs, solver: Solver, parameters: Parameters) ->
     values = parameters.values_in(table)
     distances = jnp.abs(parameters.of_owners(table, table.values(answer.x), answer.x) - values)
     slopes, prices = jnp.split(jnp.where(ok, jacobian, jnp.nan), [goals])
+    slopes = jnp.where(table.structure.is_open[:, None], jnp.nan, slopes)
     binding = ok & (distances <= _BINDS * sizes)
     return Sloped(found, answer, Slopes(values, slopes, prices, binding, kink=ok & ~is_smooth))
 

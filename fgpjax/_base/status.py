@@ -12,6 +12,7 @@ class Status(enum.IntEnum):
         NOT_CONVERGED: no plan passed the checks, and none was proved impossible.
         NON_FINITE: an expression or its slope is NaN or infinite.
         INVALID_INPUT: a traced number or a scenario's cell is malformed.
+        UNBOUNDED: a goal with no target can be improved without end.
 
     Examples:
         >>> fgp.Status(1).name
@@ -25,6 +26,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 2
     NON_FINITE = 3
     INVALID_INPUT = 4
+    UNBOUNDED = 5
 
     @property
     def message(self) -> str:
@@ -63,7 +65,7 @@ _MESSAGES = {
     ),
     Status.NOT_CONVERGED: (
         "No plan passed the checks, and none was proved impossible. Raise `max_steps` (or `max_nodes` or "
-        "`time_limit`) in the solver's settings, give a better `start`, and replace kinks such as `abs` or `maximum` "
+        "`time_limit`) in the solver's settings, give a better `start`, and replace kinks of nonlinear terms "
         "with constraints. If every expression is affine, `solver=fgp.Highs()` takes far larger models."
     ),
     Status.NON_FINITE: (
@@ -73,5 +75,9 @@ _MESSAGES = {
     Status.INVALID_INPUT: (
         "A traced number makes the model malformed: a NaN, a target on the wrong side of its limit, crossed bounds "
         "or a negative weight. Build this scenario's model outside `jit`, `vmap` and `sweep` to see which."
+    ),
+    Status.UNBOUNDED: (
+        "There is no best plan: no rule stops a `maximize` or `minimize` goal. Add the bound or the constraint that "
+        "is missing, or give the goal a target."
     ),
 }

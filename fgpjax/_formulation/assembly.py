@@ -90,14 +90,17 @@ def _is_dense(lifting: Lifting, choice: str) -> bool:
             f"The dense path would need matrices of {whole * 8 / 2**20:,.0f} MiB for {len(table.lower):,} variables "
             f"and {height:,} rows. Use `linear_algebra='auto'` or `'matrix_free'`."
         )
+    is_small = width <= _DENSE_VARIABLES and width * height <= _DENSE_ENTRIES
+    return choice == "dense" or (choice == "auto" and is_small)
+
+
+def refuse_too_many_entries(table: Table) -> None:
     unknown = sum(each.size * len(table.lower) for each in table.expressions if each.pattern is None)
     if unknown > _MOST_ENTRIES:
         raise ValueError(
             f"The expressions have {unknown:,} coefficients that are not known to be zero, which is too many. "
             "Give sparse matrices, or functions without loops, sorting or traced indices."
         )
-    is_small = width <= _DENSE_VARIABLES and width * height <= _DENSE_ENTRIES
-    return choice == "dense" or (choice == "auto" and is_small)
 
 
 def _sort_entries(lifting: Lifting) -> _Parts:
@@ -105,9 +108,9 @@ def _sort_entries(lifting: Lifting) -> _Parts:
     is_affine = np.array([each.is_affine for each in table.expressions])
     return _Parts(
         sign=np.concatenate([block.sign for block in lifting.rows]),
-        affine=tuple(each for each in table.expressions if each.is_affine),
+        affine=tuple(each for each in table.smooth_expressions if each.is_affine),
         of_affine=_copies(table, is_affine, lifting.row_expression),
-        nonlinear=tuple(each for each in table.expressions if not each.is_affine),
+        nonlinear=tuple(each for each in table.smooth_expressions if not each.is_affine),
         of_nonlinear=_copies(table, ~is_affine, lifting.row_expression),
         plain=_lifted_terms(lifting, PLAIN),
         curved={side: _lifted_terms(lifting, side) for side in (OVER, UNDER)},

@@ -1,8 +1,8 @@
 """Lift each goal to variables of its own, so that nothing is optimised through a clip.
 
 A smooth goal gets one variable in [0, 1], its credited position, and a row that keeps it at or under
-the true position. A piecewise goal gets one per segment. A crisp goal's is minus its shortfall.
-A method then adds its own variables, rows and objectives.
+the true position. A piecewise goal gets one per segment. A crisp goal's is minus its shortfall, and
+that of a goal with no target is its value. A method then adds its own variables, rows and objectives.
 
 What is not convex becomes a choice for the search: a few options, each of which switches some bounds on.
 """
@@ -17,11 +17,10 @@ from jax.typing import ArrayLike
 
 from .._base.arrays import Numbers
 from .._model.memberships import Linear, Membership, Piecewise
-from .._model.table import Table
+from .._model.table import Folds, Table
 from .forms import ABSENT, OVER, PLAIN, Forms
 
 NO_EXPRESSION = -1
-OPTIONS = 3  # the most that a choice has
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,6 +84,10 @@ class Lifting:
         self._link_goals()
         self._add_constraints()
         self._order_segments(~np.array(self.structure.concave)[self.structure.family])
+        folds = self.structure.folds
+        self.is_exact = np.zeros(0 if folds is None else len(folds.options), bool)  # per kink
+        if folds is not None:
+            self._close_a_gap(folds, folds.is_exact)
 
     @property
     def size(self) -> int:
@@ -97,6 +100,16 @@ class Lifting:
     @property
     def row_expression(self) -> np.ndarray:
         return np.concatenate([block.expression for block in self.rows])
+
+    @property
+    def constraint_rows(self) -> np.ndarray:
+        """With the gaps last."""
+        return len(self.sides.goal) + np.arange(len(self.table.constraint_lower))
+
+    @property
+    def gap_rows(self) -> np.ndarray:
+        folds = self.structure.folds
+        return self.constraint_rows[:0] if folds is None else self.constraint_rows[-folds.gaps :]
 
     # What a method is written in
 
@@ -142,6 +155,8 @@ class Lifting:
             Switches(choice[sides.goal[rows]], option, rows, sides.bound[rows], on_row=True, is_upper=True)
         )
         self._order_segments(chosen)
+        if (folds := self.structure.folds) is not None:
+            self._close_a_gap(folds, folds.any_owner(np.pad(chosen, (0, len(self.table.constraint_lower)))))
 
     # The goals' and the constraints' own part
 
@@ -154,7 +169,7 @@ class Lifting:
             if isinstance(curve, Piecewise):
                 lifted.append(self._lift_pieces(curve, floor))
             else:
-                lifted.append(self._lift_smooth(curve, floor, self.structure.crisp[goals]))
+                lifted.append(self._lift_smooth(curve, floor, goals))
         back = np.argsort(np.concatenate(members))
         position = Forms.stack([each.position for each in lifted])
         degree = Forms.stack([each.degree for each in lifted])
@@ -177,10 +192,14 @@ class Lifting:
             degree=Forms(pieces, sides, jnp.broadcast_to(jnp.diff(curve.degrees), filled.shape)),
         )
 
-    def _lift_smooth(self, curve: Membership, floor: Array, is_crisp: np.ndarray) -> _Lifted:
+    def _lift_smooth(self, curve: Membership, floor: Array, goals: np.ndarray) -> _Lifted:
+        is_crisp = self.structure.crisp[goals]
         least_if_crisp = jnp.where(floor > 0, 0, -jnp.inf)  # any minimum on a crisp goal means that it must be met
         lower = jnp.where(is_crisp, least_if_crisp, jnp.minimum(floor, 1))
-        position = self.variables(len(floor), lower, np.where(is_crisp, 0.0, 1.0))
+        upper: Numbers = np.select([self.structure.is_open[goals], is_crisp], [np.inf, 0.0], 1.0)
+        if self.table.ceiling is not None:
+            upper = jnp.where(is_crisp, self.table.ceiling[goals], upper)
+        position = self.variables(len(floor), lower, upper)
         side = PLAIN if isinstance(curve, Linear) else OVER
         return _Lifted(position, dataclasses.replace(position, sides=np.full_like(position.sides, side)))
 
@@ -222,6 +241,19 @@ class Lifting:
         first = np.zeros_like(later)
         self.switches.append(Switches(choice, first, earlier, np.ones(len(later)), on_row=False, is_upper=False))
         self.switches.append(Switches(choice, first + 1, later, np.zeros(len(later)), on_row=False, is_upper=True))
+
+    def _close_a_gap(self, folds: Folds, kinks: np.ndarray) -> None:
+        """Make some kinks exact: each is on one of its terms."""
+        kinks = kinks & ~self.is_exact
+        self.is_exact |= kinks
+        if not kinks.any():
+            return
+        choice = self._choices(kinks, folds.options)
+        gaps = np.flatnonzero(kinks[folds.kink_of_gap])
+        kink = folds.kink_of_gap[gaps]
+        option = gaps - np.searchsorted(folds.kink_of_gap, kink)
+        rows = self.gap_rows[gaps]
+        self.switches.append(Switches(choice[kink], option, rows, np.zeros(len(gaps)), on_row=True, is_upper=True))
 
     def _choices(self, chosen: np.ndarray, options: np.ndarray | int) -> np.ndarray:
         """Add a choice for each true entry, and return its number there."""

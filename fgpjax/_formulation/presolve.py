@@ -21,6 +21,7 @@ from .._solver.problem import Box, Interval
 from .assembly import Assembly
 from .functions import StageFunctions
 from .lattice import Lattice, find_lattice, is_whole
+from .lifting import Lifting
 from .sizes import Sizes, find_sizes
 
 # Each pass carries bounds one row further.
@@ -85,6 +86,33 @@ def as_given(assembly: Assembly, rounding: np.ndarray) -> Presolved:
         typical=jnp.full(len(box.lower), jnp.inf),
     )
     return Presolved(assembly.functions, box, Interval(box.lower, box.upper), sizes, jnp.asarray(rounding), None)
+
+
+def with_kinks_capped(presolved: Presolved, lifting: Lifting) -> Presolved:
+    """Keep each exact kink under a cap that none of its terms can reach. No row says so, until a gap is closed."""
+    folds = lifting.structure.folds
+    assert folds is not None
+    matrix, box = lax.stop_gradient((presolved.functions.linear, presolved.box))
+    columns = np.arange(len(box.lower))
+    own = len(lifting.table.lower) - len(folds.options) + np.arange(len(folds.options))
+    own_column = np.full(len(box.row_lower), -1)
+    own_column[lifting.gap_rows] = own[folds.kink_of_gap]
+    others = matrix.entrywise(lambda a, own, at: jnp.where(own == at, 0, a), rows=(own_column,), columns=(columns,))
+    is_absent = (matrix.map(jnp.abs).times(np.ones(len(columns))) == 0)[lifting.gap_rows]
+
+    def cap(_: Scalar, bounds: Interval) -> Interval:
+        terms = _least_terms(others, bounds)
+        most = (box.row_lower - terms.times(jnp.ones_like(box.lower)))[lifting.gap_rows]
+        size = (jnp.abs(box.row_lower) + terms.map(jnp.abs).times(jnp.ones_like(box.lower)))[lifting.gap_rows]
+        most = jnp.where(is_absent, -jnp.inf, most + _SPARE * jnp.where(size > 0, size, 1))
+        upper = jax.ops.segment_max(most, folds.kink_of_gap, len(own))
+        return Interval(bounds.lower, bounds.upper.at[own].set(jnp.maximum(upper, bounds.lower[own])))
+
+    capped = lax.fori_loop(0, folds.depth, cap, presolved.implied).upper
+    capped = jnp.where(np.isin(columns, own[lifting.is_exact]), capped, jnp.inf)
+    box = replace(presolved.box, upper=jnp.where(capped < presolved.box.upper, capped, presolved.box.upper))
+    implied = Interval(presolved.implied.lower, jnp.minimum(presolved.implied.upper, capped))
+    return dataclasses.replace(presolved, box=box, implied=implied)
 
 
 def _linear_rows(assembly: Assembly) -> _Linear:

@@ -8,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import PerLevel, PerVariable
+from .._base.trees import replace
 from .._model.memberships import TracedCurve
 from .._model.table import Table
 from .._solver.highs_settings import Highs, Solver
 from .._solver.settings import AugmentedLagrangian
-from .assembly import assemble_rows
+from .assembly import assemble_rows, refuse_too_many_entries
 from .forms import OVER, PLAIN, Forms
 from .lifting import NO_EXPRESSION, Lifting
-from .presolve import Presolved, as_given, presolve
+from .presolve import Presolved, as_given, presolve, with_kinks_capped
 from .scheme import Scheme
+from .unfolding import unfolded
 
 ROUNDING_TO_32_BITS = 2e-7  # rows that agree in 64 bits can contradict each other by this share once rounded to 32
 
@@ -31,7 +33,9 @@ class Programme:
 
     Attributes:
         highs: its settings, if that is the engine. `settings` then only shape the formulation.
-        count: how many variables are the user's.
+        table: the model's, unfolded.
+        plan_size: how many variables are the user's.
+        count: how many are the user's or stand for kinks. The rest of the solver treats these alike.
         first_value_row: the first of the rows that hold each level's value but the last's, if there are such.
         gains: `[levels, variables]`, each level's objective.
         curve_gains: `[levels, curves]`, its terms that go through a curve.
@@ -46,8 +50,10 @@ class Programme:
 
     def __init__(self, table: Table, scheme: Scheme, solver: Solver) -> None:
         self.presolves = True
-        self.table = table
+        refuse_too_many_entries(table)
+        self.table = table = unfolded(table)
         self.scheme = scheme
+        self.solver = solver
         self.highs = solver if isinstance(solver, Highs) else None
         self.settings = settings = _BESIDE_HIGHS if isinstance(solver, Highs) else solver
         self.lifting = lifting = Lifting(table)
@@ -60,6 +66,7 @@ class Programme:
         functions = self.given.functions
         self.height, self.width = functions.layout.shape
         self.count = len(table.lower)
+        self.plan_size = self.count - len(lifting.is_exact)
         self.gains = _coefficients(lifting.objectives, PLAIN, self.count, self.width)
         self.curve_gains = _coefficients(lifting.objectives, OVER, 0, functions.curves.size)
         self.is_invalid = table.invalid | functions.curves.break_their_word
@@ -96,6 +103,10 @@ class Programme:
             self.lifting.require(objective, -jnp.inf)
         return first
 
+    def with_numbers(self, **changes: object) -> "Programme":
+        """The programme of a table in which some fields are changed."""
+        return Programme(replace(self.table, **changes), self.scheme, self.solver)
+
     def without_presolve(self) -> "Programme":
         bare = copy.copy(self)
         bare.presolves = False
@@ -105,21 +116,32 @@ class Programme:
     @functools.cached_property
     def presolved(self) -> Presolved:
         """Ask for this outside any loop first, so that it belongs to the programme's own trace."""
-        is_constraint = np.isin(np.arange(self.height), self._constraint_rows)
-        return presolve(self.given, self.integer, is_constraint, self._given_rounding)
+        lifting = self.lifting
+        is_constraint = np.isin(np.arange(self.height), np.setdiff1d(lifting.constraint_rows, lifting.gap_rows))
+        presolved = presolve(self.given, self.integer, is_constraint, self._given_rounding)
+        return with_kinks_capped(presolved, lifting) if lifting.is_exact.any() else presolved
 
     @property
     def _given_rounding(self) -> np.ndarray:
         """The relative error of the numbers that each row was given."""
         expression = self.lifting.row_expression
         rounded = np.append(self.table.structure.rounded, False)
-        is_methods_own = (expression == NO_EXPRESSION) | (expression >= len(rounded))
-        return ROUNDING_TO_32_BITS * rounded[np.where(is_methods_own, -1, expression)]
+        return ROUNDING_TO_32_BITS * rounded[np.where(expression == NO_EXPRESSION, -1, expression)]
+
+    @property
+    def engine_searches(self) -> bool:
+        """HiGHS searches non-convex curves whatever the settings."""
+        return self.needs_search or (self.highs is not None and not self.curves_are_convex)
 
     @property
     def keeps_basis(self) -> bool:
         """Whether one solve's basis can start another."""
-        return self.takes_pivots or (self.highs is not None and self.curves_are_convex and not self.needs_search)
+        return self.takes_pivots or (self.highs is not None and not self.engine_searches)
+
+    @property
+    def may_be_unbounded(self) -> bool:
+        """And could be proved so."""
+        return bool(self.table.structure.is_open.any()) and self.provable
 
     @property
     def stage_height(self) -> int:
@@ -132,14 +154,10 @@ class Programme:
         return self.gains + jax.vmap(self.given.functions.on_variables)(self.curve_gains)
 
     @property
-    def _constraint_rows(self) -> np.ndarray:
-        return len(self.lifting.sides.goal) + np.arange(len(self.table.constraint_lower))
-
-    @property
     def expression_rows(self) -> np.ndarray:
-        """The first row of each goal, then of each constraint."""
+        """The first row of each goal, then of each of the user's constraints."""
         firsts = np.searchsorted(self.lifting.sides.goal, np.arange(len(self.table.target)))
-        return np.append(firsts, self._constraint_rows)
+        return np.append(firsts, np.setdiff1d(self.lifting.constraint_rows, self.lifting.gap_rows))
 
     def values(self, point: PerVariable) -> PerLevel:
         """Every level's value at a point."""

@@ -34,7 +34,8 @@ class Scheme(abc.ABC):
     def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> jax.Array:
         """`Solution.objective`, from each goal's score and each level's value in the lifted programme.
 
-        A goal's score is its achievement, or minus its shortfall if it is crisp.
+        A goal's score is its achievement, minus its shortfall if it is crisp, and plus or minus its value if it
+        has no target.
         """
         return self._level_values(table, credited)
 

@@ -67,7 +67,7 @@ class Stages:
 
     def unscaled(self, point: PerVariable) -> PerVariable:
         """A point in the user's units, exactly on a bound or a whole number where it should be."""
-        given = self.programme.given.box
+        given = self.programme.presolved.box
         box = self.root.box
         inside = jnp.clip(self.located(point), given.lower, given.upper)
         placed = jnp.where(point <= box.lower, given.lower, jnp.where(point >= box.upper, given.upper, inside))

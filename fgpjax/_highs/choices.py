@@ -49,6 +49,25 @@ def add_choices(sheet: Sheet, task: Task, node: Bounds) -> np.ndarray:
     return np.append(form.integers, columns)
 
 
+def with_kinks_on_their_terms(task: Task, sheet: Sheet, point: np.ndarray, decisions: np.ndarray, node: Bounds) -> np.ndarray:
+    """The decisions, with each kink on its largest term. Where it has no cap, nothing ties its options to the point."""
+    form = task.form
+    first = len(form.integers)
+    choice = np.repeat(np.arange(len(form.options)), form.options)
+    is_kink = np.ones(len(form.options), bool)  # they alone switch nothing but rows
+    gaps = np.zeros(len(choice))
+    values = sheet.entries.times(point, sheet.height)
+    for switch in task.switches:
+        if switch.on_row:
+            gaps[switch.option] = values[switch.index] - switch.value
+        else:
+            is_kink[choice[switch.option]] = False
+    gaps = np.select([node.lower[first:] == 1, node.upper[first:] == 0], [-np.inf, np.inf], gaps)
+    least = np.lexsort((-decisions[first:], gaps, choice))[np.cumsum(form.options) - form.options]
+    is_least = np.isin(np.arange(len(choice)), least)
+    return np.append(decisions[:first], np.where(is_kink[choice], is_least, decisions[first:]))
+
+
 def _switched_sums(entries: Entries, switch: Switch) -> Entries:
     """What each of the switch's bounds is on, as a row."""
     count = len(switch.index)

@@ -50,7 +50,7 @@ ENDINGS = {
     "kInfeasible": Ending.INFEASIBLE,
     **dict.fromkeys(("kTimeLimit", "kIterationLimit", "kSolutionLimit", "kMemoryLimit"), Ending.STOPPED),
     **dict.fromkeys(("kInterrupt", "kHighsInterrupt", "kObjectiveBound", "kObjectiveTarget"), Ending.STOPPED),
-    # Every level is bounded, so a claim that one is not comes from presolve's haste or from rounding.
+    # That a level is unbounded is left for a ray to prove. The claim can come from presolve's haste or from rounding.
     **dict.fromkeys(("kUnboundedOrInfeasible", "kUnbounded", "kUnknown"), Ending.UNDECIDED),
     **dict.fromkeys(("kNotset", "kPresolveError", "kSolveError", "kPostsolveError"), Ending.UNDECIDED),
     **dict.fromkeys(("kLoadError", "kModelError", "kModelEmpty"), Ending.FAILED),

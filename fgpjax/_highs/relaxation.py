@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .choices import add_choices, within_node
+from .choices import add_choices, with_kinks_on_their_terms, within_node
 from .clock import Clock
 from .envelopes import Added, Envelopes
 from .instance import Aim, Ending, Instance, Model, Reply, Start
@@ -77,7 +77,8 @@ class Relaxation:
             return Candidate(reply.ending, most)
         point = scaled.located(reply.point, sheet.variables)
         plan = point[: len(task.origin)]
-        return Candidate(reply.ending, most, plan, point[decisions], point[added.heights], objective @ point)
+        chosen = with_kinks_on_their_terms(task, sheet, point, point[decisions], question.node)
+        return Candidate(reply.ending, most, plan, chosen, point[added.heights], objective @ point)
 
     def _run(self, gap: float, unit: float, start: Start | None) -> Reply:
         """The reply with the weakest bound, and its own plan if it has one."""

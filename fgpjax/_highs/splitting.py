@@ -92,3 +92,9 @@ def split(node: Bounds, chosen: int, value: float) -> list[Bounds]:
             part.upper[chosen] = upper
             parts.append(part)
     return parts
+
+
+def split_on_an_option(task: Task, node: Bounds) -> list[Bounds]:
+    """The node with its first open option off and on, or nothing if none is open."""
+    is_open = (node.lower < node.upper) & (np.arange(len(node.lower)) >= len(task.form.integers))
+    return split(node, int(np.argmax(is_open)), 1) if is_open.any() else []

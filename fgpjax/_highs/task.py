@@ -42,6 +42,7 @@ class Form:
     is_bent: np.ndarray  # [2, curves]: whether some row or level adds the curve, and whether one subtracts it
     first_value_row: int | None
     searches: bool
+    may_be_unbounded: bool
     is_convex: bool  # once the decisions are fixed
     settings: Highs
 

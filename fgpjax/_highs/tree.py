@@ -21,7 +21,7 @@ from .envelopes import Envelopes
 from .instance import Ending, Instance
 from .ladder import Climb, climb
 from .relaxation import Candidate, Question, Relaxation
-from .splitting import breaks_fixed_row, culprit, split, with_room_at
+from .splitting import breaks_fixed_row, culprit, split, split_on_an_option, with_room_at
 from .task import Bounds, Region
 
 _MOST_SEARCHES = 2_000  # in a level
@@ -97,7 +97,7 @@ class Tree:
         nodes = [_Node(root_node(self.task), math.inf)]
         most = -math.inf  # of those that are closed
         for _ in range(_MOST_SEARCHES):
-            if not (nodes and self.clock.left):
+            if not (nodes and self.clock.left) or (most == math.inf and self.task.form.may_be_unbounded):
                 break
             visit = self._visit(nodes.pop(), level)
             most = max(most, visit.most)
@@ -109,6 +109,8 @@ class Tree:
             return _Visit(node.most)
         candidate = self.relaxation.search(self._question(node, level))
         most = min(candidate.most, node.most)
+        if candidate.ending == Ending.UNDECIDED and (parts := split_on_an_option(self.task, node.decisions)):
+            return _Visit(children=tuple(_Node(part, most) for part in parts))  # which may give it a bound
         if candidate.point is None:
             return _Visit(most)
         decisions = node.decisions.clip(np.round(candidate.decisions))

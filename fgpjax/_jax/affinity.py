@@ -18,7 +18,7 @@ _LINEAR = frozenset((
 # For each product, how many of its operands are indices. They stand between its two factors.
 PRODUCTS = {"mul": 0, "dot_general": 0, "conv_general_dilated": 0, "bcoo_dot_general": 1, "bcsr_dot_general": 2}
 
-_CONSTANT, _AFFINE, _NONLINEAR = range(3)
+CONSTANT, AFFINE, NONLINEAR = range(3)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -27,8 +27,8 @@ def is_affine(program: Program) -> bool:
 
     With effects they may not be: a Ref carries values from one step to another unseen, and a callback can vary.
     """
-    degrees = [_AFFINE] * program.arguments + [_CONSTANT] * program.constants
-    return not program.has_effects and max(program.interpret(degrees, _degree, lambda _: _CONSTANT)) <= _AFFINE
+    degrees = [AFFINE] * program.arguments + [CONSTANT] * program.constants
+    return not program.has_effects and max(program.interpret(degrees, _degrees, lambda _: CONSTANT)) <= AFFINE
 
 
 def is_real(step: Step) -> bool:
@@ -41,16 +41,18 @@ def is_linear(step: Step) -> bool:
     return step.name in _LINEAR or (step.name == "integer_pow" and step.params.get("y") == 1)
 
 
-def _degree(step: Step, operands: list[int]) -> list[int]:
-    highest = max(operands, default=_CONSTANT)
-    if highest == _CONSTANT:
-        degree = _CONSTANT
-    elif not is_real(step):
-        degree = _NONLINEAR
-    elif step.name in PRODUCTS:
-        degree = min(sum(operands), _NONLINEAR)
-    elif is_linear(step) or (step.name == "div" and operands[1] == _CONSTANT):
-        degree = highest
-    else:
-        degree = _NONLINEAR
-    return [degree] * len(step.results)
+def degree_of(step: Step, operands: list[int]) -> int:
+    """The degree of a step's results, from its operands'."""
+    highest = max(operands, default=CONSTANT)
+    if highest == CONSTANT:
+        return CONSTANT
+    if not is_real(step):
+        return NONLINEAR
+    if step.name in PRODUCTS:
+        return min(sum(operands), NONLINEAR)
+    is_proportional = is_linear(step) or (step.name == "div" and operands[1] == CONSTANT)
+    return highest if is_proportional else NONLINEAR
+
+
+def _degrees(step: Step, operands: list[int]) -> list[int]:
+    return [degree_of(step, operands)] * len(step.results)

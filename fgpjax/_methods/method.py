@@ -64,7 +64,8 @@ class BuiltIn(Method, Scheme):
 def refuse_crisp_goals(method: Method, model: Model) -> None:
     for goal, names in zip(model.goals, model._legend.goals, strict=True):
         if goal._is_crisp and len(names):
+            fault, mend = ("has no target", "a target and a limit") if goal.target is None else ("is crisp", "a limit")
             raise ValueError(
-                f"Goal {names(0)!r} is crisp, and {type(method).__name__} compares achievements between 0 and 1. "
-                "Give it a limit, or use Lexicographic or Additive."
+                f"Goal {names(0)!r} {fault}, and {type(method).__name__} compares achievements between 0 and 1. "
+                f"Give it {mend}, or use Lexicographic or Additive."
             )

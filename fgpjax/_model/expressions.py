@@ -149,7 +149,42 @@ class Function:
         return _reopen, stored(self, self.source)
 
 
-Expression = DenseAffine | SparseAffine | Function
+@pytree
+class Placed:
+    """An expression in some of a table's variables."""
+
+    inner: "Expression"
+    columns: Pattern = static()  # a row for each of its variables, which says where that is
+    pattern: Pattern = static()
+
+    @staticmethod
+    def at(inner: "Expression", columns: np.ndarray, width: int) -> "Placed":
+        own = inner.pattern or Pattern.full(inner.size, len(columns))
+        places = Pattern(np.arange(len(columns)), columns, (len(columns), width))
+        return Placed(inner, places, Pattern(own.rows, columns[own.columns], (inner.size, width)))
+
+    def __call__(self, x: Numbers) -> Array:
+        return self.inner(x[self.columns.columns])
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    @property
+    def is_affine(self) -> bool:
+        return self.inner.is_affine
+
+    def entries(self, x: Numbers) -> Numbers:
+        return self.inner.entries(x[self.columns.columns])
+
+
+Expression = DenseAffine | SparseAffine | Function | Placed
+
+
+def as_sparse(affine: Expression, width: int) -> SparseAffine:
+    """The coefficients of an affine expression, inside a trace."""
+    origin = jnp.zeros(width)
+    return SparseAffine(affine.entries(origin), affine(origin), affine.pattern or Pattern.full(affine.size, width))
 
 
 def _finite_rule(broken: Numbers | np.bool_) -> Rule:
@@ -239,12 +274,21 @@ def _from_function(function: Callable[[Array], ArrayLike], width: int) -> Conver
         ) from error
     program, constants, (_, shape) = traced
     check_twice_differentiable(program, constants, width)
-    size = math.prod(shape.value)
+    return Converted(_simplest(program, constants, math.prod(shape.value), width), shape.value, may_be_rounded(constants))
+
+
+def traced_expression(function: Callable[[Array], Array], width: int) -> Expression:
+    """A function from one vector to another that is known to be sound."""
+    program, constants, values = trace(function, jax.ShapeDtypeStruct((width,), np.float64))
+    return _simplest(program, constants, values.size, width)
+
+
+def _simplest(program: Program, constants: tuple, size: int, width: int) -> Expression:
     is_large = _is_large(size, width)
     pattern = find_pattern(lambda x: program(constants, x)[0], size, width) if is_large else None
     whole = Function(constants, program, size, pattern)
     is_small_matrix = whole.is_affine and not (is_large or is_traced(constants))
-    return Converted(whole.as_matrix(width) if is_small_matrix else whole, shape.value, may_be_rounded(constants))
+    return whole.as_matrix(width) if is_small_matrix else whole
 
 
 def _from_jax_sparse(matrix: BCOO, width: int) -> Converted:

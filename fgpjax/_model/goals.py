@@ -25,15 +25,20 @@ _LINEAR = Linear()
 _NO_LOWER = float("-inf")
 _NO_UPPER = float("inf")
 
+# Kinds of goal.
+WANT_MORE = "at_least", "maximize"
+WANT_LESS = "at_most", "minimize"
+OPEN = "maximize", "minimize"  # with no target
+
 Priority: TypeAlias = int | tuple["Priority", ...]
 
 
 @pytree
 class Goal:
-    """A goal, made by `at_least`, `at_most` or `about`. A limit that is absent is None."""
+    """A goal, made by `at_least`, `at_most`, `about`, `maximize` or `minimize`. A number that is absent is None."""
 
     expr: Any  # as the user gave it, and an `Expression` once the goal is in a model
-    target: Numbers
+    target: Numbers | None
     lower: Numbers | None
     upper: Numbers | None
     membership: Membership
@@ -57,9 +62,10 @@ class Goal:
 
     def _rules(self) -> Iterator[Rule]:
         target = self.target
-        yield Rule(not_finite, "its target is {}. Give a finite number.", (target,))
+        if target is not None:
+            yield Rule(not_finite, "its target is {}. Give a finite number.", (target,))
         for limit, side, opposite in ((self.lower, "below", "at_most"), (self.upper, "above", "at_least")):
-            if limit is None:
+            if limit is None or target is None:
                 continue
             yield Rule(not_finite, "its limit is {}. Give a finite number, or none for a crisp goal.", (limit,))
             other = "" if self.kind == "about" else f", use `{opposite}`"
@@ -106,7 +112,7 @@ def _goal(
         raise ValueError(f"{who}: its priority is {priority!r}. Give a whole number; 1 comes first.")
     if np.ndim(hard):
         raise ValueError(f"{who}: `hard` is {hard!r}. Give True or False, and split the goal if its elements differ.")
-    converted: dict[str, Any] = {"lower": None, "upper": None}
+    converted: dict[str, Any] = {"lower": None, "upper": None} | ({"target": None} if kind in OPEN else {})
     for field, value in numbers.items():
         if value is not None or field not in converted:
             converted[field] = as_numbers(value, f"{who}: its {field}")
@@ -229,6 +235,45 @@ def about(
     """
     numbers = {"target": target, "lower": lower, "upper": upper, "weight": weight, "minimum": minimum}
     return _goal("about", expr, numbers, membership, priority, hard, name)
+
+
+def maximize(expr: ExpressionLike, *, priority: ArrayLike = 1, weight: ArrayLike = 1.0, name: Name = None) -> Goal:
+    """The goal that `expr` be as high as it can, for `Lexicographic` and `Additive`.
+
+    It adds `weight * value` to the objective, in its own units, and has no achievement. If nothing stops it, the
+    status is `UNBOUNDED`.
+
+    Args:
+        expr: a JAX function of `x`, or coefficients, as for `at_least`.
+        priority: the goal's level; 1 comes first.
+        weight: its weight within the level.
+        name: a name, or one per element.
+
+    Examples:
+        >>> profit = fgp.maximize([3, 1], name="profit")
+        >>> model = fgp.Model(fgp.Variable(2, upper=8), [profit], [fgp.Constraint([1, 1], upper=10)])
+        >>> fgp.solve(model).objective.tolist()
+        [26.0]
+    """
+    return _goal("maximize", expr, {"weight": weight, "minimum": 0.0}, _LINEAR, priority, True, name)
+
+
+def minimize(expr: ExpressionLike, *, priority: ArrayLike = 1, weight: ArrayLike = 1.0, name: Name = None) -> Goal:
+    """The goal that `expr` be as low as it can. As `maximize`, but it takes `weight * value` from the objective.
+
+    Args:
+        expr: a JAX function of `x`, or coefficients, as for `at_least`.
+        priority: the goal's level; 1 comes first.
+        weight: its weight within the level.
+        name: a name, or one per element.
+
+    Examples:
+        >>> cost = fgp.minimize([3, 1], name="cost")
+        >>> model = fgp.Model(fgp.Variable(2, upper=8), [cost], [fgp.Constraint([1, 1], lower=10)])
+        >>> float(fgp.solve(model)["cost"].value)
+        14.0
+    """
+    return _goal("minimize", expr, {"weight": weight, "minimum": 0.0}, _LINEAR, priority, True, name)
 
 
 @pytree

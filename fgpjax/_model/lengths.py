@@ -5,6 +5,7 @@ once, however many terms it has.
 """
 
 from .expressions import Expression, Function
+from .kinks import is_piecewise_affine
 from .warnings import warn
 
 _MOST_OPERATIONS = 300  # about 30 terms of a sum of distances
@@ -23,7 +24,7 @@ class LengthWatch:
         self.lengths: list[tuple[int, str]] = []
 
     def see(self, expression: Expression, owner: str) -> None:
-        if isinstance(expression, Function) and not expression.is_affine:
+        if isinstance(expression, Function) and not is_piecewise_affine(expression):
             self.lengths.append((len(expression.program.steps), owner))
 
     def warn_if_long(self) -> None:

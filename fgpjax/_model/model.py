@@ -13,7 +13,7 @@ from .._base.arrays import Numbers, PyTree
 from .._base.trees import pytree, replace, static
 from .closures import LoopWatch
 from .expressions import convert
-from .goals import Constraint, Goal, Priority
+from .goals import OPEN, Constraint, Goal, Priority
 from .lengths import LengthWatch
 from .memberships import Custom, Exponential, Logistic, is_built_in, trace_curve
 from .naming import Names, flat_names, name_rows
@@ -53,6 +53,11 @@ class Legend:
     def goal_kinds(self) -> np.ndarray:
         return np.repeat(self.kinds, [len(names) for names in self.goals])
 
+    @property
+    def is_open(self) -> np.ndarray:
+        """Which goals have no target."""
+        return np.isin(self.goal_kinds, OPEN)
+
     def goal_index(self, name: str) -> int | slice:
         """Where a goal is in the flat order. The name of an array-valued goal gives all its elements."""
         if name in self.goal_names:
@@ -73,7 +78,7 @@ class Model:
 
     Args:
         variables: one `Variable`, or a pytree of them. Expressions receive `x` in the same structure.
-        goals: goals made by `at_least`, `at_most` and `about`.
+        goals: goals made by `at_least`, `at_most`, `about`, `maximize` and `minimize`.
         constraints: `Constraint`s.
 
     Raises:

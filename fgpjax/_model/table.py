@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,44 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import Flag, Numbers, PerGoal
-from .._base.trees import ByValue, pytree, static
+from .._base.trees import ByValue, pytree, replace, static
 from .._jax.program import Program
 from .._jax.tracing import is_traced, is_tracer
 from .expressions import DenseAffine, Expression
 from .families import Families, group_curves
-from .goals import Constraint, Goal
-from .memberships import Membership
+from .goals import WANT_LESS, WANT_MORE, Constraint, Goal
+from .kinks import Kinked, Pressure, has_kinks, with_kinks_read
+from .memberships import Linear, Membership
 from .model import Model, check_numbers
 from .numbers import join, may_be_rounded, spread
 from .rules import any_broken
 from .variables import Variable, list_variables
+
+Flags = TypeVar("Flags", np.ndarray, Array)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Folds(ByValue):
+    """The kinks of an unfolded table. They are its last variables, and their gaps its last constraints."""
+
+    options: np.ndarray  # per kink, as are the next three: how many gaps it has
+    is_exact: np.ndarray
+    first_owner: np.ndarray  # the range of expressions' values that it may be part of
+    end_of_owners: np.ndarray
+    depth: int
+
+    @property
+    def gaps(self) -> int:
+        return int(self.options.sum())
+
+    @property
+    def kink_of_gap(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.options)), self.options)
+
+    def any_owner(self, flags: Flags) -> Flags:
+        """Per kink, whether some value that it may be part of is flagged."""
+        counts = flags.cumsum()
+        return (counts[self.end_of_owners - 1] > counts[self.first_owner]) | flags[self.first_owner]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,6 +60,7 @@ class Structure(ByValue):
     guards_below: np.ndarray  # a value under the target costs achievement
     guards_above: np.ndarray
     crisp: np.ndarray
+    is_open: np.ndarray  # it is crisp, and has no target either
     soft: np.ndarray
     family: np.ndarray  # which of the table's curves is the goal's
     concave: tuple[bool, ...]  # per family
@@ -40,6 +68,7 @@ class Structure(ByValue):
     one_curve: bool  # every goal has the same strictly increasing curve, so positions order as achievements do
     has_minimum: bool
     rounded: np.ndarray  # per goal, then per constraint: some number that it rests on arrived in 32 bits
+    folds: Folds | None = None
 
     @property
     def levels(self) -> int:
@@ -59,7 +88,7 @@ class Table:
     lower: Array  # [the user's variables], as are the next two
     upper: Array
     start: Array  # NaN where the user gave none
-    target: PerGoal
+    target: PerGoal  # 0, where there is none
     lower_limit: PerGoal  # the target, where there is no such limit
     upper_limit: PerGoal
     weight: PerGoal
@@ -67,18 +96,31 @@ class Table:
     curves: tuple[Membership, ...]  # one per family; a smooth one has a parameter per member
     constraint_lower: Array  # [constraints]
     constraint_upper: Array
-    expressions: tuple[Expression, ...]
+    expressions: tuple[Expression | Kinked, ...]
     invalid: Flag
     structure: Structure = static()
+    ceiling: PerGoal | None = None  # how far each crisp goal is rewarded past its target, if not as usual
 
     @property
     def is_affine(self) -> bool:
+        """Once it is unfolded."""
         return all(expression.is_affine for expression in self.expressions)
+
+    @property
+    def has_kinks(self) -> bool:
+        return any(isinstance(expression, Kinked) for expression in self.expressions)
+
+    @property
+    def smooth_expressions(self) -> tuple[Expression, ...]:
+        """All of them, in a table that has been unfolded."""
+        assert not self.has_kinks
+        return cast(tuple[Expression, ...], self.expressions)
 
     @property
     def programs(self) -> list[Program]:
         """The traced functions among the expressions and the curves."""
-        return [part.program for part in (*self.expressions, *self.curves) if hasattr(part, "program")]
+        parts = jax.tree.leaves((self.expressions, self.curves), is_leaf=lambda part: hasattr(part, "program"))
+        return [part.program for part in parts if hasattr(part, "program")]
 
     @property
     def spans(self) -> Array:
@@ -114,6 +156,7 @@ def tabulate(model: Model) -> Table:
     invalid = any_broken(check_numbers(model))
     families = group_curves(goals, [names for names in model._legend.goals if len(names)])
     minimum = _column(goals, "minimum")
+    width = sum(map(len, model._legend.variables))
     return Table(
         lower=_column(variables, "lower"),
         upper=_column(variables, "upper"),
@@ -126,10 +169,41 @@ def tabulate(model: Model) -> Table:
         curves=families.curves,
         constraint_lower=_column(constraints, "lower"),
         constraint_upper=_column(constraints, "upper"),
-        expressions=_merge([goal.expr for goal in goals] + [constraint.expr for constraint in constraints]),
+        expressions=_merge([_expression(part, width) for part in (*goals, *constraints)]),
         invalid=cast(Flag, invalid),
         structure=_structure(model, variables, families, minimum),
     )
+
+
+def without_limits(table: Table) -> Table:
+    """The table with every goal crisp, so that the goals restrict nothing."""
+    count = len(table.target)
+    structure = replace(
+        table.structure,
+        crisp=np.ones(count, bool),
+        is_open=np.zeros(count, bool),
+        soft=np.zeros(count, bool),
+        family=np.zeros(count, int),
+        concave=(True,),
+        convex=(False,),
+        one_curve=True,
+        has_minimum=False,
+    )
+    return replace(table, lower_limit=table.target, upper_limit=table.target, curves=(Linear(),), structure=structure)
+
+
+def _expression(part: Goal | Constraint, width: int) -> Expression | Kinked:
+    if not has_kinks(part.expr):
+        return part.expr
+    if isinstance(part, Goal):
+        pressure = Pressure(up=part.kind not in WANT_LESS, down=part.kind not in WANT_MORE)
+    else:
+        pressure = Pressure(up=_may_be_finite(part.lower), down=_may_be_finite(part.upper))
+    return with_kinks_read(part.expr, width, pressure)
+
+
+def _may_be_finite(bound: Numbers) -> bool:
+    return is_traced(bound) or bool(np.isfinite(bound).any())
 
 
 def _column(parts: Sequence[Variable | Goal | Constraint], field: str) -> Array:
@@ -138,7 +212,7 @@ def _column(parts: Sequence[Variable | Goal | Constraint], field: str) -> Array:
     for part in parts:
         value = getattr(part, field)
         if value is None:
-            value = part.target if isinstance(part, Goal) else np.nan
+            value = np.nan if not isinstance(part, Goal) else 0.0 if part.target is None else part.target
         shape = part.shape if isinstance(part, Variable) else part._shape or ()
         is_one_traced = is_tracer(value) and shape == np.shape(value) == ()  # which a sweep would reshape at every call
         pieces.append(value if is_one_traced else spread(value, shape))
@@ -151,9 +225,10 @@ def _structure(model: Model, variables: list[Variable], families: Families, mini
     return Structure(
         integer=np.concatenate([variable._is_whole for variable in variables]),
         level=np.unique(legend.goal_priorities, return_inverse=True)[1],
-        guards_below=legend.goal_kinds != "at_most",
-        guards_above=legend.goal_kinds != "at_least",
+        guards_below=~np.isin(legend.goal_kinds, WANT_LESS),
+        guards_above=~np.isin(legend.goal_kinds, WANT_MORE),
         crisp=np.repeat([goal._is_crisp for goal in model.goals], sizes),
+        is_open=legend.is_open,
         soft=np.repeat([not goal.hard and not goal._is_crisp for goal in model.goals], sizes),
         family=families.of_goal,
         concave=tuple(curve.shape == "concave" for curve in families.curves),
@@ -175,9 +250,9 @@ def _rounded_rows(model: Model, variables: list[Variable]) -> np.ndarray:
     return np.repeat(goals + constraints, sizes) | everywhere
 
 
-def _merge(expressions: list[Expression]) -> tuple[Expression, ...]:
+def _merge(expressions: list[Expression | Kinked]) -> tuple[Expression | Kinked, ...]:
     """Stack neighbouring dense matrices."""
-    merged: list[Expression] = []
+    merged: list[Expression | Kinked] = []
     for is_dense, group in itertools.groupby(expressions, key=lambda e: isinstance(e, DenseAffine)):
         run = list(group)
         merged += [jax.tree.map(lambda *parts: join(parts), *run)] if is_dense else run

@@ -14,7 +14,7 @@ from .._formulation.stages import Region, Stage
 from .._solver.pivoting.basis import Basis
 from .._solver.problem import Effort, Result, Start
 from .._solver.schedule import WARM_PENALTY, first_penalty
-from .flaws import Flaws, find_flaws, with_a_split
+from .flaws import Flaws, find_flaws, with_a_split, with_choices_only
 from .leaks import leak, with_locks_of
 from .nodes import Node, Space
 from .proofs import Proof, node_proof
@@ -180,6 +180,8 @@ class Appraiser:
         tolerance = _OVERRATING * jnp.min(self.ties)
         flaws = find_flaws(self.space, current.node, relaxation.base.box, problem, result, gains, tolerance)
         flaws = with_a_split(self.space, current.node, flaws, relaxation.is_doubtful)
+        if self.stages.programme.may_be_unbounded:
+            flaws = with_choices_only(self.space, current.node, flaws, _seems_unbounded(relaxation))
 
         values = self.stages.values(result.point)[self.levels]
         if problem.convex:  # the solver's error must not pass for a better plan
@@ -234,3 +236,10 @@ class Appraiser:
             return None
         deeper = with_locks_of(current.prices, relaxation.result, self.ties[current.depth])
         return jnp.select([choice.descends, choice.repeats], [deeper, current.prices], 0)
+
+
+def _seems_unbounded(relaxation: Relaxation) -> Flag:
+    """Pivots can tell. The augmented Lagrangian only runs out of steps, with no bound."""
+    status = relaxation.result.status
+    has_no_bound = (status == Status.NOT_CONVERGED) & ~(relaxation.proof.most < jnp.inf) & (relaxation.basis is None)
+    return (status == Status.UNBOUNDED) | has_no_bound

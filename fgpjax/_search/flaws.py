@@ -13,7 +13,6 @@ from jax import Array
 
 from .._base.arrays import Flag, PerCurve, PerRow, PerVariable, Scalar
 from .._base.trees import choose, replace, take
-from .._formulation.lifting import OPTIONS
 from .._formulation.stages import Stage
 from .._solver.problem import Box, Interval, Result
 from .nodes import Node, Space
@@ -95,6 +94,14 @@ def with_a_split(space: Space, node: Node, flaws: Flaws, is_needed: Flag) -> Fla
     return flaws._replace(splits=flaws.splits._replace(urgency=urgency))
 
 
+def with_choices_only(space: Space, node: Node, flaws: Flaws, is_unbounded: Flag) -> Flaws:
+    """Only a choice can close a direction that has no end, whatever flaws the last point had."""
+    is_open = (node.lower < node.upper) & (np.arange(space.size) >= len(space.variables))
+    urgency = flaws.splits.urgency
+    urgency = jnp.where(is_unbounded, jnp.where(is_open, jnp.maximum(urgency, _LAST_RESORT), 0), urgency)
+    return flaws._replace(splits=flaws.splits._replace(urgency=urgency))
+
+
 def children(space: Space, node: Node, flaws: Flaws) -> tuple[Node, Node]:
     """Split the most urgent interval. The more promising child comes first."""
     splits = flaws.splits
@@ -154,13 +161,13 @@ def _split_curves(space: Space, intervals: Interval, at: PerCurve, overrated: Pe
 
 def _best_options(space: Space, node: Node, point: PerVariable, true_rows: PerRow) -> tuple[Array, Array]:
     """For each choice, the open option that the point breaks least, and by how much."""
-    violations = jnp.zeros((len(space.options), OPTIONS))
+    options = np.arange(space.options.max(initial=1))
+    violations = jnp.zeros((len(space.options), len(options)))
     for group in space.switches:
         switches = group.switches
         excess = (true_rows if switches.on_row else point)[group.places] - group.value
         violations = violations.at[switches.choice, switches.option].max(excess if switches.is_upper else -excess)
     choices = space.choices_in(node)
-    options = np.arange(OPTIONS)
     is_open = (choices.lower[:, None] <= options) & (choices.upper[:, None] >= options)
     violations = jnp.where(is_open, violations, jnp.inf)
     return jnp.argmin(violations, axis=1).astype(float), jnp.min(violations, axis=1)

@@ -202,7 +202,10 @@ class _Tree:
         )
         is_loss = (choice.is_lost & ~was_diving) | overflows
         lost = jnp.where(is_loss & beats(relaxation.bound, state.lost, self.ties), relaxation.bound, state.lost)
-        return replace(state, current=current, pool=pool, guide=guide, lost=lost, is_done=~(goes_on | has_taken))
+        is_done = ~(goes_on | has_taken)
+        if self.space.stages.programme.may_be_unbounded:
+            is_done |= lost[0] == jnp.inf  # no plan can then be proved
+        return replace(state, current=current, pool=pool, guide=guide, lost=lost, is_done=is_done)
 
     def record(self, state: _State, worked_on: Current, relaxation: Relaxation, choice: Choice) -> _State:
         """Count the work, and keep its answer for the next solve to start from."""

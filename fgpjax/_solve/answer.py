@@ -24,6 +24,7 @@ _ON_EDGE = 10.0
 class _Scores(NamedTuple):
     achievement: PerGoal
     shortfall: PerGoal
+    counted: PerGoal  # in an objective
 
 
 def measure(inputs: Inputs, solver: Solver, found: Found) -> Answer:
@@ -41,9 +42,8 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
     verdict = found.outcome.verdict
     ok = verdict.status == Status.SOLVED
     value = table.values(found.x)[: len(table.target)]
-    scores = _score(table, value, _ON_EDGE * found.allowances)
-    counted = jnp.where(table.structure.crisp, -scores.shortfall, scores.achievement)
-    objective = scheme._objective(table, counted, found.credited)
+    scores = _score(table, value, _ON_EDGE * found.allowances[: len(value)])
+    objective = scheme._objective(table, scores.counted, found.credited)
 
     def shown_if(is_shown: Flag, numbers: jax.Array) -> jax.Array:
         return jnp.where(is_shown, numbers, jnp.nan)
@@ -80,7 +80,13 @@ def _score(table: Table, value: PerGoal, edge: PerGoal) -> _Scores:
     position = 1 - miss / span
     position = jnp.where(is_met | is_at_limit, lax.stop_gradient(position), position)
     degree = table.degrees(position)
+    achievement = jnp.where(structure.crisp, is_met, degree)
+    shortfall = with_slope_of(jnp.maximum(miss, 0), jnp.where(is_met, 0, miss))
+    counted = jnp.where(structure.crisp, -shortfall, achievement)
+    if not structure.is_open.any():
+        return _Scores(achievement, shortfall, counted)
     return _Scores(
-        achievement=jnp.where(structure.crisp, is_met, degree),
-        shortfall=with_slope_of(jnp.maximum(miss, 0), jnp.where(is_met, 0, miss)),
+        achievement=jnp.where(structure.is_open, jnp.nan, achievement),
+        shortfall=jnp.where(structure.is_open, jnp.nan, shortfall),
+        counted=jnp.where(structure.is_open, -miss, counted),
     )

@@ -114,7 +114,8 @@ def _form(programme: Programme) -> Form:
         options=np.array(programme.lifting.options, int),
         is_bent=is_bent,
         first_value_row=programme.first_value_row,
-        searches=programme.needs_search or not programme.curves_are_convex,
+        searches=programme.engine_searches,
+        may_be_unbounded=programme.may_be_unbounded,
         is_convex=programme.curves_are_convex,
         settings=programme.highs,
     )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._base.arrays import Flag, PerGoal, PerLevel, Scalar
+from .._base.arrays import Flag, PerLevel, PerRow, Scalar
 from .._base.trees import choose, pytree, replace
 from .._formulation.footing import Footing
 from .._formulation.programme import Programme
@@ -17,6 +17,7 @@ from .levels import Guess, blank_guess
 from .refinement import Outcome
 from .shortcut import take_shortcut
 from .starts import solve_programme
+from .unbounded import solve_or_find_ray
 from .vertex import Vertex
 
 
@@ -26,7 +27,7 @@ class Found:
 
     x: jax.Array  # [the user's variables]
     credited: PerLevel  # each level's value in the lifted programme
-    allowances: PerGoal  # the miss that counts as none
+    allowances: jax.Array  # per goal, then per constraint: the miss that counts as none
     broken: Scalar  # as in `Answer`
     outcome: Outcome
     is_pending: Flag  # as in `Answer`
@@ -46,7 +47,7 @@ def find(inputs: Inputs, solver: Solver, start: Guess | Footing | None = None) -
     programme = Programme(table, scheme, solver)
     guess = start if isinstance(start, Guess) else jax.tree.map(jnp.asarray, blank_guess(Outline.of(programme)))
     if not (programme.takes_shortcut and Way.SHORTCUT in solver._ways):
-        return _found(programme, solve_programme(programme, guess))
+        return _with_care(programme, guess)
 
     shortcut = take_shortcut(programme, start or guess)
     quick = replace(_found(programme, shortcut.outcome), vertex=shortcut.vertex, footing=shortcut.footing)
@@ -56,12 +57,17 @@ def find(inputs: Inputs, solver: Solver, start: Guess | Footing | None = None) -
 
     def with_care() -> Found:
         # Under `vmap` a finished scenario passes through here too, and an invalid one takes no step.
-        programme = Programme(replace(table, invalid=table.invalid | ~is_open), scheme, solver)
-        careful = _found(programme, solve_programme(programme, guess))
+        careful = _with_care(programme.with_numbers(invalid=table.invalid | ~is_open), guess)
         vertex = replace(shortcut.vertex, is_used=jnp.array(False))
         return choose(is_open, replace(careful, vertex=vertex, footing=shortcut.footing), quick)
 
     return lax.cond(any_in_batch(is_open), with_care, lambda: quick)
+
+
+def _with_care(programme: Programme, guess: Guess) -> Found:
+    if programme.may_be_unbounded and Way.RAYS in programme.settings._ways:
+        return _found(programme, solve_or_find_ray(programme, guess))
+    return _found(programme, solve_programme(programme, guess))
 
 
 def _found(programme: Programme, outcome: Outcome) -> Found:
@@ -69,10 +75,29 @@ def _found(programme: Programme, outcome: Outcome) -> Found:
     point = outcome.attempt.evidence.point
     is_broken = outcome.verdict.broken_row == np.arange(programme.height)
     return Found(
-        x=point[: programme.count],
+        x=point[: programme.plan_size],
         credited=programme.values(point),
-        allowances=outcome.allowance[programme.expression_rows[: len(programme.table.target)]],
-        broken=jnp.max(jnp.where(is_broken, programme.lifting.row_expression, -1)).astype(np.int32),
+        allowances=_with_those_of_kinks(programme, outcome.allowance)[programme.expression_rows],
+        broken=jnp.max(jnp.where(is_broken, _owners(programme), -1)).astype(np.int32),
         outcome=outcome,
         is_pending=outcome.is_open(solver) & (Way.LAGRANGIAN not in solver._ways),
     )
+
+
+def _owners(programme: Programme) -> np.ndarray:
+    """The goal or constraint that each row comes from, or -1."""
+    owners = programme.lifting.row_expression
+    if (folds := programme.table.structure.folds) is not None:
+        owners[programme.lifting.gap_rows] = folds.first_owner[folds.kink_of_gap]
+    return owners
+
+
+def _with_those_of_kinks(programme: Programme, allowance: PerRow) -> PerRow:
+    """A row may also be out by what the gaps of its kinks are allowed."""
+    folds = programme.table.structure.folds
+    if folds is None:
+        return allowance
+    sizes = programme.given.functions.linear.map(jnp.abs)
+    around = programme.plan_size, programme.lifting.size
+    of_kinks = jax.ops.segment_max(allowance[programme.lifting.gap_rows], folds.kink_of_gap, len(folds.options))
+    return allowance + sizes.times(jnp.pad(of_kinks, around))

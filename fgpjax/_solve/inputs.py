@@ -18,6 +18,7 @@ from .._jax.batches import LANES_NEED_TUNING
 from .._jax.precision import cast, working_precision
 from .._methods.method import Method
 from .._model.goals import Constraint, Goal
+from .._model.kinks import is_piecewise_affine
 from .._model.model import Model
 from .._model.numbers import Pieces
 from .._model.rules import any_broken, enforce
@@ -60,10 +61,10 @@ def prepare(model: Model, method: Method, solver: Solver) -> Inputs:
 def _refuse_nonlinear(model: Model) -> None:
     parts: tuple[Goal | Constraint, ...] = (*model.goals, *model.constraints)
     for part, names in zip(parts, model._legend.goals + model._legend.constraints, strict=True):
-        if len(names) and not part.expr.is_affine:
+        if len(names) and not is_piecewise_affine(part.expr):
             raise ValueError(
                 f"{type(part).__name__} {names(0)!r}: its expression is nonlinear, and `Highs` takes only affine ones. "
-                "Write it with sums and constant factors, or use the default solver."
+                "Write it with sums, constant factors and kinks such as `abs`, or use the default solver."
             )
 
 
@@ -98,6 +99,7 @@ class Outline(NamedTuple):
     takes_pivots: bool
     takes_shortcut: bool
     keeps_basis: bool
+    may_be_unbounded: bool
     on_host: bool  # HiGHS solves it
 
     @property
@@ -121,7 +123,7 @@ class Outline(NamedTuple):
     def of(programme: Programme) -> "Outline":
         size = programme.levels, programme.width, programme.stage_height
         ways = programme.needs_search, programme.takes_pivots, programme.takes_shortcut
-        return Outline(*size, *ways, programme.keeps_basis, on_host=programme.highs is not None)
+        return Outline(*size, *ways, programme.keeps_basis, programme.may_be_unbounded, on_host=programme.highs is not None)
 
 
 def outline(inputs: Inputs, solver: Solver) -> Outline:
@@ -149,4 +151,4 @@ class NaturalSizes(NamedTuple):
 def natural_sizes(inputs: Inputs, solver: Solver) -> NaturalSizes:
     programme = Programme(*lax.stop_gradient(inputs), solver)
     frame = first_frame(programme)
-    return NaturalSizes(1 / frame.row_scale[programme.expression_rows], frame.scale[: programme.count])
+    return NaturalSizes(1 / frame.row_scale[programme.expression_rows], frame.scale[: programme.plan_size])

@@ -107,9 +107,10 @@ def _in_attempts(programme: Programme, first: _Approach, earlier: Outcome | None
         nodes = programme.settings.max_nodes - spent.nodes
         orders = Orders(_effort(programme, approach, is_first), _ties(approach), nodes)
         stages = Stages(programme, approach.frame)
-        if spent.seconds is None:
+        if programme.highs is None:
             attempt = attempt_levels(stages, approach.guess, orders, skip, by_pivots=False)
         else:
+            assert spent.seconds is not None
             attempt = attempt_by_highs(stages, approach.guess, orders, skip, spent.seconds)
         verdict, measure = judge(programme, attempt.evidence)
         following = only_if(~verdict.is_final, lambda old: _next_approach(programme, old, attempt, measure), approach)
@@ -137,7 +138,7 @@ def _in_attempts(programme: Programme, first: _Approach, earlier: Outcome | None
 
 def _first_approach(programme: Programme, frame: Frame, guess: Guess) -> _Approach:
     gaps = jnp.zeros(programme.levels)
-    if programme.needs_search or not (programme.highs is None or programme.curves_are_convex):
+    if programme.engine_searches:
         gaps = yardstick(programme, frame.origin if programme.table.is_affine else frame.start).gaps
     return _Approach(frame, guess, jnp.asarray(programme.settings._accepted, float), gaps)
 
@@ -180,6 +181,8 @@ def _better(old: Outcome, new: Outcome, *, is_blank: Flag) -> Outcome:
 
 
 def _gives_up(programme: Programme, latest: Outcome, best: Outcome, count: Scalar) -> Flag:
-    is_hopeless = (count >= _LOCAL_FAILURES) & (latest.verdict.status != Status.SOLVED) & (not programme.provable)
+    has_failed = (latest.verdict.status != Status.SOLVED) & (not programme.provable)
+    has_no_bound = jnp.isinf(latest.verdict.gap) & programme.may_be_unbounded
+    is_hopeless = (count >= _LOCAL_FAILURES) & (has_failed | has_no_bound)
     is_over = best.attempt.seconds is not None and jnp.isinf(best.attempt.seconds)
     return is_hopeless | is_over | (count >= _ATTEMPTS) | (best.attempt.nodes >= programme.settings.max_nodes)

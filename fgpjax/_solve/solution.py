@@ -170,6 +170,8 @@ class Solution(Shown):
         """What a failed scenario's status means, and which row is to blame if that is known."""
         status = Status(int(np.ravel(self.status)[index]))
         row = -1 if self._broken is None else int(np.ravel(self._broken)[index])
+        if status == Status.UNBOUNDED and row >= 0:
+            return f"Goal {self.goal_names[row]!r} can be improved without end. {status.message}"
         if status != Status.NOT_CONVERGED or row < 0:
             return status.message
         name = flat_names(self._legend.goals + self._legend.constraints)[row]

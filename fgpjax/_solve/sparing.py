@@ -34,7 +34,8 @@ def tiers(size: Outline, solver: Solver, *, is_watched: bool = False) -> list[So
     """Settings to try in turn, while a result is pending. They come to the same as `solver` does at once."""
     if isinstance(solver, Highs):
         return [solver]
-    ways = [Way.SHORTCUT] * size.takes_shortcut + [Way.PIVOTS] * size.takes_pivots + [Way.PIVOTS | Way.LAGRANGIAN]
+    ways = [Way.SHORTCUT] * size.takes_shortcut + [Way.PIVOTS] * size.takes_pivots
+    ways += [Way.PIVOTS | Way.RAYS] * (size.takes_pivots and size.may_be_unbounded) + [Way.ALL ^ Way.SHORTCUT]
     return [Restricted.of(solver, each, is_watched=is_watched) for each in ways if each in solver._ways]
 
 

@@ -5,6 +5,7 @@
 | `SOLVED` | With its whole numbers rounded, the plan holds every row, and every level has kept its value. |
 | `certified` | For each level, a bound from the multipliers, or from a search, is within the yardstick's gap. |
 | `INFEASIBLE` | A ray passes against the true bounds, or a search closed every node that way. |
+| `UNBOUNDED` | A `SOLVED` plan, and a direction from it that passes in `rays`. |
 
 An engine only proposes. All is judged in the user's units, and nothing here reads a solver's setting or a scale that
 a solver chose. For a model that admits no proof, `SOLVED` and `INFEASIBLE` are local, and are never certified.

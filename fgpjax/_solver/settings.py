@@ -18,7 +18,8 @@ class Way(enum.Flag):
     SHORTCUT = enum.auto()
     PIVOTS = enum.auto()
     LAGRANGIAN = enum.auto()
-    ALL = SHORTCUT | PIVOTS | LAGRANGIAN  # of the default engine
+    RAYS = enum.auto()  # which prove a level unbounded
+    ALL = SHORTCUT | PIVOTS | LAGRANGIAN | RAYS  # of the default engine
     HIGHS = enum.auto()
 
 

@@ -106,10 +106,10 @@ class _Stage:
         steps = dual.steps + primal.steps
         forces = jnp.where(dual.conflicts, dual.ray, members.padded(primal.reduced))
         is_optimal = jnp.all(primal.promise(self.tolerance) == 0) & jnp.all(tableau.excess <= self.tolerance)
-        is_lost = primal.is_unbounded | ~jnp.isfinite(jnp.sum(forces) + jnp.sum(tableau.values))
+        is_lost = ~jnp.isfinite(jnp.sum(forces) + jnp.sum(tableau.values))
         status = jnp.select(
-            [is_lost, dual.conflicts, is_optimal, steps == 0],
-            [Status.NOT_CONVERGED, Status.INFEASIBLE, Status.SOLVED, Status.NOT_CONVERGED],
+            [is_lost, primal.is_unbounded, dual.conflicts, is_optimal, steps == 0],
+            [Status.NOT_CONVERGED, Status.UNBOUNDED, Status.INFEASIBLE, Status.SOLVED, Status.NOT_CONVERGED],
             RUNNING,
         )
         basis = tableau.basis

@@ -1,0 +1,155 @@
+"""The verdict on `UNBOUNDED`: a direction that no rule ever blocks, and along which a level gains without end.
+
+The directions from a plan are themselves the plans of a table, whose bounds are 0 wherever the model's are finite.
+An engine proposes one. It counts only if it passes against the model's own coefficients, with no scale of the engine's.
+"""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.arrays import Flag, PerGoal, Scalar
+from .._base.trees import replace
+from .._formulation.scaling import finite_size, inverse
+from .._model.expressions import SparseAffine, as_sparse
+from .._model.table import Folds, Table, without_limits
+
+# Shares of the sum of a row's terms, in size.
+_CANCELLED = 1e-11  # a row that moves by less stays put
+_CLEAR_GAIN = 1e-9
+
+_FAR = 1e3
+
+
+class Ray(NamedTuple):
+    is_proved: Flag
+    goal: Scalar  # the one that gains most
+
+
+def directions(table: Table, levels: np.ndarray, level: Scalar, plan: Array) -> Table:
+    """The table of directions from a plan that is best on the levels before `level`. `levels` are the goals'.
+
+    The table has been unfolded. Each goal with no target gets one, so that the best direction is finite.
+    """
+    structure = table.structure
+    goals = len(table.target)
+    values = table.values(plan)
+    is_held = _are_held(table, levels < level, values[:goals])
+    linear = replace(table, expressions=_linear_parts(table))
+    lengths = _terms(linear, jnp.ones_like(plan))[:goals]
+    target = jnp.where(structure.is_open, np.where(structure.guards_below, 1, -1) * lengths, 0)
+
+    constraint_upper = _at_zero(table.constraint_upper)
+    if structure.folds is not None:
+        is_firm = jnp.append(is_held | (levels < level), np.ones(len(table.constraint_lower), bool))
+        constraint_upper = _on_the_plans_side(structure.folds, is_firm, values, constraint_upper)
+
+    crisp = without_limits(replace(linear, target=target))
+    return replace(
+        crisp,
+        lower=_at_zero(table.lower),
+        upper=_at_zero(table.upper),
+        start=jnp.full_like(plan, jnp.nan),
+        weight=jnp.where(structure.crisp & (levels <= level), table.weight, 0),
+        minimum=1.0 * is_held,
+        ceiling=None,
+        constraint_lower=_at_zero(table.constraint_lower),
+        constraint_upper=constraint_upper,
+        structure=replace(
+            crisp.structure,
+            integer=np.zeros_like(structure.integer),  # a far enough step along a rational direction is whole
+            level=levels,
+            has_minimum=True,
+            rounded=np.zeros_like(structure.rounded),
+        ),
+    )
+
+
+def far_values(table: Table) -> PerGoal:
+    """For each goal, a value far beyond anything that the numbers of an unfolded table speak of."""
+    goals = len(table.target)
+    origin = jnp.zeros_like(table.lower)
+    lengths = _terms(replace(table, expressions=_linear_parts(table)), origin + 1)
+    walls = jnp.append(table.target, finite_size(table.constraint_lower, table.constraint_upper))
+    sizes = jnp.abs(walls) + jnp.abs(table.values(origin))
+    reach = jnp.maximum(jnp.max(sizes * inverse(lengths)), jnp.max(finite_size(table.lower, table.upper)))
+    return _FAR * (sizes + lengths * jnp.where(reach > 0, reach, 1))[:goals]
+
+
+def _at_zero(bounds: Array) -> Array:
+    return jnp.where(jnp.isinf(bounds), bounds, 0)
+
+
+def _are_held(table: Table, is_earlier: PerGoal, values: PerGoal) -> PerGoal:
+    """The goals that must never get worse. A soft one may, unless an earlier level counts on it."""
+    structure = table.structure
+    is_under = structure.guards_below & (values < table.lower_limit)
+    is_over = structure.guards_above & (values > table.upper_limit)
+    is_needed = jnp.where(structure.soft, is_earlier & ~is_under & ~is_over, ~structure.crisp)
+    return is_needed | (table.minimum > 0)
+
+
+def _linear_parts(table: Table) -> tuple[SparseAffine, ...]:
+    """The expressions less their constants. The gap of an absent term keeps its own, and so stays open."""
+    folds = table.structure.folds
+    first_gap = len(table.target) + len(table.constraint_lower) - (0 if folds is None else folds.gaps)
+    parts = []
+    first = 0
+    for expression in table.smooth_expressions:
+        whole = as_sparse(expression, len(table.lower))
+        is_empty = _sizes(whole)(jnp.ones_like(table.lower)) == 0
+        parts.append(replace(whole, offset=jnp.where(is_empty & (first >= first_gap), 1.0, 0.0)))
+        first += whole.size
+    return tuple(parts)
+
+
+def _sizes(expression: SparseAffine) -> SparseAffine:
+    return SparseAffine(jnp.abs(expression.values), np.zeros(expression.size), expression.pattern)
+
+
+def _terms(linear: Table, direction: Array) -> Array:
+    """For each expression, the sum of the sizes of its terms."""
+    return jnp.concatenate([_sizes(cast(SparseAffine, each))(jnp.abs(direction)) for each in linear.expressions])
+
+
+def _on_the_plans_side(folds: Folds, is_firm: Array, values: Array, upper: Array) -> Array:
+    """An exact kink in a row that must keep its value stays on the plan's piece: that gap stays closed."""
+    gaps = values[-folds.gaps :]
+    kink = folds.kink_of_gap
+    numbers = np.arange(folds.gaps)
+    is_least = gaps == jax.ops.segment_min(gaps, kink, len(folds.options))[kink]
+    first_least = jax.ops.segment_min(jnp.where(is_least, numbers, folds.gaps), kink, len(folds.options))
+    stays_closed = (numbers == first_least[kink]) & (folds.is_exact & folds.any_owner(is_firm))[kink]
+    return upper.at[-folds.gaps :].set(jnp.where(stays_closed, 0, jnp.inf))
+
+
+def judge_ray(cone: Table, is_open: np.ndarray, level: Scalar, direction: Array) -> Ray:
+    """Judge a direction against the table of `directions`. `is_open` marks the goals that had no target."""
+    structure = cone.structure
+    direction = jnp.clip(direction, cone.lower, cone.upper)
+    of_goals, of_rows = jnp.split(cone.values(direction), [len(cone.target)])
+    goal_terms, row_terms = jnp.split(_terms(cone, direction), [len(cone.target)])
+
+    misses = jnp.abs(of_rows - jnp.clip(of_rows, cone.constraint_lower, cone.constraint_upper))
+    rows_hold = jnp.all(misses <= _CANCELLED * row_terms)
+    if structure.folds is not None:
+        rows_hold &= _kinks_are_exact(structure.folds, of_rows <= _CANCELLED * row_terms)
+
+    gains = jnp.minimum(jnp.where(structure.guards_below, of_goals, jnp.inf), jnp.where(structure.guards_above, -of_goals, jnp.inf))
+    goals_hold = jnp.all((cone.minimum == 0) | (gains >= -_CANCELLED * goal_terms))
+    gains = cone.weight * jnp.where(is_open, gains, jnp.minimum(gains, 0))
+    level_gains = jax.ops.segment_sum(gains, structure.level, structure.levels)
+    level_terms = jax.ops.segment_sum(cone.weight * goal_terms, structure.level, structure.levels)
+    levels_hold = jnp.all(level_gains >= -_CANCELLED * level_terms)
+    level_gains_clearly = level_gains[level] > _CLEAR_GAIN * level_terms[level]
+
+    goal = jnp.argmax(jnp.where(structure.level == level, gains, -jnp.inf)).astype(jnp.int32)
+    return Ray(rows_hold & goals_hold & levels_hold & level_gains_clearly, goal)
+
+
+def _kinks_are_exact(folds: Folds, is_closed: Array) -> Flag:
+    closed = jax.ops.segment_sum(1 * is_closed[-folds.gaps :], folds.kink_of_gap, len(folds.options))
+    return jnp.all((closed > 0) | ~folds.is_exact)

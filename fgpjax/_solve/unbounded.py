@@ -1,0 +1,97 @@
+"""Solve a programme whose goals with no target may have no best value either.
+
+If the solve ends with no bound on some level, the levels that have such goals are tried in turn. For each, the
+programme is solved again without that level and the later ones, and `rays` looks for a way from that plan that has no
+end. One loop makes all these solves, so they share a compilation.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._base.arrays import Flag, Scalar
+from .._base.status import Status
+from .._base.trees import choose, pytree, replace
+from .._formulation.programme import Programme
+from .._jax.compilation import only_if
+from .._methods.lexicographic import Lexicographic
+from .._solver.highs_settings import Highs
+from .._solver.settings import Restricted, Way
+from .inputs import Outline
+from .levels import Guess, blank_guess
+from .rays import Ray, directions, far_values, judge_ray
+from .refinement import Outcome
+from .starts import solve_programme
+from .verdict import Verdict
+
+_NOISE = 1e-11  # of a direction's largest scaled entry
+
+
+@pytree
+class _State:
+    outcome: Outcome  # of the whole programme, until something is proved
+    turn: Scalar
+    is_done: Flag
+
+
+def solve_or_find_ray(programme: Programme, guess: Guess) -> Outcome:
+    structure = programme.table.structure
+    levels = structure.level if programme.levels > 1 else np.zeros_like(structure.level)
+    ends = np.array([programme.levels, *np.unique(levels[structure.is_open])], np.int32)
+
+    @jax.jit  # traced once, for its shapes and for the loop
+    def solve_before(end: Scalar, skip: Flag) -> Outcome:
+        return solve_programme(_cut_short(programme, levels, end, skip), guess)
+
+    def take_turn(state: _State) -> _State:
+        is_first = state.turn == 0
+        end = jnp.asarray(ends)[state.turn]
+        new = solve_before(end, state.is_done)  # under `vmap` a finished scenario passes through here too
+        has_plan = new.verdict.certified & (new.verdict.status == Status.SOLVED)
+        seeks_ray = has_plan & ~is_first
+        ray = Ray(is_proved=jnp.array(False), goal=jnp.int32(0))
+        ray = only_if(seeks_ray, lambda _: _ray_from(programme, levels, end, new, skip=~seeks_ray), ray)
+        new = replace(new, verdict=choose(ray.is_proved, _unbounded(programme, ray), new.verdict))
+
+        is_settled = new.verdict.certified & (new.verdict.status != Status.SOLVED)
+        goes_on = jnp.where(is_first, _has_no_bound(new), has_plan & ~is_settled) & (state.turn + 1 < len(ends))
+        return _State(choose(is_first | is_settled, new, state.outcome), state.turn + 1, is_done=~goes_on)
+
+    no = jnp.array(False)
+    blank = jax.tree.map(jnp.zeros_like, solve_before.eval_shape(jnp.asarray(ends)[0], no))
+    return lax.while_loop(lambda state: ~state.is_done, take_turn, _State(blank, jnp.int32(0), no)).outcome
+
+
+def _cut_short(programme: Programme, levels: np.ndarray, end: Scalar, skip: Flag) -> Programme:
+    """The programme up to a level. With exact kinks that level is pushed far out, where the piece with no end lies."""
+    table = programme.table
+    invalid = table.invalid | skip
+    if not programme.lifting.is_exact.any():
+        return programme.with_numbers(weight=jnp.where(levels < end, table.weight, 0), invalid=invalid)
+    ceiling = jnp.where(table.structure.is_open, jnp.where(levels < end, jnp.inf, far_values(table)), 0)
+    return programme.with_numbers(weight=jnp.where(levels <= end, table.weight, 0), ceiling=ceiling, invalid=invalid)
+
+
+def _has_no_bound(outcome: Outcome) -> Flag:
+    seconds = outcome.attempt.seconds
+    has_time = True if seconds is None else jnp.isfinite(seconds)
+    return ~outcome.verdict.is_final & jnp.isinf(outcome.verdict.gap) & has_time
+
+
+def _ray_from(programme: Programme, levels: np.ndarray, level: Scalar, start: Outcome, *, skip: Flag) -> Ray:
+    table = programme.table
+    cone = directions(table, levels, level, start.attempt.evidence.point[: programme.count])
+    solver = programme.solver if isinstance(programme.solver, Highs) else Restricted.of(programme.settings, Way.PIVOTS)
+    search = Programme(replace(cone, invalid=skip), Lexicographic(), solver)
+    attempt = solve_programme(search, jax.tree.map(jnp.asarray, blank_guess(Outline.of(search)))).attempt
+
+    direction = attempt.evidence.point[: search.count]
+    sizes = jnp.abs(direction) / attempt.frame.scale[: search.count]
+    return judge_ray(cone, table.structure.is_open, level, jnp.where(sizes > _NOISE * jnp.max(sizes), direction, 0))
+
+
+def _unbounded(programme: Programme, ray: Ray) -> Verdict:
+    yes = jnp.array(True)
+    row = jnp.asarray(programme.expression_rows, jnp.int32)[ray.goal]
+    return Verdict(jnp.int32(Status.UNBOUNDED), certified=yes, gap=jnp.zeros(()), broken_row=row, is_final=yes)
