@@ -15,19 +15,22 @@ from ._methods.importance import Importance
 from ._methods.lexicographic import Lexicographic
 from ._methods.maxmin import MaxMin
 from ._methods.method import Method
+from ._methods.satisficing import Satisficing
 from ._methods.sums import Sums
 from ._model.goals import Constraint, about, at_least, at_most, maximize, minimize
 from ._model.memberships import Custom, Exponential, Linear, Logistic, Membership, Piecewise
 from ._model.model import Model
 from ._model.variables import Variable
-from ._report.plots import plot_memberships, plot_sensitivity
-from ._report.sweep_plots import plot_map, plot_sweep
+from ._report.goal_plots import plot_achievements, plot_memberships
+from ._report.sensitivity_plot import plot_sensitivity
+from ._report.sweep_plots import plot_map, plot_sweep, plot_tradeoff
 from ._solve.entry import solve
 from ._solve.solution import Solution
 from ._solver.highs_settings import Highs
 from ._solver.settings import AugmentedLagrangian
 from ._sweep.entry import sweep, sweep_chunks
 from ._sweep.scenarios import grid
+from ._sweep.tradeoff import tradeoff
 
 _keep_old_paths()
 
@@ -53,6 +56,7 @@ __all__ = [
     "Model",
     "Payoff",
     "Piecewise",
+    "Satisficing",
     "Sensitivity",
     "Solution",
     "SolveError",
@@ -69,14 +73,17 @@ __all__ = [
     "maximize",
     "minimize",
     "payoff",
+    "plot_achievements",
     "plot_map",
     "plot_memberships",
     "plot_sensitivity",
     "plot_sweep",
+    "plot_tradeoff",
     "sensitivity",
     "solve",
     "sweep",
     "sweep_chunks",
+    "tradeoff",
     "tune",
     "werners",
 ]

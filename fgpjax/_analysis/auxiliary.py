@@ -7,11 +7,9 @@ import numpy as np
 
 from .._base.arrays import Flag, Numbers
 from .._base.status import Status
-from .._base.trees import replace
 from .._jax.compilation import compiled
 from .._jax.precision import working_precision
 from .._jax.tracing import is_traced
-from .._model.memberships import Linear
 from .._model.table import Table
 from .._solve.finding import find
 from .._solve.inputs import Inputs, NaturalSizes, natural_sizes, widen

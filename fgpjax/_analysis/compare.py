@@ -102,8 +102,6 @@ def _reordered(model: Model, order: Order) -> Model:
             if np.any(priorities[legend.goal_index(name)] <= len(order)):
                 raise ValueError(f"Goal {name!r} is in the order twice. Put it on one level.")
             priorities[legend.goal_index(name)] = level
-    parts = np.split(priorities, np.cumsum([len(names) for names in legend.goals])[:-1])
-    goals = [
-        replace(g, priority=as_priority(p.reshape(g._shape or ()))) for g, p in zip(model.goals, parts, strict=True)
-    ]
+    parts = zip(model.goals, legend.by_goal(priorities), strict=True)
+    goals = [replace(goal, priority=as_priority(priority)) for goal, priority in parts]
     return Model(model.variables, goals, model.constraints)

@@ -104,7 +104,11 @@ def werners(model: Model, goal: str, *, solver: Solver = DEFAULT_SOLVER) -> Mode
         raise ValueError(f"Goal {goal!r} must be a single `at_least` or `at_most` goal for Werners' rule.")
 
     def alone(*, tight: bool) -> Model:
-        others = [_as_constraint(other, tight=tight) for other in model.goals if other is not chosen and other.target is not None]
+        others = [
+            _as_constraint(other, tight=tight)
+            for other in model.goals
+            if other is not chosen and other.target is not None
+        ]
         return Model(model.variables, [replace(chosen, name=goal)], [*model.constraints, *others])
 
     loose = optimise_each(alone(tight=False), solver)

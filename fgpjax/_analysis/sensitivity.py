@@ -19,6 +19,7 @@ from .._jax.tangents import frozen
 from .._jax.tracing import as_jax_arrays
 from .._methods.method import Method
 from .._model.model import Model
+from .._model.naming import own_name
 from .._solve.answer import measure
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._solve.finding import Found, find
@@ -62,7 +63,7 @@ class Results(NamedTuple):
 def in_users_types(answer: Answer, slopes: Slopes | None, dtype: np.dtype) -> Results:
     if slopes is not None and dtype != np.float64:
         slopes = replace(slopes, value_bits=pack(lax.stop_gradient(slopes.values)))
-    return Results(cast(answer, dtype), cast(slopes, dtype), digits_of(answer, None, dtype))
+    return Results(cast(answer, dtype), cast(slopes, dtype), digits_of(answer, dtype))
 
 
 class Sloped(NamedTuple):
@@ -157,6 +158,10 @@ class Sensitivity(Shown):
         )
 
     def _column(self, parameter: str) -> int:
+        if parameter not in self.parameters:
+            legend = self.solution._legend
+            owner, dot, field = parameter.rpartition(".")
+            parameter = own_name(legend.goals + legend.constraints, owner) + dot + field
         if parameter not in self.parameters:
             raise KeyError(f"No parameter is named {parameter!r}. They include {self.parameters[:20]}.")
         return self.parameters.index(parameter)

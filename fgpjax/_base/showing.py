@@ -1,25 +1,25 @@
 """The hooks by which a result is shown. Results only hold numbers: `_report` registers how each is drawn."""
 
 import functools
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    import pandas as pd
+from typing import Any
 
 
-@functools.singledispatch
-def as_text(result: object) -> str:
-    raise NotImplementedError(f"{type(result).__name__} has no report.")
+def _hook(form: str) -> "functools._SingleDispatchCallable[Any]":
+    @functools.singledispatch
+    def hook(result: object, *arguments: object) -> Any:  # noqa: ANN401 (each hook has its own type)
+        raise NotImplementedError(f"{type(result).__name__} has no {form}.")
+
+    return hook
 
 
-@functools.singledispatch
-def as_html(result: object) -> str:
-    raise NotImplementedError(f"{type(result).__name__} has no report.")
-
-
-@functools.singledispatch
-def as_frame(result: object) -> "pd.DataFrame":
-    raise NotImplementedError(f"{type(result).__name__} has no frame.")
+as_text = _hook("report")
+as_html = _hook("report")
+as_frame = _hook("frame")
+as_plan = _hook("plan")
+as_goals = _hook("goals")
+as_constraints = _hook("constraints")
+as_dict = _hook("plain form")
+as_workbook = _hook("workbook")
 
 
 class Shown:

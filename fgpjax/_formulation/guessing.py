@@ -111,8 +111,12 @@ def _wanted(table: Table, reference: Array) -> _Wanted:
     """A row whose bounds are 0 is measured against its `reference` value."""
     structure = table.structure
     has_target = ~structure.is_open
-    lower = jnp.concatenate([jnp.where(structure.guards_below & has_target, table.target, -jnp.inf), table.constraint_lower])
-    upper = jnp.concatenate([jnp.where(structure.guards_above & has_target, table.target, jnp.inf), table.constraint_upper])
+    lower = jnp.concatenate(
+        [jnp.where(structure.guards_below & has_target, table.target, -jnp.inf), table.constraint_lower]
+    )
+    upper = jnp.concatenate(
+        [jnp.where(structure.guards_above & has_target, table.target, jnp.inf), table.constraint_upper]
+    )
     spans = table.spans
     sizes = jnp.where(spans > 0, spans, finite_size(lower, upper))
     return _Wanted(lower, upper, jnp.where(sizes > 0, sizes, finite_size(reference, reference)))

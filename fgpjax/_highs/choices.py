@@ -49,7 +49,9 @@ def add_choices(sheet: Sheet, task: Task, node: Bounds) -> np.ndarray:
     return np.append(form.integers, columns)
 
 
-def with_kinks_on_their_terms(task: Task, sheet: Sheet, point: np.ndarray, decisions: np.ndarray, node: Bounds) -> np.ndarray:
+def with_kinks_on_their_terms(
+    task: Task, sheet: Sheet, point: np.ndarray, decisions: np.ndarray, node: Bounds
+) -> np.ndarray:
     """The decisions, with each kink on its largest term. Where it has no cap, nothing ties its options to the point."""
     form = task.form
     first = len(form.integers)

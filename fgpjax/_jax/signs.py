@@ -67,7 +67,7 @@ def _on_rails(step: Step, operands: list[Value]) -> list[Value]:
         left, right = (_as_rails(operand, kind) for operand, kind in zip(operands, step.types, strict=True))
         return [_Rails(left.up + right.down, left.down + right.up)]
     if step.name == "select_n" and operands[0] is None:
-        return [_Rails(*map(sum, zip(*moving, strict=True)))]
+        return [jax.tree.map(lambda *rails: sum(rails), *moving)]
     if step.name == "div":
         return [_product(jnp.multiply, operands[0], _as_rails(operands[1], step.types[1]))]
     if step.name in PRODUCTS:

@@ -58,6 +58,14 @@ class Formulation:
     def __getitem__(self, name: str) -> Sums:
         return self.achievement[self._legend.goal_index(name)]
 
+    def places(self, name: str) -> np.ndarray:
+        """Where a goal's elements are in the flat order.
+
+        Args:
+            name: that of a goal, or of one element.
+        """
+        return np.ravel(np.arange(len(self.goal_names))[self._legend.goal_index(name)])
+
     def variables(self, count: int, lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> Sums:
         """Add continuous variables of the method's own.
 

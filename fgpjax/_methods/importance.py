@@ -14,6 +14,7 @@ from .._formulation.lifting import Lifting
 from .._formulation.scheme import Orderings, Scheme
 from .._jax.tangents import with_slope_of
 from .._model.model import Model
+from .._model.naming import own_name
 from .._model.numbers import as_numbers
 from .._model.rules import Rule, enforce
 from .._model.table import Structure, Table
@@ -73,6 +74,7 @@ class Importance(BuiltIn):
         names = model._legend.goal_names
 
         def index(goal: str | int) -> int:
+            goal = own_name(model._legend.goals, goal) if isinstance(goal, str) else goal
             if goal not in names and goal not in range(len(names)):
                 raise ValueError(f"A relation names {goal!r}, which is not one goal. Choose among {names[:20]}.")
             return names.index(goal) if isinstance(goal, str) else int(goal)

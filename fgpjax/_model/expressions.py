@@ -4,7 +4,7 @@ Each maps the flat vector of variables to a flat vector of values.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import jax
@@ -22,6 +22,7 @@ from .._jax.precision import working_precision
 from .._jax.program import Program, trace
 from .._jax.smoothness import check_twice_differentiable
 from .._jax.tracing import eagerly, is_traced
+from .advice import advice_on
 from .naming import Names
 from .numbers import as_numbers, may_be_rounded
 from .rules import Rule, not_finite
@@ -52,7 +53,7 @@ class BCOO(SparseMatrix, Protocol):
     def __matmul__(self, vector: Array) -> Array: ...
 
 
-ExpressionLike: TypeAlias = Callable[[PyTree], ArrayLike] | ArrayLike | SparseMatrix  # as the user gives it
+ExpressionLike: TypeAlias = Callable[[PyTree], ArrayLike] | ArrayLike | SparseMatrix | Mapping  # as given
 
 
 @pytree
@@ -214,10 +215,10 @@ def convert(expr: ExpressionLike, owner: str, names: tuple[Names, ...], structur
     matrix = as_numbers(expr, "the expression, unless it is a function of x,")
     if len(names) == 1 and matrix.shape == names[0].shape and matrix.shape[-1:] != (width,):
         matrix = matrix.reshape(-1)
-    return _from_dense(matrix, width)
+    return from_dense(matrix, width)
 
 
-def _from_dense(coefficients: Numbers, width: int) -> Converted:
+def from_dense(coefficients: Numbers, width: int) -> Converted:
     _check_width(coefficients.shape, width)
     matrix = coefficients.reshape(-1, width)
     height = len(matrix)
@@ -241,7 +242,7 @@ def _check_width(shape: tuple[int, ...], width: int) -> None:
 
 
 def _from_source(source: Source) -> Converted:
-    converted = _from_function(source, source.width)
+    converted = from_function(source, source.width)
     if isinstance(converted.expression, Function):
         vars(converted.expression)["source"] = source
     return converted
@@ -254,7 +255,7 @@ def _reopen(source: Source, samples: np.ndarray) -> Expression:
     return expression
 
 
-def _from_function(function: Callable[[Array], ArrayLike], width: int) -> Converted:
+def from_function(function: Callable[[Array], ArrayLike], width: int) -> Converted:
     def flat(x: Array) -> tuple[Array, Fixed[tuple[int, ...]]]:
         values = jnp.asarray(function(x))
         if not jnp.issubdtype(values.dtype, jnp.floating):
@@ -267,14 +268,26 @@ def _from_function(function: Callable[[Array], ArrayLike], width: int) -> Conver
     try:
         traced = trace(flat, jax.ShapeDtypeStruct((width,), np.float64))
         check_indices(flat, traced, width)
-    except (TypeError, IndexError, KeyError) as error:
+    except Exception as error:
+        if advice := advice_on(error):
+            raise ValueError(f"in its function, {advice}") from error
+        if not isinstance(error, TypeError | IndexError | KeyError):
+            raise
         raise ValueError(
             "its expression cannot be evaluated on the variables. Check its shapes and keys, and use `jax.numpy` "
             f"in place of NumPy, pandas and `if`. {type(error).__name__}: {error}"
         ) from error
     program, constants, (_, shape) = traced
     check_twice_differentiable(program, constants, width)
-    return Converted(_simplest(program, constants, math.prod(shape.value), width), shape.value, may_be_rounded(constants))
+    return Converted(
+        _simplest(program, constants, math.prod(shape.value), width), shape.value, may_be_rounded(constants)
+    )
+
+
+def with_rows_in_order(expression: Expression, order: np.ndarray, width: int) -> Expression:
+    if np.array_equal(order, np.arange(expression.size)):
+        return expression
+    return traced_expression(lambda x: expression(x)[order], width)
 
 
 def traced_expression(function: Callable[[Array], Array], width: int) -> Expression:
@@ -295,7 +308,7 @@ def _from_jax_sparse(matrix: BCOO, width: int) -> Converted:
     if not (is_traced(matrix.indices) or matrix.n_batch or matrix.n_dense):
         return _from_entries(np.asarray(matrix.indices), matrix.data, matrix.shape, width)
     _check_width(matrix.shape, width)
-    return _from_function(lambda x: matrix @ x, width)._replace(rounded=may_be_rounded(matrix.data))
+    return from_function(lambda x: matrix @ x, width)._replace(rounded=may_be_rounded(matrix.data))
 
 
 def _from_entries(places: np.ndarray, entries: Numbers, shape: tuple[int, ...], width: int) -> Converted:

@@ -2,8 +2,8 @@
 
 import math
 import operator
-from collections.abc import Iterator, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from .._base.arrays import Numbers
 from .._base.trees import pytree, static
 from .._jax.tracing import is_traced
 from .expressions import ExpressionLike
+from .labels import Axes, Axis, is_list, labels_of
 from .memberships import Linear, Membership
 from .naming import Name, as_name
 from .numbers import as_numbers
@@ -30,7 +31,28 @@ WANT_MORE = "at_least", "maximize"
 WANT_LESS = "at_most", "minimize"
 OPEN = "maximize", "minimize"  # with no target
 
+Labels: TypeAlias = Iterable[object] | None  # along the one axis, or a list for each
 Priority: TypeAlias = int | tuple["Priority", ...]
+
+
+class Given(NamedTuple):
+    """The labels of a goal or a constraint, until it is in a model and they can be matched."""
+
+    readings: tuple[tuple[Axis, ...], ...]  # of its own `labels`, of which its shape picks one
+    numbers: tuple[tuple[str, tuple[Axis, ...]], ...]  # of each field that had some
+
+
+def _given(labels: Labels, who: str, fields: Mapping[str, tuple[Axis, ...]]) -> Given | None:
+    if labels is not None and not is_list(labels):
+        raise ValueError(f"{who}: its labels are {labels!r}. Give a list, or one list per axis.")
+    readings: list[tuple[Axis, ...]] = []
+    if labels is not None:
+        items = labels if isinstance(labels, Collection) else list(labels)
+        readings.append((Axis.of(items),))
+        if all(map(is_list, items)) and not hasattr(labels, "nlevels"):
+            readings.insert(0, tuple(Axis.of(cast(Iterable, item)) for item in items))
+    numbers = tuple((field, axes) for field, axes in fields.items() if axes)
+    return Given(tuple(readings), numbers) if readings or numbers else None
 
 
 @pytree
@@ -50,6 +72,8 @@ class Goal:
     name: str | tuple[str, ...] | None = static()
     _shape: tuple[int, ...] | None = static(default=None)  # known once the goal is in a model
     _rounded: bool = static(default=False)  # and so is whether its coefficients arrived in 32 bits
+    _axes: Axes | None = static(default=None)  # and so are its labels
+    _given: Given | None = static(default=None)
 
     @property
     def limit(self) -> Numbers | None:
@@ -97,6 +121,7 @@ def _goal(
     priority: ArrayLike,
     hard: bool,
     name: Name,
+    labels: Labels,
 ) -> Goal:
     name = as_name(name)
     who = "A goal" if name is None else f"Goal {name!r}"
@@ -116,9 +141,10 @@ def _goal(
     for field, value in numbers.items():
         if value is not None or field not in converted:
             converted[field] = as_numbers(value, f"{who}: its {field}")
-    return Goal(
-        expr, membership=membership, kind=kind, priority=as_priority(ranks), hard=bool(hard), name=name, **converted
-    )
+    axes = {field: labels_of(value) for field, value in {**numbers, "priority": priority}.items()}
+    given = _given(labels, who, axes | {"membership": getattr(membership, "_labels", ())})
+    settings: dict[str, Any] = {"kind": kind, "priority": as_priority(ranks), "hard": bool(hard), "name": name}
+    return Goal(expr, membership=membership, **settings, **converted, _given=given)
 
 
 def as_priority(ranks: Numbers) -> Priority:
@@ -137,14 +163,16 @@ def at_least(
     minimum: ArrayLike = 0.0,
     hard: bool = True,
     name: Name = None,
+    labels: Labels = None,
 ) -> Goal:
     """The goal that `expr` reach `target`, and never fall under `limit`.
 
     Its achievement is `membership((value - limit) / (target - limit))`.
 
     Args:
-        expr: a JAX function of `x`, or a coefficient vector or matrix, dense or sparse. An array-valued
-            expression makes one goal per element, and the numbers below are broadcast to it.
+        expr: a JAX function of `x`, or coefficients: a vector or matrix, a Series or DataFrame, or a dict by
+            variable. An array-valued expression makes one goal per element, and the numbers below are matched to it
+            by label, or broadcast.
         target: the value at which the goal is fully achieved. Passing it earns nothing more.
         limit: the value at which the achievement is 0. Without one, the goal is crisp.
         membership: how the achievement rises from the limit to the target.
@@ -153,6 +181,7 @@ def at_least(
         minimum: a floor on its achievement.
         hard: if false, the goal may pass its limit and score 0.
         name: a name, or one per element.
+        labels: labels along the expression's axis, or one list of them per axis.
 
     Examples:
         >>> profit = fgp.at_least([1.05, 0.3, 1.8], 66_000, limit=53_700, name="profit")
@@ -160,7 +189,7 @@ def at_least(
         (66000.0, 53700.0)
     """
     numbers = {"target": target, "lower": limit, "weight": weight, "minimum": minimum}
-    return _goal("at_least", expr, numbers, membership, priority, hard, name)
+    return _goal("at_least", expr, numbers, membership, priority, hard, name, labels)
 
 
 def at_most(
@@ -174,6 +203,7 @@ def at_most(
     minimum: ArrayLike = 0.0,
     hard: bool = True,
     name: Name = None,
+    labels: Labels = None,
 ) -> Goal:
     """The goal that `expr` stay down at `target`, and never pass `limit`.
 
@@ -189,6 +219,7 @@ def at_most(
         minimum: a floor on its achievement.
         hard: if false, the goal may pass its limit and score 0.
         name: a name, or one per element.
+        labels: labels along the expression's axis, or one list of them per axis.
 
     Examples:
         >>> hours = fgp.at_most([[2, 1], [1, 3]], [80, 90], limit=[100, 120], name=["cutting", "sewing"])
@@ -196,7 +227,7 @@ def at_most(
         [100.0, 120.0]
     """
     numbers = {"target": target, "upper": limit, "weight": weight, "minimum": minimum}
-    return _goal("at_most", expr, numbers, membership, priority, hard, name)
+    return _goal("at_most", expr, numbers, membership, priority, hard, name, labels)
 
 
 def about(
@@ -211,6 +242,7 @@ def about(
     minimum: ArrayLike = 0.0,
     hard: bool = True,
     name: Name = None,
+    labels: Labels = None,
 ) -> Goal:
     """The goal that `expr` equal `target`, within the limits `lower` and `upper`.
 
@@ -227,6 +259,7 @@ def about(
         minimum: a floor on its achievement.
         hard: if false, the goal may pass a limit and score 0.
         name: a name, or one per element.
+        labels: labels along the expression's axis, or one list of them per axis.
 
     Examples:
         >>> staff = fgp.about(lambda x: x.sum(), 50, lower=40, upper=55, name="staff")
@@ -234,10 +267,12 @@ def about(
         (40.0, 55.0)
     """
     numbers = {"target": target, "lower": lower, "upper": upper, "weight": weight, "minimum": minimum}
-    return _goal("about", expr, numbers, membership, priority, hard, name)
+    return _goal("about", expr, numbers, membership, priority, hard, name, labels)
 
 
-def maximize(expr: ExpressionLike, *, priority: ArrayLike = 1, weight: ArrayLike = 1.0, name: Name = None) -> Goal:
+def maximize(
+    expr: ExpressionLike, *, priority: ArrayLike = 1, weight: ArrayLike = 1.0, name: Name = None, labels: Labels = None
+) -> Goal:
     """The goal that `expr` be as high as it can, for `Lexicographic` and `Additive`.
 
     It adds `weight * value` to the objective, in its own units, and has no achievement. If nothing stops it, the
@@ -248,6 +283,7 @@ def maximize(expr: ExpressionLike, *, priority: ArrayLike = 1, weight: ArrayLike
         priority: the goal's level; 1 comes first.
         weight: its weight within the level.
         name: a name, or one per element.
+        labels: labels along the expression's axis, or one list of them per axis.
 
     Examples:
         >>> profit = fgp.maximize([3, 1], name="profit")
@@ -255,10 +291,12 @@ def maximize(expr: ExpressionLike, *, priority: ArrayLike = 1, weight: ArrayLike
         >>> fgp.solve(model).objective.tolist()
         [26.0]
     """
-    return _goal("maximize", expr, {"weight": weight, "minimum": 0.0}, _LINEAR, priority, True, name)
+    return _goal("maximize", expr, {"weight": weight, "minimum": 0.0}, _LINEAR, priority, True, name, labels)
 
 
-def minimize(expr: ExpressionLike, *, priority: ArrayLike = 1, weight: ArrayLike = 1.0, name: Name = None) -> Goal:
+def minimize(
+    expr: ExpressionLike, *, priority: ArrayLike = 1, weight: ArrayLike = 1.0, name: Name = None, labels: Labels = None
+) -> Goal:
     """The goal that `expr` be as low as it can. As `maximize`, but it takes `weight * value` from the objective.
 
     Args:
@@ -266,6 +304,7 @@ def minimize(expr: ExpressionLike, *, priority: ArrayLike = 1, weight: ArrayLike
         priority: the goal's level; 1 comes first.
         weight: its weight within the level.
         name: a name, or one per element.
+        labels: labels along the expression's axis, or one list of them per axis.
 
     Examples:
         >>> cost = fgp.minimize([3, 1], name="cost")
@@ -273,7 +312,7 @@ def minimize(expr: ExpressionLike, *, priority: ArrayLike = 1, weight: ArrayLike
         >>> float(fgp.solve(model)["cost"].value)
         14.0
     """
-    return _goal("minimize", expr, {"weight": weight, "minimum": 0.0}, _LINEAR, priority, True, name)
+    return _goal("minimize", expr, {"weight": weight, "minimum": 0.0}, _LINEAR, priority, True, name, labels)
 
 
 @pytree
@@ -285,6 +324,7 @@ class Constraint:
         lower: the lower bounds, broadcast to the expression's shape.
         upper: the upper bounds.
         name: a name, or one per element.
+        labels: labels along the expression's axis, or one list of them per axis.
 
     Examples:
         >>> wood = fgp.Constraint([1, 1], upper=10, name="wood")
@@ -298,6 +338,8 @@ class Constraint:
     name: str | tuple[str, ...] | None = static()
     _shape: tuple[int, ...] | None = static(default=None)
     _rounded: bool = static(default=False)
+    _axes: Axes | None = static(default=None)
+    _given: Given | None = static(default=None)
 
     def __init__(
         self,
@@ -306,14 +348,16 @@ class Constraint:
         upper: ArrayLike | None = _NO_UPPER,
         *,
         name: Name = None,
+        labels: Labels = None,
     ) -> None:
         name = as_name(name)
         who = "A constraint" if name is None else f"Constraint {name!r}"
         if (lower is None or lower is _NO_LOWER) and (upper is None or upper is _NO_UPPER):
             warn(f"{who} has no bounds, so it restricts nothing. Give `lower` or `upper`, as in `upper=0`.")
+        given = _given(labels, who, {"lower": labels_of(lower), "upper": labels_of(upper)})
         lower = as_numbers(-math.inf if lower is None else lower, f"{who}: its lower bound")
         upper = as_numbers(math.inf if upper is None else upper, f"{who}: its upper bound")
-        self.__dict__.update(expr=expr, lower=lower, upper=upper, name=name)
+        self.__dict__.update(expr=expr, lower=lower, upper=upper, name=name, _given=given)
 
     def _rules(self) -> Iterator[Rule]:
         return bound_rules(self.lower, self.upper)

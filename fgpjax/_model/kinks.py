@@ -1,7 +1,7 @@
 """A function with kinks, and the same function with a variable in the place of each.
 
-A kink is the largest of some terms. Its variable is kept at or over each by a row, its gap. Where a variable that is too
-high can only harm a plan, that is all it takes. Elsewhere the kink must be exact: the search closes one of its gaps.
+A kink is the largest of some terms. Its variable is kept at or over each by a row, its gap. Where a variable that is
+too high can only harm a plan, that is all it takes. Elsewhere the kink must be exact: the search closes one gap.
 """
 
 import dataclasses

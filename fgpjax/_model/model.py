@@ -4,25 +4,19 @@ import collections
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import TypeVar
 
 import numpy as np
 from jax.tree_util import PyTreeDef
 
 from .._base.arrays import Numbers, PyTree
-from .._base.trees import pytree, replace, static
-from .closures import LoopWatch
-from .expressions import convert
+from .._base.trees import pytree, static
+from .binding import Binder
 from .goals import OPEN, Constraint, Goal, Priority
-from .lengths import LengthWatch
-from .memberships import Custom, Exponential, Logistic, is_built_in, trace_curve
-from .naming import Names, flat_names, name_rows
+from .memberships import Custom, is_built_in, trace_curve
+from .naming import Names, flat_names, named_by_labels, own_name
 from .numbers import spread
 from .rules import Doubt, enforce
-from .variables import Listing, check_fits, has_unsorted_keys, list_variables, unflatten
-from .warnings import warn
-
-Part = TypeVar("Part", Goal, Constraint)
+from .variables import has_unsorted_keys, list_variables, unflatten
 
 _MOST_NAMES = 20  # listed in an error
 
@@ -37,6 +31,7 @@ class Legend:
     constraints: tuple[Names, ...]
     kinds: tuple[str, ...]
     priorities: tuple[Priority, ...]
+    yes_no: tuple[bool, ...] = dataclasses.field(default=(), compare=False)  # per array of variables, for reports
 
     def unflatten(self, flat: Numbers) -> PyTree:
         return unflatten(self.variables, self.structure, flat)
@@ -58,6 +53,11 @@ class Legend:
         """Which goals have no target."""
         return np.isin(self.goal_kinds, OPEN)
 
+    def by_goal(self, flat: np.ndarray) -> list[np.ndarray]:
+        """Cut a vector over all the goals' elements into each goal's own shape."""
+        parts = np.split(flat, np.cumsum([len(names) for names in self.goals])[:-1])
+        return [part.reshape(names.shape) for part, names in zip(parts, self.goals, strict=True)]
+
     def goal_index(self, name: str) -> int | slice:
         """Where a goal is in the flat order. The name of an array-valued goal gives all its elements."""
         if name in self.goal_names:
@@ -67,6 +67,8 @@ class Legend:
             if names.stem == name:
                 return slice(first, first + len(names))
             first += len(names)
+        if (own := own_name(self.goals, name)) != name:
+            return self.goal_names.index(own)
         shown = ", ".join(map(repr, self.goal_names[:_MOST_NAMES]))
         more = ", ..." if len(self.goal_names) > _MOST_NAMES else ""
         raise KeyError(f"No goal is named {name!r}. The goals are {shown}{more}.")
@@ -103,19 +105,22 @@ class Model:
         listing = list_variables(variables)
         if not sum(map(len, listing.names)):
             raise ValueError("The model has no variables. Give at least one `Variable` that is not empty.")
-        binder = _Binder(listing, has_unsorted_keys(variables))
+        binder = Binder(listing, has_unsorted_keys(variables))
         bound_goals, goal_names = binder.bind(goals, Goal)
         bound_constraints, constraint_names = binder.bind(constraints, Constraint)
         if not sum(map(len, goal_names)):
             raise ValueError("The model has no goals. Add one with `at_least`, `at_most` or `about`.")
-        _check_distinct(goal_names + constraint_names)
+        is_unnamed = [goal.name is None for goal in bound_goals] + [each.name is None for each in bound_constraints]
+        all_names = named_by_labels(goal_names + constraint_names, is_unnamed)
+        _check_distinct(all_names)
         legend = Legend(
             variables=listing.names,
             structure=listing.structure,
-            goals=goal_names,
-            constraints=constraint_names,
+            goals=all_names[: len(goal_names)],
+            constraints=all_names[len(goal_names) :],
             kinds=tuple(goal.kind for goal in bound_goals),
             priorities=tuple(goal.priority for goal in bound_goals),
+            yes_no=tuple(variable._is_yes_no for variable in listing.variables),
         )
         self.__dict__.update(variables=variables, goals=bound_goals, constraints=bound_constraints, _legend=legend)
         check_numbers(self)
@@ -142,67 +147,6 @@ def _check_subclassed_memberships(model: Model) -> None:
         is_subclassed = not (is_built_in(goal.membership) or type(goal.membership) is Custom)
         if is_subclassed and len(names) and not goal._is_crisp:
             trace_curve(goal.membership, names)
-
-
-class _Binder:
-    """Ties goals and constraints to a model's variables, and watches for slips on the way."""
-
-    def __init__(self, listing: Listing, order_is_doubtful: bool) -> None:
-        self.names = listing.names
-        self.structure = listing.structure
-        self.order_is_doubtful = order_is_doubtful
-        self.loops = LoopWatch()
-        self.lengths = LengthWatch()
-
-    def bind(self, parts: Part | Iterable[Part], kind: type[Part]) -> tuple[tuple[Part, ...], tuple[Names, ...]]:
-        """Convert each goal's or constraint's expression, and name its elements."""
-        bound = []
-        all_names = []
-        for number, part in enumerate([parts] if isinstance(parts, Goal | Constraint) else parts, start=1):
-            default = f"{kind.__name__.lower()}_{number}"
-            if not isinstance(part, kind):
-                maker = "`at_least`, `at_most` or `about`" if kind is Goal else "`Constraint`"
-                raise ValueError(f"{kind.__name__} {default!r} is a {type(part).__name__}. Make it with {maker}.")
-            owner = f"{kind.__name__} {part.name or default!r}"
-            try:
-                converted = self.converted(part, owner) if part._shape is None else part
-                assert converted._shape is not None
-                all_names.append(name_rows(part.name, default, converted._shape))
-                _check_shapes(part, converted._shape)
-            except ValueError as error:
-                raise ValueError(f"{owner}: {error}") from error.__cause__
-            bound.append(converted)
-        return tuple(bound), tuple(all_names)
-
-    def converted(self, part: Part, owner: str) -> Part:
-        expression, shape, rounded = convert(part.expr, owner, self.names, self.structure)
-        if isinstance(part, Goal) and isinstance(part.membership, Custom):
-            self.loops.see(part.membership.fn, owner)
-        if callable(part.expr):
-            self.loops.see(part.expr, owner)
-            self.lengths.see(expression, owner)
-        elif self.order_is_doubtful:
-            self.order_is_doubtful = False  # once is enough
-            order = ", ".join(names.stem for names in self.names)
-            warn(
-                f"{owner} has a flat list of coefficients, which apply to a dict's variables in sorted order: {order}. "
-                "That is not the order in which they are written. Write the dict in that order, or use a function of x."
-            )
-        return replace(part, expr=expression, _shape=shape, _rounded=rounded)
-
-
-def _check_shapes(part: Goal | Constraint, shape: tuple[int, ...]) -> None:
-    numbers: dict[str, Numbers | None] = {"lower bound": part.lower, "upper bound": part.upper}
-    if isinstance(part, Goal):
-        if part.kind == "about" and (part.lower is None) != (part.upper is None):
-            raise ValueError("it has a limit on one side only. Give both `lower` and `upper`, or neither.")
-        numbers = {"target": part.target, "limit": part.limit, "upper limit": part.upper, "weight": part.weight}
-        numbers |= {"minimum": part.minimum, "priority": np.array(part.priority)}
-        if type(part.membership) in (Exponential, Logistic):
-            numbers |= {f"membership's {field}": value for field, value in vars(part.membership).items()}
-    for field, value in numbers.items():
-        if value is not None:
-            check_fits(value.shape, shape, f"its {field}", "its expression")
 
 
 def _check_distinct(blocks: tuple[Names, ...]) -> None:

@@ -14,6 +14,7 @@ from .._base.arrays import Numbers, PyTree
 from .._base.trees import pytree
 from .._jax.placement import gathered
 from .._jax.tracing import is_traced, is_tracer
+from .cells import text_in_table
 
 LARGEST_EXACT_IN_32_BITS = 2**24
 
@@ -29,6 +30,7 @@ def as_numbers(value: object, what: str) -> Numbers:
     """
     if is_tracer(value) and jnp.issubdtype(value.dtype, jnp.floating):
         return gathered(value)
+    value = _unboxed(value)
     if is_traced(value):
         return gathered(jnp.asarray(value, dtype=float))
     if _has_masked_cell(value):
@@ -38,6 +40,8 @@ def as_numbers(value: object, what: str) -> Numbers:
         if not _holds_times(cells):
             return _real_numbers(value, cells)
     except (TypeError, ValueError):
+        if hasattr(value, "iloc") and (fault := text_in_table(value)):
+            raise ValueError(f"{what} must hold real numbers, but {fault}") from None
         raise ValueError(f"{what} must be a real number or an array of them, but is {value!r}.") from None
     raise ValueError(
         f"{what} holds dates or durations, which have no unit as numbers. "
@@ -45,10 +49,18 @@ def as_numbers(value: object, what: str) -> Numbers:
     )
 
 
+def _unboxed(value: object) -> object:
+    """A Series or DataFrame that holds tracers, as lists of them."""
+    cells = np.asarray(value) if hasattr(value, "iloc") else np.zeros(0)
+    return cells.tolist() if cells.dtype == object and any(map(is_tracer, cells.flat)) else value
+
+
 def _real_numbers(value: object, cells: np.ndarray) -> np.ndarray:
     if value is None or isinstance(value, str | bytes) or np.iscomplexobj(cells):
         raise TypeError
-    if hasattr(value, "to_numpy"):
+    if hasattr(value, "dims"):
+        raise TypeError  # an xarray's labels would be lost
+    if hasattr(value, "isna") and hasattr(value, "to_numpy"):  # pandas has its own marks for an empty cell
         value = value.to_numpy(dtype=np.float64, na_value=np.nan)
     numbers = np.array(value, dtype=np.float64)
     return numbers.astype(np.float32) if may_be_rounded(cells) else numbers

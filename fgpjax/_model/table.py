@@ -157,6 +157,7 @@ def tabulate(model: Model) -> Table:
     families = group_curves(goals, [names for names in model._legend.goals if len(names)])
     minimum = _column(goals, "minimum")
     width = sum(map(len, model._legend.variables))
+    parts: list[Goal | Constraint] = [*goals, *constraints]
     return Table(
         lower=_column(variables, "lower"),
         upper=_column(variables, "upper"),
@@ -169,7 +170,7 @@ def tabulate(model: Model) -> Table:
         curves=families.curves,
         constraint_lower=_column(constraints, "lower"),
         constraint_upper=_column(constraints, "upper"),
-        expressions=_merge([_expression(part, width) for part in (*goals, *constraints)]),
+        expressions=_merge([_expression(part, width) for part in parts]),
         invalid=cast(Flag, invalid),
         structure=_structure(model, variables, families, minimum),
     )
@@ -212,11 +213,15 @@ def _column(parts: Sequence[Variable | Goal | Constraint], field: str) -> Array:
     for part in parts:
         value = getattr(part, field)
         if value is None:
-            value = np.nan if not isinstance(part, Goal) else 0.0 if part.target is None else part.target
+            value = _target_or_zero(part) if isinstance(part, Goal) else np.nan
         shape = part.shape if isinstance(part, Variable) else part._shape or ()
         is_one_traced = is_tracer(value) and shape == np.shape(value) == ()  # which a sweep would reshape at every call
         pieces.append(value if is_one_traced else spread(value, shape))
     return join(pieces)
+
+
+def _target_or_zero(goal: Goal) -> Numbers:
+    return np.zeros(()) if goal.target is None else goal.target
 
 
 def _structure(model: Model, variables: list[Variable], families: Families, minimum: PerGoal) -> Structure:

@@ -3,7 +3,7 @@
 import collections
 import math
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -13,6 +13,9 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers, PyTree
 from .._base.trees import pytree, static
+from .._jax.tracing import is_traced
+from .alignment import Aligner, listed
+from .labels import Axes, Axis, is_list, labels_of
 from .naming import Names
 from .numbers import as_numbers
 from .rules import Rule, not_finite
@@ -28,7 +31,7 @@ class Variable:
         upper: the upper bounds.
         start: where a solve begins. It matters for nonlinear models.
         integer: whether the variables are whole numbers: a bool, or a mask.
-        labels: names along the axis, or one list of names per axis.
+        labels: labels along the axis, or one list of them per axis. A Series or DataFrame is matched to them.
 
     Examples:
         >>> make = fgp.Variable((2, 3), upper=40, labels=[["north", "south"], ["Jan", "Feb", "Mar"]])
@@ -43,6 +46,9 @@ class Variable:
     shape: tuple[int, ...] = static()
     integer: bool | tuple[bool, ...] = static()
     labels: tuple[tuple[str, ...], ...] | None = static()
+    _axes: Axes | None = static(default=None)  # the labels as they were given
+
+    _seen = ()  # per axis, the labels that its numbers had where it has none
 
     def __init__(
         self,
@@ -55,19 +61,69 @@ class Variable:
         labels: Iterable[object] | None = None,
     ) -> None:
         shape = _as_shape(shape)
-        numbers = {
-            "lower": as_numbers(-math.inf if lower is None else lower, "A variable's lower bound"),
-            "upper": as_numbers(math.inf if upper is None else upper, "A variable's upper bound"),
-            "start": None if start is None else as_numbers(start, "A variable's start"),
-        }
+        axes = _as_axes(labels, shape)
+        aligner = Aligner(shape, axes)
+
+        def aligned(numbers: Numbers, given: object, field: str) -> Numbers:
+            numbers = aligner.align(numbers, labels_of(given), f"A variable's {field}")
+            check_fits(numbers.shape, shape, f"A variable's {field}", "the variable")
+            return numbers
+
+        def read(given: ArrayLike, field: str) -> Numbers:
+            return aligned(as_numbers(given, f"A variable's {field}"), given, field)
+
         mask = np.asarray(integer)
         if not np.isin(mask, (0, 1)).all():
             raise ValueError(f"A variable's `integer` is {integer!r}. Give True, False, or a mask of them.")
-        for field, value in (*numbers.items(), ("integer", mask)):
-            if value is not None:
-                check_fits(value.shape, shape, f"A variable's {field}", "the variable")
-        whole = tuple(map(bool, np.broadcast_to(mask, shape).flat)) if mask.ndim else bool(mask)
-        self.__dict__.update(numbers, shape=shape, integer=whole, labels=_as_labels(labels, shape))
+        mask = np.asarray(aligned(mask, integer, "integer"))
+        self.__dict__.update(
+            lower=read(-math.inf if lower is None else lower, "lower bound"),
+            upper=read(math.inf if upper is None else upper, "upper bound"),
+            start=None if start is None else read(start, "start"),
+            shape=shape,
+            integer=tuple(map(bool, np.broadcast_to(mask, shape).flat)) if mask.ndim else bool(mask),
+            labels=None if axes is None else tuple(tuple(map(str, axis.values)) for axis in axes),
+            _axes=axes,
+            _seen=aligner.seen,
+        )
+
+    @staticmethod
+    def over(
+        *axes: Iterable[object],
+        lower: ArrayLike | None = 0.0,
+        upper: ArrayLike | None = math.inf,
+        start: ArrayLike | None = None,
+        integer: ArrayLike = False,
+    ) -> "Variable":
+        """One variable for each combination of some labels, which `Solution.plan` gives back as they are.
+
+        Args:
+            *axes: a list or a pandas index for each axis.
+            lower: the lower bounds. A Series or DataFrame is matched by label, here and below.
+            upper: the upper bounds.
+            start: where a solve begins.
+            integer: whether the variables are whole numbers.
+
+        Examples:
+            >>> fgp.Variable.over(["north", "south"], ["Jan", "Feb", "Mar"], upper=40).shape
+            (2, 3)
+        """
+        for axis in axes:
+            if not is_list(axis) or getattr(axis, "ndim", 1) != 1:
+                raise ValueError(
+                    f"`Variable.over` was given a {type(axis).__name__}. Give a list or an index per axis."
+                )
+        known = [Axis.of(axis) for axis in axes]
+        variable = Variable(tuple(map(len, known)), lower, upper, start=start, integer=integer, labels=known)
+        variable.__dict__["labels"] = tuple(axis.texts for axis in known)
+        return variable
+
+    @property
+    def _is_yes_no(self) -> bool:
+        bounds = self.lower, self.upper
+        return (
+            bool(np.all(self.integer)) and not is_traced(bounds) and bool(np.all((self.lower > -1) & (self.upper < 2)))
+        )
 
     @property
     def _is_whole(self) -> np.ndarray:
@@ -113,16 +169,25 @@ def _as_shape(shape: int | Iterable[int]) -> tuple[int, ...]:
     return lengths
 
 
-def _as_labels(labels: Iterable | None, shape: tuple[int, ...]) -> tuple[tuple[str, ...], ...] | None:
+def _as_axes(labels: Iterable | None, shape: tuple[int, ...]) -> tuple[Axis, ...] | None:
     if labels is None:
         return None
-    axes = list(labels)
-    if len(shape) == 1 and not (len(axes) == 1 and np.ndim(axes[0]) == 1):
-        axes = [axes]
-    frozen = tuple(tuple(map(str, axis)) if np.iterable(axis) and not isinstance(axis, str) else () for axis in axes)
-    if tuple(map(len, frozen)) != shape or any(len(set(axis)) < len(axis) for axis in frozen):
+    given = labels if isinstance(labels, Collection) else list(labels)
+    items = list(given)
+    is_nested = len(items) == 1 and (isinstance(items[0], Axis) or np.ndim(items[0]) == 1)
+    if len(shape) == 1 and (not is_nested or hasattr(labels, "nlevels")):
+        items = [given]
+    axes = tuple(item if isinstance(item, Axis) else Axis.of(item if is_list(item) else ()) for item in items)
+    lengths = tuple(map(len, axes))
+    if lengths != shape:
         raise ValueError(f"A variable of shape {shape} needs one list of distinct labels per axis, but has {labels!r}.")
-    return frozen
+    for axis in axes:
+        counts = collections.Counter(map(str, axis.values))
+        if repeated := [label for label, count in counts.items() if count > 1]:
+            raise ValueError(
+                f"A variable needs distinct labels on each axis, but has {listed(repeated)} twice or more."
+            )
+    return axes
 
 
 class Listing(NamedTuple):
@@ -141,7 +206,7 @@ def list_variables(variables: PyTree) -> Listing:
         stem = f"x{stem}" if not stem or stem[0].isdigit() else stem
         if not isinstance(variable, Variable):
             raise ValueError(f"Variable {stem!r} is a {type(variable).__name__}. Wrap it in `Variable(shape, ...)`.")
-        names.append(Names(stem, variable.shape, variable.labels))
+        names.append(Names(stem, variable.shape, variable.labels, axes=variable._axes))
     return Listing([variable for _, variable in found], tuple(names), structure)
 
 

@@ -10,6 +10,7 @@ from .._model.model import Legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 GoalNames: TypeAlias = str | Iterable[str] | None
 Dashes: TypeAlias = Literal["-", "--", "-.", ":"]
@@ -17,10 +18,10 @@ Dashes: TypeAlias = Literal["-", "--", "-.", ":"]
 _DASHES: tuple[Dashes, ...] = "-", "--", "-.", ":"
 
 
-def axes_or_new(ax: "Axes | None") -> "Axes":
+def axes_or_new(ax: "Axes | None", size: tuple[float, float] | None = None) -> "Axes":
     if ax is not None:
         return ax
-    _, new = optional("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    _, new = optional("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")
     return new
 
 
@@ -33,6 +34,11 @@ def plain(name: str) -> str:
     """A name that matplotlib neither typesets as mathematics nor hides from a legend."""
     escaped = name.replace("$", r"\$")
     return f" {escaped}" if name.startswith("_") else escaped
+
+
+def with_thousands(axis: "Axis") -> None:
+    """Ticks in the user's own units, with no offset and no power of ten to overlook."""
+    axis.set_major_formatter(lambda tick, _: f"{round(tick, 12) + 0.0:,.12g}")
 
 
 def legend_beside(ax: "Axes") -> None:

@@ -10,38 +10,116 @@ from .._analysis.payoff import Payoff
 from .._analysis.sensitivity import Sensitivity
 from .._base.arrays import Numbers
 from .._base.extras import optional
-from .._base.showing import as_frame
+from .._base.showing import as_constraints, as_frame, as_goals, as_plan
 from .._base.status import Status
+from .._model.alignment import listed
+from .._model.labels import Axis
 from .._model.naming import Names, flat_names
 from .._solve.solution import Solution, with_digits
+from .tables import Labelled, Records, constraint_records, goal_records, plans, scenario_axes
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-@as_frame.register(Solution)
-def _solution_frame(solution: Solution) -> "pd.DataFrame":
-    columns: dict[str, np.ndarray] = {}
+class _Columns(dict[str, np.ndarray]):
+    """A column per name, with a row per scenario."""
 
-    def add(names: Sequence[str], values: Numbers, prefix: str) -> None:
-        table = np.reshape(values, (np.size(solution.status), len(names)))
-        for name, column in zip(names, table.T, strict=True):
-            while name in columns:
+    def __init__(self, solution: Solution) -> None:
+        self.height = np.size(solution.status)
+
+    def add(self, names: Sequence[str], values: Numbers, prefix: str) -> None:
+        for name, column in zip(names, np.reshape(values, (self.height, len(names))).T, strict=True):
+            while name in self:
                 name = f"{prefix} {name}"
-            columns[name] = column
+            self[name] = column
 
+
+def summary_columns(solution: Solution) -> _Columns:
+    """The scenarios' own columns, and how each ended."""
+    columns = _Columns(solution)
     for name, values in (solution.scenarios or {}).items():
-        add(list(Names(name, np.shape(values)[np.ndim(solution.status) :])), values, "scenario")
+        columns.add(list(Names(name, np.shape(values)[np.ndim(solution.status) :])), values, "scenario")
     status_names = np.array([status.name for status in Status], object)
-    add(["status"], status_names[np.asarray(solution.status)], "solution")
-    add(["certified"], solution.certified, "solution")
+    columns.add(["status"], status_names[np.asarray(solution.status)], "solution")
+    columns.add(["certified"], np.asarray(solution.certified), "solution")
     levels = solution.objective.shape[-1]
     objectives = [f"objective_{level + 1}" for level in range(levels)] if levels > 1 else ["objective"]
-    add(objectives, solution._exact("objective"), "solution")
-    add(solution.goal_names, solution._exact("achievement"), "achievement")
-    add(flat_names(solution._legend.variables), solution._exact("x"), "plan")
-    index = None if solution._labels is None else solution._labels.index
-    return optional("pandas", "pandas").DataFrame(columns, index=index)
+    columns.add(objectives, solution._exact("objective"), "solution")
+    return columns
+
+
+@as_frame.register(Solution)
+def _solution_frame(solution: Solution) -> "pd.DataFrame":
+    columns = summary_columns(solution)
+    columns.add(solution.goal_names, solution._exact("achievement"), "achievement")
+    columns.add(flat_names(solution._legend.variables), solution._exact("x"), "plan")
+    labels = solution._labels or solution._label
+    return optional("pandas", "pandas").DataFrame(dict(columns), index=labels and labels.index)
+
+
+@as_plan.register(Solution)
+def _plan(solution: Solution, name: str | None) -> object:
+    arrays = plans(solution)
+    if name is not None and name not in arrays:
+        raise KeyError(f"No variable is named {name!r}. The variables are {listed(list(arrays))}.")
+    if name is not None or len(arrays) == 1:
+        name = next(iter(arrays)) if name is None else name
+        return _in_pandas(arrays[name], name)
+    if any(names.shape for names in solution._legend.variables):
+        return {name: _in_pandas(array, name) for name, array in arrays.items()}
+    values = np.stack([array.values for array in arrays.values()], axis=-1)
+    return _in_pandas(Labelled((*scenario_axes(solution), Axis(tuple(arrays), ("variable",))), values), "value")
+
+
+@as_goals.register(Solution)
+def _goals(solution: Solution) -> "pd.DataFrame":
+    return _records_frame(goal_records(solution))
+
+
+@as_constraints.register(Solution)
+def _constraints(solution: Solution) -> "pd.DataFrame":
+    return _records_frame(constraint_records(solution))
+
+
+def _in_pandas(array: Labelled, name: str) -> object:
+    pandas = optional("pandas", "pandas")
+    if not array.axes:
+        return array.values[()]
+    if len(array.axes) == 1:
+        return pandas.Series(array.values, _index(array.axes), name=name)
+    index = _index(array.axes[:-1])
+    columns = _index(array.axes[-1:])
+    return pandas.DataFrame(array.values.reshape(len(index), len(columns)), index, columns)
+
+
+def _records_frame(records: Records) -> "pd.DataFrame":
+    columns = {name: np.ravel(column) for name, column in records.columns.items()}
+    return optional("pandas", "pandas").DataFrame(columns, _index(records.axes))
+
+
+def _index(axes: tuple[Axis, ...]) -> "pd.Index":
+    """Every combination of the axes' labels. One axis that came as an index goes back as that."""
+    pandas = optional("pandas", "pandas")
+    indexes = list(map(_own_index, axes))
+    if len(indexes) == 1:
+        return indexes[0]
+    levels = []
+    codes = []
+    for index, places in zip(indexes, np.indices([len(axis) for axis in axes]).reshape(len(axes), -1), strict=True):
+        for number in range(index.nlevels):
+            own_codes, labels = index.get_level_values(number).factorize()
+            levels.append(labels)
+            codes.append(own_codes[places])
+    return pandas.MultiIndex(levels, codes, names=[name for axis in axes for name in axis.names])
+
+
+def _own_index(axis: Axis) -> "pd.Index":
+    pandas = optional("pandas", "pandas")
+    if isinstance(axis.labels, pandas.Index):
+        return axis.labels.copy()
+    labels = axis.labels if isinstance(axis.labels, range) else list(axis.labels)
+    return pandas.Index(labels, tupleize_cols=len(axis.names) > 1).set_names(list(axis.names))
 
 
 def slope_columns(sensitivity: Sensitivity) -> dict[str, np.ndarray]:

@@ -1,8 +1,7 @@
 """A table, as text and as HTML."""
 
-import dataclasses
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -12,25 +11,34 @@ from .._model.numbers import numbers_text
 Column: TypeAlias = Sequence[str | float] | np.ndarray
 
 _MOST_ROWS = 40
+_PAGE_WIDTH = 120
+_GAP = "  "
 
 
-@dataclasses.dataclass(frozen=True)
 class Grid:
-    """A table, given by its columns. A long one shows its first and last rows."""
+    """A table, given by its columns. A long one shows its first and last rows.
 
-    columns: Mapping[str, Column]
+    As text, a wide one that has `heads` is cut into blocks, each of which repeats that many columns.
+    """
+
+    def __init__(
+        self, columns: Mapping[str, Column] | Iterable[tuple[str, Column]], most_rows: int = _MOST_ROWS, heads: int = 0
+    ) -> None:
+        self.titles, self.columns = zip(*(columns.items() if isinstance(columns, Mapping) else columns), strict=True)
+        self.most_rows = most_rows
+        self.heads = heads
 
     def text(self) -> str:
         """Words are set to the left, and numbers to the right."""
-        cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        is_words = [all(isinstance(cell, str) for cell in column[:_MOST_ROWS]) for column in self.columns.values()]
-
-        def line(row: list[str]) -> str:
-            parts = zip(row, widths, is_words, strict=True)
-            return "  ".join(cell.ljust(width) if left else cell.rjust(width) for cell, width, left in parts).rstrip()
-
-        return "\n".join(map(line, cells))
+        padded = []
+        for cells, column in zip(zip(*self._cells(), strict=True), self.columns, strict=True):
+            is_words = all(isinstance(cell, str) for cell in column[: self.most_rows])
+            width = max(map(len, cells))
+            padded.append([cell.ljust(width) if is_words else cell.rjust(width) for cell in cells])
+        blocks = (
+            "\n".join(_GAP.join(row).rstrip() for row in zip(*block, strict=True)) for block in self._blocks(padded)
+        )
+        return "\n\n".join(blocks)
 
     def html(self) -> str:
         def line(row: list[str], tag: str) -> str:
@@ -40,16 +48,33 @@ class Grid:
         body = "".join(line(row, "td") for row in rows)
         return f"<table><thead>{line(head, 'th')}</thead><tbody>{body}</tbody></table>"
 
+    def _blocks(self, columns: list[list[str]]) -> Iterator[list[list[str]]]:
+        heads = columns[: self.heads]
+        block: list[list[str]] = []
+        for column in columns[self.heads :]:
+            if heads and block and len(_GAP.join(each[0] for each in (*heads, *block, column))) > _PAGE_WIDTH:
+                yield heads + block
+                block = []
+            block.append(column)
+        yield heads + block
+
     def _cells(self) -> list[list[str]]:
-        count = len(next(iter(self.columns.values())))
-        if count <= _MOST_ROWS:
-            return [list(self.columns), *map(self._row, range(count))]
-        half = _MOST_ROWS // 2
-        gap = [f"({count - _MOST_ROWS:,} more)"] + ["..."] * (len(self.columns) - 1)
-        return [list(self.columns), *map(self._row, range(half)), gap, *map(self._row, range(count - half, count))]
+        count = len(self.columns[0])
+        if count <= self.most_rows:
+            return [list(self.titles), *map(self._row, range(count))]
+        half = self.most_rows // 2
+        gap = [f"({count - self.most_rows:,} more)"] + ["..."] * (len(self.columns) - 1)
+        return [list(self.titles), *map(self._row, range(half)), gap, *map(self._row, range(count - half, count))]
 
     def _row(self, index: int) -> list[str]:
-        return [_text(column[index]) for column in self.columns.values()]
+        return [_text(column[index]) for column in self.columns]
+
+
+Sections: TypeAlias = list[str | Grid]
+
+
+def blank_where(is_blank: np.ndarray, values: Column) -> Column:
+    return ["" if blank else value for blank, value in zip(is_blank, values, strict=True)]
 
 
 def _text(cell: str | float) -> str:

@@ -12,17 +12,17 @@ from .._analysis.sensitivity import Sensitivity
 from .._base.showing import Shown, as_html, as_text
 from .._base.status import Status
 from .._jax.tracing import is_traced
+from .._model.labels import label_text
 from .._model.naming import flat_names
 from .._model.numbers import numbers_text
 from .._solve.solution import Solution
 from .frames import parameter_columns, slope_columns
-from .grid import Column, Grid
-
-Sections = list[str | Grid]
+from .grid import Column, Grid, Sections, blank_where
+from .plan_sections import MOST_ROWS, plan_sections
+from .tables import constraint_records, goal_limits
 
 # Rounding is hidden.
 _DECIMALS = 6  # of an achievement
-_NEGLIGIBLE_VALUE = 1e-12  # of the plan's largest
 _NEGLIGIBLE_SLOPE = 1e-9
 
 _FOR_A_PROOF = "For a proof, allow more nodes or time. On a large model, `solver=fgp.Highs()` is the stronger search."
@@ -50,7 +50,7 @@ def _of_solution(solution: Solution) -> Sections:
         return [repr(solution)]
     if np.ndim(solution.status):
         return _of_scenarios(solution)
-    return [_headline(solution), _plan(solution), _goals(solution)]
+    return [*_scenario(solution), _headline(solution), *plan_sections(solution), _goals(solution), *_binding(solution)]
 
 
 def _headline(solution: Solution) -> str:
@@ -68,39 +68,70 @@ def _headline(solution: Solution) -> str:
     return headline if solution.certified or np.isinf(solution.gap) else f"{headline}\n{_FOR_A_PROOF}"
 
 
-def _plan(solution: Solution) -> Grid:
-    x = solution._exact("x")
-    x = np.where(np.abs(x) < _NEGLIGIBLE_VALUE * np.max(np.abs(x)), 0, x)
-    return Grid({"variable": flat_names(solution._legend.variables), "value": x})
+def _scenario(solution: Solution) -> Sections:
+    """Which of a sweep's this is."""
+    if solution._label is None:
+        return []
+    cells = {name: np.asarray(value) for name, value in (solution.scenarios or {}).items() if not np.ndim(value)}
+    texts = [f"{name} = {numbers_text(cell) if cell.dtype.kind in 'fiub' else cell}" for name, cell in cells.items()]
+    return [f"Scenario {label_text(solution._label.index[0])}{': ' if texts else ''}{', '.join(texts)}"]
 
 
 def _goals(solution: Solution) -> Grid:
+    is_open = solution._legend.is_open
     columns: dict[str, Column] = {
         "goal": solution.goal_names,
         "level": solution._legend.goal_priorities,
         "value": solution._exact("value"),
     }
     if solution._limits is not None:
-        limits = solution._exact("limits")
-        columns["target"] = limits[:, 1]
-        columns["limit"] = [_limits_text(*row) for row in limits]
-    columns["achievement"] = np.round(solution._exact("achievement"), _DECIMALS)
-    return Grid(columns)
+        lower, target, upper = goal_limits(solution)
+        columns["target"] = blank_where(is_open, target)
+        columns["limit"] = blank_where(is_open, list(map(_limits_text, lower, upper)))
+    columns["achievement"] = blank_where(is_open, np.round(solution._exact("achievement"), _DECIMALS))
+    return Grid(columns, MOST_ROWS)
 
 
-def _limits_text(lower: float, target: float, upper: float) -> str:
-    return " to ".join(numbers_text(limit) for limit in (lower, upper) if limit != target) or "crisp"
+def _limits_text(lower: float, upper: float) -> str:
+    return " to ".join(numbers_text(limit) for limit in (lower, upper) if not np.isnan(limit)) or "crisp"
+
+
+def _binding(solution: Solution) -> Sections:
+    """Equalities always bind, so they come last."""
+    records = constraint_records(solution)
+    lower, value, upper = (records.columns[name] for name in ("lower", "value", "upper"))
+    rows = np.flatnonzero(records.columns["binding"])
+    if not len(rows):
+        return []
+    rows = rows[np.argsort(lower[rows] == upper[rows], kind="stable")]
+    is_high = upper - value < value - lower
+    columns: dict[str, Column] = {
+        "binding constraint": [records.axes[-1].values[row] for row in rows],
+        "side": np.select([lower == upper, is_high], ["equal", "upper"], "lower")[rows],
+        "bound": np.where(is_high, upper, lower)[rows],
+    }
+    return [Grid(columns)]
 
 
 def _of_scenarios(solution: Solution) -> Sections:
     counts = ", ".join(f"{count:,} {name}" for name, count in solution.summary().items())
     head = f"{np.size(solution.status):,} scenarios: {counts or 'none'}. {int(np.sum(solution.certified)):,} certified."
-    solved = solution._exact("achievement")[np.asarray(solution.ok)]
-    if not len(solved):
+    ok = np.asarray(solution.ok)
+    if not ok.any():
         return [head]
-    spread = {"lowest": solved.min(0), "mean": solved.mean(0), "highest": solved.max(0)}
-    columns = {f"{name} achievement": np.round(values, _DECIMALS) for name, values in spread.items()}
-    return [head, Grid({"goal": solution.goal_names, "level": solution._legend.goal_priorities, **columns})]
+    is_open = solution._legend.is_open
+    achievement = np.round(solution._exact("achievement")[ok], _DECIMALS)
+    kinds = [("achievement", achievement, ~is_open), ("value", solution._exact("value")[ok], is_open)]
+    return [head, *(_spread(solution, word, numbers, goals) for word, numbers, goals in kinds if goals.any())]
+
+
+def _spread(solution: Solution, word: str, numbers: np.ndarray, is_shown: np.ndarray) -> Grid:
+    """Some goals' numbers over the scenarios."""
+    numbers = numbers[:, is_shown]
+    spread = {"lowest": numbers.min(0), "mean": numbers.mean(0), "highest": numbers.max(0)}
+    names = np.array(solution.goal_names, object)[is_shown]
+    levels = solution._legend.goal_priorities[is_shown]
+    return Grid([("goal", names), ("level", levels), *((f"{name} {word}", each) for name, each in spread.items())])
 
 
 @_sections.register
@@ -113,9 +144,12 @@ def _of_sensitivity(sensitivity: Sensitivity) -> Sections:
     if not sensitivity.solution.ok:
         return [_headline(sensitivity.solution)]
     columns = parameter_columns(sensitivity)
+    legend = sensitivity.solution._legend
+    absent = {f"d {name}" for name in np.array(legend.goal_names, object)[legend.is_open]}
     size = np.maximum(np.abs(columns["value"]), 1)
     for name, slopes in slope_columns(sensitivity).items():
-        columns[name] = np.where(np.abs(slopes) < _NEGLIGIBLE_SLOPE / size, 0, slopes)
+        if name not in absent:
+            columns[name] = np.where(np.abs(slopes) < _NEGLIGIBLE_SLOPE / size, 0, slopes)
     head = "Slopes of each level's objective (price) and each achievement (d), per unit of a parameter."
     if kink:
         head += " The solution sits at a kink: these slopes hold on one side at most."
@@ -156,7 +190,7 @@ def _of_comparison(comparison: Comparison) -> Sections:
         columns[label] = [
             Status(int(solution.status)).name,
             numbers_text(solution._exact("objective")),
-            *np.round(solution._exact("achievement"), _DECIMALS),
+            *blank_where(legend.is_open, np.round(solution._exact("achievement"), _DECIMALS)),
             *np.where(solution.ok, solution._exact("x"), np.nan),
         ]
     return [Grid(columns)]

@@ -4,15 +4,18 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .._base.arrays import Numbers
 from .._base.extras import optional
 from .._base.status import Status
 from .._solve.solution import Solution
-from .axes import GoalNames, axes_or_new, chosen_goals, dashes, legend_beside, plain
+from .axes import GoalNames, axes_or_new, chosen_goals, dashes, legend_beside, plain, with_thousands
+from .tables import goal_records
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_MARKERS = 25  # scenarios, past which a line is drawn without them
+_ON_FLOOR = 1e-5
 
 
 class _Shade(NamedTuple):
@@ -25,6 +28,8 @@ class _Shade(NamedTuple):
 
 def plot_sweep(solution: Solution, parameter: str, *, goals: GoalNames = None, ax: "Axes | None" = None) -> "Axes":
     """Achievements against one swept parameter, with infeasible and failed ranges shaded.
+
+    Goals with no target are left out or, if no others are chosen, shown by their values.
 
     Args:
         solution: the result of `sweep`.
@@ -49,18 +54,52 @@ def plot_sweep(solution: Solution, parameter: str, *, goals: GoalNames = None, a
             "`result[result.scenarios['rate'] == 1]`, or use `plot_map`."
         )
     ax = axes_or_new(ax)
-    achievement = np.asarray(solution.achievement)[order]
+    chosen = chosen_goals(solution._legend, goals)
+    has_target = ~solution._legend.is_open[chosen]
+    shown = "achievement" if has_target.any() else "value"
+    heights = np.where(np.asarray(solution.ok)[:, None], solution._exact(shown), np.nan)[order]
     marker = "o" if len(values) <= _MOST_MARKERS else None
-    for number, goal in enumerate(chosen_goals(solution._legend, goals)):
-        label = plain(solution.goal_names[goal])
-        ax.plot(values, achievement[:, goal], linestyle=dashes(number), marker=marker, label=label)
+    for number, goal in enumerate(chosen[has_target] if has_target.any() else chosen):
+        ax.plot(
+            values, heights[:, goal], linestyle=dashes(number), marker=marker, label=plain(solution.goal_names[goal])
+        )
+
     edges = _edges(values)
     for shade in _shades(np.asarray(solution.status)[order]):
         runs = np.flatnonzero(np.diff(np.r_[False, shade.mask, False])).reshape(-1, 2)
         for run, (first, last) in enumerate(runs):
             ax.axvspan(edges[first], edges[last], color=shade.colour, linewidth=0, label=None if run else shade.label)
-    ax.set(xlabel=plain(parameter), ylabel="achievement", ylim=(-0.04, 1.04))
+    ax.set(xlabel=plain(parameter), ylabel=shown, ylim=(-0.04, 1.04) if has_target.any() else None)
     legend_beside(ax)
+    return ax
+
+
+def plot_tradeoff(frontier: Solution, *, ax: "Axes | None" = None) -> "Axes":
+    """The second goal's achievement against the first's. A second goal that has no limit shows its value.
+
+    Args:
+        frontier: the result of `tradeoff`.
+        ax: where to draw. The default is a new figure.
+
+    Examples:
+        >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
+        >>> model = fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10, name="wood")])
+        >>> fgp.plot_tradeoff(fgp.tradeoff(model, "tables", "chairs", points=3)).get_xlabel()
+        'achievement of tables'
+    """
+    if getattr(frontier, "_traded", None) is None or np.ndim(frontier.status) != 1:
+        raise ValueError("plot_tradeoff draws the result of `tradeoff`.")
+    first, second = map(frontier.goal_names.index, frontier._traded or ())
+    columns = goal_records(frontier).columns
+    shown = "value" if np.isnan(columns["limit"][:, second]).all() else "achievement"
+    along = columns["achievement"][:, first]
+    is_continuous = np.allclose(along, _column(frontier, "floor"), atol=_ON_FLOOR)  # or a line would invent plans
+    ax = axes_or_new(ax)
+    ax.plot(along, np.where(frontier.ok, columns[shown][:, second], np.nan), "o-" if is_continuous else "o")
+    names = frontier.goal_names
+    ax.set(xlabel=f"achievement of {plain(names[first])}", ylabel=f"{shown} of {plain(names[second])}")
+    if shown == "value":
+        with_thousands(ax.yaxis)
     return ax
 
 
@@ -71,7 +110,7 @@ def plot_map(solution: Solution, x: str, y: str, goal: str | None = None, *, ax:
         solution: the result of `sweep`.
         x: the column to put across.
         y: the column to put upward. No two scenarios may share both values.
-        goal: the name of a single goal.
+        goal: the name of a single goal. One with no target shows its value.
         ax: where to draw. The default is a new figure.
 
     Examples:
@@ -84,12 +123,14 @@ def plot_map(solution: Solution, x: str, y: str, goal: str | None = None, *, ax:
         'target'
     """
     cells = _Cells(solution, x, y)
-    shown = np.asarray(solution.objective[:, 0] if goal is None else solution[goal].achievement)
+    is_open = goal is not None and solution._legend.is_open[solution._legend.goal_index(goal)].any()
+    field = "value" if is_open else "achievement"
+    shown = np.asarray(solution.objective[:, 0] if goal is None else getattr(solution[goal], field))
     if shown.ndim > 1:
         raise ValueError(f"Goal {goal!r} has several elements. Name one of them.")
     ax = axes_or_new(ax)
-    mesh = ax.pcolormesh(*cells.edges, cells.filled(shown))
-    ax.figure.colorbar(mesh, ax=ax, label="objective" if goal is None else f"achievement of {plain(goal)}")
+    mesh = ax.pcolormesh(*cells.edges, cells.filled(np.where(solution.ok, shown, np.nan)))
+    ax.figure.colorbar(mesh, ax=ax, label="objective" if goal is None else f"{field} of {plain(goal)}")
     keys = []
     for shade in _shades(np.asarray(solution.status)):
         if shade.mask[cells.is_placed].any():
@@ -132,12 +173,16 @@ def _shades(status: np.ndarray) -> list[_Shade]:
 
 
 def _column(solution: Solution, name: str) -> np.ndarray:
-    columns = {key: value for key, value in (solution.scenarios or {}).items() if np.ndim(value) == 1}
+    columns = {key: value for key, value in (solution.scenarios or {}).items() if _is_numbers(value)}
     if name not in columns:
         raise ValueError(
             f"{name!r} is not a swept number. Give the result of `sweep`, and one of its columns {list(columns)}."
         )
     return np.asarray(columns[name], float)
+
+
+def _is_numbers(column: Numbers) -> bool:
+    return column.ndim == 1 and column.dtype.kind in "fiub"
 
 
 def _edges(values: np.ndarray) -> np.ndarray:

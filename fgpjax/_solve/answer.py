@@ -41,8 +41,10 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
     attempt = found.outcome.attempt
     verdict = found.outcome.verdict
     ok = verdict.status == Status.SOLVED
-    value = table.values(found.x)[: len(table.target)]
-    scores = _score(table, value, _ON_EDGE * found.allowances[: len(value)])
+    value, row_value = jnp.split(table.values(found.x), [len(table.target)])
+    edge, row_edge = jnp.split(_ON_EDGE * found.allowances, [len(table.target)])
+    scores = _score(table, value, edge)
+    slack = jnp.minimum(row_value - table.constraint_lower, table.constraint_upper - row_value)
     objective = scheme._objective(table, scores.counted, found.credited)
 
     def shown_if(is_shown: Flag, numbers: jax.Array) -> jax.Array:
@@ -55,6 +57,9 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
         value=shown_if(is_valid, value),
         shortfall=shown_if(is_valid, scores.shortfall),
         objective=shown_if(ok, objective),
+        limits=_side_by_side(table.lower_limit, table.target, table.upper_limit),
+        rows=_side_by_side(table.constraint_lower, shown_if(is_valid, row_value), table.constraint_upper),
+        binding=ok & (slack <= row_edge),
         status=verdict.status,
         certified=verdict.certified,
         gap=verdict.gap,
@@ -63,6 +68,11 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
         broken=found.broken,
         is_pending=found.is_pending,
     )
+
+
+def _side_by_side(*columns: jax.Array) -> jax.Array:
+    """For tables and reports, with no derivatives."""
+    return lax.stop_gradient(jnp.stack(columns, axis=-1))
 
 
 def _score(table: Table, value: PerGoal, edge: PerGoal) -> _Scores:

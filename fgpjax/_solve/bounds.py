@@ -61,7 +61,8 @@ def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, o
     most = -least
     if evidence.searched is not None and programme.provable:
         most = _with_search(evidence.searched, points, levels, held, optima)
-        most = jnp.where(jnp.any(programme.weights > 0, axis=1), most, optima)  # with no weights, there is no tie to add
+        has_weights = jnp.any(programme.weights > 0, axis=1)
+        most = jnp.where(has_weights, most, optima)  # or a search's tie would be all of its bound
     sizes = jnp.abs(evidence.multipliers)
     terms = sizes[0] @ measure.sizes + levels.line.slope_terms[0] @ measure.near
     return LevelBounds(most, conflict=least, error=sizes @ measure.rounding, terms=terms)

@@ -4,9 +4,7 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._base.arrays import PyTree
 from .._jax.batches import call_batchable
@@ -36,7 +34,6 @@ class _Measured(NamedTuple):
     """In the caller's float type."""
 
     answer: Answer
-    limits: jax.Array  # [goals, 3]: the lower limit, the target and the upper limit
     digits: Digits | None
 
 
@@ -78,7 +75,7 @@ def solve(
     finish = functools.partial(_measure, solver=solver._timeless, dtype=user_float(), is_brief=size.is_small)
     measured = as_jax_arrays(call_wide(functools.partial(finish, in_numpy=size.on_host), inputs, found))
     guess = jax.tree.map(packed_on_host, found.outcome.attempt.guess)
-    return make_solution(measured.answer, model._legend, limits=measured.limits, guess=guess, digits=measured.digits)
+    return make_solution(measured.answer, model._legend, guess=guess, digits=measured.digits)
 
 
 def _standing(found: Found) -> Standing:
@@ -99,8 +96,5 @@ def _find(inputs: Inputs, warm: WarmStart, *, solver: Solver, lanes: int | None)
 
 @compiled
 def _measure(inputs: Inputs, found: Found, *, solver: Solver, dtype: np.dtype) -> _Measured:
-    inputs = widen(inputs)
-    table = inputs.table
-    answer = measure(inputs, solver, unpack(found))
-    limits = lax.stop_gradient(jnp.stack([table.lower_limit, table.target, table.upper_limit], axis=-1))
-    return _Measured(cast(answer, dtype), cast(limits, dtype), digits_of(answer, limits, dtype))
+    answer = measure(widen(inputs), solver, unpack(found))
+    return _Measured(cast(answer, dtype), digits_of(answer, dtype))

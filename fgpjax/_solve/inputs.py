@@ -123,7 +123,9 @@ class Outline(NamedTuple):
     def of(programme: Programme) -> "Outline":
         size = programme.levels, programme.width, programme.stage_height
         ways = programme.needs_search, programme.takes_pivots, programme.takes_shortcut
-        return Outline(*size, *ways, programme.keeps_basis, programme.may_be_unbounded, on_host=programme.highs is not None)
+        return Outline(
+            *size, *ways, programme.keeps_basis, programme.may_be_unbounded, on_host=programme.highs is not None
+        )
 
 
 def outline(inputs: Inputs, solver: Solver) -> Outline:

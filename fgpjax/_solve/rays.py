@@ -37,7 +37,7 @@ def directions(table: Table, levels: np.ndarray, level: Scalar, plan: Array) -> 
     structure = table.structure
     goals = len(table.target)
     values = table.values(plan)
-    is_held = _are_held(table, levels < level, values[:goals])
+    is_held = _are_held(table, level > levels, values[:goals])
     linear = replace(table, expressions=_linear_parts(table))
     lengths = _terms(linear, jnp.ones_like(plan))[:goals]
     target = jnp.where(structure.is_open, np.where(structure.guards_below, 1, -1) * lengths, 0)
@@ -138,7 +138,8 @@ def judge_ray(cone: Table, is_open: np.ndarray, level: Scalar, direction: Array)
     if structure.folds is not None:
         rows_hold &= _kinks_are_exact(structure.folds, of_rows <= _CANCELLED * row_terms)
 
-    gains = jnp.minimum(jnp.where(structure.guards_below, of_goals, jnp.inf), jnp.where(structure.guards_above, -of_goals, jnp.inf))
+    rises = jnp.where(structure.guards_below, of_goals, jnp.inf)
+    gains = jnp.minimum(rises, jnp.where(structure.guards_above, -of_goals, jnp.inf))
     goals_hold = jnp.all((cone.minimum == 0) | (gains >= -_CANCELLED * goal_terms))
     gains = cone.weight * jnp.where(is_open, gains, jnp.minimum(gains, 0))
     level_gains = jax.ops.segment_sum(gains, structure.level, structure.levels)

@@ -1,7 +1,8 @@
 """The result of a solve or a sweep. It holds numbers and their names, and knows nothing of solving or of reports."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, overload
+import os
+from typing import IO, TYPE_CHECKING, Any, overload
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Flag, Numbers, PerGoal, PyTree, Scalar
-from .._base.showing import Shown, as_frame
+from .._base.showing import Shown, as_constraints, as_dict, as_frame, as_goals, as_plan, as_workbook
 from .._base.status import SolveError, Status
 from .._base.trees import fields_of, pytree, replace, static, take
 from .._jax.precision import pack
@@ -30,12 +31,15 @@ class Answer:
     value: PerGoal
     shortfall: PerGoal
     objective: Array
+    limits: Array  # [goals, 3]: the lower limit, the target and the upper limit
+    rows: Array  # [constraints, 3]: the lower bound, the value and the upper bound
+    binding: Array  # [constraints]
     status: Scalar
     certified: Flag
     gap: Scalar
     steps: Scalar
     nodes: Scalar
-    broken: Scalar  # the goal or constraint that a plan which is not solved breaks most, or -1
+    broken: Scalar  # the goal or constraint that a plan which is not solved breaks most, or that has no bound, or -1
     is_pending: Flag  # pivots alone were asked for, and the augmented Lagrangian might do better
 
 
@@ -64,13 +68,15 @@ class Digits:
     value: Array
     objective: Array
     limits: Array | None
+    rows: Array | None = None
 
 
-def digits_of(answer: Answer, limits: Array | None, dtype: np.dtype) -> Digits | None:
+def digits_of(answer: Answer, dtype: np.dtype) -> Digits | None:
     """The digits that a float64 answer would lose in `dtype`, if any."""
     if dtype == np.float64:
         return None
-    return pack(jax.lax.stop_gradient(Digits(answer.x, answer.achievement, answer.value, answer.objective, limits)))
+    digits = Digits(answer.x, answer.achievement, answer.value, answer.objective, answer.limits, answer.rows)
+    return pack(jax.lax.stop_gradient(digits))
 
 
 def with_digits(shown: Numbers, bits: Array | None) -> np.ndarray:
@@ -91,12 +97,12 @@ class Solution(Shown):
 
     Attributes:
         x: the plan, in the structure of the model's variables. If `ok` is false, the least-violating point found.
-        achievement: each goal's degree from 0 to 1, flat in goal order. NaN if `ok` is false.
+        achievement: each goal's degree from 0 to 1, flat in goal order. NaN if `ok` is false, or it has no target.
         value: each goal's expression at `x`.
-        shortfall: how far each goal is from its target, in its own units; 0 once the target is met.
+        shortfall: how far each goal is from its target, in its own units; 0 once that is met, and NaN if it has none.
         objective: what the method maximises, as a vector. NaN if `ok` is false.
         status: a `Status`, as an integer array.
-        certified: whether global optimality, or infeasibility, is proved.
+        certified: whether global optimality, infeasibility or unboundedness is proved.
         gap: how much higher the first unproved level's objective might go: 0 if certified, inf if unknown.
         steps: the pivots taken and the Newton systems solved.
         nodes: the nodes searched; 0 for a model that needs no search.
@@ -127,7 +133,12 @@ class Solution(Shown):
     _legend: Legend = static()
     _labels: RowLabels | None = static()
     _digits: Digits | None = None
-    _broken: Array | None = None  # the goal or constraint that a plan which is not solved breaks most, or -1
+    _broken: Array | None = None  # this and the next two are as in `Answer`
+    _rows: Array | None = None
+    _binding: Array | None = None
+    _traded: tuple[str, str] | None = static(default=None)  # the goals of a `tradeoff`
+
+    _label = None  # the `RowLabels` of a picked scenario. It is no field, so that JAX sees all such scenarios alike.
 
     @property
     def ok(self) -> Array:
@@ -154,13 +165,22 @@ class Solution(Shown):
         if not is_traced(key):
             take(np.broadcast_to(False, np.shape(self.status)), key)  # JAX would give the last scenario for any past it
         picked = take(self, key)
-        if self._labels is None or np.ndim(picked.status) != 1:
-            return replace(picked, _labels=None)
-        return replace(picked, _labels=RowLabels(take(self._labels.index, key)))
+        if self._labels is None or is_traced(key) or np.ndim(picked.status) > 1:
+            return picked._labelled(None)
+        if np.ndim(picked.status):
+            return picked._labelled(RowLabels(take(self._labels.index, key)))
+        place = range(len(self._labels.index))[int(np.asarray(key))]
+        picked = picked._labelled(None)
+        vars(picked)["_label"] = RowLabels(self._labels.index[place : place + 1])
+        return picked
+
+    def _labelled(self, labels: RowLabels | None) -> "Solution":
+        slopes = self.sensitivity and replace(self.sensitivity, solution=self.sensitivity.solution._labelled(labels))
+        return replace(self, _labels=labels, sensitivity=slopes)
 
     def _exact(self, field: str) -> np.ndarray:
         """A field in 64 bits, with `x` flat."""
-        shown = getattr(self, "_limits" if field == "limits" else field)
+        shown = getattr(self, f"_{field}" if field in ("limits", "rows") else field)
         if field == "x":
             parts = zip(jax.tree.leaves(shown), self._legend.variables, strict=True)
             shown = np.concatenate([np.reshape(x, (*np.shape(self.status), len(names))) for x, names in parts], -1)
@@ -195,6 +215,44 @@ class Solution(Shown):
         which = f"{len(failed):,} of {self.status.size:,} scenarios failed; number {first} is "
         raise SolveError(f"{which if self.status.ndim else ''}{status.name}. {self._trouble(first)}", status)
 
+    def plan(self, name: str | None = None) -> Any:  # noqa: ANN401 (its type follows the variable's shape)
+        """The plan in 64 bits, with its labels: a number, a Series or a DataFrame, in the variable's own shape.
+
+        The last axis gives the columns, and the others the index. A sweep's scenarios are the first axis. Where `ok`
+        is false there is no plan, and the numbers are NaN.
+
+        Args:
+            name: which array of variables. With none, a model that has several gives a dict of them, or one table if
+                all are single numbers.
+        """
+        return as_plan(self, name)
+
+    def goals(self) -> "pd.DataFrame":
+        """A row per goal (and scenario): `level`, `value`, `target`, `limit`, `achievement` and `shortfall`.
+
+        A number that a goal does not have is NaN. `about` shows the limit on the side where its value lies.
+        """
+        return as_goals(self)
+
+    def constraints(self) -> "pd.DataFrame":
+        """A row per constraint (and scenario): `value`, `lower`, `upper`, `slack` to the nearer bound, `binding`."""
+        return as_constraints(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The status, objective, plan, goals and constraints, ready for strict JSON: None stands for NaN and infinity.
+
+        A sweep gives `{"scenarios": [...]}`, where each also has its `scenario` label and its `parameters`.
+        """
+        return as_dict(self)
+
+    def to_excel(self, path: "str | os.PathLike | IO[bytes]") -> None:
+        """Write a sheet for each array of variables, and `goals`, `constraints` and `summary`. It needs openpyxl.
+
+        Args:
+            path: an `.xlsx` file, which is replaced, or an open binary file.
+        """
+        as_workbook(self, path)
+
     def to_frame(self) -> "pd.DataFrame":
         """A pandas DataFrame with a row per scenario (or one row).
 
@@ -210,19 +268,18 @@ def make_solution(
     legend: Legend,
     *,
     digits: Digits | None,
-    limits: Array | None = None,
     guess: object = None,
     labels: RowLabels | None = None,
 ) -> Solution:
     """Name an answer's numbers."""
     numbers = fields_of(answer) | {"x": legend.unflatten(answer.x)}
-    numbers["_broken"] = numbers.pop("broken")
+    for private in ("broken", "limits", "rows", "binding"):
+        numbers[f"_{private}"] = numbers.pop(private)
     del numbers["is_pending"]
     return Solution(
         **numbers,
         scenarios=None,
         sensitivity=None,
-        _limits=limits,
         _guess=guess,
         _digits=digits,
         _legend=legend,

@@ -9,7 +9,10 @@ import numpy as np
 from .._base.arrays import Numbers, PyTree
 from .._jax.precision import packed_on_host, unpack
 from .._jax.tracing import is_traced
+from .._model.alignment import Aligner
+from .._model.labels import labels_of
 from .._model.model import Legend
+from .._model.naming import Names
 from .._model.numbers import as_numbers, spread
 from .inputs import Outline
 from .levels import Guess, blank_guess
@@ -51,10 +54,11 @@ def _shapes(guess: Guess) -> tuple:
 
 def _flat_plan(plan: PyTree, legend: Legend) -> Numbers:
     try:
-        parts = [as_numbers(part, "warm_start") for part in legend.structure.flatten_up_to(plan)]
-        fits = all(part.shape == names.shape for part, names in zip(parts, legend.variables, strict=True))
+        given = legend.structure.flatten_up_to(plan)
     except (ValueError, TypeError):
-        fits = False
+        given = []
+    parts = [_aligned(part, names) for part, names in zip(given, legend.variables, strict=False)]
+    fits = [part.shape for part in parts] == [names.shape for names in legend.variables]
     if not fits:
         raise ValueError(
             "warm_start does not have the shape of the model's variables. Give one `Solution`, or its `x`."
@@ -63,3 +67,7 @@ def _flat_plan(plan: PyTree, legend: Legend) -> Numbers:
     if is_traced(flat):
         return jnp.concatenate([jnp.asarray(part, float) for part in flat])
     return np.concatenate(flat, dtype=np.float64)
+
+
+def _aligned(part: object, names: Names) -> Numbers:
+    return Aligner(names.shape, names.known_axes).align(as_numbers(part, "warm_start"), labels_of(part), "warm_start")

@@ -1,7 +1,7 @@
 """`sweep` and `sweep_chunks`: check their arguments, and name what comes back."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -31,18 +31,20 @@ def sweep(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
+    keep: str | Iterable[str] = (),
 ) -> Solution:
     """Solve `build(**row)` for every scenario, with one compilation.
 
     Args:
         build: a function from a scenario's numbers to its model. It is traced once, so it must be JAX code.
-        scenarios: a dict of arrays with a shared leading axis, as `grid` makes, or a DataFrame.
+        scenarios: a dict of arrays with a shared leading axis, as `grid` makes, or a table of pandas, polars or Arrow.
         method: how plans are ranked.
         solver: the engine and its settings: `AugmentedLagrangian` or `Highs`.
         sensitivity: also work out each scenario's `Sensitivity`, kept in `Solution.sensitivity`.
         chunk_size: scenarios per device and dispatch. The default suits the model's size.
         mesh: the devices to share the scenarios between. The default is all of this host's.
         progress: show a progress bar. The default shows one for a long sweep in a terminal or a notebook.
+        keep: columns, such as names, to carry to the result. `build` gets only those that it names as arguments.
 
     Returns:
         A `Solution` of NumPy arrays with a leading axis, and a status for each scenario. Under `jit` or
@@ -57,7 +59,7 @@ def sweep(
         {'SOLVED': 2, 'INFEASIBLE': 1}
     """
     _check_options(chunk_size, mesh)
-    table = read_scenarios(scenarios, build)
+    table = read_scenarios(scenarios, build, keep)
     built = trace_build(build, table.columns, method, solver, slopes=sensitivity)
     everything = slice(None)
     if _is_traced(built, table):
@@ -78,6 +80,7 @@ def sweep_chunks(
     mesh: Mesh | None = None,
     progress: bool | None = None,
     start: int = 0,
+    keep: str | Iterable[str] = (),
 ) -> Iterator[Solution]:
     """`sweep`, yielding consecutive chunks as they finish, so that each can be saved and dropped.
 
@@ -93,6 +96,7 @@ def sweep_chunks(
         mesh: the devices to share the scenarios between.
         progress: show a progress bar.
         start: how many scenarios to skip, to resume an interrupted sweep.
+        keep: columns to carry to the result.
 
     Examples:
         >>> def build(wood, target):
@@ -104,7 +108,7 @@ def sweep_chunks(
         [[[8.0, 6.0]]]
     """
     _check_options(chunk_size, mesh)
-    table = read_scenarios(scenarios, build)
+    table = read_scenarios(scenarios, build, keep)
     built = trace_build(build, table.columns, method, solver, slopes=sensitivity)
     if _is_traced(built, table):
         raise ValueError("sweep_chunks runs on the host, so it cannot be traced. Use `sweep` under `jit` or `grad`.")

@@ -14,6 +14,7 @@ from .._base.trees import Fixed, replace
 from .._jax.precision import user_float
 from .._jax.program import Program, Traced, trace
 from .._methods.method import Method
+from .._model.advice import advice_on
 from .._model.model import Legend, Model
 from .._model.numbers import may_be_rounded
 from .._model.warnings import warn
@@ -71,11 +72,10 @@ def trace_build(
     def tabulate(*row: jax.Array) -> tuple[Inputs, Fixed]:
         try:
             model = build(**dict(zip(columns, row, strict=True)))
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-            raise ValueError(
-                "`build` is traced once for all scenarios, so it cannot pass their numbers to NumPy, `float` or `if`. "
-                "Use `jax.numpy` and `jnp.where`, and call `.to_numpy()` on a Series before arithmetic with them."
-            ) from error
+        except Exception as error:
+            if advice := advice_on(error):
+                raise ValueError(f"In `build`, {advice}") from error
+            raise
         return prepare(model, method, solver), Fixed((model._legend, list_parameters(model) if slopes else None))
 
     if isinstance(solver, Highs):  # the cores go to the scenarios

@@ -4,9 +4,9 @@ import dataclasses
 import functools
 import inspect
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Number
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,14 +14,16 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
+from .._model.cells import text_error
 from .._model.model import Model
 from .._model.warnings import warn
-from .cells import text_error
 
 if TYPE_CHECKING:
     import pandas as pd
+    from narwhals import Series
+    from narwhals.typing import IntoFrame
 
-ScenarioTable: TypeAlias = "Mapping[str, ArrayLike] | pd.DataFrame"
+ScenarioTable: TypeAlias = "Mapping[str, ArrayLike] | pd.DataFrame | IntoFrame"
 
 
 def grid(**axes: ArrayLike) -> dict[str, Numbers]:
@@ -56,6 +58,7 @@ class Scenarios:
     columns: dict[str, Numbers]
     empty: dict[str, np.ndarray]
     index: "pd.Index | None"
+    kept: dict[str, Numbers]  # further columns, of any type, which only the result gets
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -67,8 +70,8 @@ class Scenarios:
 
     def shown(self, rows: slice) -> dict[str, Numbers]:
         """Some rows' columns as a result keeps them, with NaN for every empty cell."""
-        kept = {name: column[rows] for name, column in self.columns.items()}
-        return kept | {name: np.where(mask[rows], np.nan, kept[name]) for name, mask in self.empty.items()}
+        shown = {name: column[rows] for name, column in (self.kept | self.columns).items()}
+        return shown | {name: np.where(mask[rows], np.nan, shown[name]) for name, mask in self.empty.items()}
 
 
 def _any_per_row(flags: Numbers) -> Numbers:
@@ -77,26 +80,72 @@ def _any_per_row(flags: Numbers) -> Numbers:
     return cast(Numbers, flags.any(axis=tuple(range(1, flags.ndim))))
 
 
-def read_scenarios(scenarios: ScenarioTable, build: Callable[..., Model]) -> Scenarios:
-    """Check a dict or DataFrame of scenarios against the function that will be given its rows."""
-    is_frame = hasattr(scenarios, "columns") and hasattr(scenarios, "index")
-    if not (is_frame or isinstance(scenarios, Mapping)):
-        raise ValueError(f"The scenarios are a {type(scenarios).__name__}. Give a dict of arrays, or a DataFrame.")
-    index = None if isinstance(scenarios, Mapping) else scenarios.index
+def read_scenarios(scenarios: ScenarioTable, build: Callable[..., Model], keep: str | Iterable[str]) -> Scenarios:
+    """Check a table of scenarios against the function that will be given its rows."""
+    table, index = _as_columns(scenarios)
     arguments = _arguments(build)
+    names = [name for name, _ in table]
+    keep = [keep] if isinstance(keep, str) else list(keep)
+    for name in keep:
+        if name not in names and name not in getattr(index, "names", ()):
+            raise ValueError(f"`keep` names {name!r}, but the scenarios' columns are {names}.")
+
     columns: dict[str, Numbers] = {}
+    kept: dict[str, Numbers] = {}
     empty = {}
-    for name, column in scenarios.items():
-        if name in columns:
+    for name, column in table:
+        if names.count(name) > 1:
             raise ValueError(f"Two scenario columns are named {name!r}. Rename or drop one.")
+        if name in keep and name not in arguments.taken:
+            kept[name] = jnp.asarray(column) if is_traced(column) else _as_kept(column)
+            continue
         columns[name], mask = _read_column(name, column, index, is_argument=name in arguments.taken)
         if mask is not None:
             empty[name] = mask
-    lengths = {name: len(column) for name, column in columns.items()}
-    if len(set(lengths.values())) != 1:
+    lengths = {name: len(column) for name, column in (kept | columns).items()}
+    if len(set(lengths.values())) != 1 or not columns:
         raise ValueError(f"The scenarios need one or more columns of one length, but the lengths are {lengths}.")
     _check_names(list(columns), arguments, list(getattr(index, "names", ())))
-    return Scenarios(columns, empty, index)
+    return Scenarios(columns, empty, index, kept)
+
+
+def _as_columns(scenarios: Any) -> tuple[list[tuple[str, ArrayLike]], "pd.Index | None"]:  # noqa: ANN401 (any table)
+    """Each column with its name, and the index if there is one."""
+    if isinstance(scenarios, Mapping):
+        return list(scenarios.items()), None
+    if hasattr(scenarios, "index") and hasattr(scenarios, "columns"):
+        return list(scenarios.items()), scenarios.index
+    import narwhals  # only needed here
+
+    try:
+        frame = narwhals.from_native(scenarios)
+    except TypeError:
+        raise ValueError(
+            f"The scenarios are a {type(scenarios).__name__}. Give a dict of arrays, or a DataFrame of pandas or "
+            "polars, or an Arrow table."
+        ) from None
+    frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+    return [(name, _from_narwhals(frame[name])) for name in frame.columns], None
+
+
+def _from_narwhals(column: "Series") -> np.ndarray:
+    """Whole numbers stay whole, with their empty cells masked."""
+    kind = column.dtype
+    if kind.is_decimal():
+        return np.array([np.nan if cell is None else float(cell) for cell in column.to_list()])
+    if kind.is_nested():
+        return _as_array(column.name, column.to_list())
+    if column.null_count() and (kind.is_integer() or kind.is_boolean()):
+        filled = column.fill_null(False if kind.is_boolean() else 0)
+        return np.ma.masked_array(filled.to_numpy(), column.is_null().to_numpy())
+    return column.to_numpy()
+
+
+def _as_kept(column: ArrayLike) -> np.ndarray:
+    if np.ma.is_masked(column):
+        return np.array(np.ma.asarray(column).tolist(), object)
+    is_mixed = isinstance(column, list | tuple) and any(isinstance(cell, str) for cell in column)
+    return np.atleast_1d(np.asarray(column, object if is_mixed else None))
 
 
 class _Column(NamedTuple):
@@ -167,7 +216,7 @@ def _check_names(names: list, arguments: _Arguments, index_names: list) -> None:
         if not isinstance(name, str) or not (arguments.takes_any or name in arguments.taken):
             raise ValueError(
                 f"`build` does not take the scenario column {name!r}. It takes {arguments.taken}. "
-                "Rename or drop the column."
+                f"Rename or drop the column, or carry it to the result with `keep=[{name!r}]`."
             )
     for name in arguments.taken:
         if name in names:

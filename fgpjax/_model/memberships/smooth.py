@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..._base.arrays import Numbers
 from ..._base.trees import assemble, pytree
 from ..._jax.tracing import is_traced
+from ..labels import labels_of
 from ..numbers import as_numbers
 from ..rules import Rule, not_finite
 from .base import Derivatives, Membership, Shape
@@ -85,6 +86,7 @@ class Exponential(Membership):
 
     def __init__(self, rate: ArrayLike) -> None:
         self.__dict__["rate"] = as_numbers(rate, "An exponential membership's rate")
+        self.__dict__["_labels"] = labels_of(rate)  # for its goal to match
 
     @property
     def shape(self) -> Shape | None:  # type: ignore[override]
@@ -169,6 +171,7 @@ class Logistic(Membership):
 
     def __init__(self, steepness: ArrayLike) -> None:
         self.__dict__["steepness"] = as_numbers(steepness, "A logistic membership's steepness")
+        self.__dict__["_labels"] = labels_of(steepness)
 
     def degree(self, position: Array) -> Array:
         half = jnp.asarray(self.steepness).astype(position.dtype) / 2

@@ -1,4 +1,4 @@
-"""What to tell someone whose scenario column holds text where numbers are needed."""
+"""What to tell someone whose table holds text where numbers are needed."""
 
 import re
 from typing import TYPE_CHECKING
@@ -39,15 +39,33 @@ def text_error(name: str, cells: np.ndarray, index: "pd.Index | None", *, is_arg
     found = f"Scenario column {name!r} holds text or other things that are not numbers: row {label!r} has {cell!r}."
     if not is_argument:
         return ValueError(found + _as_label(name, is_argument))
+    return ValueError(f"{found} {_mend(cell, name)}")
+
+
+def text_in_table(table: "pd.Series | pd.DataFrame") -> str | None:
+    """The first cell of a table that is not a number, and the mend."""
+    for name, column in [(table.name, table)] if table.ndim == 1 else table.items():
+        for label, cell in column[column.notna()].items():
+            if not _is_number(cell):
+                where = f"row {label!r}" if name is None else f"row {label!r} of column {name!r}"
+                return f"{where} has {cell!r}. {_mend(cell, name)}"
+    return None
+
+
+def _mend(cell: object, name: object) -> str:
     if _is_number(cell) or not isinstance(cell, str):
-        return ValueError(f"{found} Convert the column to real numbers, as with `.astype(float)`.")
+        return "Convert the column to real numbers, as with `.astype(float)`."
     mend = next(mend for pattern, mend in _MENDS if re.fullmatch(pattern, cell.strip(), re.DOTALL))
-    return ValueError(f"{found} Mend it, or give `read_csv` the option {mend.format(name=name, cell=cell)}.")
+    return f"Mend it, or give `read_csv` the option {mend.format(name=name, cell=cell)}."
 
 
 def _as_label(name: str, is_argument: bool) -> str:
     """A column that `build` takes must never be moved to the index, where it would not be passed."""
-    return "" if is_argument else f" If it labels the rows, use `set_index({name!r})`. Otherwise drop it."
+    return (
+        ""
+        if is_argument
+        else f" If it labels the rows, use `set_index({name!r})` or `keep=[{name!r}]`. Otherwise drop it."
+    )
 
 
 def _is_number(cell: object) -> bool:

@@ -1,0 +1,147 @@
+"""Tie goals and constraints to a model's variables: convert their expressions, match their labels, and name them."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._base.arrays import Numbers
+from .._base.trees import fields_of, replace
+from .alignment import Aligner, Sighting
+from .closures import LoopWatch
+from .coefficients import CoefficientReader, Labelled
+from .expressions import convert, with_rows_in_order
+from .goals import Constraint, Goal, as_priority
+from .labels import Axes, Axis, labels_of, match
+from .lengths import LengthWatch
+from .memberships import Custom, Exponential, Logistic
+from .naming import Names, name_rows
+from .variables import Listing, check_fits
+from .warnings import warn
+
+Part = TypeVar("Part", Goal, Constraint)
+
+
+class Binder:
+    """It watches for slips on the way."""
+
+    def __init__(self, listing: Listing, order_is_doubtful: bool) -> None:
+        self.names = listing.names
+        self.structure = listing.structure
+        self.order_is_doubtful = order_is_doubtful
+        self.reader = CoefficientReader(listing)
+        self.loops = LoopWatch()
+        self.lengths = LengthWatch()
+
+    def bind(self, parts: Part | Iterable[Part], kind: type[Part]) -> tuple[tuple[Part, ...], tuple[Names, ...]]:
+        """Convert each goal's or constraint's expression, and name its elements."""
+        bound = []
+        all_names = []
+        for number, part in enumerate([parts] if isinstance(parts, Goal | Constraint) else parts, start=1):
+            default = f"{kind.__name__.lower()}_{number}"
+            if not isinstance(part, kind):
+                maker = "`at_least`, `at_most` or `about`" if kind is Goal else "`Constraint`"
+                raise ValueError(f"{kind.__name__} {default!r} is a {type(part).__name__}. Make it with {maker}.")
+            owner = f"{kind.__name__} {part.name or default!r}"
+            try:
+                converted = self._converted(part, owner) if part._shape is None else part
+                assert converted._shape is not None
+                all_names.append(name_rows(part.name, default, converted._shape, converted._axes))
+                _check_shapes(converted, converted._shape)
+            except ValueError as error:
+                raise ValueError(f"{owner}: {error}") from error.__cause__
+            bound.append(converted)
+        return tuple(bound), tuple(all_names)
+
+    def _converted(self, part: Part, owner: str) -> Part:
+        (expression, shape, rounded), rows, goes_by_order = self._read(part, owner)
+        if isinstance(part, Goal) and isinstance(part.membership, Custom):
+            self.loops.see(part.membership.fn, owner)
+        if callable(part.expr):
+            self.loops.see(part.expr, owner)
+            self.lengths.see(expression, owner)
+        elif goes_by_order and self.order_is_doubtful:
+            self.order_is_doubtful = False  # once is enough
+            order = ", ".join(names.stem for names in self.names)
+            warn(
+                f"{owner} has a flat list of coefficients, which apply to a dict's variables in sorted order: {order}. "
+                "That is not the order in which they are written. Write the dict in that order, or give the "
+                "coefficients as a dict too."
+            )
+
+        axes = _axes(part, shape, rows)
+        aligner = Aligner(shape, axes, [self._likely_orders] * len(shape) if callable(part.expr) else ())
+        if rows is not None:
+            places = aligner.align(np.arange(len(rows)), (rows,), "its table", f"{owner}: ")
+            expression = with_rows_in_order(expression, np.asarray(places), self.reader.width)
+        part = _with_numbers_aligned(part, aligner, f"{owner}: ")
+        return replace(part, expr=expression, _shape=shape, _rounded=rounded, _axes=axes, _given=None)
+
+    def _read(self, part: Goal | Constraint, owner: str) -> Labelled:
+        if isinstance(part.expr, Mapping):
+            return self.reader.from_dict(part.expr, f"{owner}: ")
+        if labels_of(part.expr):
+            return self.reader.from_table(part.expr, f"{owner}: ")
+        return Labelled(convert(part.expr, owner, self.names, self.structure), None, goes_by_order=True)
+
+    @property
+    def _likely_orders(self) -> list[Sighting]:
+        """A function's values have no labels, but usually follow some variable's."""
+        pairs = ((axis, names.stem) for names in self.names for axis in names.known_axes or ())
+        return [Sighting(axis, f"variable {stem!r}") for axis, stem in pairs if axis is not None]
+
+
+def _axes(part: Goal | Constraint, shape: tuple[int, ...], rows: Axis | None) -> Axes | None:
+    """Its own labels, or else a list of names that its tables go by, or else its coefficients' rows."""
+    given = part._given
+    if given is not None and given.readings:
+        fitting = [axes for axes in given.readings if tuple(map(len, axes)) == shape]
+        if not fitting or any(len(set(axis.values)) < len(axis) for axis in fitting[0]):
+            raise ValueError(f"its expression has shape {shape}, so it needs one list of distinct labels per axis.")
+        return fitting[0]
+    if isinstance(part.name, tuple) and shape == (len(part.name),):
+        names = Axis(part.name)
+        met = [rows] if rows is not None else [axis for _, axes in (given.numbers if given else ()) for axis in axes]
+        if any(match(axis, names).is_whole for axis in met):
+            return (names,)
+    return None if rows is None else (rows,)
+
+
+def _with_numbers_aligned(part: Part, aligner: Aligner, owner: str) -> Part:
+    for field, given in part._given.numbers if part._given else ():
+        what = f"its {_word_for(part, field)}"
+        if field == "priority":
+            assert isinstance(part, Goal)
+            value: Any = as_priority(aligner.align(np.array(part.priority), given, what, owner))
+        elif field == "membership":
+            assert isinstance(part, Goal)
+            parameters = fields_of(part.membership).items()
+            value = replace(
+                part.membership, **{name: aligner.align(each, given, what, owner) for name, each in parameters}
+            )
+        else:
+            value = aligner.align(getattr(part, field), given, what, owner)
+        part = replace(part, **{field: value})
+    return part
+
+
+def _word_for(part: Goal | Constraint, field: str) -> str:
+    if field not in ("lower", "upper"):
+        return field
+    if isinstance(part, Constraint):
+        return f"{field} bound"
+    return f"{field} limit" if part.kind == "about" else "limit"
+
+
+def _check_shapes(part: Goal | Constraint, shape: tuple[int, ...]) -> None:
+    numbers: dict[str, Numbers | None] = {"lower bound": part.lower, "upper bound": part.upper}
+    if isinstance(part, Goal):
+        if part.kind == "about" and (part.lower is None) != (part.upper is None):
+            raise ValueError("it has a limit on one side only. Give both `lower` and `upper`, or neither.")
+        numbers = {"target": part.target, "limit": part.limit, "upper limit": part.upper, "weight": part.weight}
+        numbers |= {"minimum": part.minimum, "priority": np.array(part.priority)}
+        if type(part.membership) in (Exponential, Logistic):
+            numbers |= {f"membership's {field}": value for field, value in fields_of(part.membership).items()}
+    for field, value in numbers.items():
+        if value is not None:
+            check_fits(value.shape, shape, f"its {field}", "its expression")

@@ -1,0 +1,181 @@
+"""Coefficients that say which variables they belong to: a Series, a DataFrame, or a dict by variable."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.arrays import Numbers
+from .._jax.tracing import is_traced
+from .alignment import Aligner, listed
+from .expressions import Converted, from_dense, from_function
+from .labels import UNMATCHED, Axis, label_text, labels_of, match, pair_off
+from .naming import flat_names
+from .numbers import as_numbers, may_be_rounded
+from .variables import Listing, check_fits
+
+
+class Labelled(NamedTuple):
+    converted: Converted
+    rows: Axis | None
+    goes_by_order: bool = False  # it rests on the order of the variables
+
+
+class _Term(NamedTuple):
+    """The coefficients of some neighbouring variables."""
+
+    numbers: Numbers  # [variables], or [rows, variables]
+    rows: Axis | None = None
+    first: int = 0
+
+
+class CoefficientReader:
+    """For one model's variables."""
+
+    def __init__(self, listing: Listing) -> None:
+        self.names = listing.names
+        self.firsts = np.cumsum([0, *map(len, self.names)])
+        self.width = int(self.firsts[-1])
+        pairs = zip(listing.variables, self.names, strict=True)
+        self.aligners = [Aligner(names.shape, names.known_axes, variable._seen) for variable, names in pairs]
+
+    def from_table(self, table: object, owner: str) -> Labelled:
+        """A Series is one row. A DataFrame has the variables along one side, unless it has a variable's own shape."""
+        what = "its table of coefficients"
+        numbers = _finite_numbers(table, what)
+        given = labels_of(table)
+        aligner = self.aligners[0] if len(self.names) == 1 else self._of_all_variables(given)
+        term = _from_labelled(numbers, given, aligner, what, owner)
+        is_labelled = any(aligner.share(axis, 0) == 1 for axis in given) if len(self.names) > 1 else True
+        return Labelled(from_dense(term.numbers, self.width), term.rows, goes_by_order=not is_labelled)
+
+    def _of_all_variables(self, given: tuple[Axis, ...]) -> Aligner:
+        """Several variables go by their elements' full names, or else by their labels alone."""
+        best = max(self._element_axes, key=lambda wanted: max(match(axis, wanted).share for axis in given))
+        has_labels = all(names.labels is not None or not names.shape for names in self.names)
+        return Aligner((self.width,), (best,) if has_labels or any(match(axis, best).share for axis in given) else None)
+
+    @functools.cached_property
+    def _element_axes(self) -> tuple[Axis, Axis]:
+        bare = [text for names in self.names for text in names.bare_texts]
+        return Axis(flat_names(self.names)), Axis(tuple(bare))
+
+    def from_dict(self, entries: Mapping, owner: str) -> Labelled:
+        """The sum of each entry times its variable. Entries with a further axis make a row for each place on it."""
+        terms = [self._term(key, value, owner) for key, value in _flattened(entries)]
+        terms, rows = _on_common_rows(terms, owner)
+        height = next((term.numbers.shape[:1] for term in terms if term.numbers.ndim > 1), ())
+        rounded = may_be_rounded([term.numbers for term in terms])
+
+        def expression(x: Array) -> Numbers:
+            parts = (term.numbers @ x[term.first : term.first + term.numbers.shape[-1]] for term in terms)
+            return sum(parts, jnp.zeros(height))
+
+        if is_traced([term.numbers for term in terms]):  # joining them now could round the known ones to 32 bits
+            return Labelled(from_function(expression, self.width)._replace(rounded=rounded), rows)
+        matrix = np.zeros((*height, self.width))
+        for term in terms:
+            matrix[..., term.first : term.first + term.numbers.shape[-1]] += term.numbers
+        return Labelled(from_dense(matrix, self.width)._replace(rounded=rounded), rows)
+
+    def _term(self, key: object, value: object, owner: str) -> _Term:
+        what = f"its entry {key!r}"
+        first, variable = self._variable_named(key)
+        term = _spread_over(variable, _finite_numbers(value, what), labels_of(value), what, owner)
+        return term._replace(first=first)
+
+    def _variable_named(self, key: object) -> tuple[int, Aligner]:
+        """Where a variable begins, or one element, by its full name or its label."""
+        stems = [names.stem for names in self.names]
+        (place,) = pair_off(stems, [key]).places
+        if place != UNMATCHED:
+            return int(self.firsts[place]), self.aligners[place]
+        for axis in self._element_axes:
+            (place,) = pair_off(axis.values, [label_text(key)]).places
+            if place != UNMATCHED:
+                return int(place), Aligner((), None)
+        raise ValueError(f"its entry {key!r} names no one variable. The variables are {listed(stems)}.")
+
+
+def _flattened(entries: Mapping, prefix: str = "") -> Iterator[tuple[object, object]]:
+    """Nested dicts are named as nested variables are."""
+    for key, value in entries.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}" if prefix else key, value
+
+
+def _finite_numbers(value: object, what: str) -> Numbers:
+    numbers = as_numbers(value, what)
+    if not is_traced(numbers) and not np.isfinite(numbers).all():
+        place = np.argwhere(~np.isfinite(numbers))[0]
+        labels = [axis.values[index] for axis, index in zip(labels_of(value), place, strict=False)]
+        where = f" at {listed(labels)}" if labels else ""
+        raise ValueError(f"{what} has a NaN or infinite coefficient{where}. Fill in or drop the missing data.")
+    return numbers
+
+
+def _spread_over(variable: Aligner, numbers: Numbers, given: tuple[Axis, ...], what: str, owner: str) -> _Term:
+    """One entry of a dict, matched or broadcast to its variable."""
+    shape = variable.shape
+    rows = None
+    if len(given) == 2 and shape:
+        numbers, rows, _ = _from_labelled(numbers, given, variable, what, owner)
+        shape = (math.prod(shape),)
+    elif shape:
+        numbers = variable.align(numbers, given, what, owner)
+    elif given:
+        rows = given[0]
+    height = numbers.shape[:1] if numbers.ndim > len(shape) else ()
+    check_fits(numbers.shape[len(height) :], shape, what, "the variable")
+    spread = (jnp if is_traced(numbers) else np).broadcast_to(numbers, height + shape)
+    return _Term(spread.reshape(*height, math.prod(shape)), rows)
+
+
+def _from_labelled(numbers: Numbers, given: tuple[Axis, ...], variable: Aligner, what: str, owner: str) -> _Term:
+    """Coefficients with one variable's elements flat along the last axis."""
+    if len(given) > 1 and _is_in_own_shape(given, variable):
+        aligned = variable.align(numbers, given, what, owner)
+        check_fits(aligned.shape, variable.shape, what, "the variable")
+        return _Term(np.broadcast_to(aligned, variable.shape).reshape(-1))
+    flat = variable if len(variable.shape) == 1 else Aligner((math.prod(variable.shape),), (variable.flat_axis,))
+    if len(given) == 1:
+        return _Term(flat.align(numbers, given, what, owner))
+    rows, columns = given
+    if _runs_down(rows, columns, flat):
+        numbers = numbers.T
+        rows, columns = columns, rows
+    return _Term(numbers[:, flat.align(np.arange(len(columns)), (columns,), what, owner)], rows)
+
+
+def _is_in_own_shape(given: tuple[Axis, ...], variable: Aligner) -> bool:
+    shape = variable.shape
+    if len(shape) < 2:
+        return False
+    is_known = [any(variable.share(axis, slot) for slot in range(len(shape))) for axis in given]
+    return all(is_known) or (tuple(map(len, given)) == shape and shape[0] != 1)
+
+
+def _runs_down(rows: Axis, columns: Axis, flat: Aligner) -> bool:
+    """Whether a DataFrame has the variables for its index, as a table of foods and their nutrients has."""
+    return flat.share(rows, 0) > flat.share(columns, 0)
+
+
+def _on_common_rows(terms: list[_Term], owner: str) -> tuple[list[_Term], Axis | None]:
+    """Put the terms that have rows in the order of the first that has labels for them."""
+    rows = next((term.rows for term in terms if term.rows is not None), None)
+    aligned = []
+    for term in terms:
+        if rows is not None and term.rows is not None:
+            order = Aligner((len(rows),), (rows,)).align(np.arange(len(term.rows)), (term.rows,), "an entry", owner)
+            term = term._replace(numbers=term.numbers[order])
+        aligned.append(term)
+    heights = {len(term.numbers) for term in aligned if term.numbers.ndim > 1}
+    if len(heights) > 1:
+        raise ValueError(f"its entries have different numbers of rows: {sorted(heights)}. Give each the same rows.")
+    return aligned, rows

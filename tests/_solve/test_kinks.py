@@ -1,0 +1,134 @@
+"""Kinks of affine terms are solved exactly, with proofs and derivatives."""
+
+import jax
+import jax.numpy as jnp
+import kinked
+import numpy as np
+import pytest
+from helpers import close, slow
+from scipy.optimize import linprog
+
+import fgpjax as fgp
+from fgpjax._model.table import tabulate
+
+HIGHS = fgp.Highs()
+DEFAULT = fgp.AugmentedLagrangian()
+HELD = np.array([0.4, 0.3, 0.2, 0.1])
+RETURNS = np.array([0.02, 0.05, 0.08, 0.1])
+
+
+def turnover(wanted=0.069, held=HELD, fee=1.0):
+    rows = [fgp.Constraint(np.ones(4), 1, 1), fgp.Constraint(RETURNS, lower=wanted)]
+    return fgp.Model(fgp.Variable(4), fgp.minimize(lambda x: fee * jnp.abs(x - held).sum()), rows)
+
+
+def least_turnover(wanted=0.069, held=HELD):
+    bounds = np.c_[np.zeros(8), np.r_[np.ones(4), held]]
+    rows = [np.r_[-RETURNS, RETURNS]], [held @ RETURNS - wanted], [np.repeat([1, -1], 4)], [1 - held.sum()]
+    return linprog(np.ones(8), *rows, bounds).fun
+
+
+@pytest.mark.parametrize("solver", [DEFAULT, HIGHS, slow(fgp.AugmentedLagrangian(pivots=False))], ids=repr)
+def test_turnover_is_proved_and_its_kinks_do_not_show(solver):
+    solution = fgp.solve(turnover(), solver=solver)
+    assert solution.certified and solution.nodes == 0 and solution.x.shape == (4,)
+    close(solution.value, [least_turnover()])
+    assert solution.constraints()["binding"].tolist() == [True, True]
+
+
+@pytest.mark.parametrize("solver", [HIGHS, slow(DEFAULT)], ids=["highs", "default"])
+def test_derivatives_pass_through_kinks(solver):
+    def cost(wanted, held, fee):
+        return fgp.solve(turnover(wanted, held, fee), solver=solver).value[0]
+
+    by_wanted, by_held, by_fee = jax.grad(cost, (0, 1, 2))(0.069, HELD, 1.0)
+    step = 1e-4
+    close(by_wanted, (least_turnover(0.069 + step) - least_turnover()) / step, 1e-5)
+    close(by_held, [(least_turnover(held=HELD + step * move) - least_turnover()) / step for move in np.eye(4)], 1e-5)
+    close(by_fee, least_turnover())
+
+
+FUNCTIONS = {
+    "abs": lambda x: jnp.abs(x[0] - 2 * x[1] + 1) - x[0],
+    "relu": lambda x: jax.nn.relu(x - 1.0).sum() - 0.5 * x[1],
+    "clip": lambda x: jnp.clip(3 * x[0] - x[1], 1, 4) - x[0],
+    "clamp": lambda x: jax.lax.clamp(x[1] - 5, 2 * x[0], x[1] + 1) - x[0],
+    "open clip": lambda x: jnp.clip(x - 2, -jnp.inf, 0.0).sum() - x[1] / 2,
+    "max": lambda x: (
+        jnp.max(jnp.outer(x, np.array([1.0, -1.0, 2.0])) - np.arange(3.0)[None], axis=1).sum() - 1.5 * x[0]
+    ),
+    "masked min": lambda x: jnp.min(x - 1, where=np.array([True, False]), initial=1.0) - x[0] / 2,
+    "nested": lambda x: jnp.minimum(jnp.abs(jnp.abs(x[0] - 2) - 1), x[1]) / -2,
+    "norm": lambda x: jnp.linalg.norm(x - np.array([1.0, 3.0]), jnp.inf),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_each_kind_of_kink_is_exact_in_both_directions(name):
+    function = FUNCTIONS[name]
+    values = jax.jit(jax.vmap(function))(np.mgrid[0:4:49j, 0:4:49j].reshape(2, -1).T)  # which has every corner
+    for goal, right in ((fgp.minimize, values.min()), (fgp.maximize, values.max())):
+        solution = fgp.solve(fgp.Model(fgp.Variable(2, upper=4), goal(function)), solver=HIGHS)
+        assert solution.certified
+        close(solution.value, [right])
+
+
+def exact_kinks(goal, rows=()):
+    table = tabulate(fgp.Model(fgp.Variable(2), goal, rows))
+    return [each.kinks.is_exact.tolist() for each in table.expressions if hasattr(each, "kinks")]
+
+
+def test_only_a_kink_that_could_help_is_searched():
+    def mixed(x):
+        return np.array([2.0, -1.0]) @ jnp.abs(x - 1) - jnp.minimum(x[0], x[1])
+
+    assert exact_kinks(fgp.minimize(mixed)) == [[False, True, False]]
+    assert exact_kinks(fgp.at_least(mixed, 1, 0)) == [[True, False, True]]
+    assert exact_kinks(fgp.about(mixed, 1, 0, 2), fgp.Constraint(jnp.abs, upper=1)) == [[True] * 3, [False] * 2]
+    assert exact_kinks(fgp.minimize(lambda x: jnp.abs(jnp.abs(x[0]) - 1))) == [[True, False]]
+
+
+def test_a_kink_under_a_curve_or_with_the_users_own_rule_is_left_as_it_is():
+    @jax.custom_jvp
+    def relu(x):
+        return jnp.maximum(x, 0)
+
+    relu.defjvp(lambda points, tangents: (relu(*points), *tangents))
+    for function in (lambda x: jnp.maximum(x - 1, 0) ** 2, lambda x: jnp.abs(x * x - 1), relu):
+        assert exact_kinks(fgp.minimize(function)) == []
+        with pytest.raises(ValueError, match="nonlinear"):
+            fgp.solve(fgp.Model(fgp.Variable(2), fgp.minimize(function)), solver=HIGHS)
+
+
+def test_a_crisp_goal_on_a_kink_is_met():
+    goal = fgp.at_most(lambda x: jnp.abs(np.array([[0.1, 0.7], [0.3, -0.9]]) @ x - np.array([0.7, 0.1])).sum(), 0)
+    assert fgp.solve(fgp.Model(fgp.Variable(2), goal), solver=HIGHS).achievement.tolist() == [1]
+
+
+def test_a_method_that_gains_when_a_goal_does_worse_cannot_use_a_loose_kink():
+    goals = [fgp.at_least([1], 10, 0), fgp.at_most(lambda x: jnp.abs(x[0] - 3), 0, 4, priority=2)]
+    solution = fgp.solve(fgp.Model(fgp.Variable(1, upper=4), goals), fgp.Hierarchy(), solver=HIGHS)
+    assert solution.certified and solution.status == fgp.Status.INFEASIBLE  # the second is ahead at every plan
+
+
+def test_explain_and_payoff_see_through_kinks():
+    goal = fgp.at_most(lambda x: jnp.abs(x - 5).sum(), 0, 3, name="moves")
+    model = fgp.Model(fgp.Variable(2, upper=3), goal)
+    assert {each.text for each in fgp.explain(model, solver=HIGHS).conflict} == {"moves <= 3", "x[0] <= 3", "x[1] <= 3"}
+    close(fgp.payoff(model, solver=HIGHS).best, [4])
+
+
+@pytest.mark.slow
+def test_a_kink_beside_a_smooth_term_is_met_exactly():
+    goal = fgp.minimize(lambda x: jnp.sum((x - np.array([0.2, 3.0])) ** 2) + jnp.abs(x).sum())
+    solution = fgp.solve(fgp.Model(fgp.Variable(2, lower=-5), goal))
+    assert solution.ok and not solution.certified
+    close(solution.x, [0, 2.5])
+
+
+@pytest.mark.parametrize(("solver", "count"), [(HIGHS, 8), slow(DEFAULT, 40)], ids=["highs", "default"])
+def test_random_kinks_of_either_sign_agree_with_a_programme_for_each_piece(solver, count):
+    draws = [kinked.draw(seed, convex=False, bounded=True) for seed in range(count)]
+    columns = jax.tree.map(lambda *each: np.stack(each), *draws)._asdict()
+    result = fgp.sweep(lambda **numbers: kinked.build(kinked.Draw(**numbers)), columns, solver=solver)
+    assert all(kinked.check(result[number], kinked.best_values(each)) for number, each in enumerate(draws))

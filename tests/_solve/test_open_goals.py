@@ -1,0 +1,118 @@
+"""`maximize` and `minimize`, and the proof of `UNBOUNDED`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, slow
+from scipy.optimize import linprog
+
+import fgpjax as fgp
+
+HIGHS = fgp.Highs()
+DEFAULT = fgp.AugmentedLagrangian()
+
+
+def two_levels(first, second, rows, room):
+    goals = [fgp.maximize(first, name="first"), fgp.minimize(second, priority=2, name="second")]
+    return fgp.Model(fgp.Variable(3), goals, fgp.Constraint(rows, upper=room))
+
+
+def reference(first, second, rows, room):
+    """The status, and the values or else the goal that has no bound."""
+    if linprog(0 * first, rows, room).status == 2:
+        return "INFEASIBLE", None
+    top = linprog(-first, rows, room)
+    if not top.success:
+        return "UNBOUNDED", "first"
+    bottom = linprog(second, np.vstack([rows, -first]), np.append(room, top.fun + 1e-10))
+    return ("SOLVED", [-top.fun, bottom.fun]) if bottom.success else ("UNBOUNDED", "second")
+
+
+@pytest.mark.parametrize(
+    "solver", [HIGHS, slow(DEFAULT), slow(fgp.AugmentedLagrangian(pivots=False))], ids=["highs", "pivots", "lagrangian"]
+)
+def test_random_programmes_in_any_units_end_as_scipy_says(solver):
+    random = np.random.default_rng(0)
+    count = 60
+    first, second = random.integers(-2, 3, (2, count, 3)) * 1.0
+    plain = {"first": first, "second": second, "rows": random.integers(-2, 4, (count, 3, 3)) * 1.0}
+    plain["room"] = random.integers(-2, 9, (count, 3)) * 1.0
+    units = 10.0 ** random.integers(-4, 5, (count, 3))
+    scaled = plain | {"first": first * units, "second": second * units, "rows": plain["rows"] * units[:, None]}
+    result = fgp.sweep(two_levels, scaled, solver=solver)
+    endings = set()
+    for number in range(count):
+        status, detail = reference(*(column[number] for column in plain.values()))
+        solution = result[number]
+        assert solution.certified and fgp.Status(int(solution.status)).name == status
+        if status == "SOLVED":
+            close([solution.value, solution.objective * np.array([1, -1])], [detail] * 2, 1e-6)
+        elif status == "UNBOUNDED":
+            assert f"Goal '{detail}' can be improved without end" in str(solution)
+        endings.add(detail if status == "UNBOUNDED" else status)
+    assert endings == {"SOLVED", "INFEASIBLE", "first", "second"}
+
+
+def test_the_default_engine_names_an_unbounded_goal_and_solves_its_bounded_twin():
+    rows = np.array([[1.0, -1, 0], [0, 0, 1], [0, 0, 0]])
+    solution = fgp.solve(two_levels(np.ones(3), np.ones(3), rows, np.ones(3)))
+    assert solution.certified and not solution.ok and np.isnan(solution.objective).all()
+    with pytest.raises(fgp.SolveError, match="UNBOUNDED. Goal 'first'"):
+        solution.raise_for_status()
+    rows[2, 1] = 1e-9
+    solution = fgp.solve(two_levels(np.ones(3), np.ones(3), rows, np.ones(3)))
+    assert solution.certified and np.isnan(solution.achievement).all() and np.isnan(solution.shortfall).all()
+    np.testing.assert_allclose(solution.value, [2e9 + 2] * 2, rtol=1e-12)
+
+
+def status(variable, goals, rows=(), method=fgp.Lexicographic()):  # noqa: B008
+    solution = fgp.solve(fgp.Model(variable, goals, rows), method, solver=HIGHS)
+    assert solution.certified
+    return fgp.Status(int(solution.status)).name
+
+
+def test_an_earlier_level_can_stop_a_later_one():
+    more = fgp.maximize([1], priority=2)
+    soft = fgp.at_most([1], 5, 10, hard=False)
+    assert status(fgp.Variable(1), [fgp.at_most([1], 5), more]) == "SOLVED"
+    assert status(fgp.Variable(1), [soft, more]) == "SOLVED"
+    assert status(fgp.Variable(1, lower=20), [soft, more]) == "UNBOUNDED"
+    assert status(fgp.Variable(1), [soft, more], method=fgp.Additive()) == "UNBOUNDED"
+
+
+def test_a_level_is_unbounded_only_if_its_sum_is():
+    assert status(fgp.Variable(1), [fgp.maximize([2]), fgp.minimize([1], weight=3)]) == "SOLVED"
+    assert status(fgp.Variable(1), [fgp.maximize([2]), fgp.minimize([1], weight=1.5)]) == "UNBOUNDED"
+
+
+def test_a_ray_needs_a_whole_plan_to_start_from():
+    variables = fgp.Variable(2, upper=[5, np.inf], integer=True)
+    assert status(variables, fgp.maximize([0, 1]), fgp.Constraint([2, 0], 3, 3)) == "INFEASIBLE"
+    assert status(variables, fgp.maximize([0, 1]), fgp.Constraint([2, 0], 4, 4)) == "UNBOUNDED"
+
+
+def test_a_ray_follows_the_pieces_of_kinks():
+    free = fgp.Variable(1, lower=None)
+    assert status(free, fgp.maximize([1]), fgp.Constraint(jnp.abs, lower=2)) == "UNBOUNDED"
+    assert status(free, fgp.maximize([1]), fgp.Constraint(lambda x: jnp.minimum(x, 5.0), upper=1)) == "SOLVED"
+    assert status(free, fgp.maximize(lambda x: jnp.clip(x, -1.0, 3.0))) == "SOLVED"
+
+
+@pytest.mark.slow
+def test_under_jit_each_scenario_has_its_status_and_its_slope():
+    def best(cost):
+        model = fgp.Model(fgp.Variable(2), fgp.maximize(jnp.stack([3.0, -cost])), fgp.Constraint([1, -1], upper=2))
+        solution = fgp.solve(model)
+        return solution.objective[0], solution.status
+
+    (_, statuses), slopes = jax.jit(jax.vmap(jax.value_and_grad(best, has_aux=True)))(jnp.array([4.0, 1.0]))
+    assert statuses.tolist() == [fgp.Status.SOLVED, fgp.Status.UNBOUNDED] and slopes.tolist() == [0, 0]
+
+
+def test_payoff_gives_such_goals_their_targets_and_other_methods_refuse_them():
+    model = fgp.Model(fgp.Variable(2), [fgp.maximize([3, 1]), fgp.minimize([1, 0])], fgp.Constraint([1, 1], upper=10))
+    with pytest.raises(ValueError, match="'goal_1' has no target, and MaxMin"):
+        fgp.solve(model, fgp.MaxMin())
+    goals = fgp.payoff(model, solver=HIGHS).model.goals
+    close([[goal.target, goal.limit] for goal in goals], [[30, 10], [0, 10]])
