@@ -1,6 +1,7 @@
 """Whether a value is known yet, and the way back to plain JAX when a traced program holds a surprise."""
 
 import logging
+import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import TypeGuard, TypeVar
@@ -11,6 +12,7 @@ import numpy as np
 T = TypeVar("T")
 
 _log = logging.getLogger("fgpjax")
+_BAD_KEY = re.compile(r"unhashable type: '\w*Tracer'|Only integer scalar arrays")
 
 
 def is_tracer(value: object) -> TypeGuard[jax.Array]:
@@ -21,6 +23,11 @@ def is_tracer(value: object) -> TypeGuard[jax.Array]:
 def is_traced(tree: object) -> bool:
     """Whether any leaf is unknown until run time."""
     return any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def is_traced_lookup(error: Exception) -> bool:
+    """Whether an error comes from using a tracer as a Python index or key."""
+    return isinstance(error, jax.errors.TracerIntegerConversionError) or bool(_BAD_KEY.search(str(error)))
 
 
 def is_staging() -> bool:

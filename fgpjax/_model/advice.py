@@ -6,10 +6,9 @@ from types import FrameType
 
 import jax
 
-from .._jax.tracing import is_tracer
+from .._jax.tracing import is_traced_lookup, is_tracer
 
 _NAMES_A_TABLE = re.compile(r"<class 'pandas|'Series'|'DataFrame'")
-_IS_A_LOOKUP = re.compile(r"unhashable type: '\w*Tracer'|Only integer scalar arrays")
 
 _FOR_PANDAS = (
     "a Series or DataFrame cannot do arithmetic with the variables or with a swept number.\n"
@@ -35,7 +34,7 @@ def advice_on(error: Exception) -> str | None:
         return _FOR_AN_INDEX if entry.f_code.co_name == "__getitem__" else _FOR_PANDAS
     if isinstance(error, TypeError | IndexError) and _NAMES_A_TABLE.search(str(error)):
         return _FOR_PANDAS
-    if isinstance(error, jax.errors.TracerIntegerConversionError) or _IS_A_LOOKUP.search(str(error)):
+    if is_traced_lookup(error):
         return _FOR_AN_INDEX
     is_conversion = isinstance(error, jax.errors.ConcretizationTypeError | jax.errors.TracerArrayConversionError)
     return _FOR_PYTHON if is_conversion else None

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Numbers
-from .labels import Axes, Axis, Match, label_text, match
+from .._jax.tracing import is_traced
+from .labels import Axes, Axis, Match, label_text, match, spelling
 from .warnings import warn
 
 _MOST_LISTED = 8
+_TOTALS = "total", "totals", "grand total", "sum", "all"
 
 
 class Sighting(NamedTuple):
@@ -105,6 +107,16 @@ class Aligner:
                 f"{owner}{new.what} has the labels of {wholes[0][1].what} in another order, but is read by position, "
                 "since it meets no labels. Give `labels=` to the variable, goal or constraint that it belongs to."
             )
+
+
+def notice_totals(numbers: Numbers, given: tuple[Axis, ...], variables: Axes | None, what: str) -> None:
+    """Warn if a spreadsheet's line of totals has become a variable."""
+    ends = [axis.values[-1] for axis in variables or () if axis is not None and len(axis) > 2]
+    totals = [label for label in ends if spelling(label) in _TOTALS]
+    for number, axis in enumerate(given if totals and not is_traced(numbers) else ()):
+        *others, last = np.moveaxis(np.asarray(numbers), number, 0)
+        if axis.values[-1] in totals and np.any(last) and np.allclose(sum(others), last):
+            warn(f"{what} ends with {axis.texts[-1]!r}, the sum of the others, which is taken for a variable. Drop it.")
 
 
 def _mismatch(found: Match) -> str:

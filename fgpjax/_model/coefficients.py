@@ -11,7 +11,7 @@ from jax import Array
 
 from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
-from .alignment import Aligner, listed
+from .alignment import Aligner, listed, notice_totals
 from .expressions import Converted, from_dense, from_function
 from .labels import UNMATCHED, Axis, label_text, labels_of, match, pair_off
 from .naming import flat_names
@@ -49,6 +49,7 @@ class CoefficientReader:
         numbers = _finite_numbers(table, what)
         given = labels_of(table)
         aligner = self.aligners[0] if len(self.names) == 1 else self._of_all_variables(given)
+        notice_totals(numbers, given, aligner.axes, owner + what)
         term = _from_labelled(numbers, given, aligner, what, owner)
         is_labelled = any(aligner.share(axis, 0) == 1 for axis in given) if len(self.names) > 1 else True
         return Labelled(from_dense(term.numbers, self.width), term.rows, goes_by_order=not is_labelled)
@@ -122,6 +123,7 @@ def _finite_numbers(value: object, what: str) -> Numbers:
 
 def _spread_over(variable: Aligner, numbers: Numbers, given: tuple[Axis, ...], what: str, owner: str) -> _Term:
     """One entry of a dict, matched or broadcast to its variable."""
+    notice_totals(numbers, given, variable.axes, owner + what)
     shape = variable.shape
     rows = None
     if len(given) == 2 and shape:

@@ -75,7 +75,7 @@ class Axis:
     @property
     def is_positions(self) -> bool:
         """Whether these are the numbers that pandas gives to rows that have no labels."""
-        return self.values == tuple(range(len(self)))
+        return len(self) > 0 and self.values == tuple(range(len(self)))
 
     def level(self, number: int) -> "Axis":
         return Axis(tuple(label[number] for label in self.by_level), (self.names[number],))
@@ -101,10 +101,15 @@ def label_text(label: object) -> str:
     return str(label).removesuffix(" 00:00:00") if is_day else str(label)
 
 
-def _spelling(label: object) -> Hashable:
+def is_blank(label: object) -> bool:
+    """As an empty cell is read."""
+    return not isinstance(label, str) and str(label) in ("nan", "None", "NaT", "<NA>")
+
+
+def spelling(label: object) -> Hashable:
     """What is left of a label without its type, its letter case and the blanks around it."""
     if isinstance(label, tuple):
-        return tuple(map(_spelling, label))
+        return tuple(map(spelling, label))
     is_whole = isinstance(label, float) and label.is_integer()
     return label_text(int(label) if is_whole else label).strip().casefold()  # type: ignore[call-overload]
 
@@ -143,10 +148,10 @@ def match(given: Axis, wanted: Axis) -> Match:
 def pair_off(given: Sequence, wanted: Sequence) -> Match:
     """Equal labels first, and then those that are spelt alike, where no other is."""
     places = np.full(len(wanted), UNMATCHED)
-    if len(given) == len(wanted) and list(map(_spelling, given)) == list(map(_spelling, wanted)):
+    if len(given) == len(wanted) and list(map(spelling, given)) == list(map(spelling, wanted)):
         is_plain = set(given) != set(wanted) or tuple(given) == tuple(wanted)
         places = np.arange(len(wanted)) if is_plain else places
-    for key in (lambda label: label, _spelling):
+    for key in (lambda label: label, spelling):
         spare = _unique_places(map(key, given), ~np.isin(np.arange(len(given)), places))
         for label, place in _unique_places(map(key, wanted), places == UNMATCHED).items():
             places[place] = spare.get(label, UNMATCHED)

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from .._base.arrays import Numbers, PyTree
 from .._base.trees import pytree, static
 from .._jax.tracing import is_traced
-from .alignment import Aligner, listed
-from .labels import Axes, Axis, is_list, labels_of
+from .alignment import Aligner, listed, notice_totals
+from .labels import Axes, Axis, is_blank, is_list, labels_of
 from .naming import Names
 from .numbers import as_numbers
 from .rules import Rule, not_finite
@@ -66,11 +66,13 @@ class Variable:
 
         def aligned(numbers: Numbers, given: object, field: str) -> Numbers:
             numbers = aligner.align(numbers, labels_of(given), f"A variable's {field}")
-            check_fits(numbers.shape, shape, f"A variable's {field}", "the variable")
+            check_fits(numbers.shape, shape, f"A variable's {field.removesuffix(' bound')}", "the variable")
             return numbers
 
         def read(given: ArrayLike, field: str) -> Numbers:
-            return aligned(as_numbers(given, f"A variable's {field}"), given, field)
+            numbers = as_numbers(given, f"A variable's {field}")
+            notice_totals(numbers, labels_of(given), axes, f"A variable's {field}")
+            return aligned(numbers, given, field)
 
         mask = np.asarray(integer)
         if not np.isin(mask, (0, 1)).all():
@@ -114,6 +116,8 @@ class Variable:
                     f"`Variable.over` was given a {type(axis).__name__}. Give a list or an index per axis."
                 )
         known = [Axis.of(axis) for axis in axes]
+        if any(is_blank(label) for axis in known for label in axis.values):
+            raise ValueError("`Variable.over` was given an empty label. Drop blank rows with `.dropna(how='all')`.")
         variable = Variable(tuple(map(len, known)), lower, upper, start=start, integer=integer, labels=known)
         variable.__dict__["labels"] = tuple(axis.texts for axis in known)
         return variable

@@ -72,7 +72,8 @@ def plot_achievements(solution: Solution, *, goals: GoalNames = None, ax: "Axes 
         ax.bar_label(bars, [notes[each] for each in own], padding=3, fontsize="small")
     ax.set_yticks(places, [_shortened(legend.goal_names[goal]) for goal in chosen])
     ax.set_xticks(np.linspace(0, 1, 5))
-    ax.set(xlabel="achievement", xlim=(0, 1.1), ylim=(places[-1] + 0.8, -0.8))
+    ax.set(xlabel="achievement", xlim=(0, 1.12), ylim=(places[-1] + 0.8, -0.8))
+    ax.spines[["top", "right"]].set_visible(False)
     legend_beside(ax)
     return ax
 

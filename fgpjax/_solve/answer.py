@@ -51,6 +51,7 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
         return jnp.where(is_shown, numbers, jnp.nan)
 
     is_valid = verdict.status != Status.INVALID_INPUT
+    rows = _side_by_side(table.constraint_lower, shown_if(is_valid, row_value), table.constraint_upper)
     return Answer(
         x=shown_if(is_valid, found.x),
         achievement=shown_if(ok, scores.achievement),
@@ -58,8 +59,8 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
         shortfall=shown_if(is_valid, scores.shortfall),
         objective=shown_if(ok, objective),
         limits=_side_by_side(table.lower_limit, table.target, table.upper_limit),
-        rows=_side_by_side(table.constraint_lower, shown_if(is_valid, row_value), table.constraint_upper),
-        binding=ok & (slack <= row_edge),
+        rows=rows if len(rows) else None,  # JAX cannot map over an empty result in batches
+        binding=ok & (slack <= row_edge) if len(rows) else None,
         status=verdict.status,
         certified=verdict.certified,
         gap=verdict.gap,

@@ -99,8 +99,8 @@ class Outline(NamedTuple):
     takes_pivots: bool
     takes_shortcut: bool
     keeps_basis: bool
-    may_be_unbounded: bool
     on_host: bool  # HiGHS solves it
+    may_be_unbounded: bool = False
 
     @property
     def is_small(self) -> bool:
@@ -121,10 +121,16 @@ class Outline(NamedTuple):
 
     @staticmethod
     def of(programme: Programme) -> "Outline":
-        size = programme.levels, programme.width, programme.stage_height
-        ways = programme.needs_search, programme.takes_pivots, programme.takes_shortcut
         return Outline(
-            *size, *ways, programme.keeps_basis, programme.may_be_unbounded, on_host=programme.highs is not None
+            levels=programme.levels,
+            variables=programme.width,
+            rows=programme.stage_height,
+            searches=programme.needs_search,
+            takes_pivots=programme.takes_pivots,
+            takes_shortcut=programme.takes_shortcut,
+            keeps_basis=programme.keeps_basis,
+            on_host=programme.highs is not None,
+            may_be_unbounded=programme.may_be_unbounded,
         )
 
 

@@ -34,7 +34,7 @@ _COUNTS = "steps", "nodes", "seconds"
 _ATTEMPTS = 4  # each can gain nine digits
 _LOCAL_FAILURES = 2  # attempts, where a failure proves nothing and a third is unlikely to help
 
-_FINEST_TOLERANCE = 1e-12  # which the solver can still reach, well clear of rounding
+FINEST_TOLERANCE = 1e-12  # which the solver can still reach, well clear of rounding
 _SPARE = 1.2 * CONFLICT  # of its rounding: the room that a row is given where a conflict could not be proved
 
 # The width of a tie in the search.
@@ -167,7 +167,7 @@ def _next_approach(programme: Programme, old: _Approach, attempt: Attempt, measu
     is_usable = jnp.isfinite(jnp.sum(frame.scale) + jnp.sum(frame.row_scale) + jnp.sum(frame.start))
 
     was_stuck = evidence.status == Status.NOT_CONVERGED  # a finer aim would not help it
-    tolerance = jnp.where(was_stuck, old.tolerance, jnp.minimum(old.tolerance, _FINEST_TOLERANCE))
+    tolerance = jnp.where(was_stuck, old.tolerance, jnp.minimum(old.tolerance, FINEST_TOLERANCE))
     gaps = jnp.where(evidence.status == Status.SOLVED, _NARROWING * jnp.minimum(old.gaps, measure.gaps), measure.gaps)
     return _Approach(choose(is_usable, frame, old.frame), attempt.guess, tolerance, gaps)
 
@@ -182,7 +182,7 @@ def _better(old: Outcome, new: Outcome, *, is_blank: Flag) -> Outcome:
 
 def _gives_up(programme: Programme, latest: Outcome, best: Outcome, count: Scalar) -> Flag:
     has_failed = (latest.verdict.status != Status.SOLVED) & (not programme.provable)
-    has_no_bound = jnp.isinf(latest.verdict.gap) & programme.may_be_unbounded
+    has_no_bound = jnp.isinf(latest.verdict.gap) & (programme.may_be_unbounded and programme.engine_searches)
     is_hopeless = (count >= _LOCAL_FAILURES) & (has_failed | has_no_bound)
     is_over = best.attempt.seconds is not None and jnp.isinf(best.attempt.seconds)
     return is_hopeless | is_over | (count >= _ATTEMPTS) | (best.attempt.nodes >= programme.settings.max_nodes)

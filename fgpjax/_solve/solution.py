@@ -32,8 +32,8 @@ class Answer:
     shortfall: PerGoal
     objective: Array
     limits: Array  # [goals, 3]: the lower limit, the target and the upper limit
-    rows: Array  # [constraints, 3]: the lower bound, the value and the upper bound
-    binding: Array  # [constraints]
+    rows: Array | None  # [constraints, 3], if there are any: the lower bound, the value and the upper bound
+    binding: Array | None  # [constraints]
     status: Scalar
     certified: Flag
     gap: Scalar

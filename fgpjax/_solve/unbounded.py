@@ -5,6 +5,8 @@ programme is solved again without that level and the later ones, and `rays` look
 end. One loop makes all these solves, so they share a compilation.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +18,12 @@ from .._base.trees import choose, pytree, replace
 from .._formulation.programme import Programme
 from .._jax.compilation import only_if
 from .._methods.lexicographic import Lexicographic
-from .._solver.highs_settings import Highs
+from .._solver.highs_settings import Highs, Solver
 from .._solver.settings import Restricted, Way
 from .inputs import Outline
 from .levels import Guess, blank_guess
 from .rays import Ray, directions, far_values, judge_ray
-from .refinement import Outcome
+from .refinement import FINEST_TOLERANCE, Outcome
 from .starts import solve_programme
 from .verdict import Verdict
 
@@ -82,13 +84,19 @@ def _has_no_bound(outcome: Outcome) -> Flag:
 def _ray_from(programme: Programme, levels: np.ndarray, level: Scalar, start: Outcome, *, skip: Flag) -> Ray:
     table = programme.table
     cone = directions(table, levels, level, start.attempt.evidence.point[: programme.count])
-    solver = programme.solver if isinstance(programme.solver, Highs) else Restricted.of(programme.settings, Way.PIVOTS)
-    search = Programme(replace(cone, invalid=skip), Lexicographic(), solver)
+    search = Programme(replace(cone, invalid=skip), Lexicographic(), _most_exact(programme.solver))
     attempt = solve_programme(search, jax.tree.map(jnp.asarray, blank_guess(Outline.of(search)))).attempt
 
     direction = attempt.evidence.point[: search.count]
     sizes = jnp.abs(direction) / attempt.frame.scale[: search.count]
     return judge_ray(cone, table.structure.is_open, level, jnp.where(sizes > _NOISE * jnp.max(sizes), direction, 0))
+
+
+def _most_exact(solver: Solver) -> Solver:
+    """Pivots alone, where the programme takes them, so that there is less to compile."""
+    if isinstance(solver, Highs):
+        return solver
+    return Restricted.of(dataclasses.replace(solver, tolerance=FINEST_TOLERANCE), Way.PIVOTS)
 
 
 def _unbounded(programme: Programme, ray: Ray) -> Verdict:

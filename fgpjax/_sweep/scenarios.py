@@ -58,7 +58,7 @@ class Scenarios:
     columns: dict[str, Numbers]
     empty: dict[str, np.ndarray]
     index: "pd.Index | None"
-    kept: dict[str, Numbers]  # further columns, of any type, which only the result gets
+    kept: dict[str, Numbers] = dataclasses.field(default_factory=dict)  # of any type, for the result alone
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))

@@ -180,9 +180,9 @@ def test_bad_coefficients_are_refused_by_name(expression, message):
         matrix(ACRES, expression)
 
 
-@pytest.mark.parametrize("axis", [3, "abc", GRID, ["a", "a"]], ids=["number", "text", "frame", "repeated"])
+@pytest.mark.parametrize("axis", [3, "abc", GRID, ["a", "a"], ["a", np.nan]])
 def test_over_refuses_what_is_not_distinct_labels(axis):
-    with pytest.raises(ValueError, match=r"list or an index per axis|'a' twice"):
+    with pytest.raises(ValueError, match=r"list or an index per axis|'a' twice|empty label"):
         fgp.Variable.over(axis)
 
 
@@ -199,6 +199,15 @@ def test_indexing_by_a_swept_value_is_told_in_two_lines_what_to_write(values):
     with pytest.raises(ValueError, match=r"\AIn `build`.*\n.*`jnp.asarray\(values\)\[index\]`") as caught:
         fgp.sweep(lambda which: fgp.Model(ACRES, fgp.at_least(PROFIT, values[which])), {"which": [0, 1]})
     assert str(caught.value).count("\n") == 1
+
+
+def test_a_line_of_totals_that_became_a_variable_is_noticed():
+    with_total = pd.concat([PROFIT, pd.Series({"Total": 9.0})])
+    with pytest.warns(UserWarning, match="upper bound ends with 'Total', the sum of the others"):
+        variable = fgp.Variable.over(with_total.index, upper=with_total)
+    with pytest.warns(UserWarning, match="entry 'x' ends with 'Total'"):
+        matrix(variable, {"x": with_total})
+    close(matrix(variable, with_total.replace(9, -1)), [[5, 3, 1, -1]])
 
 
 def test_a_labelled_model_is_stored_with_its_labels():

@@ -113,6 +113,7 @@ def test_every_status_says_what_to_do():
         "NOT_CONVERGED": "`max_steps`",
         "NON_FINITE": "Bound the variables",
         "INVALID_INPUT": "outside `jit`",
+        "UNBOUNDED": "Add the bound",
     }
     for status in fgp.Status:
         assert advice[status.name] in status.message

@@ -67,7 +67,7 @@ def degenerate(seed, height=8, width=10):
     return 1.0 * rng.integers(-3, 4, width), matrix, Box(*around(plan), *around(values))
 
 
-STATUSES = {0: fgp.Status.SOLVED, 2: fgp.Status.INFEASIBLE, 3: fgp.Status.NOT_CONVERGED}  # 3 is unbounded
+STATUSES = {0: fgp.Status.SOLVED, 2: fgp.Status.INFEASIBLE, 3: fgp.Status.UNBOUNDED}
 
 
 def with_highs(costs, matrix, box):
