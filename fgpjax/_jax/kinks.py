@@ -102,7 +102,7 @@ def run_with(program: Program, largest: Largest, constants: Sequence[Value], *ar
         (result,) = step.results
         return [_by_largest(step, operands, largest).reshape(result.shape).astype(result.dtype)]
 
-    return program.interpret([*arguments, *constants], apply)
+    return program.interpret([*arguments, *program.typed(constants)], apply)
 
 
 def _by_largest(step: Step, operands: list[Value], largest: Largest) -> jax.Array:

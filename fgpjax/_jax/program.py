@@ -53,6 +53,7 @@ class Program:
     primitives: frozenset[str] = frozenset()  # their names, at every depth
     has_effects: bool = False
     in_mesh: bool = False  # it closes over an explicitly sharded value, so its steps name a mesh
+    types: tuple[np.dtype, ...] = ()  # of the constants
 
     @property
     def inverts_integers(self) -> bool:
@@ -87,7 +88,15 @@ class Program:
         return read(self.outputs)
 
     def __call__(self, constants: Sequence[Value], *arguments: Value) -> list[jax.Array]:
-        return self.interpret([*arguments, *constants], lambda step, values: step.run(*values))
+        return self.interpret([*arguments, *self.typed(constants)], lambda step, values: step.run(*values))
+
+    def typed(self, constants: Sequence[Value]) -> Sequence[Value]:
+        """The constants as they were traced. Passing them through a 32-bit program narrows them."""
+        if not self.types:
+            return constants
+        return [
+            each if each.dtype == kind else each.astype(kind) for each, kind in zip(constants, self.types, strict=True)
+        ]
 
     def for_solver(self, constants: Sequence[Value], *arguments: Value) -> list[jax.Array]:
         """The outputs as the solver needs them: in no mesh, and with both modes of differentiation."""
@@ -120,7 +129,10 @@ def trace(
             raise ValueError("it uses a Ref that was made outside it. Read the Ref first, with `ref[...]`.")
         closed = with_users_draws(closed, lambda: afresh()[0])
         program, constants = or_else(lambda: _read(closed, inline), lambda: _opaque(closed), "reading a function")
-    return Traced(dataclasses.replace(program, in_mesh=has_explicit_axes(closed.consts)), constants, returns)
+    types = tuple(constant.dtype for constant in constants)
+    return Traced(
+        dataclasses.replace(program, in_mesh=has_explicit_axes(closed.consts), types=types), constants, returns
+    )
 
 
 def _as_constant(value: Value, dtype: np.dtype) -> Value:

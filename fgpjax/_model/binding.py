@@ -1,12 +1,13 @@
 """Tie goals and constraints to a model's variables: convert their expressions, match their labels, and name them."""
 
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .._base.arrays import Numbers
-from .._base.trees import fields_of, replace
+from .._base.trees import assemble, fields_of, replace
 from .alignment import Aligner, Sighting
 from .closures import LoopWatch
 from .coefficients import CoefficientReader, Labelled
@@ -14,7 +15,7 @@ from .expressions import convert, with_rows_in_order
 from .goals import Constraint, Goal, as_priority
 from .labels import Axes, Axis, labels_of, match
 from .lengths import LengthWatch
-from .memberships import Custom, Exponential, Logistic
+from .memberships import Custom, Exponential, Logistic, Membership
 from .naming import Names, name_rows
 from .variables import Listing, check_fits
 from .warnings import warn
@@ -115,14 +116,18 @@ def _with_numbers_aligned(part: Part, aligner: Aligner, owner: str) -> Part:
             value: Any = as_priority(aligner.align(np.array(part.priority), given, what, owner))
         elif field == "membership":
             assert isinstance(part, Goal)
-            parameters = fields_of(part.membership).items()
-            value = replace(
-                part.membership, **{name: aligner.align(each, given, what, owner) for name, each in parameters}
+            value = _aligned_membership(
+                part.membership, functools.partial(aligner.align, given=given, what=what, owner=owner)
             )
         else:
             value = aligner.align(getattr(part, field), given, what, owner)
         part = replace(part, **{field: value})
     return part
+
+
+def _aligned_membership(membership: Membership, align: Callable[[Numbers], Numbers]) -> Membership:
+    parameters = {name: align(value) for name, value in fields_of(membership).items()}
+    return assemble(type(membership), **vars(membership) | parameters | {"_labels": ()})
 
 
 def _word_for(part: Goal | Constraint, field: str) -> str:

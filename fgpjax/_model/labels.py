@@ -147,16 +147,22 @@ def match(given: Axis, wanted: Axis) -> Match:
 
 def pair_off(given: Sequence, wanted: Sequence) -> Match:
     """Equal labels first, and then those that are spelt alike, where no other is."""
+    if _are_in_step(given, wanted):
+        return Match(np.arange(len(wanted)), [], [])
     places = np.full(len(wanted), UNMATCHED)
-    if len(given) == len(wanted) and list(map(spelling, given)) == list(map(spelling, wanted)):
-        is_plain = set(given) != set(wanted) or tuple(given) == tuple(wanted)
-        places = np.arange(len(wanted)) if is_plain else places
     for key in (lambda label: label, spelling):
         spare = _unique_places(map(key, given), ~np.isin(np.arange(len(given)), places))
         for label, place in _unique_places(map(key, wanted), places == UNMATCHED).items():
             places[place] = spare.get(label, UNMATCHED)
     missing = [wanted[place] for place in np.flatnonzero(places == UNMATCHED).tolist()]
     return Match(places, missing, [given[place] for place in np.setdiff1d(np.arange(len(given)), places)])
+
+
+def _are_in_step(given: Sequence, wanted: Sequence) -> bool:
+    """Lists that read alike from end to end are paired by position, even if a label is repeated."""
+    if set(given) == set(wanted):
+        return tuple(given) == tuple(wanted)
+    return list(map(spelling, given)) == list(map(spelling, wanted))
 
 
 def _unique_places(keys: Iterable[Hashable], is_free: np.ndarray) -> dict[Hashable, int]:

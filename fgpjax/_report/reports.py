@@ -153,7 +153,7 @@ def _of_sensitivity(sensitivity: Sensitivity) -> Sections:
     head = "Slopes of each level's objective (price) and each achievement (d), per unit of a parameter."
     if kink:
         head += " The solution sits at a kink: these slopes hold on one side at most."
-    return [head, Grid({"parameter": sensitivity.parameters, **columns})]
+    return [head, Grid([("parameter", sensitivity.parameters), *columns.items()])]
 
 
 @_sections.register

@@ -26,7 +26,6 @@ from .._model.table import Table, tabulate
 from .._solver.highs_settings import Highs, Solver
 
 _SMALL_ENTRIES = 2_000
-_FUSED_PARTS = 8
 
 # Up to both of these, a CPU gains from running scenarios side by side.
 _TINY_VARIABLES = 16
@@ -77,16 +76,10 @@ def widen(inputs: Inputs) -> Inputs:
     def widened(node: object) -> object:
         if isinstance(node, Pieces):
             parts = [cast(jnp.asarray(widened(part)), np.float64) for part in node.parts]
-            return _joined([jnp.atleast_1d(part) for part in parts])
+            return jnp.concatenate([jnp.atleast_1d(part) for part in parts])
         return node if is_whole(node) else cast(jnp.asarray(node), np.float64)
 
     return jax.tree.map(widened, inputs, is_leaf=is_whole)
-
-
-def _joined(parts: list[jax.Array]) -> jax.Array:
-    """Concatenate a few at a time. XLA would give each part of a longer list a kernel of its own."""
-    groups = [jnp.concatenate(parts[first : first + _FUSED_PARTS]) for first in range(0, len(parts), _FUSED_PARTS)]
-    return groups[0] if len(groups) == 1 else _joined(groups)
 
 
 class Outline(NamedTuple):

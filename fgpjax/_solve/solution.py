@@ -169,7 +169,7 @@ class Solution(Shown):
             return picked._labelled(None)
         if np.ndim(picked.status):
             return picked._labelled(RowLabels(take(self._labels.index, key)))
-        place = range(len(self._labels.index))[int(np.asarray(key))]
+        place = range(len(self._labels.index))[np.asarray(key).item()]
         picked = picked._labelled(None)
         vars(picked)["_label"] = RowLabels(self._labels.index[place : place + 1])
         return picked

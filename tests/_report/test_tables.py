@@ -137,7 +137,7 @@ def test_a_report_shows_grids_choices_and_what_binds():
 def test_a_report_of_a_roster_and_of_a_wide_plan_hides_nothing():
     days = [f"day {number}" for number in range(40)]
     variables = {
-        "hours": fgp.Variable.over("a b c".split(), days, upper=7),
+        "hours": fgp.Variable.over(["a", "b", "c"], days, upper=7),
         "on": fgp.Variable((2, 3), 0, 1, integer=True),
     }
     text = str(fgp.solve(fgp.Model(variables, fgp.maximize({"hours": 1, "on": [1, -1, 1]})), solver=HIGHS))

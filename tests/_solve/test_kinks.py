@@ -132,3 +132,19 @@ def test_random_kinks_of_either_sign_agree_with_a_programme_for_each_piece(solve
     columns = jax.tree.map(lambda *each: np.stack(each), *draws)._asdict()
     result = fgp.sweep(lambda **numbers: kinked.build(kinked.Draw(**numbers)), columns, solver=solver)
     assert all(kinked.check(result[number], kinked.best_values(each)) for number, each in enumerate(draws))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("convex", "integer"), [(True, True), (False, False)])
+def test_random_kinks_with_no_bounds_are_solved_or_shown_to_have_no_best_plan(convex, integer):
+    draws = [kinked.draw(seed, convex=convex, bounded=False) for seed in range(4, 14)]
+    bests = [kinked.best_values(each, integer=integer) for each in draws]
+    assert any(np.inf in best for best in bests)
+    for each, best in zip(draws, bests, strict=True):
+        assert kinked.check(fgp.solve(kinked.build(each, integer=integer), solver=HIGHS), best)
+
+
+def test_a_model_with_a_function_passes_through_a_32_bit_jit(default_mode):
+    solution = jax.jit(lambda model: fgp.solve(model, solver=HIGHS))(turnover())
+    assert solution.certified
+    close(solution.value, [least_turnover()], 1e-5)

@@ -58,7 +58,7 @@ def test_the_default_engine_names_an_unbounded_goal_and_solves_its_bounded_twin(
     rows = np.array([[1.0, -1, 0], [0, 0, 1], [0, 0, 0]])
     solution = fgp.solve(two_levels(np.ones(3), np.ones(3), rows, np.ones(3)))
     assert solution.certified and not solution.ok and np.isnan(solution.objective).all()
-    with pytest.raises(fgp.SolveError, match="UNBOUNDED. Goal 'first'"):
+    with pytest.raises(fgp.SolveError, match=r"UNBOUNDED\. Goal 'first'"):
         solution.raise_for_status()
     rows[2, 1] = 1e-9
     solution = fgp.solve(two_levels(np.ones(3), np.ones(3), rows, np.ones(3)))
