@@ -61,8 +61,8 @@ def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, o
     most = -least
     if evidence.searched is not None and programme.provable:
         most = _with_search(evidence.searched, points, levels, held, optima)
-        has_weights = jnp.any(programme.weights > 0, axis=1)
-        most = jnp.where(has_weights, most, optima)  # or a search's tie would be all of its bound
+    if programme.presolves:  # a level with no weights has no gap either, in which to hide a tie or the prices' noise
+        most = jnp.where(jnp.any(programme.weights > 0, axis=1), most, optima)
     sizes = jnp.abs(evidence.multipliers)
     terms = sizes[0] @ measure.sizes + levels.line.slope_terms[0] @ measure.near
     return LevelBounds(most, conflict=least, error=sizes @ measure.rounding, terms=terms)
