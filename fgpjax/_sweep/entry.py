@@ -1,9 +1,7 @@
 """`sweep` and `sweep_chunks`: check their arguments, and name what comes back."""
 
-import itertools
 from collections.abc import Callable, Iterable, Iterator
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -65,8 +63,8 @@ def sweep(
     if _is_traced(built, table):
         results = solve_traced(built, table.pick(everything), chunk_size and int(chunk_size))
         return _solution(built, table, Chunk(everything, results), is_numbered=False)
-    chunks = Job(built, table, chunk_size and int(chunk_size), mesh).chunks(0, progress)
-    return _solution(built, table, _joined(chunks, len(table)), is_numbered=True)
+    job = Job(built, table, chunk_size and int(chunk_size), mesh)
+    return _solution(built, table, job.whole(progress), is_numbered=True)
 
 
 def sweep_chunks(
@@ -115,7 +113,7 @@ def sweep_chunks(
     if not (isinstance(start, int | np.integer) and 0 <= start <= len(table)):
         raise ValueError(f"start is {start!r}. Give a row number from 0 to {len(table)}.")
     chunks = Job(built, table, chunk_size and int(chunk_size), mesh).chunks(start, progress)
-    return (_solution(built, table, chunk, is_numbered=True) for chunk in chunks if chunk.rows.stop > chunk.rows.start)
+    return (_solution(built, table, chunk, is_numbered=True) for chunk in chunks)
 
 
 def _check_options(chunk_size: int | None, mesh: Mesh | None) -> None:
@@ -127,16 +125,6 @@ def _check_options(chunk_size: int | None, mesh: Mesh | None) -> None:
 
 def _is_traced(built: Built, table: Scenarios) -> bool:
     return is_staging() or is_traced((table.columns, built.constants))
-
-
-def _joined(chunks: Iterator[Chunk], count: int) -> Chunk:
-    """All the chunks as one, each copied in as it comes."""
-    first = next(chunks)
-    results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), first.results)
-    for chunk in itertools.chain([first], chunks):
-        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(chunk.results), strict=True):
-            whole[chunk.rows] = part
-    return Chunk(slice(None), results)
 
 
 def _solution(built: Built, table: Scenarios, chunk: Chunk, *, is_numbered: bool) -> Solution:

@@ -7,7 +7,7 @@ import functools
 import math
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -23,6 +23,7 @@ from .._base.trees import take
 from .._jax.precision import working_precision
 from .._jax.threads import on_one_thread
 from .._solve.inputs import outline
+from .._solve.solution import Answer
 from .._solve.sparing import run_interruptibly, tiers
 from .._solver.highs_settings import Solver
 from .._solver.settings import Way
@@ -55,6 +56,7 @@ class _Tier(NamedTuple):
 
     kernel: Kernel
     pilot: Pilot | None
+    sample: Results  # for their shapes
 
 
 class Job:
@@ -91,35 +93,48 @@ class Job:
         self.tiers: dict[Solver, _Tier] = {}
         self.compiling = threading.Lock()
 
+    def whole(self, progress: bool | None) -> Chunk:
+        """Every scenario. Each worker writes its rows straight into the result."""
+        results = self._room_for(len(self.scenarios))
+        collections.deque(self._chunks(0, progress, functools.partial(take, results)), maxlen=0)
+        return Chunk(slice(None), results)
+
     def chunks(self, start: int, progress: bool | None) -> Iterator[Chunk]:
-        """The chunks in order. Only a few are under way at once. With no scenarios left, there is one empty chunk."""
-        # The first tier is made in the caller's thread, where Ctrl-C and JAX's settings reach it.
+        """The chunks in order. Only a few are under way at once."""
+        return self._chunks(start, progress, lambda rows: self._room_for(rows.stop - rows.start))
+
+    def _room_for(self, count: int) -> Results:
+        return jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), self._first_tier.sample)
+
+    @functools.cached_property
+    def _first_tier(self) -> _Tier:
+        """It is made in the caller's thread, where Ctrl-C and JAX's settings reach it."""
         make = functools.partial(self._tier, self.passes[0].solver)
-        if self.size.on_host:
-            run_interruptibly(make)
-        else:
-            make()
+        return run_interruptibly(make) if self.size.on_host else make()
+
+    def _chunks(self, start: int, progress: bool | None, room: Callable[[slice], Results]) -> Iterator[Chunk]:
+        run = functools.partial(self._run, self._first_tier, room)
         total = len(self.scenarios)
         step = self.devices * (self.chunk_size or self.capacity)
         if self.chunk_size is None:  # so that a short sweep still reaches every core
             step = min(step, max(1, math.ceil((total - start) / self.workers)))
-        slices = (slice(first, min(first + step, total)) for first in range(start, max(total, start + 1), step))
+        slices = (slice(first, min(first + step, total)) for first in range(start, total, step))
         # On a mesh a chunk ends in a collective, and every host must order those alike among the caller's own.
         # So there each runs when it is asked for, in the caller's thread.
-        chunks = self._in_threads(slices) if self.mesh is None else map(self._run, slices)
+        chunks = self._in_threads(run, slices) if self.mesh is None else map(run, slices)
         with progress_bar(total - start, "scenarios", show=progress, delay=0 if progress else QUIET_SECONDS) as bar:
             for chunk in chunks:
                 bar.update(chunk.rows.stop - chunk.rows.start)
                 yield chunk
 
-    def _in_threads(self, slices: Iterator[slice]) -> Iterator[Chunk]:
+    def _in_threads(self, solve: Callable[[slice], Chunk], slices: Iterator[slice]) -> Iterator[Chunk]:
         """Keep every worker busy, a few chunks ahead of the caller."""
         pool = concurrent.futures.ThreadPoolExecutor(self.workers)
         stop = threading.Event()
 
         def run(rows: slice) -> Chunk:
             with stopping_on(stop):
-                return self._run(rows)
+                return solve(rows)
 
         under_way: collections.deque[concurrent.futures.Future[Chunk]] = collections.deque()
         try:
@@ -133,16 +148,17 @@ class Job:
             stop.set()
             pool.shutdown(cancel_futures=True)
 
-    def _run(self, rows: slice) -> Chunk:
+    def _run(self, tier: _Tier, room: Callable[[slice], Results], rows: slice) -> Chunk:
         """Solve these rows. Those that one pass leaves pending go on to the next."""
         cells = self.scenarios.pick(rows)
+        results = room(rows)
         first, *later = self.passes
-        results = self._call(self._tier(first.solver), cells, first.stragglers).results
+        _write(self._call(tier.kernel, tier.pilot, cells, first.stragglers).results, results, slice(None))
         for solver, stragglers in later:
-            pending = np.flatnonzero(results.answer.is_pending)
+            pending = _pending_rows(results.answer)
             if len(pending):
-                finished = self._call(self._tier(solver), take(cells, pending), stragglers).results
-                results = jax.tree.map(functools.partial(_with_rows, pending), results, finished)
+                tier = self._tier(solver)
+                _write(self._call(tier.kernel, tier.pilot, take(cells, pending), stragglers).results, results, pending)
         return Chunk(rows, results)
 
     def _tier(self, solver: Solver) -> _Tier:
@@ -157,15 +173,14 @@ class Job:
         problem = dataclasses.replace(self.problem, solver=solver)
         kernel = kernel_for(Recipe(problem, self.batching, self.mesh, self.is_brief and solver._ways == Way.SHORTCUT))
         pilot = self._placed(blank_pilot(self.size, solver)) if self.has_pilot else None
-        cold = _Tier(kernel, pilot)
         for cells in pilot_candidates(self.scenarios) if self.has_pilot else ():
-            output = self._call(cold, cells)
+            output = self._call(kernel, pilot, cells)
             if output.results.answer.status[0] == Status.SOLVED:
-                return _Tier(kernel, self._placed(take(output.leader, 0)))
-        self._call(cold, self.scenarios.pick(slice(0)))  # which compiles it, if no pilot has
-        return cold
+                return _Tier(kernel, self._placed(take(output.leader, 0)), output.results)
+        output = self._call(kernel, pilot, self.scenarios.pick(slice(0)))  # which compiles it, if no pilot has
+        return _Tier(kernel, pilot, output.results)
 
-    def _call(self, tier: _Tier, cells: Cells, stragglers: float = 0) -> Output:
+    def _call(self, kernel: Kernel, pilot: Pilot | None, cells: Cells, stragglers: float = 0) -> Output:
         """Run a kernel on some scenarios, dealt evenly to the devices."""
         order = np.arange(len(cells.is_empty))
         dealt = order % self.devices * self.capacity + order // self.devices
@@ -181,9 +196,9 @@ class Job:
         types = [cell.dtype for cell in self.problem.columns]
         cells = Cells(list(map(padded, cells.columns, types)), padded(cells.is_empty, bool))
         is_real = padded(np.ones(len(order), bool), bool)
-        shared = Shared(self.constants, tier.pilot, self._placed(np.array(stragglers, float)))
+        shared = Shared(self.constants, pilot, self._placed(np.array(stragglers, float)))
         with working_precision():
-            output = on_one_thread(tier.kernel, shared, *place(self.mesh, (cells, is_real), split=True))
+            output = on_one_thread(kernel, shared, *place(self.mesh, (cells, is_real), split=True))
             output = jax.tree.map(np.asarray, output)
         return output._replace(results=take(output.results, slots))
 
@@ -193,10 +208,15 @@ class Job:
             return place(self.mesh, tree, split=False)
 
 
-def _with_rows(rows: np.ndarray, whole: np.ndarray, part: np.ndarray) -> np.ndarray:
-    whole = whole.copy()
-    whole[rows] = part
-    return whole
+def _pending_rows(answer: Answer) -> np.ndarray:
+    """Those that got equally far come together, since they tend to need the same steps, and a block waits for all."""
+    rows = np.flatnonzero(answer.is_pending)
+    return rows[np.argsort(answer.steps[rows], kind="stable")]
+
+
+def _write(part: Results, whole: Results, rows: slice | np.ndarray) -> None:
+    for source, target in zip(jax.tree.leaves(part), jax.tree.leaves(whole), strict=True):
+        target[rows] = source
 
 
 def _cores() -> int:

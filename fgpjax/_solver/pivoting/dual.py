@@ -28,8 +28,8 @@ class Leniency(NamedTuple):
     """How far outside its bounds a basic member may stay."""
 
     always: Scalar | float
-    if_stuck: Scalar | float  # when no pivot can help it
-    per_slope: Scalar | float | None  # or this much for each unit of its slopes, if that is more
+    if_stuck: Scalar | float | None = None  # when no pivot can help it, if that is any farther
+    per_slope: Scalar | float | None = None  # or this much for each unit of its slopes, if that is more
 
 
 @pytree
@@ -83,17 +83,19 @@ def _step(state: Restoration, leniency: Leniency) -> Restoration:
     slopes = pick(basis.slopes, row)
     column, can_help = _entering_column(tableau, state.prices, jnp.sign(wall - value) * slopes)
 
-    overlooked = leniency.if_stuck
-    if leniency.per_slope is not None:
-        overlooked = jnp.maximum(overlooked, leniency.per_slope * (1 + jnp.sum(jnp.abs(slopes))))
-    conflicts = ~can_help & ~(jnp.abs(wall - value) <= overlooked)
-
     exchange = basis.exchange(row, column, can_help)
     length = (wall - value) * pick(exchange.entering, column)
     motion = jnp.append(1.0 * exchange.marks(column, basis.width), exchange.shares)
     tableau = tableau.with_values(jnp.where(tableau.marks(place, can_help), wall, tableau.values + length * motion))
-    tableau = tableau.widened(tableau.marks(place, ~can_help & ~conflicts)).after(exchange)
-    return Restoration(tableau, exchange.rewritten(state.prices), jnp.where(conflicts, row, _NO_ROW), state.steps + 1)
+
+    conflicts = ~can_help
+    if (overlooked := leniency.if_stuck) is not None:
+        if leniency.per_slope is not None:
+            overlooked = jnp.maximum(overlooked, leniency.per_slope * (1 + jnp.sum(jnp.abs(slopes))))
+        conflicts &= ~(jnp.abs(wall - value) <= overlooked)
+        tableau = tableau.widened(tableau.marks(place, ~can_help & ~conflicts))
+    stuck_row = jnp.where(conflicts, row, _NO_ROW)
+    return Restoration(tableau.after(exchange), exchange.rewritten(state.prices), stuck_row, state.steps + 1)
 
 
 def _leaving_row(tableau: Tableau, tolerance: Scalar | float) -> Scalar:

@@ -78,7 +78,7 @@ def climb(ladder: Ladder, basis: Basis, values: PerMember, *, most_steps: int | 
     budget = step_budget(members, most_steps, skip)
     prices = basis.reduced(members.padded(ladder.guide))
     start = members.seated(basis, values, prices, _TOLERANCE)
-    dual = restore(start, prices, Leniency(always=_TOLERANCE, if_stuck=_TOLERANCE, per_slope=None), budget)
+    dual = restore(start, prices, Leniency(always=_TOLERANCE), budget)
     is_feasible = dual.is_feasible(_TOLERANCE) & ~skip
 
     # After a good guide, the dual pivots usually end at the top.
