@@ -208,8 +208,10 @@ def _taken_as_given(table: Table) -> str:
 
 def _loosened(table: Table, *, keep_curves: bool) -> Table:
     """The table with no hard rule left, and, if it is affine, with the variables as further constraints."""
+    constraints = len(table.constraint_lower)
     if table.is_affine:
         count = len(table.lower)
+        constraints += count
         diagonal = Pattern(np.arange(count), np.arange(count), (count, count))
         table = replace(
             table,
@@ -219,7 +221,7 @@ def _loosened(table: Table, *, keep_curves: bool) -> Table:
             start=np.clip(0, table.lower, table.upper),
             structure=replace(table.structure, rounded=np.pad(table.structure.rounded, (0, count))),
         )
-    free = np.full(len(table.structure.rounded) - len(table.target), np.inf)
+    free = np.full(constraints, np.inf)
     table = replace(table, constraint_lower=-free, constraint_upper=free)
     if not keep_curves:
         return without_limits(table)

@@ -8,6 +8,7 @@ What is not convex becomes a choice for the search: a few options, each of which
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -107,6 +108,10 @@ class Lifting:
         return len(self.sides.goal) + np.arange(len(self.table.constraint_lower))
 
     @property
+    def users_constraint_rows(self) -> np.ndarray:
+        return np.setdiff1d(self.constraint_rows, self.gap_rows)
+
+    @functools.cached_property
     def gap_rows(self) -> np.ndarray:
         folds = self.structure.folds
         return self.constraint_rows[:0] if folds is None else self.constraint_rows[-folds.gaps :]

@@ -117,7 +117,7 @@ class Programme:
     def presolved(self) -> Presolved:
         """Ask for this outside any loop first, so that it belongs to the programme's own trace."""
         lifting = self.lifting
-        is_constraint = np.isin(np.arange(self.height), np.setdiff1d(lifting.constraint_rows, lifting.gap_rows))
+        is_constraint = np.isin(np.arange(self.height), lifting.users_constraint_rows)
         presolved = presolve(self.given, self.integer, is_constraint, self._given_rounding)
         return with_kinks_capped(presolved, lifting) if lifting.is_exact.any() else presolved
 
@@ -157,7 +157,7 @@ class Programme:
     def expression_rows(self) -> np.ndarray:
         """The first row of each goal, then of each of the user's constraints."""
         firsts = np.searchsorted(self.lifting.sides.goal, np.arange(len(self.table.target)))
-        return np.append(firsts, np.setdiff1d(self.lifting.constraint_rows, self.lifting.gap_rows))
+        return np.append(firsts, self.lifting.users_constraint_rows)
 
     def values(self, point: PerVariable) -> PerLevel:
         """Every level's value at a point."""

@@ -57,13 +57,16 @@ def with_kinks_on_their_terms(
     first = len(form.integers)
     choice = np.repeat(np.arange(len(form.options)), form.options)
     is_kink = np.ones(len(form.options), bool)  # they alone switch nothing but rows
+    for switch in task.switches:
+        is_kink[choice[switch.option]] &= switch.on_row
+    if not is_kink.any():
+        return decisions
+
     gaps = np.zeros(len(choice))
     values = sheet.entries.times(point, sheet.height)
     for switch in task.switches:
         if switch.on_row:
             gaps[switch.option] = values[switch.index] - switch.value
-        else:
-            is_kink[choice[switch.option]] = False
     gaps = np.select([node.lower[first:] == 1, node.upper[first:] == 0], [-np.inf, np.inf], gaps)
     least = np.lexsort((-decisions[first:], gaps, choice))[np.cumsum(form.options) - form.options]
     is_least = np.isin(np.arange(len(choice)), least)

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
 from .._model.model import Model
-from .._model.numbers import as_numbers, join, spread
+from .._model.numbers import as_numbers, join
 from .._model.rules import Doubt, Rule, any_broken, enforce, not_finite
 from .formulated import Formulated, Signed, Signs
 from .sums import Inequality, Sums
@@ -46,7 +45,7 @@ class Formulation:
         self._legend = model._legend
         self.goal_names: tuple[str, ...] = self._legend.goal_names
         self.priorities: np.ndarray = self._legend.goal_priorities.copy()
-        self.weights: Numbers = _flat_weights(model)
+        self.weights: Numbers = model._weights
         self.achievement: Sums = Sums._unknowns(0, len(self.goal_names))
         weighted = self.achievement * self.weights
         self.weighted: Sums = Sums(weighted._coefficients, weighted._may_be_positive, self.achievement._may_be_negative)
@@ -64,7 +63,7 @@ class Formulation:
         Args:
             name: that of a goal, or of one element.
         """
-        return np.ravel(np.arange(len(self.goal_names))[self._legend.goal_index(name)])
+        return self._legend.goal_places(name)
 
     def variables(self, count: int, lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> Sums:
         """Add continuous variables of the method's own.
@@ -116,11 +115,6 @@ def record(formulate: Callable[[Formulation], None], model: Model, name: str) ->
     width = 1 + problem._unknowns
     requirements = _stacked(problem._requirements, width)
     return Formulated(requirements, _stacked(problem._levels, width), any_broken(problem._doubts))
-
-
-def _flat_weights(model: Model) -> Numbers:
-    parts = [spread(goal.weight, names.shape) for goal, names in zip(model.goals, model._legend.goals, strict=True)]
-    return jnp.concatenate(parts) if is_traced(parts) else np.concatenate(parts, dtype=np.float64)
 
 
 def _stacked(blocks: list[Sums], width: int) -> Signed:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
-from .labels import Axes, Axis, Match, label_text, match, spelling
+from .labels import Axes, Axis, Match, label_text, match, spelling, with_positions
 from .warnings import warn
 
 _MOST_LISTED = 8
@@ -31,9 +31,18 @@ class Aligner:
 
     Attributes:
         seen: for an axis that has no labels, those that may give its order. Others must not contradict them.
+        from_table: the labels are a table's rows, so 0, 1, 2 are only what pandas gives to rows that have none.
     """
 
-    def __init__(self, shape: tuple[int, ...], axes: Axes | None, seen: Sequence[Sequence[Sighting]] = ()) -> None:
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        axes: Axes | None,
+        seen: Sequence[Sequence[Sighting]] = (),
+        *,
+        from_table: bool = False,
+    ) -> None:
+        self.from_table = from_table
         self.shape = shape
         self.axes = axes or (None,) * len(shape)
         self.seen = [list(each) for each in seen] or [[] for _ in shape]
@@ -46,7 +55,8 @@ class Aligner:
             is_long = len(flat.names) == len(given[0].names)
             if is_long:
                 return Aligner((len(flat),), (flat,)).align(numbers, given, what, owner).reshape(self.shape)
-        slots = max(itertools.permutations(range(len(self.shape)), len(given)), key=lambda each: self.fit(given, each))
+        options = list(itertools.permutations(range(len(self.shape)), len(given)))
+        slots = options[0] if len(options) == 1 else max(options, key=lambda each: self.fit(given, each))
         for number, (axis, slot) in enumerate(zip(given, slots, strict=True)):
             numbers = numbers.take(self._places(axis, slot, what, owner), axis=number)
         lengths = dict(zip(slots, numbers.shape, strict=True))
@@ -56,10 +66,8 @@ class Aligner:
     @property
     def flat_axis(self) -> Axis | None:
         """With positions for an axis that has no labels, if another has some."""
-        if all(axis is None for axis in self.axes):
-            return None
-        pairs = zip(self.axes, self.shape, strict=True)
-        return Axis.product([Axis(range(length)) if axis is None else axis for axis, length in pairs])
+        has_labels = any(axis is not None for axis in self.axes)
+        return Axis.product(with_positions(self.axes, self.shape)) if has_labels else None
 
     def share(self, given: Axis, slot: int) -> float:
         """How much of an axis some labels match. Mere positions say nothing of where they belong."""
@@ -85,7 +93,7 @@ class Aligner:
         found = match(given, wanted)
         if found.is_whole:
             return found.places
-        if given.is_positions or wanted.is_positions:
+        if given.is_positions or (self.from_table and wanted.is_positions):
             return positions
         if len(given) != len(wanted):
             raise ValueError(f"{what} {_mismatch(found)}. Give one number for each label, as with `.reindex(labels)`.")

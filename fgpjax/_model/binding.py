@@ -10,7 +10,7 @@ from .._base.arrays import Numbers
 from .._base.trees import assemble, fields_of, replace
 from .alignment import Aligner, Sighting
 from .closures import LoopWatch
-from .coefficients import CoefficientReader, Labelled
+from .coefficients import CoefficientReader, Reading
 from .expressions import convert, with_rows_in_order
 from .goals import Constraint, Goal, as_priority
 from .labels import Axes, Axis, labels_of, match
@@ -71,19 +71,20 @@ class Binder:
             )
 
         axes = _axes(part, shape, rows)
-        aligner = Aligner(shape, axes, [self._likely_orders] * len(shape) if callable(part.expr) else ())
+        seen = [self._likely_orders] * len(shape) if callable(part.expr) else ()
+        aligner = Aligner(shape, axes, seen, from_table=axes is not None and axes[0] is rows)
         if rows is not None:
             places = aligner.align(np.arange(len(rows)), (rows,), "its table", f"{owner}: ")
             expression = with_rows_in_order(expression, np.asarray(places), self.reader.width)
         part = _with_numbers_aligned(part, aligner, f"{owner}: ")
         return replace(part, expr=expression, _shape=shape, _rounded=rounded, _axes=axes, _given=None)
 
-    def _read(self, part: Goal | Constraint, owner: str) -> Labelled:
+    def _read(self, part: Goal | Constraint, owner: str) -> Reading:
         if isinstance(part.expr, Mapping):
             return self.reader.from_dict(part.expr, f"{owner}: ")
         if labels_of(part.expr):
             return self.reader.from_table(part.expr, f"{owner}: ")
-        return Labelled(convert(part.expr, owner, self.names, self.structure), None, goes_by_order=True)
+        return Reading(convert(part.expr, owner, self.names, self.structure), None, goes_by_order=True)
 
     @property
     def _likely_orders(self) -> list[Sighting]:

@@ -19,7 +19,9 @@ from .numbers import as_numbers, may_be_rounded
 from .variables import Listing, check_fits
 
 
-class Labelled(NamedTuple):
+class Reading(NamedTuple):
+    """An expression, with the labels of its rows."""
+
     converted: Converted
     rows: Axis | None
     goes_by_order: bool = False  # it rests on the order of the variables
@@ -43,7 +45,7 @@ class CoefficientReader:
         pairs = zip(listing.variables, self.names, strict=True)
         self.aligners = [Aligner(names.shape, names.known_axes, variable._seen) for variable, names in pairs]
 
-    def from_table(self, table: object, owner: str) -> Labelled:
+    def from_table(self, table: object, owner: str) -> Reading:
         """A Series is one row. A DataFrame has the variables along one side, unless it has a variable's own shape."""
         what = "its table of coefficients"
         numbers = _finite_numbers(table, what)
@@ -52,7 +54,7 @@ class CoefficientReader:
         notice_totals(numbers, given, aligner.axes, owner + what)
         term = _from_labelled(numbers, given, aligner, what, owner)
         is_labelled = any(aligner.share(axis, 0) == 1 for axis in given) if len(self.names) > 1 else True
-        return Labelled(from_dense(term.numbers, self.width), term.rows, goes_by_order=not is_labelled)
+        return Reading(from_dense(term.numbers, self.width), term.rows, goes_by_order=not is_labelled)
 
     def _of_all_variables(self, given: tuple[Axis, ...]) -> Aligner:
         """Several variables go by their elements' full names, or else by their labels alone."""
@@ -65,7 +67,7 @@ class CoefficientReader:
         bare = [text for names in self.names for text in names.bare_texts]
         return Axis(flat_names(self.names)), Axis(tuple(bare))
 
-    def from_dict(self, entries: Mapping, owner: str) -> Labelled:
+    def from_dict(self, entries: Mapping, owner: str) -> Reading:
         """The sum of each entry times its variable. Entries with a further axis make a row for each place on it."""
         terms = [self._term(key, value, owner) for key, value in _flattened(entries)]
         terms, rows = _on_common_rows(terms, owner)
@@ -77,11 +79,11 @@ class CoefficientReader:
             return sum(parts, jnp.zeros(height))
 
         if is_traced([term.numbers for term in terms]):  # joining them now could round the known ones to 32 bits
-            return Labelled(from_function(expression, self.width)._replace(rounded=rounded), rows)
+            return Reading(from_function(expression, self.width)._replace(rounded=rounded), rows)
         matrix = np.zeros((*height, self.width))
         for term in terms:
             matrix[..., term.first : term.first + term.numbers.shape[-1]] += term.numbers
-        return Labelled(from_dense(matrix, self.width)._replace(rounded=rounded), rows)
+        return Reading(from_dense(matrix, self.width)._replace(rounded=rounded), rows)
 
     def _term(self, key: object, value: object, owner: str) -> _Term:
         what = f"its entry {key!r}"
@@ -174,7 +176,8 @@ def _on_common_rows(terms: list[_Term], owner: str) -> tuple[list[_Term], Axis |
     aligned = []
     for term in terms:
         if rows is not None and term.rows is not None:
-            order = Aligner((len(rows),), (rows,)).align(np.arange(len(term.rows)), (term.rows,), "an entry", owner)
+            aligner = Aligner((len(rows),), (rows,), from_table=True)
+            order = aligner.align(np.arange(len(term.rows)), (term.rows,), "an entry", owner)
             term = term._replace(numbers=term.numbers[order])
         aligned.append(term)
     heights = {len(term.numbers) for term in aligned if term.numbers.ndim > 1}

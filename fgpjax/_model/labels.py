@@ -34,8 +34,7 @@ class Axis:
         """The labels of an array's elements, in flat order."""
         if len(axes) == 1:
             return axes[0]
-        combinations = itertools.product(*(axis.by_level for axis in axes))
-        return Axis(tuple(sum(parts, ()) for parts in combinations), sum((axis.names for axis in axes), ()))
+        return Axis(label_rows(axes), sum((axis.names for axis in axes), ()))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -82,6 +81,17 @@ class Axis:
 
 
 Axes: TypeAlias = tuple[Axis | None, ...]  # None for an axis that has no labels
+
+
+def with_positions(axes: Axes | None, shape: tuple[int, ...]) -> tuple[Axis, ...]:
+    """The axes, with positions for those that have no labels."""
+    pairs = zip(axes or (None,) * len(shape), shape, strict=True)
+    return tuple(Axis(range(length)) if axis is None else axis for axis, length in pairs)
+
+
+def label_rows(axes: Sequence[Axis]) -> tuple[tuple, ...]:
+    """Every combination of the axes' labels, in flat order, with an item for each level."""
+    return tuple(sum(parts, ()) for parts in itertools.product(*(axis.by_level for axis in axes)))
 
 
 def is_list(value: object) -> bool:

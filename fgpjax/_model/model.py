@@ -5,11 +5,13 @@ import dataclasses
 import functools
 from collections.abc import Iterable
 
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
 from .._base.arrays import Numbers, PyTree
 from .._base.trees import pytree, static
+from .._jax.tracing import is_traced
 from .binding import Binder
 from .goals import OPEN, Constraint, Goal, Priority
 from .memberships import Custom, is_built_in, trace_curve
@@ -57,6 +59,10 @@ class Legend:
         """Cut a vector over all the goals' elements into each goal's own shape."""
         parts = np.split(flat, np.cumsum([len(names) for names in self.goals])[:-1])
         return [part.reshape(names.shape) for part, names in zip(parts, self.goals, strict=True)]
+
+    def goal_places(self, name: str) -> np.ndarray:
+        """Where the elements of a goal, or one element, are in the flat order."""
+        return np.ravel(np.arange(len(self.goal_names))[self.goal_index(name)])
 
     def goal_index(self, name: str) -> int | slice:
         """Where a goal is in the flat order. The name of an array-valued goal gives all its elements."""
@@ -126,6 +132,12 @@ class Model:
         check_numbers(self)
         binder.lengths.warn_if_long()
         _check_subclassed_memberships(self)
+
+    @property
+    def _weights(self) -> Numbers:
+        """Every goal's, in flat order."""
+        parts = [spread(goal.weight, names.shape) for goal, names in zip(self.goals, self._legend.goals, strict=True)]
+        return jnp.concatenate(parts) if is_traced(parts) else np.concatenate(parts, dtype=np.float64)
 
 
 def check_numbers(model: Model) -> list[Doubt]:

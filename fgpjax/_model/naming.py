@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from .labels import Axes, Axis
+from .labels import Axes, Axis, with_positions
 
 Name = str | Iterable[object] | None  # as the user gives it: one name, or one per element
 
@@ -30,8 +30,7 @@ class Names:
     @property
     def every_axis(self) -> tuple[Axis, ...]:
         """With positions where there are no labels."""
-        pairs = zip(self.known_axes or (None,) * len(self.shape), self.shape, strict=True)
-        return tuple(Axis(range(length)) if axis is None else axis for axis, length in pairs)
+        return with_positions(self.known_axes, self.shape)
 
     @property
     def bare_texts(self) -> Iterable[str]:

@@ -1,6 +1,7 @@
 """A model as flat arrays with no names, so that models of one shape share a compilation."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
@@ -41,7 +42,7 @@ class Folds(ByValue):
     def gaps(self) -> int:
         return int(self.options.sum())
 
-    @property
+    @functools.cached_property
     def kink_of_gap(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.options)), self.options)
 

@@ -117,7 +117,7 @@ class Variable:
                 )
         known = [Axis.of(axis) for axis in axes]
         if any(is_blank(label) for axis in known for label in axis.values):
-            raise ValueError("`Variable.over` was given an empty label. Drop blank rows with `.dropna(how='all')`.")
+            raise ValueError("`Variable.over` was given an empty label. Fill it in, or drop its row.")
         variable = Variable(tuple(map(len, known)), lower, upper, start=start, integer=integer, labels=known)
         variable.__dict__["labels"] = tuple(axis.texts for axis in known)
         return variable

@@ -47,8 +47,7 @@ def legend_beside(ax: "Axes") -> None:
 
 def chosen_goals(legend: Legend, goals: GoalNames) -> np.ndarray:
     """The flat places of the named goals, or of all."""
-    everything = np.arange(len(legend.goal_names))
     if goals is None:
-        return everything
+        return np.arange(len(legend.goal_names))
     names = [goals] if isinstance(goals, str) else goals
-    return np.hstack([everything[legend.goal_index(name)] for name in names])
+    return np.hstack([legend.goal_places(name) for name in names])

@@ -16,10 +16,10 @@ import numpy as np
 from .._base.extras import optional
 from .._base.showing import as_dict, as_workbook
 from .._base.status import Status
-from .._model.labels import Axis, label_text
+from .._model.labels import Axis, label_rows, label_text
 from .._solve.solution import Solution
 from .frames import summary_columns
-from .tables import Labelled, Records, constraint_records, goal_records, label_rows, level_names, plans, scenario_axes
+from .tables import Labelled, Records, constraint_records, goal_records, level_names, plans, scenario_axes, side_by_side
 
 # What Excel allows.
 _MOST_ROWS = 1_048_576
@@ -113,11 +113,10 @@ def _sheets(solution: Solution) -> Iterator[tuple[str, Iterable[list]]]:
     """The plan comes first. Single variables share a sheet, and each array has its own."""
     outer = scenario_axes(solution)
     variables = plans(solution)
-    singles = {name: each.values for name, each in variables.items() if len(each.axes) == len(outer)}
+    singles = {name: each for name, each in variables.items() if len(each.axes) == len(outer)}
     arrays = {name: each for name, each in variables.items() if name not in singles}
     if singles:
-        names = Axis(tuple(singles), ("variable",))
-        yield "plan", _grid(Labelled((*outer, names), np.stack(list(singles.values()), axis=-1)))
+        yield "plan", _grid(side_by_side(singles))
     for name, array in arrays.items():
         is_taken = name.casefold() in ("goals", "constraints", "summary")
         title = f"plan {name}" if is_taken else name

@@ -16,7 +16,7 @@ from .._model.alignment import listed
 from .._model.labels import Axis
 from .._model.naming import Names, flat_names
 from .._solve.solution import Solution, with_digits
-from .tables import Labelled, Records, constraint_records, goal_records, plans, scenario_axes
+from .tables import Labelled, Records, constraint_records, goal_records, plans, side_by_side
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,8 +68,7 @@ def _plan(solution: Solution, name: str | None) -> object:
         return _in_pandas(arrays[name], name)
     if any(names.shape for names in solution._legend.variables):
         return {name: _in_pandas(array, name) for name, array in arrays.items()}
-    values = np.stack([array.values for array in arrays.values()], axis=-1)
-    return _in_pandas(Labelled((*scenario_axes(solution), Axis(tuple(arrays), ("variable",))), values), "value")
+    return _in_pandas(side_by_side(arrays), "value")
 
 
 @as_goals.register(Solution)

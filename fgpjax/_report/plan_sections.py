@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._model.labels import Axis, label_text
+from .._model.labels import Axis, label_rows, label_text
 from .._model.naming import Names
 from .._solve.solution import Solution
 from .grid import Column, Grid, Sections
-from .tables import Labelled, label_rows, level_names, plans
+from .tables import Labelled, level_names, plans
 
 _NEGLIGIBLE_VALUE = 1e-12  # of the plan's largest
 MOST_ROWS = 200

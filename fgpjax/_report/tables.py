@@ -1,6 +1,5 @@
 """A solution's plan, goals and constraints as labelled NumPy arrays in 64 bits. Every other form is made from these."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -97,9 +96,11 @@ def constraint_records(solution: Solution) -> Records:
     return Records(axes, {"value": value, "lower": lower, "upper": upper, "slack": slack, "binding": binding})
 
 
-def label_rows(axes: tuple[Axis, ...]) -> list[tuple]:
-    """Every combination of the axes' labels, in flat order, with an item for each level."""
-    return [sum(parts, ()) for parts in itertools.product(*(axis.by_level for axis in axes))]
+def side_by_side(singles: dict[str, Labelled]) -> Labelled:
+    """Single variables as one array."""
+    outer = next(iter(singles.values())).axes
+    values = np.stack([each.values for each in singles.values()], axis=-1)
+    return Labelled((*outer, Axis(tuple(singles), ("variable",))), values)
 
 
 def level_names(axes: tuple[Axis, ...]) -> list[str]:

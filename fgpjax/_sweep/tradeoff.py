@@ -8,7 +8,6 @@ from .._analysis.auxiliary import require_known
 from .._base.trees import replace
 from .._model.goals import as_priority
 from .._model.model import Model
-from .._model.numbers import spread
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER, solve
 from .._solve.inputs import prepare
 from .._solve.solution import Solution
@@ -67,7 +66,7 @@ def tradeoff(model: Model, first: str, second: str, points: int = 25, *, solver:
 
 
 def _single_goal(model: Model, name: str) -> int:
-    places = np.ravel(np.arange(len(model._legend.goal_names))[model._legend.goal_index(name)])
+    places = model._legend.goal_places(name)
     if len(places) != 1:
         raise ValueError(f"Goal {name!r} has {len(places)} elements. Name one of them.")
     return int(places[0])
@@ -84,7 +83,7 @@ def _led_by(model: Model, *leaders: int) -> Model:
     legend = model._legend
     priorities = legend.goal_priorities + len(leaders)
     priorities[list(leaders)] = 1 + np.arange(len(leaders))
-    weights = np.concatenate([spread(goal.weight, goal._shape or ()) for goal in model.goals])
+    weights = np.array(model._weights)
     weights[list(leaders)] = 1
     parts = zip(model.goals, legend.by_goal(priorities), legend.by_goal(weights), strict=True)
     goals = [replace(goal, priority=as_priority(priority), weight=weight) for goal, priority, weight in parts]

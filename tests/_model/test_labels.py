@@ -113,6 +113,19 @@ def test_labels_that_do_not_match_are_named():
         fgp.Model(ACRES, fgp.at_most(NEEDS, pd.Series(1, ["land", "water", "seed"]), name="use"))
 
 
+def test_labels_of_ones_own_count_even_if_they_run_from_zero():
+    from_one = pd.Series([4, 5, 6], [1, 2, 3])
+    with pytest.warns(UserWarning, match="unknown or repeated .'3'.*no entry for '0'.*by position"):
+        fgp.Variable.over(range(3), upper=from_one)
+    with pytest.warns(UserWarning, match="no entry for '0'"):
+        matrix(fgp.Variable.over(range(3)), from_one)
+    with pytest.warns(UserWarning, match="its target.*no entry for '0'"):
+        fgp.Model(ACRES, fgp.at_least(np.eye(3), from_one, labels=range(3)))
+    unlabelled_rows = pd.DataFrame(np.eye(3), columns=CROPS)
+    close(fgp.Model(ACRES, fgp.at_least(unlabelled_rows, from_one)).goals[0].target, [4, 5, 6])
+    close(bounds(fgp.Variable.over(range(3), upper=pd.Series([4, 5, 6], [2, 0, 1]))), [5, 6, 4])
+
+
 def test_orders_that_contradict_each_other_where_there_are_no_labels_are_noticed():
     with pytest.warns(UserWarning, match="labels of A variable's upper bound in another order"):
         matrix(fgp.Variable(3, upper=PROFIT), PROFIT[::-1])
