@@ -184,7 +184,7 @@ def _functions(lifting: Lifting, parts: _Parts, layout: Layout, bounds: Interval
         copies=parts.of_nonlinear,
     )
     curved = [
-        CurvedTerms(terms.coefficients, TermPlaces(terms.sums, terms.variables), side)
+        CurvedTerms(jnp.asarray(terms.coefficients), TermPlaces(terms.sums, terms.variables), side)
         for side, terms in parts.curved.items()
         if len(terms.sums)
     ]

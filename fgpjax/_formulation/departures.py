@@ -40,14 +40,15 @@ def pivot_level(
     return pivot(problem, start, effort, most_steps=stages.programme.settings.max_steps, skip=skip)
 
 
-def climb_levels(stages: Stages, basis: Basis, values: PerMember) -> Top:
-    """Solve every level on one tableau."""
+def climb_levels(stages: Stages, basis: Basis, values: PerMember, *, is_near: bool) -> Top:
+    """Solve every level on one tableau. A start that `is_near` is a like scenario's end."""
     programme = stages.programme
     problem = functools.partial(stages.problem, region=stages.root)
     first = jnp.int32(0)
     guide = _guide(stages, first, problem(first), values[: programme.width])
     ladder = Ladder(problem, jnp.asarray(_curved_variables(programme)), guide, price_noise(programme))
-    return climb(ladder, basis, values, most_steps=programme.settings.max_steps, skip=programme.is_invalid)
+    most_steps = programme.settings.max_steps
+    return climb(ladder, basis, values, is_near=is_near, most_steps=most_steps, skip=programme.is_invalid)
 
 
 def _guide(stages: Stages, level: Scalar, problem: Stage, point: PerVariable) -> PerVariable:
@@ -69,6 +70,6 @@ def price_noise(programme: Programme) -> Scalar:
 
 def _curved_variables(programme: Programme) -> np.ndarray:
     """`[levels, most curves in a level]`: the variables that count through a curve."""
-    own = [programme.count + objective.terms(OVER).variables for objective in programme.lifting.objectives]
+    own = [programme.count + each.variables[each.has_term(OVER)] for each in programme.lifting.objectives]
     most = max(map(len, own))
     return np.array([np.pad(each, (0, most - len(each)), constant_values=NO_VARIABLE) for each in own], np.int32)

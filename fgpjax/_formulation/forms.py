@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from .._base.arrays import Numbers
+from .._base.indexing import rows_of
 
 # How a variable enters a form: as itself, or through its curve. A form is always something to keep
 # high, so a relaxation must overestimate a curve that is added and underestimate one that is subtracted.
@@ -24,7 +24,7 @@ class Terms(NamedTuple):
 
     sums: np.ndarray
     variables: np.ndarray
-    coefficients: Array
+    coefficients: Numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Forms:
         return len(self.variables)
 
     def __getitem__(self, index: np.ndarray) -> "Forms":
-        return Forms(self.variables[index], self.sides[index], self.coefficients[index])
+        return Forms(self.variables[index], self.sides[index], rows_of(self.coefficients, index))
 
     def __add__(self, other: "Forms") -> "Forms":
         """A single sum is repeated to match the other side."""
@@ -98,7 +98,12 @@ class Forms:
         coefficients = factors[..., None] * self.coefficients
         return Forms(variables.reshape(shape), sides.reshape(shape), coefficients.reshape(shape))
 
+    def has_term(self, side: int) -> np.ndarray:
+        """`[sums, terms]`: which are on one side."""
+        return (self.variables != ABSENT) & (self.sides == side)
+
     def terms(self, side: int) -> Terms:
         """The terms on one side."""
-        sums, slots = np.nonzero((self.variables != ABSENT) & (self.sides == side))
-        return Terms(sums, self.variables[sums, slots], jnp.asarray(self.coefficients)[sums, slots])
+        is_taken = self.has_term(side)
+        coefficients = rows_of(self.coefficients.reshape(-1), np.flatnonzero(is_taken))
+        return Terms(np.nonzero(is_taken)[0], self.variables[is_taken], coefficients)

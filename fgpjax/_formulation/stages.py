@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.arrays import Numbers, PerLevel, PerRow, PerVariable, Scalar
+from .._base.indexing import pick
 from .._base.trees import pytree, replace
 from .._solver.problem import Box, Interval, Problem
 from .curves import Curves
@@ -91,8 +92,8 @@ class Stages:
         """One level within a region, with the true curves or with a relaxation of them."""
         functions = dataclasses.replace(
             self.functions,
-            gain=self.gains[level],
-            curve_gain=self.curve_gains[level],
+            gain=pick(self.gains, level),
+            curve_gain=pick(self.curve_gains, level),
             curves=curves or self.functions.curves,
             pins=region.pins,
         )
@@ -116,6 +117,6 @@ class Stages:
 
     def hopeful(self, point: PerVariable, level: Scalar) -> PerVariable:
         """A point with a level's own variables at the top. That saves steps, and a convex curve can be flat at 0."""
-        gain = self.gains[level] + self.functions.on_variables(self.curve_gains[level])
+        gain = pick(self.gains, level) + self.functions.on_variables(pick(self.curve_gains, level))
         top = lax.stop_gradient(self.root.box.upper)
         return jnp.where((gain > 0) & self.is_in_sight(top) & (self.programme.given.box.upper <= 1), top, point)

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.arrays import PerLevel, PerRow, PerVariable, Scalar
+from .._base.indexing import pick
 from .._base.status import Status
-from .._base.trees import replace, take
+from .._base.trees import replace
 from .._formulation.programme import Programme
 from .._formulation.stages import Stage
 from .._formulation.yardstick import Yardstick
@@ -84,8 +85,8 @@ def _level(
     multipliers: PerRow,
     held_rows: PerRow,
 ) -> _Level:
-    gain, curve_gain = take((programme.gains, programme.curve_gains), number)
-    functions = replace(programme.presolved.functions, gain=gain, curve_gain=curve_gain)
+    gain = pick(programme.gains, number)
+    functions = replace(programme.presolved.functions, gain=gain, curve_gain=pick(programme.curve_gains, number))
     values = functions.rows(point)
     box = _keeping_earlier_values(programme, optima, number)
     row_lower = jnp.where(held_rows, values, box.row_lower)

@@ -104,7 +104,7 @@ def _form(programme: Programme) -> Form:
     functions = programme.given.functions
     is_bent = np.zeros((2, functions.curves.size), bool)
     for objective in programme.lifting.objectives:
-        is_bent[0, objective.variables[(objective.sides == OVER) & (objective.variables >= 0)]] = True
+        is_bent[0, objective.variables[objective.has_term(OVER)]] = True
     for terms in functions.curved:
         is_bent[int(terms.side == UNDER), terms.places.curves] = True
     return Form(

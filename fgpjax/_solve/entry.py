@@ -18,7 +18,7 @@ from .._methods.method import Method
 from .._model.model import Model
 from .._solver.highs_settings import Solver
 from .._solver.settings import AugmentedLagrangian, Way
-from .answer import measure
+from .answer import measure, measure_plainly
 from .finding import Found, find
 from .inputs import Inputs, outline, prepare, widen
 from .levels import Guess
@@ -73,7 +73,8 @@ def solve(
 
     found = run_sparingly(run, _standing, held, solver, warm, outlives_interrupt=True)
     finish = functools.partial(_measure, solver=solver._timeless, dtype=user_float(), is_brief=size.is_small)
-    measured = as_jax_arrays(call_wide(functools.partial(finish, in_numpy=size.on_host), inputs, found))
+    finish = functools.partial(finish, may_move=is_traced(inputs), in_numpy=size.on_host)
+    measured = as_jax_arrays(call_wide(finish, inputs, found))
     guess = jax.tree.map(packed_on_host, found.outcome.attempt.guess)
     return make_solution(measured.answer, model._legend, guess=guess, digits=measured.digits)
 
@@ -95,6 +96,9 @@ def _find(inputs: Inputs, warm: WarmStart, *, solver: Solver, lanes: int | None)
 
 
 @compiled
-def _measure(inputs: Inputs, found: Found, *, solver: Solver, dtype: np.dtype) -> _Measured:
-    answer = measure(widen(inputs), solver, unpack(found))
+def _measure(inputs: Inputs, found: Found, *, solver: Solver, dtype: np.dtype, may_move: bool) -> _Measured:
+    """Known inputs have no derivatives."""
+    inputs = widen(inputs)
+    found = unpack(found)
+    answer = measure(inputs, solver, found) if may_move else measure_plainly(inputs, found)
     return _Measured(cast(answer, dtype), digits_of(answer, dtype))

@@ -41,7 +41,7 @@ def take_shortcut(programme: Programme, start: Guess | Footing) -> Shortcut:
         basis = factorise(matrix.whole(), start.is_basic)
         point = starting_point(stages, stages.scaled(start.points[-1]))
         values = jnp.append(point, matrix.times(point))
-    top = climb_levels(stages, basis, values)
+    top = climb_levels(stages, basis, values, is_near=footing is not None)
     attempt = attempt_at(stages, top)
     verdict, measure = judge(programme, replace(attempt.evidence, points=None))
     outcome = Outcome(attempt, verdict, measure.allowance)

@@ -42,7 +42,7 @@ def test_a_short_sweep_and_a_long_one_with_stragglers_agree(rate, monkeypatch, c
     short = sweep(first_rows)
     calls = []
     call = job.Job._call
-    monkeypatch.setattr(job.Job, "_call", lambda *given: calls.append(len(given[2].is_empty)) or call(*given))
+    monkeypatch.setattr(job.Job, "_call", lambda *given: calls.append(len(given[3].is_empty)) or call(*given))
     long = sweep(work.scenarios)
     assert long.certified.all() and short.certified.all()
     close(long.objective[:500], short.objective, 1e-12)

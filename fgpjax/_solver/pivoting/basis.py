@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.arrays import Flag, Scalar
+from ..._base.indexing import gather, pick
 from ..._base.trees import pytree, replace
 from ..._jax.compilation import compute_once
 
@@ -50,16 +51,6 @@ def best_of(scores: Array) -> Best:
     size = len(scores)
     bits = lax.bitcast_convert_type(scores, jnp.int64)
     return Best(jnp.max((bits & ~_index_bits(size)) | np.arange(size - 1, -1, -1)), size)
-
-
-def pick(array: Array, index: Scalar, axis: int = 0) -> Array:
-    """One slice, by an index that is known to be in range."""
-    return lax.dynamic_index_in_dim(array, index, axis % array.ndim, keepdims=False, allow_negative_indices=False)
-
-
-def gather(array: Array, indices: Array, axis: int = 0) -> Array:
-    """Several, likewise, along the first axis or the last."""
-    return array.at[(..., indices) if axis else indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Exchange(NamedTuple):

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base.arrays import Flag, PerVariable, Scalar
+from ..._base.indexing import gather, pick
 from ..._jax.compilation import compute_once
 from .. import cholesky
 from ..problem import Functions, largest
-from .basis import SAFE_PIVOT, PerMember, PerNonbasic, PerPlace, best_of, gather, pick
+from .basis import SAFE_PIVOT, PerMember, PerNonbasic, PerPlace, best_of
 from .tableau import Tableau
 
 PerBend: TypeAlias = Annotated[Array, "[curved variables]"]

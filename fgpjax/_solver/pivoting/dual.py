@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.arrays import Flag, Scalar
+from ..._base.indexing import pick
 from ..._base.trees import pytree
 from ..._jax.compilation import compute_once, lagging_loop
 from ..._jax.precision import by_bits
-from .basis import PerNonbasic, PerPlace, best_of, pick
+from .basis import PerNonbasic, PerPlace, best_of
 from .tableau import LEAST_PIVOT, Tableau
 
 _NO_ROW = -1

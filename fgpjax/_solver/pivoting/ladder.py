@@ -8,7 +8,6 @@ The tableau is never worked out afresh, and rounding is never argued with: where
 up. It is for the many problems that are well scaled. The status is only a proposal, which the verdict judges.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -72,8 +71,8 @@ class _State(NamedTuple):
     may_climb: Flag
 
 
-def climb(ladder: Ladder, basis: Basis, values: PerMember, *, most_steps: int | None, skip: Flag) -> Top:
-    """Start from a basis. Of the `values`, only the nonbasic members' count."""
+def climb(ladder: Ladder, basis: Basis, values: PerMember, *, is_near: bool, most_steps: int | None, skip: Flag) -> Top:
+    """Start from a basis, which `is_near` if it is a like ladder's top. Only the nonbasic members' `values` count."""
     members = Members(ladder.problem(jnp.int32(0)))
     budget = step_budget(members, most_steps, skip)
     prices = basis.reduced(members.padded(ladder.guide))
@@ -81,12 +80,16 @@ def climb(ladder: Ladder, basis: Basis, values: PerMember, *, most_steps: int | 
     dual = restore(start, prices, Leniency(always=_TOLERANCE), budget)
     is_feasible = dual.is_feasible(_TOLERANCE) & ~skip
 
-    # After a good guide, the dual pivots usually end at the top.
-    rungs = _survey(ladder, members, dual)
-    first = _State(dual.tableau, rungs, may_climb=is_feasible & ~jnp.all(rungs.is_optimal))
-    last = lagging_loop(lambda state: state.may_climb, functools.partial(_take_rungs, ladder, members, budget), first)
+    if is_near:  # the dual pivots then usually end at the top
+        rungs = _survey(ladder, members, dual)
+        first = _State(dual.tableau, rungs, may_climb=is_feasible & ~jnp.all(rungs.is_optimal))
+        last = lagging_loop(_may_climb, lambda state: _take_rungs(ladder, members, budget, state.tableau), first)
+        rungs = last.rungs
+    else:
+        last = _take_rungs(ladder, members, jnp.where(is_feasible, budget, 0), dual.tableau)
+        ray = dual.tableau.basis.by_number(dual.ray)
+        rungs = last.rungs._replace(prices=jnp.where(dual.conflicts, ray, last.rungs.prices))
     basis = last.tableau.basis
-    rungs = last.rungs
     values = compute_once(members.polished(basis, basis.by_number(last.tableau.values)))
 
     magnification = 1 + jnp.sqrt(jnp.sum(jnp.square(basis.slopes)))
@@ -101,6 +104,10 @@ def climb(ladder: Ladder, basis: Basis, values: PerMember, *, most_steps: int | 
 
     results = jax.vmap(result)(rungs.prices, rungs.steps + jnp.where(ladder.numbers == 0, dual.steps, 0))
     return Top(results, basis, values)
+
+
+def _may_climb(state: _State) -> Flag:
+    return state.may_climb
 
 
 def _survey(ladder: Ladder, members: Members, dual: Restoration) -> _Rung:
@@ -121,7 +128,7 @@ def _survey(ladder: Ladder, members: Members, dual: Restoration) -> _Rung:
     return _Rung(basis.by_number(prices), ~jnp.any(promises, axis=1), steps=jnp.zeros_like(ladder.numbers))
 
 
-def _take_rungs(ladder: Ladder, members: Members, budget: Scalar, state: _State) -> _State:
+def _take_rungs(ladder: Ladder, members: Members, budget: Scalar, tableau: Tableau) -> _State:
     """Lower each objective in turn, and hold what it has a price on or bends in."""
     anywhere = jnp.clip(0, members.lower, members.upper)[: members.width]
 
@@ -136,7 +143,7 @@ def _take_rungs(ladder: Ladder, members: Members, budget: Scalar, state: _State)
         prices = tableau.basis.by_number(members.padded(primal.reduced))
         return tableau.holding(is_held), _Rung(prices, jnp.all(primal.promise(_TOLERANCE) == 0), primal.steps)
 
-    tableau, rungs = lax.scan(take_rung, state.tableau, (ladder.numbers, ladder.curved))
+    tableau, rungs = lax.scan(take_rung, tableau, (ladder.numbers, ladder.curved))
     return _State(tableau, rungs, may_climb=jnp.array(False))
 
 

@@ -17,11 +17,12 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.arrays import Flag, PerVariable, Scalar
+from ..._base.indexing import gather
 from ..._base.trees import pytree, take
 from ..._jax.rules import Moving, push_forward, with_rule
 from ..derivative import TOUCHING
 from ..problem import Problem, Result
-from .basis import Basis, PerMember, PerNonbasic, gather
+from .basis import Basis, PerMember, PerNonbasic
 from .members import Members
 
 _UNLINKED = 1e-9  # a slope this small is rounding

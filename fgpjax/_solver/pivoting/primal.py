@@ -12,10 +12,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._base.arrays import Flag, Scalar
+from ..._base.indexing import pick
 from ..._base.trees import pytree
 from ..._jax.compilation import compute_once, lagging_loop
 from ..._jax.precision import by_bits
-from .basis import PerNonbasic, PerPlace, best_of, pick
+from .basis import PerNonbasic, PerPlace, best_of
 from .bends import Bends, Objective
 from .tableau import LEAST_PIVOT, Tableau
 
