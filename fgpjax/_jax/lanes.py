@@ -201,7 +201,7 @@ class _Lanes:
         return None
 
     def gather(self, operands: list[_Value], params: dict[str, Any], shape: tuple[int, ...]) -> list[Array] | None:
-        """Whole slices along one short axis, by a chain of selects, since XLA does not vectorise a gather."""
+        """Whole slices along one short axis, by selects, since XLA does not vectorise a gather."""
         source, indices = map(self.spread, operands)
         axis = params["dimension_numbers"].start_index_map[0]
         others = tuple(each for each in range(source.ndim - 1) if each != axis)
@@ -209,12 +209,9 @@ class _Lanes:
         is_whole = all(params["slice_sizes"][each] == source.shape[each] for each in others)
         if not (is_plain and is_whole and indices.ndim == 3 and 0 < source.shape[axis] <= _MOST_TERMS):
             return None
-        indices = lax.expand_dims(compute_once(indices[:, 0]), others)
-        first, *later = jnp.split(compute_once(source), source.shape[axis], axis)
-        result = jnp.broadcast_to(first, (*shape, self.count))
-        for index, part in enumerate(later, start=1):
-            result = jnp.where(indices == index, part, result)
-        return [compute_once(result)]
+        indices = lax.expand_dims(compute_once(indices[:, 0].astype(f"int{8 * source.dtype.itemsize}")), others)
+        parts = jnp.split(compute_once(source), source.shape[axis], axis)
+        return [compute_once(jnp.broadcast_to(_selected(parts, indices), (*shape, self.count)))]
 
     def dot(self, operands: list[_Value], dimensions: tuple, dtype: np.dtype) -> list[Array] | None:
         inner, (shared, _) = dimensions
@@ -295,6 +292,14 @@ class _Lanes:
             return run(constants, _Loop(0, carry, active)).carry
         own = [value.array for value in constants if value.batched]
         return run_refilled(run_window, own, carry, active, lanes.count)
+
+
+def _selected(parts: list[Array], indices: Array) -> Array:
+    """`parts[index]`, with one test for each bit. That is fastest if an index has as many bits as an element."""
+    if len(parts) == 1:
+        return parts[0]
+    half = 1 << ((len(parts) - 1).bit_length() - 1)
+    return jnp.where((indices & half) != 0, _selected(parts[half:], indices), _selected(parts[:half], indices))
 
 
 def _slices(array: Array, axis: int) -> list[Array]:

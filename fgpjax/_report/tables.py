@@ -78,7 +78,13 @@ def goal_limits(solution: Solution) -> np.ndarray:
     """The lower limits, the targets and the upper limits, stacked. One that is absent, or was not stored, is NaN."""
     if solution._limits is None:
         return np.full((3, *np.shape(solution.value)), np.nan)
-    lower, target, upper = np.moveaxis(solution._exact("limits"), -1, 0)
+    lower, target, *rest = np.moveaxis(solution._exact("limits"), -1, 0)
+    if rest:
+        (upper,) = rest
+    else:
+        wants_less = np.isin(solution._legend.goal_kinds, WANT_LESS)
+        upper = np.where(wants_less, lower, target)
+        lower = np.where(wants_less, target, lower)
     lower, upper = (np.where(limit == target, np.nan, limit) for limit in (lower, upper))
     return np.stack([lower, np.where(solution._legend.is_open, np.nan, target), upper])
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._base.arrays import Flag, PerGoal
@@ -58,7 +59,7 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
         value=shown_if(is_valid, value),
         shortfall=shown_if(is_valid, scores.shortfall),
         objective=shown_if(ok, objective),
-        limits=_side_by_side(table.lower_limit, table.target, table.upper_limit),
+        limits=_limits(table),
         rows=rows if len(rows) else None,  # JAX cannot map over an empty result in batches
         binding=ok & (slack <= row_edge) if len(rows) else None,
         status=verdict.status,
@@ -69,6 +70,14 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
         broken=found.broken,
         is_pending=found.is_pending,
     )
+
+
+def _limits(table: Table) -> jax.Array:
+    """With no two-sided goal, one of each goal's limits would only repeat its target."""
+    structure = table.structure
+    if np.any(structure.guards_below & structure.guards_above):
+        return _side_by_side(table.lower_limit, table.target, table.upper_limit)
+    return _side_by_side(jnp.where(structure.guards_below, table.lower_limit, table.upper_limit), table.target)
 
 
 def _side_by_side(*columns: jax.Array) -> jax.Array:

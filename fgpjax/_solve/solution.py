@@ -31,7 +31,7 @@ class Answer:
     value: PerGoal
     shortfall: PerGoal
     objective: Array
-    limits: Array  # [goals, 3]: the lower limit, the target and the upper limit
+    limits: Array  # [goals, 3]: the lower limit, the target and the upper limit. Or [goals, 2]: the limit and target.
     rows: Array | None  # [constraints, 3], if there are any: the lower bound, the value and the upper bound
     binding: Array | None  # [constraints]
     status: Scalar
@@ -128,7 +128,7 @@ class Solution(Shown):
     nodes: Array
     scenarios: dict[str, Numbers] | None
     sensitivity: Any  # its class is built on this one
-    _limits: Array | None  # each goal's lower limit, target and upper limit
+    _limits: Array | None  # as in `Answer`
     _guess: object  # what a warm start needs, which only the solver reads
     _legend: Legend = static()
     _labels: RowLabels | None = static()

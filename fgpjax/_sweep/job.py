@@ -37,6 +37,7 @@ T = TypeVar("T")
 
 _CHUNKS_PER_WORKER = 2  # under way at once, so that none waits for the caller
 _STRAGGLERS = 1 / 6  # of a block's lanes: solving those again among their like costs less than waiting for them
+_CALLS_PER_CHUNK = 4  # whose stragglers then fill one more
 
 
 class Chunk(NamedTuple):
@@ -116,8 +117,10 @@ class Job:
         run = functools.partial(self._run, self._first_tier, room)
         total = len(self.scenarios)
         step = self.devices * (self.chunk_size or self.capacity)
-        if self.chunk_size is None:  # so that a short sweep still reaches every core
-            step = min(step, max(1, math.ceil((total - start) / self.workers)))
+        if self.chunk_size is None:
+            step *= _CALLS_PER_CHUNK if self.passes[0].stragglers else 1
+            share = max(1, math.ceil((total - start) / self.workers))
+            step = min(step, share)  # so that a short sweep still reaches every core
         slices = (slice(first, min(first + step, total)) for first in range(start, total, step))
         # On a mesh a chunk ends in a collective, and every host must order those alike among the caller's own.
         # So there each runs when it is asked for, in the caller's thread.
@@ -153,13 +156,23 @@ class Job:
         cells = self.scenarios.pick(rows)
         results = room(rows)
         first, *later = self.passes
-        _write(self._call(tier.kernel, tier.pilot, cells, first.stragglers).results, results, slice(None))
-        for solver, stragglers in later:
+        for part in self._parts(len(cells.is_empty)):
+            self._solve(tier, first, cells, results, part)
+        for each in later:
             pending = _pending_rows(results.answer)
-            if len(pending):
-                tier = self._tier(solver)
-                _write(self._call(tier.kernel, tier.pilot, take(cells, pending), stragglers).results, results, pending)
+            for part in self._parts(len(pending)):
+                self._solve(self._tier(each.solver), each, cells, results, pending[part])
         return Chunk(rows, results)
+
+    def _parts(self, count: int) -> list[slice]:
+        """As many scenarios as a call takes, again and again."""
+        most = self.devices * self.capacity
+        return [slice(first, first + most) for first in range(0, count, most)]
+
+    def _solve(self, tier: _Tier, attempt: _Pass, cells: Cells, results: Results, rows: slice | np.ndarray) -> None:
+        output = self._call(tier.kernel, tier.pilot, take(cells, rows), attempt.stragglers)
+        for source, target in zip(jax.tree.leaves(output.results), jax.tree.leaves(results), strict=True):
+            target[rows] = source
 
     def _tier(self, solver: Solver) -> _Tier:
         """The tier with these settings, made by whichever worker asks first."""
@@ -212,11 +225,6 @@ def _pending_rows(answer: Answer) -> np.ndarray:
     """Those that got equally far come together, since they tend to need the same steps, and a block waits for all."""
     rows = np.flatnonzero(answer.is_pending)
     return rows[np.argsort(answer.steps[rows], kind="stable")]
-
-
-def _write(part: Results, whole: Results, rows: slice | np.ndarray) -> None:
-    for source, target in zip(jax.tree.leaves(part), jax.tree.leaves(whole), strict=True):
-        target[rows] = source
 
 
 def _cores() -> int:

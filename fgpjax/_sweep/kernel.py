@@ -54,8 +54,7 @@ Kernel: TypeAlias = Callable[[Shared, Cells, Array], Output]  # the last says wh
 _SMALL_BYTES = 2**16
 
 # Tiny models on a CPU.
-_TINY_CHUNK = 12_000  # scenarios. A chunk's working memory is mapped afresh, which takes as long as 2,000 do.
-_TINY_SHORTCUT_CHUNK = 26_000  # each of its two passes pays that
+_TINY_CHUNK = 13_000  # scenarios. A call costs as much as 1,000 do, and a larger one's memory is mapped afresh.
 _TINY_SEARCH_CHUNK = 4_000  # a search takes far longer, so fewer hide that cost
 
 # Larger models on a CPU.
@@ -90,8 +89,7 @@ def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, in_turn: b
         entries = _SHORTCUT_ENTRIES_PER_CHUNK if size.takes_shortcut else _ENTRIES_PER_CHUNK
         blocks = 1 if size.searches else int(np.clip(entries // (size.variables * size.rows), 1, _MOST_IN_TURN))
     elif lanes_last:
-        scenarios = _TINY_SHORTCUT_CHUNK if size.takes_shortcut else _TINY_CHUNK
-        blocks = (_TINY_SEARCH_CHUNK if size.searches else scenarios) // lanes
+        blocks = (_TINY_SEARCH_CHUNK if size.searches else _TINY_CHUNK) // lanes
     else:
         blocks = 1
     return Batching(lanes, blocks, lanes_last)
