@@ -17,9 +17,11 @@ from ._methods.maxmin import MaxMin
 from ._methods.method import Method
 from ._methods.satisficing import Satisficing
 from ._methods.sums import Sums
-from ._model.goals import Constraint, about, at_least, at_most, maximize, minimize
+from ._model.goals import Constraint
 from ._model.memberships import Custom, Exponential, Linear, Logistic, Membership, Piecewise
 from ._model.model import Model
+from ._model.stating import about, at_least, at_most, maximize, minimize
+from ._model.uncertain.distributions import Normal, Samples, Triangular
 from ._model.variables import Variable
 from ._report.goal_plots import plot_achievements, plot_memberships
 from ._report.sensitivity_plot import plot_sensitivity
@@ -54,14 +56,17 @@ __all__ = [
     "Membership",
     "Method",
     "Model",
+    "Normal",
     "Payoff",
     "Piecewise",
+    "Samples",
     "Satisficing",
     "Sensitivity",
     "Solution",
     "SolveError",
     "Status",
     "Sums",
+    "Triangular",
     "Tuning",
     "Variable",
     "about",

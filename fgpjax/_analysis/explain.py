@@ -6,6 +6,7 @@ requirements off, with Junker's QuickXplain (2004), and the mend by letting them
 
 import dataclasses
 from collections.abc import Callable
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +24,9 @@ from .._model.expressions import SparseAffine
 from .._model.model import Legend, Model
 from .._model.sparsity import Pattern
 from .._model.table import Table, without_limits
+from .._model.uncertain.forms import Fuzzy
+from .._model.uncertain.guarded import Guarded
+from .._model.uncertain.quantiles import ABOVE, BELOW
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._solve.inputs import Inputs, prepare
 from .._solver.highs_settings import Solver
@@ -97,7 +101,8 @@ def explain(model: Model, method: Method = DEFAULT_METHOD, *, solver: Solver = D
 
     conflict = _smallest_conflict(trials.fail, [], everything, test=True)
     stretched = trials.attempt(everything, stretch=np.inf)
-    changes = _changes(inputs.table, trials.rows, stretched.values) if stretched.status == Status.SOLVED else []
+    values = stretched.values[list(trials.sources)]
+    changes = _changes(inputs.table, trials.rows, values) if stretched.status == Status.SOLVED else []
     return Explanation(
         feasible=False,
         conflict=tuple(requirements[index] for index in sorted(conflict)),
@@ -143,7 +148,8 @@ class _Trials:
         self.rows = list(list_rows(inputs.table, legend, sizes_of(inputs, solver), () if is_strict else pairs))
         self.requirements = [row.requirement for row in self.rows]
         self.requirements += [ordering(legend, *pair) for pair in self.orderings]
-        self.table = _loosened(inputs.table, keep_curves=bool(self.orderings))
+        self.table, sources = _with_sides_apart(_loosened(inputs.table, keep_curves=bool(self.orderings)))
+        self.sources = tuple(int(sources[row.sign][row.expression]) for row in self.rows)  # of each row's value
         self.solver = solver
         self.are_proved = True
 
@@ -155,7 +161,7 @@ class _Trials:
             sizes=np.array([row.size for row in rows]),
             stretch=np.array(stretch),
             floors=np.where(is_on[len(rows) :], 0, -np.inf),
-            expressions=tuple(row.expression for row in rows),
+            expressions=self.sources,
             signs=tuple(row.sign for row in rows),
             orderings=self.orderings,
         )
@@ -201,6 +207,8 @@ def _taken_as_given(table: Table) -> str:
     given = []
     if not table.is_affine:
         given.append("the variables' bounds")
+    elif np.isfinite(_sign_bounds(table)).any():
+        given.append("the signs of the variables that have `Triangular` coefficients")
     if table.structure.integer.any():
         given.append("whole numbers")
     return f", given {' and '.join(given)}" if given else ""
@@ -213,11 +221,12 @@ def _loosened(table: Table, *, keep_curves: bool) -> Table:
         count = len(table.lower)
         constraints += count
         diagonal = Pattern(np.arange(count), np.arange(count), (count, count))
+        lower, upper = _sign_bounds(table)
         table = replace(
             table,
             expressions=(*table.expressions, SparseAffine(np.ones(count), np.zeros(count), diagonal)),
-            lower=np.full(count, -np.inf),
-            upper=np.full(count, np.inf),
+            lower=lower,
+            upper=upper,
             start=np.clip(0, table.lower, table.upper),
             structure=replace(table.structure, rounded=np.pad(table.structure.rounded, (0, count))),
         )
@@ -228,11 +237,41 @@ def _loosened(table: Table, *, keep_curves: bool) -> Table:
     return replace(table, structure=replace(table.structure, soft=~table.structure.crisp, has_minimum=False))
 
 
+def _sign_bounds(table: Table) -> np.ndarray:
+    """`[2, variables]`: no bounds, but for 0 where a variable's sign chooses its `Triangular` coefficients."""
+    has_fixed_sign = np.zeros(len(table.lower), bool)
+    for each in table.expressions:
+        if isinstance(each, Guarded) and isinstance(each.form, Fuzzy) and not each.stance.is_usual:
+            has_fixed_sign[each.pattern.columns] = True
+    is_not_negative = has_fixed_sign & (table.lower >= 0)
+    is_not_positive = has_fixed_sign & (table.upper <= 0) & ~is_not_negative
+    return np.stack([np.where(is_not_negative, 0, -np.inf), np.where(is_not_positive, 0, np.inf)])
+
+
+def _with_sides_apart(table: Table) -> tuple[Table, dict[float, np.ndarray]]:
+    """A loosened table with each side of a two-sided uncertain value as a further constraint.
+
+    Also where each value is then to be found, by the sign of the row that needs it.
+    """
+    count = len(table.structure.rounded)
+    sources = {float(side): np.arange(count) for side in (BELOW, ABOVE)}
+    expressions = list(table.expressions)
+    rounded = table.structure.rounded
+    for each, own in zip(table.expressions, table.slices, strict=True):
+        for side in each.stance.sides if isinstance(each, Guarded) and each.is_two_sided else ():
+            sources[side][own] = len(rounded) + np.arange(each.size)
+            expressions.append(cast(Guarded, each).on_side(side))
+            rounded = np.append(rounded, rounded[own])
+    free = np.full(len(rounded) - len(table.target), np.inf)
+    structure = replace(table.structure, rounded=rounded)
+    table = replace(table, constraint_lower=-free, constraint_upper=free, structure=structure)
+    return replace(table, expressions=tuple(expressions)), sources
+
+
 def _changes(table: Table, rows: list[Row], values: np.ndarray) -> list[Relaxation]:
-    """The numbers that the relaxed plan needs changed."""
+    """The numbers that the relaxed plan needs changed, from each row's value there."""
     changes: dict[str, Relaxation] = {}
-    for row in rows:
-        value = float(values[row.expression])
+    for row, value in zip(rows, values.tolist(), strict=True):
         if row.sign * (row.threshold - value) <= _NOTICEABLE * row.size:
             continue
         name = row.requirement.name

@@ -66,7 +66,7 @@ class _Pusher:
         self.sizes = np.asarray(natural.values[:count])
         self.scale = np.asarray(natural.variables)
         self.base = np.clip(0, table.lower, table.upper)
-        self.is_linear = table.is_affine and not table.has_kinks
+        self.is_linear = table.is_affine and not table.is_folded
         self.caps = np.where(self.sign == 0, 0, np.inf) if self.is_linear else self._far_caps()
 
     def push(self, table: Table, goal: int, caps: np.ndarray, *, break_ties: bool = False) -> Solved:

@@ -97,6 +97,6 @@ def _limits(model: Model, side: str) -> _Field:
 def _bounds(parts: Sequence[Constraint | Variable], blocks: tuple[Names, ...], side: str) -> _Field:
     is_kept = [np.zeros(0, bool)]
     for part, names in zip(parts, blocks, strict=True):
-        bound = getattr(part, side)
+        bound = getattr(part._bounds if isinstance(part, Constraint) else part, side)
         is_kept.append(np.asarray(spread(is_traced(bound) or np.isfinite(bound), names.shape)))
     return _Field([f"{name}.{side}" for name in flat_names(blocks)], np.concatenate(is_kept))

@@ -121,7 +121,7 @@ def werners(model: Model, goal: str, *, solver: Solver = DEFAULT_SOLVER) -> Mode
 def _as_constraint(goal: Goal, *, tight: bool) -> Constraint:
     lower, upper = (goal.target if tight or limit is None else limit for limit in (goal.lower, goal.upper))
     rule = Constraint(goal.expr, None if goal.kind == "at_most" else lower, None if goal.kind == "at_least" else upper)
-    return replace(rule, _shape=goal._shape, _rounded=goal._rounded)
+    return replace(rule, _shape=goal._shape, _rounded=goal._rounded, confidence=goal.confidence)
 
 
 def _with_numbers(

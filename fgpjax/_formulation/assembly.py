@@ -14,6 +14,7 @@ from .._base.arrays import PerRow
 from .._model.expressions import Expression
 from .._model.sparsity import Pattern
 from .._model.table import Table
+from .._solver.cones import ConeRows, Cones
 from .._solver.matrices import Layout
 from .._solver.problem import Box, Interval
 from .curves import Curves
@@ -208,7 +209,17 @@ def _box(lifting: Lifting, bounds: Interval, offset: PerRow) -> Box:
         upper=jnp.concatenate([bounds.upper, *lifting.upper]),
         row_lower=jnp.concatenate([block.lower for block in lifting.rows]) - offset,
         row_upper=jnp.concatenate([block.upper for block in lifting.rows]) - offset,
+        cones=_cones(lifting, offset),
     )
+
+
+def _cones(lifting: Lifting, offset: PerRow) -> Cones | None:
+    helpers = lifting.structure.helpers
+    if helpers is None or not len(helpers.heads):
+        return None
+    rows = lifting.constraint_rows
+    places = ConeRows(rows[helpers.heads], rows[helpers.tails], helpers.cone_of_tail)
+    return Cones.open(places, apex=places.split(-offset))
 
 
 def _spans(lifting: Lifting) -> PerRow:

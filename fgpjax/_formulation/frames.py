@@ -82,7 +82,17 @@ def _hinted_scales(programme: Programme) -> jax.Array:
     spans = jnp.where(programme.table.structure.crisp[sides.goal], jnp.abs(room.lower[: len(sides.goal)]), sides.span)
     spans = jnp.pad(spans, (0, programme.height - len(spans)))
     on_plan = programme.presolved.functions.linear.scaled(jnp.ones(programme.height), 1.0 * ~programme.is_lifted)
-    return scale_from_rows(on_plan, spans, room, _widths(programme))[: programme.count]
+    hints = scale_from_rows(on_plan, spans, room, _widths(programme))
+    return _within_spreads(programme, on_plan, hints)[: programme.count]
+
+
+def _within_spreads(programme: Programme, matrix: Matrix, hints: PerVariable) -> PerVariable:
+    """No variable's move should change a standard deviation by more than that may change."""
+    cones = programme.given.box.cones
+    if cones is None:
+        return hints
+    by_cones = matrix.column_maxima(cones.rows.put_each(jnp.zeros(programme.height), inverse(hints[programme.spreads])))
+    return inverse(jnp.maximum(inverse(hints), by_cones))
 
 
 def own_start(programme: Programme) -> PerVariable:
@@ -163,8 +173,15 @@ def _credits(programme: Programme, values: PerRow) -> PerVariable:
 
 
 def _fitted(programme: Programme, slopes: Matrix, origin: PerVariable, scale: PerVariable, start: PerVariable) -> Frame:
-    """Give every row unit length, and each objective terms of a usable size."""
+    """Give every row unit length, and each objective terms of a usable size. A cone's tails share theirs."""
     lengths = row_norms(slopes, scale)
+    cones = programme.given.box.cones
+    if cones is not None:
+        spreads = programme.spreads
+        together = cones.rows.norms(cones.rows.split(lengths).tails)
+        scale = scale.at[spreads].set(jnp.where(together > 0, together, scale[spreads]))
+        origin = programme.with_true_spreads(origin)
+        lengths = cones.rows.put_each(row_norms(slopes, scale), scale[spreads])
     terms = (programme.weights * scale)[:, programme.count :]
     greatest = jnp.max(terms, axis=1)
     least = jnp.min(jnp.where(terms > 0, terms, jnp.inf), axis=1)

@@ -18,7 +18,8 @@ from jax.typing import ArrayLike
 
 from .._base.arrays import Numbers
 from .._model.memberships import Linear, Membership, Piecewise
-from .._model.table import Folds, Table
+from .._model.structure import NO_TRUE_VALUE, Folds
+from .._model.table import Table
 from .forms import ABSENT, OVER, PLAIN, Forms
 
 NO_EXPRESSION = -1
@@ -75,6 +76,7 @@ class Lifting:
         self.switches: list[Switches] = []
         self.options: list[int] = []  # how many each choice has
         self.objectives: list[Forms] = []
+        self.lacks_true_value = np.zeros(len(table.target), bool)  # per goal: it could not be credited fully
         self._ordered = np.zeros(len(table.target), bool)
 
         is_straight = [isinstance(curve, Linear | Piecewise) for curve in table.curves]
@@ -104,12 +106,12 @@ class Lifting:
 
     @property
     def constraint_rows(self) -> np.ndarray:
-        """With the gaps last."""
+        """With the hidden ones last."""
         return len(self.sides.goal) + np.arange(len(self.table.constraint_lower))
 
     @property
     def users_constraint_rows(self) -> np.ndarray:
-        return np.setdiff1d(self.constraint_rows, self.gap_rows)
+        return self.constraint_rows[: len(self.table.constraint_lower) - self.structure.hidden_constraints]
 
     @functools.cached_property
     def gap_rows(self) -> np.ndarray:
@@ -153,11 +155,12 @@ class Lifting:
         chosen = np.isin(np.arange(len(self.degree)), goals)
         choice = self._choices(chosen, options=1 + np.bincount(sides.goal))
         self._switch_pieces(choice, chosen, option=0, is_upper=False)
-        rows = np.flatnonzero(chosen[sides.goal])
+        own = np.flatnonzero(chosen[sides.goal])
         is_second_side = (sides.sign < 0) & self.structure.guards_below[sides.goal]
-        option = 1 + is_second_side[rows]
+        option = 1 + is_second_side[own]
+        rows = self._with_true_values(own)
         self.switches.append(
-            Switches(choice[sides.goal[rows]], option, rows, sides.bound[rows], on_row=True, is_upper=True)
+            Switches(choice[sides.goal[own]], option, rows, sides.bound[own], on_row=True, is_upper=True)
         )
         self._order_segments(chosen)
         if (folds := self.structure.folds) is not None:
@@ -224,6 +227,23 @@ class Lifting:
             Switches(choice[sides.goal[rows]], first, rows, sides.bound[rows], on_row=True, is_upper=False)
         )
         self._switch_pieces(choice, self.structure.soft, option=1, is_upper=True)
+
+    def _with_true_values(self, rows: np.ndarray) -> np.ndarray:
+        """Some sides' rows or, where helpers could hide a better value, a new row that has the true one."""
+        helpers = self.structure.helpers
+        sides = self.sides
+        if helpers is None:
+            return rows
+        goals = sides.goal[rows]
+        has_true_value = helpers.true_values[goals] != NO_TRUE_VALUE
+        self.lacks_true_value[goals] |= helpers.may_be_underrated[goals] & ~has_true_value
+        copied = rows[has_true_value]
+        rows = np.where(has_true_value, self.height + np.cumsum(has_true_value) - 1, rows)
+        expression = len(self.degree) + helpers.true_values[sides.goal[copied]]
+        credits = self.position[sides.goal[copied]] * sides.span[copied]
+        no_bound = jnp.full(len(copied), jnp.inf)
+        self.rows.append(Rows(expression, sides.sign[copied], -credits, -no_bound, no_bound))
+        return rows
 
     def _add_constraints(self) -> None:
         table = self.table

@@ -38,6 +38,8 @@ def lock(stages: Stages, level: Scalar, problem: Stage, result: Result, optimum:
         return loose  # the optima of a non-convex level need not lie on one face
 
     face = _on_binding_bounds(box, _hold_curves(problem, result, optimum.point), result, values)
+    if box.cones is not None:
+        face = _on_priced_rays(face, box, result, values)
     tight = Region(face, None) if programme.table.is_affine else _hold_expressions(problem, face, optimum)
     return tight if programme.slack is None else choose(programme.slack[level] > 0, loose, tight)
 
@@ -46,7 +48,7 @@ def _with_room_for(values: PerRow, box: Box) -> Box:
     """Rows hold only to the tolerance, so widen them to the point itself."""
     row_lower = with_slope_of(jnp.minimum(box.row_lower, values), box.row_lower)
     row_upper = with_slope_of(jnp.maximum(box.row_upper, values), box.row_upper)
-    return replace(box, row_lower=row_lower, row_upper=row_upper)
+    return replace(box, row_lower=row_lower, row_upper=row_upper, cones=box.cones and box.cones.with_room_for(values))
 
 
 def _with_value_row(stages: Stages, level: Scalar, values: PerRow, box: Box) -> Box:
@@ -71,6 +73,18 @@ def _on_binding_bounds(box: Box, unbound: Interval, result: Result, values: PerR
         upper=jnp.where(binding.variables == 0, unbound.upper, wall),
         row_lower=jnp.where(binding.rows == 0, box.row_lower, row_wall),
         row_upper=jnp.where(binding.rows == 0, box.row_upper, row_wall),
+    )
+
+
+def _on_priced_rays(face: Box, box: Box, result: Result, values: PerRow) -> Box:
+    """A cone's rows keep their bounds, and it is locked as a whole."""
+    assert box.cones is not None
+    is_cones = box.cones.rows.mask(len(values))
+    return replace(
+        face,
+        row_lower=jnp.where(is_cones, box.row_lower, face.row_lower),
+        row_upper=jnp.where(is_cones, box.row_upper, face.row_upper),
+        cones=box.cones.locked(values, result.multipliers, result.noise, sizes=1.0),
     )
 
 

@@ -15,10 +15,9 @@ from .._solver.highs_settings import Highs, Solver
 from .._solver.settings import AugmentedLagrangian
 from .assembly import assemble_rows, refuse_too_many_entries
 from .forms import OVER, PLAIN, Forms
-from .lifting import NO_EXPRESSION, Lifting
+from .lifting import NO_EXPRESSION
 from .presolve import Presolved, as_given, presolve, with_kinks_capped
-from .scheme import Scheme
-from .unfolding import unfolded
+from .scheme import Scheme, lift
 
 ROUNDING_TO_32_BITS = 2e-7  # rows that agree in 64 bits can contradict each other by this share once rounded to 32
 
@@ -35,7 +34,8 @@ class Programme:
         highs: its settings, if that is the engine. `settings` then only shape the formulation.
         table: the model's, unfolded.
         plan_size: how many variables are the user's.
-        count: how many are the user's or stand for kinks. The rest of the solver treats these alike.
+        count: how many are the user's or hidden. The rest of the solver treats these alike.
+        spreads: per cone, the variable that is its head.
         first_value_row: the first of the rows that hold each level's value but the last's, if there are such.
         gains: `[levels, variables]`, each level's objective.
         curve_gains: `[levels, curves]`, its terms that go through a curve.
@@ -51,13 +51,12 @@ class Programme:
     def __init__(self, table: Table, scheme: Scheme, solver: Solver) -> None:
         self.presolves = True
         refuse_too_many_entries(table)
-        self.table = table = unfolded(table)
+        self.lifting = lifting = lift(table, scheme)
+        self.table = table = lifting.table
         self.scheme = scheme
         self.solver = solver
         self.highs = solver if isinstance(solver, Highs) else None
         self.settings = settings = _BESIDE_HIGHS if isinstance(solver, Highs) else solver
-        self.lifting = lifting = Lifting(table)
-        scheme._lift(lifting)
         self.levels = len(lifting.objectives)
         self.slack = scheme._slack(self.levels) if self.levels > 1 else None
         self.first_value_row = self._add_value_rows()
@@ -66,13 +65,14 @@ class Programme:
         functions = self.given.functions
         self.height, self.width = functions.layout.shape
         self.count = len(table.lower)
-        self.plan_size = self.count - len(lifting.is_exact)
+        self.plan_size = self.count - table.structure.hidden_variables
         self.gains = _coefficients(lifting.objectives, PLAIN, self.count, self.width)
         self.curve_gains = _coefficients(lifting.objectives, OVER, 0, functions.curves.size)
         self.is_invalid = table.invalid | functions.curves.break_their_word
 
         columns = np.arange(self.width)
         self.is_lifted = columns >= self.count
+        self.spreads = np.zeros(0, int) if table.structure.helpers is None else table.structure.helpers.spreads
         self.integer = np.pad(table.structure.integer, (0, lifting.size))
         self.is_crisp = np.isin(columns, self.count + lifting.position.variables[table.structure.crisp, 0])
 
@@ -85,7 +85,8 @@ class Programme:
         self.has_pins = self.levels > 1 and not table.is_affine and functions.layout.dense
         wants_pivots = settings.pivots and settings.linear_algebra != "matrix_free"
         is_small = self.height * self.width <= _MOST_TABLEAU_ENTRIES
-        self.takes_pivots = bool(wants_pivots and is_small and self.provable and functions.linear_rows)
+        is_polyhedral = functions.linear_rows and self.given.box.cones is None
+        self.takes_pivots = bool(wants_pivots and is_small and self.provable and is_polyhedral)
         is_plain = not self.needs_search and self.first_value_row is None
         self.takes_shortcut = self.takes_pivots and is_plain and self.height * self.width <= _MOST_SHORTCUT_ENTRIES
 
@@ -158,6 +159,22 @@ class Programme:
         """The first row of each goal, then of each of the user's constraints."""
         firsts = np.searchsorted(self.lifting.sides.goal, np.arange(len(self.table.target)))
         return np.append(firsts, self.lifting.users_constraint_rows)
+
+    def with_true_spreads(self, point: PerVariable) -> PerVariable:
+        """A point in the user's units, with each cone's spread at the length of its tails."""
+        cones = self.given.box.cones
+        if cones is None:
+            return point
+        return point.at[self.spreads].set(cones.lengths(self.given.functions.linear.times(point)))
+
+    def with_tight_helpers(self, point: PerVariable) -> PerVariable:
+        """The same, with no threshold over all its draws. At the default confidence, no price sees to either."""
+        helpers = self.table.structure.helpers
+        point = self.with_true_spreads(point)
+        if helpers is None or not len(helpers.excesses):
+            return point
+        spare = jax.ops.segment_min(point[helpers.excesses], helpers.thresholds, self.width)[helpers.thresholds]
+        return point.at[helpers.excesses].add(-spare).at[helpers.thresholds].set(point[helpers.thresholds] - spare)
 
     def values(self, point: PerVariable) -> PerLevel:
         """Every level's value at a point."""

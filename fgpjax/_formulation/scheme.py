@@ -8,8 +8,10 @@ import jax
 
 from .._base.arrays import PerGoal, PerLevel
 from .._model.rules import Rule
-from .._model.table import Structure, Table
+from .._model.structure import Structure
+from .._model.table import Table
 from .lifting import Lifting
+from .unfolding import unfolded
 
 
 class Orderings(NamedTuple):
@@ -52,3 +54,13 @@ class Scheme(abc.ABC):
 
     def _rules(self) -> Iterator[Rule]:
         yield from ()
+
+
+def lift(table: Table, scheme: Scheme) -> Lifting:
+    """Unfold a table, and lift it under a scheme. If that credits fully a goal that has helpers, it is done again."""
+    lifting = Lifting(unfolded(table))
+    scheme._lift(lifting)
+    if lifting.lacks_true_value.any():
+        lifting = Lifting(unfolded(table, lifting.lacks_true_value))
+        scheme._lift(lifting)
+    return lifting

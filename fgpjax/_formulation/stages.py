@@ -51,6 +51,7 @@ class Stages:
             upper=self.scaled(box.upper),
             row_lower=(box.row_lower - frame.spare - self.shift) * frame.row_scale,
             row_upper=(box.row_upper + frame.spare - self.shift) * frame.row_scale,
+            cones=box.cones and box.cones.reframed(self.shift, frame.row_scale),
         )
         if not self.programme.has_pins:
             return Region(box, None)

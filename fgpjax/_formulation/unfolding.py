@@ -10,7 +10,10 @@ from jax import Array
 from .._base.trees import replace
 from .._model.expressions import Expression, Placed, SparseAffine, as_sparse
 from .._model.kinks import Kinked
-from .._model.table import Folds, Table
+from .._model.structure import Folds
+from .._model.table import Table
+from .._model.uncertain.guarded import Guarded
+from .guarding import with_helpers
 
 
 class _Block(NamedTuple):
@@ -21,9 +24,10 @@ class _Block(NamedTuple):
     columns: np.ndarray  # the user's variables, then its own
 
 
-def unfolded(table: Table) -> Table:
-    """An equivalent table with no kinks, whose structure has `folds` if there were any."""
-    if not table.has_kinks:
+def unfolded(table: Table, needs_true_value: np.ndarray | None = None) -> Table:
+    """An equivalent table of plain expressions. Its structure has `helpers` and `folds` if it needed any."""
+    table = with_helpers(table, needs_true_value)
+    if not table.is_folded:
         return table
     count = len(table.lower)
     blocks = _blocks(table)
@@ -33,6 +37,7 @@ def unfolded(table: Table) -> Table:
     own = iter(blocks)
     expressions: list[Expression] = []
     for each in table.expressions:
+        assert not isinstance(each, Guarded)
         if isinstance(each, Kinked):
             expressions.append(Placed.at(each.values, next(own).columns, width))
         else:

@@ -41,6 +41,7 @@ class Yardstick:
 def yardstick(programme: Programme, point: PerVariable) -> Yardstick:
     """Measure the model as given, at a point in the user's units. With no presolve, only rounding is forgiven."""
     given = programme.given
+    point = programme.with_true_spreads(point)
     values = given.functions.rows(point)
     slopes = given.functions.jacobian(point).map(jnp.abs)
     slopes = slopes if given.functions.linear_rows else slopes.map(finite_or_zero)

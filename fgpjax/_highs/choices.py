@@ -25,7 +25,7 @@ def within_node(task: Task, region: Region, node: Bounds) -> Region:
     if not len(node.lower):
         return region
     integers = task.form.integers
-    variables, rows = (Bounds(bounds.lower.copy(), bounds.upper.copy()) for bounds in region)
+    variables, rows = (Bounds(bounds.lower.copy(), bounds.upper.copy()) for bounds in (region.variables, region.rows))
     variables.lower[integers] = node.lower[: len(integers)]
     variables.upper[integers] = node.upper[: len(integers)]
     for switch in task.switches:
@@ -33,7 +33,7 @@ def within_node(task: Task, region: Region, node: Bounds) -> Region:
         bounds = rows if switch.on_row else variables
         tighten, side = (np.minimum, bounds.upper) if switch.is_upper else (np.maximum, bounds.lower)
         tighten.at(side, switch.index[is_on], switch.value[is_on])
-    return Region(variables, rows)
+    return Region(variables, rows, region.cones)
 
 
 def add_choices(sheet: Sheet, task: Task, node: Bounds) -> np.ndarray:

@@ -6,10 +6,14 @@ A level is locked as in `_formulation/locks.py`, which the derivative replays: w
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._base.status import Status
+from .._base.trees import replace
 from .._formulation.locks import BACKSTOP
+from .._jax.compilation import run_in_numpy
+from .._solver.cones import Cones
 from .bends import Bends
 from .clock import Clock
 from .instance import Ending, Instance
@@ -73,7 +77,17 @@ def _locked(bends: Bends, region: Region, level: int, solved: Solved) -> Region:
         return region
     variables = region.variables.fixed((solved.reduced != 0) | solved.is_held, solved.point)
     walls = np.where(solved.multipliers > 0, region.rows.upper, region.rows.lower)
-    return Region(variables, region.rows.fixed((solved.multipliers != 0) & np.isfinite(walls), walls))
+    is_priced = (solved.multipliers != 0) & np.isfinite(walls)
+    if (cones := region.cones) is not None:
+        is_priced &= ~cones.rows.mask(len(walls))
+        sizes = task.scale[task.form.spreads]
+        cones = run_in_numpy(_locked_cones, cones, bends.rows_at(solved.point), solved.multipliers, sizes)
+    return Region(variables, region.rows.fixed(is_priced, walls), cones)
+
+
+def _locked_cones(cones: Cones, values: jax.Array, multipliers: jax.Array, sizes: jax.Array) -> Cones:
+    """As the rows stay on their walls, the apexes stay where they are."""
+    return replace(cones.locked(values, multipliers, noise=0.0, sizes=sizes), apex=cones.apex)
 
 
 def keeping_value(task: Task, region: Region, level: int, value: float) -> Region:
@@ -84,4 +98,4 @@ def keeping_value(task: Task, region: Region, level: int, value: float) -> Regio
     slack = 0.0 if task.slack is None else task.slack[level]
     lower = region.rows.lower.copy()
     lower[first + level] = value - (slack or BACKSTOP * task.unit[level])
-    return Region(region.variables, Bounds(lower, region.rows.upper))
+    return region._replace(rows=Bounds(lower, region.rows.upper))

@@ -1,7 +1,7 @@
 """Solve one level exactly, once every discrete decision is fixed.
 
-That is one linear programme or, with curves, one for each of some rounds. Each takes the curves as `Segments` around
-the last round's plan, and gets several times closer.
+That is one linear programme or, with curves or cones, one for each of some rounds. Each takes them as `Segments` and
+`Fans` around the last round's plan, and gets several times closer.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from .._base.status import Status
 from .._formulation.curves import STRAIGHT
 from .bends import Bends
 from .clock import Clock
+from .fans import Fans
 from .instance import Ending, Instance, Model, Reply
 from .scaling import Scaled, power_of_two
 from .segments import Segments
@@ -54,20 +55,25 @@ class LevelSolver:
         self.scaled: Scaled | None = None
 
     def solve(self, level: int, region: Region, near: np.ndarray) -> Solved:
-        solved = self._round(level, region, region.variables.clip(near))
+        near = region.variables.clip(near)
+        fans = None if region.cones is None else Fans(self.task, region.cones, near)
+        solved = self._round(level, region, near, fans)
         for _ in range(_MOST_ROUNDS):
             if solved.is_settled or solved.ending not in (Ending.OPTIMAL, Ending.INFEASIBLE):
                 break
-            latest = self._round(level, region, solved.point)
-            if solved.has_plan and latest.ending != Ending.OPTIMAL:
+            latest = self._round(level, region, solved.point, fans)
+            if latest.ending == Ending.OPTIMAL or not solved.has_plan:
+                solved = latest
+            elif fans is None or fans.is_settled:
                 break
-            solved = latest
         return solved
 
-    def _round(self, level: int, region: Region, near: np.ndarray) -> Solved:
+    def _round(self, level: int, region: Region, near: np.ndarray, fans: Fans | None) -> Solved:
         sheet = Sheet.of(self.task, region)
         segments = Segments(sheet, self.bends, near)
-        scaled = Scaled(sheet) if self.bends.count or self.scaled is None else self.scaled
+        if fans is not None:
+            fans.add_to(sheet)
+        scaled = Scaled(sheet) if self.bends.count or fans or self.scaled is None else self.scaled
         gains = self.bends.gains_on(sheet, segments.heights)[level]
         unit = power_of_two(self.task.unit[level])
         reply = self._run(sheet, scaled, costs=-gains * scaled.scale * (_COST_ZOOM / unit))
@@ -78,6 +84,9 @@ class LevelSolver:
         point = scaled.located(np.zeros(sheet.width) if reply.point is None else reply.point, sheet.variables)
         point = point if has_plan else segments.least_broken(point, reduced)
         jet = self.bends.at(point[self.bends.variables])
+        if fans is not None:
+            multipliers = fans.with_true_prices(multipliers)
+            fans.learn(reply.ending, point, multipliers)
 
         reduced = segments.with_true_slopes(reduced, jet, multipliers)
         is_pressed = np.where(reduced > 0, point <= sheet.variables.lower, point >= sheet.variables.upper)
@@ -92,7 +101,7 @@ class LevelSolver:
             multipliers=multipliers[: self.height],
             reduced=np.where(is_priced, reduced, 0)[: self.width],
             is_held=is_held,
-            is_settled=segments.are_true_at(point, jet, multipliers),
+            is_settled=segments.are_true_at(point, jet, multipliers) and (fans is None or fans.is_settled),
         )
 
     def _prices(self, reply: Reply, sheet: Sheet) -> np.ndarray:

@@ -12,6 +12,7 @@ from .instance import Aim, Ending, Instance, Model, Reply, Start
 from .scaling import Scaled, power_of_two
 from .sheet import Sheet
 from .splitting import breaks_fixed_row, largest_in_whole_rows, with_room_in_whole_rows
+from .tangents import Tangents
 from .task import Bounds, Region, Rung
 
 # HiGHS's search is least reliable with its tolerance of 1e-6 made finer, so the model is enlarged instead.
@@ -49,6 +50,7 @@ class Relaxation:
         self.envelopes = envelopes
         self.task = envelopes.bends.task
         self.region = region
+        self.tangents = None if region.cones is None else Tangents(self.task, region.cones)
         self.is_delicate = largest_in_whole_rows(self.task, region) >= _DELICATE
 
     def search(self, question: Question) -> Candidate:
@@ -59,6 +61,8 @@ class Relaxation:
         sheet = Sheet.of(task, with_room_in_whole_rows(task, region))
         decisions = add_choices(sheet, task, question.node)
         added = self.envelopes.add_to(sheet)
+        if self.tangents is not None:
+            self.tangents.add_to(sheet)
         gains = self.envelopes.bends.gains_on(sheet, added.heights)
         for level, floor in question.floors.items():
             columns = np.flatnonzero(gains[level])

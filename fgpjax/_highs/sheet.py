@@ -88,6 +88,11 @@ class Sheet:
         self.rows = Bounds(*map(np.append, self.rows, np.broadcast_arrays(lower, upper)))
         return np.arange(first, self.height)
 
+    def fix_rows(self, rows: np.ndarray, values: ArrayLike) -> None:
+        self.rows = Bounds(*(bound.copy() for bound in self.rows))
+        for bound in self.rows:
+            bound[rows] = values
+
     def add_definitions(self, columns: np.ndarray, firsts: np.ndarray) -> np.ndarray:
         """Rows that make each column its first value, plus whatever is then subtracted in its row."""
         rows = self.add_rows(firsts, firsts)

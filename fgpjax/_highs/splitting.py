@@ -25,7 +25,7 @@ def largest_in_whole_rows(task: Task, region: Region) -> float:
 
 def breaks_fixed_row(task: Task, region: Region) -> bool:
     """Whether bounds cross, or a row has only whole numbers, and they cannot meet it. HiGHS would forgive a little."""
-    if any(np.any(bounds.lower > bounds.upper) for bounds in region):
+    if any(np.any(bounds.lower > bounds.upper) for bounds in (region.variables, region.rows)):
         return True
     sheet = Sheet.of(task, region)
     least, most = sheet.entries.ranges(sheet.variables, sheet.height)
@@ -50,7 +50,7 @@ def with_room_in_whole_rows(task: Task, region: Region) -> Region:
 
 def _widened(task: Task, region: Region, terms: np.ndarray) -> Region:
     room = _SPARE * task.rounding * terms
-    return Region(region.variables, Bounds(region.rows.lower - room, region.rows.upper + room))
+    return region._replace(rows=Bounds(region.rows.lower - room, region.rows.upper + room))
 
 
 def culprit(task: Task, region: Region, node: Bounds, point: np.ndarray, decisions: np.ndarray) -> int | None:

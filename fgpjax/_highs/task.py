@@ -8,6 +8,7 @@ import numpy as np
 from .._base.trees import pytree, static
 from .._formulation.curves import Curves
 from .._formulation.functions import CurvedTerms
+from .._solver.cones import Cones
 from .._solver.highs_settings import Highs
 from .._solver.matrices import Layout
 
@@ -29,6 +30,7 @@ class Region(NamedTuple):
 
     variables: Bounds
     rows: Bounds
+    cones: Cones | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Form:
     first_curve: int  # the variable that is the first curve's position
     integers: np.ndarray  # the variables that are whole numbers
     options: np.ndarray  # how many each choice has
+    spreads: np.ndarray  # per cone: the variable that is its head
     is_bent: np.ndarray  # [2, curves]: whether some row or level adds the curve, and whether one subtracts it
     first_value_row: int | None
     searches: bool

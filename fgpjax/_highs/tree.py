@@ -149,7 +149,8 @@ class Tree:
 
     def _most_leak(self, level: int) -> float:
         is_strict = np.ones(level, bool) if self.task.slack is None else self.task.slack[:level] == 0
-        if is_strict.any() and (self.bends.gains[:level][is_strict].any() or self.bends.is_in_methods_row.any()):
+        curves_anyway = self.bends.is_in_methods_row.any() or self.region.cones is not None
+        if is_strict.any() and (self.bends.gains[:level][is_strict].any() or curves_anyway):
             return float(_CURVED_LEAK * self.task.unit[level])
         return float(_STRAIGHT_LEAK * self.task.ties[level])
 
@@ -182,7 +183,7 @@ class Tree:
             self.best = exact
         return _Trial(exact, is_final)
 
-    # Envelopes
+    # Envelopes and tangents
 
     def _refine(self, candidate: Candidate, exact: Climb | None, level: int) -> bool:
         """Refine those that the candidate gains from, there and where its exact solve ended. Say if any changed."""
@@ -193,9 +194,17 @@ class Tree:
         is_in_short_row = bends.terms.transposed_times(1.0 * is_short, bends.count) > 0
         losses = (bends.gains * excess / self.task.ties[:, None])[self.levels[0] : level + 1]
         is_overrated = np.any(losses * bends.count > _OVERRATING, axis=0) | (is_in_short_row & (excess > 0))
-        is_finer = exact is not None and is_overrated.any() and self._refine_around(exact, level)
+        tangents = self.relaxation.tangents
+        is_broken = np.zeros(0, bool) if tangents is None else tangents.are_broken(candidate.point)
+        is_flattered = is_overrated.any() or is_broken.any()
+        is_finer = bool(exact is not None and is_flattered and self._refine_around(exact, level))
+        if tangents is not None:
+            is_finer |= tangents.refine(candidate.point, is_broken, with_fan=exact is None)
         return self.envelopes.refine(candidate.point, is_overrated, with_fan=exact is None) or is_finer
 
     def _refine_around(self, exact: Climb, level: int) -> bool:
         matters = self.bends.gains[: level + 1].any(axis=0) | self.bends.is_in_methods_row
-        return self.envelopes.refine(exact.rungs[-1].point, matters, with_fan=True)
+        point = exact.rungs[-1].point
+        tangents = self.relaxation.tangents
+        is_finer = tangents is not None and tangents.refine(point, is_wanted=True, with_fan=True)
+        return self.envelopes.refine(point, matters, with_fan=True) or is_finer

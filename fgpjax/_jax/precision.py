@@ -19,16 +19,18 @@ _callers_float: contextvars.ContextVar[np.dtype | None] = contextvars.ContextVar
 
 
 @contextlib.contextmanager
+def numpy_promotion() -> Iterator[None]:
+    """NumPy's rules for mixing types and shapes, however strict the caller's are."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@contextlib.contextmanager
 def working_precision() -> Iterator[None]:
     """64 bits, NumPy's promotion rules and no mesh, local to this thread and block."""
     token = _callers_float.set(outermost_float())
     try:
-        with (
-            jax.enable_x64(True),
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-            without_mesh(),
-        ):
+        with jax.enable_x64(True), numpy_promotion(), without_mesh():
             yield
     finally:
         _callers_float.reset(token)

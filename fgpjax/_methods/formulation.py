@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers
+from .._jax.precision import numpy_promotion
 from .._jax.tracing import is_traced
 from .._model.model import Model
 from .._model.numbers import as_numbers, join
@@ -107,7 +107,7 @@ class Formulation:
 
 def record(formulate: Callable[[Formulation], None], model: Model, name: str) -> Formulated:
     """Run a method's `formulate`, with whatever numbers are known, and keep what it asks for."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with numpy_promotion():
         problem = Formulation(model, name)
         formulate(problem)
     if not problem._levels:

@@ -8,7 +8,8 @@ from .._base.arrays import PerGoal, PerLevel
 from .._base.trees import pytree, static
 from .._formulation.lifting import Lifting
 from .._formulation.scheme import Orderings
-from .._model.table import Structure, Table
+from .._model.structure import Structure
+from .._model.table import Table
 from .lexicographic import level_sums
 from .method import BuiltIn
 

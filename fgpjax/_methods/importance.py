@@ -17,7 +17,8 @@ from .._model.model import Model
 from .._model.naming import own_name
 from .._model.numbers import as_numbers
 from .._model.rules import Rule, enforce
-from .._model.table import Structure, Table
+from .._model.structure import Structure
+from .._model.table import Table
 from .blend import share_rule
 from .method import BuiltIn
 

@@ -5,16 +5,14 @@ Coefficients stay in NumPy while they are known. A traced factor may have either
 
 import dataclasses
 from collections.abc import Iterator
-from types import ModuleType
 from typing import NoReturn
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
-from .._model.numbers import as_numbers
+from .._model.numbers import as_numbers, library_for
 
 _NOT_LINEAR = "A method's sums must be linear. For a minimum, add a variable and require it to be under each term."
 
@@ -64,7 +62,7 @@ class Sums:
 
     def _widened(self, width: int) -> "Sums":
         gap = (0, 0), (0, width - self._coefficients.shape[1])
-        coefficients = _module(self._coefficients).pad(self._coefficients, gap)
+        coefficients = library_for(self._coefficients).pad(self._coefficients, gap)
         return Sums(coefficients, np.pad(self._may_be_positive, gap), np.pad(self._may_be_negative, gap))
 
     def _times(self, factors: "Sums") -> "Sums":
@@ -153,10 +151,6 @@ class Inequality:
 
     def __bool__(self) -> NoReturn:
         raise TypeError("A requirement is neither true nor false yet. Pass each to `require`, and do not chain them.")
-
-
-def _module(numbers: Numbers) -> ModuleType:
-    return jnp if is_traced(numbers) else np
 
 
 def _constants(value: object) -> Sums:

@@ -1,9 +1,10 @@
 """Tie goals and constraints to a model's variables: convert their expressions, match their labels, and name them."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from .._base.arrays import Numbers
@@ -11,12 +12,15 @@ from .._base.trees import assemble, fields_of, replace
 from .alignment import Aligner, Sighting
 from .closures import LoopWatch
 from .coefficients import CoefficientReader, Reading
-from .expressions import convert, with_rows_in_order
-from .goals import Constraint, Goal, as_priority
-from .labels import Axes, Axis, labels_of, match
+from .expressions import Expression, with_rows_in_order
+from .goals import Constraint, Goal, as_priority, distributions_of
+from .labels import Axes, Axis, match
 from .lengths import LengthWatch
 from .memberships import Custom, Exponential, Logistic, Membership
 from .naming import Names, name_rows
+from .uncertain.bounds import Bound
+from .uncertain.forms import Drawn, Form, Fuzzy, Gaussian
+from .uncertain.reading import DistributionReader, as_distribution
 from .variables import Listing, check_fits
 from .warnings import warn
 
@@ -28,7 +32,6 @@ class Binder:
 
     def __init__(self, listing: Listing, order_is_doubtful: bool) -> None:
         self.names = listing.names
-        self.structure = listing.structure
         self.order_is_doubtful = order_is_doubtful
         self.reader = CoefficientReader(listing)
         self.loops = LoopWatch()
@@ -55,10 +58,10 @@ class Binder:
         return tuple(bound), tuple(all_names)
 
     def _converted(self, part: Part, owner: str) -> Part:
-        (expression, shape, rounded), rows, goes_by_order = self._read(part, owner)
+        expression, shape, rows, rounded, goes_by_order = self._read(part, owner)
         if isinstance(part, Goal) and isinstance(part.membership, Custom):
             self.loops.see(part.membership.fn, owner)
-        if callable(part.expr):
+        if callable(part.expr) and not isinstance(expression, Form):
             self.loops.see(part.expr, owner)
             self.lengths.see(expression, owner)
         elif goes_by_order and self.order_is_doubtful:
@@ -75,16 +78,20 @@ class Binder:
         aligner = Aligner(shape, axes, seen, from_table=axes is not None and axes[0] is rows)
         if rows is not None:
             places = aligner.align(np.arange(len(rows)), (rows,), "its table", f"{owner}: ")
-            expression = with_rows_in_order(expression, np.asarray(places), self.reader.width)
+            expression = self._in_order(expression, np.asarray(places))
         part = _with_numbers_aligned(part, aligner, f"{owner}: ")
         return replace(part, expr=expression, _shape=shape, _rounded=rounded, _axes=axes, _given=None)
 
     def _read(self, part: Goal | Constraint, owner: str) -> Reading:
-        if isinstance(part.expr, Mapping):
-            return self.reader.from_dict(part.expr, f"{owner}: ")
-        if labels_of(part.expr):
-            return self.reader.from_table(part.expr, f"{owner}: ")
-        return Reading(convert(part.expr, owner, self.names, self.structure), None, goes_by_order=True)
+        if (distribution := as_distribution(part.expr)) is not None:
+            return DistributionReader(self.reader, owner).read(distribution)
+        return self.reader.read(part.expr, owner)
+
+    def _in_order(self, expression: Expression | Form, order: np.ndarray) -> Expression | Form:
+        if isinstance(expression, Fuzzy | Gaussian):
+            return expression.with_rows(order)
+        assert not isinstance(expression, Drawn)  # whose table's rows are the draws
+        return with_rows_in_order(expression, order, self.reader.width)
 
     @property
     def _likely_orders(self) -> list[Sighting]:
@@ -120,6 +127,10 @@ def _with_numbers_aligned(part: Part, aligner: Aligner, owner: str) -> Part:
             value = _aligned_membership(
                 part.membership, functools.partial(aligner.align, given=given, what=what, owner=owner)
             )
+        elif "." in field:
+            field, name = field.split(".")
+            bound = getattr(part, field)
+            value = replace(bound, **{name: aligner.align(getattr(bound, name), given, what, owner)})
         else:
             value = aligner.align(getattr(part, field), given, what, owner)
         part = replace(part, **{field: value})
@@ -132,6 +143,8 @@ def _aligned_membership(membership: Membership, align: Callable[[Numbers], Numbe
 
 
 def _word_for(part: Goal | Constraint, field: str) -> str:
+    if "." in field:
+        return "{} bound's `{}`".format(*field.split("."))
     if field not in ("lower", "upper"):
         return field
     if isinstance(part, Constraint):
@@ -140,7 +153,7 @@ def _word_for(part: Goal | Constraint, field: str) -> str:
 
 
 def _check_shapes(part: Goal | Constraint, shape: tuple[int, ...]) -> None:
-    numbers: dict[str, Numbers | None] = {"lower bound": part.lower, "upper bound": part.upper}
+    numbers: dict[str, Bound | None] = {"lower bound": part.lower, "upper bound": part.upper}
     if isinstance(part, Goal):
         if part.kind == "about" and (part.lower is None) != (part.upper is None):
             raise ValueError("it has a limit on one side only. Give both `lower` and `upper`, or neither.")
@@ -148,6 +161,8 @@ def _check_shapes(part: Goal | Constraint, shape: tuple[int, ...]) -> None:
         numbers |= {"minimum": part.minimum, "priority": np.array(part.priority)}
         if type(part.membership) in (Exponential, Logistic):
             numbers |= {f"membership's {field}": value for field, value in fields_of(part.membership).items()}
-    for field, value in numbers.items():
-        if value is not None:
-            check_fits(value.shape, shape, f"its {field}", "its expression")
+    if part.confidence is not None and not distributions_of(part):
+        raise ValueError("it has a `confidence`, but nothing uncertain. Give `Triangular`, `Normal` or `Samples`.")
+    for field, value in (numbers | {"confidence": part.confidence}).items():
+        for array in jax.tree.leaves(value):
+            check_fits(array.shape, shape, f"its {field}", "its expression")

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,19 +12,46 @@ from jax import Array
 from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
 from .alignment import Aligner, listed, notice_totals
-from .expressions import Converted, from_dense, from_function
+from .expressions import (
+    Converted,
+    DenseAffine,
+    Expression,
+    ExpressionLike,
+    SparseAffine,
+    convert,
+    from_dense,
+    from_function,
+)
 from .labels import UNMATCHED, Axis, label_text, labels_of, match, pair_off
 from .naming import flat_names
-from .numbers import as_numbers, may_be_rounded
+from .numbers import as_numbers, library_for, may_be_rounded
+from .sparsity import Triplets
+from .uncertain.forms import Form
 from .variables import Listing, check_fits
 
 
 class Reading(NamedTuple):
-    """An expression, with the labels of its rows."""
+    """An expression, with the shape and the labels of its rows."""
 
-    converted: Converted
+    expression: Expression | Form
+    shape: tuple[int, ...]
     rows: Axis | None
-    goes_by_order: bool = False  # it rests on the order of the variables
+    rounded: bool  # some of its numbers arrived in 32 bits
+    goes_by_order: bool  # it rests on the order of the variables
+
+    @staticmethod
+    def of(converted: Converted, rows: Axis | None, *, goes_by_order: bool = False) -> "Reading":
+        return Reading(converted.expression, converted.shape, rows, converted.rounded, goes_by_order)
+
+
+class Listed(NamedTuple):
+    """The same for coefficients, entry by entry."""
+
+    entries: Triplets
+    shape: tuple[int, ...]
+    rows: Axis | None
+    rounded: bool
+    goes_by_order: bool
 
 
 class _Term(NamedTuple):
@@ -34,27 +61,53 @@ class _Term(NamedTuple):
     rows: Axis | None = None
     first: int = 0
 
+    def entries(self, height: int) -> Triplets:
+        count = self.numbers.shape[-1]
+        matrix = library_for(self.numbers).broadcast_to(self.numbers, (height, count))
+        return Triplets.of_dense(matrix, self.first + np.arange(count))
+
 
 class CoefficientReader:
     """For one model's variables."""
 
     def __init__(self, listing: Listing) -> None:
         self.names = listing.names
+        self.structure = listing.structure
         self.firsts = np.cumsum([0, *map(len, self.names)])
         self.width = int(self.firsts[-1])
         pairs = zip(listing.variables, self.names, strict=True)
         self.aligners = [Aligner(names.shape, names.known_axes, variable._seen) for variable, names in pairs]
 
+    def read(self, expr: ExpressionLike, owner: str) -> Reading:
+        """Any expression that is not uncertain."""
+        if isinstance(expr, Mapping):
+            return self.from_dict(expr, f"{owner}: ")
+        if labels_of(expr):
+            return self.from_table(expr, f"{owner}: ")
+        return Reading.of(convert(expr, owner, self.names, self.structure), None, goes_by_order=True)
+
+    def listed(self, coefficients: Any, owner: str) -> Listed:  # noqa: ANN401 (any form of coefficients)
+        if isinstance(coefficients, Mapping):
+            terms, rows, shape = self._terms(coefficients, f"{owner}: ")
+            entries = Triplets.joined([term.entries(math.prod(shape)) for term in terms])
+            return Listed(entries, shape, rows, may_be_rounded([term.numbers for term in terms]), goes_by_order=False)
+        matrix, shape, rows, rounded, goes_by_order = self.read(coefficients, owner)
+        if isinstance(matrix, DenseAffine):
+            return Listed(Triplets.of_dense(matrix.matrix, np.arange(self.width)), shape, rows, rounded, goes_by_order)
+        if not isinstance(matrix, SparseAffine):
+            raise ValueError("its sparse matrix has traced indices. Give known ones, or a dense matrix.")
+        return Listed(matrix.triplets, shape, rows, rounded, goes_by_order)
+
     def from_table(self, table: object, owner: str) -> Reading:
         """A Series is one row. A DataFrame has the variables along one side, unless it has a variable's own shape."""
         what = "its table of coefficients"
-        numbers = _finite_numbers(table, what)
+        numbers = finite_numbers(table, what)
         given = labels_of(table)
         aligner = self.aligners[0] if len(self.names) == 1 else self._of_all_variables(given)
         notice_totals(numbers, given, aligner.axes, owner + what)
         term = _from_labelled(numbers, given, aligner, what, owner)
         is_labelled = any(aligner.share(axis, 0) == 1 for axis in given) if len(self.names) > 1 else True
-        return Reading(from_dense(term.numbers, self.width), term.rows, goes_by_order=not is_labelled)
+        return Reading.of(from_dense(term.numbers, self.width), term.rows, goes_by_order=not is_labelled)
 
     def _of_all_variables(self, given: tuple[Axis, ...]) -> Aligner:
         """Several variables go by their elements' full names, or else by their labels alone."""
@@ -69,9 +122,7 @@ class CoefficientReader:
 
     def from_dict(self, entries: Mapping, owner: str) -> Reading:
         """The sum of each entry times its variable. Entries with a further axis make a row for each place on it."""
-        terms = [self._term(key, value, owner) for key, value in _flattened(entries)]
-        terms, rows = _on_common_rows(terms, owner)
-        height = next((term.numbers.shape[:1] for term in terms if term.numbers.ndim > 1), ())
+        terms, rows, height = self._terms(entries, owner)
         rounded = may_be_rounded([term.numbers for term in terms])
 
         def expression(x: Array) -> Numbers:
@@ -79,16 +130,21 @@ class CoefficientReader:
             return sum(parts, jnp.zeros(height))
 
         if is_traced([term.numbers for term in terms]):  # joining them now could round the known ones to 32 bits
-            return Reading(from_function(expression, self.width)._replace(rounded=rounded), rows)
+            return Reading.of(from_function(expression, self.width)._replace(rounded=rounded), rows)
         matrix = np.zeros((*height, self.width))
         for term in terms:
             matrix[..., term.first : term.first + term.numbers.shape[-1]] += term.numbers
-        return Reading(from_dense(matrix, self.width)._replace(rounded=rounded), rows)
+        return Reading.of(from_dense(matrix, self.width)._replace(rounded=rounded), rows)
+
+    def _terms(self, entries: Mapping, owner: str) -> tuple[list[_Term], Axis | None, tuple[int, ...]]:
+        """With the labels and the shape of their rows."""
+        terms, rows = _on_common_rows([self._term(key, value, owner) for key, value in flattened(entries)], owner)
+        return terms, rows, next((term.numbers.shape[:1] for term in terms if term.numbers.ndim > 1), ())
 
     def _term(self, key: object, value: object, owner: str) -> _Term:
         what = f"its entry {key!r}"
         first, variable = self._variable_named(key)
-        term = _spread_over(variable, _finite_numbers(value, what), labels_of(value), what, owner)
+        term = _spread_over(variable, finite_numbers(value, what), labels_of(value), what, owner)
         return term._replace(first=first)
 
     def _variable_named(self, key: object) -> tuple[int, Aligner]:
@@ -104,16 +160,16 @@ class CoefficientReader:
         raise ValueError(f"its entry {key!r} names no one variable. The variables are {listed(stems)}.")
 
 
-def _flattened(entries: Mapping, prefix: str = "") -> Iterator[tuple[object, object]]:
+def flattened(entries: Mapping, prefix: str = "") -> Iterator[tuple[object, object]]:
     """Nested dicts are named as nested variables are."""
     for key, value in entries.items():
         if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{key}.")
+            yield from flattened(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}" if prefix else key, value
 
 
-def _finite_numbers(value: object, what: str) -> Numbers:
+def finite_numbers(value: object, what: str) -> Numbers:
     numbers = as_numbers(value, what)
     if not is_traced(numbers) and not np.isfinite(numbers).all():
         place = np.argwhere(~np.isfinite(numbers))[0]
@@ -137,7 +193,7 @@ def _spread_over(variable: Aligner, numbers: Numbers, given: tuple[Axis, ...], w
         rows = given[0]
     height = numbers.shape[:1] if numbers.ndim > len(shape) else ()
     check_fits(numbers.shape[len(height) :], shape, what, "the variable")
-    spread = (jnp if is_traced(numbers) else np).broadcast_to(numbers, height + shape)
+    spread = library_for(numbers).broadcast_to(numbers, height + shape)
     return _Term(spread.reshape(*height, math.prod(shape)), rows)
 
 
@@ -146,7 +202,7 @@ def _from_labelled(numbers: Numbers, given: tuple[Axis, ...], variable: Aligner,
     if len(given) > 1 and _is_in_own_shape(given, variable):
         aligned = variable.align(numbers, given, what, owner)
         check_fits(aligned.shape, variable.shape, what, "the variable")
-        return _Term(np.broadcast_to(aligned, variable.shape).reshape(-1))
+        return _Term(library_for(aligned).broadcast_to(aligned, variable.shape).reshape(-1))
     flat = variable if len(variable.shape) == 1 else Aligner((math.prod(variable.shape),), (variable.flat_axis,))
     if len(given) == 1:
         return _Term(flat.align(numbers, given, what, owner))

@@ -27,7 +27,7 @@ from .naming import Names
 from .numbers import as_numbers, may_be_rounded
 from .rules import Rule, not_finite
 from .sources import Source, check_reopened, stored
-from .sparsity import Pattern, find_pattern
+from .sparsity import Pattern, Triplets, find_pattern
 
 # Up to this many Jacobian entries, or this few rows, a function's Jacobian is taken as dense.
 _SMALL_ENTRIES = 5_000
@@ -88,6 +88,15 @@ class SparseAffine:
     offset: Numbers  # [values]
     pattern: Pattern = static()
     is_affine = True
+
+    @staticmethod
+    def of(entries: Triplets, shape: tuple[int, int], offset: Numbers | None = None) -> "SparseAffine":
+        values, pattern = entries.merged(shape)
+        return SparseAffine(values, np.zeros(shape[0]) if offset is None else offset, pattern)
+
+    @property
+    def triplets(self) -> Triplets:
+        return Triplets(self.pattern.rows, self.pattern.columns, self.values)
 
     def __call__(self, x: Numbers) -> Array:
         return jax.ops.segment_sum(self.values * x[self.pattern.columns], self.pattern.rows, self.size) + self.offset
@@ -316,11 +325,6 @@ def _from_entries(places: np.ndarray, entries: Numbers, shape: tuple[int, ...], 
     _check_width(shape, width)
     height = math.prod(shape[:-1])
     stored = np.flatnonzero((places < shape).all(axis=1))  # BCOO pads with places out of range
-    flat, slots = np.unique(np.ravel_multi_index(tuple(places[stored].T), shape), return_inverse=True)
-    values = as_numbers(entries, "the sparse matrix")[stored]
-    if is_traced(values):
-        summed: Numbers = jax.ops.segment_sum(values, slots, len(flat))
-    else:
-        summed = np.bincount(slots, values, len(flat))
-    pattern = Pattern(flat // width, flat % width, (height, width))
-    return Converted(SparseAffine(summed, np.zeros(height), pattern), tuple(shape[:-1]), may_be_rounded(entries))
+    rows, columns = np.divmod(np.ravel_multi_index(tuple(places[stored].T), shape), width)
+    triplets = Triplets(rows, columns, as_numbers(entries, "the sparse matrix")[stored])
+    return Converted(SparseAffine.of(triplets, (height, width)), tuple(shape[:-1]), may_be_rounded(entries))

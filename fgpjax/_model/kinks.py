@@ -35,21 +35,22 @@ class KinkList(ByValue):
 class Kinked:
     """`values` and `gaps` take the user's variables followed by this function's own."""
 
-    function: Function
+    function: Function | None  # which only a model's own table needs
     values: Expression
     gaps: Expression
     kinks: KinkList = static()
 
     def __call__(self, x: Numbers) -> Array:
+        assert self.function is not None
         return self.function(x)
 
     @property
     def size(self) -> int:
-        return self.function.size
+        return self.values.size
 
     @property
     def pattern(self) -> Pattern | None:
-        return self.function.pattern
+        return self.values.pattern if self.function is None else self.function.pattern
 
     @property
     def is_affine(self) -> bool:

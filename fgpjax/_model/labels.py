@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._base.arrays import Numbers
+
 UNMATCHED = -1
 
 
@@ -98,8 +100,22 @@ def is_list(value: object) -> bool:
     return np.iterable(value) and not isinstance(value, str | bytes)
 
 
+@dataclasses.dataclass(frozen=True)
+class Tagged:
+    """Numbers, perhaps traced, that are to be read as a table with these axes, or as an array if there are none."""
+
+    numbers: Numbers
+    axes: tuple[Axis, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.numbers.shape
+
+
 def labels_of(value: object) -> tuple[Axis, ...]:
     """The axes of a Series or a DataFrame, and none for anything else."""
+    if isinstance(value, Tagged):
+        return value.axes
     axes = getattr(value, "axes", None)
     return tuple(map(Axis.of, axes)) if isinstance(axes, list) and hasattr(value, "iloc") else ()
 

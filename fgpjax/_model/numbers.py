@@ -3,6 +3,7 @@
 import datetime
 import math
 from collections.abc import Sequence
+from types import ModuleType
 from typing import cast
 
 import jax
@@ -15,6 +16,7 @@ from .._base.trees import pytree
 from .._jax.placement import gathered
 from .._jax.tracing import is_traced, is_tracer
 from .cells import text_in_table
+from .labels import Tagged
 
 LARGEST_EXACT_IN_32_BITS = 2**24
 
@@ -28,6 +30,8 @@ def as_numbers(value: object, what: str) -> Numbers:
 
     They become float64, unless they arrived rounded to 32 bits: the verdict allows for that.
     """
+    if isinstance(value, Tagged):
+        return value.numbers
     if is_tracer(value) and jnp.issubdtype(value.dtype, jnp.floating):
         return gathered(value)
     value = _unboxed(value)
@@ -88,6 +92,11 @@ def may_be_rounded(tree: PyTree) -> bool:
         return not np.all((finite == np.round(finite)) & (np.abs(finite) <= LARGEST_EXACT_IN_32_BITS))
 
     return any(map(is_coarse, jax.tree.leaves(tree)))
+
+
+def library_for(*numbers: object) -> ModuleType:
+    """NumPy while all the numbers are known, and otherwise JAX's likeness of it."""
+    return jnp if is_traced(numbers) else np
 
 
 def spread(value: ArrayLike, shape: tuple[int, ...]) -> Numbers:

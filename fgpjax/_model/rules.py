@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base.arrays import Flag, Numbers
 from .._base.trees import pytree, static
+from .._jax.precision import numpy_promotion
 from .._jax.tracing import is_traced, is_tracer
 from .numbers import spread
 
@@ -48,7 +49,7 @@ def enforce(
     `names` is one name, or with `shape` a function from an element's flat index to its name.
     """
     doubts = []
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), np.errstate(invalid="ignore"):
+    with numpy_promotion(), np.errstate(invalid="ignore"):
         for test, message, shown in rules:
             doubt = Doubt(shown, test) if callable(test) else Doubt((test,), _as_given)
             if is_traced(doubt.numbers):
@@ -72,7 +73,7 @@ def any_broken(doubts: list[Doubt]) -> Flag | np.ndarray:
     """Whether the numbers turn out to break some rule."""
     if not doubts:
         return np.array(False)
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with numpy_promotion():
         return _any_broken(doubts)
 
 

@@ -1,8 +1,9 @@
-"""Which entries of a function's Jacobian can be non-zero, and how to compute only those."""
+"""Sparse matrices: which entries of a Jacobian can be non-zero, how to compute only those, and how to build one."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.arrays import Numbers
+from .._base.indexing import rows_of
 from .._base.trees import ByValue
 from .._jax.dependence import nonzero_slopes
+from .numbers import library_for
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,6 +29,11 @@ class Pattern(ByValue):
     def full(height: int, width: int) -> "Pattern":
         """Every entry."""
         return Pattern(np.repeat(np.arange(height), width), np.tile(np.arange(width), height), (height, width))
+
+    def with_rows(self, order: np.ndarray) -> tuple["Pattern", np.ndarray]:
+        """The pattern of some rows, which may repeat, and which of these entries each of its own is."""
+        rows, sources = _copied_rows(self.rows, order)
+        return Pattern(rows, self.columns[sources], (len(order), self.shape[1])), sources
 
     @functools.cached_property
     def colours(self) -> np.ndarray:
@@ -50,6 +58,68 @@ class Pattern(ByValue):
             return jnp.where(self.colours[self.rows] == colour, gradient[self.columns], entries)
 
         return lax.fori_loop(0, int(self.colours.max(initial=0)) + 1, add_group, jnp.zeros(len(self.rows)))
+
+
+def _copied_rows(rows: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For entries that are sorted by row: the new row and the source of each entry of the rows in `order`."""
+    firsts = np.searchsorted(rows, order)
+    new = np.repeat(np.arange(len(order)), np.searchsorted(rows, order, side="right") - firsts)
+    return new, firsts[new] + np.arange(len(new)) - np.searchsorted(new, new)
+
+
+class Triplets(NamedTuple):
+    """Entries of a matrix, in any order. Those in one place add up."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: Numbers
+
+    @staticmethod
+    def of_dense(matrix: Numbers, columns: np.ndarray) -> "Triplets":
+        """A matrix that fills some columns. Only zeros that are known are left out."""
+        full = Pattern.full(*matrix.shape)
+        return Triplets(full.rows, columns[full.columns], matrix.reshape(-1)).without_known_zeros()
+
+    @staticmethod
+    def joined(parts: Sequence["Triplets"]) -> "Triplets":
+        rows, columns, values = zip(Triplets(np.zeros(0, int), np.zeros(0, int), np.zeros(0)), *parts, strict=True)
+        return Triplets(np.concatenate(rows), np.concatenate(columns), library_for(values).concatenate(values))
+
+    def where(self, is_kept: np.ndarray) -> "Triplets":
+        return self if is_kept.all() else self._picked(np.flatnonzero(is_kept))
+
+    def without_known_zeros(self) -> "Triplets":
+        return self.where(self.values != 0) if isinstance(self.values, np.ndarray) else self
+
+    def zeroed(self) -> "Triplets":
+        return self._replace(values=np.zeros(len(self.rows)))
+
+    def moved(self, *, rows: int) -> "Triplets":
+        return self._replace(rows=self.rows + rows)
+
+    def repeated(self, *, rows: np.ndarray) -> "Triplets":
+        """Once for each of some moves down."""
+        copies = self._picked(np.tile(np.arange(len(self.rows)), len(rows)))
+        return copies._replace(rows=copies.rows + np.repeat(rows, len(self.rows)))
+
+    def with_rows(self, order: np.ndarray) -> "Triplets":
+        """Some rows, which may repeat."""
+        by_row = np.argsort(self.rows, kind="stable")
+        rows, sources = _copied_rows(self.rows[by_row], order)
+        return self._picked(by_row[sources])._replace(rows=rows)
+
+    def merged(self, shape: tuple[int, int]) -> tuple[Numbers, Pattern]:
+        """One value for each place, in the order of a pattern."""
+        places, slots = np.unique(self.rows * shape[1] + self.columns, return_inverse=True)
+        pattern = Pattern(places // shape[1], places % shape[1], shape)
+        if isinstance(self.values, np.ndarray):
+            return np.bincount(slots, self.values, len(places)).astype(np.float64), pattern
+        if len(places) == len(slots):
+            return rows_of(self.values, np.argsort(slots)), pattern
+        return jax.ops.segment_sum(self.values, slots, len(places)), pattern
+
+    def _picked(self, places: np.ndarray) -> "Triplets":
+        return Triplets(self.rows[places], self.columns[places], rows_of(self.values, places))
 
 
 def find_pattern(function: Callable[[Array], Array], height: int, width: int) -> Pattern | None:

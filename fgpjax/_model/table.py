@@ -1,10 +1,9 @@
 """A model as flat arrays with no names, so that models of one shape share a compilation."""
 
-import dataclasses
-import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar, cast
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,71 +11,25 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import Flag, Numbers, PerGoal
-from .._base.trees import ByValue, pytree, replace, static
+from .._base.trees import pytree, replace, static, take
 from .._jax.program import Program
+from .._jax.tangents import frozen
 from .._jax.tracing import is_traced, is_tracer
 from .expressions import DenseAffine, Expression
 from .families import Families, group_curves
-from .goals import WANT_LESS, WANT_MORE, Constraint, Goal
+from .goals import WANT_LESS, WANT_MORE, Bounds, Constraint, Goal
 from .kinks import Kinked, Pressure, has_kinks, with_kinks_read
 from .memberships import Linear, Membership
 from .model import Model, check_numbers
 from .numbers import join, may_be_rounded, spread
 from .rules import any_broken
+from .structure import Structure
+from .uncertain.forms import Form
+from .uncertain.guarded import Aims, Guarded, guard
+from .uncertain.quantiles import ABOVE, BELOW
 from .variables import Variable, list_variables
 
-Flags = TypeVar("Flags", np.ndarray, Array)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Folds(ByValue):
-    """The kinks of an unfolded table. They are its last variables, and their gaps its last constraints."""
-
-    options: np.ndarray  # per kink, as are the next three: how many gaps it has
-    is_exact: np.ndarray
-    first_owner: np.ndarray  # the range of expressions' values that it may be part of
-    end_of_owners: np.ndarray
-    depth: int
-
-    @property
-    def gaps(self) -> int:
-        return int(self.options.sum())
-
-    @functools.cached_property
-    def kink_of_gap(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.options)), self.options)
-
-    def any_owner(self, flags: Flags) -> Flags:
-        """Per kink, whether some value that it may be part of is flagged."""
-        counts = flags.cumsum()
-        return (counts[self.end_of_owners - 1] > counts[self.first_owner]) | flags[self.first_owner]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Structure(ByValue):
-    """What is known of a model before run time. The arrays have one entry per goal, but for the first."""
-
-    integer: np.ndarray  # per variable
-    level: np.ndarray  # counted from 0, with no gaps
-    guards_below: np.ndarray  # a value under the target costs achievement
-    guards_above: np.ndarray
-    crisp: np.ndarray
-    is_open: np.ndarray  # it is crisp, and has no target either
-    soft: np.ndarray
-    family: np.ndarray  # which of the table's curves is the goal's
-    concave: tuple[bool, ...]  # per family
-    convex: tuple[bool, ...]
-    one_curve: bool  # every goal has the same strictly increasing curve, so positions order as achievements do
-    has_minimum: bool
-    rounded: np.ndarray  # per goal, then per constraint: some number that it rests on arrived in 32 bits
-    folds: Folds | None = None
-
-    @property
-    def levels(self) -> int:
-        return int(self.level.max()) + 1
-
-    def members(self, family: int) -> np.ndarray:
-        return np.flatnonzero(self.family == family)
+Part: TypeAlias = Expression | Kinked | Guarded  # the last two are gone once a table is unfolded
 
 
 @pytree
@@ -97,7 +50,7 @@ class Table:
     curves: tuple[Membership, ...]  # one per family; a smooth one has a parameter per member
     constraint_lower: Array  # [constraints]
     constraint_upper: Array
-    expressions: tuple[Expression | Kinked, ...]
+    expressions: tuple[Part, ...]
     invalid: Flag
     structure: Structure = static()
     ceiling: PerGoal | None = None  # how far each crisp goal is rewarded past its target, if not as usual
@@ -108,13 +61,14 @@ class Table:
         return all(expression.is_affine for expression in self.expressions)
 
     @property
-    def has_kinks(self) -> bool:
-        return any(isinstance(expression, Kinked) for expression in self.expressions)
+    def is_folded(self) -> bool:
+        """Whether the solver needs hidden variables or constraints for it."""
+        return bool(self.structure.may_cross) or any(isinstance(each, Kinked | Guarded) for each in self.expressions)
 
     @property
     def smooth_expressions(self) -> tuple[Expression, ...]:
         """All of them, in a table that has been unfolded."""
-        assert not self.has_kinks
+        assert not self.is_folded
         return cast(tuple[Expression, ...], self.expressions)
 
     @property
@@ -130,7 +84,29 @@ class Table:
 
     def values(self, x: Numbers) -> Array:
         """The value of every goal's and constraint's expression."""
-        return jnp.concatenate([expression(x) for expression in self.expressions])
+        values = []
+        for expression, own in zip(self.expressions, self.slices, strict=True):
+            if isinstance(expression, Guarded) and expression.is_two_sided:
+                values.append(expression.worse_figure(x, take(self.aims, own)))
+            else:
+                values.append(expression(x))
+        return jnp.concatenate(values)
+
+    @property
+    def slices(self) -> list[slice]:
+        """Where each expression's values are among them all."""
+        ends = np.cumsum([0, *(expression.size for expression in self.expressions)]).tolist()
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+    @property
+    def aims(self) -> Aims:
+        """For every goal and constraint. A crisp one's two sides are compared in their own units."""
+        middle = self.constraint_lower / 2 + self.constraint_upper / 2
+        spans = self.target - self.lower_limit, self.upper_limit - self.target
+        return Aims(
+            jnp.append(self.target, jnp.where(jnp.isnan(middle), jnp.inf, middle)),
+            *(jnp.append(jnp.where(self.structure.crisp, 1, span), np.ones(len(middle))) for span in spans),
+        )
 
     def degrees(self, positions: PerGoal) -> PerGoal:
         """What each goal achieves at its position."""
@@ -157,8 +133,11 @@ def tabulate(model: Model) -> Table:
     invalid = any_broken(check_numbers(model))
     families = group_curves(goals, [names for names in model._legend.goals if len(names)])
     minimum = _column(goals, "minimum")
-    width = sum(map(len, model._legend.variables))
+    bounds = [constraint._bounds for constraint in constraints]
+    shapes = [constraint._shape or () for constraint in constraints]
+    pressures = [*map(_goal_pressure, goals), *map(_row_pressure, bounds)]
     parts: list[Goal | Constraint] = [*goals, *constraints]
+    structure = _structure(model, variables, families, minimum)
     return Table(
         lower=_column(variables, "lower"),
         upper=_column(variables, "upper"),
@@ -169,11 +148,11 @@ def tabulate(model: Model) -> Table:
         weight=_column(goals, "weight"),
         minimum=minimum,
         curves=families.curves,
-        constraint_lower=_column(constraints, "lower"),
-        constraint_upper=_column(constraints, "upper"),
-        expressions=_merge([_expression(part, width) for part in parts]),
+        constraint_lower=_joined([each.lower for each in bounds], shapes),
+        constraint_upper=_joined([each.upper for each in bounds], shapes),
+        expressions=_merge([_part(*pair, variables) for pair in zip(parts, pressures, strict=True)]),
         invalid=cast(Flag, invalid),
-        structure=_structure(model, variables, families, minimum),
+        structure=replace(structure, may_cross=_may_cross(constraints, pressures[len(goals) :])),
     )
 
 
@@ -194,28 +173,60 @@ def without_limits(table: Table) -> Table:
     return replace(table, lower_limit=table.target, upper_limit=table.target, curves=(Linear(),), structure=structure)
 
 
-def _expression(part: Goal | Constraint, width: int) -> Expression | Kinked:
+def _goal_pressure(goal: Goal) -> Pressure:
+    return Pressure(up=goal.kind not in WANT_LESS, down=goal.kind not in WANT_MORE)
+
+
+def _row_pressure(bounds: Bounds) -> Pressure:
+    return Pressure(up=_may_be_finite(bounds.lower), down=_may_be_finite(bounds.upper))
+
+
+def _part(part: Goal | Constraint, pressure: Pressure, variables: list[Variable]) -> Part:
+    if isinstance(part.expr, Form):
+        bounds = {BELOW: part.lower, ABOVE: part.upper}
+        is_signless = np.concatenate([_may_have_either_sign(variable) for variable in variables])
+        return guard(part.expr, part._shape or (), part.confidence, pressure, bounds, is_signless)
     if not has_kinks(part.expr):
         return part.expr
-    if isinstance(part, Goal):
-        pressure = Pressure(up=part.kind not in WANT_LESS, down=part.kind not in WANT_MORE)
-    else:
-        pressure = Pressure(up=_may_be_finite(part.lower), down=_may_be_finite(part.upper))
-    return with_kinks_read(part.expr, width, pressure)
+    return with_kinks_read(part.expr, sum(math.prod(variable.shape) for variable in variables), pressure)
+
+
+def _may_have_either_sign(variable: Variable) -> np.ndarray:
+    lower, upper = frozen((variable.lower, variable.upper))
+    may_be_negative = is_traced(lower) or np.asarray(lower) < 0
+    may_be_positive = is_traced(upper) or np.asarray(upper) > 0
+    return np.broadcast_to(may_be_negative & may_be_positive, variable.shape).reshape(-1)
+
+
+def _may_cross(constraints: list[Constraint], pressures: list[Pressure]) -> tuple[int, ...]:
+    """With uncertain coefficients too, each side has a row of its own anyway."""
+    flags = [
+        constraint._has_uncertain_bound and all(pressure) and not isinstance(constraint.expr, Form)
+        for constraint, pressure in zip(constraints, pressures, strict=True)
+    ]
+    return (
+        tuple(np.flatnonzero(np.repeat(flags, [each.expr.size for each in constraints])).tolist()) if any(flags) else ()
+    )
 
 
 def _may_be_finite(bound: Numbers) -> bool:
     return is_traced(bound) or bool(np.isfinite(bound).any())
 
 
-def _column(parts: Sequence[Variable | Goal | Constraint], field: str) -> Array:
+def _column(parts: Sequence[Variable | Goal], field: str) -> Array:
     """One field of every element of some parts. An absent limit is its goal's target, and an absent start is NaN."""
-    pieces = []
+    values = []
     for part in parts:
         value = getattr(part, field)
         if value is None:
             value = _target_or_zero(part) if isinstance(part, Goal) else np.nan
-        shape = part.shape if isinstance(part, Variable) else part._shape or ()
+        values.append(value)
+    return _joined(values, [part.shape if isinstance(part, Variable) else part._shape or () for part in parts])
+
+
+def _joined(values: list[Numbers], shapes: list[tuple[int, ...]]) -> Array:
+    pieces = []
+    for value, shape in zip(values, shapes, strict=True):
         is_one_traced = is_tracer(value) and shape == np.shape(value) == ()  # which a sweep would reshape at every call
         pieces.append(value if is_one_traced else spread(value, shape))
     return join(pieces)
@@ -249,16 +260,19 @@ def _rounded_rows(model: Model, variables: list[Variable]) -> np.ndarray:
     """A variable's rounded bound can upset any row, and a row's own rounded numbers only that row."""
     everywhere = may_be_rounded([(variable.lower, variable.upper) for variable in variables])
     goals = [
-        goal._rounded or may_be_rounded((goal.target, goal.lower, goal.upper, goal.minimum)) for goal in model.goals
+        goal._rounded or may_be_rounded((goal.target, goal.lower, goal.upper, goal.minimum, goal.confidence))
+        for goal in model.goals
     ]
-    constraints = [each._rounded or may_be_rounded((each.lower, each.upper)) for each in model.constraints]
+    constraints = [
+        each._rounded or may_be_rounded((each.lower, each.upper, each.confidence)) for each in model.constraints
+    ]
     sizes = [len(names) for names in model._legend.goals + model._legend.constraints]
     return np.repeat(goals + constraints, sizes) | everywhere
 
 
-def _merge(expressions: list[Expression | Kinked]) -> tuple[Expression | Kinked, ...]:
+def _merge(expressions: list[Part]) -> tuple[Part, ...]:
     """Stack neighbouring dense matrices."""
-    merged: list[Expression | Kinked] = []
+    merged: list[Part] = []
     for is_dense, group in itertools.groupby(expressions, key=lambda e: isinstance(e, DenseAffine)):
         run = list(group)
         merged += [jax.tree.map(lambda *parts: join(parts), *run)] if is_dense else run

@@ -148,11 +148,12 @@ def check_fits(given: tuple[int, ...], shape: tuple[int, ...], what: str, owner:
         )
 
 
-def bound_rules(lower: Numbers, upper: Numbers) -> Iterator[Rule]:
+def bound_rules(lower: Numbers, upper: Numbers, *, may_cross: bool = False) -> Iterator[Rule]:
     """What can be wrong with a pair of bounds."""
     yield Rule(_is_no_lower_bound, "its lower bound is {}. Give a number, or -inf for none.", (lower,))
     yield Rule(_is_no_upper_bound, "its upper bound is {}. Give a number, or inf for none.", (upper,))
-    yield Rule(operator.gt, "its lower bound {} is above its upper bound {}. Swap or widen them.", (lower, upper))
+    if not may_cross:
+        yield Rule(operator.gt, "its lower bound {} is above its upper bound {}. Swap or widen them.", (lower, upper))
 
 
 def _is_no_lower_bound(lower: Numbers) -> Numbers:

@@ -58,4 +58,6 @@ def _telling_multipliers(problem: Stage, result: Result) -> PerRow:
     """Any multipliers give a bound. That of a row whose variables are all fixed may be huge, and adds only rounding."""
     slopes = problem.functions.jacobian(result.point).map(jnp.abs)
     can_move = slopes.times(1.0 * (problem.box.lower < problem.box.upper)) > 0
+    if (cones := problem.box.cones) is not None:  # a tail that cannot move still holds its head up
+        can_move |= cones.rows.mask(len(can_move))
     return jnp.where(can_move | result.is_ray, result.multipliers, 0)

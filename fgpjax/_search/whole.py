@@ -57,7 +57,12 @@ def _stretches(stages: Stages, problem: Stage) -> PerRow:
     fixed_sizes = jnp.where(is_fixed, jnp.abs(stages.frame.origin / stages.scale + box.lower), 0)
     fixed_terms = matrix.map(jnp.abs).times(fixed_sizes) + least_bound(box)
     lengths = jnp.maximum(row_norms(matrix, 1.0 * ~is_fixed), _ABOVE_ROUNDING * fixed_terms)
-    return jnp.where((lengths > 0) & programme.given.is_linear, jnp.maximum(_SHORT / lengths, 1), 1)
+    may_stretch = (
+        programme.given.is_linear
+        if box.cones is None
+        else programme.given.is_linear & ~box.cones.rows.mask(len(lengths))
+    )
+    return jnp.where((lengths > 0) & may_stretch, jnp.maximum(_SHORT / lengths, 1), 1)
 
 
 def rounding_flaws(stages: Stages, problem: Stage, box: Box, result: Result, worth: Scalar) -> tuple[PerVariable, Flag]:

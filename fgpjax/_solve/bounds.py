@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import PerLevel, PerRow, PerVariable, Scalar
+from .._base.arrays import Flag, PerLevel, PerRow, PerVariable, Scalar
 from .._base.indexing import pick
 from .._base.status import Status
-from .._base.trees import replace
+from .._base.trees import choose, replace
 from .._formulation.programme import Programme
 from .._formulation.stages import Stage
 from .._formulation.yardstick import Yardstick
+from .._solver.cones import Cones
 from .._solver.duality import Tangent, tangent
 from .._solver.problem import Box, Interval, Problem
 from .evidence import Evidence, Searched
@@ -41,6 +42,13 @@ class _Level(NamedTuple):
     drift: Scalar  # by the held rows: see `_with_search`
 
 
+class _Locks(NamedTuple):
+    """What the earlier levels' multipliers hold, beside variables."""
+
+    rows: PerRow
+    cones: Cones | None
+
+
 def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, optima: PerLevel) -> LevelBounds:
     """Bound each level. `optima` are the values that the engine found for them."""
     numbers = jnp.arange(programme.levels)
@@ -48,11 +56,12 @@ def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, o
     read = functools.partial(_level, programme, evidence, optima)
     points, axis = (evidence.point, None) if evidence.points is None else (evidence.points, 0)
     functions = programme.given.functions
+    locks = _Locks(held_rows, _cones_before(programme, evidence, measure))
     if functions.linear_rows and functions.layout.dense:
-        levels = jax.vmap(read, (0, axis, 0, 0))(numbers, points, evidence.multipliers, held_rows)
+        levels = jax.vmap(read, (0, axis, 0, 0))(numbers, points, evidence.multipliers, locks)
     else:  # where the levels' Jacobians would be too large side by side
         each_point = jnp.broadcast_to(points, (programme.levels, programme.width))
-        levels = lax.map(lambda item: read(*item), (numbers, each_point, evidence.multipliers, held_rows))
+        levels = lax.map(lambda item: read(*item), (numbers, each_point, evidence.multipliers, locks))
     held = _held_before(programme, levels.holds)
 
     def bound(line: Tangent, point: PerVariable, held: PerVariable) -> Scalar:
@@ -76,6 +85,23 @@ def _held_before(programme: Programme, holds: Array) -> Array:
     return jnp.min(jnp.where(holds & is_strict, numbers, programme.levels), axis=0) < numbers
 
 
+def _cones_before(programme: Programme, evidence: Evidence, measure: Yardstick) -> Cones | None:
+    """The cones that each level meets, stacked."""
+    first = programme.given.box.cones
+    if first is None:
+        return None
+    assert evidence.points is not None
+    sizes = first.rows.split(measure.sizes).heads
+    is_strict = jnp.ones(programme.levels, bool) if programme.slack is None else programme.slack == 0
+
+    def after(cones: Cones, level: tuple[PerVariable, PerRow, Flag]) -> tuple[Cones, Cones]:
+        point, multipliers, locks = level
+        values = programme.given.functions.linear.times(point)
+        return choose(locks, cones.locked(values, multipliers, noise=0.0, sizes=sizes), cones), cones
+
+    return lax.scan(after, first, (evidence.points, evidence.multipliers, is_strict))[1]
+
+
 def _level(
     programme: Programme,
     evidence: Evidence,
@@ -83,15 +109,16 @@ def _level(
     number: Scalar,
     point: PerVariable,
     multipliers: PerRow,
-    held_rows: PerRow,
+    locks: _Locks,
 ) -> _Level:
+    held_rows = locks.rows
     gain = pick(programme.gains, number)
     functions = replace(programme.presolved.functions, gain=gain, curve_gain=pick(programme.curve_gains, number))
     values = functions.rows(point)
     box = _keeping_earlier_values(programme, optima, number)
     row_lower = jnp.where(held_rows, values, box.row_lower)
     row_upper = jnp.where(held_rows, values, box.row_upper)
-    problem = Problem(functions, replace(box, row_lower=row_lower, row_upper=row_upper), convex=True)
+    problem = Problem(functions, Box(box.lower, box.upper, row_lower, row_upper, locks.cones), convex=True)
     is_ray = evidence.status == Status.INFEASIBLE
     line = tangent(problem, point, multipliers, is_ray, strict=not programme.presolves)
     drift = jnp.zeros(())

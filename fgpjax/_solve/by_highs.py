@@ -66,13 +66,14 @@ def _task(stages: Stages, space: Space | None, guess: Guess, orders: Orders, ski
     box = presolved.box
     form = _form(programme)
     implied = presolved.implied
+    rows = _bounds(box.row_lower - frame.spare, box.row_upper + frame.spare)
     if space is not None:
         count = len(form.integers)
         implied = jax.tree.map(lambda own, root: own.at[form.integers].set(root[:count]), implied, space.root)
     return assemble(  # of arrays that are JAX's here, and NumPy's when the engine gets them
         Task,
         entries=functions.layout.entries(functions.linear),
-        region=Region(_bounds(box.lower, box.upper), _bounds(box.row_lower - frame.spare, box.row_upper + frame.spare)),
+        region=Region(_bounds(box.lower, box.upper), rows, box.cones),
         implied=_bounds(implied.lower, implied.upper),
         rounding=presolved.rounding,
         gains=programme.gains,
@@ -112,6 +113,7 @@ def _form(programme: Programme) -> Form:
         first_curve=programme.count,
         integers=np.flatnonzero(programme.integer),
         options=np.array(programme.lifting.options, int),
+        spreads=programme.spreads,
         is_bent=is_bent,
         first_value_row=programme.first_value_row,
         searches=programme.engine_searches,

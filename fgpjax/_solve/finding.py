@@ -77,7 +77,7 @@ def _found(programme: Programme, outcome: Outcome) -> Found:
     return Found(
         x=point[: programme.plan_size],
         credited=programme.values(point),
-        allowances=_with_those_of_kinks(programme, outcome.allowance)[programme.expression_rows],
+        allowances=_with_those_of_helpers(programme, _with_those_of_kinks(programme, outcome.allowance)),
         broken=jnp.max(jnp.where(is_broken, _owners(programme), -1)).astype(np.int32),
         outcome=outcome,
         is_pending=outcome.is_open(solver) & (Way.LAGRANGIAN not in solver._ways),
@@ -85,11 +85,23 @@ def _found(programme: Programme, outcome: Outcome) -> Found:
 
 
 def _owners(programme: Programme) -> np.ndarray:
-    """The goal or constraint that each row comes from, or -1."""
-    owners = programme.lifting.row_expression
-    if (folds := programme.table.structure.folds) is not None:
-        owners[programme.lifting.gap_rows] = folds.first_owner[folds.kink_of_gap]
-    return owners
+    """The user's goal or constraint that each row comes from, or -1."""
+    structure = programme.table.structure
+    owners = np.append(np.arange(len(programme.expression_rows)), structure.helpers.owners if structure.helpers else [])
+    if (folds := structure.folds) is not None:
+        owners = np.append(owners, owners[folds.first_owner[folds.kink_of_gap]])
+    return np.append(owners, -1).astype(int)[programme.lifting.row_expression]
+
+
+def _with_those_of_helpers(programme: Programme, allowance: PerRow) -> jax.Array:
+    """Each of the user's goals and constraints may be out by what any of its helpers' rows is allowed."""
+    own = allowance[programme.expression_rows]
+    helpers = programme.table.structure.helpers
+    if helpers is None:
+        return own
+    hidden = programme.lifting.constraint_rows[len(programme.lifting.users_constraint_rows) :]
+    is_counted = ~np.isin(hidden, programme.lifting.constraint_rows[np.append(helpers.heads, helpers.tails)])
+    return own.at[helpers.owners].max(jnp.where(is_counted, allowance[hidden], 0)[: len(helpers.owners)])
 
 
 def _with_those_of_kinks(programme: Programme, allowance: PerRow) -> PerRow:
@@ -98,6 +110,6 @@ def _with_those_of_kinks(programme: Programme, allowance: PerRow) -> PerRow:
     if folds is None:
         return allowance
     sizes = programme.given.functions.linear.map(jnp.abs)
-    around = programme.plan_size, programme.lifting.size
+    around = programme.count - len(folds.options), programme.lifting.size
     of_kinks = jax.ops.segment_max(allowance[programme.lifting.gap_rows], folds.kink_of_gap, len(folds.options))
     return allowance + sizes.times(jnp.pad(of_kinks, around))

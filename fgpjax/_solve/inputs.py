@@ -22,7 +22,10 @@ from .._model.kinks import is_piecewise_affine
 from .._model.model import Model
 from .._model.numbers import Pieces
 from .._model.rules import any_broken, enforce
+from .._model.structure import NO_TRUE_VALUE
 from .._model.table import Table, tabulate
+from .._model.uncertain.forms import Form
+from .._model.uncertain.guarded import Guarded
 from .._solver.highs_settings import Highs, Solver
 
 _SMALL_ENTRIES = 2_000
@@ -54,13 +57,25 @@ def prepare(model: Model, method: Method, solver: Solver) -> Inputs:
     scheme = method._scheme_for(model)
     if doubts := enforce(scheme._rules(), "Method", type(method).__name__):
         table = replace(table, invalid=any_broken(doubts) | table.invalid)
-    return Inputs(table, scheme)
+    inputs = Inputs(table, scheme)
+    if isinstance(solver, Highs) and any(isinstance(each, Guarded) for each in table.expressions):
+        _refuse_true_values(model, type(method).__name__, outline(inputs, solver))
+    return inputs
+
+
+def _refuse_true_values(model: Model, method: str, size: "Outline") -> None:
+    if size.needs_true_value is not None:
+        raise ValueError(
+            f"Goal {model._legend.goal_names[size.needs_true_value]!r} is uncertain, and {method} may need it to do "
+            "worse than it can. That is not convex, and `Highs` cannot take it. Use the default solver, or a method "
+            "such as `Hierarchy(strict=False)`."
+        )
 
 
 def _refuse_nonlinear(model: Model) -> None:
     parts: tuple[Goal | Constraint, ...] = (*model.goals, *model.constraints)
     for part, names in zip(parts, model._legend.goals + model._legend.constraints, strict=True):
-        if len(names) and not is_piecewise_affine(part.expr):
+        if len(names) and not (isinstance(part.expr, Form) or is_piecewise_affine(part.expr)):
             raise ValueError(
                 f"{type(part).__name__} {names(0)!r}: its expression is nonlinear, and `Highs` takes only affine ones. "
                 "Write it with sums, constant factors and kinks such as `abs`, or use the default solver."
@@ -94,6 +109,7 @@ class Outline(NamedTuple):
     keeps_basis: bool
     on_host: bool  # HiGHS solves it
     may_be_unbounded: bool = False
+    needs_true_value: int | None = None  # the first goal that does, as in `Helpers`
 
     @property
     def is_small(self) -> bool:
@@ -114,6 +130,8 @@ class Outline(NamedTuple):
 
     @staticmethod
     def of(programme: Programme) -> "Outline":
+        helpers = programme.table.structure.helpers
+        has_true_value = [] if helpers is None else helpers.true_values != NO_TRUE_VALUE
         return Outline(
             levels=programme.levels,
             variables=programme.width,
@@ -124,6 +142,7 @@ class Outline(NamedTuple):
             keeps_basis=programme.keeps_basis,
             on_host=programme.highs is not None,
             may_be_unbounded=programme.may_be_unbounded,
+            needs_true_value=next(iter(np.flatnonzero(has_true_value).tolist()), None),
         )
 
 

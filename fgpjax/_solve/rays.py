@@ -15,7 +15,8 @@ from .._base.arrays import Flag, PerGoal, Scalar
 from .._base.trees import replace
 from .._formulation.scaling import finite_size, inverse
 from .._model.expressions import SparseAffine, as_sparse
-from .._model.table import Folds, Table, without_limits
+from .._model.structure import Folds
+from .._model.table import Table, without_limits
 
 # Shares of the sum of a row's terms, in size.
 _CANCELLED = 1e-11  # a row that moves by less stays put
@@ -129,7 +130,7 @@ def _on_the_plans_side(folds: Folds, is_firm: Array, values: Array, upper: Array
 def judge_ray(cone: Table, is_open: np.ndarray, level: Scalar, direction: Array) -> Ray:
     """Judge a direction against the table of `directions`. `is_open` marks the goals that had no target."""
     structure = cone.structure
-    direction = jnp.clip(direction, cone.lower, cone.upper)
+    direction = _with_true_spreads(cone, jnp.clip(direction, cone.lower, cone.upper))
     of_goals, of_rows = jnp.split(cone.values(direction), [len(cone.target)])
     goal_terms, row_terms = jnp.split(_terms(cone, direction), [len(cone.target)])
 
@@ -149,6 +150,15 @@ def judge_ray(cone: Table, is_open: np.ndarray, level: Scalar, direction: Array)
 
     goal = jnp.argmax(jnp.where(structure.level == level, gains, -jnp.inf)).astype(jnp.int32)
     return Ray(rows_hold & goals_hold & levels_hold & level_gains_clearly, goal)
+
+
+def _with_true_spreads(table: Table, direction: Array) -> Array:
+    helpers = table.structure.helpers
+    if helpers is None or not len(helpers.heads):
+        return direction
+    tails = table.values(direction)[len(table.target) + helpers.tails]
+    lengths = jnp.sqrt(jax.ops.segment_sum(jnp.square(tails), helpers.cone_of_tail, len(helpers.heads)))
+    return direction.at[helpers.spreads].set(lengths)
 
 
 def _kinks_are_exact(folds: Folds, is_closed: Array) -> Flag:

@@ -109,7 +109,12 @@ def _reframed(results: Result, old: Frame, new: Frame) -> Result:
 
 def _final_point(programme: Programme, frame: Frame, trail: Trail) -> PerVariable:
     """The last level's point again, in the user's units, as a function of the programme's numbers."""
-    levels = Levels(Stages(programme, replace(frame, spare=jnp.zeros_like(frame.spare))))
+    stages = Stages(programme, replace(frame, spare=jnp.zeros_like(frame.spare)))
+    levels = Levels(stages)
+    if programme.table.structure.helpers is not None:
+        found = stages.located(trail.results.point)
+        moves = lax.stop_gradient(jax.vmap(programme.with_tight_helpers)(found) - found)
+        trail = replace(trail, results=replace(trail.results, point=trail.results.point + moves / frame.scale))
 
     def replay_level(region: Region, item: tuple[Scalar, Trail]) -> tuple[Region, PerVariable]:
         level, step = item
@@ -117,5 +122,5 @@ def _final_point(programme: Programme, frame: Frame, trail: Trail) -> PerVariabl
         optimum = follow(problem, step.results)
         return levels.next_region(level, region, problem, step.results, optimum), optimum.point
 
-    _, points = lax.scan(replay_level, levels.stages.root, (levels.numbers, trail))
-    return levels.stages.located(points[-1])
+    _, points = lax.scan(replay_level, stages.root, (levels.numbers, trail))
+    return stages.located(points[-1])

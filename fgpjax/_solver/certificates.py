@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .cone_pulls import Strain, room_at
 from .matrices import Matrix
 from .problem import Box, Problem, largest, projected
-from .subproblem import ROUNDING, Position, rounding
+from .subproblem import ROUNDING, Position, Subproblem, rounding
 
 _FAR = 1e7  # a variable with this much room has no bound to speak of
 _NEAR = 1e2  # a non-convex problem is stuck if its linear model has no feasible point within this
@@ -28,6 +29,11 @@ def kkt_residual(problem: Problem, point: PerVariable, multipliers: PerRow) -> R
     values = functions.rows(point)
     reduced = functions.gradient(point) + functions.jacobian(point).transposed_times(multipliers)
     miss = jnp.abs(values - jnp.clip(values + multipliers, box.row_lower, box.row_upper))
+    if (cones := box.cones) is not None:
+        offsets = values - box.row_lower
+        strain = Strain.of(cones.rows, multipliers, jnp.ones_like(values), offsets, room_at(cones.rows, offsets))
+        steps = cones.rows.put(multipliers, strain.projected(cones.rows)) - multipliers
+        miss = cones.rows.put_where(~cones.is_held, miss, cones.rows.split(jnp.abs(steps)))
     of_rows = jnp.max(miss - rounding(point, values + multipliers))
     of_bounds = largest(point - jnp.clip(point, box.lower, box.upper))
     return Residual(jnp.maximum(of_rows, of_bounds), largest(projected(reduced, point, box)), reduced)
@@ -47,10 +53,13 @@ def lower_bound(
     return jnp.sum(problem.functions.objective(position.point) - fall) + _held_rows(position, multipliers)
 
 
-def ray_of(estimate: PerRow, previous: PerRow) -> PerRow:
-    """The multipliers' step, where it leads away from zero."""
-    step = estimate - previous
-    return jnp.where(step * estimate > 0, step, 0)
+def ray_of(estimate: PerRow, subproblem: Subproblem) -> PerRow:
+    """The multipliers' step, where it leads away from zero or, for an open cone, within the polar cone."""
+    step = estimate - subproblem.multipliers
+    ray = jnp.where(step * estimate > 0, step, 0)
+    if (cones := subproblem.cones) is None:
+        return ray
+    return cones.rows.put_where(~cones.is_held, ray, cones.rows.split(cones.admissible(step)))
 
 
 def is_infeasible(

@@ -17,6 +17,7 @@ from jax import lax
 from .._jax.rules import Moving, push_forward, with_rule
 from .least_squares import pseudo_inverse
 from .problem import Face, Optimum, Problem, Result
+from .turning import smooth_around
 
 TOUCHING = 1e-8  # a scaled distance under which a point is on a bound
 
@@ -28,6 +29,7 @@ class _Inputs(NamedTuple):
 
 def follow(problem: Problem, result: Result) -> Optimum:
     """The result's point and multipliers, as differentiable functions of the problem."""
+    problem, result = smooth_around(problem, result)
     box = lax.stop_gradient(problem.box)
     values = lax.stop_gradient(problem.functions.rows(result.point))
     binding = result.binding

@@ -62,6 +62,9 @@ def tangent(
     functions = problem.functions
     box = problem.box
     wall = jnp.where(multipliers > 0, box.row_upper, box.row_lower)
+    if box.cones is not None:
+        wall = box.cones.rows.put(wall, box.cones.apex)
+        multipliers = box.cones.admissible(multipliers)
     counts = jnp.isfinite(wall)
     multipliers = jnp.where(counts, multipliers, 0)
     gradient = jnp.where(is_ray, 0, functions.gradient(point))

@@ -23,6 +23,7 @@ from .settings import AugmentedLagrangian
 from .steps import inner_step
 from .stopping import RUNNING, Examiner, Reading
 from .subproblem import Position, locate
+from .turning import turned, turned_multipliers
 
 _STRIDE = 3  # steps between refills of a sweep's lanes, which cost about as much as a step
 
@@ -57,7 +58,10 @@ def minimise(
         skip: if true, take no steps.
         cutoff: stop, as infeasible, once a convex objective is seen to be above this.
     """
-    start = replace(start, point=jnp.clip(start.point, problem.box.lower, problem.box.upper))
+    cones = problem.box.cones
+    problem = turned(problem)
+    point = jnp.clip(start.point, problem.box.lower, problem.box.upper)
+    start = Start(point, turned_multipliers(cones, start.multipliers), start.penalty)
     examiner = Examiner(problem, start.point, effort, settings._accepted, cutoff)
     budget = jnp.where(skip, 0, settings.max_steps or _default_steps(examiner.first_jacobian, len(start.point)))
     first = _examine(examiner, _initial(examiner, start))
@@ -72,7 +76,8 @@ def minimise(
         return _restart_if_trapped(problem, state, first)
 
     last = uneven_loop(is_running, iterate, first, stride=_STRIDE)
-    return examiner.result(last.position, last.schedule.subproblem, last.reading, last.steps)
+    result = examiner.result(last.position, last.schedule.subproblem, last.reading, last.steps)
+    return replace(result, multipliers=turned_multipliers(cones, result.multipliers, back=True))
 
 
 def _default_steps(jacobian: Matrix, variables: int) -> int:
@@ -84,7 +89,7 @@ def _default_steps(jacobian: Matrix, variables: int) -> int:
 def _initial(examiner: Examiner, start: Start) -> _State:
     return _State(
         position=locate(examiner.problem, start.point),
-        schedule=schedules.begin(start),
+        schedule=schedules.begin(start, examiner.problem.box.cones),
         reading=examiner.blank(start.point),
         is_stalled=jnp.array(False),
         has_restarted=jnp.array(False),

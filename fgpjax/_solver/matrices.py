@@ -41,6 +41,12 @@ class Layout(ByValue):
         places[self.scattered] = matrix.block.size + np.arange(len(self.scattered))
         return jnp.append(matrix.block, matrix.values)[places]
 
+    def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Which entries are at some places. Each must have one."""
+        places = self.rows * self.shape[1] + self.columns
+        order = np.argsort(places)
+        return order[np.searchsorted(places, rows * self.shape[1] + columns, sorter=order)]
+
     @functools.cached_property
     def long_rows(self) -> np.ndarray:
         counts = np.bincount(self.rows, minlength=self.shape[0])

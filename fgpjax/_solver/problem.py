@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
 from .._base.trees import pytree, static
+from .cones import Cones
 from .matrices import Matrix
 from .newton import Product
 
@@ -67,12 +68,13 @@ class Interval:
 
 @pytree
 class Box:
-    """Bounds on the variables and on the rows."""
+    """Bounds on the variables and on the rows, and cones. The bounds of a cone's rows only say what it implies."""
 
     lower: PerVariable
     upper: PerVariable
     row_lower: PerRow
     row_upper: PerRow
+    cones: Cones | None = None
 
     @property
     def is_empty(self) -> Flag:
@@ -91,11 +93,16 @@ class Problem(Generic[F_co]):
     box: Box
     convex: bool = static()
 
+    @property
+    def is_polyhedral(self) -> bool:
+        return self.functions.linear_rows and self.box.cones is None
+
     def hessian(self, point: PerVariable, multipliers: PerRow) -> tuple[PerVariable, Product | None]:
         """The Lagrangian's Hessian, as a non-negative diagonal and a product with whatever that leaves out."""
         curvature = self.functions.curvature(point, multipliers)
         coupling = self.functions.coupling(point, multipliers)
-        if self.convex or self.functions.vertex_optima:  # at a vertex, negative curvature has no direction to act in
+        ends_at_vertex = self.functions.vertex_optima and self.box.cones is None
+        if self.convex or ends_at_vertex:  # where negative curvature has no direction to act in
             return jnp.maximum(curvature, 0), coupling
         falling = jnp.minimum(curvature, 0)
         return curvature - falling, lambda step: falling * step + (0 if coupling is None else coupling(step))

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from .._base.arrays import Flag, PerRow, Scalar
 from .._base.trees import pytree, replace
+from .cones import Cones
 from .matrices import Dense, Matrix
 from .problem import Problem, Start, largest, projected
 from .stopping import Examiner, Reading, row_lengths
@@ -47,23 +48,23 @@ class Schedule:
 
 def first_penalty(problem: Problem, *, later: ArrayLike = False) -> Scalar:
     """The penalty for a start with no multipliers, on a first level or on a `later` one."""
-    if not problem.functions.linear_rows:
+    if not problem.is_polyhedral:
         return jnp.where(later, _LATER_CURVED_PENALTY, _CURVED_PENALTY)
     is_tiny = len(problem.box.lower) <= _TINY
     return jnp.where(jnp.logical_or(later, is_tiny), WARM_PENALTY, _LINEAR_PENALTY)
 
 
-def begin(start: Start) -> Schedule:
+def begin(start: Start, cones: Cones | None) -> Schedule:
     penalty = jnp.asarray(start.penalty, float)
     penalties = jnp.full_like(start.multipliers, penalty)
-    subproblem = Subproblem(start.multipliers, penalties, start.point, _FIRST_PROXIMAL / penalty)
+    subproblem = Subproblem(start.multipliers, penalties, start.point, _FIRST_PROXIMAL / penalty, cones)
     return Schedule(subproblem, penalty, last_primal=jnp.full((), jnp.inf, float), updated_at=jnp.int32(0))
 
 
 def stiffened(first: Schedule) -> Schedule:
     """A first schedule again, with a far higher penalty."""
     penalty = jnp.minimum(_RESTART_GROWTH * first.penalty, USUAL_PENALTY)
-    return begin(Start(first.subproblem.centre, first.subproblem.multipliers, penalty))
+    return begin(Start(first.subproblem.centre, first.subproblem.multipliers, penalty), first.subproblem.cones)
 
 
 def eased(schedule: Schedule, is_wanted: Flag) -> Schedule:
@@ -89,9 +90,10 @@ def tightened(examiner: Examiner, schedule: Schedule, position: Position, readin
     least_proximal = jnp.maximum(penalty / _CONDITION, _LOWEST_PROXIMAL)
     subproblem = Subproblem(
         multipliers=old.estimate(position),
-        penalties=_row_penalties(penalty, position, reading.jacobian),
+        penalties=_row_penalties(penalty, position, reading.jacobian, old.cones),
         centre=position.point,
         proximal=jnp.maximum(old.proximal / growth, least_proximal),
+        cones=old.cones,
     )
     return Schedule(subproblem, penalty, last_primal=reading.primal, updated_at=steps)
 
@@ -108,7 +110,7 @@ def _next_penalty(examiner: Examiner, schedule: Schedule, reading: Reading, grow
     is_slow = ~is_feasible & (reading.primal > schedule.last_primal / _GROWTH)
     rows_lag = is_slow & (reading.primal > reading.dual)
     ceiling = jnp.where(rows_lag, HIGHEST_PENALTY, jnp.maximum(USUAL_PENALTY, penalty))
-    rises = examiner.problem.functions.linear_rows | is_slow
+    rises = examiner.problem.is_polyhedral | is_slow
     raised = jnp.minimum(penalty * jnp.where(rises, growth, 1), ceiling)
 
     # With the rows settled, a lower penalty leaves room for a lower proximal weight, and so for longer moves.
@@ -117,11 +119,13 @@ def _next_penalty(examiner: Examiner, schedule: Schedule, reading: Reading, grow
     return jnp.where(is_cramped, penalty / _GROWTH, raised)
 
 
-def _row_penalties(penalty: Scalar, position: Position, curved_jacobian: Matrix | None) -> PerRow:
+def _row_penalties(penalty: Scalar, position: Position, curved_jacobian: Matrix | None, cones: Cones | None) -> PerRow:
     """A curved row's penalty follows the length of its gradient, unless that vanishes far from the row's bound."""
     penalties = jnp.full_like(position.over_lower, penalty)
     if curved_jacobian is None:
         return penalties
     violation = jnp.abs(net_pull(position.over_lower, position.over_upper))
     lengths = jnp.maximum(row_lengths(curved_jacobian, position.point), jnp.minimum(violation, 1))
+    if cones is not None:  # whose rows must share a penalty
+        lengths = jnp.where(cones.rows.mask(len(lengths)), 1, lengths)
     return penalties / lengths**2

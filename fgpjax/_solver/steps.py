@@ -9,16 +9,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
-from .._base.trees import choose
+from .._base.trees import choose, replace
 from .._jax.compilation import compute_once
 from . import newton, roots
 from .box_newton import box_direction
+from .cone_pulls import flatten
+from .cones import Pair
 from .face_newton import face_direction
 from .matrices import Dense, Matrix
 from .problem import Box, Problem, largest
-from .subproblem import Position, Quadratic, Subproblem, advance, net_pull
+from .subproblem import Position, Pulls, Quadratic, Subproblem, advance, net_pull, shifted
 
 # How far the model is trusted.
 _SAFE_GROWTH = 1.5  # while curvature grows by under exp(1.79), a step to the model's minimum is a descent
@@ -61,7 +64,8 @@ def inner_step(
     """
     model = _model_at(problem, subproblem, position, jacobian, gradient)
     is_dense = isinstance(jacobian, Dense)
-    found = face_direction(model, problem.box, trust) if is_dense else box_direction(model, problem.box)
+    flat, box = _with_flat_cones(model, problem.box)
+    found = face_direction(flat, box, trust) if is_dense else box_direction(flat, box)
     ray = _ray(model, problem.box, compute_once(found.direction))
 
     growth = problem.functions.curvature_growth() if is_dense and model.coupling is None else None
@@ -84,6 +88,28 @@ def _model_at(
     return Quadratic(subproblem, position, pulls, jacobian, gradient, diagonal + subproblem.proximal, coupling)
 
 
+def _with_flat_cones(model: Quadratic, box: Box) -> tuple[Quadratic, Box]:
+    """A model of linear rows alone, with the same gradient, for the Newton direction."""
+    if box.cones is None:
+        return model, box
+    rows = box.cones.rows
+    old = model.subproblem
+    strain = old.strain(model.position)
+    old_heads = rows.split(old.multipliers).heads
+    flat = flatten(box.cones, strain, old_prices=-old_heads)
+
+    def with_heads(vector: PerRow, heads: ArrayLike, tails: float = 0.0) -> PerRow:
+        own = Pair(jnp.broadcast_to(heads, rows.heads.shape), jnp.full(len(rows.tails), tails))
+        return rows.put_where(flat.is_flat, vector, own)
+
+    shares = rows.put_where(flat.is_flat, jnp.ones_like(old.penalties), flat.penalty_shares)
+    subproblem = replace(old, multipliers=with_heads(old.multipliers, old_heads), penalties=shares * old.penalties)
+    pulls = Pulls(with_heads(model.pulls.at_lower, -strain.excess), with_heads(model.pulls.at_upper, -jnp.inf))
+    jacobian = rows.mixed(model.jacobian, flat.directions, flat.directions)
+    box = replace(box, row_lower=with_heads(box.row_lower, 0.0), row_upper=with_heads(box.row_upper, jnp.inf))
+    return model._replace(subproblem=subproblem, pulls=pulls, jacobian=jacobian), box
+
+
 def _ray(model: Quadratic, box: Box, direction: PerVariable) -> _Ray:
     origin = model.position.point
     wall = jnp.where(direction > 0, box.upper, box.lower)
@@ -99,22 +125,28 @@ def _ray(model: Quadratic, box: Box, direction: PerVariable) -> _Ray:
 
 def _best_length(problem: Problem, model: Quadratic, ray: _Ray, growth: PerVariable | None) -> Scalar:
     """Where the model is least along the ray. `growth` bounds how fast the objective's curvature changes."""
+    cones = problem.box.cones
     pulls = model.pulls
     estimate = pulls.net
     pull_change = model.subproblem.penalties * ray.row_change
     curvature = _curvature(model, ray.direction)
 
     def slope(length: Scalar) -> Scalar:
-        pull = net_pull(pulls.at_lower + length * pull_change, pulls.at_upper + length * pull_change)
+        if cones is None:
+            pull = net_pull(pulls.at_lower + length * pull_change, pulls.at_upper + length * pull_change)
+        else:
+            pull = model.subproblem.estimate(shifted(cones, model.position, ray.origin, length * ray.row_change))
         return ray.first_slope + length * curvature + jnp.sum(ray.row_change * (pull - estimate))
 
     if not isinstance(model.jacobian, Dense):
         return roots.by_secants(slope, ray.first_slope)
     limit = jnp.minimum(jnp.min(ray.to_wall), -ray.first_slope / curvature)
-    if not problem.functions.linear_rows:
+    if not problem.is_polyhedral:
         limit = jnp.minimum(limit, _LONGEST)
-    elif growth is not None and not problem.functions.linear_objective:
+    if problem.functions.linear_rows and growth is not None and not problem.functions.linear_objective:
         limit = jnp.minimum(limit, _SAFE_GROWTH / largest(growth * ray.direction))
+    if cones is not None:  # between its kinks, the slope is not straight
+        return limit * roots.by_secants(lambda share: slope(share * limit), ray.first_slope)
     kinks = -jnp.concatenate([pulls.at_lower, pulls.at_upper]) / jnp.tile(pull_change, 2)
     return roots.among_kinks(slope, ray.first_slope, kinks, limit)
 

@@ -112,7 +112,7 @@ class Examiner:
         # Rows that stay over the tolerance at the highest penalty only need to be shown to conflict at all.
         margin = jnp.where(penalty < HIGHEST_PENALTY, self.tolerance * row_unit, 0)
         estimate = subproblem.estimate(position)
-        ray = ray_of(estimate, subproblem.multipliers)
+        ray = ray_of(estimate, subproblem)
         conflicts = is_infeasible(self.problem, position, jacobian, estimate, ray, margin, self.tolerance)
         return conflicts & (self.problem.convex | (penalty >= USUAL_PENALTY))
 
@@ -128,7 +128,7 @@ class Examiner:
         is_unsettled = (reading.status == RUNNING) | ((reading.status == Status.SOLVED) & ~is_verified)
         error = jnp.maximum(jnp.minimum(residual.primal, self.tolerance), residual.dual)
 
-        ray = ray_of(multipliers, subproblem.multipliers)
+        ray = ray_of(multipliers, subproblem)
         ray = jnp.where(jnp.abs(ray) > self.tolerance / _SURE_MULTIPLE * largest(ray), ray, 0)
         multipliers = jnp.where(jnp.abs(multipliers) > self.tolerance, multipliers, 0)
         return Result(

@@ -6,9 +6,12 @@ objective(v) + proximal / 2 |v - centre|^2 + sum(estimate(v)^2 / (2 penalty))
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
 from .._base.trees import pytree
+from .cone_pulls import Strain, room_at, room_gained
+from .cones import Cones
 from .matrices import Matrix
 from .newton import Product
 from .problem import Problem, largest
@@ -31,6 +34,7 @@ class Position:
     point: PerVariable
     over_lower: PerRow
     over_upper: PerRow
+    room: Array | None = None  # [cones]
 
     def equals(self, other: "Position") -> Flag:
         same_rows = (self.over_lower == other.over_lower) & (self.over_upper == other.over_upper)
@@ -40,7 +44,18 @@ class Position:
 def locate(problem: Problem, point: PerVariable) -> Position:
     """Evaluate the rows afresh."""
     values = problem.functions.rows(point)
-    return Position(point, values - problem.box.row_lower, values - problem.box.row_upper)
+    box = problem.box
+    over_lower = values - box.row_lower
+    room = None if box.cones is None else room_at(box.cones.rows, over_lower)
+    return Position(point, over_lower, values - box.row_upper, room)
+
+
+def shifted(cones: Cones | None, position: Position, point: PerVariable, change: PerRow) -> Position:
+    """The position at `point`, if the rows change just so."""
+    room = position.room
+    if cones is not None and room is not None:
+        room += room_gained(cones.rows, position.over_lower, change)
+    return Position(point, position.over_lower + change, position.over_upper + change, room)
 
 
 def rounding(point: PerVariable, values: PerRow) -> PerRow:
@@ -50,7 +65,8 @@ def rounding(point: PerVariable, values: PerRow) -> PerRow:
 
 def advance(problem: Problem, position: Position, point: PerVariable, change: PerRow) -> Position:
     """Move to `point`, where the rows' linear model predicts `change`."""
-    predicted = Position(point, position.over_lower + change, position.over_upper + change)
+    cones = problem.box.cones
+    predicted = shifted(cones, position, point, change)
     if problem.functions.linear_rows:
         return predicted
     values = problem.functions.rows(point)
@@ -61,7 +77,11 @@ def advance(problem: Problem, position: Position, point: PerVariable, change: Pe
 
     over_lower = settle(predicted.over_lower, problem.box.row_lower)
     over_upper = settle(predicted.over_upper, problem.box.row_upper)
-    return Position(point, over_lower, over_upper)
+    if cones is None or predicted.room is None:
+        return Position(point, over_lower, over_upper)
+    room = room_at(cones.rows, over_lower)
+    is_noise = jnp.abs(room - predicted.room) <= cones.rows.split(noise).heads
+    return Position(point, over_lower, over_upper, jnp.where(is_noise, predicted.room, room))
 
 
 class Pulls(NamedTuple):
@@ -93,12 +113,22 @@ class Subproblem:
     penalties: PerRow
     centre: PerVariable
     proximal: Scalar
+    cones: Cones | None
 
     def pulls(self, position: Position) -> Pulls:
-        return Pulls(
+        pulls = Pulls(
             at_lower=self.multipliers + self.penalties * position.over_lower,
             at_upper=self.multipliers + self.penalties * position.over_upper,
         )
+        if self.cones is None:
+            return pulls
+        rows = self.cones.rows
+        own = self.strain(position).projected(rows)
+        return Pulls(*(rows.put_where(~self.cones.is_held, pull, own) for pull in pulls))
+
+    def strain(self, position: Position) -> Strain:
+        assert self.cones is not None and position.room is not None
+        return Strain.of(self.cones.rows, self.multipliers, self.penalties, position.over_lower, position.room)
 
     def estimate(self, position: Position) -> PerRow:
         """The multipliers that an update would set."""

@@ -1,0 +1,99 @@
+"""What is known of a table before run time, including what unfolding has hidden in it.
+
+An unfolded table's variables are the user's, then the helpers of uncertain coefficients, then the kinks. Its
+constraints are the user's, then the helpers' rows, then the kinks' gaps.
+"""
+
+import dataclasses
+import functools
+from typing import TypeVar
+
+import numpy as np
+from jax import Array
+
+from .._base.trees import ByValue
+
+Flags = TypeVar("Flags", np.ndarray, Array)
+
+NO_TRUE_VALUE = -1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Helpers(ByValue):
+    """The variables and constraints that stand for uncertain coefficients. A helper that is too high only harms a plan.
+
+    A standard deviation is a helper, a `spread`, in a cone: its row, the `head`, is no less than the length of some
+    others, the `tails`. The worst share of some draws lies under a `threshold`, each by an `excess`.
+    """
+
+    variables: int
+    owners: np.ndarray  # per constraint: the goal or constraint that it serves, among the expressions' values
+    spreads: np.ndarray  # per cone, as is the next
+    heads: np.ndarray  # among the constraints
+    tails: np.ndarray
+    cone_of_tail: np.ndarray
+    excesses: np.ndarray  # per draw, as is the next
+    thresholds: np.ndarray
+    may_be_underrated: np.ndarray  # per goal: its value has helpers in it
+    true_values: np.ndarray  # per goal: a constraint with no bounds that has its value with none, or NO_TRUE_VALUE
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Folds(ByValue):
+    """The kinks of an unfolded table. They are its last variables, and their gaps its last constraints."""
+
+    options: np.ndarray  # per kink, as are the next three: how many gaps it has
+    is_exact: np.ndarray
+    first_owner: np.ndarray  # the range of expressions' values that it may be part of
+    end_of_owners: np.ndarray
+    depth: int
+
+    @property
+    def gaps(self) -> int:
+        return int(self.options.sum())
+
+    @functools.cached_property
+    def kink_of_gap(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.options)), self.options)
+
+    def any_owner(self, flags: Flags) -> Flags:
+        """Per kink, whether some value that it may be part of is flagged."""
+        counts = flags.cumsum()
+        return (counts[self.end_of_owners - 1] > counts[self.first_owner]) | flags[self.first_owner]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Structure(ByValue):
+    """What is known of a model before run time. The arrays have one entry per goal, but for the first."""
+
+    integer: np.ndarray  # per variable
+    level: np.ndarray  # counted from 0, with no gaps
+    guards_below: np.ndarray  # a value under the target costs achievement
+    guards_above: np.ndarray
+    crisp: np.ndarray
+    is_open: np.ndarray  # it is crisp, and has no target either
+    soft: np.ndarray
+    family: np.ndarray  # which of the table's curves is the goal's
+    concave: tuple[bool, ...]  # per family
+    convex: tuple[bool, ...]
+    one_curve: bool  # every goal has the same strictly increasing curve, so positions order as achievements do
+    has_minimum: bool
+    rounded: np.ndarray  # per goal, then per constraint: some number that it rests on arrived in 32 bits
+    may_cross: tuple[int, ...] = ()  # the constraints whose bounds are not refused if they do
+    folds: Folds | None = None
+    helpers: Helpers | None = None
+
+    @property
+    def levels(self) -> int:
+        return int(self.level.max()) + 1
+
+    @property
+    def hidden_variables(self) -> int:
+        return (0 if self.folds is None else len(self.folds.options)) + (self.helpers.variables if self.helpers else 0)
+
+    @property
+    def hidden_constraints(self) -> int:
+        return (0 if self.folds is None else self.folds.gaps) + (len(self.helpers.owners) if self.helpers else 0)
+
+    def members(self, family: int) -> np.ndarray:
+        return np.flatnonzero(self.family == family)

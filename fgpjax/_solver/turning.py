@@ -1,0 +1,131 @@
+"""Cones as ordinary rows, wherever they can be.
+
+A held cone's tails are `turned`: each loses its share of the head along the ray, and is then an equality. An open
+cone's rows are marked as equalities too, for the augmented Lagrangian, which restricts their multipliers. For a
+derivative, one that is off its apex becomes a single curved row: the head, less the length of the tails.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.arrays import PerRow, PerVariable
+from .._base.trees import pytree, replace
+from .cones import Cones, Pair
+from .matrices import Matrix
+from .newton import Product
+from .problem import Box, Functions, Problem, Result
+
+
+@pytree
+class _Turned:
+    """`Functions`, with some of their rows changed."""
+
+    inner: Functions
+    cones: Cones
+    is_curved: Array | None  # [cones]
+
+    def __getattr__(self, name: str) -> Any:  # noqa: ANN401 (the rest of `Functions`)
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+    @property
+    def linear_rows(self) -> bool:
+        return self.inner.linear_rows and self.is_curved is None
+
+    @property
+    def vertex_optima(self) -> bool:
+        return False
+
+    def rows(self, point: PerVariable) -> PerRow:
+        values = self.inner.rows(point)
+        heads, tails = _turned(self.cones, self.cones.rows.split(values))
+        if self.is_curved is not None:
+            heads -= jnp.where(self.is_curved, self.cones.lengths(values), 0)
+        return self.cones.rows.put(values, Pair(heads, tails))
+
+    def jacobian(self, point: PerVariable) -> Matrix:
+        return self.cones.rows.mixed(self.inner.jacobian(point), self.cones.rays, self._directions(point))
+
+    def coupling(self, point: PerVariable, multipliers: PerRow) -> Product | None:
+        others = self.inner.coupling(point, multipliers)
+        if self.is_curved is None:
+            return others
+        rows = self.cones.rows
+        jacobian = self.inner.jacobian(point)
+        directions = self._directions(point)
+        lengths = jnp.where(self.is_curved, self.cones.lengths(self.inner.rows(point)), jnp.inf)
+        stiffness = rows.each(-rows.split(multipliers).heads / lengths)
+
+        def product(step: PerVariable) -> PerVariable:
+            moves = rows.split(jacobian.times(step)).tails
+            across = moves - directions * rows.each(rows.sums(directions * moves))
+            forces = rows.put(jnp.zeros_like(multipliers), Pair(jnp.zeros_like(lengths), stiffness * across))
+            return jacobian.transposed_times(forces) + (0 if others is None else others(step))
+
+        return product
+
+    def _directions(self, point: PerVariable) -> Array:
+        """Of the curved cones' tails, and 0 for the others'."""
+        rows = self.cones.rows
+        if self.is_curved is None:
+            return jnp.zeros_like(self.cones.rays)
+        tails = self.cones.from_apex(self.inner.rows(point)).tails
+        return rows.directions(jnp.where(rows.each(self.is_curved), tails, 0))
+
+
+def _turned(cones: Cones, values: Pair) -> Pair:
+    return Pair(values.heads, values.tails - cones.rays * cones.rows.each(values.heads))
+
+
+def _with_equalities(box: Box, cones: Cones) -> Box:
+    """Every cone's rows at its apex, but that a head may rise along a ray."""
+    apex = _turned(cones, cones.apex)
+    top = jnp.where(cones.is_held & ~cones.is_shut, jnp.inf, apex.heads)
+    row_upper = cones.rows.put(box.row_upper, apex._replace(heads=top))
+    return replace(box, row_lower=cones.rows.put(box.row_lower, apex), row_upper=row_upper)
+
+
+def turned(problem: Problem) -> Problem:
+    """The problem for the augmented Lagrangian."""
+    cones = problem.box.cones
+    if cones is None:
+        return problem
+    return Problem(_Turned(problem.functions, cones, None), _with_equalities(problem.box, cones), problem.convex)
+
+
+def turned_multipliers(cones: Cones | None, multipliers: PerRow, *, back: bool = False) -> PerRow:
+    """Those of the turned rows from those of the true ones, or the other way."""
+    if cones is None:
+        return multipliers
+    heads, tails = cones.rows.split(multipliers)
+    along = cones.rows.sums(cones.rays * tails)
+    return cones.rows.put(multipliers, Pair(heads - along if back else heads + along, tails))
+
+
+def smooth_around(problem: Problem, result: Result) -> tuple[Problem, Result]:
+    """A problem with no cones that has the same optimum, and whose optima move alike.
+
+    An open cone is curved even with no price, so that its head follows the tails. At the apex it is shut, or idle.
+    """
+    cones = problem.box.cones
+    if cones is None:
+        return problem, result
+    rows = cones.rows
+    is_at_apex = cones.are_at_apex(problem.functions.rows(result.point), sizes=1.0)
+    multipliers = turned_multipliers(cones, result.multipliers)
+    prices = rows.split(multipliers).heads
+    is_curved = ~cones.is_held & ~is_at_apex
+    is_idle = ~cones.is_held & is_at_apex & (-prices <= result.noise)
+
+    def without_tails(vector: PerRow, filler: float) -> PerRow:
+        heads, tails = rows.split(vector)
+        own = Pair(jnp.where(is_idle, filler, heads), jnp.full_like(tails, filler))
+        return rows.put_where(is_curved | is_idle, vector, own)
+
+    box = _with_equalities(problem.box, cones)
+    box = Box(box.lower, box.upper, without_tails(box.row_lower, -jnp.inf), without_tails(box.row_upper, jnp.inf))
+    smooth = Problem(_Turned(problem.functions, cones, is_curved), box, problem.convex)
+    return smooth, replace(result, multipliers=without_tails(multipliers, 0.0))
