@@ -218,7 +218,7 @@ def _cones(lifting: Lifting, offset: PerRow) -> Cones | None:
     if helpers is None or not len(helpers.heads):
         return None
     rows = lifting.constraint_rows
-    places = ConeRows(rows[helpers.heads], rows[helpers.tails], helpers.cone_of_tail)
+    places = ConeRows(helpers.spreads, rows[helpers.heads], rows[helpers.tails], helpers.cone_of_tail)
     return Cones.open(places, apex=places.split(-offset))
 
 

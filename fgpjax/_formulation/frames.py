@@ -91,7 +91,9 @@ def _within_spreads(programme: Programme, matrix: Matrix, hints: PerVariable) ->
     cones = programme.given.box.cones
     if cones is None:
         return hints
-    by_cones = matrix.column_maxima(cones.rows.put_each(jnp.zeros(programme.height), inverse(hints[programme.spreads])))
+    by_cones = matrix.column_maxima(
+        cones.rows.put_each(jnp.zeros(programme.height), inverse(hints[cones.rows.spreads]))
+    )
     return inverse(jnp.maximum(inverse(hints), by_cones))
 
 
@@ -177,7 +179,7 @@ def _fitted(programme: Programme, slopes: Matrix, origin: PerVariable, scale: Pe
     lengths = row_norms(slopes, scale)
     cones = programme.given.box.cones
     if cones is not None:
-        spreads = programme.spreads
+        spreads = cones.rows.spreads
         together = cones.rows.norms(cones.rows.split(lengths).tails)
         scale = scale.at[spreads].set(jnp.where(together > 0, together, scale[spreads]))
         origin = programme.with_true_spreads(origin)

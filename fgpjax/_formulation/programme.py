@@ -35,7 +35,6 @@ class Programme:
         table: the model's, unfolded.
         plan_size: how many variables are the user's.
         count: how many are the user's or hidden. The rest of the solver treats these alike.
-        spreads: per cone, the variable that is its head.
         first_value_row: the first of the rows that hold each level's value but the last's, if there are such.
         gains: `[levels, variables]`, each level's objective.
         curve_gains: `[levels, curves]`, its terms that go through a curve.
@@ -72,7 +71,6 @@ class Programme:
 
         columns = np.arange(self.width)
         self.is_lifted = columns >= self.count
-        self.spreads = np.zeros(0, int) if table.structure.helpers is None else table.structure.helpers.spreads
         self.integer = np.pad(table.structure.integer, (0, lifting.size))
         self.is_crisp = np.isin(columns, self.count + lifting.position.variables[table.structure.crisp, 0])
 
@@ -165,7 +163,7 @@ class Programme:
         cones = self.given.box.cones
         if cones is None:
             return point
-        return point.at[self.spreads].set(cones.lengths(self.given.functions.linear.times(point)))
+        return point.at[cones.rows.spreads].set(cones.lengths(self.given.functions.linear.times(point)))
 
     def with_tight_helpers(self, point: PerVariable) -> PerVariable:
         """The same, with no threshold over all its draws. At the default confidence, no price sees to either."""

@@ -57,7 +57,7 @@ def tails_at(task: Task, cones: Cones, point: np.ndarray) -> np.ndarray:
 def add_cuts(sheet: Sheet, task: Task, cones: Cones, centres: np.ndarray, lines: Lines, units: Units) -> None:
     """A cone that is held has no strays. Its rows are added too, so that every level's sheet has one shape."""
     owners = cones.rows.owners
-    heads = task.form.spreads[owners]
+    heads = cones.rows.spreads[owners]
     is_held = np.asarray(cones.is_held)
     reach = np.where(is_held[owners], 0, np.inf)
     strays = sheet.add_columns(Bounds(-reach, reach), origin=0.0, scale=task.scale[heads] * units.stray)
@@ -71,7 +71,7 @@ def add_cuts(sheet: Sheet, task: Task, cones: Cones, centres: np.ndarray, lines:
     totals = sheet.add_rows(-np.inf, np.where(is_held, np.inf, 0))
     sheet.add_entries(totals[owners], strays, 2 * centres)
     sheet.add_entries(totals[owners], squares, 1.0)
-    sheet.add_entries(totals, task.form.spreads, -1.0 * (lengths(cones, centres) == 0))
+    sheet.add_entries(totals, cones.rows.spreads, -1.0 * (lengths(cones, centres) == 0))
 
     rows = sheet.add_rows(np.where(is_held[owners[lines.tails]], -np.inf, 0), np.inf)
     sheet.add_entries(rows, squares[lines.tails], 1.0)

@@ -54,7 +54,7 @@ class Fans:
     def with_true_prices(self, multipliers: np.ndarray) -> np.ndarray:
         """A head's own row takes all that the cuts ask of its variable."""
         prices = multipliers.copy()
-        prices[self.cones.rows.heads] += self.added.transposed_times(multipliers, self.width)[self.task.form.spreads]
+        prices[self.cones.rows.heads] += self.added.transposed_times(multipliers, self.width)[self.cones.rows.spreads]
         return prices
 
     def learn(self, ending: Ending, point: np.ndarray, multipliers: np.ndarray) -> None:
@@ -72,8 +72,8 @@ class Fans:
 
     def _follow(self, point: np.ndarray, multipliers: np.ndarray) -> None:
         cones = self.cones
-        heads = point[self.task.form.spreads]
-        scale = self.task.scale[self.task.form.spreads]
+        heads = point[self.cones.rows.spreads]
+        scale = self.task.scale[self.cones.rows.spreads]
         tails = tails_at(self.task, cones, point)
         pulls = multipliers[cones.rows.tails]
         prices = -multipliers[cones.rows.heads]

@@ -80,7 +80,7 @@ def _locked(bends: Bends, region: Region, level: int, solved: Solved) -> Region:
     is_priced = (solved.multipliers != 0) & np.isfinite(walls)
     if (cones := region.cones) is not None:
         is_priced &= ~cones.rows.mask(len(walls))
-        sizes = task.scale[task.form.spreads]
+        sizes = task.scale[cones.rows.spreads]
         cones = run_in_numpy(_locked_cones, cones, bends.rows_at(solved.point), solved.multipliers, sizes)
     return Region(variables, region.rows.fixed(is_priced, walls), cones)
 

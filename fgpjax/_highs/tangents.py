@@ -33,14 +33,14 @@ class Tangents:
 
     def are_broken(self, point: np.ndarray) -> np.ndarray:
         """Per cone."""
-        spreads = self.task.form.spreads
+        spreads = self.cones.rows.spreads
         excess = lengths(self.cones, tails_at(self.task, self.cones, point)) - point[spreads]
         return excess > _HOLDS * self.task.scale[spreads]
 
     def refine(self, point: np.ndarray, is_wanted: np.ndarray | bool, *, with_fan: bool) -> bool:
         """Add some cones' tangents at a plan. Return whether any was new."""
         centres = directions(self.cones, tails_at(self.task, self.cones, point))
-        is_wanted = np.broadcast_to(is_wanted, len(self.task.form.spreads))[self.cones.rows.owners]
+        is_wanted = np.broadcast_to(is_wanted, len(self.cones.rows.spreads))[self.cones.rows.owners]
         count = len(self.ratios)
         for offset in _FAN if with_fan else _FAN[:1]:
             new = centres + offset * self.unit

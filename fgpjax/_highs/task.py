@@ -41,7 +41,6 @@ class Form:
     first_curve: int  # the variable that is the first curve's position
     integers: np.ndarray  # the variables that are whole numbers
     options: np.ndarray  # how many each choice has
-    spreads: np.ndarray  # per cone: the variable that is its head
     is_bent: np.ndarray  # [2, curves]: whether some row or level adds the curve, and whether one subtracts it
     first_value_row: int | None
     searches: bool

@@ -113,7 +113,6 @@ def _form(programme: Programme) -> Form:
         first_curve=programme.count,
         integers=np.flatnonzero(programme.integer),
         options=np.array(programme.lifting.options, int),
-        spreads=programme.spreads,
         is_bent=is_bent,
         first_value_row=programme.first_value_row,
         searches=programme.engine_searches,

@@ -55,7 +55,7 @@ class Strain(NamedTuple):
 
     def share(self, price: Array) -> Array:
         """Of the tails, that a price takes."""
-        return jnp.where(price >= self.lengths, 1, jnp.maximum(price, 0) / self.lengths)
+        return jnp.where(price <= 0, 0, jnp.where(price >= self.lengths, 1, price / self.lengths))
 
     def projected(self, rows: ConeRows) -> Pair:
         heads = jnp.where(self.is_polar, self.heads, -jnp.maximum(self.excess, 0))
@@ -79,6 +79,5 @@ def flatten(cones: Cones, strain: Strain, old_prices: Array) -> Flattened:
     rows = cones.rows
     is_flat = ~cones.is_held & ~strain.is_polar
     across = jnp.maximum(strain.share(jnp.maximum(strain.excess, old_prices)), _LEAST_SHARE)
-    across = jnp.where(strain.lengths > 0, across, _LEAST_SHARE)
     shares = Pair(jnp.maximum(1 / 2 - across, _LEAST_HEAD_SHARE), rows.each(across))
     return Flattened(is_flat, jnp.where(rows.each(is_flat), rows.directions(strain.tails), 0), shares)

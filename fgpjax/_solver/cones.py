@@ -35,6 +35,7 @@ class Pair(NamedTuple):
 class ConeRows(ByValue):
     """Where the cones are among the rows."""
 
+    spreads: np.ndarray  # per cone: a variable with no bounds, which is all that its head has
     heads: np.ndarray
     tails: np.ndarray
     owners: np.ndarray  # per tail: its cone
@@ -131,6 +132,23 @@ class Cones:
         heads, tails = self.rows.split(multipliers)
         least = jnp.where(self.is_held, self.rows.sums(self.rays * tails), self.rows.norms(tails))
         return self.rows.put(multipliers, Pair(jnp.where(self.is_shut, heads, jnp.minimum(heads, -least)), tails))
+
+    def balanced(self, multipliers: PerRow, jacobian: Matrix, variables: int) -> PerRow:
+        """Admissible multipliers near some others, that leave no slope on a spread, where any would be endless.
+
+        Each price is what the other rows put on its spread, and the tails' multipliers give way to it.
+        """
+        rows = self.rows
+        pulls = rows.split(multipliers).tails
+        others = jnp.where(rows.mask(len(multipliers)), 0, multipliers)
+        units = rows.split(jacobian.times(1.0 * np.isin(np.arange(variables), rows.spreads))).heads
+        prices = gather(jacobian.transposed_times(others), rows.spreads) / units
+        prices = jnp.where(self.is_held, prices, jnp.maximum(prices, 0))
+
+        lengths = rows.norms(pulls)
+        if_open = pulls * rows.each(jnp.where(lengths > prices, prices / lengths, 1))
+        if_held = pulls - self.rays * rows.each(jnp.maximum(rows.sums(self.rays * pulls) - prices, 0))
+        return rows.put(multipliers, Pair(-prices, jnp.where(rows.each(self.is_held), if_held, if_open)))
 
     def with_room_for(self, values: PerRow) -> "Cones":
         """They hold only to the tolerance, so move each apex to where its cone takes in the point itself."""

@@ -62,13 +62,13 @@ def tangent(
     functions = problem.functions
     box = problem.box
     wall = jnp.where(multipliers > 0, box.row_upper, box.row_lower)
-    if box.cones is not None:
-        wall = box.cones.rows.put(wall, box.cones.apex)
-        multipliers = box.cones.admissible(multipliers)
+    wall = wall if box.cones is None else box.cones.rows.put(wall, box.cones.apex)
     counts = jnp.isfinite(wall)
     multipliers = jnp.where(counts, multipliers, 0)
     gradient = jnp.where(is_ray, 0, functions.gradient(point))
     jacobian = functions.jacobian(point)
+    if box.cones is not None:
+        multipliers = box.cones.balanced(multipliers, jacobian, len(point))
     slope = gradient + jacobian.transposed_times(multipliers)
     return Tangent(
         objective=jnp.where(is_ray, 0, jnp.sum(functions.objective(point))),

@@ -116,7 +116,9 @@ def smooth_around(problem: Problem, result: Result) -> tuple[Problem, Result]:
     rows = cones.rows
     is_at_apex = cones.are_at_apex(problem.functions.rows(result.point), sizes=1.0)
     multipliers = turned_multipliers(cones, result.multipliers)
-    prices = rows.split(multipliers).heads
+    prices, pulls = rows.split(multipliers)
+    is_along_ray = cones.is_held & ~is_at_apex  # where a head's price is only rounding
+    multipliers = rows.put(multipliers, Pair(jnp.where(is_along_ray, 0, prices), pulls))
     is_curved = ~cones.is_held & ~is_at_apex
     is_idle = ~cones.is_held & is_at_apex & (-prices <= result.noise)
 
