@@ -7,6 +7,8 @@ from ._analysis.sensitivity import Sensitivity, sensitivity
 from ._analysis.tune import Tuning, tune
 from ._base.status import SolveError, Status
 from ._compat import keep_old_paths as _keep_old_paths
+from ._hedge.entry import hedge
+from ._hedge.result import Hedge
 from ._methods.additive import Additive
 from ._methods.blend import Blend
 from ._methods.formulation import Formulation
@@ -46,6 +48,7 @@ __all__ = [
     "Explanation",
     "Exponential",
     "Formulation",
+    "Hedge",
     "Hierarchy",
     "Highs",
     "Importance",
@@ -75,6 +78,7 @@ __all__ = [
     "compare",
     "explain",
     "grid",
+    "hedge",
     "maximize",
     "minimize",
     "payoff",

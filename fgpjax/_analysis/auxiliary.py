@@ -63,9 +63,7 @@ def sizes_of(inputs: Inputs, solver: Solver) -> NaturalSizes:
 def _solve(inputs: Inputs, *, solver: Solver) -> _End:
     inputs = widen(inputs)
     found = find(inputs, solver)
-    verdict = found.outcome.verdict
-    standing = Standing(verdict.status, verdict.gap, found.is_pending)
-    return _End(standing, verdict.certified, found.x, inputs.table.values(found.x))
+    return _End(found.standing, found.outcome.verdict.certified, found.x, inputs.table.values(found.x))
 
 
 @compiled

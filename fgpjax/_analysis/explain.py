@@ -99,7 +99,7 @@ def explain(model: Model, method: Method = DEFAULT_METHOD, *, solver: Solver = D
     if _is_feasible(trials.attempt(everything)):
         return _blame_method(inputs, type(method).__name__, solver)
 
-    conflict = _smallest_conflict(trials.fail, [], everything, test=True)
+    conflict = smallest_conflict(trials.fail, [], everything, test=True)
     stretched = trials.attempt(everything, stretch=np.inf)
     values = stretched.values[list(trials.sources)]
     changes = _changes(inputs.table, trials.rows, values) if stretched.status == Status.SOLVED else []
@@ -189,9 +189,7 @@ def _blame_method(inputs: Inputs, name: str, solver: Solver) -> Explanation:
     return Explanation(False, conflict, (), solved.certified, _given=", given the model's own rules")
 
 
-def _smallest_conflict(
-    fails: Callable[[list[int]], bool], kept: list[int], rest: list[int], *, test: bool
-) -> list[int]:
+def smallest_conflict(fails: Callable[[list[int]], bool], kept: list[int], rest: list[int], *, test: bool) -> list[int]:
     """A minimal part of `rest` that fails together with `kept`, by halving."""
     if test and fails(kept):
         return []
@@ -199,8 +197,8 @@ def _smallest_conflict(
         return rest
     first = rest[: len(rest) // 2]
     second = rest[len(rest) // 2 :]
-    from_second = _smallest_conflict(fails, kept + first, second, test=True)
-    return _smallest_conflict(fails, kept + from_second, first, test=bool(from_second)) + from_second
+    from_second = smallest_conflict(fails, kept + first, second, test=True)
+    return smallest_conflict(fails, kept + from_second, first, test=bool(from_second)) + from_second
 
 
 def _taken_as_given(table: Table) -> str:

@@ -76,7 +76,8 @@ class Lifting:
         self.switches: list[Switches] = []
         self.options: list[int] = []  # how many each choice has
         self.objectives: list[Forms] = []
-        self.lacks_true_value = np.zeros(len(table.target), bool)  # per goal: it could not be credited fully
+        self.reported: Forms | None = None  # for a result, in place of the objectives
+        self.is_fully_credited = np.zeros(len(table.target), bool)
         self._ordered = np.zeros(len(table.target), bool)
 
         is_straight = [isinstance(curve, Linear | Piecewise) for curve in table.curves]
@@ -151,8 +152,19 @@ class Lifting:
 
     def credit_fully(self, goals: np.ndarray) -> None:
         """Stop these goals from under-reporting: each is fully achieved, or its position is one side's true one."""
-        sides = self.sides
         chosen = np.isin(np.arange(len(self.degree)), goals)
+        self.is_fully_credited |= chosen
+        self._credit_fully(chosen)
+
+    @property
+    def lacks_true_value(self) -> np.ndarray:
+        """Per goal: it is to be credited fully, which its helpers would undo."""
+        helpers = self.structure.helpers
+        is_doubtful = helpers is not None and helpers.may_be_underrated & (helpers.true_values == NO_TRUE_VALUE)
+        return self.is_fully_credited & is_doubtful
+
+    def _credit_fully(self, chosen: np.ndarray) -> None:
+        sides = self.sides
         choice = self._choices(chosen, options=1 + np.bincount(sides.goal))
         self._switch_pieces(choice, chosen, option=0, is_upper=False)
         own = np.flatnonzero(chosen[sides.goal])
@@ -192,7 +204,7 @@ class Lifting:
 
     def _lift_pieces(self, curve: Piecewise, floor: Array) -> _Lifted:
         widths = jnp.diff(curve.positions)
-        filled = jnp.clip((floor[:, None] - curve.positions[:-1]) / widths, 0, 1)
+        filled = jnp.clip((floor[:, None] - curve.positions[..., :-1]) / widths, 0, 1)
         pieces = self.variables(filled.size, filled.reshape(-1)).variables.reshape(filled.shape)
         sides = np.full(filled.shape, PLAIN)
         return _Lifted(
@@ -234,9 +246,7 @@ class Lifting:
         sides = self.sides
         if helpers is None:
             return rows
-        goals = sides.goal[rows]
-        has_true_value = helpers.true_values[goals] != NO_TRUE_VALUE
-        self.lacks_true_value[goals] |= helpers.may_be_underrated[goals] & ~has_true_value
+        has_true_value = helpers.true_values[sides.goal[rows]] != NO_TRUE_VALUE
         copied = rows[has_true_value]
         rows = np.where(has_true_value, self.height + np.cumsum(has_true_value) - 1, rows)
         expression = len(self.degree) + helpers.true_values[sides.goal[copied]]

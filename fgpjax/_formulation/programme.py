@@ -14,7 +14,7 @@ from .._model.table import Table
 from .._solver.highs_settings import Highs, Solver
 from .._solver.settings import AugmentedLagrangian
 from .assembly import assemble_rows, refuse_too_many_entries
-from .forms import OVER, PLAIN, Forms
+from .forms import ABSENT, OVER, PLAIN, Forms
 from .lifting import NO_EXPRESSION
 from .presolve import Presolved, as_given, presolve, with_kinks_capped
 from .scheme import Scheme, lift
@@ -178,6 +178,17 @@ class Programme:
         """Every level's value at a point."""
         curves = self.given.functions.curves_at(point).value
         return self.gains[:, self.count :] @ point[self.count :] + self.curve_gains @ curves
+
+    def reported(self, point: PerVariable) -> jax.Array:
+        """The same, unless the scheme asks for other sums."""
+        forms = self.lifting.reported
+        if forms is None:
+            return self.values(point)
+        functions = self.given.functions
+        through_curves = functions.on_variables(functions.curves_at(point).value)
+        columns = self.count + forms.variables
+        terms = jnp.where(forms.sides == PLAIN, point[columns], through_curves[columns])
+        return jnp.sum(jnp.where(forms.variables == ABSENT, 0, forms.coefficients * terms), axis=1)
 
     def own_values(self, points: jax.Array) -> PerLevel:
         """Each level's value at its own row of `[levels, variables]`."""

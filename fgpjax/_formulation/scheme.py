@@ -56,11 +56,11 @@ class Scheme(abc.ABC):
         yield from ()
 
 
-def lift(table: Table, scheme: Scheme) -> Lifting:
+def lift(table: Table, scheme: Scheme, kind: type[Lifting] = Lifting) -> Lifting:
     """Unfold a table, and lift it under a scheme. If that credits fully a goal that has helpers, it is done again."""
-    lifting = Lifting(unfolded(table))
+    lifting = kind(unfolded(table))
     scheme._lift(lifting)
     if lifting.lacks_true_value.any():
-        lifting = Lifting(unfolded(table, lifting.lacks_true_value))
+        lifting = kind(unfolded(table, lifting.lacks_true_value))
         scheme._lift(lifting)
     return lifting

@@ -90,6 +90,11 @@ class Program:
     def __call__(self, constants: Sequence[Value], *arguments: Value) -> list[jax.Array]:
         return self.interpret([*arguments, *self.typed(constants)], lambda step, values: step.run(*values))
 
+    def known_outputs(self, constants: Sequence[Value]) -> list[np.ndarray | None]:
+        """Each output that is one of the constants, if that is known, and None for the others."""
+        known = {self.arguments + number: each for number, each in enumerate(constants) if isinstance(each, np.ndarray)}
+        return [known.get(output) if isinstance(output, int) else None for output in self.outputs]
+
     def typed(self, constants: Sequence[Value]) -> Sequence[Value]:
         """The constants as they were traced. Passing them through a 32-bit program narrows them."""
         if not self.types:

@@ -188,7 +188,39 @@ class Placed:
         return self.inner.entries(x[self.columns.columns])
 
 
-Expression = DenseAffine | SparseAffine | Function | Placed
+@pytree
+class Repeated:
+    """Copies of a nonlinear expression, each with its own numbers and in its own variables."""
+
+    inner: "Expression"  # whose leaves are stacked
+    columns: Pattern = static()  # a row for each copy
+    pattern: Pattern = static()
+    is_affine = False
+
+    @staticmethod
+    def at(inner: "Expression", size: int, columns: np.ndarray, width: int) -> "Repeated":
+        """`columns` are `[copies, variables]`, and `size` is that of one."""
+        copies, count = columns.shape
+        own = inner.pattern or Pattern.full(size, count)
+        rows = size * np.arange(copies)[:, None] + own.rows
+        places = Pattern(np.repeat(np.arange(copies), count), columns.reshape(-1), (copies, width))
+        return Repeated(inner, places, Pattern(rows.ravel(), columns[:, own.columns].ravel(), (copies * size, width)))
+
+    def __call__(self, x: Numbers) -> Array:
+        return jax.vmap(lambda copy, own: copy(own))(self.inner, self._own(x)).reshape(-1)
+
+    @property
+    def size(self) -> int:
+        return self.pattern.shape[0]
+
+    def entries(self, x: Numbers) -> Numbers:
+        return jax.vmap(lambda copy, own: copy.entries(own))(self.inner, self._own(x)).reshape(-1)
+
+    def _own(self, x: Numbers) -> Numbers:
+        return x[self.columns.columns].reshape(self.columns.shape[0], -1)
+
+
+Expression = DenseAffine | SparseAffine | Function | Placed | Repeated
 
 
 def as_sparse(affine: Expression, width: int) -> SparseAffine:

@@ -1,5 +1,7 @@
 """A plan as a report shows it: lists in one table, an array of more axes as a grid, and yes/no choices by name."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from .._model.labels import Axis, label_rows, label_text
@@ -13,7 +15,8 @@ MOST_ROWS = 200
 _MOST_COLUMNS = 60
 
 
-def plan_sections(solution: Solution) -> Sections:
+def plan_sections(solution: Solution, only: Collection[str] | None = None, title: str = "variable") -> Sections:
+    """`only` names the arrays and the single elements to show."""
     legend = solution._legend
     arrays = list(plans(solution, even_if_failed=True).values())
     least = _NEGLIGIBLE_VALUE * max(np.max(np.abs(array.values), initial=0) for array in arrays)
@@ -22,13 +25,15 @@ def plan_sections(solution: Solution) -> Sections:
     for number, (names, array) in enumerate(zip(legend.variables, arrays, strict=True)):
         array = array._replace(values=np.where(np.abs(array.values) < least, 0, array.values))
         is_yes_no = legend.yes_no and legend.yes_no[number] and np.isin(array.values, (0, 1)).all()
-        if is_yes_no and names.shape and len(names):
+        if only is not None and names.stem not in only:
+            listed |= {name: value for name, value in zip(names, np.ravel(array.values), strict=True) if name in only}
+        elif is_yes_no and names.shape and len(names):
             others.append(_chosen(names, array))
         elif len(names.shape) > 1 and len(names):
             others.append(_grid(names, array))
         else:
             listed |= dict(zip(names, np.ravel(array.values), strict=True))
-    table = Grid([("variable", list(listed)), ("value", list(listed.values()))], MOST_ROWS)
+    table = Grid([(title, list(listed)), ("value", list(listed.values()))], MOST_ROWS)
     return [table, *others] if listed else others
 
 

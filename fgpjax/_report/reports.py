@@ -30,21 +30,21 @@ _FOR_A_PROOF = "For a proof, allow more nodes or time. On a large model, `solver
 
 @as_text.register(Shown)
 def _text(result: Shown) -> str:
-    return "\n\n".join(part if isinstance(part, str) else part.text() for part in _sections(result))
+    return "\n\n".join(part if isinstance(part, str) else part.text() for part in sections(result))
 
 
 @as_html.register(Shown)
 def _html(result: Shown) -> str:
-    parts = (f"<p>{html.escape(part)}</p>" if isinstance(part, str) else part.html() for part in _sections(result))
+    parts = (f"<p>{html.escape(part)}</p>" if isinstance(part, str) else part.html() for part in sections(result))
     return f"<div>{''.join(parts)}</div>"
 
 
 @functools.singledispatch
-def _sections(result: Shown) -> Sections:
+def sections(result: Shown) -> Sections:
     return [repr(result)]
 
 
-@_sections.register
+@sections.register
 def _of_solution(solution: Solution) -> Sections:
     if is_traced(solution) or solution.achievement.ndim != np.ndim(solution.status) + 1:
         return [repr(solution)]
@@ -58,14 +58,17 @@ def _headline(solution: Solution) -> str:
     if status != Status.SOLVED:
         proof = " (proved)" if solution.certified else ""
         return f"{status.name}{proof}. {solution._trouble()}"
-    if solution.certified:
-        standing = "proved optimal"
-    elif np.isinf(solution.gap):
-        standing = "a local optimum"
-    else:
-        standing = f"not proved optimal, gap {numbers_text(solution.gap)}"
-    headline = f"SOLVED ({standing}). Objective: {numbers_text(solution._exact('objective'))}"
-    return headline if solution.certified or np.isinf(solution.gap) else f"{headline}\n{_FOR_A_PROOF}"
+    objective = f"Objective: {numbers_text(solution._exact('objective'))}"
+    return headline(bool(solution.certified), float(solution.gap), objective)
+
+
+def headline(is_certified: bool, gap: float, objective: str) -> str:
+    """Of a result that has a plan."""
+    if is_certified:
+        return f"SOLVED (proved optimal). {objective}"
+    if np.isinf(gap):
+        return f"SOLVED (a local optimum). {objective}"
+    return f"SOLVED (not proved optimal, gap {numbers_text(gap)}). {objective}\n{_FOR_A_PROOF}"
 
 
 def _scenario(solution: Solution) -> Sections:
@@ -116,25 +119,30 @@ def _binding(solution: Solution) -> Sections:
 def _of_scenarios(solution: Solution) -> Sections:
     counts = ", ".join(f"{count:,} {name}" for name, count in solution.summary().items())
     head = f"{np.size(solution.status):,} scenarios: {counts or 'none'}. {int(np.sum(solution.certified)):,} certified."
+    return [head, *spread_tables(solution)] if np.any(solution.ok) else [head]
+
+
+def spread_tables(solution: Solution, probabilities: np.ndarray | None = None) -> list[Grid]:
+    """How the goals do over the scenarios that are solved."""
     ok = np.asarray(solution.ok)
-    if not ok.any():
-        return [head]
     is_open = solution._legend.is_open
     achievement = np.round(solution._exact("achievement")[ok], _DECIMALS)
     kinds = [("achievement", achievement, ~is_open), ("value", solution._exact("value")[ok], is_open)]
-    return [head, *(_spread(solution, word, numbers, goals) for word, numbers, goals in kinds if goals.any())]
+    return [_spread(solution, word, numbers, goals, probabilities) for word, numbers, goals in kinds if goals.any()]
 
 
-def _spread(solution: Solution, word: str, numbers: np.ndarray, is_shown: np.ndarray) -> Grid:
-    """Some goals' numbers over the scenarios."""
+def _spread(
+    solution: Solution, word: str, numbers: np.ndarray, is_shown: np.ndarray, probabilities: np.ndarray | None
+) -> Grid:
     numbers = numbers[:, is_shown]
-    spread = {"lowest": numbers.min(0), "mean": numbers.mean(0), "highest": numbers.max(0)}
+    middle = "mean" if probabilities is None else "expected"
+    spread = {"lowest": numbers.min(0), middle: np.average(numbers, 0, probabilities), "highest": numbers.max(0)}
     names = np.array(solution.goal_names, object)[is_shown]
     levels = solution._legend.goal_priorities[is_shown]
     return Grid([("goal", names), ("level", levels), *((f"{name} {word}", each) for name, each in spread.items())])
 
 
-@_sections.register
+@sections.register
 def _of_sensitivity(sensitivity: Sensitivity) -> Sections:
     kink = sensitivity.kink
     if is_traced(sensitivity):
@@ -156,7 +164,7 @@ def _of_sensitivity(sensitivity: Sensitivity) -> Sections:
     return [head, Grid([("parameter", sensitivity.parameters), *columns.items()])]
 
 
-@_sections.register
+@sections.register
 def _of_explanation(explanation: Explanation) -> Sections:
     if explanation.feasible:
         return ["The model is feasible."]
@@ -174,7 +182,7 @@ def _of_explanation(explanation: Explanation) -> Sections:
     return [head, table, "The least change that mends the model:", Grid(changes)]
 
 
-@_sections.register
+@sections.register
 def _of_payoff(payoff: Payoff) -> Sections:
     table = np.vstack([payoff.values, payoff.best, payoff.worst])
     columns = dict(zip(payoff.goal_names, table.T, strict=True))
@@ -182,7 +190,7 @@ def _of_payoff(payoff: Payoff) -> Sections:
     return [head, Grid({"": [*payoff.goal_names, "best", "worst"], **columns})]
 
 
-@_sections.register
+@sections.register
 def _of_comparison(comparison: Comparison) -> Sections:
     legend = next(iter(comparison.solutions.values()))._legend
     columns: dict[str, Column] = {"": ["status", "objective", *legend.goal_names, *flat_names(legend.variables)]}

@@ -23,7 +23,7 @@ from .finding import Found, find
 from .inputs import Inputs, outline, prepare, widen
 from .levels import Guess
 from .solution import Answer, Digits, Solution, digits_of, make_solution
-from .sparing import Standing, run_sparingly
+from .sparing import run_sparingly
 from .warm_start import WarmStart, read_warm_start
 
 DEFAULT_METHOD = Lexicographic()
@@ -71,17 +71,12 @@ def solve(
         search = functools.partial(_find, solver=solver, lanes=lanes, is_brief=is_brief, in_numpy=size.on_host)
         return call_wide(search, held, warm)
 
-    found = run_sparingly(run, _standing, held, solver, warm, outlives_interrupt=True)
+    found = run_sparingly(run, lambda found: found.standing, held, solver, warm, outlives_interrupt=True)
     finish = functools.partial(_measure, solver=solver._timeless, dtype=user_float(), is_brief=size.is_small)
     finish = functools.partial(finish, may_move=is_traced(inputs), in_numpy=size.on_host)
     measured = as_jax_arrays(call_wide(finish, inputs, found))
     guess = jax.tree.map(packed_on_host, found.outcome.attempt.guess)
     return make_solution(measured.answer, model._legend, guess=guess, digits=measured.digits)
-
-
-def _standing(found: Found) -> Standing:
-    verdict = found.outcome.verdict
-    return Standing(verdict.status, verdict.gap, found.is_pending)
 
 
 @compiled

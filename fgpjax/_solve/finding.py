@@ -16,6 +16,7 @@ from .inputs import Inputs, Outline
 from .levels import Guess, blank_guess
 from .refinement import Outcome
 from .shortcut import take_shortcut
+from .sparing import Standing
 from .starts import solve_programme
 from .unbounded import solve_or_find_ray
 from .vertex import Vertex
@@ -26,13 +27,18 @@ class Found:
     """An outcome, with what the results need of it."""
 
     x: jax.Array  # [the user's variables]
-    credited: PerLevel  # each level's value in the lifted programme
+    credited: PerLevel  # each level's value in the lifted programme, or whatever else its scheme reports
     allowances: jax.Array  # per goal, then per constraint: the miss that counts as none
     broken: Scalar  # as in `Answer`
     outcome: Outcome
     is_pending: Flag  # as in `Answer`
     vertex: Vertex | None = None  # if the shortcut was tried
     footing: Footing | None = None  # if it began from one
+
+    @property
+    def standing(self) -> Standing:
+        verdict = self.outcome.verdict
+        return Standing(verdict.status, verdict.gap, self.is_pending)
 
     @property
     def pilot(self) -> Guess | Footing:
@@ -76,15 +82,15 @@ def _found(programme: Programme, outcome: Outcome) -> Found:
     is_broken = outcome.verdict.broken_row == np.arange(programme.height)
     return Found(
         x=point[: programme.plan_size],
-        credited=programme.values(point),
+        credited=programme.reported(point),
         allowances=_with_those_of_helpers(programme, _with_those_of_kinks(programme, outcome.allowance)),
-        broken=jnp.max(jnp.where(is_broken, _owners(programme), -1)).astype(np.int32),
+        broken=jnp.max(jnp.where(is_broken, row_owners(programme), -1)).astype(np.int32),
         outcome=outcome,
         is_pending=outcome.is_open(solver) & (Way.LAGRANGIAN not in solver._ways),
     )
 
 
-def _owners(programme: Programme) -> np.ndarray:
+def row_owners(programme: Programme) -> np.ndarray:
     """The user's goal or constraint that each row comes from, or -1."""
     structure = programme.table.structure
     owners = np.append(np.arange(len(programme.expression_rows)), structure.helpers.owners if structure.helpers else [])

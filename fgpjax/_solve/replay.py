@@ -81,7 +81,7 @@ def _shortcut_stages(solver: Solver, replay: _Replay) -> Stages:
 
 
 def _results(programme: Programme, point: PerVariable) -> jax.Array:
-    return jnp.append(point[: programme.plan_size], programme.values(point))
+    return jnp.append(point[: programme.plan_size], programme.reported(point))
 
 
 def _by_locks(solver: Solver, replay: _Replay) -> jax.Array:

@@ -1,5 +1,6 @@
 """`sweep` and `sweep_chunks`: check their arguments, and name what comes back."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -11,8 +12,10 @@ from .._jax.tracing import is_staging, is_traced
 from .._methods.method import Method
 from .._model.model import Model
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
+from .._solve.inputs import outline
 from .._solve.solution import RowLabels, Solution, make_solution
-from .._solver.highs_settings import Solver
+from .._solve.sparing import unwatched
+from .._solver.highs_settings import Highs, Solver
 from .job import Chunk, Job
 from .scenario_problem import Built, trace_build
 from .scenarios import Scenarios, ScenarioTable, read_scenarios
@@ -58,13 +61,13 @@ def sweep(
     """
     _check_options(chunk_size, mesh)
     table = read_scenarios(scenarios, build, keep)
-    built = trace_build(build, table.columns, method, solver, slopes=sensitivity)
+    built = _one_by_one(trace_build(build, table.columns, method, solver, slopes=sensitivity))
     everything = slice(None)
     if _is_traced(built, table):
         results = solve_traced(built, table.pick(everything), chunk_size and int(chunk_size))
-        return _solution(built, table, Chunk(everything, results), is_numbered=False)
+        return named_solution(built, table, Chunk(everything, results), is_numbered=False)
     job = Job(built, table, chunk_size and int(chunk_size), mesh)
-    return _solution(built, table, job.whole(progress), is_numbered=True)
+    return named_solution(built, table, job.whole(progress), is_numbered=True)
 
 
 def sweep_chunks(
@@ -107,13 +110,13 @@ def sweep_chunks(
     """
     _check_options(chunk_size, mesh)
     table = read_scenarios(scenarios, build, keep)
-    built = trace_build(build, table.columns, method, solver, slopes=sensitivity)
+    built = _one_by_one(trace_build(build, table.columns, method, solver, slopes=sensitivity))
     if _is_traced(built, table):
         raise ValueError("sweep_chunks runs on the host, so it cannot be traced. Use `sweep` under `jit` or `grad`.")
     if not (isinstance(start, int | np.integer) and 0 <= start <= len(table)):
         raise ValueError(f"start is {start!r}. Give a row number from 0 to {len(table)}.")
     chunks = Job(built, table, chunk_size and int(chunk_size), mesh).chunks(start, progress)
-    return (_solution(built, table, chunk, is_numbered=True) for chunk in chunks)
+    return (named_solution(built, table, chunk, is_numbered=True) for chunk in chunks)
 
 
 def _check_options(chunk_size: int | None, mesh: Mesh | None) -> None:
@@ -123,11 +126,20 @@ def _check_options(chunk_size: int | None, mesh: Mesh | None) -> None:
         raise ValueError(f"mesh is {mesh!r}. Give a `jax.sharding.Mesh`.")
 
 
+def _one_by_one(built: Built) -> Built:
+    """With the settings for one scenario among many. The cores go to the scenarios, and nothing watches a search."""
+    solver = built.problem.solver
+    if isinstance(solver, Highs):
+        solver = dataclasses.replace(solver, threads=solver.threads or 1)
+    solver = unwatched(outline(built.shapes, solver), solver, "in a sweep")
+    return built._replace(problem=dataclasses.replace(built.problem, solver=solver))
+
+
 def _is_traced(built: Built, table: Scenarios) -> bool:
     return is_staging() or is_traced((table.columns, built.constants))
 
 
-def _solution(built: Built, table: Scenarios, chunk: Chunk, *, is_numbered: bool) -> Solution:
+def named_solution(built: Built, table: Scenarios, chunk: Chunk, *, is_numbered: bool) -> Solution:
     """Rows are labelled by the scenarios' index or, if `is_numbered`, by their numbers."""
     answer, slopes, digits = chunk.results
     labels = None

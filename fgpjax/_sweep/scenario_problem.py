@@ -18,9 +18,8 @@ from .._model.advice import advice_on
 from .._model.model import Legend, Model
 from .._model.numbers import may_be_rounded
 from .._model.warnings import warn
-from .._solve.inputs import Inputs, outline, prepare, widen
-from .._solve.sparing import unwatched
-from .._solver.highs_settings import Highs, Solver
+from .._solve.inputs import Inputs, prepare, widen
+from .._solver.highs_settings import Solver
 from .scenarios import Cells
 
 
@@ -78,8 +77,6 @@ def trace_build(
             raise
         return prepare(model, method, solver), Fixed((model._legend, list_parameters(model) if slopes else None))
 
-    if isinstance(solver, Highs):  # the cores go to the scenarios
-        solver = dataclasses.replace(solver, threads=solver.threads or 1)
     cells, traced = _trace_on_cells(tabulate, columns)
     shapes, names = traced.returns
     legend, parameters = names.value
@@ -89,7 +86,7 @@ def trace_build(
         constants=tuple(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in traced.constants),
         structure=jax.tree.structure(shapes),
         has_rounded_columns=may_be_rounded(columns),
-        solver=unwatched(outline(shapes, solver), solver, "in a sweep"),
+        solver=solver,
         parameters=parameters,
         dtype=user_float(),
     )

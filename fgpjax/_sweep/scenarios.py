@@ -80,12 +80,16 @@ def _any_per_row(flags: Numbers) -> Numbers:
     return cast(Numbers, flags.any(axis=tuple(range(1, flags.ndim))))
 
 
-def read_scenarios(scenarios: ScenarioTable, build: Callable[..., Model], keep: str | Iterable[str]) -> Scenarios:
-    """Check a table of scenarios against the function that will be given its rows."""
+def read_scenarios(
+    scenarios: ScenarioTable, build: Callable[..., Model], keep: str | Iterable[str], weights: str | None = None
+) -> Scenarios:
+    """Check a table of scenarios against the function that will be given its rows. A column of `weights` is kept."""
     table, index = _as_columns(scenarios)
     arguments = _arguments(build)
     names = [name for name, _ in table]
     keep = [keep] if isinstance(keep, str) else list(keep)
+    if weights is not None and weights not in names:
+        raise ValueError(f"`probabilities` names {weights!r}, but the scenarios' columns are {names}.")
     for name in keep:
         if name not in names and name not in getattr(index, "names", ()):
             raise ValueError(f"`keep` names {name!r}, but the scenarios' columns are {names}.")
@@ -96,7 +100,7 @@ def read_scenarios(scenarios: ScenarioTable, build: Callable[..., Model], keep: 
     for name, column in table:
         if names.count(name) > 1:
             raise ValueError(f"Two scenario columns are named {name!r}. Rename or drop one.")
-        if name in keep and name not in arguments.taken:
+        if name in (*keep, weights) and name not in arguments.taken:
             kept[name] = jnp.asarray(column) if is_traced(column) else _as_kept(column)
             continue
         columns[name], mask = _read_column(name, column, index, is_argument=name in arguments.taken)

@@ -20,6 +20,7 @@ ORDER = [
     "_solve",
     "_analysis",
     "_sweep",
+    "_hedge",
     "_report",
     "_compat",
     "__init__",

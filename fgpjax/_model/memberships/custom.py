@@ -69,10 +69,11 @@ class TracedCurve(Membership):
     is_custom: bool = static()  # it may run between any two heights
     awaits_check: bool = static()  # some of its numbers were not known when it was traced
     ends: Array | None = None  # [2, positions]: its heights at 0 and at 1, if they have been worked out
+    stacked_goals: int = static(default=0)  # if any, `constants` has one entry, with a leading axis for them
 
     @property
     def size(self) -> int:
-        return len(self.constants) * self.goal_size
+        return (self.stacked_goals or len(self.constants)) * self.goal_size
 
     @property
     def family(self) -> tuple:
@@ -86,9 +87,11 @@ class TracedCurve(Membership):
         def of_one_goal(constants: tuple, position: Array) -> Array:
             return self.program.for_solver(constants, position)[0]
 
-        if len(self.constants) == 1:
-            return of_one_goal(self.constants[0], position)
-        stacked = jax.tree.map(lambda *each: jnp.stack(each), *self.constants)
+        stacked = self.constants[0]
+        if not self.stacked_goals:
+            if len(self.constants) == 1:
+                return of_one_goal(self.constants[0], position)
+            stacked = jax.tree.map(lambda *each: jnp.stack(each), *self.constants)
         return jax.vmap(of_one_goal)(stacked, position.reshape(-1, self.goal_size)).reshape(-1)
 
     def degree(self, position: Array) -> Array:

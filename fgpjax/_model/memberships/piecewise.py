@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -67,7 +68,9 @@ class Piecewise(Membership):
 
 
 def _interpolate(value: Array, knots: Numbers, heights: Numbers) -> Array:
-    """Linear interpolation that takes the first height where knots repeat."""
+    """Linear interpolation that takes the first height where knots repeat. Each value may have points of its own."""
+    if np.ndim(knots) > 1:
+        return jax.vmap(_interpolate)(value, knots, heights)
     knots = jnp.asarray(knots).astype(value.dtype)
     heights = jnp.asarray(heights).astype(value.dtype)
     piece = jnp.sum(value[..., None] > jnp.expand_dims(knots[1:-1], range(value.ndim)), axis=-1)

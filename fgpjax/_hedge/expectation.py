@@ -1,0 +1,134 @@
+"""A method over all the scenarios: each level's expected value is maximised in turn.
+
+A scenario that cannot happen has no say in those levels. It gets levels of its own after them, so that it too has the
+best plan that the shared decisions leave it.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.indexing import gather
+from .._base.trees import ByValue, Fixed, pytree, replace, static, take
+from .._formulation.forms import ABSENT, Forms
+from .._formulation.lifting import Lifting
+from .._formulation.scheme import Scheme
+from .._methods.additive import Additive
+from .._methods.lexicographic import Lexicographic
+from .._model.table import Table
+from .._solve.inputs import Inputs
+from .tiling import Tiling
+
+
+class Recorder(Lifting):
+    """Lifts one scenario, and only notes which goals its method credits fully."""
+
+    def _credit_fully(self, chosen: np.ndarray) -> None:
+        pass
+
+
+def in_expectation(table: Table, each: Inputs, tiling: Tiling, probabilities: Array, is_deferred: np.ndarray) -> Inputs:
+    """`table` is the extensive form's, and `each` has the scenarios' own unfolded tables and their schemes."""
+    scenario = tiling.goal_sources // tiling.goals
+    if not isinstance(each.scheme, Lexicographic | Additive):
+        places = Places(tiling.places[:, : tiling.goals], is_deferred)
+        return Inputs(table, Expected(replace(each.table, expressions=()), each.scheme, probabilities, places))
+
+    # These add up weighted scores, so the probabilities can go into the weights, where a ray needs them.
+    scheme = take(each.scheme, 0) if isinstance(each.scheme, Lexicographic) else Lexicographic()
+    level = table.structure.level * isinstance(each.scheme, Lexicographic)
+    levels = int(level.max()) + 1
+    if is_deferred.any() and (slack := scheme._slack(levels)) is not None:
+        scheme = replace(scheme, slack=jnp.tile(slack.at[-1].set(0), 2))
+    structure = replace(table.structure, level=level + levels * is_deferred[scenario])
+    weight = table.weight * gather(jnp.where(is_deferred, 1, probabilities), scenario)
+    return Inputs(replace(table, weight=weight, structure=structure), scheme)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Places(ByValue):
+    goals: np.ndarray  # [scenarios, goals]
+    is_deferred: np.ndarray  # [scenarios]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Outline:
+    forms: list[Forms]
+    positions: np.ndarray  # [goals, pieces]: the goals' own variables
+    goal_variables: int
+    is_fully_credited: np.ndarray
+
+
+class _Record(NamedTuple):
+    """What one scenario's method adds. Its forms are apart from their numbers, which alone differ by scenario."""
+
+    lower: Array
+    upper: Array
+    floors: list[Array]  # per block of rows
+    coefficients: list[Array]  # per block, and then per level
+    outline: Fixed[_Outline]
+
+
+@pytree
+class Expected(Scheme):
+    """Any other scheme, applied to every scenario at once."""
+
+    tables: Table
+    schemes: Scheme
+    probabilities: Array
+    places: Places = static()
+
+    def _lift(self, lifting: Lifting) -> None:
+        record = jax.vmap(_record)(self.tables, self.schemes)
+        outline = record.outline.value
+        scenarios, added = record.lower.shape
+        own = lifting.variables(scenarios * added, record.lower.reshape(-1), record.upper.reshape(-1))
+
+        numbers = np.full((scenarios, outline.goal_variables + added + 1), ABSENT)  # whose last stays so
+        numbers[:, outline.positions] = lifting.position.variables[self.places.goals]
+        numbers[:, outline.goal_variables : -1] = own.variables.reshape(scenarios, added)
+        pairs = zip(outline.forms, record.coefficients, strict=True)
+        tiled = [_tiled(forms, coefficients, numbers) for forms, coefficients in pairs]
+
+        for forms, floors in zip(tiled, record.floors, strict=False):
+            lifting.require(forms, floors.reshape(-1))
+        if outline.is_fully_credited.any():
+            lifting.credit_fully(self.places.goals[:, outline.is_fully_credited].reshape(-1))
+        self._add_levels(lifting, tiled[len(record.floors) :])
+
+    def _add_levels(self, lifting: Lifting, levels: list[Forms]) -> None:
+        """Each level has a sum for each scenario."""
+        is_deferred = self.places.is_deferred
+        for level in levels:
+            lifting.maximise((level * self.probabilities)[np.flatnonzero(~is_deferred)].sum())
+        for level in levels if is_deferred.any() else ():
+            lifting.maximise(level[np.flatnonzero(is_deferred)].sum())
+        lifting.reported = Forms.stack(levels)
+
+
+def _record(table: Table, scheme: Scheme) -> _Record:
+    lifting = Recorder(table)
+    first_block = len(lifting.rows)
+    scheme._lift(lifting)
+    blocks = lifting.rows[first_block:]
+    forms = [block.forms for block in blocks] + lifting.objectives
+    added = slice(lifting.goal_variables, None)
+    outline = _Outline(forms, lifting.position.variables, lifting.goal_variables, lifting.is_fully_credited)
+    return _Record(
+        lower=jnp.concatenate(lifting.lower)[added],
+        upper=jnp.concatenate(lifting.upper)[added],
+        floors=[jnp.asarray(block.lower) for block in blocks],
+        coefficients=[jnp.asarray(each.coefficients) for each in forms],
+        outline=Fixed(outline),
+    )
+
+
+def _tiled(forms: Forms, coefficients: Array, numbers: np.ndarray) -> Forms:
+    """Scenario after scenario. `numbers` are each one's variables in the extensive form."""
+    shape = len(numbers) * len(forms), forms.variables.shape[1]
+    sides = np.tile(forms.sides, (len(numbers), 1))
+    return Forms(numbers[:, forms.variables].reshape(shape), sides, coefficients.reshape(shape))

@@ -1,0 +1,172 @@
+"""Solve the extensive form, and measure each scenario's share of its plan."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._analysis.sensitivity import Results, in_users_types
+from .._base.arrays import Numbers
+from .._base.status import Status
+from .._base.trees import ByValue, Fixed, replace
+from .._formulation.programme import Programme
+from .._formulation.scheme import lift
+from .._jax.compilation import compiled
+from .._jax.precision import pack, unpack, user_float, working_precision
+from .._jax.seal import call_wide
+from .._jax.tangents import frozen, gate
+from .._jax.tracing import as_jax_arrays, is_staging, is_traced
+from .._methods.maxmin import MaxMin
+from .._model.memberships import Linear
+from .._model.sparsity import Pattern
+from .._solve.answer import measure_plainly
+from .._solve.finding import Found, find, row_owners
+from .._solve.inputs import Inputs, outline
+from .._solve.replay import with_derivatives
+from .._solve.solution import Answer
+from .._solve.sparing import run_sparingly
+from .._solver.highs_settings import Solver
+from .._solver.settings import Way
+from .._sweep.scenario_problem import ScenarioProblem
+from .._sweep.scenarios import Cells
+from .choices import are_probabilities
+from .expectation import Expected, Recorder, in_expectation
+from .thinning import thinned
+from .tiles import tiled_table
+from .tiling import Tiling
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setup(ByValue):
+    """All that is known of an extensive form before run time."""
+
+    problem: ScenarioProblem
+    patterns: tuple[Pattern | None, ...]  # per expression: where its entries can be, if that is worth knowing
+    is_shared: np.ndarray  # per variable of a scenario
+    is_deferred: np.ndarray  # per scenario: it is known to have a probability of 0
+
+
+class Given(NamedTuple):
+    """Its numbers."""
+
+    constants: tuple
+    cells: Cells
+    probabilities: Numbers
+
+
+class Solved(NamedTuple):
+    found: Found
+    blame: Array  # per scenario: how much of a ray lies in its rows
+
+
+class Measured(NamedTuple):
+    """In the caller's float type."""
+
+    scenarios: Results
+    objective: Array
+    certified: Array
+    is_invalid: Array  # per scenario
+
+
+class _Whole(NamedTuple):
+    inputs: Inputs
+    each: Inputs  # with a leading axis
+    tiling: Tiling
+
+
+def solve_form(setup: Setup, given: Given, solver: Solver, *, outlives_interrupt: bool = False) -> Solved:
+    held = frozen(given)
+    shapes = _shapes(setup, jax.tree.structure(held), tuple((np.shape(a), a.dtype) for a in jax.tree.leaves(held)))
+    size = outline(shapes, solver)
+    is_packed = is_staging() or is_traced(held)
+
+    def run(solver: Solver) -> Solved:
+        is_brief = size.is_small and solver._ways == Way.SHORTCUT
+        settings = {"setup": setup, "solver": solver, "is_packed": is_packed}
+        return call_wide(functools.partial(_find, **settings, is_brief=is_brief, in_numpy=size.on_host), held)
+
+    return run_sparingly(
+        run, lambda solved: solved.found.standing, shapes, solver, held, outlives_interrupt=outlives_interrupt
+    )
+
+
+def measure_form(setup: Setup, given: Given, solver: Solver, found: Found, *, on_host: bool) -> Measured:
+    settings = {"setup": setup, "solver": solver._timeless, "dtype": user_float(), "may_move": is_traced(given)}
+    return as_jax_arrays(call_wide(functools.partial(_measure, **settings, in_numpy=on_host), given, found))
+
+
+@functools.lru_cache(maxsize=16)
+def _shapes(setup: Setup, structure: jax.tree_util.PyTreeDef, leaves: tuple) -> Inputs:
+    given = structure.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in leaves)
+    with working_precision():
+        return jax.eval_shape(lambda given: _whole(setup, given).inputs, given)
+
+
+def _whole(setup: Setup, given: Given) -> _Whole:
+    probabilities = jnp.asarray(given.probabilities, np.float64)
+    each = jax.vmap(functools.partial(_scenario, setup, given.constants))(given.cells)
+
+    def unfold(inputs: Inputs) -> tuple[Inputs, Fixed[Tiling]]:
+        table = lift(thinned(inputs.table, setup.patterns), inputs.scheme, Recorder).table
+        return inputs._replace(table=table), Fixed(Tiling(table, setup.is_shared, len(probabilities)))
+
+    unfolded, fixed = jax.vmap(unfold)(each)
+    table = tiled_table(unfolded.table, fixed.value)
+    table = replace(table, invalid=table.invalid | ~are_probabilities(probabilities))
+    return _Whole(in_expectation(table, unfolded, fixed.value, probabilities, setup.is_deferred), each, fixed.value)
+
+
+def _scenario(setup: Setup, constants: tuple, row: Cells) -> Inputs:
+    """`MaxMin` would maximise a position for its achievement, which will not do for a mean unless the two are one."""
+    table, scheme = setup.problem.inputs(constants, row)
+    if isinstance(scheme, MaxMin) and not isinstance(table.curves[0], Linear):
+        table = replace(table, structure=replace(table.structure, one_curve=False))
+    return Inputs(table, scheme)
+
+
+@compiled
+def _find(given: Given, *, setup: Setup, solver: Solver, is_packed: bool) -> Solved:
+    whole = _whole(setup, given)
+    found = find(whole.inputs, solver)
+    attempt = found.outcome.attempt
+    forces = jnp.abs(attempt.evidence.multipliers[0]) / attempt.frame.row_scale
+    owners = row_owners(Programme(*whole.inputs, solver))
+    by_value = jax.ops.segment_sum(forces, owners, len(found.allowances))
+    solved = Solved(found, jnp.sum(by_value[whole.tiling.places[:, : whole.tiling.users_values]], axis=1))
+    return pack(solved) if is_packed else solved
+
+
+@compiled
+def _measure(given: Given, found: Found, *, setup: Setup, solver: Solver, dtype: np.dtype, may_move: bool) -> Measured:
+    found = unpack(found)
+    verdict = found.outcome.verdict
+    ok = verdict.status == Status.SOLVED
+    given = gate(ok, given)
+    whole = _whole(setup, given)
+    tiling = whole.tiling
+    x, credited = with_derivatives(found, whole.inputs, solver) if may_move else (found.x, found.credited)
+
+    def measure_one(inputs: Inputs, columns: Numbers, places: Numbers, credited: Array) -> Answer:
+        broken = jnp.max(jnp.where(places == found.broken, np.arange(len(places), dtype=np.int32), -1))
+        own = replace(found, x=x[columns], credited=credited, allowances=found.allowances[places], broken=broken)
+        return measure_plainly(inputs, own)
+
+    columns = tiling.columns[:, : len(setup.is_shared)]
+    places = tiling.places[:, : tiling.users_values]
+    answers = gate(ok, jax.vmap(measure_one)(whole.each, columns, places, _by_scenario(whole, credited)))
+    probabilities = jnp.asarray(given.probabilities, np.float64)
+    answers = replace(answers, certified=answers.certified & (~ok | (probabilities > 0) | setup.is_deferred))
+    objective = jnp.where(ok, probabilities @ jnp.where(ok, answers.objective, 0), jnp.nan)
+    return Measured(
+        in_users_types(answers, None, dtype), objective.astype(dtype), verdict.certified, whole.each.table.invalid
+    )
+
+
+def _by_scenario(whole: _Whole, credited: Array) -> Array:
+    """`[scenarios, levels]`. A method that adds up scores has no use for them."""
+    scenarios = whole.tiling.scenarios
+    return credited.reshape(-1, scenarios).T if isinstance(whole.inputs.scheme, Expected) else jnp.zeros((scenarios, 0))
