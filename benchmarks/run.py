@@ -97,6 +97,10 @@ SECTIONS = {
         "model | `Highs()` s | HiGHS itself s | ratio | difference per level | peak MiB",
         [("engines.beside_highs_itself", 1_000)],
     ),
+    "hedge": (
+        "scenarios | engine | fgpjax s | HiGHS itself s | ratio | difference per level | first call s | peak MiB",
+        [("hedging.beside_highs", count, engine) for engine in ("Highs()", "default") for count in (100, 1_000)],
+    ),
     "busy": ("call | quiet s | busy s | ratio", [("busy.beside_other_work", 100)]),
     "paths": (
         "variables | pivots ms | dense ms | matrix-free ms | largest difference per level",

@@ -14,6 +14,7 @@ from .._base.arrays import PerRow
 from .._model.expressions import Expression
 from .._model.sparsity import Pattern
 from .._model.table import Table
+from .._solver.blocks import Border
 from .._solver.cones import ConeRows, Cones
 from .._solver.matrices import Layout
 from .._solver.problem import Box, Interval
@@ -62,12 +63,15 @@ class _Parts:
         return np.concatenate([self.of_nonlinear.rows, *(terms.sums for terms in self.curved.values())])
 
 
-def assemble_rows(lifting: Lifting, linear_algebra: str) -> Assembly:
+def assemble_rows(lifting: Lifting, linear_algebra: str, first_value_row: int | None) -> Assembly:
     """Assemble all that has been lifted."""
     table = lifting.table
     dense = _is_dense(lifting, linear_algebra)
     parts = _sort_entries(lifting)
     layout = _lay_out(parts, len(table.lower), lifting.size, dense=dense)
+    if (shared := table.structure.shared_variables) is not None:
+        value_rows = 0 if first_value_row is None else lifting.height - first_value_row
+        layout = dataclasses.replace(layout, border=Border(shared, value_rows))
     bounds = defined_bounds(table)
     offset = _offsets(parts, len(table.lower))
     return Assembly(

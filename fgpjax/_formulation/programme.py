@@ -60,7 +60,7 @@ class Programme:
         self.slack = scheme._slack(self.levels) if self.levels > 1 else None
         self.first_value_row = self._add_value_rows()
 
-        self.given = assemble_rows(lifting, settings.linear_algebra)
+        self.given = assemble_rows(lifting, settings.linear_algebra, self.first_value_row)
         functions = self.given.functions
         self.height, self.width = functions.layout.shape
         self.count = len(table.lower)

@@ -94,6 +94,7 @@ class Tiling:
             **{field: getattr(own, field)[goals] for field in per_goal},
             integer=own.integer[self.variable_sources % len(own.integer)],
             rounded=rounded,
+            shared_variables=len(self.shared),
             folds=None if own.folds is None else self._folds(own.folds),
             helpers=None if own.helpers is None else self._helpers(own.helpers),
         )

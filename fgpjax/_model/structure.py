@@ -80,6 +80,7 @@ class Structure(ByValue):
     has_minimum: bool
     rounded: np.ndarray  # per goal, then per constraint: some number that it rests on arrived in 32 bits
     may_cross: tuple[int, ...] = ()  # the constraints whose bounds are not refused if they do
+    shared_variables: int | None = None  # in a table of many scenarios: so many, at its start, are all that link them
     folds: Folds | None = None
     helpers: Helpers | None = None
 

@@ -64,6 +64,13 @@ def solve(triangle: Array, vector: Array) -> Array:
     return lax.fori_loop(0, size, backward, halfway, unroll=unroll)
 
 
+def solve_many(triangle: Array, columns: Array) -> Array:
+    """`solve`, for each column of a matrix."""
+    if len(triangle) > _LARGEST_LOOP and columns.size:
+        return _in_turn_on_cpu(_library_solve, triangle, columns)
+    return jax.vmap(solve, (None, 1), 1)(triangle, columns) if columns.size else columns
+
+
 def solve_once(matrix: Array, vector: Array) -> Array:
     """Solve one positive definite system. A small one is eliminated whole, which is a tenth of the code to compile."""
     size = len(matrix)

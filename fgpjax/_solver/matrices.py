@@ -13,6 +13,7 @@ from .._base.arrays import Numbers, PerRow, PerVariable
 from .._base.trees import ByValue, pytree, static
 from .._jax.compilation import compute_once
 from .._jax.precision import by_bits
+from .blocks import Blocks, Border, find_blocks
 
 _MOST_GRAM_ROWS = 2_500  # past this, factorising the system over the rows costs more than conjugate gradients
 _MOST_GRAM_PAIRS = 8_000_000  # products of two entries in one column, which a few full columns can blow up
@@ -27,6 +28,7 @@ class Layout(ByValue):
     columns: np.ndarray
     shape: tuple[int, int]
     dense: bool
+    border: Border | None = None  # without which it may fall into blocks
 
     def matrix(self, entries: Array) -> "Matrix":
         """The matrix with these entries."""
@@ -68,6 +70,10 @@ class Layout(ByValue):
     @functools.cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         return self.rows[self.scattered].astype(np.int32), self.columns[self.scattered].astype(np.int32)
+
+    @functools.cached_property
+    def blocks(self) -> Blocks | None:
+        return None if self.border is None else find_blocks(self.rows, self.columns, self.shape, self.border)
 
     @functools.cached_property
     def has_small_gram(self) -> bool:

@@ -19,6 +19,7 @@ from jax import lax
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
 from .._jax.compilation import compute_once
 from . import cholesky
+from .bordered import factorise_bordered
 from .matrices import Dense, Matrix, Sparse
 
 # The search for a shift that makes a Hessian definite.
@@ -119,6 +120,9 @@ def _shifted_factor(matrix: jax.Array) -> jax.Array:
 
 def _over_rows(jacobian: Matrix, free: PerVariable, active: PerRow, diagonal: PerVariable, softness: PerRow) -> Solve:
     """Eliminate the variables, which leaves a system with one unknown per row."""
+    if isinstance(jacobian, Sparse) and (blocks := jacobian.layout.blocks) is not None:
+        by_blocks = factorise_bordered(jacobian, blocks, free, active, diagonal, softness)
+        return lambda top, bottom: Move(*by_blocks(top, bottom))
     give = compute_once(jnp.where(free, 1 / diagonal, 0))
     invert: Product
     if isinstance(jacobian, Sparse) and not jacobian.layout.has_small_gram:

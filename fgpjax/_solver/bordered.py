@@ -1,0 +1,85 @@
+"""The Newton system of a matrix that has `blocks`, in time that grows in proportion to their number.
+
+Each block's own variables are eliminated, and its rows factorised. The border's columns, and then its rows, each leave
+one small system (a Schur complement).
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.arrays import PerRow, PerVariable
+from .._base.indexing import gather
+from . import cholesky
+from .blocks import Blocks
+from .matrices import Sparse
+
+Solve = Callable[[PerVariable, PerRow], tuple[PerVariable, PerRow]]  # as in `newton`
+
+
+def factorise_bordered(
+    jacobian: Sparse, blocks: Blocks, free: PerVariable, active: PerRow, diagonal: PerVariable, softness: PerRow
+) -> Solve:
+    solve = _without_border_rows(jacobian, blocks, free, active, diagonal, softness)
+    border = jacobian.layout.border
+    assert border is not None
+    return _with_last_rows(solve, jacobian, border.rows, active, softness) if border.rows else solve
+
+
+def _without_border_rows(
+    jacobian: Sparse, blocks: Blocks, free: PerVariable, active: PerRow, diagonal: PerVariable, softness: PerRow
+) -> Solve:
+    count = blocks.bordering.shape[-1]
+    entries = jacobian.layout.entries(jacobian)
+    is_active = _picked(active, blocks.rows, False)
+    give = _picked(jnp.where(free, 1 / diagonal, 0), blocks.columns, 0.0)
+    own = is_active[..., None] * _picked(entries, blocks.own, 0.0)
+    bordering = is_active[..., None] * _picked(entries, blocks.bordering, 0.0) * free[:count]
+
+    grams = jnp.einsum("bic,bjc->bij", own * give[:, None], own)
+    triangles = jax.vmap(cholesky.factor)(grams + jax.vmap(jnp.diag)(_picked(softness, blocks.rows, 1.0)))
+    responses = jax.vmap(cholesky.solve_many)(triangles, bordering)
+    stiffness = jnp.einsum("bik,bil->kl", bordering, responses) + jnp.diag(jnp.where(free, diagonal, 1)[:count])
+    triangle = cholesky.factor(stiffness)
+
+    def solve(top: PerVariable, bottom: PerRow) -> tuple[PerVariable, PerRow]:
+        own_top = _picked(top, blocks.columns, 0.0)
+        right = jnp.sum(own * (give * own_top)[:, None], axis=2) - is_active * _picked(bottom, blocks.rows, 0.0)
+        change = jax.vmap(cholesky.solve)(triangles, right)
+        force = jnp.where(free, top, 0)[:count] - jnp.einsum("bik,bi->k", bordering, change)
+        shared = cholesky.solve(triangle, force) if count else force
+        change += responses @ shared
+        steps = give * (own_top - jnp.sum(own * change[..., None], axis=1))
+        return _restored(steps, blocks.columns, len(top)).at[:count].set(shared), _restored(
+            change, blocks.rows, len(bottom)
+        )
+
+    return solve
+
+
+def _with_last_rows(inner: Solve, jacobian: Sparse, count: int, active: PerRow, softness: PerRow) -> Solve:
+    units = np.eye(count, len(active), k=len(active) - count)
+    rows = jax.vmap(jacobian.transposed_times)(active * units)
+    steps, changes = jax.lax.map(lambda row: inner(row, jnp.zeros_like(softness)), rows)
+    triangle = cholesky.factor(rows @ steps.T + jnp.diag(softness[-count:]))
+
+    def solve(top: PerVariable, bottom: PerRow) -> tuple[PerVariable, PerRow]:
+        step, change = inner(top, bottom)
+        forces = cholesky.solve(triangle, rows @ step - jnp.where(active, bottom, 0)[-count:])
+        return step - forces @ steps, change + forces @ (units - changes)
+
+    return solve
+
+
+def _picked(vector: Array, places: np.ndarray, padding: float) -> Array:
+    return gather(jnp.append(vector, padding), places)
+
+
+def _restored(values: Array, places: np.ndarray, size: int) -> Array:
+    """Undo `_picked`, with 0 for what is in no block."""
+    sources = np.full(size + 1, places.size)
+    sources[places.reshape(-1)] = np.arange(places.size)
+    return _picked(values.reshape(-1), sources[:size], 0.0)
