@@ -12,6 +12,7 @@ import fgpjax as fgp
 
 SHARED = 10
 PRICED = 1e-9
+LONG_SECONDS = 100  # a first call that takes longer is not repeated, as its compilation hardly counts
 
 
 def beside_highs(count: int, engine: str) -> None:
@@ -24,8 +25,9 @@ def beside_highs(count: int, engine: str) -> None:
     memory = peak_mib()
     assert plan.certified
     methods = {method: lambda _, method=method: by_highs(work, method) for method in ("simplex", "ipm")}
-    results = in_turns({"ours": lambda _: hedge(), **methods})
-    ours, _ = results.pop("ours")
+    is_long = first > LONG_SECONDS
+    results = in_turns(methods if is_long else {"ours": lambda _: hedge(), **methods})
+    ours = first if is_long else results.pop("ours")[0]
     method = min(results, key=lambda method: results[method][0])
     theirs, (objective, *_) = results[method]
     gaps = disagreement(np.atleast_2d(plan.objective), np.atleast_2d(objective))

@@ -5,7 +5,7 @@ import time
 
 import jax
 import numpy as np
-from textile_model import DEPARTMENTS, PRODUCTS, textile
+from textile_model import DEPARTMENTS, PRODUCTS, PROFIT_LIMIT, PROFIT_TARGET, textile
 
 import fgpjax as fgp
 
@@ -36,6 +36,8 @@ def show(title: str, methods: dict, minimums: float = 1.0, profit_first: bool = 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)  # only so that the quantities print to three decimals
     print("Each new kind of model compiles once, which takes some seconds.")
+    print(f"\nThe profit's limit is the most that is certain: {PROFIT_LIMIT:,.3f}")
+    print(f"Its target is the most that is possible:       {PROFIT_TARGET:,.3f}")
     show("The paper's setting: hours first, then profit", BOTH)
     show("The hierarchy with the plain sum as its objective", {"hierarchy": fgp.Hierarchy(average=False)})
     show("Minimum quantities cut by 10%", BOTH, minimums=0.9)

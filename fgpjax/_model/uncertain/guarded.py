@@ -92,12 +92,13 @@ def guard(
     """`given` is the confidence, and `bounds` are a constraint's, by the side of the figure that each meets."""
     confidence = form.kind._confidence(given)
     known = frozen(confidence)
+    has_kinks = isinstance(form, Fuzzy) and bool(is_signless[form.pattern.columns].any())
     sides = (BELOW,) * (pressure.up or not pressure.down) + (ABOVE,) * pressure.down
     stance = Stance(
         sides=sides,
         is_usual=not is_traced(confidence) and bool(np.all(confidence == form.kind._usual_confidence)),
-        may_hope=isinstance(form, Fuzzy) and (is_traced(known) or bool(np.any(np.asarray(known) < NEUTRAL))),
-        is_signless=is_signless if isinstance(form, Fuzzy) else is_signless[:0],
+        may_hope=has_kinks and (is_traced(known) or bool(np.any(np.asarray(known) < NEUTRAL))),
+        is_signless=is_signless & has_kinks,
     )
     normal = {side: bound for side, bound in bounds.items() if isinstance(bound, Normal) and form.kind is Normal}
     return Guarded(form, spread(confidence, shape), {side: spread(normal[side].sd, shape) for side in normal}, stance)
