@@ -91,6 +91,11 @@ class Aligner:
             self._compare_orders(Sighting(given, what), slot, owner)
             return positions
         found = match(given, wanted)
+        if given.is_borrowed and found.reorders:
+            warn(
+                f"{owner}{what} has an array with no labels, which is read in the order of the table beside it "
+                f"({listed(given.values)}). Give it labels too."
+            )
         if found.is_whole:
             return found.places
         if given.is_positions or (self.from_table and wanted.is_positions):

@@ -21,6 +21,7 @@ class Axis:
 
     labels: Any  # a tuple, or a pandas index
     names: tuple[Hashable, ...] = (None,)  # one per level
+    is_borrowed: bool = False  # the numbers came with no labels, beside a table that has these
 
     @staticmethod
     def of(labels: Iterable[object]) -> "Axis":
@@ -77,6 +78,10 @@ class Axis:
     def is_positions(self) -> bool:
         """Whether these are the numbers that pandas gives to rows that have no labels."""
         return len(self) > 0 and self.values == tuple(range(len(self)))
+
+    @property
+    def borrowed(self) -> "Axis":
+        return Axis(self.labels, self.names, is_borrowed=True)
 
     def level(self, number: int) -> "Axis":
         return Axis(tuple(label[number] for label in self.by_level), (self.names[number],))

@@ -5,10 +5,10 @@ function of the goal's value. Smooth problems go to SLSQP from many starts.
 """
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 
 @dataclass
@@ -125,9 +125,34 @@ def corners(goal, reach):
     return np.array(sorted((points | {goal.target: 1.0}).items())).T
 
 
-def solve_with_highs(problem, rule):
+def extensive_form(problems, rule, probabilities, is_shared):
+    """Like problems side by side, with rows that make the shared variables equal, and their expected `linear_form`."""
+    count, size = len(problems), len(is_shared)
+    ties = np.kron(np.diff(np.eye(count), axis=0), np.eye(size)[is_shared])
+    goals = [
+        replace(goal, coefficients=np.kron(place, goal.coefficients))
+        for place, problem in zip(np.eye(count), problems, strict=True)
+        for goal in problem.goals
+    ]
+    whole = Problem(
+        goals,
+        linalg.block_diag(*(problem.rows for problem in problems)),
+        np.concatenate([problem.capacity for problem in problems]),
+        np.r_[linalg.block_diag(*(problem.balance for problem in problems)), ties],
+        np.concatenate([*(problem.total for problem in problems), np.zeros(len(ties))]),
+        np.concatenate([problem.upper for problem in problems]),
+        np.concatenate([problem.integer for problem in problems]),
+    )
+    objectives, rows, floors = zip(*(linear_form(problem, rule) for problem in problems), strict=True)
+    is_extra = np.arange(rows[0].shape[1]) >= len(problems[0].goals)
+    order = np.argsort(np.tile(is_extra, count), kind="stable")
+    expected = np.concatenate(np.array(objectives) * np.reshape(probabilities, (-1, 1, 1)), axis=1)
+    return whole, (expected[:, order], linalg.block_diag(*rows)[:, order], np.concatenate(floors))
+
+
+def solve_with_highs(problem, rule, form=None):
     """Each level's optimum and the plan, or None if infeasible. Curves must be linear or piecewise."""
-    objectives, method_rows, floors = linear_form(problem, rule)
+    objectives, method_rows, floors = form or linear_form(problem, rule)
     n, k = len(problem.upper), len(objectives[0])
     reach = [abs(goal.coefficients) @ problem.upper + abs(goal.target) + 1e2 for goal in problem.goals]
     curves = list(map(corners, problem.goals, reach))
@@ -217,6 +242,7 @@ def violation(problem, rule, x):
     """How far a plan breaks any hard rule."""
     mu = np.array([goal.achievement(x) for goal in problem.goals])
     _, rows, floors = linear_form(problem, rule)
+    floors = floors - np.maximum(rows[:, len(mu) :], 0).sum(axis=1)  # an extra unknown may be as high as 1
     kept = rows[:, : len(mu)] @ mu - floors if rule.options.get("strict", True) else mu - floors[: len(mu)]
     return max(
         np.max(np.r_[-x, x - problem.upper, problem.rows @ x - problem.capacity, -kept]),

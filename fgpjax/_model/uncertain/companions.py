@@ -1,6 +1,7 @@
 """The parameters of one distribution are stated together, so each is read in the light of the others.
 
 One number stands for each of the others' entries, and an array with no labels has those of the table beside it.
+Where the variables or rows are in another order, that could be meant either way, and gets a warning.
 """
 
 from collections.abc import Mapping
@@ -45,7 +46,9 @@ def _like(template: object, value: object, what: str) -> object:
     except ValueError:
         beside = shape_of(template)
         raise ValueError(f"{what} has shape {numbers.shape}, but the one beside it has shape {beside}.") from None
+    lengths = (1,) * len(shape) + numbers.shape
     axes = labels_of(template)
+    axes = tuple(axis.borrowed if lengths[at] > 1 else axis for at, axis in enumerate(axes, start=-len(axes)))
     further = with_positions(None, shape[: len(shape) - len(axes)]) if axes else ()
     return Tagged(library_for(numbers).broadcast_to(numbers, shape), further + axes)
 

@@ -222,7 +222,8 @@ def _places(cov: object, mean: object, count: int) -> object:
     numbers = np.arange(1.0, count + 1)
     if (own := labels_of(cov)) and not (own[1].is_positions and labels_of(mean)):
         return Tagged(numbers, own[1:])
+    borrowed = tuple(axis.borrowed for axis in labels_of(mean))
     if math.prod(shape_of(mean)) == count and len(shape_of(mean)) > 1 and shape_of(mean)[0] > 1:
-        return Tagged(numbers.reshape(shape_of(mean)), labels_of(mean))
-    fitting = tuple(axis for axis in labels_of(mean) if len(axis) == count)
+        return Tagged(numbers.reshape(shape_of(mean)), borrowed)
+    fitting = tuple(axis for axis in borrowed if len(axis) == count)
     return Tagged(numbers, fitting[-1:])
