@@ -13,6 +13,7 @@ from jax import Array
 from .._base.arrays import PerRow
 from .._model.expressions import Expression
 from .._model.sparsity import Pattern
+from .._model.structure import Structure
 from .._model.table import Table
 from .._solver.blocks import Border
 from .._solver.cones import ConeRows, Cones
@@ -28,6 +29,8 @@ from .nonlinear import Copies, Nonlinear
 # Up to both of these, the dense path is measured to be the faster.
 _DENSE_VARIABLES = 200
 _DENSE_ENTRIES = 25_000
+
+_WIDEST_BORDER = 2_000  # which is factorised whole
 
 # Past these, a model is refused before anything is allocated.
 _MOST_DENSE_ENTRIES = 20_000_000  # 160 MB, of which a step holds several copies
@@ -69,9 +72,7 @@ def assemble_rows(lifting: Lifting, linear_algebra: str, first_value_row: int | 
     dense = _is_dense(lifting, linear_algebra)
     parts = _sort_entries(lifting)
     layout = _lay_out(parts, len(table.lower), lifting.size, dense=dense)
-    if (shared := table.structure.shared_variables) is not None:
-        value_rows = 0 if first_value_row is None else lifting.height - first_value_row
-        layout = dataclasses.replace(layout, border=Border(shared, value_rows))
+    layout = dataclasses.replace(layout, border=_border(table.structure, layout, first_value_row))
     bounds = defined_bounds(table)
     offset = _offsets(parts, len(table.lower))
     return Assembly(
@@ -81,6 +82,19 @@ def assemble_rows(lifting: Lifting, linear_algebra: str, first_value_row: int | 
         spans=_spans(lifting),
         is_linear=_linear_rows(parts),
     )
+
+
+def _border(structure: Structure, layout: Layout, first_value_row: int | None) -> Border | None:
+    """What links the scenarios of an extensive form, or the draws of `Samples` that far outnumber all else."""
+    height, width = layout.shape
+    if structure.shared_variables is not None:
+        return Border(np.arange(structure.shared_variables), np.arange(height)[first_value_row or height :])
+    if structure.helpers is None or not len(excesses := structure.helpers.excesses):
+        return None
+    excesses_per_row = np.bincount(layout.rows[np.isin(layout.columns, excesses)], minlength=height)
+    border = Border(np.setdiff1d(np.arange(width), excesses), np.flatnonzero(excesses_per_row > 1))
+    is_thin = len(border.columns) + len(border.rows) <= min(len(excesses), _WIDEST_BORDER)
+    return border if is_thin else None
 
 
 def _is_dense(lifting: Lifting, choice: str) -> bool:

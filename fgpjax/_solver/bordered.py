@@ -24,51 +24,49 @@ def factorise_bordered(
     jacobian: Sparse, blocks: Blocks, free: PerVariable, active: PerRow, diagonal: PerVariable, softness: PerRow
 ) -> Solve:
     solve = _without_border_rows(jacobian, blocks, free, active, diagonal, softness)
-    border = jacobian.layout.border
-    assert border is not None
-    return _with_last_rows(solve, jacobian, border.rows, active, softness) if border.rows else solve
+    places = blocks.border.rows
+    return _with_border_rows(solve, jacobian, places, active, softness) if len(places) else solve
 
 
 def _without_border_rows(
     jacobian: Sparse, blocks: Blocks, free: PerVariable, active: PerRow, diagonal: PerVariable, softness: PerRow
 ) -> Solve:
-    count = blocks.bordering.shape[-1]
+    linking = blocks.border.columns
     entries = jacobian.layout.entries(jacobian)
     is_active = _picked(active, blocks.rows, False)
     give = _picked(jnp.where(free, 1 / diagonal, 0), blocks.columns, 0.0)
     own = is_active[..., None] * _picked(entries, blocks.own, 0.0)
-    bordering = is_active[..., None] * _picked(entries, blocks.bordering, 0.0) * free[:count]
+    bordering = is_active[..., None] * _picked(entries, blocks.bordering, 0.0) * free[linking]
 
     grams = jnp.einsum("bic,bjc->bij", own * give[:, None], own)
     triangles = jax.vmap(cholesky.factor)(grams + jax.vmap(jnp.diag)(_picked(softness, blocks.rows, 1.0)))
     responses = jax.vmap(cholesky.solve_many)(triangles, bordering)
-    stiffness = jnp.einsum("bik,bil->kl", bordering, responses) + jnp.diag(jnp.where(free, diagonal, 1)[:count])
+    stiffness = jnp.einsum("bik,bil->kl", bordering, responses) + jnp.diag(jnp.where(free, diagonal, 1)[linking])
     triangle = cholesky.factor(stiffness)
 
     def solve(top: PerVariable, bottom: PerRow) -> tuple[PerVariable, PerRow]:
         own_top = _picked(top, blocks.columns, 0.0)
         right = jnp.sum(own * (give * own_top)[:, None], axis=2) - is_active * _picked(bottom, blocks.rows, 0.0)
         change = jax.vmap(cholesky.solve)(triangles, right)
-        force = jnp.where(free, top, 0)[:count] - jnp.einsum("bik,bi->k", bordering, change)
-        shared = cholesky.solve(triangle, force) if count else force
+        force = jnp.where(free, top, 0)[linking] - jnp.einsum("bik,bi->k", bordering, change)
+        shared = cholesky.solve(triangle, force) if len(linking) else force
         change += responses @ shared
         steps = give * (own_top - jnp.sum(own * change[..., None], axis=1))
-        return _restored(steps, blocks.columns, len(top)).at[:count].set(shared), _restored(
-            change, blocks.rows, len(bottom)
-        )
+        step = _restored(steps, blocks.columns, len(top)).at[linking].set(shared)
+        return step, _restored(change, blocks.rows, len(bottom))
 
     return solve
 
 
-def _with_last_rows(inner: Solve, jacobian: Sparse, count: int, active: PerRow, softness: PerRow) -> Solve:
-    units = np.eye(count, len(active), k=len(active) - count)
+def _with_border_rows(inner: Solve, jacobian: Sparse, places: np.ndarray, active: PerRow, softness: PerRow) -> Solve:
+    units = (places[:, None] == np.arange(len(active))).astype(float)
     rows = jax.vmap(jacobian.transposed_times)(active * units)
     steps, changes = jax.lax.map(lambda row: inner(row, jnp.zeros_like(softness)), rows)
-    triangle = cholesky.factor(rows @ steps.T + jnp.diag(softness[-count:]))
+    triangle = cholesky.factor(rows @ steps.T + jnp.diag(softness[places]))
 
     def solve(top: PerVariable, bottom: PerRow) -> tuple[PerVariable, PerRow]:
         step, change = inner(top, bottom)
-        forces = cholesky.solve(triangle, rows @ step - jnp.where(active, bottom, 0)[-count:])
+        forces = cholesky.solve(triangle, rows @ step - jnp.where(active, bottom, 0)[places])
         return step - forces @ steps, change + forces @ (units - changes)
 
     return solve
