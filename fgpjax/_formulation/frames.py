@@ -174,8 +174,18 @@ def _credits(programme: Programme, values: PerRow) -> PerVariable:
     return jnp.where(sources < filled.size, credits, 0)
 
 
+def _with_balanced_excesses(programme: Programme, scale: PerVariable) -> PerVariable:
+    """A threshold's draws are measured so that, in their mean, all together count as much as it does."""
+    helpers = programme.table.structure.helpers
+    if helpers is None or not len(helpers.excesses):
+        return scale
+    draws = np.bincount(helpers.thresholds)[helpers.thresholds]
+    return scale.at[helpers.excesses].set(np.sqrt(draws) * scale[helpers.thresholds])
+
+
 def _fitted(programme: Programme, slopes: Matrix, origin: PerVariable, scale: PerVariable, start: PerVariable) -> Frame:
     """Give every row unit length, and each objective terms of a usable size. A cone's tails share theirs."""
+    scale = _with_balanced_excesses(programme, scale)
     lengths = row_norms(slopes, scale)
     cones = programme.given.box.cones
     if cones is not None:

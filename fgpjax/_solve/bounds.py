@@ -52,6 +52,8 @@ class _Locks(NamedTuple):
 def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, optima: PerLevel) -> LevelBounds:
     """Bound each level. `optima` are the values that the engine found for them."""
     numbers = jnp.arange(programme.levels)
+    if programme.presolves:
+        evidence = _without_idle_prices(programme, evidence, measure)
     held_rows = _held_before(programme, evidence.multipliers != 0)
     read = functools.partial(_level, programme, evidence, optima)
     points, axis = (evidence.point, None) if evidence.points is None else (evidence.points, 0)
@@ -76,6 +78,14 @@ def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, o
     sizes = jnp.abs(evidence.multipliers)
     terms = sizes[0] @ measure.sizes + levels.line.slope_terms[0] @ measure.near
     return LevelBounds(most, conflict=least, error=sizes @ measure.rounding, terms=terms)
+
+
+def _without_idle_prices(programme: Programme, evidence: Evidence, measure: Yardstick) -> Evidence:
+    """A level that is fully met needs no prices. Noise in them would ruin its bound along a variable with no limit."""
+    is_met = jnp.all((programme.weights == 0) | (evidence.point >= programme.presolved.box.upper), axis=1)
+    is_noise = jnp.abs(evidence.multipliers) @ measure.sizes <= measure.gaps
+    is_idle = is_met & is_noise & (evidence.status == Status.SOLVED)
+    return replace(evidence, multipliers=jnp.where(is_idle[:, None], 0, evidence.multipliers))
 
 
 def _held_before(programme: Programme, holds: Array) -> Array:

@@ -35,6 +35,15 @@ def test_random_models_agree_with_scipy(kind, solver):
         assert np.all(used <= problem.capacity + 1e-7)
 
 
+@pytest.mark.slow
+def test_many_draws_are_proved_block_by_block():
+    for seed in (1, 4, 13, 37, 51):  # the last three meet their second level fully
+        model = risky(seed, draws=600, least_confidence=0.05).model(fgp.Samples, membership=fgp.Exponential(-2.0))
+        solution = fgp.solve(model)
+        assert solution.certified
+        close(solution.objective, fgp.solve(model, solver=HIGHS).objective, 1e-6)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("solver", ENGINES)
 def test_whole_numbers_and_convex_memberships_agree_with_enumeration(kind, solver):
