@@ -10,6 +10,7 @@ nav:
   - methods.md
   - derivatives.md
   - sweeps.md
+  - uncertainty.md
   - extending.md
   - solver.md
   - highs.md

@@ -120,3 +120,12 @@ def test_with_lower_minimums_the_plan_moves_and_the_hierarchy_can_keep_profit_ab
     assert np.ptp([each.x for each in plans], axis=0).max() > 100
     starved = [alpha for alpha, each in zip(ALPHAS, plans, strict=True) if each["profit"].achievement < 1e-6]
     assert any(plan(HIERARCHY, alpha, rate, 0.9)["profit"].achievement > 0.1 for alpha in starved)
+
+
+def test_a_surer_profit_costs_first_its_own_achievement_and_then_the_departments_hours():
+    swept = fgp.sweep(
+        lambda confidence: textile(0.1, minimums=0.9, confidence=confidence), {"confidence": [0, 0.25, 1]}
+    )
+    hours, profit = swept.objective.T
+    assert swept.certified.all() and profit[0] > profit[1] > 0 and hours[1] > hours[2] + 0.5
+    close([hours[0], profit[2]], [hours[1], 0])

@@ -12,7 +12,7 @@ from helpers import ROOT, slow
 import fgpjax as fgp
 
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
-SLOW_PAGES = {"tutorial.md", "methods.md", "derivatives.md", "extending.md"}
+SLOW_PAGES = {"tutorial.md", "methods.md", "derivatives.md", "extending.md", "uncertainty.md"}
 
 
 @pytest.mark.parametrize(
@@ -66,3 +66,11 @@ def test_the_production_plan_is_solved(default_mode):
 def test_the_capacity_example_has_a_gradient_that_asks_for_more_hours(default_mode):
     example = importlib.import_module("capacity_investment")
     assert (example.jax.grad(example.net_benefit)(example.jnp.array([150.0, 150.0])) > 0).any()
+
+
+@pytest.mark.slow
+def test_training_through_jumps_beats_least_squares_on_held_out_days(default_mode):
+    earned = importlib.import_module("perturbed").compare(steps=60)
+    gain = earned["through the planner"] - earned["least squares"]
+    assert gain.mean() > 3 * gain.std() / len(gain) ** 0.5
+    assert (earned["foresight"] >= earned["through the planner"] - 1e-5).all()

@@ -49,6 +49,9 @@ class Triangular(Distribution):
     likely: Any
     high: Any
 
+    def __init__(self, low: object, likely: object, high: object) -> None:
+        self.__dict__.update(low=low, likely=likely, high=high)
+
     @staticmethod
     def _confidence_rules(confidence: Numbers) -> Iterator[Rule]:
         broken = ~((confidence >= 0) & (confidence <= 1))
@@ -108,6 +111,9 @@ class Samples(Distribution):
 
     draws: Any
     _usual_confidence = 0.0
+
+    def __init__(self, draws: object) -> None:
+        self.__dict__.update(draws=draws)
 
     @staticmethod
     def _confidence_rules(confidence: Numbers) -> Iterator[Rule]:
