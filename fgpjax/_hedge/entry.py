@@ -16,7 +16,7 @@ from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._solver.highs_settings import Highs, Solver
 from .._sweep.entry import named_solution
 from .._sweep.job import Chunk
-from .._sweep.scenario_problem import trace_build
+from .._sweep.scenario_problem import Built, trace_build
 from .._sweep.scenarios import Scenarios, ScenarioTable, read_scenarios
 from .appraisal import Appraiser
 from .choices import read_probabilities, shared_places
@@ -70,13 +70,7 @@ def hedge(
     if compare and (is_staging() or is_traced(given)):
         raise ValueError("`compare=True` needs known numbers. Ask for it outside `jit`, `vmap` and `grad`.")
 
-    is_shared = np.zeros(sum(map(len, built.legend.variables)), bool)
-    for own in places.values():
-        is_shared[own] = True
-    is_deferred = np.zeros(len(table), bool) if is_traced(held.probabilities) else np.asarray(held.probabilities) == 0
-    setup = Setup(
-        dataclasses.replace(built.problem, solver=solver._timeless), known_patterns(built), is_shared, is_deferred
-    )
+    setup = _set_up(built, places, held, solver)
     solved = solve_form(setup, given, solver, outlives_interrupt=True)
     measured = measure_form(setup, given, solver, solved.found, on_host=isinstance(solver, Highs))
 
@@ -97,7 +91,7 @@ def hedge(
         return replace(result, _invalid=_labels(table, np.flatnonzero(measured.is_invalid).tolist()))
     if compare and result.ok:
         appraiser = Appraiser(build, table, np.asarray(given.probabilities, np.float64), method, solver)
-        return _appraised(result, appraiser, is_shared)
+        return _appraised(result, appraiser, setup.is_shared)
     return result
 
 
@@ -108,6 +102,16 @@ def _read_table(
     if not len(table):
         raise ValueError("There are no scenarios to hedge over. Give at least one.")
     return table
+
+
+def _set_up(built: Built, places: dict[str, np.ndarray], held: Given, solver: Solver) -> Setup:
+    is_shared = np.zeros(sum(map(len, built.legend.variables)), bool)
+    for own in places.values():
+        is_shared[own] = True
+    chances = held.probabilities
+    is_deferred = np.zeros(len(chances), bool) if is_traced(chances) else np.asarray(chances) == 0
+    problem = dataclasses.replace(built.problem, solver=solver._timeless)
+    return Setup(problem, known_patterns(built), is_shared, is_deferred)
 
 
 def _labels(table: Scenarios, rows: list[int]) -> tuple[Hashable, ...]:
