@@ -90,6 +90,7 @@ def test_tune_finds_the_least_change_that_gets_an_achievement(default_mode):
     assert tuned.loss == tuned.history.min() and tuned.solution.ok
 
 
+@pytest.mark.slow
 def test_tune_backs_off_from_infeasibility_with_any_optimiser(default_mode):
     def loss(solution, parameters):
         return parameters["capacity"]

@@ -2,6 +2,7 @@
 
 import families
 import numpy as np
+import pytest
 from helpers import close
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -70,6 +71,7 @@ def test_small_integer_models_agree_with_exact_enumeration(data):
         assert np.all((used >= scenarios["lower"][0]) & (used <= scenarios["upper"][0]))
 
 
+@pytest.mark.slow
 @quickly
 @given(st.data())
 def test_the_size_of_a_big_m_changes_no_answer(data):

@@ -55,6 +55,7 @@ def test_gradients_in_the_membership_and_the_method_match_the_reference():
     close(slopes, [(best(*(at + step)) - best(*(at - step))) / 2e-4 for step in 1e-4 * np.eye(3)], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_sweep_matches_the_reference_and_marks_a_curve_that_breaks_its_word():
     def build(steepness, capacity, ripple):
         class Rippled(Hyperbolic):

@@ -87,6 +87,7 @@ def test_a_duplicate_row_or_a_goal_repeated_later_changes_nothing():
         close(repeated.achievement[:-1], fgp.solve(to_model(problem)).achievement, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_later_level_stays_on_the_right_branch_of_curved_rows():
     problem, rule = random_problem(88, concave, nonlinear=True), RULES["lexicographic"]
     solution, (expected, _) = fgp.solve(to_model(problem)), solve_with_slsqp(problem, rule, starts=2)

@@ -89,6 +89,7 @@ def test_other_mistakes_name_their_cause(call, words):
         call()
 
 
+@pytest.mark.slow
 def test_a_traced_mistake_spoils_only_its_own_lane():
     solution = jax.vmap(lambda target: fgp.solve(pair(targets=(target, 8))))(jnp.array([8.0, -1.0, jnp.nan, 4.0]))
     assert solution.status.tolist() == [0, fgp.Status.INVALID_INPUT, fgp.Status.INVALID_INPUT, 0]

@@ -238,6 +238,7 @@ def test_nearly_parallel_rows_have_their_true_slope(angle):
     close(report.slope("second", "row[1].upper") * 8 * angle, 1, 1e-5)
 
 
+@pytest.mark.slow
 def test_rows_that_are_parallel_within_the_tolerance_are_flagged():
     report = nearly_parallel(1e-9)
     assert report.solution.ok and report.kink
