@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from .._base.collector import collector_paused
 from .interpreter import interpreted
 from .jaxprs import Equation, equations
 from .one_kernel import as_one_kernel, can_be_one_kernel
@@ -138,7 +139,12 @@ def tuned_jit(
             log_fallback("compiling")
         return versions.setdefault("plain", jax.jit(function, **settings))(*arguments)
 
-    return call
+    def call_in_haste(*arguments: object) -> T:
+        # Tracing leaves little garbage, but enough new objects for a full collection: a tenth of a brief first call.
+        with contextlib.nullcontext() if versions else collector_paused():
+            return call(*arguments)
+
+    return call_in_haste if is_brief else call
 
 
 _kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -219,7 +225,9 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             return tuned_jit(bound, is_brief=is_brief, has_tiny_steps=is_brief)
 
         key = function, structure, shapes, tuple(static.items()), is_outermost, is_brief, in_numpy, is_watched
-        return keep(key, make)(*arguments) if in_numpy else on_one_thread(keep(key, make), *arguments)
+        run = keep(key, make)
+        may_use_threads = not (in_numpy or is_brief)  # a brief program's matrices are too small for LAPACK to split
+        return on_one_thread(run, *arguments) if may_use_threads else run(*arguments)
 
     return call
 
