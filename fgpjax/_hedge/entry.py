@@ -3,7 +3,9 @@
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from .._base.status import Status
@@ -76,7 +78,7 @@ def hedge(
 
     answer = measured.scenarios.answer
     result = Hedge(
-        shared={name: answer.x[0][own] for name, own in places.items()},
+        shared=_shared_plan(answer.x[0], places),
         objective=measured.objective,
         status=answer.status[0],
         certified=measured.certified,
@@ -112,6 +114,12 @@ def _set_up(built: Built, places: dict[str, np.ndarray], held: Given, solver: So
     is_deferred = np.zeros(len(chances), bool) if is_traced(chances) else np.asarray(chances) == 0
     problem = dataclasses.replace(built.problem, solver=solver._timeless)
     return Setup(problem, known_patterns(built), is_shared, is_deferred)
+
+
+def _shared_plan(plan: Array, places: dict[str, np.ndarray]) -> dict[str, Array]:
+    """Known numbers are picked in NumPy, as JAX would compile and dispatch a step for each name."""
+    numbers = plan if is_traced(plan) else np.asarray(plan)
+    return {name: jnp.asarray(numbers[own]) for name, own in places.items()}
 
 
 def _labels(table: Scenarios, rows: list[int]) -> tuple[Hashable, ...]:

@@ -104,10 +104,13 @@ class _Routine:
             return operands[: len(equation.outvars)]
         if name in _CALLS:
             return self._read(equation.params[_CALLS[name]], operands)
+        kinds = [variable.aval for variable in equation.outvars]
+        if not any(kind.size for kind in kinds):
+            return tuple(self._slot(np.empty(kind.shape, kind.dtype)) for kind in kinds)
         rule = rule_for(equation)
         has_many = equation.primitive.multiple_results
         known = [self.values[slot] for slot in operands]
-        is_small = not has_many and equation.outvars[0].aval.size <= _MOST_FOLDED
+        is_small = not has_many and kinds[0].size <= _MOST_FOLDED
         if rule is not None and is_small and all(value is not None for value in known):
             return (self._slot(np.asarray(rule(*known))),)
         results = tuple(self._slot(None) for _ in equation.outvars)

@@ -267,9 +267,10 @@ def _scatter(equation: Equation, operation: np.ufunc | None) -> Function | None:
         places = places.reshape(-1, len(indexed))
         updates = np.moveaxis(updates, numbers.update_window_dims, range(-len(others), 0))
         updates = updates.reshape(len(places), *window)
-        is_inside = (places >= 0) & (places < sizes)
-        if not is_inside.all():
-            places, updates = (each[is_inside.all(axis=1)] for each in (places, updates))
+        if places.min(initial=0) < 0 or places.max(initial=0) >= sizes.min():
+            is_inside = np.all((places >= 0) & (places < sizes), axis=1)
+            places = places[is_inside]
+            updates = updates[is_inside]
         result = np.array(array)
         target = result.transpose(indexed + others)
         if operation is None:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import Numbers, PerRow, PerVariable
+from .._base.indexing import gather
 from .._base.trees import ByValue, pytree, static
 from .._jax.compilation import compute_once
 from .._jax.precision import by_bits
@@ -146,14 +147,15 @@ class Sparse:
 
     def _scattered_times(self, vector: Numbers) -> PerRow:
         rows, columns = self.layout.places
-        return jax.ops.segment_sum(self.values * vector[columns], rows, self.layout.shape[0])
+        return jax.ops.segment_sum(self.values * _at(vector, columns), rows, self.layout.shape[0])
 
     def times(self, vector: Numbers) -> PerRow:
         return self._scattered_times(vector).at[self.layout.long_rows].add(self.block @ vector)
 
     def transposed_times(self, vector: PerRow) -> PerVariable:
         rows, columns = self.layout.places
-        return (vector[self.layout.long_rows] @ self.block).at[columns].add(self.values * vector[rows])
+        from_block = vector[self.layout.long_rows] @ self.block
+        return from_block.at[columns].add(self.values * _at(vector, rows), wrap_negative_indices=False)
 
     def map(self, function: Callable[[Array], Array]) -> "Sparse":
         return Sparse(function(self.block), function(self.values), self.layout)
@@ -161,24 +163,24 @@ class Sparse:
     def entrywise(self, function: Callable[..., Array], rows: tuple = (), columns: tuple = ()) -> "Sparse":
         row, column = self.layout.places
         block = function(self.block, *(each[self.layout.long_rows, None] for each in rows), *columns)
-        values = function(self.values, *(each[row] for each in rows), *(each[column] for each in columns))
+        values = function(self.values, *(_at(each, row) for each in rows), *(_at(each, column) for each in columns))
         return Sparse(block, values, self.layout)
 
     def least(self, axis: int) -> Array:
         least = jnp.min(self.block, axis=axis, initial=jnp.inf)
         if axis == 1:
             least = jnp.full(self.layout.shape[0], jnp.inf).at[self.layout.long_rows].set(least)
-        return least.at[self.layout.places[1 - axis]].min(self.values)
+        return least.at[self.layout.places[1 - axis]].min(self.values, wrap_negative_indices=False)
 
     def scaled(self, rows: PerRow, columns: Numbers) -> "Sparse":
         row, column = self.layout.places
         block = rows[self.layout.long_rows, None] * self.block * columns
-        return Sparse(block, rows[row] * self.values * columns[column], self.layout)
+        return Sparse(block, _at(rows, row) * self.values * _at(columns, column), self.layout)
 
     def column_maxima(self, weights: PerRow) -> PerVariable:
         rows, columns = self.layout.places
         maxima = jnp.max(weights[self.layout.long_rows, None] * jnp.abs(self.block), axis=0, initial=0.0)
-        return maxima.at[columns].max(weights[rows] * jnp.abs(self.values))
+        return maxima.at[columns].max(_at(weights, rows) * jnp.abs(self.values), wrap_negative_indices=False)
 
     def gram(self, weights: PerVariable, kept: PerRow, diagonal: PerRow) -> Array:
         rows, columns = self.layout.places
@@ -202,6 +204,11 @@ class Sparse:
 
 
 Matrix = Dense | Sparse
+
+
+def _at(vector: Numbers, places: np.ndarray) -> Numbers:
+    """A value for each scattered entry. JAX's own indexing would make two more passes, to look for negative places."""
+    return vector[places] if isinstance(vector, np.ndarray) else gather(vector, places)
 
 
 def row_norms(matrix: Matrix, column_scale: Numbers) -> PerRow:

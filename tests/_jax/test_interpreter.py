@@ -70,11 +70,16 @@ def control(a, i):
     return halvings(i[3]), jax.vmap(halvings)(i), running(False), running(True), branches
 
 
+def empty(a, i):
+    """A step whose result has no elements is never run, so it needs no rule."""
+    return jnp.sort(a[:0]), a[:0].sum(0), a[0].at[i[:0]].add(1.0), jnp.vstack([jnp.tan(a[:0]), a])
+
+
 def left_to_jax(a, i):
     return jnp.sort(a), lax.scan(lambda total, _: (total + i, None), i, length=100)[0], jnp.take(a[0], i)
 
 
-@pytest.mark.parametrize("function", [arithmetic, reductions, shapes, indexing, control, left_to_jax])
+@pytest.mark.parametrize("function", [arithmetic, reductions, shapes, indexing, control, empty, left_to_jax])
 def test_it_gives_what_jax_does(function, monkeypatch):
     by_jax = []
     fall_back = interpreter._by_jax
