@@ -33,6 +33,10 @@ SECTIONS = {
             ("sweeps.against_peers", "textile", 20_000, 1.0, ["scip", "slsqp"]),
         ],
     ),
+    "memory": (
+        "workload | earlier results | peer | fgpjax µs | peer µs | speed-up",
+        [("sweeps.fresh_memory", -1.0, "slsqp"), ("sweeps.fresh_memory", 0.0, "highs")],
+    ),
     "sizes": (
         "variables | constraints | goals | scenarios | pivots | fgpjax µs | HiGHS µs | speed-up | difference per level",
         [("sizes.speed_ups",)],
