@@ -95,9 +95,11 @@ def _bitcast(equation: Equation) -> Function:
 
 
 def _reduce(equation: Equation, operation: np.ufunc) -> Function | None:
-    if operation.identity is None and not equation.invars[0].aval.size:
-        return None
-    return functools.partial(operation.reduce, axis=tuple(equation.params["axes"]), dtype=_type(equation))
+    reduce = functools.partial(operation.reduce, axis=tuple(equation.params["axes"]), dtype=_type(equation))
+    if operation.identity is not None or equation.invars[0].aval.size:
+        return reduce
+    extreme_of_nothing = -np.inf if operation is np.maximum else np.inf
+    return functools.partial(reduce, initial=extreme_of_nothing) if _type(equation).kind == "f" else None
 
 
 def _cumsum(equation: Equation) -> Function | None:

@@ -72,7 +72,8 @@ def control(a, i):
 
 def empty(a, i):
     """A step whose result has no elements is never run, so it needs no rule."""
-    return jnp.sort(a[:0]), a[:0].sum(0), a[0].at[i[:0]].add(1.0), jnp.vstack([jnp.tan(a[:0]), a])
+    extremes = a[:0].max(0, initial=-np.inf), a[:0].min(0, initial=np.inf)
+    return jnp.sort(a[:0]), a[:0].sum(0), a[0].at[i[:0]].add(1.0), jnp.vstack([jnp.tan(a[:0]), a]), extremes
 
 
 def left_to_jax(a, i):
