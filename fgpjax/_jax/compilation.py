@@ -204,11 +204,18 @@ def run_in_numpy(function: Callable[..., T], *arguments: object) -> T:
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit`, with every keyword static, and with the options above where JAX allows: outside any transformation.
 
-    Two keywords are not passed on: `is_brief`, as for `options_for`, and `in_numpy`, which compiles nothing there.
+    Three keywords are not passed on: `is_brief`, as for `options_for`, `in_numpy`, which compiles nothing there, and
+    `may_factorise`, without which LAPACK need not be loaded and held to one thread.
     """
 
     @functools.wraps(function)
-    def call(*arguments: object, is_brief: bool = False, in_numpy: bool = False, **static: Hashable) -> T:
+    def call(
+        *arguments: object,
+        is_brief: bool = False,
+        in_numpy: bool = False,
+        may_factorise: bool = True,
+        **static: Hashable,
+    ) -> T:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
         is_outermost = not (is_staging() or is_traced(leaves))
@@ -226,8 +233,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
 
         key = function, structure, shapes, tuple(static.items()), is_outermost, is_brief, in_numpy, is_watched
         run = keep(key, make)
-        may_use_threads = not (in_numpy or is_brief)  # a brief program's matrices are too small for LAPACK to split
-        return on_one_thread(run, *arguments) if may_use_threads else run(*arguments)
+        return on_one_thread(run, *arguments) if may_factorise and not in_numpy else run(*arguments)
 
     return call
 
