@@ -75,9 +75,10 @@ class Aim(NamedTuple):
     """Of a search."""
 
     gap: float  # absolute
-    tolerance: float  # on rows and whole numbers
     unit: float  # of the costs, in the user's units
     is_hard: bool  # enough so for heuristics and restarts to pay
+    tolerance: float = 1e-6  # on rows and whole numbers
+    presolves: bool = True
 
 
 class Start(NamedTuple):
@@ -228,7 +229,8 @@ class Instance:
         if start is not None:
             self.highs.setSolution(len(start.columns), start.columns.astype(np.int32), start.values)
         with _subscribed(self.highs.cbMipInterrupt, functools.partial(_on_node, clock, aim.unit)):
-            ending = self._run(clock, may_stop=True, doubts=(Ending.UNDECIDED, Ending.INFEASIBLE))
+            doubts = Ending.UNDECIDED, Ending.INFEASIBLE
+            ending = self._run(clock, may_stop=True, doubts=doubts, presolves=aim.presolves)
         info = self.highs.getInfo()
         least = -math.inf
         if self.model.is_whole.any():
@@ -239,9 +241,9 @@ class Instance:
         least = math.inf if ending == Ending.INFEASIBLE else least
         return Reply(ending, self._feasible_point(), least=least)
 
-    def _run(self, clock: Clock, *, may_stop: bool, doubts: tuple[Ending, ...]) -> Ending:
+    def _run(self, clock: Clock, *, may_stop: bool, doubts: tuple[Ending, ...], presolves: bool = True) -> Ending:
         """An ending that is in doubt gets a second try, from the beginning and with no presolve."""
-        for presolve in ("choose", "off"):
+        for presolve in ("choose", "off") if presolves else ("off",):
             seconds = clock.left if may_stop else math.inf
             if not seconds:
                 return Ending.STOPPED

@@ -1,6 +1,7 @@
 """Have HiGHS search one node: state it with its choices, its envelopes and the earlier levels' values."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +22,10 @@ _ZOOM_IF_ROUNDED = 2.0  # at which that tolerance forgives what rounding to 32 b
 _COST_ZOOM = 1024.0
 
 # HiGHS can lose a whole branch over a plan that breaks a row by about its tolerance. Where that may happen, it searches
-# with both of these, and the weaker bound counts.
-_TOLERANCES = 1e-6, 1e-9
-_DELICATE = 1e5  # a whole number's coefficient, beside which 1 is near the first
+# again with a finer one. Beside a huge coefficient its presolve can lose the same branch with both, so there it also
+# searches without that. The weakest bound counts.
+_FINE_TOLERANCE = 1e-9
+_HUGE = 1e5  # a whole number's coefficient, beside which 1 is near the usual tolerance
 
 
 class Question(NamedTuple):
@@ -51,7 +53,8 @@ class Relaxation:
         self.task = envelopes.bends.task
         self.region = region
         self.tangents = None if region.cones is None else Tangents(self.task, region.cones)
-        self.is_delicate = largest_in_whole_rows(self.task, region) >= _DELICATE
+        self.has_huge_coefficient = largest_in_whole_rows(self.task, region) >= _HUGE
+        self.is_delicate = self.has_huge_coefficient
 
     def search(self, question: Question) -> Candidate:
         task = self.task
@@ -86,12 +89,22 @@ class Relaxation:
 
     def _run(self, gap: float, unit: float, start: Start | None) -> Reply:
         """The reply with the weakest bound, and its own plan if it has one."""
-        is_hard = bool(len(self.task.form.integers))
-        tolerances = _TOLERANCES if self.is_delicate else _TOLERANCES[:1]
-        replies = [self.instance.search(self.clock, Aim(gap, each, unit, is_hard), start) for each in tolerances]
+        replies = []
+        for aim in self._aims(gap, unit):
+            replies.append(self.instance.search(self.clock, aim, start))
+            if replies[-1].ending == Ending.STOPPED:
+                break  # it proves nothing, and a search with no time left would wipe out its bound
         replies.sort(key=lambda reply: reply.least)
         plans = (reply.point for reply in replies if reply.point is not None)
         return replies[0]._replace(point=next(plans, None))
+
+    def _aims(self, gap: float, unit: float) -> Iterator[Aim]:
+        usual = Aim(gap, unit, is_hard=bool(len(self.task.form.integers)))
+        yield usual
+        if self.is_delicate:
+            yield usual._replace(tolerance=_FINE_TOLERANCE)
+        if self.has_huge_coefficient:
+            yield usual._replace(presolves=False)
 
 
 def _start(question: Question, decisions: np.ndarray, added: Added, scaled: Scaled) -> Start | None:

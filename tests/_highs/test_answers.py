@@ -127,6 +127,14 @@ def test_whole_rows_hold_exactly_however_large_their_coefficients():
     scenarios["lower"][0] = -np.inf
     scenarios["upper"][0] = 31_000_007, 260_000_000
     scenarios["goals"][0] = [[8, 2, -3, 5], [3, -5, 8, -1]]
+    # Its presolve loses this one's, [1, 0, 0, 0], with either tolerance.
+    scenarios["rows"][1] = [
+        [-2_000_000_002, 5_000_000_002, 1_000_000_000, 4_999_999_999],
+        [-10_000_002, -10_000_002, -1, 29_999_998],
+    ]
+    scenarios["lower"][1] = -np.inf
+    scenarios["upper"][1] = -1_000_000_008, -9
+    scenarios["goals"][1] = [[-3, 0, -4, -1], [7, 6, 3, 8]]
     result = fgp.sweep(families.integer_model, scenarios, solver=HIGHS)
     assert result.certified.all()
     close(np.where(result.ok[:, None], result.value, np.nan), families.best_by_enumeration(**scenarios), 0)

@@ -58,6 +58,14 @@ def test_a_time_limit_covers_all_the_levels_and_returns_the_best_plan(hard, monk
     assert "not proved" in str(solution)
 
 
+def test_a_search_that_would_be_repeated_keeps_its_gap_at_a_time_limit(hard, monkeypatch):
+    budget = fgp.Constraint(1_000_000 + np.arange(60), upper=1e10)
+    costly = fgp.Model(hard.variables, hard.goals, [*hard.constraints, budget])
+    set_clock(monkeypatch)
+    solution = fgp.solve(costly, solver=fgp.Highs(time_limit=100))
+    assert_stopped_with_a_true_gap(solution, hard)
+
+
 @pytest.mark.parametrize("integer", [False, True])
 def test_a_limit_that_ends_before_any_plan_makes_no_claim(integer):
     solution = fgp.solve(pair(integer=integer), solver=fgp.Highs(time_limit=1e-9))
