@@ -250,16 +250,25 @@ class Instance:
             self._set(presolve=presolve, time_limit=self.highs.getRunTime() + seconds)
             self.highs.run()
             clock.steps += max(self.highs.getInfo().simplex_iteration_count, 0)
-            ending = ENDINGS.get(self.highs.getModelStatus().name, Ending.FAILED)
+            ending = self._ending()
             if ending not in doubts or presolve == "off":
                 break
             self.forget()
         return ending
 
+    def _ending(self) -> Ending:
+        """Beside huge coefficients, presolve can call a plan optimal that has NaN in it, and give that as the bound."""
+        info = self.highs.getInfo()
+        if math.isnan(info.objective_function_value) or math.isnan(info.mip_dual_bound):
+            return Ending.UNDECIDED
+        return ENDINGS.get(self.highs.getModelStatus().name, Ending.FAILED)
+
     def _feasible_point(self) -> np.ndarray | None:
         info = self.highs.getInfo()
-        is_feasible = info.valid and info.primal_solution_status == _FEASIBLE
-        return np.array(self.highs.getSolution().col_value) if is_feasible else None
+        if not (info.valid and info.primal_solution_status == _FEASIBLE):
+            return None
+        point = np.array(self.highs.getSolution().col_value)
+        return point if np.isfinite(point).all() else None
 
 
 def _changed_entries(old: Model, new: Model) -> Entries | None:

@@ -140,6 +140,23 @@ def test_whole_rows_hold_exactly_however_large_their_coefficients():
     close(np.where(result.ok[:, None], result.value, np.nan), families.best_by_enumeration(**scenarios), 0)
 
 
+def test_a_plan_that_presolve_fills_with_nan_is_searched_for_again():
+    rows = np.array(
+        [
+            [89_999_999_999, 0, 9_999_999_999, 90_000_000_002, 1],
+            [-1, -20_000_000_001, -10_000_000_002, 80_000_000_001, 10_000],
+        ]
+    )
+    model = fgp.Model(
+        {"whole": fgp.Variable(4, upper=3, integer=True), "part": fgp.Variable((), upper=0.5)},
+        fgp.at_least({"whole": [[2, -1, -5, 3], [6, 9, 8, -1]]}, 1_000, -1_000, priority=[1, 2]),
+        fgp.Constraint(lambda x: rows[:, :4] @ x["whole"] + rows[:, 4] * x["part"], upper=[12e10 - 5, -7e10 - 9]),
+    )
+    solution = fgp.solve(model, solver=HIGHS)
+    assert solution.ok and solution.certified
+    close(solution.x["whole"], [1, 3, 2, 0], 0)
+
+
 def test_no_big_m_leaks():
     scenarios = families.big_setups(draws(150))
     result = fgp.sweep(families.setup_model, scenarios, solver=HIGHS)
