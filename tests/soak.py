@@ -12,7 +12,6 @@ from support import families
 import fgpjax as fgp
 
 BATCH = 50_000
-SHARES = {fgp.AugmentedLagrangian(): (0.8, 0.1, 0.1), fgp.Highs(): (0.004,) * 3}  # of the count, by family
 
 
 def rewritten_models(draw, solver):
@@ -32,10 +31,23 @@ def whole_numbers(draw, solver):
     return wrong | (result.ok & is_broken), unproved
 
 
+def mixed_rows(draw, solver):
+    scenarios = families.tight_integers(draw)
+    shares = families.continuous_shares(draw, scenarios)
+    result = fgp.sweep(families.mixed_model, scenarios | {"shares": shares}, solver=solver)
+    return families.count_faults(result, result.value, families.best_by_enumeration(**scenarios), 0)
+
+
 def setup_costs(draw, solver):
     scenarios = families.big_setups(draw)
     result = fgp.sweep(families.setup_model, scenarios, solver=solver)
     return families.count_faults(result, result.value, families.cheapest_by_enumeration(**scenarios), 1e-3)
+
+
+SHARES = {  # of the count
+    fgp.AugmentedLagrangian(): {rewritten_models: 0.8, whole_numbers: 0.1, setup_costs: 0.1},
+    fgp.Highs(): dict.fromkeys((rewritten_models, whole_numbers, setup_costs, mixed_rows), 0.004),
+}
 
 
 def soak(family, count, rng, solver):
@@ -55,7 +67,7 @@ def main(count=1_000_000, seed=0):
     jax.config.update("jax_enable_x64", True)
     rng, has_failed = np.random.default_rng(seed), False
     for solver, shares in SHARES.items():
-        for family, share in zip((rewritten_models, whole_numbers, setup_costs), shares, strict=True):
+        for family, share in shares.items():
             size = round(share * count)
             wrong, unproved = soak(family, size, rng, solver)
             has_failed |= wrong > 0 or unproved > size / 1000

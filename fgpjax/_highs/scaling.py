@@ -6,12 +6,15 @@ Its tolerances are absolute, and lose their meaning well inside those limits. So
 
 import numpy as np
 
+from .._formulation.yardstick import ARITHMETIC
 from .sheet import Entries, Sheet
 from .task import Bounds
 
 _SMALLEST_ENTRY = 2e-9
 _LARGEST_ENTRY = 1e9  # a row with a larger one is left out
+_WIDEST_RATIO = 1e9  # of a row's entries, in a search. Past 1e10 HiGHS's presolve can hang, or give NaN.
 _FARTHEST_BOUND = 1e13
+_UNFELT = 1e-10  # a rounding error that every tolerance of HiGHS's forgives
 
 
 def power_of_two(sizes: np.ndarray) -> np.ndarray:
@@ -23,7 +26,7 @@ class Scaled:
     """Each continuous variable, and each row with one, runs to about `zoom`. No whole number is scaled.
 
     Whole numbers that are fixed go into the rows' bounds, so that a big M hides nothing. In a search, the entries that
-    are left out widen those bounds, so the result is always a relaxation.
+    are left out widen those bounds, and so does the rounding of what went in, so the result is always a relaxation.
     """
 
     def __init__(self, sheet: Sheet, *, zoom: float = 1.0, is_search: bool = False) -> None:
@@ -39,10 +42,15 @@ class Scaled:
         values = values * self.scale[columns]
         self.row_scale = 1 / power_of_two(self._measures(Entries(rows, columns, np.abs(values))))
         entries = Entries(rows, columns, values * self.row_scale[rows])
-        is_too_wide = np.bincount(rows, np.abs(entries.values) > _LARGEST_ENTRY, sheet.height) > 0
-        is_kept = (np.abs(entries.values) >= _SMALLEST_ENTRY) & ~is_too_wide[rows]
+        is_kept = self._are_kept(entries.sizes())
         self.entries = entries.where(is_kept)
         self.left_out = entries.where(~is_kept)
+
+    def _are_kept(self, sizes: Entries) -> np.ndarray:
+        largest = np.zeros(self.sheet.height)
+        np.maximum.at(largest, sizes.rows, sizes.values)
+        least = np.maximum(_SMALLEST_ENTRY, largest / _WIDEST_RATIO * self.is_search)
+        return (sizes.values >= least[sizes.rows]) & (largest <= _LARGEST_ENTRY)[sizes.rows]
 
     def _measures(self, sizes: Entries) -> np.ndarray:
         """Each row's continuous part, or else its least step, or else the terms that are fixed in it."""
@@ -67,7 +75,16 @@ class Scaled:
             least, most = self.left_out.ranges(self._shifted(self.sheet.reach), len(lower))
             lower = lower - most
             upper = upper - least
-        return _within_sight(Bounds(lower, upper))
+        room = self._rounding() if self.is_search else 0
+        return _within_sight(Bounds(lower - room, upper + room))
+
+    def _rounding(self) -> np.ndarray:
+        """That of the whole numbers' terms in the bounds of a row with a continuous part, where HiGHS would feel it."""
+        sheet = self.sheet
+        terms = sheet.entries.sizes().times(np.abs(self.origin) * sheet.is_whole, sheet.height)
+        is_mixed = sheet.entries.sizes().times(1.0 * ~sheet.is_whole, sheet.height) > 0
+        rounding = ARITHMETIC * terms * self.row_scale
+        return np.where(is_mixed & (rounding > _UNFELT), rounding, 0)
 
     def located(self, point: np.ndarray, bounds: Bounds) -> np.ndarray:
         """A scaled point in the user's units, exactly on a bound where it should be."""

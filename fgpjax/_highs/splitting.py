@@ -36,20 +36,21 @@ def breaks_fixed_row(task: Task, region: Region) -> bool:
 
 
 def with_room_at(task: Task, region: Region, point: np.ndarray) -> Region:
-    """Widen the rows that arrived in 32 bits by most of what the verdict allows them at a point."""
+    """Widen the rows by most of what the verdict allows at a point for their sums, and for arriving in 32 bits."""
     sheet = Sheet.of(task, region)
-    return _widened(task, region, sheet.entries.sizes().times(np.abs(point), sheet.height))
+    return _widened(region, (ARITHMETIC + task.rounding) * sheet.entries.sizes().times(np.abs(point), sheet.height))
 
 
 def with_room_in_whole_rows(task: Task, region: Region) -> Region:
-    """The same at any point. A search would exploit that in other rows, so there its own tolerance must do."""
+    """The latter at any point. A search would exploit that in other rows, so there its own tolerance must do."""
     sheet = Sheet.of(task, region)
     reach = np.nan_to_num(np.maximum(*map(np.abs, sheet.reach)), posinf=0)
-    return _widened(task, region, sheet.entries.sizes().times(reach, sheet.height) * _whole_rows(task, sheet))
+    terms = sheet.entries.sizes().times(reach, sheet.height)
+    return _widened(region, task.rounding * terms * _whole_rows(task, sheet))
 
 
-def _widened(task: Task, region: Region, terms: np.ndarray) -> Region:
-    room = _SPARE * task.rounding * terms
+def _widened(region: Region, rounding: np.ndarray) -> Region:
+    room = _SPARE * rounding
     return region._replace(rows=Bounds(region.rows.lower - room, region.rows.upper + room))
 
 

@@ -173,7 +173,7 @@ class Tree:
             return _Trial(None, is_final=True)
         starts = np.broadcast_to(near, task.gains.shape)
         exact = climb(self.instance, self.clock, self.bends, self.levels, region, decisions, starts)
-        if exact.status == Status.INFEASIBLE and task.rounding.any():
+        if exact.status == Status.INFEASIBLE:
             region = with_room_at(task, region, np.nan_to_num(near))
             exact = climb(self.instance, self.clock, self.bends, self.levels, region, decisions, starts)
         is_final = exact.is_exact and task.form.is_convex

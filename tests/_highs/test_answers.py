@@ -140,21 +140,25 @@ def test_whole_rows_hold_exactly_however_large_their_coefficients():
     close(np.where(result.ok[:, None], result.value, np.nan), families.best_by_enumeration(**scenarios), 0)
 
 
-def test_a_plan_that_presolve_fills_with_nan_is_searched_for_again():
-    rows = np.array(
-        [
-            [89_999_999_999, 0, 9_999_999_999, 90_000_000_002, 1],
-            [-1, -20_000_000_001, -10_000_000_002, 80_000_000_001, 10_000],
-        ]
+def test_huge_whole_coefficients_beside_a_continuous_variable_lose_no_plan():
+    """Shown whole, the first gets NaN from HiGHS and the second hangs it. The third's best plan is on its bounds."""
+    tens = np.array([[[9, 0, 1, 9], [0, -2, -1, 8]], [[4, 0, 7, 4], [9, 9, -2, 6]], [[4, 8, -1, 5], [4, 2, -2, 9]]])
+    ones = np.array(
+        [[[-1, 0, -1, 2], [-1, -1, -2, 1]], [[0, 2, -1, -1], [0, -1, -2, -2]], [[0, -1, 0, -2], [1, -1, 1, 0]]]
     )
-    model = fgp.Model(
-        {"whole": fgp.Variable(4, upper=3, integer=True), "part": fgp.Variable((), upper=0.5)},
-        fgp.at_least({"whole": [[2, -1, -5, 3], [6, 9, 8, -1]]}, 1_000, -1_000, priority=[1, 2]),
-        fgp.Constraint(lambda x: rows[:, :4] @ x["whole"] + rows[:, 4] * x["part"], upper=[12e10 - 5, -7e10 - 9]),
-    )
-    solution = fgp.solve(model, solver=HIGHS)
-    assert solution.ok and solution.certified
-    close(solution.x["whole"], [1, 3, 2, 0], 0)
+    units = np.array([[1e10, 1e10], [1e10, 1e10], [1e10, 1e5]])
+    scenarios = {
+        "rows": tens * units[..., None] + ones,
+        "lower": np.array([[-np.inf, -np.inf], [-np.inf, -np.inf], [-np.inf, 3_900_003]]),
+        "upper": np.array([[12e10 - 5, -7e10 - 9], [38e10 - 4, 50e10 - 10], [34e10 - 7, 3_900_003]]),
+        "goals": np.array(
+            [[[2.0, -1, -5, 3], [6, 9, 8, -1]], [[7, 9, -1, 9], [9, -1, 5, 3]], [[0, 7, -4, -4], [6, 7, 0, 1]]]
+        ),
+    }
+    shares = np.array([[1, 1e4], [1e5, 1], [1e4, 1]])
+    result = fgp.sweep(families.mixed_model, scenarios | {"shares": shares}, solver=HIGHS)
+    assert result.ok.all() and result.certified.all()
+    close(result.value, families.best_by_enumeration(**scenarios), 0)
 
 
 def test_no_big_m_leaks():

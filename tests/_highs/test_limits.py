@@ -162,6 +162,22 @@ def test_what_only_presolve_says_is_tried_again_without_it(name, monkeypatch):
     close(solution.x, [8, 2])
 
 
+def test_a_bound_of_nan_from_presolve_is_searched_for_again(monkeypatch):
+    true_info = highspy.Highs.getInfo
+
+    def info(highs):
+        numbers = true_info(highs)
+        if highs.getOptionValue("presolve")[1] != "off" and highspy.HighsVarType.kInteger in highs.getLp().integrality_:
+            numbers.mip_dual_bound = np.nan
+            numbers.primal_solution_status = highspy.SolutionStatus.kSolutionStatusNone
+        return numbers
+
+    monkeypatch.setattr(highspy.Highs, "getInfo", info)
+    solution = fgp.solve(pair(integer=True), solver=HIGHS)
+    assert solution.ok and solution.certified
+    close(solution.x, [8, 2])
+
+
 def test_threads_can_change_and_leave_the_users_own_highs_working():
     for threads in (2, 1):
         assert fgp.solve(pair(integer=True), solver=fgp.Highs(threads=threads)).certified

@@ -179,6 +179,18 @@ def tight_integers(draw):
     return {"rows": 1.0 * rows, "lower": lower, "upper": 1.0 * upper, "goals": 1.0 * draw(-5, 9, 2, VARIABLES)}
 
 
+def mixed_model(rows, lower, upper, goals, shares):
+    """`integer_model`, with a continuous variable in its rows that no plan gains from."""
+    variables = {"whole": fgp.Variable(VARIABLES, upper=3, integer=True), "part": fgp.Variable((), upper=0.5)}
+    parts = [fgp.at_least(lambda x: goals @ x["whole"], 1_000, -1_000, priority=[1, 2])]
+    return fgp.Model(variables, parts, [fgp.Constraint(lambda x: rows @ x["whole"] + shares * x["part"], lower, upper)])
+
+
+def continuous_shares(draw, scenarios):
+    """In an equality, too small to make up a whole one."""
+    return np.where(np.isfinite(scenarios["lower"]), 1, 10.0 ** draw(0, 5, 2))
+
+
 def best_by_enumeration(rows, lower, upper, goals):
     """The goals' values at the best plan. Every number here is a whole one that float64 holds exactly."""
     used, values = rows @ PLANS.T, goals @ PLANS.T
