@@ -10,7 +10,7 @@ from .choices import add_choices, with_kinks_on_their_terms, within_node
 from .clock import Clock
 from .envelopes import Added, Envelopes
 from .instance import Aim, Ending, Instance, Model, Reply, Start
-from .scaling import Scaled, power_of_two
+from .scaling import Scaled, ScaledForSearch, power_of_two
 from .sheet import Sheet
 from .splitting import breaks_fixed_row, largest_in_whole_rows, with_room_in_whole_rows
 from .tangents import Tangents
@@ -71,7 +71,7 @@ class Relaxation:
             columns = np.flatnonzero(gains[level])
             sheet.add_entries(sheet.add_rows([floor], np.inf), columns, gains[level, columns])
 
-        scaled = Scaled(sheet, zoom=_ZOOM_IF_ROUNDED if task.rounding.any() else _ZOOM, is_search=True)
+        scaled = ScaledForSearch(sheet, zoom=_ZOOM_IF_ROUNDED if task.rounding.any() else _ZOOM)
         objective = gains[question.level]
         unit = float(power_of_two(task.unit[question.level])) / _COST_ZOOM
         bounds = scaled.variables(sheet.variables), scaled.rows(sheet.rows)

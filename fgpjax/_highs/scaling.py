@@ -12,7 +12,6 @@ from .task import Bounds
 
 _SMALLEST_ENTRY = 2e-9
 _LARGEST_ENTRY = 1e9  # a row with a larger one is left out
-_WIDEST_RATIO = 1e9  # of a row's entries, in a search. Past 1e10 HiGHS's presolve can hang, or give NaN.
 _FARTHEST_BOUND = 1e13
 _UNFELT = 1e-10  # a rounding error that every tolerance of HiGHS's forgives
 
@@ -25,13 +24,13 @@ def power_of_two(sizes: np.ndarray) -> np.ndarray:
 class Scaled:
     """Each continuous variable, and each row with one, runs to about `zoom`. No whole number is scaled.
 
-    Whole numbers that are fixed go into the rows' bounds, so that a big M hides nothing. In a search, the entries that
-    are left out widen those bounds, and so does the rounding of what went in, so the result is always a relaxation.
+    Whole numbers that are fixed go into the rows' bounds, so that a big M hides nothing.
     """
 
-    def __init__(self, sheet: Sheet, *, zoom: float = 1.0, is_search: bool = False) -> None:
+    widest_ratio = np.inf  # of the entries that are kept in a row
+
+    def __init__(self, sheet: Sheet, *, zoom: float = 1.0) -> None:
         self.sheet = sheet
-        self.is_search = is_search
         is_settled = sheet.is_whole & (sheet.variables.lower == sheet.variables.upper)
         self.is_whole = sheet.is_whole & ~is_settled
         self.origin = np.where(sheet.is_whole, sheet.variables.clip(0), sheet.origin)
@@ -47,9 +46,8 @@ class Scaled:
         self.left_out = entries.where(~is_kept)
 
     def _are_kept(self, sizes: Entries) -> np.ndarray:
-        largest = np.zeros(self.sheet.height)
-        np.maximum.at(largest, sizes.rows, sizes.values)
-        least = np.maximum(_SMALLEST_ENTRY, largest / _WIDEST_RATIO * self.is_search)
+        largest = sizes.largest(self.sheet.height)
+        least = np.maximum(_SMALLEST_ENTRY, largest / self.widest_ratio)
         return (sizes.values >= least[sizes.rows]) & (largest <= _LARGEST_ENTRY)[sizes.rows]
 
     def _measures(self, sizes: Entries) -> np.ndarray:
@@ -70,27 +68,35 @@ class Scaled:
         return Bounds(*((bound - self.origin) / self.scale for bound in bounds))
 
     def rows(self, bounds: Bounds) -> Bounds:
-        lower, upper = ((bound - self.shift) * self.row_scale for bound in bounds)
-        if self.is_search and len(self.left_out.rows):
-            least, most = self.left_out.ranges(self._shifted(self.sheet.reach), len(lower))
-            lower = lower - most
-            upper = upper - least
-        room = self._rounding() if self.is_search else 0
-        return _within_sight(Bounds(lower - room, upper + room))
+        return _within_sight(self._row_bounds(bounds))
 
-    def _rounding(self) -> np.ndarray:
-        """That of the whole numbers' terms in the bounds of a row with a continuous part, where HiGHS would feel it."""
-        sheet = self.sheet
-        terms = sheet.entries.sizes().times(np.abs(self.origin) * sheet.is_whole, sheet.height)
-        is_mixed = sheet.entries.sizes().times(1.0 * ~sheet.is_whole, sheet.height) > 0
-        rounding = ARITHMETIC * terms * self.row_scale
-        return np.where(is_mixed & (rounding > _UNFELT), rounding, 0)
+    def _row_bounds(self, bounds: Bounds) -> Bounds:
+        return Bounds(*((bound - self.shift) * self.row_scale for bound in bounds))
 
     def located(self, point: np.ndarray, bounds: Bounds) -> np.ndarray:
         """A scaled point in the user's units, exactly on a bound where it should be."""
         lower, upper = self._shifted(bounds)
         inside = bounds.clip(self.origin + self.scale * point)
         return np.where(point <= lower, bounds.lower, np.where(point >= upper, bounds.upper, inside))
+
+
+class ScaledForSearch(Scaled):
+    """Always a relaxation: the entries that are left out widen the rows' bounds, as does the rounding of the shift."""
+
+    widest_ratio = 1e9  # past 1e10 HiGHS's presolve can hang, or give NaN
+
+    def _row_bounds(self, bounds: Bounds) -> Bounds:
+        lower, upper = super()._row_bounds(bounds)
+        least, most = self.left_out.ranges(self._shifted(self.sheet.reach), len(lower))
+        room = self._rounding()
+        return Bounds(lower - most - room, upper - least + room)
+
+    def _rounding(self) -> np.ndarray:
+        """That of the whole numbers' terms in the bounds of a row with a continuous part, where HiGHS would feel it."""
+        sheet = self.sheet
+        terms = sheet.entries.sizes().times(np.abs(self.origin) * sheet.is_whole, sheet.height)
+        rounding = ARITHMETIC * terms * self.row_scale
+        return np.where(sheet.has_continuous_part & (rounding > _UNFELT), rounding, 0)
 
 
 def _sizes(bounds: Bounds) -> np.ndarray:

@@ -23,6 +23,12 @@ class Entries(NamedTuple):
     def sizes(self) -> "Entries":
         return self._replace(values=np.abs(self.values))
 
+    def largest(self, height: int) -> np.ndarray:
+        """The size of each row's largest entry."""
+        largest = np.zeros(height)
+        np.maximum.at(largest, self.rows, np.abs(self.values))
+        return largest
+
     def where(self, is_kept: np.ndarray) -> "Entries":
         return self if is_kept.all() else Entries(*(each[is_kept] for each in self))
 
@@ -65,6 +71,11 @@ class Sheet:
     def reach(self) -> Bounds:
         """Where the columns can be."""
         return Bounds(*map(self.variables.clip, self.implied))
+
+    @property
+    def has_continuous_part(self) -> np.ndarray:
+        """For each row."""
+        return np.bincount(self.entries.rows, ~self.is_whole[self.entries.columns], self.height) > 0
 
     def add_columns(self, bounds: Bounds, *, origin: ArrayLike, scale: ArrayLike, is_whole: bool = False) -> np.ndarray:
         """Return their numbers."""

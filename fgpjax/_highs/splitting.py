@@ -12,7 +12,7 @@ _SPARE = 0.9  # of a row's rounding
 
 def _whole_rows(task: Task, sheet: Sheet) -> np.ndarray:
     """Which have nothing but whole numbers."""
-    is_whole = np.bincount(sheet.entries.rows, ~sheet.is_whole[sheet.entries.columns], sheet.height) == 0
+    is_whole = ~sheet.has_continuous_part
     for terms in task.curved:
         is_whole[terms.places.rows] = False
     return is_whole
@@ -42,7 +42,7 @@ def with_room_at(task: Task, region: Region, point: np.ndarray) -> Region:
 
 
 def with_room_in_whole_rows(task: Task, region: Region) -> Region:
-    """The latter at any point. A search would exploit that in other rows, so there its own tolerance must do."""
+    """Widen the rows of whole numbers for arriving in 32 bits. A search would exploit such room in any other row."""
     sheet = Sheet.of(task, region)
     reach = np.nan_to_num(np.maximum(*map(np.abs, sheet.reach)), posinf=0)
     terms = sheet.entries.sizes().times(reach, sheet.height)
@@ -73,8 +73,7 @@ def culprit(task: Task, region: Region, node: Bounds, point: np.ndarray, decisio
     moves = sizes.times(np.where(sheet.is_whole, ARITHMETIC * np.abs(point), sheet.scale), sheet.height)
     harm = np.where(misses > 0, misses / (moves + misses), 0)
 
-    largest = np.zeros(sheet.height)
-    np.maximum.at(largest, sizes.rows, sizes.values * sheet.is_whole[sizes.columns])
+    largest = sizes.where(sheet.is_whole[sizes.columns]).largest(sheet.height)
     blame = np.zeros(len(decisions))
     blame[: len(integers)] = sizes.transposed_times(harm / np.where(largest > 0, largest, 1), sheet.width)[integers]
     for switch in task.switches:

@@ -68,13 +68,26 @@ def solve(
 
     def run(solver: Solver) -> Found:
         is_brief = size.is_small and solver._ways == Way.SHORTCUT
-        search = functools.partial(_find, solver=solver, lanes=lanes, is_brief=is_brief, in_numpy=size.on_host)
-        return call_wide(functools.partial(search, may_factorise=not is_brief), held, warm)
+        search = functools.partial(
+            _find,
+            solver=solver,
+            lanes=lanes,
+            is_brief=is_brief,
+            in_numpy=size.on_host,
+            may_factorise=not is_brief,
+        )
+        return call_wide(search, held, warm)
 
     found = run_sparingly(run, lambda found: found.standing, held, solver, warm, outlives_interrupt=True)
-    finish = functools.partial(_measure, solver=solver._timeless, dtype=user_float(), is_brief=size.is_small)
-    finish = functools.partial(finish, may_move=is_traced(inputs), in_numpy=size.on_host)
-    finish = functools.partial(finish, may_factorise=not size.takes_shortcut)  # in a nonlinear function of the user's
+    finish = functools.partial(
+        _measure,
+        solver=solver._timeless,
+        dtype=user_float(),
+        may_move=is_traced(inputs),
+        is_brief=size.is_small,
+        in_numpy=size.on_host,
+        may_factorise=not size.takes_shortcut,  # in a nonlinear function of the user's
+    )
     measured = as_jax_arrays(call_wide(finish, inputs, found))
     guess = jax.tree.map(packed_on_host, found.outcome.attempt.guess)
     return make_solution(measured.answer, model._legend, guess=guess, digits=measured.digits)
