@@ -9,10 +9,10 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/textile.py
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" $(TESTS)
 
 slow: $(VENV)/installed
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(TESTS)
 
 quick: lint
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m quick

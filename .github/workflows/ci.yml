@@ -14,7 +14,7 @@ jobs:
   test:
     name: Python ${{ matrix.python }}, ${{ matrix.jax }}
     runs-on: ubuntu-latest
-    timeout-minutes: 60
+    timeout-minutes: 90
     strategy:
       fail-fast: false
       matrix:

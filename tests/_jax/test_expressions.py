@@ -163,6 +163,7 @@ def root_by_loop(a):
     return lax.while_loop(lambda state: state[0] < 30, improve, (0, 1 + a))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("root", [root_by_rule, root_by_loop])
 def test_a_function_with_one_mode_of_differentiation_is_solved_and_differentiated(root):
     def best(price):
@@ -207,6 +208,7 @@ def test_functions_that_differ_only_in_a_rule_are_told_apart(make):
     assert first == same and first != other
 
 
+@pytest.mark.slow
 def test_each_model_is_solved_with_its_own_rule():
     def slope_of_value(slope):
         return jax.grad(lambda upper: fgp.solve(most(with_slope(slope), 1, upper=upper)).value[0])(1.0)

@@ -88,6 +88,7 @@ def curved(capacity):
     return pair(first=lambda x: jax.nn.softplus(x[jnp.arange(1)]).sum() / capacity, high=[capacity, np.inf])
 
 
+@pytest.mark.slow
 def test_a_sweep_and_a_gradient_are_right_when_nothing_can_be_read(monkeypatch, fallbacks):
     monkeypatch.setattr(program._Reader, "apply", surprise)
     monkeypatch.setattr(lanes._Lanes, "apply", surprise)
@@ -129,6 +130,7 @@ def test_the_sensitivity_of_a_model_of_one_variable():
     close(report.shadow_price("x[0].upper"), [0.1])
 
 
+@pytest.mark.slow
 def test_a_search_that_cannot_be_cut_into_pieces_runs_whole(monkeypatch, fallbacks):
     monkeypatch.setattr(stepping, "_cut", surprise)
     solution = fgp.solve(pair(high=[10.5, np.inf], integer=True), solver=fgp.AugmentedLagrangian(seed=5))

@@ -14,6 +14,7 @@ from reference import Goal, Problem, Rule, solve_with_highs, solve_with_slsqp
 import fgpjax as fgp
 
 
+@pytest.mark.slow
 def test_a_method_that_is_not_monotone_agrees_with_milp():
     rule, punished = Rule("Even", {"penalty": 6.0}), 0
     for seed in range(12):
@@ -43,6 +44,7 @@ def best(steepness, capacity, penalty):
     return solve_with_slsqp(shared_out(steepness, capacity), Rule("Even", {"penalty": penalty}))[0][0]
 
 
+@pytest.mark.slow
 def test_gradients_in_the_membership_and_the_method_match_the_reference():
     def objective(steepness, capacity, penalty):
         solution = fgp.solve(to_model(shared_out(steepness, capacity)), Even(penalty))
@@ -89,6 +91,7 @@ def with_a_lead(lead):
     return written(formulate)
 
 
+@pytest.mark.slow
 def test_levels_constants_bounds_and_repeated_terms_mean_what_they_say():
     solution = fgp.solve(pair(), with_a_lead(0.25))
     assert solution.certified

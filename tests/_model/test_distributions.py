@@ -133,6 +133,7 @@ def test_an_uncertain_bound_is_guarded_on_the_side_that_hurts():
     close(reach(normal), [stats.norm(20, 2).ppf(0.95), stats.norm(100, 10).isf(0.95)])
 
 
+@pytest.mark.slow
 def test_a_two_sided_row_guards_each_side():
     close(reach(fgp.Constraint(fgp.Triangular([1], [2], [5]), 10, 100, confidence=1)), [10, 20])
     close(reach(fgp.Constraint(fgp.Samples([[1], [3], [4], [6]]), 10, 100, confidence=0.5)), [5, 20])

@@ -151,6 +151,7 @@ def test_yes_no_columns_that_are_negated_stay_booleans():
         fgp.sweep_chunks(lambda a, b: shifts(early=~a, late=b), {"a": [True], "b": [True]})
 
 
+@pytest.mark.slow
 def test_an_invalid_scenario_shows_no_plan_and_is_found_under_a_trace_too():
     def build(early, unused):
         return shifts(early=jnp.array([1.0, 2.0])[early])
@@ -188,6 +189,7 @@ def test_reports_and_frames_keep_the_digits_that_32_bits_lose():
     assert result[0].to_frame()[["most", "x[0]", "x[1]"]].to_numpy().tolist() == [[123_456_789, 123_456_789, 0.2]]
 
 
+@pytest.mark.slow
 def test_known_numbers_are_not_rounded_beside_a_traced_one():
     def second(weight):
         goals = [

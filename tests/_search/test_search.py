@@ -85,7 +85,8 @@ def test_a_spent_budget_returns_the_best_plan_with_an_honest_gap():
     assert unproved >= 4
 
 
-@pytest.mark.parametrize("pivots", [True, slow(False)])
+@pytest.mark.slow
+@pytest.mark.parametrize("pivots", [True, False])
 def test_nodes_solved_inexactly_give_no_false_proof(pivots):
     """Pivots start from the best plan's basis, or they would all run out at the root."""
     hasty = (

@@ -143,6 +143,7 @@ def test_solve_runs_under_scan_with_its_own_warm_start():
     close(jax.lax.scan(step, fgp.solve(pair()), jnp.array([9.0, 12.0, 5.0]))[1], [[8, 1], [8, 4], [5, 0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_either_input_type_works_in_either_mode(x64, dtype):

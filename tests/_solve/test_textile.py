@@ -94,6 +94,7 @@ def test_the_plain_sum_gives_the_lexicographic_plan_and_no_more_profit(alpha, ra
     assert plain["profit"].achievement <= plan(HIERARCHY, alpha, rate)["profit"].achievement + 1e-9
 
 
+@pytest.mark.slow
 @settings
 def test_reversed_priorities(alpha, rate):
     solution = plan(LEXICOGRAPHIC, alpha, rate, 1.0, True)
@@ -102,6 +103,7 @@ def test_reversed_priorities(alpha, rate):
     assert plan(HIERARCHY, alpha, rate, 1.0, True).status == fgp.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", RATES)
 def test_reversed_priorities_meet_cutting_and_sewing_in_full(rate):
     """The paper says so for all three alphas."""

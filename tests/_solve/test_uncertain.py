@@ -153,6 +153,7 @@ def test_a_gradient_passes_through_a_32_bit_jit(solver, default_mode):
     close(slope, -50 / (2 + 0.5 * quantile) ** 2 / stats.norm.pdf(quantile), 1e-3)
 
 
+@pytest.mark.slow
 def test_explain_and_sensitivity_speak_of_the_users_rows():
     explanation = fgp.explain(capacity_model(0.99, 9.0), solver=HIGHS)
     assert "output >= 10" in str(explanation) and "hours <= 100" in str(explanation)

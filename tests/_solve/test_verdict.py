@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from families import best_by_enumeration, integer_model, setup_model
 from generate import convex, random_problem, to_model
-from helpers import close, pair, slow
+from helpers import close, pair
 
 import fgpjax as fgp
 from fgpjax._base.trees import replace
@@ -69,9 +69,8 @@ def test_a_timetable_in_epoch_seconds(deadline, status):
     assert_proved(fgp.solve(model), status)
 
 
-@pytest.mark.parametrize(
-    "membership", [fgp.Linear(), slow(fgp.Exponential(-2.0)), slow(fgp.Exponential(2.0))], ids=repr
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("membership", [fgp.Linear(), fgp.Exponential(-2.0), fgp.Exponential(2.0)], ids=repr)
 def test_a_far_target_or_limit_is_pushed_as_far_as_it_goes_and_has_slopes(membership):
     def model(target, limit, capacity):
         goals = [fgp.at_least([[2, 1], [0, 1]], target, limit, membership=membership, priority=[1, 2])]
@@ -136,6 +135,7 @@ def test_pack_sizes_are_settled_by_divisibility(sizes, order, fewest):
     assert solution.nodes < 100 and (solution.x.tolist() if solution.ok else None) == fewest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("money", [3e8, 3e10])
 def test_jobs_decide_between_projects_that_tie_on_money(money):
     goals = [fgp.at_least([money, money, money / 3], 2 * money), fgp.at_least([3, 10, 1], 20)]

@@ -114,15 +114,9 @@ def shared_out_exactly(numbers):
     return jnp.expm1(-numbers[1] - jnp.log(numbers[0]) / 2) / np.expm1(-2.0).item()
 
 
-@pytest.mark.parametrize(
-    ("outer", "inner"),
-    [
-        (jax.jacfwd, jax.jacrev),
-        slow(jax.jacfwd, jax.jacfwd),
-        slow(jax.jacrev, jax.jacfwd),
-        slow(jax.jacrev, jax.jacrev),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_every_pairing_of_modes_gives_the_hessian(outer, inner):
     at = jnp.array([1.5, 0.9])
     close(jax.jit(outer(inner(shared_out)))(at), jax.hessian(shared_out_exactly)(at))
@@ -170,6 +164,7 @@ def test_a_far_away_or_a_duplicate_row_changes_no_derivative():
         close(in_capacity(pair([[1, 1], other], high=[10, bound])), [0, 1, 0, 1 / 8])
 
 
+@pytest.mark.slow
 def test_the_vjp_is_the_transpose_of_the_jvp_even_at_ties_and_kinks(solver):
     tie = pair(first=(1, 1), second=(1, 1), targets=(20, 30))
     kinks = [pair(high=[target, np.inf], targets=(target, 8)) for target in range(3, 30)]
@@ -231,6 +226,7 @@ def nearly_parallel(angle, **options):
     return fgp.sensitivity(pair([[1, 1], [1, 1 + angle]], totals, totals), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angle", [1e-1, 1e-3])
 def test_nearly_parallel_rows_have_their_true_slope(angle):
     report = nearly_parallel(angle)
@@ -244,6 +240,7 @@ def test_rows_that_are_parallel_within_the_tolerance_are_flagged():
     assert report.solution.ok and report.kink
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angle", [1e-5, 1e-7])
 def test_equalities_that_only_pivots_can_tell_apart_are_solved_and_flagged(angle):
     report = nearly_parallel(angle)
@@ -251,6 +248,7 @@ def test_equalities_that_only_pivots_can_tell_apart_are_solved_and_flagged(angle
     close(report.solution.x, [6, 4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angle", [1e-5, 1e-7])
 def test_equalities_too_nearly_parallel_to_solve_make_no_claim_and_have_no_slope(angle):
     report = nearly_parallel(angle, solver=fgp.AugmentedLagrangian(pivots=False))

@@ -150,6 +150,7 @@ def test_workloads_are_solved_and_agree_with_slsqp(name, count):
     close(result.objective[:10, 0], peers.slsqp(work, -1.0)(np.arange(10))[:, 0], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_tiny_sweep_prints_for_its_own_scenarios_alone(capsys):
     def printing(capacity):
         jax.debug.print("capacity {}", capacity)

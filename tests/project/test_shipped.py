@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 import threadpoolctl
-from helpers import ROOT, close, finish, pair, python
+from helpers import ROOT, close, finish, pair, python, slow
 
 import fgpjax as fgp
 from fgpjax._jax import compilation
@@ -16,7 +16,7 @@ from fgpjax._jax import compilation
 SCRIPTS = ROOT / "tests/scripts"
 
 
-@pytest.mark.parametrize("path", ["solve", "sweep", "gradient", "search", "matrix_free"])
+@pytest.mark.parametrize("path", ["solve", "sweep", slow("gradient"), slow("search"), slow("matrix_free")])
 def test_a_main_path_with_jaxs_defaults(path):
     assert finish(python(SCRIPTS / "defaults.py", path, as_shipped=True)) == "right\n"
 
