@@ -240,7 +240,11 @@ def test_a_ref_from_outside_is_refused_by_name():
 @pytest.mark.parametrize(
     "function",
     [
-        lambda x: lax.dot(x, jnp.ones(2, x.dtype), preferred_element_type=jnp.int64) + x[0],
+        pytest.param(
+            lambda x: lax.dot(x, jnp.ones(2, x.dtype), preferred_element_type=jnp.int64) + x[0],
+            # JAX 0.12.2 deprecates a product that rounds, but still computes it.
+            marks=pytest.mark.filterwarnings("ignore:Input type is incompatible with:DeprecationWarning"),
+        ),
         lambda x: x.astype(int).sum() + x[0],
         lambda x: (jax.debug.callback(lambda: None), x.sum())[1],
     ],
