@@ -47,13 +47,16 @@ def pytree(cls: type[T]) -> type[T]:
     leaves = [field.name for field in fields if field.name not in fixed]
 
     def flatten(record: T) -> tuple[list, tuple]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in leaves]
-        return children, tuple(getattr(record, name) for name in fixed)
+        return [getattr(record, name) for name in leaves], tuple(getattr(record, name) for name in fixed)
+
+    def flatten_with_keys(record: T) -> tuple[list, tuple]:
+        children, structure = flatten(record)
+        return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), structure
 
     def unflatten(structure: tuple, children: Iterable[object]) -> T:
         return assemble(cls, **dict(zip(fixed + leaves, (*structure, *children), strict=True)))
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
 
 

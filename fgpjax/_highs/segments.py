@@ -38,11 +38,17 @@ class Segments:
         self.scale = sheet.scale[bends.variables]
         self.at_centres = bends.at(self.centres)
         self.heights = bends.add_heights(sheet, near=self.at_centres.value)
+        self.columns = np.zeros((0, 0), int)
+        self.position_rows = self.height_rows = np.zeros(0, int)
+        if bends.count:
+            self._add_segments()
 
+    def _add_segments(self) -> None:
+        sheet = self.sheet
         moves, slopes = self._moves_and_slopes()
         room = Bounds(np.minimum(moves, 0).ravel(), np.maximum(moves, 0).ravel())
         self.columns = sheet.add_columns(room, origin=0.0, scale=np.tile(self.scale, len(moves))).reshape(moves.shape)
-        self.position_rows = sheet.add_definitions(bends.variables, self.centres)
+        self.position_rows = sheet.add_definitions(self.bends.variables, self.centres)
         self.height_rows = sheet.add_definitions(self.heights, self.at_centres.value)
         sheet.add_entries(self.position_rows, self.columns, -1.0)
         sheet.add_entries(self.height_rows, self.columns, -slopes)

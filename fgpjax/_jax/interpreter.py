@@ -6,7 +6,7 @@ A step that has no rule in NumPy, and a long loop, are left to JAX.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -25,7 +25,7 @@ _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_
 _IDENTITIES = frozenset(("stop_gradient", "optimization_barrier", "copy", "fgpjax_with_rule"))
 
 _MOST_TURNS = 64  # of a scan
-_MOST_FOLDED = 20_000  # elements of a result that is worked out beforehand, and so is kept in memory
+_MOST_KEPT = 20_000  # elements of a result that stays in memory: one worked out beforehand, or used again
 
 
 class _Step(NamedTuple):
@@ -58,19 +58,22 @@ def interpreted(function: Callable[..., T], *examples: object) -> Callable[..., 
 
 
 class _Routine:
-    """A jaxpr as a flat list of steps, less those that are constant or unused."""
+    """A jaxpr as a flat list of steps, less those that are constant, repeated or unused."""
 
     def __init__(self, jaxpr: Jaxpr) -> None:
         self.count = len(jaxprs.opened(jaxpr).invars)
         self.values: list[np.ndarray | None] = [None] * self.count  # the known ones
         self.steps: list[_Step] = []
+        self.literals: dict[Hashable, int] = {}  # their slots
+        self.seen: dict[Hashable, tuple[int, ...]] = {}  # the results of equations that have a rule
         self.outputs = self._read(jaxpr, range(self.count))
         self._prune()
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
         values: list = [*arguments, *self.values[self.count :]]
+        value_of = values.__getitem__
         for function, operands, results, has_many, spent in self.steps:
-            result = function(*[values[slot] for slot in operands])
+            result = function(*map(value_of, operands))
             if has_many:
                 for slot, value in zip(results, result, strict=True):
                     values[slot] = value
@@ -84,6 +87,12 @@ class _Routine:
         self.values.append(value)
         return len(self.values) - 1
 
+    def _literal(self, value: np.ndarray) -> int:
+        key = value.dtype, value.shape, value.tobytes()
+        if key not in self.literals:
+            self.literals[key] = self._slot(value)
+        return self.literals[key]
+
     def _read(self, jaxpr: Jaxpr, inputs: Sequence[int]) -> tuple[int, ...]:
         body = jaxprs.opened(jaxpr)
         slots = dict(zip(body.invars, inputs, strict=True))
@@ -91,7 +100,7 @@ class _Routine:
             slots[variable] = self._slot(np.asarray(value, variable.aval.dtype))
 
         def slot_of(atom: Atom) -> int:
-            return self._slot(jaxprs.literal_value(atom)) if isinstance(atom, core.Literal) else slots[atom]
+            return self._literal(jaxprs.literal_value(atom)) if isinstance(atom, core.Literal) else slots[atom]
 
         for equation in body.eqns:
             results = self._add(equation, tuple(map(slot_of, equation.invars)))
@@ -108,13 +117,25 @@ class _Routine:
         if not any(kind.size for kind in kinds):
             return tuple(self._slot(np.empty(kind.shape, kind.dtype)) for kind in kinds)
         rule = rule_for(equation)
-        has_many = equation.primitive.multiple_results
+        if rule is None:
+            return self._append(_control(equation) or _by_jax(equation), equation, operands)
+        if any(kind.size > _MOST_KEPT for kind in kinds):
+            return self._append(rule, equation, operands)
+        key = name, operands, tuple(equation.params.items())
+        if key not in self.seen:
+            self.seen[key] = self._fold(rule, equation, operands) or self._append(rule, equation, operands)
+        return self.seen[key]
+
+    def _fold(self, rule: Function, equation: Equation, operands: tuple[int, ...]) -> tuple[int] | None:
+        """The result, if it can be worked out now."""
         known = [self.values[slot] for slot in operands]
-        is_small = not has_many and kinds[0].size <= _MOST_FOLDED
-        if rule is not None and is_small and all(value is not None for value in known):
-            return (self._slot(np.asarray(rule(*known))),)
+        if equation.primitive.multiple_results or any(value is None for value in known):
+            return None
+        return (self._slot(np.asarray(rule(*known))),)
+
+    def _append(self, function: Function, equation: Equation, operands: tuple[int, ...]) -> tuple[int, ...]:
         results = tuple(self._slot(None) for _ in equation.outvars)
-        self.steps.append(_Step(rule or _control(equation) or _by_jax(equation), operands, results, has_many))
+        self.steps.append(_Step(function, operands, results, equation.primitive.multiple_results))
         return results
 
     def _prune(self) -> None:

@@ -34,6 +34,8 @@ _REDUCTIONS = {
 }
 _SCATTERS = {"scatter": None, "scatter-add": np.add, "scatter-min": np.minimum, "scatter-max": np.maximum}
 
+_MOST_FILLED = 4_000  # elements of a broadcast that is sooner written out than made a view
+
 
 def rule_for(equation: Equation) -> Function | None:
     name = equation.primitive.name
@@ -78,9 +80,15 @@ def _choose(flag: np.ndarray, no: np.ndarray, yes: np.ndarray) -> np.ndarray:
     return np.where(flag, yes, no)
 
 
+def _choose_whole(flag: np.ndarray, no: np.ndarray, yes: np.ndarray) -> np.ndarray:
+    return yes if flag else no
+
+
 def _select(equation: Equation) -> Function | None:
-    is_binary = equation.invars[0].aval.dtype == bool and len(equation.invars) == 3
-    return _choose if is_binary else None
+    flags = equation.invars[0].aval
+    if flags.dtype != bool or len(equation.invars) != 3:
+        return None
+    return _choose if flags.shape else _choose_whole
 
 
 def _convert(equation: Equation) -> Function:
@@ -138,7 +146,15 @@ def _broadcast(equation: Equation) -> Function:
     aligned = tuple(sizes.get(axis, 1) for axis in range(len(shape)))
     if aligned == shape:
         return lambda array: array.reshape(shape)
-    return lambda array: np.broadcast_to(array.reshape(aligned), shape)
+    if equation.outvars[0].aval.size > _MOST_FILLED:
+        return lambda array: np.broadcast_to(array.reshape(aligned), shape)
+
+    def fill(array: np.ndarray) -> np.ndarray:
+        filled = np.empty(shape, array.dtype)
+        filled[...] = array.reshape(aligned)
+        return filled
+
+    return fill
 
 
 def _reshape(equation: Equation) -> Function | None:
@@ -236,7 +252,7 @@ def _gather(equation: Equation) -> Function | None:
     if not is_plain or numbers.operand_batching_dims or params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
         return None
     if len(whole) == 1 and numbers.collapsed_slice_dims:
-        return lambda array, places: np.take(array, places[..., 0], mode="clip")
+        return lambda array, places: array.take(places[..., 0], mode="clip")
     batch = equation.invars[1].aval.shape[:-1]
     window = [size for axis, size in enumerate(sizes) if axis not in numbers.collapsed_slice_dims]
 

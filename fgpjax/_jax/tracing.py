@@ -8,6 +8,7 @@ from typing import TypeGuard, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 
@@ -32,7 +33,14 @@ def is_traced_lookup(error: Exception) -> bool:
 
 def is_staging() -> bool:
     """Whether operations on known values are being recorded, as under `jit` or `scan`."""
-    return is_tracer(jax.device_put(np.int32(0)))
+    return _is_transformed() and is_tracer(jax.device_put(np.int32(0)))
+
+
+def _is_transformed() -> bool:
+    """Whether any of JAX's transformations is under way. Asking costs far less than to try an operation."""
+    present = get_opaque_trace_state()
+    with eagerly():
+        return present != get_opaque_trace_state()
 
 
 def as_jax_arrays(tree: T) -> T:
