@@ -38,7 +38,7 @@ class Segments:
         self.scale = sheet.scale[bends.variables]
         self.at_centres = bends.at(self.centres)
         self.heights = bends.add_heights(sheet, near=self.at_centres.value)
-        self.columns = np.zeros((0, 0), int)
+        self.columns: np.ndarray = np.zeros((0, 0), int)
         self.position_rows = self.height_rows = np.zeros(0, int)
         if bends.count:
             self._add_segments()

@@ -6,6 +6,7 @@ A step that has no rule in NumPy, and a long loop, are left to JAX.
 """
 
 import functools
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -25,6 +26,7 @@ _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_
 _IDENTITIES = frozenset(("stop_gradient", "optimization_barrier", "copy", "fgpjax_with_rule"))
 
 _MOST_TURNS = 64  # of a scan
+_MOST_UNROLLED = 4  # turns of a scan, which then do only once what they have in common
 _MOST_KEPT = 20_000  # elements of a result that stays in memory: one worked out beforehand, or used again
 
 
@@ -65,7 +67,7 @@ class _Routine:
         self.values: list[np.ndarray | None] = [None] * self.count  # the known ones
         self.steps: list[_Step] = []
         self.literals: dict[Hashable, int] = {}  # their slots
-        self.seen: dict[Hashable, tuple[int, ...]] = {}  # the results of equations that have a rule
+        self.seen: dict[Hashable, int] = {}  # the slots of small results
         self.outputs = self._read(jaxpr, range(self.count))
         self._prune()
 
@@ -109,33 +111,50 @@ class _Routine:
 
     def _add(self, equation: Equation, operands: tuple[int, ...]) -> tuple[int, ...]:
         name = equation.primitive.name
-        if name in _IDENTITIES:
+        if _is_identity(equation):
             return operands[: len(equation.outvars)]
         if name in _CALLS:
             return self._read(equation.params[_CALLS[name]], operands)
         kinds = [variable.aval for variable in equation.outvars]
         if not any(kind.size for kind in kinds):
             return tuple(self._slot(np.empty(kind.shape, kind.dtype)) for kind in kinds)
+        if name == "scan" and 0 < equation.params["length"] <= _MOST_UNROLLED:
+            return self._unroll(equation, operands)
         rule = rule_for(equation)
+        count = len(kinds) if equation.primitive.multiple_results else None
         if rule is None:
-            return self._append(_control(equation) or _by_jax(equation), equation, operands)
-        if any(kind.size > _MOST_KEPT for kind in kinds):
-            return self._append(rule, equation, operands)
+            return self._append(_control(equation) or _by_jax(equation), operands, count)
+        if count is not None or kinds[0].size > _MOST_KEPT:
+            return self._append(rule, operands, count)
         key = name, operands, tuple(equation.params.items())
         if key not in self.seen:
-            self.seen[key] = self._fold(rule, equation, operands) or self._append(rule, equation, operands)
-        return self.seen[key]
+            self.seen[key] = self._fold(rule, operands)
+        return (self.seen[key],)
 
-    def _fold(self, rule: Function, equation: Equation, operands: tuple[int, ...]) -> tuple[int] | None:
-        """The result, if it can be worked out now."""
+    def _unroll(self, scan: Equation, operands: tuple[int, ...]) -> tuple[int, ...]:
+        first, last = jaxprs.carries_of_scan(scan)
+        order = -1 if scan.params["reverse"] else 1
+        carry = operands[first:last]
+        items = []
+        for turn in range(scan.params["length"])[::order]:
+            given = [self._fold(operator.itemgetter(turn), (sequence,)) for sequence in operands[last:]]
+            results = self._read(scan.params["jaxpr"], (*operands[:first], *carry, *given))
+            carry = results[: len(carry)]
+            items.append(results[len(carry) :])
+        stacks = [self._append(lambda *parts: np.array(parts), slots)[0] for slots in zip(*items[::order], strict=True)]
+        return (*carry, *stacks)
+
+    def _fold(self, function: Function, operands: tuple[int, ...]) -> int:
+        """A step with one result, which is worked out now if it can be."""
         known = [self.values[slot] for slot in operands]
-        if equation.primitive.multiple_results or any(value is None for value in known):
-            return None
-        return (self._slot(np.asarray(rule(*known))),)
+        if any(value is None for value in known):
+            return self._append(function, operands)[0]
+        return self._slot(np.asarray(function(*known)))
 
-    def _append(self, function: Function, equation: Equation, operands: tuple[int, ...]) -> tuple[int, ...]:
-        results = tuple(self._slot(None) for _ in equation.outvars)
-        self.steps.append(_Step(function, operands, results, equation.primitive.multiple_results))
+    def _append(self, function: Function, operands: tuple[int, ...], count: int | None = None) -> tuple[int, ...]:
+        """`count` is the length of the function's result, if that is a list."""
+        results = tuple(self._slot(None) for _ in range(1 if count is None else count))
+        self.steps.append(_Step(function, operands, results, has_many=count is not None))
         return results
 
     def _prune(self) -> None:
@@ -147,6 +166,14 @@ class _Routine:
                 needed.update(step.operands)
         self.steps = kept[::-1]
         self.values = [value if slot in needed else None for slot, value in enumerate(self.values)]
+
+
+def _is_identity(equation: Equation) -> bool:
+    """NumPy has no weak types, so a conversion may have nothing to do."""
+    name = equation.primitive.name
+    if name == "convert_element_type":
+        return equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype
+    return name in _IDENTITIES
 
 
 def _by_jax(equation: Equation) -> Function:

@@ -279,25 +279,44 @@ def _scatter(equation: Equation, operation: np.ufunc | None) -> Function | None:
     is_plain = sorted(indexed) == list(numbers.inserted_window_dims) and not numbers.operand_batching_dims
     if not (indexed and is_plain and takes_whole_slices) or equation.params["mode"] == lax.GatherScatterMode.CLIP:
         return None
+    if len(whole) == 1:
+        return functools.partial(_scatter_in_vector, operation)
     sizes = np.array(whole)[indexed]
 
     def scatter(array: np.ndarray, places: np.ndarray, updates: np.ndarray) -> np.ndarray:
         places = places.reshape(-1, len(indexed))
         updates = np.moveaxis(updates, numbers.update_window_dims, range(-len(others), 0))
         updates = updates.reshape(len(places), *window)
-        if places.min(initial=0) < 0 or places.max(initial=0) >= sizes.min():
-            is_inside = np.all((places >= 0) & (places < sizes), axis=1)
-            places = places[is_inside]
-            updates = updates[is_inside]
+        is_inside = np.all((places >= 0) & (places < sizes), axis=1)
         result = np.array(array)
-        target = result.transpose(indexed + others)
-        if operation is None:
-            target[tuple(places.T)] = updates
-        else:
-            operation.at(target, tuple(places.T), updates)
+        _write(operation, result.transpose(indexed + others), tuple(places[is_inside].T), updates[is_inside])
         return result
 
     return scatter
+
+
+def _scatter_in_vector(
+    operation: np.ufunc | None, vector: np.ndarray, places: np.ndarray, updates: np.ndarray
+) -> np.ndarray:
+    """Every product with a sparse matrix takes this way, so it makes few calls."""
+    places = places.ravel().astype(np.intp)
+    updates = updates.ravel()
+    is_inside = places.view(np.uintp) < len(vector)  # a negative place reads as a huge one
+    if np.count_nonzero(is_inside) < len(places):
+        places = places[is_inside]
+        updates = updates[is_inside]
+    result = np.array(vector)
+    _write(operation, result, places, updates)
+    return result
+
+
+def _write(
+    operation: np.ufunc | None, array: np.ndarray, places: np.ndarray | tuple[np.ndarray, ...], updates: np.ndarray
+) -> None:
+    if operation is None:
+        array[places] = updates
+    else:
+        operation.at(array, places, updates)
 
 
 _RULES: dict[str, Callable[[Equation], Function | None]] = {

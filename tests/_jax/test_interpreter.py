@@ -45,6 +45,8 @@ def shapes(a, i):
         [a.T, a.reshape(2, 6), a[None, :, None], jnp.tile(a, (2, 1)), jnp.hstack([a, a]), jnp.stack([a, -a], 1)],
         [jnp.unstack(a, axis=1), jnp.split(a, [1, 3], 1), a[1:, ::2], jnp.eye(3) + a[:, :3]],
         [jnp.pad(a, ((1, 0), (0, 2)), constant_values=4), lax.pad(a, 0.0, ((0, 0, 1), (1, 1, 0)))],
+        [jnp.broadcast_to(a, (count, *a.shape)) for count in (2, 2_000)],
+        [jnp.where(flag, a, -a) for flag in (i[0] > 0, i[1] > 0, a > 0)],
     )
 
 
@@ -63,11 +65,18 @@ def control(a, i):
     def halvings(number):
         return lax.while_loop(lambda s: s[0] > 1, lambda s: (s[0] // 2, s[1] + a[0]), (number, a[2]))
 
-    def running(reverse):
-        return lax.scan(lambda total, row: (total + row * i[0], total), a[0], a, reverse=reverse)
+    def running(rows, reverse):
+        return lax.scan(lambda total, row: (total + row * i[0], total), a[0], rows, reverse=reverse)
 
+    scans = [running(rows, reverse) for rows in (a, TABLE, jnp.tile(a, (3, 1))) for reverse in (False, True)]
     branches = [lax.cond(flag, jnp.negative, jnp.abs, a) for flag in (i[0] > 0, i[1] > 0)]
-    return halvings(i[3]), jax.vmap(halvings)(i), running(False), running(True), branches
+    return halvings(i[3]), jax.vmap(halvings)(i), scans, branches
+
+
+def lookalikes(a, i):
+    """Steps are shared only if their operands, in order, and their settings are the same."""
+    b = a[::-1]
+    return a - b, b - a, a.sum(0), a.sum(1), 1 / (a * 0.0), 1 / (a * -0.0), i + 0, i + 0.0
 
 
 def empty(a, i):
@@ -80,7 +89,9 @@ def left_to_jax(a, i):
     return jnp.sort(a), lax.scan(lambda total, _: (total + i, None), i, length=100)[0], jnp.take(a[0], i)
 
 
-@pytest.mark.parametrize("function", [arithmetic, reductions, shapes, indexing, control, empty, left_to_jax])
+@pytest.mark.parametrize(
+    "function", [arithmetic, reductions, shapes, indexing, control, lookalikes, empty, left_to_jax]
+)
 def test_it_gives_what_jax_does(function, monkeypatch):
     by_jax = []
     fall_back = interpreter._by_jax
@@ -90,6 +101,17 @@ def test_it_gives_what_jax_does(function, monkeypatch):
         expected = jax.jit(function)(TABLE, PLACES)
     assert bool(by_jax) == (function is left_to_jax), by_jax
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, np.asarray(b), rtol=1e-14, strict=True), found, expected)
+
+
+def test_a_step_that_recurs_is_run_once(monkeypatch):
+    def function(a):
+        return jnp.exp(a) + lax.fori_loop(0, 3, lambda _, total: total * jnp.exp(a), a)
+
+    calls = []
+    monkeypatch.setitem(numpy_rules._UFUNCS, "exp", lambda array: calls.append(array) or np.exp(array))
+    found = interpreter.interpreted(function, TABLE)(TABLE)
+    assert len(calls) == 1
+    np.testing.assert_allclose(found, np.exp(TABLE) + TABLE * np.exp(TABLE) ** 3)
 
 
 def test_every_rule_is_tested():
