@@ -1,4 +1,8 @@
-"""Hold off Python's garbage collector for a moment."""
+"""Hold off Python's garbage collector while a function is traced.
+
+Tracing leaves little garbage, but enough new objects to bring on a full collection. That takes a tenth of a second, in
+the first call or the next.
+"""
 
 import contextlib
 import gc
@@ -16,3 +20,4 @@ def collector_paused() -> Iterator[None]:
         yield
     finally:
         gc.enable()
+        gc.collect(1)  # the young objects, in one pass for the hundred that were skipped

@@ -140,7 +140,6 @@ def tuned_jit(
         return versions.setdefault("plain", jax.jit(function, **settings))(*arguments)
 
     def call_in_haste(*arguments: object) -> T:
-        # Tracing leaves little garbage, but enough new objects for a full collection: a tenth of a brief first call.
         with contextlib.nullcontext() if versions else collector_paused():
             return call(*arguments)
 
@@ -190,7 +189,8 @@ def _stepped(function: Callable[..., T], arguments: tuple) -> Callable[..., T]:
 
 
 def _in_numpy(function: Callable[..., T], arguments: tuple) -> Callable[..., T]:
-    return or_else(lambda: interpreted(function, *arguments), lambda: tuned_jit(function), "running in NumPy")
+    with collector_paused():
+        return or_else(lambda: interpreted(function, *arguments), lambda: tuned_jit(function), "running in NumPy")
 
 
 def run_in_numpy(function: Callable[..., T], *arguments: object) -> T:

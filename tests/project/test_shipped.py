@@ -76,6 +76,20 @@ def test_a_brief_compilation_pauses_the_collector_and_leaves_it_as_it_was(is_col
     assert seen == [False, False]
 
 
+def test_tracing_for_numpy_pauses_the_collector_and_leaves_it_no_young_objects():
+    seen = []
+
+    @compilation.compiled
+    def total(values):
+        seen.append([gc.isenabled()])
+        return values[0] + values[1]
+
+    assert total(np.ones(2), in_numpy=True) == 2
+    assert gc.isenabled()
+    assert seen == [[False]]
+    assert not any(each is seen[0] for each in gc.get_objects(generation=0))
+
+
 def test_compiled_code_is_freed_once_other_shapes_have_taken_its_place(monkeypatch):
     @compilation.compiled
     def total(values):
