@@ -55,6 +55,72 @@ def large(size=100):
     return fgp.Model(fgp.Variable(size), [fgp.at_least(np.ones(size), 10_000, 0)], rows)
 
 
+CROPS = pd.Index(["wheat", "corn"], name="crop")
+MONTHS = pd.period_range("2025-01", periods=2, freq="M", name="month")
+
+
+def farm_parts():
+    """A goal and constraints that are in no model yet, with their tables in other orders than the variables'."""
+    margin = pd.Series({"corn": 2.0, "wheat": 3.0})
+    room = pd.Series([9.0, 7.0], MONTHS[::-1])
+    return {
+        "goal": fgp.maximize({"sow": margin, "hire": -1}, name="profit"),
+        "land": fgp.Constraint(lambda x: x["sow"].sum(axis=0), upper=room, labels=MONTHS, name="land"),
+        "hands": fgp.Constraint({"sow": pd.Series({"corn": 0.5, "wheat": 1.0}), "hire": -2}, upper=0, name="hands"),
+    }
+
+
+def farm_variables():
+    most = pd.DataFrame([[10.0, 10.0], [5.0, 5.0]], CROPS[::-1], MONTHS)
+    return {"sow": fgp.Variable.over(CROPS, MONTHS, upper=most), "hire": fgp.Variable(())}
+
+
+def farm():
+    """Labels on every part."""
+    goal, *constraints = farm_parts().values()
+    return fgp.Model(farm_variables(), goal, constraints)
+
+
+def risky_parts():
+    """Each kind of uncertainty, as coefficients and as a bound."""
+    mean = pd.Series({"corn": 1.0, "wheat": 2.0})
+    draws = pd.DataFrame({"corn": [1.0, 1.0, 1.0, 1.0], "wheat": [0.0, 0.0, 1.0, 3.0]})
+    cov = pd.DataFrame([[0.0, 0.0], [0.0, 0.25]], mean.index, mean.index)
+    return {
+        "goal": fgp.maximize(fgp.Triangular(mean, 3 * mean, 4 * mean), confidence=0.75, name="profit"),
+        "water": fgp.Constraint(fgp.Normal(mean, cov=cov), upper=100, confidence=0.9, name="water"),
+        "feed": fgp.Constraint(fgp.Samples(draws), upper=8, confidence=0.5, name="feed"),
+        "seed": fgp.Constraint(pd.Series({"corn": 0, "wheat": 1}), upper=fgp.Triangular(1, 3, 4), name="seed"),
+    }
+
+
+def risky():
+    goal, *constraints = risky_parts().values()
+    return fgp.Model(fgp.Variable.over(CROPS), goal, constraints)
+
+
+def shop(demand):
+    """Stock is bought before the demand is known, and sells at a fuzzy price."""
+    variables = {"stock": fgp.Variable.over(CROPS), "sell": fgp.Variable.over(CROPS, upper=demand)}
+    takings = {"sell": fgp.Triangular(4, pd.Series({"corn": 5.0, "wheat": 7.0}), 8), "stock": -3}
+    within_stock = fgp.Constraint(lambda x: x["sell"] - x["stock"], upper=0, labels=CROPS, name="stocked")
+    return fgp.Model(variables, fgp.maximize(takings, name="profit"), within_stock)
+
+
+DEMANDS = pd.DataFrame({"demand": [10.0, 20.0, 60.0], "note": ["dry", "fair", "wet"]}, ["low", "usual", "high"])
+
+
+def labelled_results():
+    """What the second release added, with the HiGHS engine."""
+    highs = fgp.Highs()
+    return {
+        "farm_solution": fgp.solve(farm(), solver=highs),
+        "risky_solution": fgp.solve(risky(), solver=highs),
+        "shop_sweep": fgp.sweep(shop, DEMANDS, solver=highs, keep="note", sensitivity=True),
+        "hedge": fgp.hedge(shop, DEMANDS, "stock", [0.25, 0.25, 0.5], solver=highs, compare=True, keep="note"),
+    }
+
+
 def results():
     """One of each result that a user can be handed."""
     scenarios = pd.DataFrame({"wood": [10.0, 12.0, -1.0]}, index=[1990, 2000, 2010])
@@ -76,6 +142,7 @@ def results():
         "goal": workshop().goals[0],
         "constraint": workshop().constraints[0],
         "variable": workshop().variables,
+        **labelled_results(),
     }
 
 
@@ -125,6 +192,10 @@ def main(folder):
         "large": large(),
         "solution": examples["solution"],
         "sweep": examples["sweep"],
+        "farm": farm(),
+        "risky": risky(),
+        "loose_parts": {"variables": farm_variables(), "hands": farm_parts()["hands"], "risky": risky_parts()},
+        **{name: examples[name] for name in ("farm_solution", "risky_solution", "shop_sweep", "hedge")},
     }
     folder.mkdir(exist_ok=True)
     for name, thing in stored.items():
