@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
 from .._model.alignment import Aligner, listed
-from .._model.labels import Axis, labels_of
+from .._model.labels import Axis
 from .._model.model import Legend
 from .._model.naming import flat_names
 from .._model.numbers import as_numbers, library_for
+from .._model.tables import labels_of
 from .._sweep.scenarios import Scenarios
 
 _NEARLY_ONE = 1e-6  # which allows for thirds in 32 bits

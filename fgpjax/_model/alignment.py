@@ -1,18 +1,19 @@
-"""Put the numbers of a Series or a DataFrame in the order of the labels that they meet.
+"""Put the numbers of a table in the order of the labels that they meet. The rule is in `docs/tables.md`.
 
-Where either side has no labels, position holds. Labels that do not match are named: in an error if the lengths differ
-too, and otherwise in a warning, after which position holds.
+A label that both sides have is never put elsewhere. So position serves only where a side has no labels or, with a
+warning, where it moves no such label.
 """
 
-import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
-from .labels import Axes, Axis, Match, label_text, match, spelling, with_positions
+from .homes import Home, look_up, place, possible_homes
+from .labels import UNMATCHED, Axes, Axis, Match, label_text, match, pair_off, spelling
 from .warnings import warn
 
 _MOST_LISTED = 8
@@ -30,8 +31,9 @@ class Aligner:
     """For the numbers of one array of variables, goals or constraints.
 
     Attributes:
-        seen: for an axis that has no labels, those that may give its order. Others must not contradict them.
-        from_table: the labels are a table's rows, so 0, 1, 2 are only what pandas gives to rows that have none.
+        axes: the labels of every axis, or none at all.
+        seen: for each axis of an array with no labels, those that may give its order. Others must not contradict them.
+        from_table: the labels are another table's index, so their row numbers may stand for the same rows.
     """
 
     def __init__(
@@ -44,82 +46,230 @@ class Aligner:
     ) -> None:
         self.from_table = from_table
         self.shape = shape
-        self.axes = axes or (None,) * len(shape)
+        self.axes = tuple(axis for axis in axes or () if axis is not None)
         self.seen = [list(each) for each in seen] or [[] for _ in shape]
 
     def align(self, numbers: Numbers, given: tuple[Axis, ...], what: str, owner: str = "") -> Numbers:
         """The numbers, ready to be broadcast. A message begins with `what`, and a warning with its `owner` too."""
-        if not given or len(given) > len(self.shape):
+        if not given:
             return numbers
-        if len(given) == 1 < min(len(given[0].names), len(self.shape)) and (flat := self.flat_axis) is not None:
-            is_long = len(flat.names) == len(given[0].names)
-            if is_long:
-                return Aligner((len(flat),), (flat,)).align(numbers, given, what, owner).reshape(self.shape)
-        options = list(itertools.permutations(range(len(self.shape)), len(given)))
-        slots = options[0] if len(options) == 1 else max(options, key=lambda each: self.fit(given, each))
-        for number, (axis, slot) in enumerate(zip(given, slots, strict=True)):
-            numbers = numbers.take(self._places(axis, slot, what, owner), axis=number)
-        lengths = dict(zip(slots, numbers.shape, strict=True))
-        in_order = numbers.transpose(np.argsort(slots).tolist())
-        return in_order.reshape([lengths.get(slot, 1) for slot in range(min(slots), len(self.shape))])
+        places = _Lookup(self, given, what, owner).places()
+        if places is None:
+            return numbers  # whose shape the caller refuses
+        aligned = numbers[tuple(places)]
+        first = next((slot for slot, length in enumerate(aligned.shape) if length != 1), aligned.ndim - 1)
+        return aligned.reshape(aligned.shape[first:])
 
     @property
-    def flat_axis(self) -> Axis | None:
-        """With positions for an axis that has no labels, if another has some."""
-        has_labels = any(axis is not None for axis in self.axes)
-        return Axis.product(with_positions(self.axes, self.shape)) if has_labels else None
+    def flat(self) -> "Aligner":
+        """For the same elements in flat order."""
+        if len(self.shape) == 1:
+            return self
+        return Aligner((math.prod(self.shape),), (Axis.product(self.axes),) if self.axes else None)
 
-    def share(self, given: Axis, slot: int) -> float:
-        """How much of an axis some labels match. Mere positions say nothing of where they belong."""
-        wanted = self.axes[slot]
-        return 0.0 if wanted is None or given.is_positions else match(given, wanted).share
+    def share(self, given: Axis) -> float:
+        """The most of one level's labels, or of one axis's, that are among these."""
+        by_level = [home.share for level in given.levels for home in possible_homes(level, self.axes)]
+        return max(by_level, default=0.0) or max((_by_text(given, axis).share for axis in self.axes), default=0.0)
 
-    def fit(self, given: tuple[Axis, ...], slots: tuple[int, ...]) -> tuple:
-        """How well the given axes suit some of the array's. With nothing to go by, they are its last."""
-        pairs = list(zip(given, slots, strict=True))
-        shares = sum(self.share(axis, slot) for axis, slot in pairs)
-        names = sum(
-            axis.names != (None,) and axis.names == getattr(self.axes[slot], "names", ()) for axis, slot in pairs
-        )
-        is_trailing = slots == tuple(range(len(self.shape) - len(given), len(self.shape)))
-        return shares, names if shares else 0, is_trailing
+    def has_name_of(self, given: Axis) -> bool:
+        return any(name is not None and name in axis.names for name in given.names for axis in self.axes)
 
-    def _places(self, given: Axis, slot: int, what: str, owner: str) -> np.ndarray:
-        wanted = self.axes[slot]
+    def has_room_for(self, given: tuple[Axis, ...]) -> bool:
+        """Whether every level of a table finds one of its own here."""
+        if any(axis.is_positions for axis in given):
+            return False
+        return all(None not in homes for homes in place(given, self.axes).homes)
+
+
+class _Lookup:
+    """Works out which row and column of one table each element of an array takes."""
+
+    def __init__(self, aligner: Aligner, given: tuple[Axis, ...], what: str, owner: str) -> None:
+        self.aligner = aligner
+        self.shape = aligner.shape
+        self.axes = aligner.axes
+        self.given = given
+        self.what = what
+        self.owner = owner
+
+    def warn(self, message: str) -> None:
+        warn(f"{self.owner}{self.what} {message}")
+
+    def places(self) -> list[np.ndarray] | None:
+        """For each of the table's axes, indices that broadcast to the array. None if the table has too many axes."""
+        places: dict[int, np.ndarray] = {}
+        labelled = [axis if self._has_labels(number) else None for number, axis in enumerate(self.given)]
+        homes, doubt = place(labelled, self.axes)
+        if doubt:
+            self.warn(f"{doubt}. Name its index after the one that you mean, as with `.rename_axis(name)`.")
+        taken = {(home.slot, home.number) for each in homes for home in each if home is not None}
+        has_free_level = len(taken) < sum(len(axis.levels) for axis in self.axes)
+        free = list(range(len(self.shape)))
+        for number, (axis, own) in enumerate(zip(self.given, homes, strict=True)):
+            is_numbered = axis.is_positions or self._meets_row_numbers
+            if any(own) and (not is_numbered or all(home and home.fits for home in own)):
+                places[number] = self._by_label(axis, own, is_incomplete=has_free_level and None in own)
+                free = [slot for slot in free if all(home is None or home.slot != slot for home in own)]
+
+        others = [number for number in range(len(self.given)) if number not in places]
+        if len(others) > len(free):
+            return None
+        for number, slot in zip(others, self._slots_for(others, free), strict=True):
+            places[number] = self._by_position(self.given[number], slot)
+        return [places[number] for number in range(len(self.given))]
+
+    @property
+    def _meets_row_numbers(self) -> bool:
+        return self.aligner.from_table and all(axis.is_positions for axis in self.axes)
+
+    def _has_labels(self, number: int) -> bool:
+        """Row numbers are none, unless position cannot serve, or they are those of another table's rows."""
+        axis = self.given[number]
+        if any(axis == wanted.source for wanted in self.axes):
+            return False
+        if not axis.is_row_numbers or self.aligner.from_table:
+            return True
+        return len(axis) not in (self.shape[-1:] if len(self.given) == 1 else self.shape)
+
+    def _slots_for(self, others: list[int], free: list[int]) -> list[int]:
+        """The last axes, as in broadcasting. A column of the table that gave an axis its labels goes along that."""
+        if len(others) == 1 and self.axes:
+            own = [slot for slot in free if self.axes[slot].source == self.given[others[0]]]
+            free = own or free
+        return free[len(free) - len(others) :]
+
+    def _along(self, places: np.ndarray, slot: int) -> np.ndarray:
+        return places.reshape([len(places) if each == slot else 1 for each in range(len(self.shape))])
+
+    def _by_label(self, given: Axis, homes: list[Home | None], *, is_incomplete: bool) -> np.ndarray:
+        """`is_incomplete`: one of its levels found no home, though the array has a level left."""
+        found = [(level, home) for level, home in zip(given.levels, homes, strict=True) if home is not None]
+        slots = sorted({home.slot for _, home in found})
+        if is_incomplete and len(self.given) == 1 and len(given) == math.prod(self.shape):
+            slots = list(range(len(self.shape)))
+        shape = tuple(length if slot in slots else 1 for slot, length in enumerate(self.shape))
+        have = [level.codes for level, _ in found]
+        want = [np.broadcast_to(self._along(home.codes, home.slot), shape).ravel() for _, home in found]
+
         positions = np.arange(len(given))
-        if wanted is None:
-            self._compare_orders(Sighting(given, what), slot, owner)
-            return positions
-        found = match(given, wanted)
-        if given.is_borrowed and found.reorders:
-            warn(
-                f"{owner}{what} has an array with no labels, which is read in the order of the table beside it "
+        is_as_long = len(given) == math.prod(shape)
+        if is_as_long and not is_incomplete and np.array_equal(have, want):  # even if a label is repeated
+            return positions.reshape(shape)
+
+        places = np.full(math.prod(shape), UNMATCHED) if is_incomplete else look_up(have, want)
+        spare = np.setdiff1d(positions, places)
+        may_have_spare = any(len(self.axes[slot].levels) > 1 for slot in slots)
+        if UNMATCHED not in places and (may_have_spare or not len(spare)):
+            self._notice_doubtful_order(given, places)
+            return places.reshape(shape)
+
+        wanted = Axis.product([self.axes[slot] for slot in slots]).values
+        missing = [wanted[each] for each in np.flatnonzero(places == UNMATCHED)]
+        moves_a_label = is_as_long and np.any(np.not_equal(want, have) & np.not_equal(want, UNMATCHED))
+        mismatch = Match(places, missing, [given.values[each] for each in spare])
+        self._report(given, mismatch, position_may_serve=is_as_long and not moves_a_label)
+        return positions.reshape(shape)
+
+    def _notice_doubtful_order(self, given: Axis, places: np.ndarray) -> None:
+        if np.all(np.diff(places) >= 0):
+            return
+        if given.is_borrowed:
+            self.warn(
+                "has an array with no labels, which is read in the order of the table beside it "
                 f"({listed(given.values)}). Give it labels too."
             )
-        if found.is_whole:
-            return found.places
-        if given.is_positions or (self.from_table and wanted.is_positions):
+        elif given.is_row_numbers and self.aligner.from_table:
+            self.warn(
+                "has the row numbers of the table beside it in another order, and is matched to them. "
+                "Give both the same index, or drop it with `.to_numpy()` to go by position."
+            )
+
+    def _by_position(self, given: Axis, slot: int) -> np.ndarray:
+        """For an axis that has no label in common with any one level."""
+        positions = self._along(np.arange(len(given)), slot)
+        if not self.axes:
+            self._compare_orders(given, slot)
             return positions
-        if len(given) != len(wanted):
-            raise ValueError(f"{what} {_mismatch(found)}. Give one number for each label, as with `.reindex(labels)`.")
-        warn(
-            f"{owner}{what} {_mismatch(found)}, so all of it is read by position. "
-            "Mend the labels, or drop them with `.to_numpy()`."
-        )
+        wanted = self.axes[slot]
+        if given.is_incidental or given == wanted.source or self._meets_row_numbers:
+            return positions
+        if given.is_positions:
+            self._notice_numbered_axes(given, slot)
+            return positions
+        if len(self.given) == 1 < len(self.shape) and len(given) == math.prod(self.shape) != len(wanted):
+            flat = _Lookup(self.aligner.flat, self.given, self.what, self.owner)
+            return flat._by_position(given, 0).reshape(self.shape)
+
+        found = _by_text(given, wanted)
+        if not found.share and wanted.source is not None and (rows := match(given, wanted.source)).is_whole:
+            found = rows
+        if found.is_whole:
+            return self._along(found.places, slot)
+        self._report(given, found, position_may_serve=len(given) == len(wanted) and not found.moves_a_label)
         return positions
 
-    def _compare_orders(self, new: Sighting, slot: int, owner: str) -> None:
-        if new.axis.is_positions:
-            return
-        matches = [(match(new.axis, old.axis), old) for old in self.seen[slot] if len(old.axis) == len(new.axis)]
-        wholes = [(found, old) for found, old in matches if found.is_whole]
-        if not wholes:
-            self.seen[slot].append(new)
-        elif all(found.reorders for found, _ in wholes):
-            warn(
-                f"{owner}{new.what} has the labels of {wholes[0][1].what} in another order, but is read by position, "
-                "since it meets no labels. Give `labels=` to the variable, goal or constraint that it belongs to."
+    def _notice_numbered_axes(self, given: Axis, slot: int) -> None:
+        """Warn if row numbers would go elsewhere, were they labels."""
+        homes = [home for home in possible_homes(given.levels[0], self.axes) if home.is_exact]
+        is_in_place = any(home.slot == slot and np.array_equal(home.codes, given.values) for home in homes)
+        rivals = [home for home in homes if home.slot == slot or len(self.given) == 1]
+        if rivals and not is_in_place:
+            self.warn(
+                "has the row numbers 0, 1, 2, ..., and is read by position, though it meets the same numbers as "
+                "labels. If they are labels, name its index, as with `.rename_axis(name)`. If not, use `.to_numpy()`."
             )
+
+    def _report(self, given: Axis, found: Match, *, position_may_serve: bool) -> None:
+        """Raise, unless the numbers may go by position."""
+        are_row_numbers = self.aligner.from_table and all(map(_may_be_row_numbers, (given, *self.axes)))
+        if not (position_may_serve or (are_row_numbers and (len(given),) == self.shape)):
+            raise ValueError(
+                f"{self.what} {_mismatch(found)}. Give one number for each label, as with `.reindex(labels)`, "
+                "or drop the labels with `.to_numpy()`."
+            )
+        if not given.is_incidental:
+            self.warn(
+                f"{_mismatch(found)}, so all of it is read by position. "
+                "Mend the labels, or drop them with `.to_numpy()`."
+            )
+
+    def _compare_orders(self, given: Axis, slot: int) -> None:
+        if given.is_positions:
+            return
+        seen = self.aligner.seen[slot]
+        if other := in_another_order(given, seen):
+            self.warn(
+                f"has the labels of {other.what} in another order, but is read by position, since it meets no labels. "
+                "Put it in that order with `.loc[labels]`, or give `labels=` in the order that the values come in."
+            )
+        elif all(old.axis != given for old in seen):
+            seen.append(Sighting(given, self.what))
+
+
+def leading_rows(indexes: Iterable[Axis | None]) -> Axis | None:
+    """The index to which tables side by side are matched: the first, unless it only numbers what others label."""
+    known = [axis for axis in indexes if axis is not None]
+    if not known or not (known[0].is_positions or known[0].is_incidental):
+        return next(iter(known), None)
+    return next((axis for axis in known if not match(axis, known[0]).is_whole), known[0])
+
+
+def in_another_order(axis: Axis, seen: Sequence[Sighting]) -> Sighting | None:
+    """One that has the same labels in another order, if none has them in this one."""
+    matches = [(match(axis, old.axis), old) for old in seen if len(old.axis) == len(axis)]
+    wholes = [(found, old) for found, old in matches if found.is_whole]
+    return wholes[0][1] if wholes and all(found.reorders for found, _ in wholes) else None
+
+
+def _by_text(given: Axis, wanted: Axis) -> Match:
+    """As results show them, so that the text "north, May" finds those two labels."""
+    return pair_off(given.texts, wanted.texts)
+
+
+def _may_be_row_numbers(axis: Axis) -> bool:
+    """As those of a table that was sorted or filtered."""
+    return axis.names == (None,) and all(isinstance(label, int) for label in axis.values)
 
 
 def notice_totals(numbers: Numbers, given: tuple[Axis, ...], variables: Axes | None, what: str) -> None:

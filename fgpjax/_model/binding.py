@@ -1,6 +1,7 @@
 """Tie goals and constraints to a model's variables: convert their expressions, match their labels, and name them."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -9,17 +10,17 @@ import numpy as np
 
 from .._base.arrays import Numbers
 from .._base.trees import assemble, fields_of, replace
-from .alignment import Aligner, Sighting
+from .alignment import Aligner, Sighting, in_another_order
 from .closures import LoopWatch
 from .coefficients import CoefficientReader, Reading
 from .expressions import Expression, with_rows_in_order
 from .goals import Constraint, Goal, as_priority, distributions_of
-from .labels import Axes, Axis, match
+from .labels import Axes, Axis, match, with_positions
 from .lengths import LengthWatch
 from .memberships import Custom, Exponential, Logistic, Membership
 from .naming import Names, name_rows
 from .uncertain.bounds import Bound
-from .uncertain.forms import Drawn, Form, Fuzzy, Gaussian
+from .uncertain.forms import Form
 from .uncertain.reading import DistributionReader, as_distribution
 from .variables import Listing, check_fits
 from .warnings import warn
@@ -73,12 +74,18 @@ class Binder:
                 "coefficients as a dict too."
             )
 
-        axes = _axes(part, shape, rows)
-        seen = [self._likely_orders] * len(shape) if callable(part.expr) else ()
+        axes = _axes(part, shape, rows if len(shape) == 1 else None)
+        seen = [self._likely_orders if callable(part.expr) else []] * len(shape)
+        if callable(part.expr):
+            self._check_own_order(axes or (), owner)
+        if rows is not None and len(shape) > 1:  # those of each table in a list
+            seen[-1] = [Sighting(rows, "its tables' rows")]
         aligner = Aligner(shape, axes, seen, from_table=axes is not None and axes[0] is rows)
-        if rows is not None:
-            places = aligner.align(np.arange(len(rows)), (rows,), "its table", f"{owner}: ")
-            expression = self._in_order(expression, np.asarray(places))
+        if rows is not None and axes is not None:
+            places = aligner.align(
+                np.arange(math.prod(shape)).reshape(shape), _last_of(shape, rows), "its table", f"{owner}: "
+            )
+            expression = self._in_order(expression, np.ravel(places))
         part = _with_numbers_aligned(part, aligner, f"{owner}: ")
         return replace(part, expr=expression, _shape=shape, _rounded=rounded, _axes=axes, _given=None)
 
@@ -88,10 +95,18 @@ class Binder:
         return self.reader.read(part.expr, owner)
 
     def _in_order(self, expression: Expression | Form, order: np.ndarray) -> Expression | Form:
-        if isinstance(expression, Fuzzy | Gaussian):
+        if isinstance(expression, Form):
             return expression.with_rows(order)
-        assert not isinstance(expression, Drawn)  # whose table's rows are the draws
         return with_rows_in_order(expression, order, self.reader.width)
+
+    def _check_own_order(self, axes: Axes, owner: str) -> None:
+        """`labels` only name a function's values. They do not put them in order."""
+        for axis in axes:
+            if axis is not None and (other := in_another_order(axis, self._likely_orders)):
+                warn(
+                    f"{owner} has the labels of {other.what} in another order. They name its function's values as "
+                    "those come, and do not reorder them. If the values follow the variable, give its labels."
+                )
 
     @property
     def _likely_orders(self) -> list[Sighting]:
@@ -108,12 +123,24 @@ def _axes(part: Goal | Constraint, shape: tuple[int, ...], rows: Axis | None) ->
         if not fitting or any(len(set(axis.values)) < len(axis) for axis in fitting[0]):
             raise ValueError(f"its expression has shape {shape}, so it needs one list of distinct labels per axis.")
         return fitting[0]
+    of_numbers = [axis for _, axes in (given.numbers if given else ()) for axis in axes]
     if isinstance(part.name, tuple) and shape == (len(part.name),):
         names = Axis(part.name)
-        met = [rows] if rows is not None else [axis for _, axes in (given.numbers if given else ()) for axis in axes]
-        if any(match(axis, names).is_whole for axis in met):
+        if _is_met(names, of_numbers if rows is None or rows.is_positions else [rows]):
             return (names,)
-    return None if rows is None else (rows,)
+    if rows is None or (rows.is_incidental and (rows.is_positions or not _is_met(rows, of_numbers))):
+        return None
+    return (rows,)
+
+
+def _is_met(axis: Axis, others: list[Axis]) -> bool:
+    """Whether some table has all of these labels, or one of them in another place."""
+    matches = (match(other, axis) for other in others if not other.is_positions)
+    return any(found.is_whole or found.moves_a_label for found in matches)
+
+
+def _last_of(shape: tuple[int, ...], rows: Axis) -> tuple[Axis, ...]:
+    return (*with_positions(None, shape[:-1]), rows)
 
 
 def _with_numbers_aligned(part: Part, aligner: Aligner, owner: str) -> Part:

@@ -1,5 +1,6 @@
 """Coefficients that say which variables they belong to: a Series, a DataFrame, or a dict by variable."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Mapping
@@ -11,7 +12,7 @@ from jax import Array
 
 from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
-from .alignment import Aligner, listed, notice_totals
+from .alignment import Aligner, leading_rows, listed, notice_totals
 from .expressions import (
     Converted,
     DenseAffine,
@@ -22,10 +23,11 @@ from .expressions import (
     from_dense,
     from_function,
 )
-from .labels import UNMATCHED, Axis, label_text, labels_of, match, pair_off
+from .labels import UNMATCHED, Axis, label_text, pair_off
 from .naming import flat_names
 from .numbers import as_numbers, library_for, may_be_rounded
 from .sparsity import Triplets
+from .tables import labels_of
 from .uncertain.forms import Form
 from .variables import Listing, check_fits
 
@@ -106,14 +108,15 @@ class CoefficientReader:
         aligner = self.aligners[0] if len(self.names) == 1 else self._of_all_variables(given)
         notice_totals(numbers, given, aligner.axes, owner + what)
         term = _from_labelled(numbers, given, aligner, what, owner)
-        is_labelled = any(aligner.share(axis, 0) == 1 for axis in given) if len(self.names) > 1 else True
+        is_labelled = any(aligner.share(axis) == 1 for axis in given) if len(self.names) > 1 else True
         return Reading.of(from_dense(term.numbers, self.width), term.rows, goes_by_order=not is_labelled)
 
     def _of_all_variables(self, given: tuple[Axis, ...]) -> Aligner:
         """Several variables go by their elements' full names, or else by their labels alone."""
-        best = max(self._element_axes, key=lambda wanted: max(match(axis, wanted).share for axis in given))
+        options = [Aligner((self.width,), (axis,)) for axis in self._element_axes]
+        shares = [max(0 if axis.is_positions else option.share(axis) for axis in given) for option in options]
         has_labels = all(names.labels is not None or not names.shape for names in self.names)
-        return Aligner((self.width,), (best,) if has_labels or any(match(axis, best).share for axis in given) else None)
+        return options[np.argmax(shares)] if has_labels or any(shares) else Aligner((self.width,), None)
 
     @functools.cached_property
     def _element_axes(self) -> tuple[Axis, Axis]:
@@ -184,7 +187,7 @@ def _spread_over(variable: Aligner, numbers: Numbers, given: tuple[Axis, ...], w
     notice_totals(numbers, given, variable.axes, owner + what)
     shape = variable.shape
     rows = None
-    if len(given) == 2 and shape:
+    if len(given) > 1 and shape:
         numbers, rows, _ = _from_labelled(numbers, given, variable, what, owner)
         shape = (math.prod(shape),)
     elif shape:
@@ -199,11 +202,16 @@ def _spread_over(variable: Aligner, numbers: Numbers, given: tuple[Axis, ...], w
 
 def _from_labelled(numbers: Numbers, given: tuple[Axis, ...], variable: Aligner, what: str, owner: str) -> _Term:
     """Coefficients with one variable's elements flat along the last axis."""
+    if len(given) > 2:  # a list of tables, each of which is read alike
+        cells = np.arange(math.prod(numbers.shape[1:])).reshape(numbers.shape[1:])
+        order, rows, _ = _from_labelled(cells, given[1:], variable, what, owner)
+        last = given[0] if order.ndim == 1 else rows and dataclasses.replace(rows, is_incidental=True)
+        return _Term(numbers.reshape(len(numbers), -1)[:, order], last)
     if len(given) > 1 and _is_in_own_shape(given, variable):
         aligned = variable.align(numbers, given, what, owner)
         check_fits(aligned.shape, variable.shape, what, "the variable")
         return _Term(library_for(aligned).broadcast_to(aligned, variable.shape).reshape(-1))
-    flat = variable if len(variable.shape) == 1 else Aligner((math.prod(variable.shape),), (variable.flat_axis,))
+    flat = variable.flat
     if len(given) == 1:
         return _Term(flat.align(numbers, given, what, owner))
     rows, columns = given
@@ -214,21 +222,24 @@ def _from_labelled(numbers: Numbers, given: tuple[Axis, ...], variable: Aligner,
 
 
 def _is_in_own_shape(given: tuple[Axis, ...], variable: Aligner) -> bool:
+    """Whether both sides of a table are the variable's, so that it is one row of coefficients."""
     shape = variable.shape
-    if len(shape) < 2:
-        return False
-    is_known = [any(variable.share(axis, slot) for slot in range(len(shape))) for axis in given]
-    return all(is_known) or (tuple(map(len, given)) == shape and shape[0] != 1)
+    return variable.has_room_for(given) or (tuple(map(len, given)) == shape and shape[0] != 1)
 
 
 def _runs_down(rows: Axis, columns: Axis, flat: Aligner) -> bool:
     """Whether a DataFrame has the variables for its index, as a table of foods and their nutrients has."""
-    return flat.share(rows, 0) > flat.share(columns, 0)
+    if rows.is_positions:
+        return False
+    are_others = columns.is_positions or (None not in columns.names and not flat.has_name_of(columns))
+    if are_others and flat.has_name_of(rows) and flat.share(rows):
+        return True
+    return flat.share(rows) > flat.share(columns)
 
 
 def _on_common_rows(terms: list[_Term], owner: str) -> tuple[list[_Term], Axis | None]:
     """Put the terms that have rows in the order of the first that has labels for them."""
-    rows = next((term.rows for term in terms if term.rows is not None), None)
+    rows = leading_rows(term.rows for term in terms)
     aligned = []
     for term in terms:
         if rows is not None and term.rows is not None:

@@ -108,6 +108,10 @@ class SparseAffine:
     def entries(self, x: Numbers) -> Numbers:
         return self.values
 
+    def with_rows(self, order: np.ndarray) -> "SparseAffine":
+        pattern, sources = self.pattern.with_rows(order)
+        return SparseAffine(self.values[sources], self.offset[order], pattern)
+
     def rules(self) -> Iterator[Rule]:
         yield _finite_rule(not_finite(self.values).any())
 

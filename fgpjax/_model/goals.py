@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from .._base.arrays import Numbers
 from .._base.trees import pytree, static
 from .expressions import ExpressionLike
-from .labels import Axes, Axis, is_list, labels_of
+from .labels import Axes, Axis, is_list
 from .memberships import Membership
 from .naming import Name, as_name
 from .numbers import as_numbers
 from .rules import Rule, not_finite
+from .tables import labels_of
 from .uncertain.bounds import Bound, bound_figure, distribution_rule, read_bound
 from .uncertain.distributions import Distribution, Normal, Triangular
 from .uncertain.forms import Form

@@ -10,9 +10,22 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._base.arrays import Numbers
-
 UNMATCHED = -1
+
+
+class Level(NamedTuple):
+    """One level of an axis. A plain axis has one, and a MultiIndex has several."""
+
+    name: Hashable
+    labels: tuple  # distinct
+    codes: np.ndarray  # for each place on the axis, which of them it has
+
+    @staticmethod
+    def of(name: Hashable, labels: Sequence) -> "Level":
+        numbers: dict[Hashable, int] = {}
+        codes = np.array([numbers.setdefault(_identity(label), len(numbers)) for label in labels], int)
+        _, firsts = np.unique(codes, return_index=True)
+        return Level(name, tuple(labels[first] for first in firsts.tolist()), codes)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,6 +35,8 @@ class Axis:
     labels: Any  # a tuple, or a pandas index
     names: tuple[Hashable, ...] = (None,)  # one per level
     is_borrowed: bool = False  # the numbers came with no labels, beside a table that has these
+    is_incidental: bool = False  # they count only where they meet their like, as the names of Series in a list do
+    source: "Axis | None" = None  # if they are a column of a table, that table's index
 
     @staticmethod
     def of(labels: Iterable[object]) -> "Axis":
@@ -30,7 +45,8 @@ class Axis:
         values = tuple(label if isinstance(label, Hashable) else str(label) for label in labels)
         lengths = {len(label) if isinstance(label, tuple) else 1 for label in values}
         levels = lengths.pop() if len(lengths) == 1 else 1
-        return Axis(values, (None,) * levels if levels > 1 else (getattr(labels, "name", None) or None,))
+        names = (None,) * levels if levels > 1 else (getattr(labels, "name", None) or None,)
+        return Axis(values, names, source=Axis.of(labels.index) if hasattr(labels, "iloc") else None)  # type: ignore[attr-defined]
 
     @staticmethod
     def product(axes: Sequence["Axis"]) -> "Axis":
@@ -74,17 +90,28 @@ class Axis:
             texts.append(text if counts[text] == 1 else f"{text} ({counts[text]})")
         return tuple(texts)
 
+    @functools.cached_property
+    def levels(self) -> tuple[Level, ...]:
+        """An index of tuples has those of the MultiIndex that it might have been."""
+        lengths = {len(label) if isinstance(label, tuple) else 1 for label in self.values}
+        if len(lengths) != 1 or lengths == {1}:
+            return (Level.of(self.names[0], self.values),)
+        names = self.names if len(self.names) > 1 else (None,) * lengths.pop()
+        return tuple(map(Level.of, names, zip(*self.values, strict=True)))
+
     @property
     def is_positions(self) -> bool:
-        """Whether these are the numbers that pandas gives to rows that have no labels."""
-        return len(self) > 0 and self.values == tuple(range(len(self)))
+        """Whether these are 0, 1, 2 with no name, as pandas numbers the rows that have no labels."""
+        return self.names == (None,) and len(self) > 0 and self.values == tuple(range(len(self)))
+
+    @property
+    def is_row_numbers(self) -> bool:
+        """Whether pandas, and not the user, gave those positions."""
+        return self.is_positions and hasattr(self.labels, "step")
 
     @property
     def borrowed(self) -> "Axis":
-        return Axis(self.labels, self.names, is_borrowed=True)
-
-    def level(self, number: int) -> "Axis":
-        return Axis(tuple(label[number] for label in self.by_level), (self.names[number],))
+        return dataclasses.replace(self, is_borrowed=True)
 
 
 Axes: TypeAlias = tuple[Axis | None, ...]  # None for an axis that has no labels
@@ -105,26 +132,6 @@ def is_list(value: object) -> bool:
     return np.iterable(value) and not isinstance(value, str | bytes)
 
 
-@dataclasses.dataclass(frozen=True)
-class Tagged:
-    """Numbers, perhaps traced, that are to be read as a table with these axes, or as an array if there are none."""
-
-    numbers: Numbers
-    axes: tuple[Axis, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.numbers.shape
-
-
-def labels_of(value: object) -> tuple[Axis, ...]:
-    """The axes of a Series or a DataFrame, and none for anything else."""
-    if isinstance(value, Tagged):
-        return value.axes
-    axes = getattr(value, "axes", None)
-    return tuple(map(Axis.of, axes)) if isinstance(axes, list) and hasattr(value, "iloc") else ()
-
-
 def label_text(label: object) -> str:
     if isinstance(label, tuple):
         return ", ".join(map(label_text, label))
@@ -135,6 +142,17 @@ def label_text(label: object) -> str:
 def is_blank(label: object) -> bool:
     """As an empty cell is read."""
     return not isinstance(label, str) and str(label) in ("nan", "None", "NaT", "<NA>")
+
+
+def _identity(label: object) -> Hashable:
+    """A time as its instant, since the hour that a night has twice compares wrongly as it stands."""
+    if isinstance(label, tuple):
+        return tuple(map(_identity, label))
+    if isinstance(label, np.datetime64):
+        return label.astype("datetime64[us]").item()
+    if isinstance(label, datetime.datetime) and label.tzinfo is not None:
+        return label.astimezone(datetime.UTC)
+    return label
 
 
 def spelling(label: object) -> Hashable:
@@ -163,13 +181,16 @@ class Match(NamedTuple):
 
     @property
     def reorders(self) -> bool:
-        return self.is_whole and bool(np.any(np.diff(self.places) < 0))
+        return self.is_whole and self.moves_a_label
+
+    @property
+    def moves_a_label(self) -> bool:
+        """Whether position would put a label that both sides have on another."""
+        return bool(np.any((self.places != UNMATCHED) & (self.places != np.arange(len(self.places)))))
 
 
 def match(given: Axis, wanted: Axis) -> Match:
-    """Pair labels off. Those of one level are repeated along the other levels of `wanted`."""
-    if len(given.names) == 1 < len(wanted.names):
-        return _on_one_level(given, wanted)
+    """Pair two axes off, place by place."""
     values = given.values
     if given.names != wanted.names and None not in given.names and set(given.names) == set(wanted.names):
         values = tuple(tuple(label[given.names.index(name)] for name in wanted.names) for label in values)
@@ -181,7 +202,7 @@ def pair_off(given: Sequence, wanted: Sequence) -> Match:
     if _are_in_step(given, wanted):
         return Match(np.arange(len(wanted)), [], [])
     places = np.full(len(wanted), UNMATCHED)
-    for key in (lambda label: label, spelling):
+    for key in (_identity, spelling):
         spare = _unique_places(map(key, given), ~np.isin(np.arange(len(given)), places))
         for label, place in _unique_places(map(key, wanted), places == UNMATCHED).items():
             places[place] = spare.get(label, UNMATCHED)
@@ -191,8 +212,12 @@ def pair_off(given: Sequence, wanted: Sequence) -> Match:
 
 def _are_in_step(given: Sequence, wanted: Sequence) -> bool:
     """Lists that read alike from end to end are paired by position, even if a label is repeated."""
-    if set(given) == set(wanted):
-        return tuple(given) == tuple(wanted)
+    if len(given) != len(wanted):
+        return False
+    left = list(map(_identity, given))
+    right = list(map(_identity, wanted))
+    if set(left) == set(right):
+        return left == right
     return list(map(spelling, given)) == list(map(spelling, wanted))
 
 
@@ -203,16 +228,3 @@ def _unique_places(keys: Iterable[Hashable], is_free: np.ndarray) -> dict[Hashab
     free = [(key, place) for place, key in enumerate(keys) if is_free[place]]
     counts = collections.Counter(key for key, _ in free)
     return {key: place for key, place in free if counts[key] == 1}
-
-
-def _on_one_level(given: Axis, wanted: Axis) -> Match:
-    """Where two levels have the same labels, it is the one of the same name, or else the last."""
-    candidates = []
-    for number, name in enumerate(wanted.names):
-        labels = wanted.level(number).values
-        codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
-        found = pair_off(given.values, list(codes))
-        spread = found._replace(places=found.places[[codes[label] for label in labels]])
-        candidates.append((found.share, name is not None and name == given.names[0], number, spread))
-    share, *_, best = max(candidates, key=lambda candidate: candidate[:3])
-    return best if share else pair_off(given.values, wanted.texts)

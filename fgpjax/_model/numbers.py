@@ -4,7 +4,7 @@ import datetime
 import math
 from collections.abc import Sequence
 from types import ModuleType
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,10 @@ from .._base.arrays import Numbers, PyTree
 from .._base.trees import pytree
 from .._jax.placement import gathered
 from .._jax.tracing import is_traced, is_tracer
+from .alignment import Aligner
 from .cells import text_in_table
-from .labels import Tagged
+from .labels import Axis
+from .tables import as_tagged, column_names, labels_of
 
 LARGEST_EXACT_IN_32_BITS = 2**24
 
@@ -30,11 +32,16 @@ def as_numbers(value: object, what: str) -> Numbers:
 
     They become float64, unless they arrived rounded to 32 bits: the verdict allows for that.
     """
-    if isinstance(value, Tagged):
-        return value.numbers
+    if (tagged := as_tagged(value)) is not None:
+        return tagged.numbers
+    if isinstance(value, list | tuple) and (axes := labels_of(value)):
+        return _stacked(value, axes[1:], what)
+    if (names := column_names(value)) is not None:
+        columns = [as_numbers(value[name], f"column {name!r} of {what}") for name in names]  # type: ignore[index]
+        return np.stack(columns, axis=1)
     if is_tracer(value) and jnp.issubdtype(value.dtype, jnp.floating):
         return gathered(value)
-    value = _unboxed(value)
+    value = _unboxed(without_dictionary(value))
     if is_traced(value):
         return gathered(jnp.asarray(value, dtype=float))
     if _has_masked_cell(value):
@@ -53,6 +60,26 @@ def as_numbers(value: object, what: str) -> Numbers:
     )
 
 
+def _stacked(tables: Sequence, axes: tuple[Axis, ...], what: str) -> Numbers:
+    """A list of Series or DataFrames, each in the order of `axes`."""
+    shape = tuple(map(len, axes))
+    aligner = Aligner(shape, axes, from_table=True)
+    parts = []
+    for number, table in enumerate(tables):
+        item = f"item {number} of {what}"
+        part = aligner.align(as_numbers(table, item), labels_of(table), item)
+        if part.size != math.prod(shape):
+            raise ValueError(f"{item} has shape {part.shape}, but the others have shape {shape}.")
+        parts.append(part.reshape(shape))
+    return library_for(parts).stack(parts)
+
+
+def without_dictionary(value: Any) -> Any:  # noqa: ANN401 (any array)
+    """An Arrow dictionary array as a plain one. On the way to NumPy, its nulls would take other rows' values."""
+    is_dictionary = hasattr(getattr(value, "type", None), "index_type")
+    return value.cast(value.type.value_type) if is_dictionary else value
+
+
 def _unboxed(value: object) -> object:
     """A Series or DataFrame that holds tracers, as lists of them."""
     cells = np.asarray(value) if hasattr(value, "iloc") else np.zeros(0)
@@ -62,7 +89,7 @@ def _unboxed(value: object) -> object:
 def _real_numbers(value: object, cells: np.ndarray) -> np.ndarray:
     if value is None or isinstance(value, str | bytes) or np.iscomplexobj(cells):
         raise TypeError
-    if hasattr(value, "dims"):
+    if hasattr(value, "dims") or (isinstance(value, list | tuple) and cells.ndim > 1 and hasattr(value[0], "dims")):
         raise TypeError  # an xarray's labels would be lost
     if hasattr(value, "isna") and hasattr(value, "to_numpy"):  # pandas has its own marks for an empty cell
         value = value.to_numpy(dtype=np.float64, na_value=np.nan)

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from .._jax.tracing import is_traced
 from .goals import OPEN, Goal, Labels, Stated, as_priority, given_labels
-from .labels import labels_of
 from .memberships import Linear, Membership
 from .naming import Name, as_name
 from .numbers import as_numbers
+from .tables import labels_of
 
 _LINEAR = Linear()
 

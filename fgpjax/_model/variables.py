@@ -15,10 +15,11 @@ from .._base.arrays import Numbers, PyTree
 from .._base.trees import pytree, static
 from .._jax.tracing import is_traced
 from .alignment import Aligner, listed, notice_totals
-from .labels import Axes, Axis, is_blank, is_list, labels_of
+from .labels import Axes, Axis, is_blank, is_list
 from .naming import Names
 from .numbers import as_numbers
 from .rules import Rule, not_finite
+from .tables import labels_of
 
 
 @pytree

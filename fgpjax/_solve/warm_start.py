@@ -10,10 +10,10 @@ from .._base.arrays import Numbers, PyTree
 from .._jax.precision import packed_on_host, unpack
 from .._jax.tracing import is_traced
 from .._model.alignment import Aligner
-from .._model.labels import labels_of
 from .._model.model import Legend
 from .._model.naming import Names
 from .._model.numbers import as_numbers, spread
+from .._model.tables import labels_of
 from .inputs import Outline
 from .levels import Guess, blank_guess
 from .solution import Solution

@@ -14,7 +14,7 @@ from jax import Array
 
 from ..._base.arrays import Numbers
 from ..._base.finite import root_or_zero
-from ..._base.trees import ByValue, pytree, replace, static
+from ..._base.trees import ByValue, pytree, static
 from ..expressions import SparseAffine
 from ..rules import Rule, not_finite
 from ..sparsity import Pattern
@@ -100,9 +100,7 @@ class Gaussian:
         return self.mean(x) - side * normal_quantile(confidence) * margin
 
     def with_rows(self, order: np.ndarray) -> "Gaussian":
-        pattern, sources = self.mean.pattern.with_rows(order)
-        mean = replace(self.mean, values=self.mean.values[sources], pattern=pattern)
-        return Gaussian(mean, self.risks, Owners(np.argsort(order)[self.owners.rows]))
+        return Gaussian(self.mean.with_rows(order), self.risks, Owners(np.argsort(order)[self.owners.rows]))
 
     def rules(self) -> Iterator[Rule]:
         yield from self.mean.rules()
@@ -136,6 +134,10 @@ class Drawn:
         room = tail - np.arange(self.count)[:, None]
         shares = jnp.where(room > 1, 1, jnp.where(room > 0, room, 0))  # on an edge, with the slope of more confidence
         return self.first(x) + side * jnp.sum(shares * worst_first, axis=0) / tail
+
+    def with_rows(self, order: np.ndarray) -> "Drawn":
+        in_every_draw = np.add.outer(self.size * np.arange(self.count), order).ravel()
+        return Drawn(self.first.with_rows(order), self.changes.with_rows(in_every_draw))
 
     def rules(self) -> Iterator[Rule]:
         yield from self.first.rules()

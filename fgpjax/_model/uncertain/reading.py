@@ -10,14 +10,15 @@ from ..._base.arrays import Numbers
 from ..._base.trees import assemble, fields_of
 from ..._jax.precision import numpy_promotion
 from ..._jax.tracing import is_traced
-from ..alignment import Aligner, listed
+from ..alignment import Aligner, leading_rows, listed
 from ..coefficients import CoefficientReader, Listed, Reading, finite_numbers, flattened
 from ..expressions import SparseAffine
-from ..labels import Tagged, labels_of, match
+from ..labels import match
 from ..naming import flat_names
 from ..numbers import as_numbers, library_for, may_be_rounded
 from ..rules import Rule, enforce
 from ..sparsity import Triplets
+from ..tables import Tagged, labels_of
 from . import covariance
 from .companions import is_sparse, made_alike, shape_of
 from .distributions import Distribution, Normal, Samples, Triangular
@@ -136,14 +137,14 @@ class DistributionReader:
         repeated = first.repeated(rows=height * np.arange(count))
         changes = Triplets.joined([part.entries, repeated._replace(values=-repeated.values)])
         form = Drawn(self._matrix(first, height), self._matrix(changes, count * height))
-        return Reading(form, tuple(shape), None, part.rounded, part.goes_by_order)
+        return Reading(form, tuple(shape), part.rows if len(shape) == 1 else None, part.rounded, part.goes_by_order)
 
     def _with_flat_draws(self, draws: object) -> object:
         """A model's only variable may have its draws in its own shape."""
         own, *others = (names.shape for names in self.reader.names)
         shape = shape_of(draws)
         is_one_column = self.width == 1 and len(shape) == 1
-        is_in_own_shape = not others and len(own) > 1 and shape[1:] == own
+        is_in_own_shape = not others and len(own) > 1 and shape[1:] == own and not labels_of(draws)
         if isinstance(draws, Mapping) or is_sparse(draws) or not (is_one_column or is_in_own_shape):
             return draws
         return finite_numbers(draws, "its `Samples`").reshape(-1, self.width)
@@ -174,7 +175,7 @@ class DistributionReader:
         if len(shapes) > 1:
             raise ValueError(f"{kind} has parameters with different rows: {sorted(shapes)}. Give each the same.")
         shape = shapes.pop() if shapes else ()
-        rows = next((part.rows for part in parts if part.rows is not None), None)
+        rows = leading_rows(part.rows for part in parts)
         aligned = []
         for part in parts:
             order: Numbers = np.arange(math.prod(shape)) * bool(part.shape)
