@@ -12,6 +12,7 @@ from .._base.status import Status
 from .._methods.method import Method
 from .._model.goals import Constraint
 from .._model.model import Model
+from .._model.tables import LabelledRows
 from .._solve.solution import Solution
 from .._solver.highs_settings import Solver
 from .._sweep.entry import sweep
@@ -67,7 +68,9 @@ class Appraiser:
         return np.average(column.astype(np.float64), axis=0, weights=self.probabilities, keepdims=True)
 
     def _swept(self, build: Callable[..., Model], columns: dict) -> Solution:
-        return sweep(build, columns, self.method, solver=self.solver)
+        within = self.scenarios.within
+        labelled = {name: LabelledRows.of(column, within.get(name, ())) for name, column in columns.items()}
+        return sweep(build, labelled, self.method, solver=self.solver)
 
     def _expected(self, outcomes: Solution) -> np.ndarray:
         may_happen = self.probabilities > 0

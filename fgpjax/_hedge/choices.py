@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
 from .._model.alignment import Aligner, listed
-from .._model.labels import Axis
+from .._model.labels import Axis, match
 from .._model.model import Legend
 from .._model.naming import flat_names
 from .._model.numbers import as_numbers, library_for
 from .._model.tables import labels_of
+from .._model.warnings import warn
 from .._sweep.scenarios import Scenarios
 
 _NEARLY_ONE = 1e-6  # which allows for thirds in 32 bits
@@ -43,8 +44,14 @@ def read_probabilities(given: ArrayLike | str | None, scenarios: Scenarios) -> N
         return np.full(count, 1 / count)
     given = scenarios.shown(slice(None))[given] if isinstance(given, str) else given
     numbers = as_numbers(given, "probabilities")
-    index = Axis(range(count)) if scenarios.index is None else Axis.of(scenarios.index)
-    numbers = Aligner((count,), (index,), from_table=True).align(numbers, labels_of(given), "probabilities")
+    index = Axis(range(count)) if scenarios.rows is None else scenarios.rows
+    if scenarios.rows is not None:
+        numbers = Aligner((count,), (index,), from_table=True).align(numbers, labels_of(given), "probabilities")
+    elif any(match(axis, index).reorders for axis in labels_of(given)):
+        warn(
+            "probabilities has row numbers out of order, and is read by position, as the scenarios have no index. "
+            "Sort it with `.sort_index()`, or drop its index with `.to_numpy()`."
+        )
     if numbers.shape != (count,):
         raise ValueError(f"probabilities has shape {numbers.shape}, but there are {count:,} scenarios. Give one each.")
     if is_traced(numbers) or are_probabilities(numbers):

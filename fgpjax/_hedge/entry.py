@@ -64,7 +64,7 @@ def hedge(
         20.0
     """
     table = _read_table(build, scenarios, keep, probabilities)
-    built = trace_build(build, table.columns, method, solver, slopes=False)
+    built = trace_build(build, table, method, solver, slopes=False)
     places = shared_places(shared, built.legend)
     given = Given(built.constants, table.pick(slice(None)), read_probabilities(probabilities, table))
     held = frozen(given)

@@ -11,7 +11,7 @@ from .program import Program, Step
 _LINEAR = frozenset((
     "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "reduce_window_sum", "select_n", "copy",
     "reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "slice", "concatenate", "pad", "split",
-    "stack", "unstack", "tile", "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add",
+    "stack", "unstack", "tile", "gather", "dynamic_slice", "dynamic_update_slice", "scatter-add",
     "convert_element_type",
 ))  # fmt: skip
 
@@ -38,6 +38,8 @@ def is_real(step: Step) -> bool:
 
 def is_linear(step: Step) -> bool:
     """Whether a step with real results is affine in all its operands together."""
+    if step.name == "scatter":  # `.at[].apply` is one too, with a function of its own
+        return step.params.get("update_jaxpr") is None
     return step.name in _LINEAR or (step.name == "integer_pow" and step.params.get("y") == 1)
 
 

@@ -2,7 +2,7 @@
 
 The HiGHS engine shares its formulation and its verdict with the default one, and they are JAX code. Around a solver
 that runs on the host they are a few passes over the model, which take far less time to run than to compile.
-A step that has no rule in NumPy, and a long loop, are left to JAX.
+The user's own code, a step that has no rule in NumPy, and a long loop are left to JAX.
 """
 
 import functools
@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from . import jaxprs
-from .jaxprs import Atom, Equation, Jaxpr
+from .jaxprs import Atom, Equation, Jaxpr, Value
 from .numpy_rules import Function, rule_for
 from .precision import working_precision
 from .tracing import eagerly
@@ -53,10 +53,15 @@ def interpreted(function: Callable[..., T], *examples: object) -> Callable[..., 
 
     def run(*arguments: object) -> T:
         with np.errstate(all="ignore"):
-            results = routine(*map(np.asarray, jax.tree.leaves(arguments), types))
+            results = routine(*map(_on_host, jax.tree.leaves(arguments), types))
         return jax.tree.unflatten(structure, map(np.asarray, results))
 
     return run
+
+
+def _on_host(value: Value, dtype: np.dtype) -> Value:
+    """A random key stays JAX's, as NumPy has no such type."""
+    return value if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) else np.asarray(value, dtype)
 
 
 class _Routine:
@@ -99,7 +104,7 @@ class _Routine:
         body = jaxprs.opened(jaxpr)
         slots = dict(zip(body.invars, inputs, strict=True))
         for variable, value in zip(body.constvars, jaxprs.constants_of(jaxpr), strict=True):
-            slots[variable] = self._slot(np.asarray(value, variable.aval.dtype))
+            slots[variable] = self._slot(_on_host(value, variable.aval.dtype))
 
         def slot_of(atom: Atom) -> int:
             return self._literal(jaxprs.literal_value(atom)) if isinstance(atom, core.Literal) else slots[atom]
@@ -113,6 +118,8 @@ class _Routine:
         name = equation.primitive.name
         if _is_identity(equation):
             return operands[: len(equation.outvars)]
+        if jaxprs.is_users_code(equation):
+            return self._append(_by_jax(equation), operands, len(equation.outvars))
         if name in _CALLS:
             return self._read(equation.params[_CALLS[name]], operands)
         kinds = [variable.aval for variable in equation.outvars]
@@ -181,7 +188,7 @@ def _by_jax(equation: Equation) -> Function:
 
     def run(*operands: np.ndarray) -> np.ndarray | list[np.ndarray]:
         with working_precision(), eagerly():
-            results = list(map(np.asarray, compiled(*operands)))
+            results = [_on_host(result, result.dtype) for result in compiled(*operands)]
         return results if equation.primitive.multiple_results else results[0]
 
     return run

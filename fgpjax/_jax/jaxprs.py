@@ -6,7 +6,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from jax.extend import core
 
-INVERTS_INTEGERS = "not, on integers"  # listed apart from `not` on booleans
+USERS_CODE = "fgpjax_users_code"  # the name of a call that only JAX itself may run
+
+# Steps that are listed apart from those on other types.
+INVERTS_INTEGERS = "not, on integers"
+MULTIPLIES_INTEGERS = "mul, on signed integers"  # JAX's random bits are unsigned, and are meant to wrap
+RAISES_INTEGERS = "pow, on integers"
+
+_PRODUCTS = frozenset(("mul", "square", "integer_pow", "dot_general", "reduce_prod", "cumprod", "shift_left"))
+_POWERS = frozenset(("pow", "shift_right_logical"))  # `jnp.power` squares repeatedly, shifting the exponent
 
 # JAX's own classes, whose declared types change between releases.
 Jaxpr: TypeAlias = Any  # open or closed
@@ -40,6 +48,20 @@ def run(equation: Equation, *operands: Value) -> list:
     return list(results) if primitive.multiple_results else [results]
 
 
+def is_users_code(equation: Equation) -> bool:
+    return equation.params.get("name") == USERS_CODE
+
+
+def moving_outputs(jaxpr: Jaxpr, moving_inputs: Sequence[bool]) -> list[bool]:
+    """Which outputs are worked out from some of the inputs."""
+    body = opened(jaxpr)
+    moving = {variable for variable, flag in zip(body.invars, moving_inputs, strict=True) if flag}
+    for equation in body.eqns:
+        if any(isinstance(atom, core.Var) and atom in moving for atom in equation.invars):
+            moving.update(equation.outvars)
+    return [isinstance(atom, core.Var) and atom in moving for atom in body.outvars]
+
+
 def equations(jaxpr: Jaxpr, *, stop: Callable[[Equation], bool] = lambda _: False) -> Iterator[Equation]:
     """Every equation at every depth, in order, without looking inside those at which to `stop`."""
     for equation in opened(jaxpr).eqns:
@@ -55,8 +77,18 @@ def primitives(jaxpr: Jaxpr) -> frozenset[str]:
 
 
 def _name(equation: Equation) -> str:
-    is_bitwise = equation.primitive.name == "not" and equation.invars[0].aval.dtype != bool
-    return INVERTS_INTEGERS if is_bitwise else equation.primitive.name
+    name = equation.primitive.name
+    if name == "not" and equation.invars[0].aval.dtype != bool:
+        return INVERTS_INTEGERS
+    if name in _PRODUCTS and _is_signed(equation):
+        return MULTIPLIES_INTEGERS
+    if name in _POWERS and _is_signed(equation):
+        return RAISES_INTEGERS
+    return name
+
+
+def _is_signed(equation: Equation) -> bool:
+    return np.issubdtype(equation.outvars[0].aval.dtype, np.signedinteger)
 
 
 def inner_jaxprs(params: dict[str, Any]) -> Iterator[Jaxpr]:

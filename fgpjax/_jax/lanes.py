@@ -3,7 +3,7 @@
 `jax.vmap` moves the batch to the front, which leaves inner loops of three to ten elements: too short for
 vector instructions. This walks the same jaxpr with the batch kept last, so every inner loop runs across
 scenarios. A primitive with no rule here, or with a parameter that its rule does not know, goes through `jax.vmap`.
-So does the whole function if it has effects, or if the walk fails.
+So does the user's own code, and so does the whole function if it has effects, or if the walk fails.
 """
 
 import dataclasses
@@ -147,6 +147,8 @@ class _Lanes:
             return [_Value(result, False) for result in bind(*(operand.array for operand in operands))]
         if params.get("name") == "any_in_batch":
             return [_Value(any_in_batch(operands[0].array.any()), False)]
+        if jaxprs.is_users_code(equation):
+            return _by_vmap(equation, operands)
         if primitive.name in _CALLS:
             name = params.get("name", "")
             stride = int(name.partition(UNEVEN)[2] or 0)
@@ -294,6 +296,15 @@ class _Lanes:
         return run_refilled(run_window, own, carry, active, lanes.count)
 
 
+def _by_vmap(call: jaxprs.Equation, operands: list[_Value]) -> list[_Value]:
+    """A result that is the same in every lane stays unbatched."""
+    given = [operand.batched for operand in operands]
+    batched = jaxprs.moving_outputs(call.params["jaxpr"], given)
+    in_axes, out_axes = ([-1 if flag else None for flag in flags] for flags in (given, batched))
+    results = jax.vmap(functools.partial(jaxprs.run, call), in_axes, out_axes)(*(each.array for each in operands))
+    return list(map(_Value, results, batched))
+
+
 def _selected(parts: list[Array], indices: Array) -> Array:
     """`parts[index]`, with one test for each bit. That is fastest if an index has as many bits as an element."""
     if len(parts) == 1:
@@ -309,14 +320,8 @@ def _slices(array: Array, axis: int) -> list[Array]:
 def _varying(body: core.Jaxpr, batched: list[bool], first: int, last: int) -> list[bool]:
     """Which of a scan's carries come to differ between lanes. A counter does not, so slices by it stay cheap."""
     while True:
-        varying = {variable for variable, flag in zip(body.invars, batched, strict=True) if flag}
-        for equation in body.eqns:
-            if any(isinstance(atom, core.Var) and atom in varying for atom in equation.invars):
-                varying.update(equation.outvars)
-        carried = [
-            old or (isinstance(new, core.Var) and new in varying)
-            for old, new in zip(batched[first:last], body.outvars, strict=False)
-        ]
+        moving = jaxprs.moving_outputs(body, batched)
+        carried = [old or new for old, new in zip(batched[first:last], moving, strict=False)]
         if carried == batched[first:last]:
             return carried
         batched = [*batched[:first], *carried, *batched[last:]]

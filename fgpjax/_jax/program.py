@@ -24,7 +24,7 @@ from .modes import ONE_WAY
 from .placement import has_explicit_axes
 from .precision import working_precision
 from .seal import sealed
-from .tracing import is_tracer, or_else
+from .tracing import is_staging, is_tracer, or_else
 
 _CALLS = frozenset(("jit", "closed_call"))
 _PLACEMENTS = frozenset(("pvary", "reshard", "sharding_constraint"))  # identities, in a solve that has no mesh
@@ -55,11 +55,6 @@ class Program:
     in_mesh: bool = False  # it closes over an explicitly sharded value, so its steps name a mesh
     types: tuple[np.dtype, ...] = ()  # of the constants
 
-    @property
-    def inverts_integers(self) -> bool:
-        """Whether it applies `~` to whole numbers."""
-        return jaxprs.INVERTS_INTEGERS in self.primitives
-
     @functools.cached_property
     def _identity(self) -> tuple[int, tuple]:
         parts = self.arguments, self.constants, self.key, self.in_mesh, value_key(self.outputs)
@@ -88,7 +83,25 @@ class Program:
         return read(self.outputs)
 
     def __call__(self, constants: Sequence[Value], *arguments: Value) -> list[jax.Array]:
-        return self.interpret([*arguments, *self.typed(constants)], lambda step, values: step.run(*values))
+        """In a larger program the steps are one named call, which `lanes` and `interpreter` leave to JAX."""
+        inputs = [*arguments, *self.typed(constants)]
+        if not (self.steps and is_staging()):
+            return self._run(inputs)
+
+        def is_input(output: Atom) -> bool:
+            return isinstance(output, int) and output < len(inputs)
+
+        def computed(*inputs: Value) -> list[jax.Array]:
+            return [
+                value for value, output in zip(self._run(inputs), self.outputs, strict=True) if not is_input(output)
+            ]
+
+        computed.__name__ = jaxprs.USERS_CODE
+        results = iter(jax.jit(computed)(*inputs))
+        return [inputs[output] if is_input(output) else next(results) for output in self.outputs]
+
+    def _run(self, inputs: Sequence[Value]) -> list[jax.Array]:
+        return self.interpret(inputs, lambda step, values: step.run(*values))
 
     def known_outputs(self, constants: Sequence[Value]) -> list[np.ndarray | None]:
         """Each output that is one of the constants, if that is known, and None for the others."""

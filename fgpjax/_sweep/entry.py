@@ -61,7 +61,7 @@ def sweep(
     """
     _check_options(chunk_size, mesh)
     table = read_scenarios(scenarios, build, keep)
-    built = _one_by_one(trace_build(build, table.columns, method, solver, slopes=sensitivity))
+    built = _one_by_one(trace_build(build, table, method, solver, slopes=sensitivity))
     everything = slice(None)
     if _is_traced(built, table):
         results = solve_traced(built, table.pick(everything), chunk_size and int(chunk_size))
@@ -110,7 +110,7 @@ def sweep_chunks(
     """
     _check_options(chunk_size, mesh)
     table = read_scenarios(scenarios, build, keep)
-    built = _one_by_one(trace_build(build, table.columns, method, solver, slopes=sensitivity))
+    built = _one_by_one(trace_build(build, table, method, solver, slopes=sensitivity))
     if _is_traced(built, table):
         raise ValueError("sweep_chunks runs on the host, so it cannot be traced. Use `sweep` under `jit` or `grad`.")
     if not (isinstance(start, int | np.integer) and 0 <= start <= len(table)):

@@ -9,18 +9,18 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from .._analysis.parameters import Parameters, list_parameters
-from .._base.arrays import Numbers
 from .._base.trees import Fixed, replace
 from .._jax.precision import user_float
-from .._jax.program import Program, Traced, trace
+from .._jax.program import Program
 from .._methods.method import Method
 from .._model.advice import advice_on
 from .._model.model import Legend, Model
 from .._model.numbers import may_be_rounded
-from .._model.warnings import warn
+from .._model.tables import standing_for
 from .._solve.inputs import Inputs, prepare, widen
 from .._solver.highs_settings import Solver
-from .scenarios import Cells
+from .arguments import as_table, notice_lost_labels, trace_on_cells
+from .scenarios import Cells, Scenarios
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,26 +60,32 @@ class Built(NamedTuple):
 
 def trace_build(
     build: Callable[..., Model],
-    columns: dict[str, Numbers],
+    scenarios: Scenarios,
     method: Method,
     solver: Solver,
     *,
     slopes: bool,
 ) -> Built:
     """Trace afresh, so that a change in what `build` closes over is never missed."""
+    columns = scenarios.columns
 
-    def tabulate(*row: jax.Array) -> tuple[Inputs, Fixed]:
+    def tabulate(*cells: jax.Array) -> tuple[Inputs, Fixed]:
+        row = dict(zip(columns, cells, strict=True))
+        tables = [(row[name], as_table(row[name], axes)) for name, axes in scenarios.within.items()]
         try:
-            model = build(**dict(zip(columns, row, strict=True)))
+            with standing_for(tables):
+                model = build(**row)
         except Exception as error:
             if advice := advice_on(error):
                 raise ValueError(f"In `build`, {advice}") from error
             raise
         return prepare(model, method, solver), Fixed((model._legend, list_parameters(model) if slopes else None))
 
-    cells, traced = _trace_on_cells(tabulate, columns)
+    _, cells, traced = trace_on_cells(tabulate, columns)
     shapes, names = traced.returns
     legend, parameters = names.value
+    for name, axes in scenarios.within.items():
+        notice_lost_labels(name, axes, traced.program, list(columns).index(name), legend)
     problem = ScenarioProblem(
         program=traced.program,
         columns=cells,
@@ -91,37 +97,3 @@ def trace_build(
         dtype=user_float(),
     )
     return Built(problem, traced.constants, legend, shapes)
-
-
-def _trace_on_cells(tabulate: Callable[..., tuple[Inputs, Fixed]], columns: dict[str, Numbers]) -> tuple[tuple, Traced]:
-    """Yes and no are passed as 1 and 0, which add as Python's do, unless `build` needs them to be booleans."""
-    numbers = tuple(_cell(column, keep_flags=False) for column in columns.values())
-    flags = {name: column for name, column in columns.items() if column.dtype == np.bool_}
-    if not flags:
-        return numbers, trace(tabulate, *numbers)
-    try:
-        traced = trace(tabulate, *numbers)
-        shapes, _ = traced.returns
-        programs = [traced.program, *shapes.table.programs]
-        if not any(program.inverts_integers for program in programs):
-            return numbers, traced
-    except (TypeError, ValueError):
-        pass  # any error that is not about the flags' type comes again below
-    booleans = tuple(_cell(column, keep_flags=True) for column in columns.values())
-    traced = trace(tabulate, *booleans)
-    if sum(np.prod(column.shape[1:]) for column in flags.values()) > 1:
-        warn(
-            f"`build` uses the yes/no columns {list(flags)} as booleans, as with `~`, so `+` between them means "
-            '"or". To count them, convert each with `1 * column`. To negate one, `jnp.logical_not` serves both.'
-        )
-    return booleans, traced
-
-
-def _cell(column: Numbers, *, keep_flags: bool) -> jax.ShapeDtypeStruct:
-    """The type in which `build` gets a column. Narrow whole numbers are widened, so that their sums cannot wrap."""
-    dtype = column.dtype
-    if jax.numpy.issubdtype(dtype, np.floating):
-        dtype = np.dtype(np.float64)
-    elif dtype.itemsize < 4 and not (keep_flags and dtype == np.bool_):
-        dtype = np.dtype(np.int64)
-    return jax.ShapeDtypeStruct(column.shape[1:], dtype)

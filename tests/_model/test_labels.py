@@ -90,9 +90,7 @@ def test_axes_with_the_same_labels_are_told_apart_by_name():
 def test_letter_case_counts_only_where_it_tells_labels_apart():
     close(bounds(fgp.Variable.over(["a", "A"], upper=pd.Series([1, 2], ["A", "a"]))), [2, 1])
     close(bounds(fgp.Variable.over([2024, 2025], upper=pd.Series([1, 2], ["2025", "2024"]))), [2, 1])
-    with pytest.warns(UserWarning, match="'AB'.*by position"):
-        fgp.Variable.over(["ab", "Ab", "c"], upper=pd.Series([1, 2, 3], ["aB", "AB", "c"]))
-    with pytest.raises(ValueError, match="'AB'.*no entry for 'ab'"):
+    with pytest.raises(ValueError, match=r"'AB'.*no entry for 'ab'"):
         fgp.Variable.over(["ab", "Ab", "c"], upper=pd.Series([1, 2, 3], ["c", "AB", "aB"]))
 
 
@@ -117,11 +115,11 @@ def test_labels_that_do_not_match_are_named():
 
 def test_labels_of_ones_own_count_even_if_they_run_from_zero():
     from_one = pd.Series([4, 5, 6], [1, 2, 3])
-    with pytest.raises(ValueError, match="unknown or repeated .'3'.*no entry for '0'"):
+    with pytest.raises(ValueError, match=r"unknown or repeated .'3'.*no entry for '0'"):
         fgp.Variable.over(range(3), upper=from_one)
     with pytest.raises(ValueError, match="no entry for '0'"):
         matrix(fgp.Variable.over(range(3)), from_one)
-    with pytest.raises(ValueError, match="its target.*no entry for '0'"):
+    with pytest.raises(ValueError, match=r"its target.*no entry for '0'"):
         fgp.Model(ACRES, fgp.at_least(np.eye(3), from_one, labels=range(3)))
     unlabelled_rows = pd.DataFrame(np.eye(3), columns=CROPS)
     close(fgp.Model(ACRES, fgp.at_least(unlabelled_rows, from_one)).goals[0].target, [4, 5, 6])
