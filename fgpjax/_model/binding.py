@@ -11,7 +11,7 @@ import numpy as np
 from .._base.arrays import Numbers
 from .._base.trees import assemble, fields_of, replace
 from .alignment import Aligner, Sighting, in_another_order
-from .closures import LoopWatch
+from .closures import LoopWatch, notice_changed_data
 from .coefficients import CoefficientReader, Reading
 from .expressions import Expression, with_rows_in_order
 from .goals import Constraint, Goal, as_priority, distributions_of
@@ -19,6 +19,7 @@ from .labels import Axes, Axis, match, with_positions
 from .lengths import LengthWatch
 from .memberships import Custom, Exponential, Logistic, Membership
 from .naming import Names, name_rows
+from .reuse import moved
 from .uncertain.bounds import Bound
 from .uncertain.forms import Form
 from .uncertain.reading import DistributionReader, as_distribution
@@ -49,7 +50,7 @@ class Binder:
                 raise ValueError(f"{kind.__name__} {default!r} is a {type(part).__name__}. Make it with {maker}.")
             owner = f"{kind.__name__} {part.name or default!r}"
             try:
-                converted = self._converted(part, owner) if part._shape is None else part
+                converted = self._converted(part, owner) if part._shape is None else self._reused(part, owner)
                 assert converted._shape is not None
                 all_names.append(name_rows(part.name, default, converted._shape, converted._axes))
                 _check_shapes(converted, converted._shape)
@@ -58,12 +59,19 @@ class Binder:
             bound.append(converted)
         return tuple(bound), tuple(all_names)
 
+    def _reused(self, part: Part, owner: str) -> Part:
+        """One that has been in a model."""
+        if part._layout is None or part._layout is self.names or part._layout == self.names:
+            return replace(part, _layout=self.names)
+        return replace(part, expr=moved(part.expr, part._layout, self.names, owner), _layout=self.names)
+
     def _converted(self, part: Part, owner: str) -> Part:
         expression, shape, rows, rounded, goes_by_order = self._read(part, owner)
         if isinstance(part, Goal) and isinstance(part.membership, Custom):
             self.loops.see(part.membership.fn, owner)
         if callable(part.expr) and not isinstance(expression, Form):
             self.loops.see(part.expr, owner)
+            notice_changed_data(part, part.expr, owner)
             self.lengths.see(expression, owner)
         elif goes_by_order and self.order_is_doubtful:
             self.order_is_doubtful = False  # once is enough
@@ -87,7 +95,9 @@ class Binder:
             )
             expression = self._in_order(expression, np.ravel(places))
         part = _with_numbers_aligned(part, aligner, f"{owner}: ")
-        return replace(part, expr=expression, _shape=shape, _rounded=rounded, _axes=axes, _given=None)
+        return replace(
+            part, expr=expression, _shape=shape, _rounded=rounded, _axes=axes, _given=None, _layout=self.names
+        )
 
     def _read(self, part: Goal | Constraint, owner: str) -> Reading:
         if (distribution := as_distribution(part.expr)) is not None:

@@ -1,17 +1,25 @@
-"""Notice functions that were made in a loop, and all see the last value of one of its variables."""
+"""Notice a function that no longer reads what it did when it was made. Its data is read only once it is in a model.
+
+Functions that were made in a loop may all see the last value of one of its variables, or one refilled array.
+"""
 
 import ast
 import contextlib
 import functools
 import inspect
+import itertools
 import linecache
 import types
+import zlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .warnings import warn
 
 _LOOPS = ast.For, ast.While, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp
+_MOST_SAMPLED = 16_384  # of an array's elements, since every function may read one large array
 
 
 class _Outer(NamedTuple):
@@ -50,6 +58,61 @@ class LoopWatch:
                 f"{old.owner} and {owner} have functions made in one loop, which all see the last value of `{name}`. "
                 f"Give each its own, as in `lambda x, {name}={name}: ...`."
             )
+
+
+def remember_data(part: object, expression: object) -> None:
+    """Note what a new goal's or constraint's function reads. It is no field, so it is not part of the pytree."""
+    if callable(expression):
+        vars(part)["_data"] = _fingerprints(expression)
+
+
+def notice_changed_data(part: object, function: Callable[..., object], owner: str) -> None:
+    before = vars(part).get("_data")
+    now = _fingerprints(function) if before else {}
+    for key, digest in now.items():
+        if before and before.get(key, digest) != digest:
+            warn(
+                f"{owner} has a function that reads `{key.name}`, which has changed since that was stated, and is "
+                f"read as it is now. To keep the earlier numbers, give it a copy: `{key.name}={key.name}.copy()`."
+            )
+
+
+class _Data(NamedTuple):
+    """One array, list or table, for as long as it is only changed in place."""
+
+    name: str
+    identity: int
+    length: int
+
+
+def _fingerprints(function: Callable[..., object]) -> dict[_Data, int]:
+    read: dict[str, object] = {}
+    if isinstance(function, functools.partial):
+        read = {f"argument_{number}": each for number, each in enumerate(function.args, start=1)} | function.keywords
+        function = function.func
+    if isinstance(function, types.FunctionType):
+        code = function.__code__
+        read |= {name: outer.value for name, outer in _outer_variables(function).items()}
+        read |= zip(code.co_varnames[: code.co_argcount][::-1], (function.__defaults__ or ())[::-1], strict=False)
+        read |= function.__kwdefaults__ or {}
+    samples = {name: _sample(value) for name, value in read.items()}
+    return {
+        _Data(name, id(read[name]), len(sample)): zlib.crc32(sample.tobytes())
+        for name, sample in samples.items()
+        if sample.dtype.kind in "fiub" and len(sample)
+    }
+
+
+def _sample(value: Any) -> np.ndarray:  # noqa: ANN401 (anything that a function reads)
+    """Evenly spaced elements of what could be changed in place, and none of anything else."""
+    if isinstance(value, dict | list) and len(value) <= _MOST_SAMPLED:
+        items = value.values() if isinstance(value, dict) else value
+        return np.array(list(itertools.takewhile(lambda item: isinstance(item, int | float), items)))
+    if hasattr(type(value), "iloc") and value.size <= _MOST_SAMPLED:
+        value = value.to_numpy()
+    if not isinstance(value, np.ndarray):
+        return np.zeros(0)
+    return np.asarray(value).flat[:: 1 + value.size // _MOST_SAMPLED]
 
 
 def _outer_variables(function: types.FunctionType) -> dict[str, _Outer]:

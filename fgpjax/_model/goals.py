@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers
 from .._base.trees import pytree, static
+from .closures import remember_data
 from .expressions import ExpressionLike
 from .labels import Axes, Axis, is_list
 from .memberships import Membership
-from .naming import Name, as_name
+from .naming import Layout, Name, as_name
 from .numbers import as_numbers
 from .rules import Rule, not_finite
+from .snapshots import snapshot
 from .tables import labels_of
 from .uncertain.bounds import Bound, bound_figure, distribution_rule, read_bound
 from .uncertain.distributions import Distribution, Normal, Triangular
@@ -77,6 +79,7 @@ class Goal:
     _axes: Axes | None = static(default=None)  # and so are its labels
     _given: Given | None = static(default=None)
     confidence: Numbers | None = None
+    _layout: Layout | None = static(default=None)  # the variables of the model that it is in
 
     @property
     def limit(self) -> Numbers | None:
@@ -166,6 +169,7 @@ class Constraint:
     _axes: Axes | None = static(default=None)
     _given: Given | None = static(default=None)
     confidence: Numbers | None = None
+    _layout: Layout | None = static(default=None)
 
     def __init__(
         self,
@@ -184,13 +188,14 @@ class Constraint:
         low = read_bound(-math.inf if lower is None else lower, "lower", who)
         high = read_bound(math.inf if upper is None else upper, "upper", who)
         self.__dict__.update(
-            expr=expr,
+            expr=snapshot(expr),
             lower=low.bound,
             upper=high.bound,
             name=name,
             confidence=None if confidence is None else as_numbers(confidence, f"{who}: its confidence"),
             _given=given_labels(labels, who, low.labels | high.labels | {"confidence": labels_of(confidence)}),
         )
+        remember_data(self, expr)
 
     @property
     def _has_uncertain_bound(self) -> bool:

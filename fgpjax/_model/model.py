@@ -1,6 +1,7 @@
 """A model: variables, goals and constraints, checked against each other."""
 
 import collections
+import copy
 import dataclasses
 import functools
 from collections.abc import Iterable
@@ -10,7 +11,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from .._base.arrays import Numbers, PyTree
-from .._base.trees import pytree, static
+from .._base.trees import pytree, replace, static
 from .._jax.tracing import is_traced
 from .binding import Binder
 from .goals import OPEN, Constraint, Goal, Priority
@@ -128,10 +129,17 @@ class Model:
             priorities=tuple(goal.priority for goal in bound_goals),
             yes_no=tuple(variable._is_yes_no for variable in listing.variables),
         )
-        self.__dict__.update(variables=variables, goals=bound_goals, constraints=bound_constraints, _legend=legend)
+        own = copy.deepcopy(variables, {id(variable): variable for variable in listing.variables})  # the containers
+        self.__dict__.update(variables=own, goals=bound_goals, constraints=bound_constraints, _legend=legend)
         check_numbers(self)
         binder.lengths.warn_if_long()
         _check_subclassed_memberships(self)
+
+    def __setstate__(self, state: dict) -> None:
+        """In an older pickle, the goals and constraints do not know their model's variables."""
+        layout = state["_legend"].variables
+        parts = {key: tuple(replace(part, _layout=layout) for part in state[key]) for key in ("goals", "constraints")}
+        self.__dict__.update(state | parts)
 
     @property
     def _weights(self) -> Numbers:

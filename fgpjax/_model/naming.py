@@ -58,6 +58,9 @@ class Names:
         return f"{self.stem}[{', '.join(map(str, parts))}]" if self.shape else self.stem
 
 
+Layout = tuple[Names, ...]  # a model's arrays of variables, in flat order
+
+
 def as_name(name: object) -> str | tuple[str, ...] | None:
     """Freeze a name, or a list, array or index of names."""
     if name is None or isinstance(name, str):

@@ -3,14 +3,17 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._jax.tracing import is_traced
+from .closures import remember_data
 from .goals import OPEN, Goal, Labels, Stated, as_priority, given_labels
-from .memberships import Linear, Membership
+from .memberships import Linear, Membership, is_built_in
 from .naming import Name, as_name
 from .numbers import as_numbers
+from .snapshots import snapshot
 from .tables import labels_of
 
 _LINEAR = Linear()
@@ -47,7 +50,11 @@ def _goal(
     axes = {field: labels_of(value) for field, value in {**numbers, "priority": priority}.items()}
     given = given_labels(labels, who, axes | {"membership": getattr(membership, "_labels", ())})
     settings: dict[str, Any] = {"kind": kind, "priority": as_priority(ranks), "hard": bool(hard), "name": name}
-    return Goal(expr, membership=membership, **settings, **converted, _given=given)
+    if not is_built_in(membership):
+        membership = jax.tree.map(snapshot, membership)
+    goal = Goal(snapshot(expr), membership=membership, **settings, **converted, _given=given)
+    remember_data(goal, expr)
+    return goal
 
 
 def at_least(

@@ -1,5 +1,6 @@
 """The columns of a table of scenarios, from whatever library holds them."""
 
+import sys
 from collections.abc import Mapping
 from numbers import Number
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -24,7 +25,7 @@ class Listed(NamedTuple):
     """A table's columns as they were given, with their rows in one order."""
 
     columns: list[tuple[str, Any]]
-    index: "pd.Index | None"  # of a DataFrame, which labels the results too
+    frame_index: "pd.Index | None"  # of a DataFrame, which labels the results too
     rows: Axis | None  # the labels of the rows, wherever they came from
 
 
@@ -78,9 +79,7 @@ def as_rows(name: str, column: Any) -> Any:  # noqa: ANN401 (any column)
         import narwhals
 
         if hasattr(column, "buffers"):  # a plain array of Arrow's, which narwhals does not take
-            import pyarrow as pa
-
-            column = pa.chunked_array([column])
+            column = sys.modules["pyarrow"].chunked_array([column])
         return _from_narwhals(narwhals.from_native(without_dictionary(column), series_only=True))
     return column
 

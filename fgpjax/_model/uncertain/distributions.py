@@ -9,6 +9,7 @@ import numpy as np
 from ..._base.arrays import Numbers
 from ..._base.trees import pytree
 from ..rules import Rule
+from ..snapshots import snapshot
 
 NEUTRAL = 0.5  # the confidence at which neither side of a distribution is favoured
 
@@ -50,7 +51,7 @@ class Triangular(Distribution):
     high: Any
 
     def __init__(self, low: object, likely: object, high: object) -> None:
-        self.__dict__.update(low=low, likely=likely, high=high)
+        self.__dict__.update(low=snapshot(low), likely=snapshot(likely), high=snapshot(high))
 
     @staticmethod
     def _confidence_rules(confidence: Numbers) -> Iterator[Rule]:
@@ -84,7 +85,7 @@ class Normal(Distribution):
     def __init__(self, mean: object, sd: object = None, *, cov: object = None) -> None:
         if (sd is None) == (cov is None):
             raise ValueError("`Normal` needs one measure of spread. Give either `sd` or `cov`.")
-        self.__dict__.update(mean=mean, sd=sd, cov=cov)
+        self.__dict__.update(mean=snapshot(mean), sd=snapshot(sd), cov=snapshot(cov))
 
     @staticmethod
     def _confidence_rules(confidence: Numbers) -> Iterator[Rule]:
@@ -113,7 +114,7 @@ class Samples(Distribution):
     _usual_confidence = 0.0
 
     def __init__(self, draws: object) -> None:
-        self.__dict__.update(draws=draws)
+        self.__dict__.update(draws=snapshot(draws))
 
     @staticmethod
     def _confidence_rules(confidence: Numbers) -> Iterator[Rule]:
