@@ -1,5 +1,6 @@
 """The progress bar of a long sweep or search."""
 
+import sys
 import warnings
 from typing import TYPE_CHECKING
 
@@ -15,4 +16,6 @@ def progress_bar(total: int, unit: str, *, show: bool | None, delay: float) -> "
         warnings.simplefilter("ignore")  # tqdm asks a notebook for widgets that it can do without
         from tqdm.auto import tqdm
 
-    return tqdm(total=total, unit=f" {unit}", disable=None if show is None else not show, delay=delay)
+    is_hidden = None if show is None else not show
+    has_no_console = sys.stderr is None  # as under `pythonw`
+    return tqdm(total=total, unit=f" {unit}", disable=has_no_console or is_hidden, delay=delay)

@@ -19,7 +19,7 @@ class Clock(contextlib.ExitStack):
     def __init__(self, limit: float | None, spent: float, levels: int) -> None:
         super().__init__()
         self.began = time.perf_counter()
-        self.allowed = (limit or math.inf) - spent
+        self.allowed = float(limit or math.inf) - spent
         self.levels = levels
         self.level = 0
         self.steps = 0
@@ -34,6 +34,11 @@ class Clock(contextlib.ExitStack):
     @property
     def left(self) -> float:
         return 0.0 if is_asked_to_stop() else max(0.0, self.allowed - self.seconds)
+
+    def abandon(self) -> None:
+        """Nobody waits for the result any more."""
+        self.allowed = 0.0
+        self.may_show = False
 
     def show(self, standing: str) -> None:
         if self.seconds < QUIET_SECONDS or not self.may_show:

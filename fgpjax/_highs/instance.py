@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from .._base.extras import optional
 from .clock import Clock
 from .sheet import Entries
 from .task import Bounds
+
+ReturnCode: TypeAlias = Any  # a `HighsStatus`
 
 _MOST_CHANGED_ENTRIES = 100  # each takes a call, so past this it is faster to pass the matrix again
 _MOST_KEPT_ENTRIES = 500_000  # between solves, since HiGHS then holds some hundreds of MiB
@@ -93,6 +95,7 @@ class Reply(NamedTuple):
     point: np.ndarray | None = None  # a feasible one or, beside a ray, the last that was tried
     multipliers: np.ndarray | None = None  # signed as in `Result`, and a ray if there is no plan
     least: float = -math.inf  # a search's bound on the cost
+    was_presolved: bool = False
 
 
 def library() -> ModuleType:
@@ -108,7 +111,19 @@ class Instance:
 
     def _set(self, **options: object) -> None:
         for name, value in options.items():
-            self.highs.setOptionValue(name, value)
+            _check(self.highs.setOptionValue(name, value), f"{value!r} for its option {name}")
+
+    def _renew(self) -> None:
+        """Begin again with a new object, whose clock is at zero.
+
+        A linear programme's time limit counts from an object's first run, and a search's from its own beginning.
+        A search with a start solves a linear programme first, so one limit serves both only in a first run.
+        """
+        assert self.model is not None
+        options = self.highs.getOptions()
+        self.highs = self.highspy.Highs()
+        _check(self.highs.passOptions(options), "its own options")
+        _check(self._pass(self.model), "a model that it took before")
 
     @contextlib.contextmanager
     def using_threads(self, threads: int | None) -> Iterator[None]:
@@ -127,14 +142,12 @@ class Instance:
         old = self.model if self.model is not None and self.model.shape == model.shape else None
         self.model = None  # while it is half changed
         changed = None if old is None else _changed_entries(old, model)
-        if old is not None and changed is not None:
-            self._change(old, model, changed)
-        else:
+        if old is None or changed is None or not self._change(old, model, changed):
             basis = self.highs.getBasis()
-            if not self._pass(model):
+            if _is_error(self._pass(model)):
                 return False
             if old is not None and basis.valid:
-                self.highs.setBasis(basis)
+                self.highs.setBasis(basis)  # which is only a hint, as are the starts below, so HiGHS may refuse it
         self.model = model
         return True
 
@@ -143,8 +156,7 @@ class Instance:
             self.model = None
             self.highs.clearModel()
 
-    def _pass(self, model: Model) -> bool:
-        """Whether HiGHS takes it."""
+    def _pass(self, model: Model) -> ReturnCode:
         order = np.argsort(model.entries.columns, kind="stable")
         rows, columns, values = (each[order] for each in model.entries)
         starts = np.searchsorted(columns, np.arange(len(model.costs)))
@@ -152,15 +164,17 @@ class Instance:
         form = int(self.highspy.MatrixFormat.kColwise), int(self.highspy.ObjSense.kMinimize), 0.0
         matrix = starts.astype(np.int32), rows.astype(np.int32), values
         kinds = model.is_whole.astype(np.int32)
-        status = self.highs.passModel(*sizes, *form, model.costs, *model.variables, *model.rows, *matrix, kinds)
-        return status != self.highspy.HighsStatus.kError
+        return self.highs.passModel(*sizes, *form, model.costs, *model.variables, *model.rows, *matrix, kinds)
 
-    def _change(self, old: Model, new: Model, changed: Entries) -> None:
-        for row, column, value in zip(*changed, strict=True):
-            self.highs.changeCoeff(row, column, value)
-        _change_vectors(self.highs.changeColsCost, (old.costs,), (new.costs,))
-        _change_vectors(self.highs.changeColsBounds, old.variables, new.variables)
-        _change_vectors(self.highs.changeRowsBounds, old.rows, new.rows)
+    def _change(self, old: Model, new: Model, changed: Entries) -> bool:
+        """Whether HiGHS takes every change."""
+        codes = [
+            *(self.highs.changeCoeff(row, column, value) for row, column, value in zip(*changed, strict=True)),
+            *_change_vectors(self.highs.changeColsCost, (old.costs,), (new.costs,)),
+            *_change_vectors(self.highs.changeColsBounds, old.variables, new.variables),
+            *_change_vectors(self.highs.changeRowsBounds, old.rows, new.rows),
+        ]
+        return not any(map(_is_error, codes))
 
     # The basis
 
@@ -198,7 +212,10 @@ class Instance:
         self._set(simplex_strategy=_PRIMAL_OR_DUAL if is_warm else _DUAL)
         is_long = may_stop and len(self.model.entries.rows) > _WATCHED_ENTRIES
         with _subscribed(self.highs.cbSimplexInterrupt, functools.partial(_on_pivot, clock) if is_long else None):
-            ending = self._run(clock, may_stop=may_stop, doubts=(Ending.UNDECIDED,))
+            ending = self._run(clock, may_stop=may_stop, presolves=True)
+            if ending == Ending.UNDECIDED:
+                self.forget()
+                ending = self._run(clock, may_stop=may_stop, presolves=False)
         ray = self._ray() if ending == Ending.INFEASIBLE else None
         solution = self.highs.getSolution()
         if ending == Ending.INFEASIBLE:
@@ -216,21 +233,26 @@ class Instance:
         misses = np.where(is_empty, -self.model.rows.clip(0), 0)
         if np.max(np.abs(misses), initial=0) > _USUAL_TOLERANCE:
             return np.where(np.abs(misses) == np.max(np.abs(misses)), misses, 0)
-        _, has_ray, ray = self.highs.getDualRay()
-        return -ray if has_ray else None
+        code, has_ray, ray = self.highs.getDualRay()
+        return -ray if has_ray and not _is_error(code) else None
 
     def search(self, clock: Clock, aim: Aim, start: Start | None) -> Reply:
         """Perhaps from some columns' values. Presolve is the usual cause of a false "infeasible", so it is doubted."""
+        reply = self._search_once(clock, aim, start)
+        if aim.presolves and reply.ending in (Ending.UNDECIDED, Ending.INFEASIBLE):
+            return self._search_once(clock, aim._replace(presolves=False), start)
+        return reply
+
+    def _search_once(self, clock: Clock, aim: Aim, start: Start | None) -> Reply:
         assert self.model is not None
-        self.forget()
-        self._set(mip_abs_gap=aim.gap, mip_feasibility_tolerance=aim.tolerance, simplex_strategy=_DUAL)
+        self._renew()
+        self._set(mip_abs_gap=float(aim.gap), mip_feasibility_tolerance=aim.tolerance, simplex_strategy=_DUAL)
         self._set(primal_feasibility_tolerance=_USUAL_TOLERANCE, dual_feasibility_tolerance=_USUAL_TOLERANCE)
         self._set(**dict.fromkeys(_FOR_HARD_SEARCHES, aim.is_hard))
         if start is not None:
             self.highs.setSolution(len(start.columns), start.columns.astype(np.int32), start.values)
         with _subscribed(self.highs.cbMipInterrupt, functools.partial(_on_node, clock, aim.unit)):
-            doubts = Ending.UNDECIDED, Ending.INFEASIBLE
-            ending = self._run(clock, may_stop=True, doubts=doubts, presolves=aim.presolves)
+            ending = self._run(clock, may_stop=True, presolves=aim.presolves)
         info = self.highs.getInfo()
         least = -math.inf
         if self.model.is_whole.any():
@@ -239,22 +261,17 @@ class Instance:
         elif ending == Ending.OPTIMAL:
             least = info.objective_function_value
         least = math.inf if ending == Ending.INFEASIBLE else least
-        return Reply(ending, self._feasible_point(), least=least)
+        return Reply(ending, self._feasible_point(), least=least, was_presolved=aim.presolves)
 
-    def _run(self, clock: Clock, *, may_stop: bool, doubts: tuple[Ending, ...], presolves: bool = True) -> Ending:
-        """An ending that is in doubt gets a second try, from the beginning and with no presolve."""
-        for presolve in ("choose", "off") if presolves else ("off",):
-            seconds = clock.left if may_stop else math.inf
-            if not seconds:
-                return Ending.STOPPED
-            self._set(presolve=presolve, time_limit=self.highs.getRunTime() + seconds)
-            self.highs.run()
-            clock.steps += max(self.highs.getInfo().simplex_iteration_count, 0)
-            ending = self._ending()
-            if ending not in doubts or presolve == "off":
-                break
-            self.forget()
-        return ending
+    def _run(self, clock: Clock, *, may_stop: bool, presolves: bool) -> Ending:
+        seconds = clock.left if may_stop else math.inf
+        if not seconds:
+            return Ending.STOPPED
+        self._set(presolve="choose" if presolves else "off", time_limit=self.highs.getRunTime() + seconds)
+        code = self.highs.run()
+        clock.steps += max(self.highs.getInfo().simplex_iteration_count, 0)
+        ending = self._ending()
+        return Ending.UNDECIDED if _is_error(code) and ending != Ending.FAILED else ending
 
     def _ending(self) -> Ending:
         """Beside huge coefficients, presolve can call a plan optimal that has NaN in it, and give that as the bound."""
@@ -283,20 +300,42 @@ def _changed_entries(old: Model, new: Model) -> Entries | None:
     return changed if len(changed.rows) <= _MOST_CHANGED_ENTRIES else None
 
 
-def _change_vectors(change: Callable[..., object], old: tuple[np.ndarray, ...], new: tuple[np.ndarray, ...]) -> None:
+def _change_vectors(change: Callable[..., ReturnCode], old: tuple, new: tuple) -> list[ReturnCode]:
     places = np.flatnonzero(np.any(np.not_equal(old, new), axis=0)).astype(np.int32)
-    if len(places):
-        change(len(places), places, *(each[places] for each in new))
+    return [change(len(places), places, *(each[places] for each in new))] if len(places) else []
+
+
+def _is_error(code: ReturnCode) -> bool:
+    return code.name == "kError"
+
+
+def _check(code: ReturnCode, what: str) -> None:
+    if _is_error(code):
+        raise RuntimeError(f"HiGHS refused {what}.")
 
 
 @contextlib.contextmanager
 def _subscribed(callback: Any, listener: Callable[[Any], None] | None) -> Iterator[None]:  # noqa: ANN401 (highspy's)
+    """HiGHS would swallow what the listener raises. So that stops it, and is raised once it has returned."""
+    errors: list[BaseException] = []
+
+    def listen(event: Any) -> None:  # noqa: ANN401
+        assert listener is not None
+        try:
+            listener(event)
+        except BaseException as error:
+            errors.append(error)
+        if errors:
+            event.interrupt(True)
+
     if listener is not None:
-        callback.subscribe(listener)
+        callback.subscribe(listen)
     try:
         yield
     finally:
         callback.clear()
+    if errors:
+        raise errors[0]
 
 
 def _on_pivot(clock: Clock, event: Any) -> None:  # noqa: ANN401
@@ -322,8 +361,6 @@ def borrowed_instance() -> Iterator[Instance]:
         instance = _idle.pop()
     except IndexError:
         instance = Instance()
-    try:
-        yield instance
-    finally:
-        instance.drop_large_model()
-        _idle.append(instance)
+    yield instance  # which an exception may leave half changed, so it is then not kept
+    instance.drop_large_model()
+    _idle.append(instance)

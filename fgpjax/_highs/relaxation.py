@@ -1,7 +1,6 @@
 """Have HiGHS search one node: state it with its choices, its envelopes and the earlier levels' values."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +21,12 @@ _ZOOM_IF_ROUNDED = 2.0  # at which that tolerance forgives what rounding to 32 b
 _COST_ZOOM = 1024.0
 
 # HiGHS can lose a whole branch over a plan that breaks a row by about its tolerance. Where that may happen, it searches
-# again with a finer one. Beside a huge coefficient its presolve can lose the same branch with both, so there it also
-# searches without that. The weakest bound counts.
+# again with a finer one. Its presolve can lose a branch with both: beside a huge coefficient, and beside the yes/no
+# columns that we add for choices and chords. There it also searches without presolve, and so it does wherever that is
+# cheap. The weakest bound counts.
 _FINE_TOLERANCE = 1e-9
 _HUGE = 1e5  # a whole number's coefficient, beside which 1 is near the usual tolerance
+_CHEAP = 2_000_000  # a search's pivots times its matrix's entries: some hundredths of a second
 
 
 class Question(NamedTuple):
@@ -77,7 +78,8 @@ class Relaxation:
         bounds = scaled.variables(sheet.variables), scaled.rows(sheet.rows)
         if not self.instance.load(Model(scaled.entries, *bounds, -objective * scaled.scale / unit, scaled.is_whole)):
             return Candidate(Ending.FAILED, math.inf)
-        reply = self._run(question.gap / unit, unit, _start(question, decisions, added, scaled))
+        usual = Aim(question.gap / unit, unit, is_hard=bool(len(task.form.integers)))
+        reply = self._run(usual, _start(question, decisions, added, scaled), sheet)
 
         most = objective @ scaled.origin - reply.least * unit
         if reply.point is None:
@@ -87,24 +89,26 @@ class Relaxation:
         chosen = with_kinks_on_their_terms(task, sheet, point, point[decisions], question.node)
         return Candidate(reply.ending, most, plan, chosen, point[added.heights], objective @ point)
 
-    def _run(self, gap: float, unit: float, start: Start | None) -> Reply:
+    def _run(self, usual: Aim, start: Start | None, sheet: Sheet) -> Reply:
         """The reply with the weakest bound, and its own plan if it has one."""
-        replies = []
-        for aim in self._aims(gap, unit):
-            replies.append(self.instance.search(self.clock, aim, start))
+        pivots = self.clock.steps
+        first = self.instance.search(self.clock, usual, start)
+        is_cheap = (self.clock.steps - pivots) * len(sheet.entries.rows) <= _CHEAP
+        has_added_binaries = np.count_nonzero(sheet.is_whole) > len(self.task.form.integers)
+
+        repeats = [(usual._replace(tolerance=_FINE_TOLERANCE), start)] if self.is_delicate else []
+        if first.was_presolved and (self.has_huge_coefficient or has_added_binaries or is_cheap):
+            found = start if first.point is None else Start(np.arange(sheet.width), first.point)
+            repeats.append((usual._replace(presolves=False, is_hard=False), found))  # it has only to prove that plan
+
+        replies = [first]
+        for aim, own_start in repeats:
             if replies[-1].ending == Ending.STOPPED:
                 break  # it proves nothing, and a search with no time left would wipe out its bound
+            replies.append(self.instance.search(self.clock, aim, own_start))
         replies.sort(key=lambda reply: reply.least)
         plans = (reply.point for reply in replies if reply.point is not None)
         return replies[0]._replace(point=next(plans, None))
-
-    def _aims(self, gap: float, unit: float) -> Iterator[Aim]:
-        usual = Aim(gap, unit, is_hard=bool(len(self.task.form.integers)))
-        yield usual
-        if self.is_delicate:
-            yield usual._replace(tolerance=_FINE_TOLERANCE)
-        if self.has_huge_coefficient:
-            yield usual._replace(presolves=False)
 
 
 def _start(question: Question, decisions: np.ndarray, added: Added, scaled: Scaled) -> Start | None:
