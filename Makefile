@@ -3,7 +3,7 @@ VENV ?= .venv
 JAX ?= jax
 BIN = $(VENV)/bin
 
-.PHONY: demo test slow quick lint docs soak bench
+.PHONY: demo test slow quick lint docs soak bench gpu
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/textile.py
@@ -31,6 +31,10 @@ lint: $(VENV)/installed
 bench: $(VENV)/installed
 	$(BIN)/python -m pip install --quiet -e ".[bench]"
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
+
+# With whichever JAX is already installed, since that is the one that knows the device.
+gpu:
+	PYTHONPATH=. $(if $(wildcard $(VENV)/installed),$(BIN)/python,$(PYTHON)) benchmarks/gpu.py
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

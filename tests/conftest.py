@@ -2,6 +2,7 @@
 
 import gc
 import importlib.metadata
+import logging
 import os
 import signal
 import tempfile
@@ -35,6 +36,22 @@ def forget_old_traces():
     """JAX would keep gigabytes from earlier files, which slows every later compilation."""
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture
+def fallbacks(caplog):
+    """The tasks that have fallen back to plain JAX. Only a test that takes this fixture may have any."""
+    return lambda: {record.args[0] for record in caplog.records if record.name == "fgpjax"}
+
+
+@pytest.fixture(autouse=True)
+def no_fallback_unless_asked_for(request, caplog):
+    """A fallback gives the right answer slowly, so without this a broken fast path would pass."""
+    caplog.set_level(logging.DEBUG, "fgpjax")
+    yield
+    records = [each for when in ("setup", "call") for each in caplog.get_records(when) if each.name == "fgpjax"]
+    if records and "fallbacks" not in request.fixturenames:
+        pytest.fail(logging.Formatter().format(records[0]), pytrace=False)
 
 
 @pytest.fixture

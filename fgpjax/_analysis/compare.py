@@ -41,7 +41,7 @@ class Comparison(Shown):
         return self.solutions[label]
 
     def to_frame(self) -> "pd.DataFrame":
-        """A DataFrame with a row per solution, and the columns of `Solution.to_frame`."""
+        """A row per solution: the columns of `Solution.to_frame`, and `<name> value` for each goal with no target."""
         return as_frame(self)
 
 

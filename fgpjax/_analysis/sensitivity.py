@@ -76,6 +76,7 @@ def solve_with_slopes(inputs: Inputs, solver: Solver, parameters: Parameters) ->
     """Solve, differentiate, and test the slopes against solves of the model nudged both ways."""
     table = inputs.table
     goals = len(table.target)
+    is_open = table.structure.is_open
     natural = natural_sizes(inputs, solver)
     spans = table.spans
     value_sizes = jnp.where(spans > 0, spans, natural.values)
@@ -87,7 +88,7 @@ def solve_with_slopes(inputs: Inputs, solver: Solver, parameters: Parameters) ->
 
     def outputs(shifts: Array, found: Found) -> tuple[Array, Answer]:
         answer = measure(shifted(shifts), solver, found)
-        return jnp.append(jnp.where(table.structure.is_open, 0, answer.achievement), answer.objective), answer
+        return jnp.append(jnp.where(is_open, answer.value, answer.achievement), answer.objective), answer
 
     founds = lax.map(lambda shifts: find(shifted(shifts), solver), nudges)
     found = take(founds, 0)
@@ -96,14 +97,13 @@ def solve_with_slopes(inputs: Inputs, solver: Solver, parameters: Parameters) ->
     seen, _ = jax.vmap(outputs)(nudges, founds)
     predicted = nudges @ jacobian.T
     worth = jnp.sum(table.weight * jnp.where(table.structure.crisp, value_sizes[:goals], 1))
-    floor = _NUDGE * jnp.append(jnp.ones(goals), jnp.full(len(answer.objective), worth))
+    floor = _NUDGE * jnp.append(jnp.where(is_open, value_sizes[:goals], 1), jnp.full(len(answer.objective), worth))
     is_smooth = jnp.all(jnp.abs(seen - seen[0] - predicted) <= _MISMATCH * (floor + jnp.abs(predicted)))
 
     ok = answer.status == Status.SOLVED
     values = parameters.values_in(table)
     distances = jnp.abs(parameters.of_owners(table, table.values(answer.x), answer.x) - values)
     slopes, prices = jnp.split(jnp.where(ok, jacobian, jnp.nan), [goals])
-    slopes = jnp.where(table.structure.is_open[:, None], jnp.nan, slopes)
     binding = ok & (distances <= _BINDS * sizes)
     return Sloped(found, answer, Slopes(values, slopes, prices, binding, kink=ok & ~is_smooth))
 
@@ -121,7 +121,8 @@ class Sensitivity(Shown):
     Attributes:
         parameters: names such as `"profit.target"`, `"profit.limit"`, `"labour.upper"` and `"x[0].lower"`.
         values: each parameter's value.
-        slopes: of each achievement (rows) in each parameter (columns). NaN if the model is not solved.
+        slopes: of each achievement (rows) in each parameter (columns), or of the value for a goal with no target.
+            NaN if the model is not solved.
         shadow_prices: the slope of each level's objective (rows) in each parameter.
         binding: whether the plan sits on each parameter.
         kink: whether the slopes fail to predict small changes, so that they hold on one side at most.
@@ -167,7 +168,7 @@ class Sensitivity(Shown):
         return self.parameters.index(parameter)
 
     def slope(self, goal: str, parameter: str) -> Array:
-        """The slope of one goal's achievement in one parameter."""
+        """The slope of one goal's achievement in one parameter, or of its value if it has no target."""
         return self.slopes[..., self.solution._legend.goal_index(goal), self._column(parameter)]
 
     def shadow_price(self, parameter: str) -> Array:

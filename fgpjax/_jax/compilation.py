@@ -109,6 +109,24 @@ def _turns(equation: Equation) -> int:
     return equation.params["length"] if name == "scan" else 0
 
 
+class _Version(NamedTuple):
+    """A function, jitted in one way."""
+
+    jitted: jax.stages.Wrapped
+    is_one_kernel: bool = False  # which returns a further value
+
+    def __call__(self, *arguments: object) -> Any:  # noqa: ANN401 (the function's own)
+        result = self.jitted(*arguments)
+        return result[0] if self.is_one_kernel else result
+
+    def compiles_for(self, *arguments: object) -> bool:
+        try:
+            self.jitted.lower(*arguments).compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+
 def tuned_jit(
     function: Callable[..., T],
     out_shardings: jax.sharding.Sharding | None = None,
@@ -118,15 +136,14 @@ def tuned_jit(
 ) -> Callable[..., T]:
     """`jax.jit` with the options above, or without them once XLA has failed to compile the function with them."""
     settings: dict[str, Any] = {} if out_shardings is None else {"out_shardings": out_shardings}
-    versions: dict[str, Callable[..., T]] = {}
+    versions: dict[str, _Version] = {}
 
-    def tuned(*arguments: object) -> Callable[..., T]:
+    def tuned(*arguments: object) -> _Version:
         is_one_kernel = has_tiny_steps and can_be_one_kernel(function, *arguments)
         options = options_for(function, *arguments, is_brief=is_brief, is_one_kernel=is_one_kernel)
-        if not is_one_kernel:
-            return jax.jit(function, compiler_options=options, **settings)
-        kernel = jax.jit(as_one_kernel(function), compiler_options=options)
-        return lambda *arguments: kernel(*arguments)[0]
+        if is_one_kernel:
+            return _Version(jax.jit(as_one_kernel(function), compiler_options=options), is_one_kernel)
+        return _Version(jax.jit(function, compiler_options=options, **settings))
 
     def call(*arguments: object) -> T:
         if "plain" in versions:
@@ -136,8 +153,10 @@ def tuned_jit(
         try:
             return versions["tuned"](*arguments)
         except jax.errors.JaxRuntimeError:
+            if versions["tuned"].compiles_for(*arguments):
+                raise  # it failed as it ran, and would again
             log_fallback("compiling")
-        return versions.setdefault("plain", jax.jit(function, **settings))(*arguments)
+        return versions.setdefault("plain", _Version(jax.jit(function, **settings)))(*arguments)
 
     def call_in_haste(*arguments: object) -> T:
         with contextlib.nullcontext() if versions else collector_paused():

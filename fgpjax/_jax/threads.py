@@ -2,7 +2,7 @@
 
 On a CPU, JAX factorises through SciPy's OpenBLAS, whose threads spin as they wait for each other. When another
 program holds one of their cores, each of a solve's hundreds of small factorisations waits a whole time slice.
-The number of threads belongs to the process, so it is lowered for as long as any solve runs, and then put back.
+The number of threads belongs to the process, so it is lowered while a solve or a sweep runs, and then put back.
 """
 
 import contextlib
@@ -19,31 +19,20 @@ from .tracing import is_staging, is_traced
 
 T = TypeVar("T")
 
+_lowering = threading.Lock()
 
-class _Limit:
-    """One limit, shared by the solves that are under way."""
 
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.holders = 0
-        self.undo = contextlib.ExitStack()
-
-    @contextlib.contextmanager
-    def held(self) -> Iterator[None]:
-        with self.lock:
-            if not self.holders:
-                self.undo.enter_context(_libraries().limit(limits=1, user_api="blas"))
-            self.holders += 1
-        try:
+@contextlib.contextmanager
+def one_lapack_thread() -> Iterator[None]:
+    """Only the thread that lowered the limit can put it back, so any that come meanwhile leave it to that one."""
+    if not _lowering.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
             yield
-        finally:
-            with self.lock:
-                self.holders -= 1
-                if not self.holders:
-                    self.undo.close()
-
-
-_limit = _Limit()
+    finally:
+        _lowering.release()
 
 
 @functools.cache
@@ -57,5 +46,5 @@ def on_one_thread(function: Callable[..., T], *arguments: object) -> T:
     """Call a JAX function. If that runs it on a CPU, wait for it, with LAPACK on one thread."""
     if is_traced(arguments) or is_staging() or jax.default_backend() != "cpu":
         return function(*arguments)
-    with _limit.held():
+    with one_lapack_thread():
         return jax.block_until_ready(function(*arguments))

@@ -21,7 +21,8 @@ class Hierarchy(BuiltIn):
     Attributes:
         average: if false, maximise the plain weighted sum.
         strict: order the true achievements, which can make a model infeasible. If false, a goal may be
-            credited with less than it achieves, and `objective` counts the credited degrees.
+            credited with less than it achieves, and `objective` counts the credited degrees. A `minimum` binds
+            the credited degree, so every goal of a higher level must reach it too.
 
     Examples:
         >>> goals = [fgp.at_least([1, 0], 12, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]

@@ -19,7 +19,7 @@ from .memberships import Custom, is_built_in, trace_curve
 from .naming import Names, flat_names, named_by_labels, own_name
 from .numbers import spread
 from .rules import Doubt, enforce
-from .variables import has_unsorted_keys, list_variables, unflatten
+from .variables import check_count, has_unsorted_keys, list_variables, unflatten
 
 _MOST_NAMES = 20  # listed in an error
 
@@ -112,6 +112,7 @@ class Model:
         listing = list_variables(variables)
         if not sum(map(len, listing.names)):
             raise ValueError("The model has no variables. Give at least one `Variable` that is not empty.")
+        check_count(sum(map(len, listing.names)), "The model's whole set of variables")
         binder = Binder(listing, has_unsorted_keys(variables))
         bound_goals, goal_names = binder.bind(goals, Goal)
         bound_constraints, constraint_names = binder.bind(constraints, Constraint)

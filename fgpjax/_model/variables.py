@@ -3,7 +3,7 @@
 import collections
 import math
 import operator
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sized
 from typing import NamedTuple
 
 import jax
@@ -21,13 +21,15 @@ from .numbers import as_numbers
 from .rules import Rule, not_finite
 from .tables import labels_of
 
+MOST_VARIABLES = 100_000_000  # in a model: a solve keeps dozens of numbers for each
+
 
 @pytree
 class Variable:
     """An array of decision variables.
 
     Args:
-        shape: an integer or a tuple; `()` is a scalar.
+        shape: an integer or a tuple; `()` is a scalar. A model may have 100 million elements in all.
         lower: the lower bounds, broadcast to `shape`. Expressions are never evaluated outside the bounds.
         upper: the upper bounds.
         start: where a solve begins. It matters for nonlinear models.
@@ -62,6 +64,7 @@ class Variable:
         labels: Iterable[object] | None = None,
     ) -> None:
         shape = _as_shape(shape)
+        check_count(math.prod(shape), f"A variable of shape {shape}")
         axes = _as_axes(labels, shape)
         aligner = Aligner(shape, axes)
 
@@ -116,6 +119,7 @@ class Variable:
                 raise ValueError(
                     f"`Variable.over` was given a {type(axis).__name__}. Give a list or an index per axis."
                 )
+        check_count(math.prod(len(axis) for axis in axes if isinstance(axis, Sized)), "`Variable.over`")
         known = [Axis.of(axis) for axis in axes]
         if any(is_blank(label) for axis in known for label in axis.values):
             raise ValueError("`Variable.over` was given an empty label. Fill it in, or drop its row.")
@@ -139,6 +143,14 @@ class Variable:
         yield from bound_rules(self.lower, self.upper)
         if self.start is not None:
             yield Rule(not_finite, "its start is {}. Give a finite one.", (self.start,))
+
+
+def check_count(count: int, what: str) -> None:
+    if count > MOST_VARIABLES:
+        raise ValueError(
+            f"{what} has {count:,} elements, and a model may have {MOST_VARIABLES:,}. "
+            "If most combinations of the labels cannot occur, give `Variable.over` a MultiIndex of those that can."
+        )
 
 
 def check_fits(given: tuple[int, ...], shape: tuple[int, ...], what: str, owner: str) -> None:

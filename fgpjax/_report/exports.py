@@ -16,15 +16,26 @@ import numpy as np
 from .._base.extras import optional
 from .._base.showing import as_dict, as_workbook
 from .._base.status import Status
-from .._model.labels import Axis, label_rows, label_text
+from .._model.labels import Axis, is_blank, label_rows, label_text
 from .._solve.solution import Solution
 from .frames import summary_columns
-from .tables import Labelled, Records, constraint_records, goal_records, level_names, plans, scenario_axes, side_by_side
+from .tables import (
+    Labelled,
+    Records,
+    constraint_records,
+    goal_records,
+    level_names,
+    no_plan_caption,
+    plans,
+    scenario_axes,
+    side_by_side,
+)
 
 # What Excel allows.
 _MOST_ROWS = 1_048_576
 _MOST_COLUMNS = 16_384
 _LONGEST_TITLE = 31
+_MOST_DIGITS = 15
 _NOT_IN_A_TITLE = re.compile(r"[\[\]:*?/\\\x00-\x1f]|^'|'$")
 _NOT_IN_A_CELL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
@@ -84,7 +95,9 @@ def _plain(value: Any) -> Any:  # noqa: ANN401 (whatever a user's column holds)
         return list(map(_plain, value))
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else label_text(value)
+    if is_blank(value):
+        return None
+    return value if isinstance(value, int | str) else label_text(value)
 
 
 @as_workbook.register(Solution)
@@ -101,6 +114,8 @@ def _write_workbook(solution: Solution, path: str | os.PathLike | IO[bytes]) -> 
             for column, value in enumerate(row, start=1):
                 _fill(sheet.cell(number, column), value)
         _dress(sheet, openpyxl.styles.Font(bold=True))
+    if not np.any(solution.ok):
+        book.active = book.worksheets[-1]  # the summary, since the plan's sheets are empty
     whole = io.BytesIO()
     book.save(whole)
     if isinstance(path, str | os.PathLike):
@@ -121,11 +136,20 @@ def _sheets(solution: Solution) -> Iterator[tuple[str, Iterable[list]]]:
         is_taken = name.casefold() in ("goals", "constraints", "summary")
         title = f"plan {name}" if is_taken else name
         yield "plan" if list(variables) == ["x"] else title, _grid(array)
-    yield "goals", _listing(goal_records(solution))
-    yield "constraints", _listing(constraint_records(solution))
+    yield "goals", _listing(_with_notes(goal_records(solution), solution))
+    yield "constraints", _listing(_with_notes(constraint_records(solution), solution))
     if not outer and solution._label is not None:
         outer = (Axis(tuple(solution._label.index), ("scenario",)),)
     yield "summary", _listing(Records(outer, summary_columns(solution)))
+
+
+def _with_notes(records: Records, solution: Solution) -> Records:
+    """If a scenario has no plan, each of its rows says so."""
+    if np.all(solution.ok):
+        return records
+    notes = [None if status == Status.SOLVED else f"{status.name}. {no_plan_caption(status)}" for status in Status]
+    column = np.array(notes, object)[np.asarray(solution.status)[..., None]]
+    return records._replace(columns=records.columns | {"note": np.broadcast_to(column, records.columns["value"].shape)})
 
 
 def _grid(array: Labelled) -> Iterator[list]:
@@ -147,10 +171,14 @@ def _listing(records: Records) -> Iterator[list]:
 
 
 def _fill(cell: Any, value: object) -> None:  # noqa: ANN401 (openpyxl's)
-    """Text stays text, however much it looks like a formula. NaN and the infinities leave the cell empty."""
+    """Text stays text, however much it looks like a formula. NaN and the infinities leave the cell empty.
+
+    What Excel would spoil becomes text too: a time with its zone, and a whole number with too many digits.
+    """
     is_date = isinstance(value, datetime.date) and getattr(value, "tzinfo", None) is None and value == value
     plain = value if is_date else _plain(value)
-    if is_date or plain is None or isinstance(plain, numbers.Real):
+    is_long = isinstance(plain, int) and abs(plain) >= 10**_MOST_DIGITS
+    if is_date or plain is None or (isinstance(plain, numbers.Real) and not is_long):
         cell.value = plain
     elif plain:
         cell.value = _NOT_IN_A_CELL.sub(lambda found: f"_x{ord(found[0]):04X}_", str(plain))

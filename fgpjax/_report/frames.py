@@ -49,13 +49,17 @@ def summary_columns(solution: Solution) -> _Columns:
     return columns
 
 
-@as_frame.register(Solution)
-def _solution_frame(solution: Solution) -> "pd.DataFrame":
+def _solution_columns(solution: Solution) -> _Columns:
     columns = summary_columns(solution)
     columns.add(solution.goal_names, solution._exact("achievement"), "achievement")
     columns.add(flat_names(solution._legend.variables), solution._exact("x"), "plan")
+    return columns
+
+
+@as_frame.register(Solution)
+def _solution_frame(solution: Solution) -> "pd.DataFrame":
     labels = solution._labels or solution._label
-    return optional("pandas", "pandas").DataFrame(dict(columns), index=labels and labels.index)
+    return optional("pandas", "pandas").DataFrame(dict(_solution_columns(solution)), index=labels and labels.index)
 
 
 @as_plan.register(Solution)
@@ -153,5 +157,11 @@ def _payoff_frame(payoff: Payoff) -> "pd.DataFrame":
 
 @as_frame.register(Comparison)
 def _comparison_frame(comparison: Comparison) -> "pd.DataFrame":
-    frames = [solution.to_frame().set_axis([label]) for label, solution in comparison.solutions.items()]
+    frames = []
+    for label, solution in comparison.solutions.items():
+        is_open = solution._legend.is_open
+        columns = _solution_columns(solution)
+        names = [f"{name} value" for name in np.array(solution.goal_names, object)[is_open]]
+        columns.add(names, np.where(solution.ok, solution._exact("value")[is_open], np.nan), "goal")
+        frames.append(optional("pandas", "pandas").DataFrame(dict(columns), index=[label]))
     return optional("pandas", "pandas").concat(frames)

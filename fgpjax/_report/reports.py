@@ -19,7 +19,7 @@ from .._solve.solution import Solution
 from .frames import parameter_columns, slope_columns
 from .grid import Column, Grid, Sections, blank_where
 from .plan_sections import MOST_ROWS, plan_sections
-from .tables import constraint_records, goal_limits
+from .tables import constraint_records, goal_limits, no_plan_caption
 
 # Rounding is hidden.
 _DECIMALS = 6  # of an achievement
@@ -50,7 +50,9 @@ def _of_solution(solution: Solution) -> Sections:
         return [repr(solution)]
     if np.ndim(solution.status):
         return _of_scenarios(solution)
-    return [*_scenario(solution), _headline(solution), *plan_sections(solution), _goals(solution), *_binding(solution)]
+    caption = [] if solution.ok else [no_plan_caption(Status(int(solution.status)))]
+    tables = [*plan_sections(solution), _goals(solution), *_binding(solution)]
+    return [*_scenario(solution), _headline(solution), *caption, *tables]
 
 
 def _headline(solution: Solution) -> str:
@@ -153,12 +155,12 @@ def _of_sensitivity(sensitivity: Sensitivity) -> Sections:
         return [_headline(sensitivity.solution)]
     columns = parameter_columns(sensitivity)
     legend = sensitivity.solution._legend
-    absent = {f"d {name}" for name in np.array(legend.goal_names, object)[legend.is_open]}
     size = np.maximum(np.abs(columns["value"]), 1)
     for name, slopes in slope_columns(sensitivity).items():
-        if name not in absent:
-            columns[name] = np.where(np.abs(slopes) < _NEGLIGIBLE_SLOPE / size, 0, slopes)
+        columns[name] = np.where(np.abs(slopes) < _NEGLIGIBLE_SLOPE / size, 0, slopes)
     head = "Slopes of each level's objective (price) and each achievement (d), per unit of a parameter."
+    if legend.is_open.any():
+        head += " For a goal with no target, d is the slope of its value."
     if kink:
         head += " The solution sits at a kink: these slopes hold on one side at most."
     return [head, Grid([("parameter", sensitivity.parameters), *columns.items()])]
@@ -195,10 +197,12 @@ def _of_comparison(comparison: Comparison) -> Sections:
     legend = next(iter(comparison.solutions.values()))._legend
     columns: dict[str, Column] = {"": ["status", "objective", *legend.goal_names, *flat_names(legend.variables)]}
     for label, solution in comparison.solutions.items():
+        values = np.where(solution.ok, solution._exact("value"), np.nan)
         columns[label] = [
             Status(int(solution.status)).name,
             numbers_text(solution._exact("objective")),
-            *blank_where(legend.is_open, np.round(solution._exact("achievement"), _DECIMALS)),
+            *np.where(legend.is_open, values, np.round(solution._exact("achievement"), _DECIMALS)),
             *np.where(solution.ok, solution._exact("x"), np.nan),
         ]
-    return [Grid(columns)]
+    caption = ["A goal with no target shows its value, and any other its achievement."] if legend.is_open.any() else []
+    return [Grid(columns), *caption]

@@ -18,6 +18,8 @@ _NO_EFFECT = 1e-9  # which the solver's error can explain
 def plot_sensitivity(sensitivity: Sensitivity, *, goals: GoalNames = None, ax: "Axes | None" = None) -> "Axes":
     """Bars of the change in each achievement per 1% rise in a parameter, for the parameters that matter most.
 
+    A goal with no target shows the change in its value: as a share of that, if it stands beside achievements.
+
     Args:
         sensitivity: that of one solved model.
         goals: the names of the goals to draw. The default is all.
@@ -35,6 +37,12 @@ def plot_sensitivity(sensitivity: Sensitivity, *, goals: GoalNames = None, ax: "
     chosen = chosen_goals(solution._legend, goals)
     values = np.asarray(sensitivity.values)
     effects = np.nan_to_num(sensitivity.slopes)[chosen] * np.where(np.isfinite(values), np.abs(values), 0) / 100
+    is_open = solution._legend.is_open[chosen]
+    quantity = "value" if is_open.all() else "achievement"
+    if is_open.any() and not is_open.all():
+        sizes = np.abs(solution._exact("value")[chosen])
+        effects = effects / np.where(is_open & (sizes > 0), sizes, 1)[:, None]
+        quantity = "achievement, or relative change in value,"
     strength = np.abs(effects).max(axis=0)
     shown = np.argsort(-strength, kind="stable")[: min(_MOST_BARS, int(np.sum(strength > _NO_EFFECT)))]
     moving = np.flatnonzero(np.abs(effects).max(axis=1) > _NO_EFFECT)
@@ -48,7 +56,7 @@ def plot_sensitivity(sensitivity: Sensitivity, *, goals: GoalNames = None, ax: "
     ax.yaxis.set_inverted(True)
     ax.axvline(0, color="black", linewidth=0.8)
     warning = " (at a kink: one side only)" if sensitivity.kink else ""
-    ax.set_xlabel(f"change in achievement per 1% rise{warning}")
+    ax.set_xlabel(f"change in {quantity} per 1% rise{warning}")
     if len(moving):
         legend_beside(ax)
     return ax

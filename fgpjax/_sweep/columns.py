@@ -12,7 +12,7 @@ from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
 from .._model.alignment import Aligner, leading_rows
 from .._model.cells import text_error
-from .._model.labels import Axis
+from .._model.labels import Axis, is_blank
 from .._model.numbers import as_numbers, without_dictionary
 from .._model.tables import LabelledRows, column_names, labels_of
 
@@ -100,6 +100,8 @@ def _from_narwhals(column: "Series") -> np.ndarray:
     kind = column.dtype
     if kind.is_decimal():
         return np.array([np.nan if cell is None else float(cell) for cell in column.to_list()])
+    if getattr(kind, "time_zone", None):  # which NumPy would drop
+        return np.array(column.to_list(), object)
     if kind.is_nested():
         return _as_array(column.name, column.to_list())
     if column.null_count() and (kind.is_integer() or kind.is_boolean()):
@@ -159,8 +161,8 @@ def _from_series(name: str, series: "pd.Series") -> Column:
 def _as_array(name: str, column: object) -> np.ndarray:
     try:
         array = np.asarray(column)
-        if array.dtype == object and all(isinstance(cell, Number | np.bool_ | None) for cell in array.flat):
-            return array.astype(float)
+        if array.dtype == object and all(isinstance(cell, Number | np.bool_) or is_blank(cell) for cell in array.flat):
+            return np.array([np.nan if is_blank(cell) else cell for cell in array.flat], float).reshape(array.shape)
     except (TypeError, ValueError):
         raise ValueError(f"Scenario column {name!r} is not numbers of one shape. Mend it, or drop it.") from None
     return array

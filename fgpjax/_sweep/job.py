@@ -21,7 +21,7 @@ from .._base.progress import QUIET_SECONDS, progress_bar
 from .._base.status import Status
 from .._base.trees import take
 from .._jax.precision import working_precision
-from .._jax.threads import on_one_thread
+from .._jax.threads import on_one_thread, one_lapack_thread
 from .._solve.inputs import outline
 from .._solve.solution import Answer
 from .._solve.sparing import run_interruptibly, tiers
@@ -97,7 +97,8 @@ class Job:
     def whole(self, progress: bool | None) -> Chunk:
         """Every scenario. Each worker writes its rows straight into the result."""
         results = self._room_for(len(self.scenarios))
-        collections.deque(self._chunks(0, progress, functools.partial(take, results)), maxlen=0)
+        with one_lapack_thread():
+            collections.deque(self._chunks(0, progress, functools.partial(take, results)), maxlen=0)
         return Chunk(slice(None), results)
 
     def chunks(self, start: int, progress: bool | None) -> Iterator[Chunk]:

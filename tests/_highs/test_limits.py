@@ -5,6 +5,7 @@ import itertools
 import signal
 import sys
 import threading
+import time
 import types
 
 import highspy
@@ -103,12 +104,89 @@ def test_ctrl_c_returns_the_best_plan_and_gives_the_signal_back(hard, monkeypatc
     assert_stopped_with_a_true_gap(solution, hard)
 
 
-@pytest.mark.parametrize(("tool", "ticks"), [(fgp.payoff, [5]), (fgp.solve, [5, 6])])
-def test_ctrl_c_raises_in_a_tool_or_the_second_time_and_spoils_nothing(tool, ticks, hard, monkeypatch):
-    set_clock(monkeypatch, lambda tick: tick == 5 and [signal.raise_signal(signal.SIGINT) for _ in ticks])
+def send(number):
+    """From one of HiGHS's callbacks, which waits until the main thread has taken it."""
+    signal.pthread_kill(threading.main_thread().ident, number)
+    time.sleep(0.2)
+
+
+@pytest.mark.parametrize(("tool", "presses"), [(fgp.payoff, 1), (fgp.solve, 2)])
+def test_ctrl_c_raises_in_a_tool_or_the_second_time_and_spoils_nothing(tool, presses, hard, monkeypatch):
+    set_clock(monkeypatch, lambda tick: tick == 5 and [send(signal.SIGINT) for _ in range(presses)])
     with pytest.raises(KeyboardInterrupt):
         tool(hard, solver=HIGHS)
     assert fgp.solve(pair(integer=True), solver=HIGHS).certified
+
+
+def give_up(*_):
+    raise TimeoutError
+
+
+def test_what_a_signal_handler_raises_reaches_the_caller(hard, monkeypatch):
+    set_clock(monkeypatch, lambda tick: tick == 5 and send(signal.SIGUSR1))
+    before = signal.signal(signal.SIGUSR1, give_up)
+    try:
+        with pytest.raises(TimeoutError):
+            fgp.solve(hard, solver=HIGHS)
+    finally:
+        signal.signal(signal.SIGUSR1, before)
+
+
+def test_what_a_callback_raises_reaches_the_caller(hard, monkeypatch):
+    set_clock(monkeypatch, lambda tick: tick == 5 and give_up())
+    with pytest.raises(TimeoutError):
+        fgp.solve(hard, solver=HIGHS)
+    assert fgp.solve(pair(integer=True), solver=HIGHS).certified
+
+
+def test_a_search_gets_the_time_that_is_left_whatever_was_solved_before(monkeypatch):
+    limits = []
+    run = highspy.Highs.run
+
+    def noting_run(highs):
+        if highspy.HighsVarType.kInteger in highs.getLp().integrality_:
+            limits.append((highs.getRunTime(), highs.getOptionValue("time_limit")[1]))
+        return run(highs)
+
+    monkeypatch.setattr(highspy.Highs, "run", noting_run)
+    monkeypatch.setattr(clock, "time", types.SimpleNamespace(perf_counter=lambda: 0.0))
+    fgp.solve(pair(), solver=HIGHS)
+    assert fgp.solve(pair(integer=True), solver=fgp.Highs(time_limit=np.float32(60), gap=np.float32(0))).certified
+    assert set(limits) == {(0, 60)}
+
+
+def test_an_option_that_highs_refuses_is_an_error(monkeypatch):
+    monkeypatch.setattr(highspy.Highs, "setOptionValue", lambda *_: highspy.HighsStatus.kError)
+    with pytest.raises(RuntimeError, match="HiGHS refused"):
+        fgp.solve(pair(), solver=HIGHS)
+
+
+def test_a_change_that_highs_refuses_is_made_by_passing_the_model_again(monkeypatch):
+    fgp.solve(pair(), solver=HIGHS)
+    monkeypatch.setattr(highspy.Highs, "changeColsCost", lambda *_: highspy.HighsStatus.kError)
+    close(fgp.solve(pair(high=[9, np.inf]), solver=HIGHS).x, [8, 1])
+
+
+def test_a_run_that_returns_an_error_proves_nothing(monkeypatch):
+    run = highspy.Highs.run
+    monkeypatch.setattr(highspy.Highs, "run", lambda highs: run(highs) and highspy.HighsStatus.kError)
+    assert not fgp.solve(pair(integer=True), solver=HIGHS).certified
+
+
+def test_a_branch_that_only_presolve_loses_is_found(monkeypatch):
+    """With presolve, this HiGHS sees no plan with over 5 of the first variable."""
+    run = highspy.Highs.run
+
+    def lossy_run(highs):
+        lp = highs.getLp()
+        if highspy.HighsVarType.kInteger in lp.integrality_ and highs.getOptionValue("presolve")[1] != "off":
+            highs.changeColBounds(0, lp.col_lower_[0], lp.col_lower_[0] + 5)
+        return run(highs)
+
+    monkeypatch.setattr(highspy.Highs, "run", lossy_run)
+    solution = fgp.solve(pair(integer=True), solver=HIGHS)
+    assert solution.certified
+    close(solution.x, [8, 2])
 
 
 def test_ctrl_c_stops_the_searches_of_a_sweep(hard, monkeypatch):
@@ -145,6 +223,12 @@ def test_no_status_makes_a_false_claim(integer, monkeypatch):
         assert not solution.ok or solution.x.sum() <= 10
         if solution.certified:
             close(solution.x, [8, 2])
+        if name == "kOptimal":
+            assert solution.certified
+        elif instance.ENDINGS[name] == instance.Ending.STOPPED:
+            assert solution.ok, name  # HiGHS does have a plan
+        elif instance.ENDINGS[name] == instance.Ending.FAILED:
+            assert not solution.certified, name
 
 
 @pytest.mark.parametrize("name", ["kUnboundedOrInfeasible", "kInfeasible", "kSolveError"])
@@ -223,3 +307,10 @@ def test_a_later_level_that_highs_fails_on_is_never_proved_by_a_search(monkeypat
     monkeypatch.setattr(instance.Instance, "solve", fails_when_warm)
     solution = fgp.solve(pair(integer=[True, False]), solver=HIGHS)
     assert solution.ok and not solution.certified
+
+
+def test_a_process_with_no_console_shows_no_bar(hard, monkeypatch):
+    set_clock(monkeypatch)
+    monkeypatch.setattr(sys, "stderr", None)
+    assert fgp.solve(hard, solver=fgp.Highs(time_limit=40)).ok
+    assert fgp.sweep(lambda top: pair(high=[top, np.inf]), {"top": [9.0]}, solver=HIGHS, progress=True).ok

@@ -1,7 +1,6 @@
 """A JAX that this code does not know may make it slower, but changes no answer. Each surprise here is forced."""
 
 import functools
-import logging
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +11,6 @@ from helpers import close, pair
 import fgpjax as fgp
 from fgpjax._jax import compilation, dependence, indexing, interpreter, jaxprs, lanes, program, stepping
 from fgpjax._solver.pivoting.basis import gather
-
-
-@pytest.fixture
-def fallbacks(caplog):
-    """The tasks that have fallen back to plain JAX."""
-    caplog.set_level(logging.DEBUG, "fgpjax")
-    return lambda: {record.args[0] for record in caplog.records if record.name == "fgpjax"}
 
 
 def surprise(*_, **__):
@@ -124,6 +116,20 @@ def test_a_function_that_xla_cannot_compile_with_the_options_is_compiled_without
     assert fallbacks() == {"compiling"}
 
 
+def test_an_error_at_run_time_is_not_taken_for_a_failure_to_compile():
+    calls = []
+
+    def failing(values):
+        calls.append(values)
+        raise OSError("The disk is full.")
+
+    run = compilation.tuned_jit(lambda values: jax.pure_callback(failing, values, values))
+    with pytest.raises(jax.errors.JaxRuntimeError, match="The disk is full"):
+        jax.block_until_ready(run(np.ones(2)))
+    assert len(calls) == 1
+
+
+@pytest.mark.usefixtures("fallbacks")
 def test_the_sensitivity_of_a_model_of_one_variable():
     """JAX 0.10 cannot compile this one with the options."""
     report = fgp.sensitivity(fgp.Model(fgp.Variable(1, upper=1.0), [fgp.at_least([1], 10.0, 0)]))

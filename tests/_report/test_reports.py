@@ -1,7 +1,9 @@
+import io
 import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import openpyxl
 import pytest
 from helpers import close, pair
 
@@ -51,3 +53,21 @@ def test_plots_draw_the_numbers_on_the_axes_that_they_are_given():
     assert fgp.plot_sensitivity(fgp.sensitivity(pair()), ax=axes[3]) is axes[3]
     close(axes[3].patches[0].get_width(), 0.1 / 8)
     plt.close(figure)
+
+
+def test_the_numbers_of_a_model_with_no_plan_have_a_caption():
+    model = fgp.Model(fgp.Variable(2, upper=1), fgp.minimize([1, 2]), fgp.Constraint([1, 1], lower=5))
+    solution = fgp.solve(model, solver=fgp.Highs())
+    assert "There is no plan to act on" in str(solution).split("variable")[0]
+    solution.to_excel(file := io.BytesIO())
+    book = openpyxl.load_workbook(file)
+    assert book.active.title == "summary"
+    for sheet in ("goals", "constraints"):
+        assert list(book[sheet].values)[1][-1].startswith("INFEASIBLE. There is no plan to act on.")
+
+
+def test_explain_says_that_a_minimum_binds_the_higher_goals_of_a_loose_hierarchy():
+    goals = [fgp.at_least([1, 0], 8, 0, name="a"), fgp.at_least([0, 1], 8, 0, priority=2, minimum=0.75, name="b")]
+    model = fgp.Model(fgp.Variable(2), goals, fgp.Constraint([1, 1], upper=10))
+    report = fgp.explain(model, fgp.Hierarchy(strict=False), solver=fgp.Highs())
+    assert "a must achieve 0.75, to stay ahead of b, whose minimum binds every higher goal too" in str(report)

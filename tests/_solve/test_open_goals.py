@@ -116,3 +116,18 @@ def test_payoff_gives_such_goals_their_targets_and_other_methods_refuse_them():
         fgp.solve(model, fgp.MaxMin())
     goals = fgp.payoff(model, solver=HIGHS).model.goals
     close([[goal.target, goal.limit] for goal in goals], [[30, 10], [0, 10]])
+
+
+def test_the_tools_show_the_value_of_a_goal_with_no_target():
+    goals = [fgp.maximize([3, 1], name="profit"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
+    model = fgp.Model(fgp.Variable(2, upper=[6, 9]), goals, fgp.Constraint([1, 1], upper=10, name="wood"))
+    comparison = fgp.compare(model, solver=fgp.Highs())
+    assert ["profit", "22"] in [line.split() for line in str(comparison).splitlines()]
+    close(comparison.to_frame()["profit value"], [22])
+
+    report = fgp.sensitivity(model, solver=fgp.Highs())
+    close([report.slope("profit", "wood.upper"), report.slope("profit", "x[0].upper")], [1, 2])
+    assert not report.kink and "d profit" in str(report)
+    close([bar.get_width() for bar in fgp.plot_sensitivity(report, goals="profit").patches], [0.12, 0.1])
+    bars = {each.get_label(): each for each in fgp.plot_sensitivity(report).containers}
+    close(sorted(bars["profit"].datavalues), [0, 0.1 / 22, 0.12 / 22])

@@ -16,7 +16,9 @@ from fgpjax._jax import compilation
 SCRIPTS = ROOT / "tests/scripts"
 
 
-@pytest.mark.parametrize("path", ["solve", "sweep", slow("gradient"), slow("search"), slow("matrix_free")])
+@pytest.mark.parametrize(
+    "path", ["solve", "sweep", "long_sweep", slow("gradient"), slow("search"), slow("matrix_free")]
+)
 def test_a_main_path_with_jaxs_defaults(path):
     assert finish(python(SCRIPTS / "defaults.py", path, as_shipped=True)) == "right\n"
 

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from helpers import close, pair
 from textile_model import textile
 
 import fgpjax as fgp
+from fgpjax._sweep import kernel
 
 
 def concave(position):
@@ -33,6 +35,27 @@ def sweep():
     result = fgp.sweep(textile, {"alpha": alpha})
     assert result.certified.all()
     close(result.achievement[:, :4], textile_optimum(alpha), 1e-6)
+
+
+def long_sweep():
+    """Too long to be compiled in haste: it runs in lanes, optimised, on every core. SciPy checks a sample."""
+    from scipy.optimize import linprog
+    from workloads import builder, textile
+
+    work = textile(60_000)
+    with mock.patch.object(kernel, "map_lanes", wraps=kernel.map_lanes) as lanes:
+        result = fgp.sweep(builder(work, 0), work.scenarios)
+    assert lanes.called and result.certified.all()
+    for row in range(0, 60_000, 1_499):
+        spans = work.scenarios["target"][row] - work.limit
+        rows = np.hstack([-work.C / spans[:, None], np.eye(5)])  # no degree is above its goal's position
+        room = -work.limit / spans
+        bounds = [(lower, None) for lower in work.scenarios["lower"][row]] + [(0, 1)] * 5
+        for level in (1, 2):
+            costs = np.append(np.zeros(3), -1.0 * (work.priority == level))
+            least = linprog(costs, rows, room, bounds=bounds).fun
+            close(result.objective[row, level - 1], -least, 1e-5)
+            rows, room = np.vstack([rows, costs]), np.append(room, least + 1e-10)
 
 
 def gradient():
