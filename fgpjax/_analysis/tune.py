@@ -14,9 +14,13 @@ from .._base.arrays import Flag, PyTree, Scalar
 from .._base.status import Status
 from .._jax.compilation import compiled
 from .._methods.method import Method
+from .._model.alignment import Aligner
+from .._model.labels import Axis
 from .._model.model import Model
 from .._model.numbers import as_numbers
+from .._model.tables import Tagged, labels_of, standing_for
 from .._model.variables import check_fits
+from .._model.warnings import warn
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER, solve
 from .._solve.solution import Solution
 from .._solver.highs_settings import Solver
@@ -25,6 +29,7 @@ if TYPE_CHECKING:
     import optax
 
 Values: TypeAlias = dict[str, Array]
+Labels: TypeAlias = dict[str, tuple[Axis, ...]]  # of each parameter
 Bounds: TypeAlias = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
 
 _FIRST_RATE = 0.03  # the default optimiser's step, as a share of each parameter's range or size
@@ -113,13 +118,27 @@ def tune(
     if not (isinstance(steps, int | np.integer) and steps > 0):
         raise ValueError(f"steps is {steps!r}. Give a positive whole number.")
     start = {name: jnp.asarray(as_numbers(value, f"Parameter {name!r}"), float) for name, value in parameters.items()}
-    limits = _read_bounds(bounds or {}, start)
+    labels = {name: labels_of(value) for name, value in parameters.items()}
+    limits = _read_bounds(bounds or {}, start, labels)
 
     def score(values: Values) -> tuple[Scalar, Solution]:
-        solution = solve(build(**values), method, solver=solver)
+        solution = solve(_built(build, values, labels), method, solver=solver)
         return jnp.where(solution.ok, loss(solution, values), jnp.inf), solution
 
     return _descend(score, start, limits, _with_extras(optimizer, start, limits, steps), steps)
+
+
+def _built(build: Callable[..., Model], values: Values, labels: Labels) -> Model:
+    """A parameter that came as a Series is read as one wherever `build` gives it whole."""
+    with standing_for([(values[name], Tagged(values[name], axes)) for name, axes in labels.items() if axes]):
+        model = build(**values)
+    for name, axes in labels.items():
+        for other in filter(None, map(model._legend.in_another_order, axes)):
+            warn(
+                f"Parameter {name!r} has the labels of {other.what} in another order, and whatever `build` computes "
+                "from it goes by position. Put it in that order first, as with `series[labels]`."
+            )
+    return model
 
 
 def _with_extras(
@@ -186,15 +205,18 @@ def _size(value: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(jnp.isfinite(size), size, 1)
 
 
-def _read_bounds(bounds: Bounds, parameters: Values) -> _Limits:
+def _read_bounds(bounds: Bounds, parameters: Values, labels: Labels) -> _Limits:
     for name, pair in bounds.items():
         if name not in parameters or not np.iterable(pair) or len(pair) != 2:
             raise ValueError(f"The bounds of {name!r} must be (lower, upper) for one of {list(parameters)}.")
 
     def read(name: str, given: ArrayLike | None, absent: float) -> Array:
-        bound = jnp.asarray(as_numbers(absent if given is None else given, f"A bound of {name!r}"), float)
-        check_fits(bound.shape, parameters[name].shape, f"A bound of {name!r}", "the parameter")
-        return bound
+        what = f"A bound of {name!r}"
+        shape = parameters[name].shape
+        bound = as_numbers(absent if given is None else given, what)
+        bound = Aligner(shape, labels[name], from_table=True).align(bound, labels_of(given), what)
+        check_fits(bound.shape, shape, what, "the parameter")
+        return jnp.asarray(bound, float)
 
     limits = _Limits({}, {})
     for name in parameters:

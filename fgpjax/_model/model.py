@@ -13,8 +13,10 @@ from jax.tree_util import PyTreeDef
 from .._base.arrays import Numbers, PyTree
 from .._base.trees import pytree, replace, static
 from .._jax.tracing import is_traced
+from .alignment import Sighting, in_another_order
 from .binding import Binder
 from .goals import OPEN, Constraint, Goal, Priority
+from .labels import Axis
 from .memberships import Custom, is_built_in, trace_curve
 from .naming import Names, flat_names, named_by_labels, own_name
 from .numbers import spread
@@ -55,6 +57,14 @@ class Legend:
     def is_open(self) -> np.ndarray:
         """Which goals have no target."""
         return np.isin(self.goal_kinds, OPEN)
+
+    def in_another_order(self, axis: Axis) -> Sighting | None:
+        """An array that has these labels in another order, if none has them in this one."""
+        blocks = self.variables + self.goals + self.constraints
+        seen = [
+            Sighting(own, repr(names.stem)) for names in blocks for own in names.known_axes or () if own is not None
+        ]
+        return in_another_order(axis, seen)
 
     def by_goal(self, flat: np.ndarray) -> list[np.ndarray]:
         """Cut a vector over all the goals' elements into each goal's own shape."""

@@ -20,12 +20,12 @@ from .._model.labels import Axis, is_blank, label_rows, label_text
 from .._solve.solution import Solution
 from .frames import summary_columns
 from .tables import (
+    NO_PLAN,
     Labelled,
     Records,
     constraint_records,
     goal_records,
     level_names,
-    no_plan_caption,
     plans,
     scenario_axes,
     side_by_side,
@@ -147,7 +147,7 @@ def _with_notes(records: Records, solution: Solution) -> Records:
     """If a scenario has no plan, each of its rows says so."""
     if np.all(solution.ok):
         return records
-    notes = [None if status == Status.SOLVED else f"{status.name}. {no_plan_caption(status)}" for status in Status]
+    notes = [None if status == Status.SOLVED else f"{status.name}. {NO_PLAN}" for status in Status]
     column = np.array(notes, object)[np.asarray(solution.status)[..., None]]
     return records._replace(columns=records.columns | {"note": np.broadcast_to(column, records.columns["value"].shape)})
 

@@ -19,7 +19,7 @@ from .._solve.solution import Solution
 from .frames import parameter_columns, slope_columns
 from .grid import Column, Grid, Sections, blank_where
 from .plan_sections import MOST_ROWS, plan_sections
-from .tables import constraint_records, goal_limits, no_plan_caption
+from .tables import NO_PLAN, constraint_records, goal_limits
 
 # Rounding is hidden.
 _DECIMALS = 6  # of an achievement
@@ -50,7 +50,7 @@ def _of_solution(solution: Solution) -> Sections:
         return [repr(solution)]
     if np.ndim(solution.status):
         return _of_scenarios(solution)
-    caption = [] if solution.ok else [no_plan_caption(Status(int(solution.status)))]
+    caption = [] if solution.ok else [NO_PLAN]
     tables = [*plan_sections(solution), _goals(solution), *_binding(solution)]
     return [*_scenario(solution), _headline(solution), *caption, *tables]
 

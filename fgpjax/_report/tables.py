@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.status import Status
 from .._jax.tracing import is_traced
 from .._model.goals import WANT_LESS, WANT_MORE
 from .._model.labels import Axis
 from .._model.naming import flat_names
 from .._solve.solution import Solution
+
+NO_PLAN = "There is no plan to act on. These are the values at the point where the solver stopped."
 
 
 class Labelled(NamedTuple):
@@ -52,14 +53,6 @@ def plans(solution: Solution, *, even_if_failed: bool = False) -> dict[str, Labe
         names.stem: Labelled(outer + names.every_axis, part.reshape(x.shape[:-1] + names.shape))
         for names, part in zip(blocks, parts, strict=True)
     }
-
-
-def no_plan_caption(status: Status) -> str:
-    """What the numbers are that a failed solve still has."""
-    point = (
-        "the point that came closest to keeping the rules" if status == Status.INFEASIBLE else "the last point tried"
-    )
-    return f"There is no plan to act on. These values are those of {point}."
 
 
 def goal_records(solution: Solution) -> Records:

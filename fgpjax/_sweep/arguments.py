@@ -17,7 +17,6 @@ from .._base.arrays import Numbers
 from .._jax.jaxprs import INVERTS_INTEGERS, MULTIPLIES_INTEGERS, RAISES_INTEGERS
 from .._jax.program import Program, Traced, trace
 from .._jax.tracing import is_traced
-from .._model.alignment import Sighting, in_another_order
 from .._model.labels import Axis
 from .._model.model import Legend
 from .._model.numbers import as_numbers
@@ -134,10 +133,8 @@ def notice_lost_labels(name: str, axes: tuple[Axis, ...], program: Program, plac
     is_closed_over = any(_is_place(each, place) for each in program.outputs)
     if steps <= {"copy", "slice", "dynamic_slice"} and not is_closed_over:
         return
-    blocks = legend.variables + legend.goals + legend.constraints
-    seen = [Sighting(axis, repr(names.stem)) for names in blocks for axis in names.known_axes or () if axis is not None]
     for axis in axes:
-        if other := in_another_order(axis, seen):
+        if other := legend.in_another_order(axis):
             warn(
                 f"Scenario column {name!r} has the labels of {other.what} in another order, and `build` computes with "
                 "it, which goes by position. Put it in that order first, as with `table[labels]`."

@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from helpers import close, pair
 from textile_model import MINIMUM, textile
@@ -104,3 +105,13 @@ def test_tune_backs_off_from_infeasibility_with_any_optimiser(default_mode):
         fgp.tune(capped, {"capacity": 9.0}, loss, bounds={"speed": (0, 1)})
     with pytest.raises(ValueError, match="INFEASIBLE"):
         fgp.tune(capped, {"capacity": 1.0}, loss)
+
+
+def test_tune_matches_a_parameter_to_the_model_and_its_bounds_to_the_parameter():
+    def build(most):
+        return fgp.Model(fgp.Variable.over(["a", "b"], upper=most), fgp.maximize([1, 1]))
+
+    start, caps = pd.Series({"b": 9.0, "a": 8.0}), pd.Series({"a": 1.0, "b": 2.0})
+    with pytest.warns(UserWarning, match="'most' has the labels of 'x' in another order"):
+        tuned = fgp.tune(build, {"most": start}, lambda plan, _: -plan.value[0], bounds={"most": (0, caps)}, steps=1)
+    close([tuned.solution.x, tuned.parameters["most"]], [[1, 2], [2, 1]], 1e-6)

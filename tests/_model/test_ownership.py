@@ -12,14 +12,15 @@ from helpers import close
 from scipy import sparse
 
 import fgpjax as fgp
+from fgpjax._jax.precision import numpy_promotion
 from fgpjax._model.table import tabulate
-
-HIGHS = fgp.Highs()
+from fgpjax._solve.inputs import widen
 
 
 def value(model, x):
-    """Of the first goal."""
-    return tabulate(model).values(jnp.asarray(x, float))[: model.goals[0].expr.size]
+    """Of each goal and constraint."""
+    with numpy_promotion():
+        return widen(tabulate(model)).values(jnp.asarray(x, float))
 
 
 @pytest.mark.parametrize(
@@ -38,7 +39,7 @@ def test_coefficients_are_kept_as_they_were_stated(make, change, stated):
     row = make()
     goal, rule = fgp.maximize(stated(row)), fgp.Constraint(stated(row), upper=1)
     change(row)
-    close(tabulate(fgp.Model(fgp.Variable.over(["a", "b"]), goal, rule)).values(jnp.array([1.0, 10])), [21, 21])
+    close(value(fgp.Model(fgp.Variable.over(["a", "b"]), goal, rule), [1, 10]), [21, 21])
 
 
 def test_a_distribution_and_a_membership_keep_their_numbers():
