@@ -1,6 +1,7 @@
 """Check the library on JAX's default device against the CPU backend, and time it at growing batch sizes.
 
-Nearly all the time goes to compiling, so each job has a process of its own, and only one at a time is being timed.
+Nearly all the time goes to compiling, so each job has a process of its own. Only one at a time is being timed, but
+another may be making its first call, so the best of a few repeats counts.
 With no GPU the same jobs run small on the CPU. It ends within eight minutes, and fails unless every job has passed.
 """
 

@@ -15,10 +15,10 @@ from .._base.status import Status
 from .._jax.compilation import compiled
 from .._methods.method import Method
 from .._model.alignment import Aligner
+from .._model.labelled import Tagged, labels_of, standing_for
 from .._model.labels import Axis
 from .._model.model import Model
 from .._model.numbers import as_numbers
-from .._model.tables import Tagged, labels_of, standing_for
 from .._model.variables import check_fits
 from .._model.warnings import warn
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER, solve

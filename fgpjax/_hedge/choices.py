@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
 from .._model.alignment import Aligner, listed
+from .._model.labelled import labels_of
 from .._model.labels import Axis, match
 from .._model.model import Legend
 from .._model.naming import flat_names
 from .._model.numbers import as_numbers, library_for
-from .._model.tables import labels_of
 from .._model.warnings import warn
 from .._sweep.scenarios import Scenarios
 

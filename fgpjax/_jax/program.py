@@ -18,6 +18,9 @@ from jax.extend import core
 from .._base.arrays import PyTree
 from . import jaxprs
 from .draws import with_users_draws
+from .jaxprs import INVERTS_INTEGERS as INVERTS_INTEGERS
+from .jaxprs import MULTIPLIES_INTEGERS as MULTIPLIES_INTEGERS
+from .jaxprs import RAISES_INTEGERS as RAISES_INTEGERS
 from .jaxprs import Atom, Jaxpr, Kind, Value
 from .keys import equation_key, value_key
 from .modes import ONE_WAY

@@ -68,7 +68,7 @@ class Aligner:
         return Aligner((math.prod(self.shape),), (Axis.product(self.axes),) if self.axes else None)
 
     def share(self, given: Axis) -> float:
-        """The most of one level's labels, or of one axis's, that are among these."""
+        """The largest fraction of any level's labels, or any axis's, that is found in `given`."""
         by_level = [home.share for level in given.levels for home in possible_homes(level, self.axes)]
         return max(by_level, default=0.0) or max((_by_text(given, axis).share for axis in self.axes), default=0.0)
 
@@ -210,8 +210,16 @@ class _Lookup:
         return positions
 
     def _notice_numbered_axes(self, given: Axis, slot: int) -> None:
-        """Warn if row numbers would go elsewhere, were they labels."""
-        homes = [home for home in possible_homes(given.levels[0], self.axes) if home.is_exact]
+        """Warn if row numbers would go elsewhere, were they labels. Any but pandas's own may well be."""
+        source = self.axes[slot].source
+        if source is not None and match(given, source).reorders:
+            self.warn(
+                "is read by position, but the labels that it meets are a column of a table whose rows are in another "
+                "order. Take both from one table, or drop its row numbers with `.to_numpy()`."
+            )
+            return
+        homes = possible_homes(given.levels[0], self.axes)
+        homes = [home for home in homes if (home.is_exact if given.is_row_numbers else home.share)]
         is_in_place = any(home.slot == slot and np.array_equal(home.codes, given.values) for home in homes)
         rivals = [home for home in homes if home.slot == slot or len(self.given) == 1]
         if rivals and not is_in_place:
@@ -222,8 +230,7 @@ class _Lookup:
 
     def _report(self, given: Axis, found: Match, *, position_may_serve: bool) -> None:
         """Raise, unless the numbers may go by position."""
-        are_row_numbers = self.aligner.from_table and all(map(_may_be_row_numbers, (given, *self.axes)))
-        if not (position_may_serve or (are_row_numbers and (len(given),) == self.shape)):
+        if not position_may_serve:
             raise ValueError(
                 f"{self.what} {_mismatch(found)}. Give one number for each label, as with `.reindex(labels)`, "
                 "or drop the labels with `.to_numpy()`."
@@ -265,11 +272,6 @@ def in_another_order(axis: Axis, seen: Sequence[Sighting]) -> Sighting | None:
 def _by_text(given: Axis, wanted: Axis) -> Match:
     """As results show them, so that the text "north, May" finds those two labels."""
     return pair_off(given.texts, wanted.texts)
-
-
-def _may_be_row_numbers(axis: Axis) -> bool:
-    """As those of a table that was sorted or filtered."""
-    return axis.names == (None,) and all(isinstance(label, int) for label in axis.values)
 
 
 def notice_totals(numbers: Numbers, given: tuple[Axis, ...], variables: Axes | None, what: str) -> None:

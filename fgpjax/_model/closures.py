@@ -29,7 +29,7 @@ class _Outer(NamedTuple):
     value: object
 
 
-class _Sighting(NamedTuple):
+class _Closure(NamedTuple):
     """A function, with what it saw of the variables around it when it was traced."""
 
     owner: str
@@ -41,14 +41,14 @@ class LoopWatch:
     """Compares each of a model's functions with the first that came from the same line."""
 
     def __init__(self) -> None:
-        self.first: dict[types.CodeType, _Sighting] = {}
+        self.first: dict[types.CodeType, _Closure] = {}
         self.reported: set[types.CodeType] = set()
 
     def see(self, function: Callable[..., object], owner: str) -> None:
         function = inspect.unwrap(function.func if isinstance(function, functools.partial) else function)
         if not isinstance(function, types.FunctionType) or function.__code__ in self.reported:
             return
-        new = _Sighting(owner, function, _outer_variables(function))
+        new = _Closure(owner, function, _outer_variables(function))
         old = self.first.setdefault(function.__code__, new)
         stale = _stale_variables(old, new) if old.function is not function else []
         if stale:
@@ -67,10 +67,10 @@ def remember_data(part: object, expression: object) -> None:
 
 
 def notice_changed_data(part: object, function: Callable[..., object], owner: str) -> None:
-    before = vars(part).get("_data")
+    before = vars(part).get("_data", {})
     now = _fingerprints(function) if before else {}
     for key, digest in now.items():
-        if before and before.get(key, digest) != digest:
+        if before.get(key, digest) != digest:
             warn(
                 f"{owner} has a function that reads `{key.name}`, which has changed since that was stated, and is "
                 f"read as it is now. To keep the earlier numbers, give it a copy: `{key.name}={key.name}.copy()`."
@@ -105,11 +105,11 @@ def _fingerprints(function: Callable[..., object]) -> dict[_Data, int]:
 
 def _sample(value: Any) -> np.ndarray:  # noqa: ANN401 (anything that a function reads)
     """Evenly spaced elements of what could be changed in place, and none of anything else."""
-    if isinstance(value, dict | list) and len(value) <= _MOST_SAMPLED:
-        items = value.values() if isinstance(value, dict) else value
+    if isinstance(value, dict | list):
+        items = itertools.islice(value.values() if isinstance(value, dict) else value, _MOST_SAMPLED)
         return np.array(list(itertools.takewhile(lambda item: isinstance(item, int | float), items)))
-    if hasattr(type(value), "iloc") and value.size <= _MOST_SAMPLED:
-        value = value.to_numpy()
+    if hasattr(type(value), "iloc"):
+        value = value.iloc[:: 1 + value.size // _MOST_SAMPLED].to_numpy()
     if not isinstance(value, np.ndarray):
         return np.zeros(0)
     return np.asarray(value).flat[:: 1 + value.size // _MOST_SAMPLED]
@@ -129,7 +129,7 @@ def _names(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def _stale_variables(old: _Sighting, new: _Sighting) -> list[str]:
+def _stale_variables(old: _Closure, new: _Closure) -> list[str]:
     """The loop's variables that two functions from one line saw alike."""
     shared = {
         name

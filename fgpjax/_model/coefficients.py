@@ -23,11 +23,11 @@ from .expressions import (
     from_dense,
     from_function,
 )
+from .labelled import labels_of
 from .labels import UNMATCHED, Axis, label_text, pair_off
 from .naming import flat_names
 from .numbers import as_numbers, library_for, may_be_rounded
 from .sparsity import Triplets
-from .tables import labels_of
 from .uncertain.forms import Form
 from .variables import Listing, check_fits
 

@@ -11,13 +11,13 @@ from .._base.arrays import Numbers
 from .._base.trees import pytree, static
 from .closures import remember_data
 from .expressions import ExpressionLike
+from .labelled import labels_of
 from .labels import Axes, Axis, is_list
 from .memberships import Membership
 from .naming import Layout, Name, as_name
 from .numbers import as_numbers
 from .rules import Rule, not_finite
 from .snapshots import snapshot
-from .tables import labels_of
 from .uncertain.bounds import Bound, bound_figure, distribution_rule, read_bound
 from .uncertain.distributions import Distribution, Normal, Triangular
 from .uncertain.forms import Form

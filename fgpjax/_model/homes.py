@@ -15,12 +15,12 @@ from .labels import UNMATCHED, Axis, Level, pair_off
 class Home(NamedTuple):
     """A level of the array, as a place for one level of a table."""
 
-    slot: int  # which of the array's axes has it
+    slot: int  # the number of the axis, among the array's
     number: int  # among that axis's levels
     codes: np.ndarray  # for each place on that axis, the code of its label in the table's level, or UNMATCHED
     share: float  # of its distinct labels, that the table has
     is_exact: bool  # the two have the same labels
-    fits: bool  # they have, or the table's spare ones do no harm: a MultiIndex may use only some
+    fits: bool  # or the table has more, where the array's axis is a MultiIndex
     is_namesake: bool
 
 
@@ -79,10 +79,10 @@ def _fit(homes: Sequence[Home | None]) -> tuple[int, int, int]:
 
 
 def _preference(homes: Sequence[Home | None]) -> tuple:
-    """Among placements that fit alike: the closest labels, then the table's own order, then the last axes."""
+    """Among placements that fit alike: the table's own order, then the closest labels, then the last axes."""
     found = [home for home in homes if home is not None]
     places = [(home.slot, home.number) for home in found]
-    return sum(home.is_exact for home in found), sum(home.share for home in found), places == sorted(places), places
+    return places == sorted(places), sum(home.is_exact for home in found), sum(home.share for home in found), places
 
 
 def look_up(given: Sequence[np.ndarray], wanted: Sequence[np.ndarray]) -> np.ndarray:

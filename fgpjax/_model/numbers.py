@@ -17,8 +17,8 @@ from .._jax.placement import gathered
 from .._jax.tracing import is_traced, is_tracer
 from .alignment import Aligner
 from .cells import text_in_table
+from .labelled import as_tagged, column_names, labels_of
 from .labels import Axis
-from .tables import as_tagged, column_names, labels_of
 
 LARGEST_EXACT_IN_32_BITS = 2**24
 
@@ -68,7 +68,7 @@ def _stacked(tables: Sequence, axes: tuple[Axis, ...], what: str) -> Numbers:
     for number, table in enumerate(tables):
         item = f"item {number} of {what}"
         part = aligner.align(as_numbers(table, item), labels_of(table), item)
-        if part.size != math.prod(shape):
+        if [length for length in part.shape if length != 1] != [length for length in shape if length != 1]:
             raise ValueError(f"{item} has shape {part.shape}, but the others have shape {shape}.")
         parts.append(part.reshape(shape))
     return library_for(parts).stack(parts)

@@ -6,6 +6,7 @@ Its expression goes by the first model's flat vector, so each place in that is f
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -60,7 +61,8 @@ def new_places(old: Layout, new: Layout) -> np.ndarray:
 def _places_within(old: Names, new: Names) -> np.ndarray:
     nowhere = np.full(len(old), UNMATCHED)
     if old == new or not (old.labels and new.labels):
-        return np.arange(len(old)) if len(old) == len(new) else nowhere
+        is_flat = min(len(old.shape), len(new.shape)) <= 1
+        return np.arange(len(old)) if old.shape == new.shape or (is_flat and len(old) == len(new)) else nowhere
     wanted = Axis.product(old.every_axis)
     given = Axis.product(new.every_axis)
     homes = [home for home in place([given], [wanted]).homes[0] if home is not None]
@@ -119,9 +121,8 @@ class Moved:
     columns: np.ndarray
 
     def __call__(self, x: Numbers) -> Array:
-        return jax.numpy.asarray(
-            self.function(jax.numpy.asarray(x)[np.maximum(self.columns, 0)])
-        )  # the lost are unused
+        places = np.maximum(self.columns, 0)  # a variable that is gone is not used, so any will do
+        return jnp.asarray(self.function(jnp.asarray(x)[places]))
 
 
 def _function_with_columns(function: Function, columns: np.ndarray, width: int) -> Expression:

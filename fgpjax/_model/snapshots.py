@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from .._jax.tracing import is_traced
-from .tables import Tagged
+from .labelled import Tagged
 
 
 def snapshot(value: Any) -> Any:  # noqa: ANN401 (any form of coefficients)

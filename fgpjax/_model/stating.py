@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from .._jax.tracing import is_traced
 from .closures import remember_data
 from .goals import OPEN, Goal, Labels, Stated, as_priority, given_labels
+from .labelled import labels_of
 from .memberships import Linear, Membership, is_built_in
 from .naming import Name, as_name
 from .numbers import as_numbers
 from .snapshots import snapshot
-from .tables import labels_of
 
 _LINEAR = Linear()
 

@@ -15,11 +15,11 @@ from .._base.arrays import Numbers, PyTree
 from .._base.trees import pytree, static
 from .._jax.tracing import is_traced
 from .alignment import Aligner, listed, notice_totals
+from .labelled import labels_of
 from .labels import Axes, Axis, is_blank, is_list
 from .naming import Names
 from .numbers import as_numbers
 from .rules import Rule, not_finite
-from .tables import labels_of
 
 MOST_VARIABLES = 100_000_000  # in a model: a solve keeps dozens of numbers for each
 

@@ -10,12 +10,12 @@ from .._base.arrays import Numbers, PyTree
 from .._jax.precision import packed_on_host, unpack
 from .._jax.tracing import is_traced
 from .._model.alignment import Aligner
+from .._model.labelled import labels_of
 from .._model.labels import UNMATCHED
 from .._model.model import Legend
 from .._model.naming import Names
-from .._model.numbers import as_numbers, spread
+from .._model.numbers import as_numbers, library_for, spread
 from .._model.reuse import new_places
-from .._model.tables import labels_of
 from .inputs import Outline
 from .levels import Guess, blank_guess
 from .solution import Solution
@@ -44,8 +44,9 @@ def read_warm_start(given: Solution | PyTree | None, legend: Legend, size: Outli
         return nothing._replace(x=_flat_plan(given, legend))
     if given._legend.variables != legend.variables:
         places = new_places(legend.variables, given._legend.variables)
-        if UNMATCHED not in places and not np.array_equal(places, np.arange(len(places))):
-            return nothing._replace(x=_flat_plan(given.x, given._legend)[places])
+        if np.any((places != UNMATCHED) & (places != np.arange(len(places)))):
+            plan = _flat_plan(given.x, given._legend)
+            return nothing._replace(x=library_for(plan).where(places == UNMATCHED, np.nan, plan[places]))
     if isinstance(given._guess, Guess) and _shapes(given._guess) == _shapes(nothing.levels):
         guess = given._guess
         has_basis = size.keeps_basis and guess.is_basic is not None

@@ -14,13 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Numbers
-from .._jax.jaxprs import INVERTS_INTEGERS, MULTIPLIES_INTEGERS, RAISES_INTEGERS
-from .._jax.program import Program, Traced, trace
+from .._jax.program import INVERTS_INTEGERS, MULTIPLIES_INTEGERS, RAISES_INTEGERS, Program, Traced, trace
 from .._jax.tracing import is_traced
+from .._model.labelled import Tagged
 from .._model.labels import Axis
 from .._model.model import Legend
 from .._model.numbers import as_numbers
-from .._model.tables import Tagged
 from .._model.warnings import warn
 
 Types = dict[str, np.dtype]  # by column
@@ -44,11 +43,11 @@ class Attempt(NamedTuple):
 
 
 def trace_on_cells(function: Callable[..., tuple], columns: dict[str, Numbers]) -> Attempt:
-    tracer = _Tracer(function, columns)
-    return tracer.without_whole_products(tracer.widest())
+    search = _TypeSearch(function, columns)
+    return search.without_whole_products(search.widest())
 
 
-class _Tracer:
+class _TypeSearch:
     def __init__(self, function: Callable[..., tuple], columns: dict[str, Numbers]) -> None:
         self.function = function
         self.columns = columns
@@ -76,17 +75,41 @@ class _Tracer:
             return None if attempt is None or (has_whole_flags and attempt.does(INVERTS_INTEGERS)) else attempt
 
         if wide == own:
-            return self.traced(own)
+            return self._as_given_or_real(own)
         if found := if_sound(self.tried(wide)):
+            self._notice_masks(found, flags)
             return found
         attempt = self.tried(wide | {name: own[name] for name in flags}) if flags else None
         if attempt is None:
             attempt = self.tried(own | {name: _WHOLE for name in flags}) if flags else None
-            attempt = if_sound(attempt) or self.traced(own)
-            for name in [name for name in own if own[name] != wide[name] and name not in flags]:
+            attempt = if_sound(attempt) or self._as_given_or_real(own)
+            for name in [name for name in own if attempt.types[name] not in (wide[name], _REAL, np.bool_)]:
                 attempt = self.tried(attempt.types | {name: wide[name]}) or attempt
         self._notice_booleans([name for name in flags if attempt.types[name] == np.bool_])
         return attempt
+
+    def _as_given_or_real(self, own: Types) -> Attempt:
+        """JAX refuses some steps on whole numbers that Python takes, such as `n ** -1`."""
+        real = {name: _REAL if kind.kind in "iu" else kind for name, kind in own.items()}
+        try:
+            return self.traced(own)
+        except (TypeError, ValueError):
+            if real == own or (attempt := self.tried(real)) is None:
+                raise
+        return attempt
+
+    def _notice_masks(self, attempt: Attempt, flags: list[str]) -> None:
+        """An array of 1 and 0 that is an index picks the second and first elements, where NumPy's would be a mask."""
+        for name in flags if attempt.does("gather") else ():
+            try:
+                if self.columns[name].ndim > 1:
+                    self.traced(attempt.types | {name: np.dtype(bool)})
+            except (TypeError, ValueError, IndexError) as error:
+                if "boolean indices" in f"{error} {error.__cause__}":
+                    warn(
+                        f"`build` indexes with the yes/no column {name!r}, which then picks elements 1 and 0, and is "
+                        "no mask. For a mask, use `jnp.where(column, values, 0)`."
+                    )
 
     def _notice_booleans(self, flags: list[str]) -> None:
         if sum(math.prod(self.columns[name].shape[1:]) for name in flags) > 1:
@@ -123,15 +146,15 @@ def _is_within(column: Numbers, most: int) -> bool:
 
 
 def as_table(cell: jax.Array, axes: tuple[Axis, ...]) -> Tagged:
-    """What a table's row stands for where it is given whole. It reads a copy, which tells that use from others."""
+    """What a table's row stands for where it is given whole. Every such use shows as one `copy` step."""
     return Tagged(as_numbers(jnp.copy(cell), "A scenario's row"), axes)
 
 
 def notice_lost_labels(name: str, axes: tuple[Axis, ...], program: Program, place: int, legend: Legend) -> None:
     """Warn if a table's row, the program's argument at `place`, goes by position and is not in the model's order."""
-    steps = {step.name for step in program.steps if any(_is_place(each, place) for each in step.operands)}
+    steps = [step.name for step in program.steps if any(_is_place(each, place) for each in step.operands)]
     is_closed_over = any(_is_place(each, place) for each in program.outputs)
-    if steps <= {"copy", "slice", "dynamic_slice"} and not is_closed_over:
+    if [step for step in steps if step not in ("slice", "dynamic_slice")] == ["copy"] and not is_closed_over:
         return
     for axis in axes:
         if other := legend.in_another_order(axis):

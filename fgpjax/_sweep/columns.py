@@ -12,16 +12,16 @@ from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
 from .._model.alignment import Aligner, leading_rows
 from .._model.cells import text_error
+from .._model.labelled import LabelledRows, column_names, labels_of
 from .._model.labels import Axis, is_blank
 from .._model.numbers import as_numbers, without_dictionary
-from .._model.tables import LabelledRows, column_names, labels_of
 
 if TYPE_CHECKING:
     import pandas as pd
     from narwhals import Series
 
 
-class Listed(NamedTuple):
+class ColumnList(NamedTuple):
     """A table's columns as they were given, with their rows in one order."""
 
     columns: list[tuple[str, Any]]
@@ -29,11 +29,11 @@ class Listed(NamedTuple):
     rows: Axis | None  # the labels of the rows, wherever they came from
 
 
-def list_columns(scenarios: Any) -> Listed:  # noqa: ANN401 (any table)
+def list_columns(scenarios: Any) -> ColumnList:  # noqa: ANN401 (any table)
     if isinstance(scenarios, Mapping):
         return _side_by_side(scenarios)
     if hasattr(scenarios, "index") and hasattr(scenarios, "columns"):
-        return Listed(list(scenarios.items()), scenarios.index, Axis.of(scenarios.index))
+        return ColumnList(list(scenarios.items()), scenarios.index, Axis.of(scenarios.index))
     import narwhals  # only needed here
 
     if hasattr(scenarios, "column_names"):
@@ -47,10 +47,10 @@ def list_columns(scenarios: Any) -> Listed:  # noqa: ANN401 (any table)
             "polars, or an Arrow table."
         ) from None
     frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
-    return Listed([(name, _from_narwhals(frame[name])) for name in frame.columns], None, None)
+    return ColumnList([(name, _from_narwhals(frame[name])) for name in frame.columns], None, None)
 
 
-def _side_by_side(columns: Mapping) -> Listed:
+def _side_by_side(columns: Mapping) -> ColumnList:
     """The Series and DataFrames of a dict are matched to the index of the first."""
     indexes = {name: labels_of(column)[0] for name, column in columns.items() if hasattr(column, "iloc")}
     rows = leading_rows(indexes.values())
@@ -60,7 +60,7 @@ def _side_by_side(columns: Mapping) -> Listed:
             aligner = Aligner((len(rows),), (rows,), from_table=True)
             order = aligner.align(np.arange(len(index)), (index,), f"Scenario column {name!r}")
             aligned[name] = columns[name].iloc[order]
-    return Listed(list(aligned.items()), None, rows)
+    return ColumnList(list(aligned.items()), None, rows)
 
 
 def _is_same_index(one: Axis, other: Axis) -> bool:
@@ -122,20 +122,20 @@ def as_kept(column: Any) -> Numbers:  # noqa: ANN401 (any column)
     return np.atleast_1d(np.asarray(column, object if is_mixed else None))
 
 
-class Column(NamedTuple):
+class NumericColumn(NamedTuple):
     values: Numbers
     empty: np.ndarray | None = None  # where the values cannot hold NaN
 
 
-def read_column(name: str, column: Any, index: "pd.Index | None", *, is_argument: bool) -> Column:  # noqa: ANN401
+def read_column(name: str, column: Any, index: "pd.Index | None", *, is_argument: bool) -> NumericColumn:  # noqa: ANN401
     if is_traced(column):
-        read = Column(jnp.asarray(column))
+        read = NumericColumn(jnp.asarray(column))
     elif isinstance(column, np.ma.MaskedArray) and column.dtype.kind in "fiub":
-        read = Column(column.filled(0), np.ma.getmaskarray(column) if np.ma.is_masked(column) else None)
+        read = NumericColumn(column.filled(0), np.ma.getmaskarray(column) if np.ma.is_masked(column) else None)
     elif hasattr(column, "isna"):
         read = _from_series(name, column)
     else:
-        read = Column(_as_array(name, column))
+        read = NumericColumn(_as_array(name, column))
     if read.values.dtype.kind not in "fiub":
         raise text_error(name, np.asarray(read.values), index, is_argument=is_argument)
     if not read.values.ndim:
@@ -143,19 +143,19 @@ def read_column(name: str, column: Any, index: "pd.Index | None", *, is_argument
     return read
 
 
-def _from_series(name: str, series: "pd.Series") -> Column:
+def _from_series(name: str, series: "pd.Series") -> NumericColumn:
     kind = series.dtype.kind
     if kind in "mM":
-        return Column(np.zeros(len(series), "m8[s]"))
+        return NumericColumn(np.zeros(len(series), "m8[s]"))
     if kind in "iub":  # whole numbers stay whole, as they may index
         is_too_large = kind == "u" and np.any(series > np.iinfo(np.int64).max)
         values = series.to_numpy(dtype=bool if kind == "b" else np.uint64 if is_too_large else np.int64, na_value=0)
         is_empty = np.asarray(series.isna())
-        return Column(values, is_empty if is_empty.any() else None)
+        return NumericColumn(values, is_empty if is_empty.any() else None)
     if kind == "f":
-        return Column(_as_array(name, series.to_numpy(na_value=np.nan)))
+        return NumericColumn(_as_array(name, series.to_numpy(na_value=np.nan)))
     pairs = zip(series.tolist(), series.isna(), strict=True)
-    return Column(_as_array(name, [np.nan if is_empty else cell for cell, is_empty in pairs]))
+    return NumericColumn(_as_array(name, [np.nan if is_empty else cell for cell, is_empty in pairs]))
 
 
 def _as_array(name: str, column: object) -> np.ndarray:

@@ -14,9 +14,9 @@ from .._jax.precision import user_float
 from .._jax.program import Program
 from .._methods.method import Method
 from .._model.advice import advice_on
+from .._model.labelled import standing_for
 from .._model.model import Legend, Model
 from .._model.numbers import may_be_rounded
-from .._model.tables import standing_for
 from .._solve.inputs import Inputs, prepare, widen
 from .._solver.highs_settings import Solver
 from .arguments import as_table, notice_lost_labels, trace_on_cells

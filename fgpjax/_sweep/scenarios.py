@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers
 from .._jax.tracing import is_traced
+from .._model.labelled import LabelledRows
 from .._model.labels import Axis
 from .._model.model import Model
-from .._model.tables import LabelledRows
 from .._model.warnings import warn
 from .columns import as_kept, as_rows, list_columns, read_column
 

@@ -24,14 +24,15 @@ def with_wood(wood, integer=False):
 
 @pytest.mark.parametrize("curve", [fgp.Linear(), fgp.Piecewise([0, 0.5, 1], [0, 0.2, 1]), fgp.Logistic(5.0)])
 @pytest.mark.parametrize("integer", [False, True])
-def test_a_plain_solve_or_sweep_compiles_nothing(curve, integer, compilations, default_mode):
+def test_a_plain_solve_compiles_nothing_and_a_sweep_only_build(curve, integer, compilations, default_mode):
     def build(wood):
         goal = fgp.at_least(np.eye(3), 8, 0, membership=curve, priority=[1, 2, 3])
         return fgp.Model(fgp.Variable(3, integer=integer), [goal], [fgp.Constraint([1, 1, 1], upper=wood)])
 
     solution = fgp.solve(build(10), solver=HIGHS)
-    result = fgp.sweep(build, {"wood": np.array([10.0, 17.0])}, solver=HIGHS)
     assert not compilations
+    result = fgp.sweep(build, {"wood": np.array([10.0, 17.0])}, solver=HIGHS)
+    assert len(compilations) <= 1
     assert isinstance(solution.x, jax.Array) and solution.x.dtype == np.float32 and solution.certified
     close([solution.x, *result.x], [[8, 2, 0], [8, 2, 0], [8, 8, 1]], 1e-6)
 

@@ -73,10 +73,12 @@ leaning.defjvps(lambda tangent, _, x: tangent + jnp.roll(tangent, 1))
         leaning,
     ],
 )
-def test_no_slope_cancels_or_hides_from_the_sparsity_probe(function):
+def test_no_slope_cancels_or_hides_from_the_sparsity_probe(function, fallbacks):
     with jax.enable_x64(True):
         slopes = np.array(jax.jacobian(function)(np.linspace(1, 2, 12)))
-        pattern = find_pattern(function, 12, 12) or Pattern.full(12, 12)
+        pattern = find_pattern(function, 12, 12)
+    assert fallbacks() == (set() if pattern else {"finding a sparsity pattern"})
+    pattern = pattern or Pattern.full(12, 12)
     slopes[pattern.rows, pattern.columns] = 0
     assert not slopes.any()
 
@@ -111,9 +113,10 @@ DRAWS = {
 
 
 @pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
-def test_an_expression_draws_what_the_users_own_call_draws(draw):
+def test_an_expression_draws_what_the_users_own_call_draws(draw, fallbacks):
     model = fgp.Model(fgp.Variable(3), [fgp.at_least(lambda x: draw(jax.random.key(3)) * x, 1, 0)])
     close(evaluated(model, np.ones(3)), draw(jax.random.key(3)), 1e-6)
+    assert fallbacks() == ({"checking indices"} if draw is DRAWS["choice"] else set())
 
 
 def test_a_user_in_64_bits_draws_in_64_bits():

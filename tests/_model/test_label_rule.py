@@ -132,3 +132,24 @@ def test_labels_do_not_reorder_a_functions_values_and_say_so():
     row = fgp.Constraint(lambda x: x.sum(axis=0), lower=demand, labels=demand.index)
     with pytest.warns(UserWarning, match="labels of variable 'x' in another order"):
         fgp.Model(fgp.Variable.over(["a", "b"], ["east", "west"]), fgp.minimize(np.ones(4)), row)
+
+
+def test_numbers_that_may_be_labels_are_never_shifted_in_silence():
+    with pytest.warns(UserWarning, match="row numbers 0, 1, 2"):
+        fgp.Variable.over([1, 2, 3], upper=pd.Series([10, 20, 30], [0, 1, 2]))
+    years = [pd.Series([1, 2, 3], range(first, first + 3)) for first in (2023, 2024)]
+    with pytest.raises(ValueError, match="no entry for '2023'"):
+        fgp.Model(fgp.Variable(3), fgp.maximize(years))
+    table = pd.DataFrame({"name": ["b", "a"], "most": [1, 2]})
+    with pytest.warns(UserWarning, match="rows are in another order"):
+        fgp.Variable.over(table.sort_values("name")["name"], upper=table["most"])
+
+
+def test_a_table_with_spare_labels_keeps_its_own_order_where_both_would_fit():
+    table = pd.DataFrame(np.arange(12.0).reshape(3, 4), [1, 2, 3], [1, 2, 3, 4])
+    close(upper(fgp.Variable.over(pd.MultiIndex.from_product([[1, 2], [1, 2, 3]]), upper=table)), [0, 1, 2, 4, 5, 6])
+
+
+def test_an_array_in_a_list_of_tables_must_have_their_shape():
+    with pytest.raises(ValueError, match=r"item 1 .* has shape \(3, 2\)"):
+        fgp.Variable((2, 2, 3), upper=[pd.DataFrame(np.ones((2, 3)), ["a", "b"], ["u", "v", "w"]), np.ones((3, 2))])

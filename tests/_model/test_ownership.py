@@ -148,3 +148,10 @@ def test_a_solution_warm_starts_a_model_with_its_labels_in_another_order():
 def test_too_many_variables_are_refused_at_once(make):
     with pytest.raises(ValueError, match="a model may have 100,000,000"):
         make()
+
+
+def test_a_goal_keeps_its_axes_where_both_have_grown():
+    old = fgp.Model(fgp.Variable.over(range(2), range(3)), fgp.maximize([[0, 1, 0], [0, 0, 0]]))
+    close(value(fgp.Model(fgp.Variable.over(range(3), range(4)), old.goals), np.arange(12)), [1])
+    with pytest.warns(UserWarning, match="goes by position"):
+        fgp.Model(fgp.Variable((3, 2)), old.goals)

@@ -40,6 +40,8 @@ def results(function, columns):
         (lambda n: n + n, np.int32([2**31 - 1])),
         (lambda n: n * n / 1e18, [5_000_000_000]),
         (lambda n: 8 * 2**-n, [1, 2]),
+        (lambda n: n**-1, [2]),
+        (lambda n: n**-1, np.int32([2])),
         (lambda n: 10**n / 1e20, [21]),
         (lambda n: n // 2 * 3 + n % 2, [7, -7]),
         (lambda n: n / 1e18, pd.Series([2**63 + 5], dtype="uint64")),
@@ -124,6 +126,18 @@ def test_computing_with_such_a_row_is_warned_of_if_its_order_is_not_the_models()
     close(fgp.sweep(lambda demand: supply(2 * demand), {"demand": DEMAND}, solver=HIGHS).x, 2 * DEMAND)
     with pytest.warns(UserWarning, match="'demand' has the labels of 'x' in another order"):
         fgp.sweep(lambda demand: supply(2 * demand), {"demand": DEMAND.iloc[:, ::-1]}, solver=HIGHS)
+    with pytest.warns(UserWarning, match="'demand' has the labels of 'x' in another order"):
+        fgp.sweep(lambda demand: supply(jnp.array(demand)), {"demand": DEMAND.iloc[:, ::-1]}, solver=HIGHS)
+
+
+def test_a_grids_rows_keep_their_labels_through_arithmetic():
+    doubled = 2 * fgp.grid(demand=DEMAND.iloc[:, ::-1])["demand"].copy()
+    close(fgp.sweep(supply, {"demand": doubled}, solver=HIGHS).x, 2 * DEMAND)
+
+
+def test_a_yes_no_column_that_is_used_as_a_mask_is_warned_of():
+    with pytest.warns(UserWarning, match="indexes with the yes/no column 'is_open'"):
+        results(lambda is_open: jnp.arange(3.0)[is_open].sum(), {"is_open": [[True, False, True]]})
 
 
 KEY = jax.random.key(1)

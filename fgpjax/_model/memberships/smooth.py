@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from ..._base.arrays import Numbers
 from ..._base.trees import assemble, pytree
 from ..._jax.tracing import is_traced
+from ..labelled import labels_of
 from ..numbers import as_numbers
 from ..rules import Rule, not_finite
-from ..tables import labels_of
 from .base import Derivatives, Membership, Shape
 
 _STEEPEST = 500.0  # exp overflows float64 soon after

@@ -5,10 +5,10 @@ from typing import NamedTuple, TypeAlias
 from ..._base.arrays import Numbers
 from ..._base.trees import assemble, fields_of
 from ..._jax.precision import numpy_promotion
+from ..labelled import labels_of
 from ..labels import Axis
 from ..numbers import as_numbers
 from ..rules import Rule
-from ..tables import labels_of
 from .companions import made_alike
 from .distributions import Distribution, Normal, Triangular
 from .forms import spread_rule, triangle_rule

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..labelled import Tagged, labels_of
 from ..labels import with_positions
 from ..numbers import as_numbers, library_for
-from ..tables import Tagged, labels_of
 
 
 def is_sparse(value: object) -> bool:

@@ -13,12 +13,12 @@ from ..._jax.tracing import is_traced
 from ..alignment import Aligner, leading_rows, listed
 from ..coefficients import CoefficientReader, Listed, Reading, finite_numbers, flattened
 from ..expressions import SparseAffine
+from ..labelled import Tagged, labels_of
 from ..labels import match
 from ..naming import flat_names
 from ..numbers import as_numbers, library_for, may_be_rounded
 from ..rules import Rule, enforce
 from ..sparsity import Triplets
-from ..tables import Tagged, labels_of
 from . import covariance
 from .companions import is_sparse, made_alike, shape_of
 from .distributions import Distribution, Normal, Samples, Triangular

@@ -25,7 +25,7 @@ class Tagged:
 
 
 class LabelledRows(np.ndarray):
-    """An array of scenarios that remembers the labels within each, for as long as only whole rows are picked."""
+    """An array of scenarios that remembers the labels within each, through copies, arithmetic and picks of rows."""
 
     within: tuple[Axis, ...] = ()
 
@@ -36,6 +36,11 @@ class LabelledRows(np.ndarray):
         rows = numbers.view(LabelledRows)
         rows.within = within
         return rows
+
+    def __array_finalize__(self, source: object) -> None:
+        """A view, such as a transpose, may have moved the numbers."""
+        if isinstance(source, LabelledRows) and source.shape == self.shape and not np.shares_memory(self, source):
+            self.within = source.within
 
     def __getitem__(self, index: Any) -> Any:  # noqa: ANN401 (as NumPy's)
         picked = np.asarray(self)[index]
