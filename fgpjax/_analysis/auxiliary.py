@@ -5,16 +5,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._base.arrays import Flag, Numbers
+from .._base.arrays import Flag, Numbers, Scalar
+from .._base.backend import in_numpy
 from .._base.status import Status
-from .._jax.compilation import compiled
+from .._jax.compilation import compiled, on_host
 from .._jax.precision import working_precision
 from .._jax.tracing import is_traced
 from .._model.table import Table
+from .._solve.driver import drive
 from .._solve.finding import find
-from .._solve.inputs import Inputs, NaturalSizes, natural_sizes, widen
-from .._solve.sparing import Standing, run_sparingly
-from .._solver.highs_settings import Highs, Solver
+from .._solve.inputs import Inputs, NaturalSizes, natural_sizes, outline, widen
+from .._solver.highs_settings import Solver
 
 
 class Solved(NamedTuple):
@@ -27,7 +28,7 @@ class Solved(NamedTuple):
 
 
 class _End(NamedTuple):
-    standing: Standing
+    status: Scalar
     certified: Flag
     x: jax.Array
     values: jax.Array
@@ -41,29 +42,26 @@ def require_known(inputs: Inputs, tool: str) -> None:
 
 def values_at(table: Table, x: Numbers) -> np.ndarray:
     """Every expression's value, in float64."""
-    with working_precision():
-        return np.asarray(table.values(x))
+    with working_precision(), in_numpy():
+        return np.asarray(jax.tree.map(on_host, table).values(x))
 
 
 def solve_table(inputs: Inputs, solver: Solver) -> Solved:
-    def run(solver: Solver) -> _End:
-        return _solve(inputs, solver=solver, in_numpy=isinstance(solver, Highs))
-
     with working_precision():
-        end = run_sparingly(run, lambda end: end.standing, inputs, solver)
-    return Solved(Status(int(end.standing.status)), bool(end.certified), np.asarray(end.x), np.asarray(end.values))
+        end = drive(_solve, inputs, size=outline(inputs, solver), solver=solver)
+    return Solved(Status(int(end.status)), bool(end.certified), np.asarray(end.x), np.asarray(end.values))
 
 
 def sizes_of(inputs: Inputs, solver: Solver) -> NaturalSizes:
     with working_precision():
-        return jax.device_get(_sizes(inputs, solver=solver._timeless, in_numpy=isinstance(solver, Highs)))
+        return jax.device_get(_sizes(inputs, solver=solver._timeless, in_numpy=True))
 
 
 @compiled
 def _solve(inputs: Inputs, *, solver: Solver) -> _End:
     inputs = widen(inputs)
     found = find(inputs, solver)
-    return _End(found.standing, found.outcome.verdict.certified, found.x, inputs.table.values(found.x))
+    return _End(found.outcome.verdict.status, found.outcome.verdict.certified, found.x, inputs.table.values(found.x))
 
 
 @compiled

@@ -8,10 +8,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import cast
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Numbers
+from .._base.backend import in_numpy, xp
 from .._base.showing import Shown
 from .._base.status import Status
 from .._base.trees import pytree, replace, static
@@ -128,7 +128,7 @@ class _Elastic(Scheme):
         count = len(self.signs)
         excess = lifting.variables(count, 0.0, self.stretch)
         expressions = np.array(self.expressions, int)
-        no_bound = jnp.full(count, jnp.inf)
+        no_bound = xp.full(count, xp.inf)
         lifting.rows.append(Rows(expressions, np.array(self.signs), excess * self.sizes, self.bounds, no_bound))
         if self.orderings:
             first, second = np.array(self.orderings).T
@@ -166,7 +166,7 @@ class _Trials:
             orderings=self.orderings,
         )
         solved = solve_table(Inputs(self.table, scheme), self.solver)
-        self.are_proved &= solved.certified or solved.status == Status.SOLVED
+        self.are_proved = self.are_proved & (solved.certified or solved.status == Status.SOLVED)
         return solved
 
     def fail(self, chosen: list[int]) -> bool:
@@ -217,7 +217,7 @@ def _loosened(table: Table, *, keep_curves: bool) -> Table:
     constraints = len(table.constraint_lower)
     if table.is_affine:
         count = len(table.lower)
-        constraints += count
+        constraints = constraints + count
         diagonal = Pattern(np.arange(count), np.arange(count), (count, count))
         lower, upper = _sign_bounds(table)
         table = replace(
@@ -286,5 +286,5 @@ def _degree_at(table: Table, row: Row, value: float) -> float:
     goal = row.expression
     limit = (table.lower_limit if row.sign > 0 else table.upper_limit)[goal]
     position = 0.0 if table.structure.crisp[goal] else (value - limit) / (table.target[goal] - limit)
-    with working_precision():
-        return float(table.degrees(jnp.full(len(table.target), position))[goal])
+    with working_precision(), in_numpy():
+        return float(table.degrees(xp.full(len(table.target), position))[goal])

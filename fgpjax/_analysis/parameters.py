@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.backend import xp
+from .._base.indexing import at
 from .._base.trees import ByValue, replace
 from .._jax.tracing import is_traced
 from .._model.goals import Constraint
@@ -32,25 +33,25 @@ class Parameters(ByValue):
     names: tuple[str, ...]
 
     def values_in(self, table: Table) -> Array:
-        return jnp.concatenate([getattr(table, field) for field in _FIELDS])[self.places]
+        return xp.concatenate([getattr(table, field) for field in _FIELDS])[self.places]
 
     def of_owners(self, table: Table, by_expression: Array, by_variable: Array) -> Array:
         """For each parameter, the entry of its goal, constraint or variable."""
-        by_goal, by_constraint = jnp.split(by_expression, [len(table.target)])
+        by_goal, by_constraint = xp.split(by_expression, [len(table.target)])
         parts = [by_goal] * len(_GOAL_FIELDS) + [by_constraint] * len(_SIDES) + [by_variable] * len(_SIDES)
-        return jnp.concatenate(parts)[self.places]
+        return xp.concatenate(parts)[self.places]
 
     def shifted(self, table: Table, shifts: Array) -> Table:
         """The table with them moved. An equality's bounds move together, and an absent limit with its target."""
         ends = np.cumsum([len(getattr(table, field)) for field in _FIELDS])
-        flat = jnp.zeros(ends[-1]).at[self.places].set(shifts)
-        moves = dict(zip(_FIELDS, jnp.split(flat, ends[:-1]), strict=True))
+        flat = at(xp.zeros(ends[-1]))[self.places].set(shifts)
+        moves = dict(zip(_FIELDS, xp.split(flat, ends[:-1]), strict=True))
         for limit in ("lower_limit", "upper_limit"):
-            moves[limit] += jnp.where(getattr(table, limit) == table.target, moves["target"], 0)
+            moves[limit] = moves[limit] + xp.where(getattr(table, limit) == table.target, moves["target"], 0)
         for lower, upper in (_CONSTRAINT_FIELDS, _VARIABLE_FIELDS):
             is_equality = getattr(table, lower) == getattr(table, upper)
             both = moves[lower] + moves[upper]
-            moves |= {side: jnp.where(is_equality, both, moves[side]) for side in (lower, upper)}
+            moves |= {side: xp.where(is_equality, both, moves[side]) for side in (lower, upper)}
         return replace(table, **{field: getattr(table, field) + move for field, move in moves.items()})
 
 

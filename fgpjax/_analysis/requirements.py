@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Numbers
+from .._base.backend import in_numpy
 from .._jax.precision import working_precision
 from .._model.model import Legend
 from .._model.naming import Names, flat_names
@@ -97,8 +97,8 @@ def _minimum(table: Table, legend: Legend, sizes: NaturalSizes, goal: int, sourc
     if not degree:
         return
     limit, span = _limit_and_span(table, goal, side)
-    with working_precision():
-        positions = table.by_family(lambda curve, at: curve.inverse(at), jnp.full(len(table.target), degree))
+    with working_precision(), in_numpy():
+        positions = table.by_family(lambda curve, at: curve.inverse(at), np.full(len(table.target), degree))
         threshold = limit + side.sign * span * float(positions[goal])
     text = f"{legend.goal_names[goal]} must achieve {numbers_text(degree)}"
     if source != goal:

@@ -1,32 +1,34 @@
 """The slopes of a solution in every target, limit and bound."""
 
-import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base.arrays import Flag
+from .._base.backend import is_numpy, stop_gradient, xp
+from .._base.loops import in_turn, vmap
 from .._base.showing import Shown, as_frame
 from .._base.status import Status
-from .._base.trees import pytree, replace, static, take
+from .._base.trees import Fixed, pytree, replace, static, take
 from .._jax.compilation import compiled
+from .._jax.dispatch import runs_in_jax
 from .._jax.precision import cast, pack, user_float
-from .._jax.seal import call_wide
 from .._jax.tangents import frozen
 from .._jax.tracing import as_jax_arrays
 from .._methods.method import Method
 from .._model.model import Model
 from .._model.naming import own_name
-from .._solve.answer import measure
+from .._model.table import Table
+from .._solve.answer import measure, measure_plainly
+from .._solve.driver import drive
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
-from .._solve.finding import Found, find
-from .._solve.inputs import Inputs, natural_sizes, prepare, widen
+from .._solve.finding import Attempts, Found, find
+from .._solve.inputs import Inputs, natural_sizes, outline, prepare, widen
+from .._solve.replay import with_known_rule
 from .._solve.solution import Answer, Digits, Solution, digits_of, make_solution
-from .._solve.sparing import Standing, run_sparingly
-from .._solver.highs_settings import Highs, Solver
+from .._solver.highs_settings import Solver
 from .parameters import Parameters, list_parameters
 
 if TYPE_CHECKING:
@@ -62,7 +64,7 @@ class Results(NamedTuple):
 
 def in_users_types(answer: Answer, slopes: Slopes | None, dtype: np.dtype) -> Results:
     if slopes is not None and dtype != np.float64:
-        slopes = replace(slopes, value_bits=pack(lax.stop_gradient(slopes.values)))
+        slopes = replace(slopes, value_bits=pack(stop_gradient(slopes.values)))
     return Results(cast(answer, dtype), cast(slopes, dtype), digits_of(answer, dtype))
 
 
@@ -72,40 +74,53 @@ class Sloped(NamedTuple):
     slopes: Slopes
 
 
-def solve_with_slopes(inputs: Inputs, solver: Solver, parameters: Parameters) -> Sloped:
+def solve_with_slopes(
+    inputs: Inputs, solver: Solver, parameters: Parameters, attempts: Attempts = Attempts.ALL
+) -> Sloped:
     """Solve, differentiate, and test the slopes against solves of the model nudged both ways."""
     table = inputs.table
     goals = len(table.target)
     is_open = table.structure.is_open
     natural = natural_sizes(inputs, solver)
     spans = table.spans
-    value_sizes = jnp.where(spans > 0, spans, natural.values)
+    value_sizes = xp.where(spans > 0, spans, natural.values)
     sizes = parameters.of_owners(table, value_sizes, natural.variables)
     nudges = _NUDGE * sizes * _directions(len(sizes))
 
     def shifted(shifts: Array) -> Inputs:
         return inputs._replace(table=parameters.shifted(table, shifts))
 
-    def outputs(shifts: Array, found: Found) -> tuple[Array, Answer]:
-        answer = measure(shifted(shifts), solver, found)
-        return jnp.append(jnp.where(is_open, answer.value, answer.achievement), answer.objective), answer
-
-    founds = lax.map(lambda shifts: find(shifted(shifts), solver), nudges)
+    founds = in_turn(lambda shifts: find(shifted(shifts), solver, attempts=attempts), nudges)
     found = take(founds, 0)
-    jacobian, answer = jax.jacrev(outputs, has_aux=True)(nudges[0], found)
-    answer = replace(answer, is_pending=jnp.any(founds.is_pending))
-    seen, _ = jax.vmap(outputs)(nudges, founds)
+    answer = replace(measure_plainly(inputs, found), is_pending=xp.any(founds.is_pending))
+    settled = with_known_rule(found, inputs, solver) if is_numpy() else found
+    jacobian = _jacobian(inputs, settled, solver._timeless, Fixed(parameters))
+    seen = vmap(lambda shifts, found: _outputs(table, measure_plainly(shifted(shifts), found)))(nudges, founds)
     predicted = nudges @ jacobian.T
-    worth = jnp.sum(table.weight * jnp.where(table.structure.crisp, value_sizes[:goals], 1))
-    floor = _NUDGE * jnp.append(jnp.where(is_open, value_sizes[:goals], 1), jnp.full(len(answer.objective), worth))
-    is_smooth = jnp.all(jnp.abs(seen - seen[0] - predicted) <= _MISMATCH * (floor + jnp.abs(predicted)))
+    worth = xp.sum(table.weight * xp.where(table.structure.crisp, value_sizes[:goals], 1))
+    floor = _NUDGE * xp.append(xp.where(is_open, value_sizes[:goals], 1), xp.full(len(answer.objective), worth))
+    is_smooth = xp.all(xp.abs(seen - seen[0] - predicted) <= _MISMATCH * (floor + xp.abs(predicted)))
 
     ok = answer.status == Status.SOLVED
     values = parameters.values_in(table)
-    distances = jnp.abs(parameters.of_owners(table, table.values(answer.x), answer.x) - values)
-    slopes, prices = jnp.split(jnp.where(ok, jacobian, jnp.nan), [goals])
+    distances = xp.abs(parameters.of_owners(table, table.values(answer.x), answer.x) - values)
+    slopes, prices = xp.split(xp.where(ok, jacobian, xp.nan), [goals])
     binding = ok & (distances <= _BINDS * sizes)
     return Sloped(found, answer, Slopes(values, slopes, prices, binding, kink=ok & ~is_smooth))
+
+
+def _outputs(table: Table, answer: Answer) -> Array:
+    """What has slopes: each goal's achievement or else its value, and then each level's objective."""
+    return xp.append(xp.where(table.structure.is_open, answer.value, answer.achievement), answer.objective)
+
+
+@runs_in_jax
+def _jacobian(inputs: Inputs, found: Found, solver: Solver, parameters: Fixed[Parameters]) -> Array:
+    def outputs(shifts: Array) -> Array:
+        table = parameters.value.shifted(inputs.table, shifts)
+        return _outputs(table, measure(inputs._replace(table=table), solver, found))
+
+    return jax.jacrev(outputs)(xp.zeros(len(parameters.value.places)))
 
 
 def _directions(size: int) -> np.ndarray:
@@ -198,14 +213,8 @@ def sensitivity(model: Model, method: Method = DEFAULT_METHOD, *, solver: Solver
     parameters = list_parameters(model)
     nameless = Parameters(parameters.places, ())
 
-    def run(solver: Solver) -> Results:
-        settings = {"solver": solver, "parameters": nameless, "dtype": user_float()}
-        return call_wide(functools.partial(_run, **settings, in_numpy=isinstance(solver, Highs)), inputs)
-
-    def standing(results: Results) -> Standing:
-        return Standing(results.answer.status, results.answer.gap, results.answer.is_pending)
-
-    results = as_jax_arrays(run_sparingly(run, standing, inputs, solver))
+    size = outline(inputs, solver)
+    results = as_jax_arrays(drive(_run, inputs, size=size, solver=solver, parameters=nameless, dtype=user_float()))
     solution = make_solution(results.answer, model._legend, digits=results.digits)
     assert results.slopes is not None
     return Sensitivity._from_slopes(results.slopes, solution, parameters)

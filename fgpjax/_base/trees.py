@@ -7,9 +7,10 @@ from collections.abc import Hashable, Iterable
 from typing import Any, Generic, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+
+from .backend import is_numpy, xp
 
 T = TypeVar("T")
 
@@ -91,8 +92,10 @@ class ByValue:
 
 
 def choose(condition: ArrayLike, yes: T, no: T) -> T:
-    """`jnp.where` on two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    """`where` on two pytrees of one structure."""
+    if is_numpy() and not np.ndim(condition):
+        return yes if condition else no
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), yes, no)
 
 
 def take(tree: T, index: object) -> T:

@@ -6,11 +6,11 @@ laid out with the constant ones first, then those of nonlinear expressions, then
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.arrays import PerRow
+from .._base.backend import xp
 from .._model.expressions import Expression
 from .._model.sparsity import Pattern
 from .._model.structure import Structure
@@ -160,7 +160,7 @@ def _lifted_terms(lifting: Lifting, side: int) -> Terms:
     return Terms(
         sums=np.concatenate([first + terms.sums for first, terms in zip(firsts, blocks, strict=True)]),
         variables=np.concatenate([terms.variables for terms in blocks]),
-        coefficients=jnp.concatenate([terms.coefficients for terms in blocks]),
+        coefficients=xp.concatenate([terms.coefficients for terms in blocks]),
     )
 
 
@@ -180,15 +180,15 @@ def _lay_out(parts: _Parts, count: int, lifted: int, *, dense: bool) -> Layout:
 
 
 def _offsets(parts: _Parts, count: int) -> PerRow:
-    at_zero = jnp.concatenate([*(each(jnp.zeros(count)) for each in parts.affine), jnp.zeros(1)])
+    at_zero = xp.concatenate([*(each(xp.zeros(count)) for each in parts.affine), xp.zeros(1)])
     return at_zero[parts.of_affine.value] * parts.sign
 
 
 def _constant_entries(parts: _Parts, count: int) -> Array:
     """The matrix's entries, with zeros for those that vary."""
-    entries = jnp.concatenate([jnp.zeros(0), *(each.entries(jnp.zeros(count)) for each in parts.affine)])
+    entries = xp.concatenate([xp.zeros(0), *(each.entries(xp.zeros(count)) for each in parts.affine)])
     signed = entries[parts.of_affine.sources] * parts.sign[parts.of_affine.rows]
-    return jnp.concatenate([signed, parts.plain.coefficients, jnp.zeros(len(parts.varying_rows))])
+    return xp.concatenate([signed, parts.plain.coefficients, xp.zeros(len(parts.varying_rows))])
 
 
 def _functions(lifting: Lifting, parts: _Parts, layout: Layout, bounds: Interval) -> StageFunctions:
@@ -197,19 +197,19 @@ def _functions(lifting: Lifting, parts: _Parts, layout: Layout, bounds: Interval
     nonlinear = Nonlinear(
         expressions=parts.nonlinear,
         bounds=bounds,
-        scale=jnp.ones(count),
-        row_factors=jnp.asarray(parts.sign),
-        entry_factors=jnp.asarray(parts.sign[parts.of_nonlinear.rows]),
+        scale=xp.ones(count),
+        row_factors=xp.asarray(parts.sign),
+        entry_factors=xp.asarray(parts.sign[parts.of_nonlinear.rows]),
         copies=parts.of_nonlinear,
     )
     curved = [
-        CurvedTerms(jnp.asarray(terms.coefficients), TermPlaces(terms.sums, terms.variables), side)
+        CurvedTerms(xp.asarray(terms.coefficients), TermPlaces(terms.sums, terms.variables), side)
         for side, terms in parts.curved.items()
         if len(terms.sums)
     ]
     return StageFunctions(
-        gain=jnp.zeros(layout.shape[1]),
-        curve_gain=jnp.zeros(curves.size),
+        gain=xp.zeros(layout.shape[1]),
+        curve_gain=xp.zeros(curves.size),
         curves=curves,
         curve_units=None,
         linear=layout.matrix(_constant_entries(parts, count)),
@@ -223,10 +223,10 @@ def _functions(lifting: Lifting, parts: _Parts, layout: Layout, bounds: Interval
 
 def _box(lifting: Lifting, bounds: Interval, offset: PerRow) -> Box:
     return Box(
-        lower=jnp.concatenate([bounds.lower, *lifting.lower]),
-        upper=jnp.concatenate([bounds.upper, *lifting.upper]),
-        row_lower=jnp.concatenate([block.lower for block in lifting.rows]) - offset,
-        row_upper=jnp.concatenate([block.upper for block in lifting.rows]) - offset,
+        lower=xp.concatenate([bounds.lower, *lifting.lower]),
+        upper=xp.concatenate([bounds.upper, *lifting.upper]),
+        row_lower=xp.concatenate([block.lower for block in lifting.rows]) - offset,
+        row_upper=xp.concatenate([block.upper for block in lifting.rows]) - offset,
         cones=_cones(lifting, offset),
     )
 
@@ -242,8 +242,8 @@ def _cones(lifting: Lifting, offset: PerRow) -> Cones | None:
 
 def _spans(lifting: Lifting) -> PerRow:
     sides = lifting.sides
-    spans = jnp.where(lifting.structure.crisp[sides.goal], 0, sides.span)
-    return jnp.pad(spans, (0, lifting.height - len(spans)))
+    spans = xp.where(lifting.structure.crisp[sides.goal], 0, sides.span)
+    return xp.pad(spans, (0, lifting.height - len(spans)))
 
 
 def _linear_rows(parts: _Parts) -> np.ndarray:

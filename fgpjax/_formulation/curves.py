@@ -6,11 +6,11 @@ from the interval's lower end to where that is tangent, and then the curve. The 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.arrays import Flag, PerCurve
+from .._base.backend import xp
 from .._base.trees import choose, pytree, replace, static
 from .._model.memberships import Membership, TracedCurve
 from .._model.memberships.base import bisect
@@ -30,7 +30,7 @@ class Jet(NamedTuple):
 
     @property
     def bends(self) -> PerCurve:
-        return jnp.abs(self.curvature) >= STRAIGHT * self.slope
+        return xp.abs(self.curvature) >= STRAIGHT * self.slope
 
 
 @pytree
@@ -56,16 +56,16 @@ class Family:
         """Where the line from `anchor` rejoins the curve, on the way to `far`. An unknown shape gets no line."""
         if self.inflection is None:
             return anchor
-        turn = jnp.clip(self.inflection, jnp.minimum(anchor, far), jnp.maximum(anchor, far))
+        turn = xp.clip(self.inflection, xp.minimum(anchor, far), xp.maximum(anchor, far))
         if not self.is_s_shaped:
             return turn
         height = self.curve.degree(anchor)
 
         def chord_still_steepens(position: Array) -> Array:
-            by_tangent = self.curve._derivatives(position).slope * jnp.abs(position - anchor)
-            return by_tangent > jnp.abs(self.curve.degree(position) - height)
+            by_tangent = self.curve._derivatives(position).slope * xp.abs(position - anchor)
+            return by_tangent > xp.abs(self.curve.degree(position) - height)
 
-        return jnp.where(turn == anchor, anchor, bisect(chord_still_steepens, turn, far, _BISECTIONS))
+        return xp.where(turn == anchor, anchor, bisect(chord_still_steepens, turn, far, _BISECTIONS))
 
 
 @pytree
@@ -98,15 +98,15 @@ class Curves:
         """Whether a user's curve, whose numbers were not known before run time, is not what it declares."""
         curves = [family.curve for family in self.families]
         faults = [curve.faults().any for curve in curves if isinstance(curve, TracedCurve) and curve.awaits_check]
-        return jnp.any(jnp.array(faults, bool))
+        return xp.any(xp.array(faults, bool))
 
     def _split(self, vector: PerCurve) -> list[Array]:
-        return jnp.split(vector, np.cumsum([family.size for family in self.families])[:-1])
+        return xp.split(vector, np.cumsum([family.size for family in self.families])[:-1], axis=-1)
 
     def exact(self, at: PerCurve) -> Jet:
         pairs = zip(self.families, self._split(at), strict=True)
         jets = [Jet(family.curve.degree(part), *family.curve._derivatives(part)) for family, part in pairs]
-        return Jet(*map(jnp.concatenate, zip(*jets, strict=True)))
+        return Jet(*(xp.concatenate(parts, axis=-1) for parts in zip(*jets, strict=True)))
 
     def line_on(self, side: int) -> Line | None:
         return self.over if side == OVER else self.under
@@ -116,7 +116,7 @@ class Curves:
         line = self.line_on(side)
         if line is None:
             return self.exact(at)
-        straight = Jet(line.height + line.slope * (at - line.anchor), line.slope, jnp.zeros_like(at))
+        straight = Jet(line.height + line.slope * (at - line.anchor), line.slope, xp.zeros_like(at))
         if self.chords_only and side == OVER:
             return straight
         return choose(side * at <= side * line.end, straight, self.exact(at))
@@ -128,13 +128,13 @@ class Curves:
 
     def _line(self, anchor: PerCurve, far: PerCurve, side: int) -> Line:
         parts = zip(self.families, self._split(anchor), self._split(far), strict=True)
-        end = jnp.concatenate([family.line_end(start, stop) for family, start, stop in parts])
+        end = xp.concatenate([family.line_end(start, stop) for family, start, stop in parts])
         at_anchor = self.exact(anchor)
         is_absent = end == anchor
-        chord = (self.exact(end).value - at_anchor.value) / jnp.where(is_absent, 1, end - anchor)
+        chord = (self.exact(end).value - at_anchor.value) / xp.where(is_absent, 1, end - anchor)
         return Line(
             anchor=anchor,
             height=at_anchor.value,
-            slope=jnp.where(is_absent, at_anchor.slope, chord),
-            end=jnp.where(is_absent, -side * jnp.inf, end),
+            slope=xp.where(is_absent, at_anchor.slope, chord),
+            end=xp.where(is_absent, -side * xp.inf, end),
         )

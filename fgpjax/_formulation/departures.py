@@ -2,11 +2,11 @@
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from .._base.arrays import Flag, PerVariable, Scalar
+from .._base.backend import xp
 from .._base.trees import replace
 from .._solver.pivoting.basis import Basis, PerMember
 from .._solver.pivoting.bends import NO_VARIABLE
@@ -34,8 +34,8 @@ def pivot_level(
     skip: ArrayLike,
 ) -> tuple[Result, Basis]:
     """Solve a level by pivots. A point that `is_feasible` is only ever improved on."""
-    guide = jnp.where(is_feasible, 0, _guide(stages, level, problem, point))
-    curved = jnp.asarray(_curved_variables(stages.programme))[level]
+    guide = xp.where(is_feasible, 0, _guide(stages, level, problem, point))
+    curved = xp.asarray(_curved_variables(stages.programme))[level]
     start = Departure(basis, point, guide, curved, price_noise(stages.programme))
     return pivot(problem, start, effort, most_steps=stages.programme.settings.max_steps, skip=skip)
 
@@ -44,9 +44,9 @@ def climb_levels(stages: Stages, basis: Basis, values: PerMember, *, is_near: bo
     """Solve every level on one tableau. A start that `is_near` is a like scenario's end."""
     programme = stages.programme
     problem = functools.partial(stages.problem, region=stages.root)
-    first = jnp.int32(0)
+    first = xp.int32(0)
     guide = _guide(stages, first, problem(first), values[: programme.width])
-    ladder = Ladder(problem, jnp.asarray(_curved_variables(programme)), guide, price_noise(programme))
+    ladder = Ladder(problem, xp.asarray(_curved_variables(programme)), guide, price_noise(programme))
     most_steps = programme.settings.max_steps
     return climb(ladder, basis, values, is_near=is_near, most_steps=most_steps, skip=programme.is_invalid)
 
@@ -54,18 +54,18 @@ def climb_levels(stages: Stages, basis: Basis, values: PerMember, *, is_near: bo
 def _guide(stages: Stages, level: Scalar, problem: Stage, point: PerVariable) -> PerVariable:
     """The gradient of this level and, ever more faintly, of those after it."""
     numbers = np.arange(stages.programme.levels)
-    shares = jnp.asarray(np.triu(_NEXT_LEVELS_SHARE ** np.abs(numbers - numbers[:, None])))[level]
+    shares = xp.asarray(np.triu(_NEXT_LEVELS_SHARE ** np.abs(numbers - numbers[:, None])))[level]
     blend = replace(problem.functions, gain=shares @ stages.gains, curve_gain=shares @ stages.curve_gains)
-    return blend.gradient(jnp.clip(point, problem.box.lower, problem.box.upper))
+    return blend.gradient(xp.clip(point, problem.box.lower, problem.box.upper))
 
 
 def price_noise(programme: Programme) -> Scalar:
     """A narrow span between a large limit and its target has lost digits, and their rounding must not break a tie."""
     given = programme.given
-    limits = jnp.abs(given.box.row_lower) + jnp.abs(given.offset)
-    has_span = (given.spans > 0) & jnp.isfinite(limits)
-    errors = jnp.where(has_span, ARITHMETIC * limits / given.spans, 0)
-    return jnp.minimum(jnp.max(errors), _MOST_NOISE)
+    limits = xp.abs(given.box.row_lower) + xp.abs(given.offset)
+    has_span = (given.spans > 0) & xp.isfinite(limits)
+    errors = xp.where(has_span, ARITHMETIC * limits / given.spans, 0)
+    return xp.minimum(xp.max(errors), _MOST_NOISE)
 
 
 def _curved_variables(programme: Programme) -> np.ndarray:

@@ -1,9 +1,7 @@
 """Keep the variables off a bound on which an expression has no value, as `x log x` has none at 0."""
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-
+from .._base.backend import stop_gradient, xp
+from .._base.loops import vmap
 from .._model.table import Table
 from .._solver.problem import Interval
 
@@ -16,11 +14,11 @@ def defined_bounds(table: Table) -> Interval:
     """The variables' bounds, each side moved in by a last digit if some expression is NaN in that corner."""
     if table.is_affine:
         return Interval(table.lower, table.upper)
-    known = lax.stop_gradient(table)
-    corners = jnp.stack([known.lower, known.upper])
-    is_finite = jnp.isfinite(corners)
-    corners = jnp.where(is_finite, corners, jnp.clip(1.0, known.lower, known.upper))
-    is_undefined = jnp.any(jnp.isnan(jax.vmap(known.values)(corners)), axis=1, keepdims=True)
-    step = jnp.minimum(_STEP + _RELATIVE_STEP * jnp.abs(corners), (known.upper - known.lower) / 2)
-    up, down = jnp.where(is_undefined & is_finite & ~table.structure.integer, step, 0)
+    known = stop_gradient(table)
+    corners = xp.stack([known.lower, known.upper])
+    is_finite = xp.isfinite(corners)
+    corners = xp.where(is_finite, corners, xp.clip(1.0, known.lower, known.upper))
+    is_undefined = xp.any(xp.isnan(vmap(known.values)(corners)), axis=1, keepdims=True)
+    step = xp.minimum(_STEP + _RELATIVE_STEP * xp.abs(corners), (known.upper - known.lower) / 2)
+    up, down = xp.where(is_undefined & is_finite & ~table.structure.integer, step, 0)
     return Interval(table.lower + up, table.upper - down)

@@ -3,11 +3,11 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from .._base.arrays import Numbers
+from .._base.backend import xp
 from .._model.expressions import SparseAffine
 from .._model.kinks import Kinked, KinkList
 from .._model.sparsity import Triplets
@@ -35,7 +35,7 @@ class Draft:
         return len(self.offset)
 
     def plus(self, rows: np.ndarray, columns: np.ndarray, values: ArrayLike) -> "Draft":
-        more = Triplets(rows, columns, jnp.broadcast_to(values, rows.shape))
+        more = Triplets(rows, columns, xp.broadcast_to(values, rows.shape))
         return dataclasses.replace(self, entries=Triplets.joined([self.entries, more]))
 
     def plus_each(self, columns: np.ndarray, values: ArrayLike) -> "Draft":
@@ -47,7 +47,7 @@ class Draft:
 
     def times(self, factors: ArrayLike) -> "Draft":
         """By one factor, or one for each row."""
-        factors = jnp.broadcast_to(factors, (self.size,))
+        factors = xp.broadcast_to(factors, (self.size,))
 
         def scaled(entries: Triplets) -> Triplets:
             return entries._replace(values=entries.values * factors[entries.rows])
@@ -104,17 +104,15 @@ class Workshop:
     def variables(self, count: int, lower: float = -np.inf) -> np.ndarray:
         """Add some with no upper bound, and return their numbers."""
         self.lower.append(np.full(count, lower))
-        self.width += count
+        self.width = self.width + count
         return np.arange(self.width - count, self.width)
 
     def require(
         self, draft: Draft, owners: np.ndarray, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
     ) -> np.ndarray:
         """Add constraints, and return their numbers."""
-        self.hidden.append(
-            Hidden(draft, jnp.full(draft.size, lower, float), jnp.full(draft.size, upper, float), owners)
-        )
-        self.height += draft.size
+        self.hidden.append(Hidden(draft, xp.full(draft.size, lower, float), xp.full(draft.size, upper, float), owners))
+        self.height = self.height + draft.size
         return np.arange(self.height - draft.size, self.height)
 
     def spreads(self, tails: Draft, cone_of_tail: np.ndarray, owners: np.ndarray) -> np.ndarray:

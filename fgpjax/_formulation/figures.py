@@ -3,9 +3,9 @@
 Each is the true figure when its helpers are at their best, and is worse otherwise. So the solver needs no more.
 """
 
-import jax.numpy as jnp
 import numpy as np
 
+from .._base.backend import xp
 from .._model.sparsity import Triplets
 from .._model.table import Table
 from .._model.uncertain.forms import Drawn, Fuzzy, Gaussian
@@ -31,8 +31,8 @@ def _by_credibility(table: Table, guarded: Guarded, form: Fuzzy, side: int) -> D
     if_negative = form.coefficients(guarded.confidence, -side)
     may_be_negative = (table.lower < 0)[columns]
     may_be_positive = (table.upper > 0)[columns]
-    linear = Triplets(rows, columns, jnp.where(may_be_negative & ~may_be_positive, if_negative, if_positive))
-    turns = Triplets(rows, columns, jnp.where(may_be_negative & may_be_positive, if_positive - if_negative, 0))
+    linear = Triplets(rows, columns, xp.where(may_be_negative & ~may_be_positive, if_negative, if_positive))
+    turns = Triplets(rows, columns, xp.where(may_be_negative & may_be_positive, if_positive - if_negative, 0))
     is_kinked = guarded.stance.is_signless[columns] & (not guarded.stance.is_usual)
     return Draft(linear, np.zeros(form.size), turns.where(is_kinked), is_exact=guarded.stance.may_hope)
 
@@ -46,7 +46,7 @@ def _by_quantile(workshop: Workshop, guarded: Guarded, form: Gaussian, side: int
     cone_of_tail = form.owners.rows
     factors = side * normal_quantile(guarded.confidence)
     if (bound_sd := guarded.bound_sds.get(side)) is not None:
-        tails = Draft(tails.entries, jnp.append(tails.offset, bound_sd))
+        tails = Draft(tails.entries, xp.append(tails.offset, bound_sd))
         cone_of_tail = np.append(cone_of_tail, np.arange(form.size))
         mean = mean.shifted(factors * bound_sd)
     risky, cone_of_tail = np.unique(cone_of_tail, return_inverse=True)

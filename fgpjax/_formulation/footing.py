@@ -8,13 +8,12 @@ import functools
 from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._base.arrays import PerRow, PerVariable, Scalar
+from .._base.backend import xp
+from .._base.loops import fori_loop, only_if
 from .._base.trees import pytree
-from .._jax.compilation import only_if
 from .._solver.matrices import Matrix, row_norms
 from .._solver.pivoting.basis import Basis, PerMember, factorise
 from .._solver.pivoting.ladder import Top
@@ -49,15 +48,15 @@ class Footing:
 
     @staticmethod
     def at(stages: Stages, top: Top) -> "Footing":
-        members = Members(stages.problem(jnp.int32(0), stages.root))
-        values = jnp.where(top.values >= members.upper, jnp.inf, top.values)
-        values = jnp.where(top.values <= members.lower, -jnp.inf, values)
+        members = Members(stages.problem(xp.int32(0), stages.root))
+        values = xp.where(top.values >= members.upper, xp.inf, top.values)
+        values = xp.where(top.values <= members.lower, -xp.inf, values)
         return Footing(stages.frame.row_scale, stages.functions.linear.whole(), top.basis, values)
 
     def basis_for(self, stages: Stages) -> Basis:
         """The same members, with the slopes of another scenario's matrix."""
         matrix = stages.functions.linear.whole()
-        is_same = jnp.sum(jnp.square(matrix - self.matrix)) <= matrix.size * _SAME_ENTRY**2
+        is_same = xp.sum(xp.square(matrix - self.matrix)) <= matrix.size * _SAME_ENTRY**2
         return only_if(~is_same, lambda basis: factorise(matrix, basis.is_basic), self.basis)
 
 
@@ -66,19 +65,19 @@ def plain_frame(programme: Programme, footing: Footing | None) -> Frame:
     given = programme.given
     matrix = given.functions.linear
     if footing is None:
-        row_scale = _balanced_rows(given, jnp.full(programme.height, jnp.nan))
+        row_scale = _balanced_rows(given, xp.full(programme.height, xp.nan))
     else:
-        is_blank = jnp.isnan(footing.row_scale[0])
+        is_blank = xp.isnan(footing.row_scale[0])
         row_scale = only_if(is_blank, functools.partial(_balanced_rows, given), footing.row_scale)
     scale = _column_scale(matrix, row_scale, unknown=1.0)
-    greatest = jnp.max(programme.weights * scale, axis=1)
+    greatest = xp.max(programme.weights * scale, axis=1)
     return Frame(
-        origin=jnp.clip(0, given.box.lower, given.box.upper),
+        origin=xp.clip(0, given.box.lower, given.box.upper),
         scale=scale,
         row_scale=row_scale,
-        unit=jnp.where(greatest > 0, greatest, 1),
+        unit=xp.where(greatest > 0, greatest, 1),
         start=own_start(programme),
-        spare=jnp.zeros_like(row_scale),
+        spare=xp.zeros_like(row_scale),
     )
 
 
@@ -89,12 +88,12 @@ def _balanced_rows(given: Assembly, known: PerRow) -> PerRow:
     def balance(turn: Scalar, row_scale: PerRow) -> PerRow:
         unknown = 1.0 * (turn == _TURNS - 1)  # what no number has reached by then gets the user's own unit
         lengths = row_norms(matrix, _column_scale(matrix, row_scale, unknown))
-        return jnp.where(lengths > 0, 1 / lengths, unknown)
+        return xp.where(lengths > 0, 1 / lengths, unknown)
 
-    sizes = jnp.where(given.spans > 0, given.spans, finite_size(given.box.row_lower, given.box.row_upper))
-    return lax.fori_loop(0, _TURNS, balance, jnp.where(jnp.isnan(known), inverse(sizes), known))
+    sizes = xp.where(given.spans > 0, given.spans, finite_size(given.box.row_lower, given.box.row_upper))
+    return fori_loop(0, _TURNS, balance, xp.where(xp.isnan(known), inverse(sizes), known))
 
 
 def _column_scale(matrix: Matrix, row_scale: PerRow, unknown: Scalar | float) -> PerVariable:
     largest = matrix.column_maxima(row_scale)
-    return jnp.where(largest > 0, 1 / largest, unknown)
+    return xp.where(largest > 0, 1 / largest, unknown)

@@ -3,11 +3,11 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from .._base.arrays import Numbers
+from .._base.backend import xp
 from .._base.indexing import rows_of
 
 # How a variable enters a form: as itself, or through its curve. A form is always something to keep
@@ -53,13 +53,13 @@ class Forms:
         return Forms(
             np.concatenate([part.variables for part in padded]),
             np.concatenate([part.sides for part in padded]),
-            jnp.concatenate([part.coefficients for part in padded]),
+            xp.concatenate([part.coefficients for part in padded]),
         )
 
     def _padded(self, width: int) -> "Forms":
         gap = (0, 0), (0, width - self.variables.shape[1])
         variables = np.pad(self.variables, gap, constant_values=ABSENT)
-        return Forms(variables, np.pad(self.sides, gap), jnp.pad(self.coefficients, gap))
+        return Forms(variables, np.pad(self.sides, gap), xp.pad(self.coefficients, gap))
 
     def __len__(self) -> int:
         return len(self.variables)
@@ -74,7 +74,7 @@ class Forms:
         return Forms(
             np.hstack([left.variables, right.variables]),
             np.hstack([left.sides, right.sides]),
-            jnp.hstack([left.coefficients, right.coefficients]),
+            xp.hstack([left.coefficients, right.coefficients]),
         )
 
     def __neg__(self) -> "Forms":
@@ -85,7 +85,7 @@ class Forms:
 
     def __mul__(self, factor: ArrayLike) -> "Forms":
         """Scale by a non-negative number, or by one per sum."""
-        return Forms(self.variables, self.sides, jnp.reshape(factor, (-1, 1)) * self.coefficients)
+        return Forms(self.variables, self.sides, xp.reshape(factor, (-1, 1)) * self.coefficients)
 
     def sum(self) -> "Forms":
         return Forms(self.variables.reshape(1, -1), self.sides.reshape(1, -1), self.coefficients.reshape(1, -1))

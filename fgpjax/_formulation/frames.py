@@ -5,11 +5,12 @@ from a start. If the verdict rejects a plan, the next is fitted to that plan.
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import PerLevel, PerRow, PerVariable
+from .._base.backend import xp
 from .._base.finite import finite_or_zero
+from .._base.indexing import at
 from .._base.trees import pytree
 from .._solver.matrices import Matrix, row_norms
 from .forms import ABSENT
@@ -47,24 +48,24 @@ def _first_affine_frame(programme: Programme) -> Frame:
     presolved = programme.presolved
     hint = _hinted_scales(programme)
     widths = _widths(programme)[: programme.count]
-    scale = jnp.where(hint > 0, hint, jnp.minimum(1, jnp.where(widths > 0, widths, 1)))
+    scale = xp.where(hint > 0, hint, xp.minimum(1, xp.where(widths > 0, widths, 1)))
 
-    origin = jnp.where(programme.is_lifted, 0, presolved.sizes.anchor)
+    origin = xp.where(programme.is_lifted, 0, presolved.sizes.anchor)
     confined = presolved.implied.clip(0)
-    is_far = jnp.abs(confined - origin) > _FAR_OFF * jnp.pad(scale, (0, programme.lifting.size), constant_values=np.inf)
-    origin = jnp.where(is_far, confined, origin)
+    is_far = xp.abs(confined - origin) > _FAR_OFF * xp.pad(scale, (0, programme.lifting.size), constant_values=np.inf)
+    origin = xp.where(is_far, confined, origin)
 
     start = own_start(programme)
     slopes = _slopes(programme, start, scale)
     scale = _with_lifted_scales(programme, slopes, scale, origin)
     credits = _credits(programme, presolved.functions.linear.times(origin))
-    origin = jnp.where(jnp.abs(credits) > _FAR_OFF * scale, credits, origin)
+    origin = xp.where(xp.abs(credits) > _FAR_OFF * scale, credits, origin)
     return _fitted(programme, slopes, origin, scale, start)
 
 
 def _first_nonlinear_frame(programme: Programme) -> Frame:
     guessed = guess_start_and_scale(programme.table, _hinted_scales(programme))
-    origin = jnp.zeros(programme.width)
+    origin = xp.zeros(programme.width)
     start = _with_lifted_starts(programme, guessed.start)
     slopes = _slopes(programme, start, guessed.scale)
     return _fitted(programme, slopes, origin, _with_lifted_scales(programme, slopes, guessed.scale, origin), start)
@@ -72,16 +73,16 @@ def _first_nonlinear_frame(programme: Programme) -> Frame:
 
 def _widths(programme: Programme) -> PerVariable:
     box = programme.presolved.box
-    return jnp.minimum(box.upper - box.lower, _HEADROOM * programme.presolved.sizes.widths)
+    return xp.minimum(box.upper - box.lower, _HEADROOM * programme.presolved.sizes.widths)
 
 
 def _hinted_scales(programme: Programme) -> jax.Array:
     """The scale that the affine rows give each of the user's variables, or 0. A crisp goal spans its shortfall."""
     sides = programme.lifting.sides
     room = programme.presolved.sizes.room
-    spans = jnp.where(programme.table.structure.crisp[sides.goal], jnp.abs(room.lower[: len(sides.goal)]), sides.span)
-    spans = jnp.pad(spans, (0, programme.height - len(spans)))
-    on_plan = programme.presolved.functions.linear.scaled(jnp.ones(programme.height), 1.0 * ~programme.is_lifted)
+    spans = xp.where(programme.table.structure.crisp[sides.goal], xp.abs(room.lower[: len(sides.goal)]), sides.span)
+    spans = xp.pad(spans, (0, programme.height - len(spans)))
+    on_plan = programme.presolved.functions.linear.scaled(xp.ones(programme.height), 1.0 * ~programme.is_lifted)
     hints = scale_from_rows(on_plan, spans, room, _widths(programme))
     return _within_spreads(programme, on_plan, hints)[: programme.count]
 
@@ -91,21 +92,19 @@ def _within_spreads(programme: Programme, matrix: Matrix, hints: PerVariable) ->
     cones = programme.given.box.cones
     if cones is None:
         return hints
-    by_cones = matrix.column_maxima(
-        cones.rows.put_each(jnp.zeros(programme.height), inverse(hints[cones.rows.spreads]))
-    )
-    return inverse(jnp.maximum(inverse(hints), by_cones))
+    by_cones = matrix.column_maxima(cones.rows.put_each(xp.zeros(programme.height), inverse(hints[cones.rows.spreads])))
+    return inverse(xp.maximum(inverse(hints), by_cones))
 
 
 def own_start(programme: Programme) -> PerVariable:
     """The model's start, or else the point of the box that is nearest to 0."""
     table = programme.table
-    return _with_lifted_starts(programme, jnp.clip(jnp.nan_to_num(table.start), table.lower, table.upper))
+    return _with_lifted_starts(programme, xp.clip(xp.nan_to_num(table.start), table.lower, table.upper))
 
 
 def _with_lifted_starts(programme: Programme, start: jax.Array) -> PerVariable:
     box = programme.presolved.box
-    return jnp.concatenate([start, jnp.clip(0, box.lower, box.upper)[programme.count :]])
+    return xp.concatenate([start, xp.clip(0, box.lower, box.upper)[programme.count :]])
 
 
 def frame_at(programme: Programme, old: Frame, point: PerVariable, row_sizes: PerRow) -> Frame:
@@ -115,12 +114,12 @@ def frame_at(programme: Programme, old: Frame, point: PerVariable, row_sizes: Pe
     if programme.table.is_affine:
         origin = point
         widths = programme.presolved.sizes.widths
-        scale = jnp.minimum(_reach(slopes, row_sizes), jnp.where(widths > 0, widths, jnp.inf))
-        scale = jnp.where(jnp.isfinite(scale), scale, old.scale)
+        scale = xp.minimum(_reach(slopes, row_sizes), xp.where(widths > 0, widths, xp.inf))
+        scale = xp.where(xp.isfinite(scale), scale, old.scale)
     else:
         origin = old.origin
-        least = jnp.minimum(_LEAST_SHRINK * old.scale, 1)
-        scale = jnp.minimum(old.scale, jnp.maximum(jnp.abs(point), least))
+        least = xp.minimum(_LEAST_SHRINK * old.scale, 1)
+        scale = xp.minimum(old.scale, xp.maximum(xp.abs(point), least))
     return _fitted(programme, slopes, origin, _with_lifted_scales(programme, slopes, scale[:count], origin), point)
 
 
@@ -139,20 +138,20 @@ def lifted_reach(programme: Programme, slopes: Matrix, sizes: jax.Array, distanc
 
     A goal's variable follows its own row. A method's follows the goals', and rows that are `distances` from binding.
     """
-    known = jnp.pad(sizes, (0, programme.width - programme.count))
+    known = xp.pad(sizes, (0, programme.width - programme.count))
     direct = _reach(slopes, row_norms(slopes, known))
     if programme.lifting.size == programme.lifting.goal_variables:
         return direct
-    known = jnp.where(programme.is_lifted & jnp.isfinite(direct), jnp.minimum(direct, 1), known)
-    return jnp.where(jnp.isfinite(direct), direct, _reach(slopes, row_norms(slopes, known) + distances))
+    known = xp.where(programme.is_lifted & xp.isfinite(direct), xp.minimum(direct, 1), known)
+    return xp.where(xp.isfinite(direct), direct, _reach(slopes, row_norms(slopes, known) + distances))
 
 
 def _with_lifted_scales(programme: Programme, slopes: Matrix, scale: jax.Array, origin: PerVariable) -> PerVariable:
     """Lifted variables run from 0 to 1, unless a far-off number leaves them less. A crisp goal's has its row's size."""
-    distances = jnp.abs(programme.given.box.row_lower - programme.given.functions.linear.times(origin))
+    distances = xp.abs(programme.given.box.row_lower - programme.given.functions.linear.times(origin))
     reach = lifted_reach(programme, slopes, scale, finite_or_zero(distances))
-    lifted = jnp.where(programme.is_crisp & jnp.isfinite(reach), reach, jnp.minimum(_HEADROOM * reach, 1))
-    return jnp.concatenate([scale, lifted[programme.count :]])
+    lifted = xp.where(programme.is_crisp & xp.isfinite(reach), reach, xp.minimum(_HEADROOM * reach, 1))
+    return xp.concatenate([scale, lifted[programme.count :]])
 
 
 def _credits(programme: Programme, values: PerRow) -> PerVariable:
@@ -163,15 +162,15 @@ def _credits(programme: Programme, values: PerRow) -> PerVariable:
     by_side = ((values + programme.given.offset)[: len(sides.goal)] - sides.bound) / sides.span
     first = programme.expression_rows[: len(lifting.position)]
     last = np.searchsorted(sides.goal, np.arange(len(lifting.position)), side="right") - 1
-    positions = jnp.minimum(by_side[first], by_side[last])
+    positions = xp.minimum(by_side[first], by_side[last])
 
     widths = lifting.position.coefficients
-    filled = (positions[:, None] - (jnp.cumsum(widths, axis=1) - widths)) / widths
+    filled = (positions[:, None] - (xp.cumsum(widths, axis=1) - widths)) / widths
     sources = np.full(programme.width, filled.size)
     pieces = lifting.position.variables.reshape(-1)
     sources[programme.count + pieces[pieces != ABSENT]] = np.flatnonzero(pieces != ABSENT)
-    credits = jnp.clip(jnp.append(filled, 0.0)[sources], box.lower, box.upper)
-    return jnp.where(sources < filled.size, credits, 0)
+    credits = xp.clip(xp.append(filled, 0.0)[sources], box.lower, box.upper)
+    return xp.where(sources < filled.size, credits, 0)
 
 
 def _with_balanced_excesses(programme: Programme, scale: PerVariable) -> PerVariable:
@@ -180,7 +179,7 @@ def _with_balanced_excesses(programme: Programme, scale: PerVariable) -> PerVari
     if helpers is None or not len(helpers.excesses):
         return scale
     draws = np.bincount(helpers.thresholds)[helpers.thresholds]
-    return scale.at[helpers.excesses].set(np.sqrt(draws) * scale[helpers.thresholds])
+    return at(scale)[helpers.excesses].set(np.sqrt(draws) * scale[helpers.thresholds])
 
 
 def _fitted(programme: Programme, slopes: Matrix, origin: PerVariable, scale: PerVariable, start: PerVariable) -> Frame:
@@ -191,12 +190,12 @@ def _fitted(programme: Programme, slopes: Matrix, origin: PerVariable, scale: Pe
     if cones is not None:
         spreads = cones.rows.spreads
         together = cones.rows.norms(cones.rows.split(lengths).tails)
-        scale = scale.at[spreads].set(jnp.where(together > 0, together, scale[spreads]))
+        scale = at(scale)[spreads].set(xp.where(together > 0, together, scale[spreads]))
         origin = programme.with_true_spreads(origin)
         lengths = cones.rows.put_each(row_norms(slopes, scale), scale[spreads])
     terms = (programme.weights * scale)[:, programme.count :]
-    greatest = jnp.max(terms, axis=1)
-    least = jnp.min(jnp.where(terms > 0, terms, jnp.inf), axis=1)
-    unit = jnp.clip(least * (1 / _LEAST_TERM), greatest / _GREATEST_TERM, greatest)
-    row_scale = 1 / jnp.where(lengths > 0, lengths, 1)
-    return Frame(origin, scale, row_scale, jnp.where(greatest > 0, unit, 1), start, spare=jnp.zeros_like(lengths))
+    greatest = xp.max(terms, axis=1)
+    least = xp.min(xp.where(terms > 0, terms, xp.inf), axis=1)
+    unit = xp.clip(least * (1 / _LEAST_TERM), greatest / _GREATEST_TERM, greatest)
+    row_scale = 1 / xp.where(lengths > 0, lengths, 1)
+    return Frame(origin, scale, row_scale, xp.where(greatest > 0, unit, 1), start, spare=xp.zeros_like(lengths))

@@ -4,11 +4,12 @@ import dataclasses
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.arrays import PerCurve, PerRow, PerVariable
+from .._base.backend import xp
+from .._base.indexing import at, segment_sum
 from .._base.trees import ByValue, pytree, replace, static
 from .._model.memberships import Exponential
 from .._solver.matrices import Dense, Layout, Matrix
@@ -84,7 +85,7 @@ class StageFunctions:
     def curves_at(self, point: PerVariable, side: int = OVER) -> Jet:
         """The curves, or their envelopes on one side, with their derivatives in the point's own units."""
         if not self.curves.size:
-            return Jet(jnp.zeros(0), jnp.zeros(0), jnp.zeros(0))
+            return Jet(xp.zeros(0), xp.zeros(0), xp.zeros(0))
         jet = self.curves.evaluate(self.positions(point), side)
         if self.curve_units is None:
             return jet
@@ -114,19 +115,19 @@ class StageFunctions:
 
     def with_rows_scaled(self, factors: PerRow) -> "StageFunctions":
         """These rows, each times a factor. There must be no nonlinear expressions."""
-        linear = self.linear.scaled(factors, jnp.ones_like(self.gain))
+        linear = self.linear.scaled(factors, xp.ones_like(self.gain))
         return replace(self, linear=linear, curved=tuple(terms.scaled(factors) for terms in self.curved))
 
     def on_variables(self, per_curve: PerCurve) -> PerVariable:
-        return jnp.pad(per_curve, (self.first_lifted, len(self.gain) - self.curved_variables.stop))
+        return xp.pad(per_curve, (self.first_lifted, len(self.gain) - self.curved_variables.stop))
 
     def curvature_growth(self) -> PerVariable | None:
         known = [family.curve.rate for family in self.curves.families if isinstance(family.curve, Exponential)]
         if len(known) < len(self.curves.families):
             return None
-        rates = jnp.concatenate([jnp.zeros(0), *known])
+        rates = xp.concatenate([xp.zeros(0), *known])
         rates = rates if self.curve_units is None else rates * self.curve_units.scale
-        return self.on_variables(jnp.where(self.curve_gain > 0, jnp.maximum(-rates, 0), 0))
+        return self.on_variables(xp.where(self.curve_gain > 0, xp.maximum(-rates, 0), 0))
 
     def objective(self, point: PerVariable) -> PerVariable:
         return -self.gain * point - self.on_variables(self.curve_gain * self.curves_at(point).value)
@@ -137,10 +138,10 @@ class StageFunctions:
     def rows(self, point: PerVariable) -> PerRow:
         values = self.linear.times(point)
         if self.nonlinear is not None:
-            values += self.nonlinear.rows(self.nonlinear.variables(point))
+            values = values + self.nonlinear.rows(self.nonlinear.variables(point))
         for terms in self.curved:
-            values = values.at[terms.places.rows].add(terms.times(self.curves_at(point, terms.side).value))
-        return values if self.pins is None else jnp.concatenate([values, self.pins @ point])
+            values = at(values)[terms.places.rows].add(terms.times(self.curves_at(point, terms.side).value))
+        return values if self.pins is None else xp.concatenate([values, self.pins @ point])
 
     def jacobian(self, point: PerVariable) -> Matrix:
         if self.linear_rows:
@@ -149,7 +150,7 @@ class StageFunctions:
         entries += [terms.times(self.curves_at(point, terms.side).slope) for terms in self.curved]
         matrix = self._with_varying(entries)
         if self.pins is not None and isinstance(matrix, Dense):
-            return Dense(jnp.concatenate([matrix.array, self.pins]))
+            return Dense(xp.concatenate([matrix.array, self.pins]))
         return matrix
 
     def typical_slopes(self, point: PerVariable, scale: Array) -> Matrix:
@@ -162,22 +163,22 @@ class StageFunctions:
         return self._with_varying(entries + [terms.coefficients for terms in self.curved])
 
     def _with_varying(self, entries: list[Array]) -> Matrix:
-        varying = jnp.concatenate(entries)
-        padded = jnp.pad(varying, (len(self.layout.rows) - len(varying), 0))
-        return jax.tree.map(jnp.add, self.linear, self.layout.matrix(padded))
+        varying = xp.concatenate(entries)
+        padded = xp.pad(varying, (len(self.layout.rows) - len(varying), 0))
+        return jax.tree.map(xp.add, self.linear, self.layout.matrix(padded))
 
     def curve_weights(self, multipliers: PerRow) -> dict[int, PerCurve]:
         """Each curve's coefficient in the Lagrangian, on each side that is used."""
         weights = {OVER: -self.curve_gain}
         for terms in self.curved:
-            total = jax.ops.segment_sum(terms.scaled(multipliers).coefficients, terms.places.curves, self.curves.size)
+            total = segment_sum(terms.scaled(multipliers).coefficients, terms.places.curves, self.curves.size)
             weights[terms.side] = weights.get(terms.side, 0) + total
         return weights
 
     def curvature(self, point: PerVariable, multipliers: PerRow) -> PerVariable:
         weights = self.curve_weights(multipliers)
         terms = [weight * self.curves_at(point, side).curvature for side, weight in weights.items()]
-        return self.on_variables(functools.reduce(jnp.add, terms))
+        return self.on_variables(functools.reduce(xp.add, terms))
 
     def coupling(self, point: PerVariable, multipliers: PerRow) -> Product | None:
         return None if self.nonlinear is None else self.nonlinear.hessian(point, multipliers[: self.layout.shape[0]])

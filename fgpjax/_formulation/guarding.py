@@ -4,10 +4,10 @@ Every goal and constraint that results guards one side alone. The other side of 
 `about` goal becomes an `at_least` goal on a helper that stays under both of its figures.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.backend import xp
 from .._base.trees import replace, take
 from .._model.expressions import Expression, Placed, traced_expression
 from .._model.kinks import Kinked
@@ -78,7 +78,7 @@ class _Guarding:
             if not guarded.is_two_sided:
                 return guarded(x)
             mirrored = aims.centre + _ratio(aims) * (aims.centre - guarded.figure(x, ABOVE))
-            return jnp.minimum(guarded.figure(x, BELOW), mirrored)
+            return xp.minimum(guarded.figure(x, BELOW), mirrored)
 
         self.functions[len(self.workshop.hidden)] = traced_expression(true_value, len(self.table.lower))
         self.true_values[own] = self.workshop.require(Draft.zeros(guarded.size), np.arange(own.start, own.stop))
@@ -93,16 +93,16 @@ class _Guarding:
         is_split_goal, is_split_row = np.split(self.is_split, [self.goals])
         may_cross = np.isin(np.arange(len(is_split_row)), structure.may_cross)
         crosses = may_cross & (table.constraint_lower > table.constraint_upper)
-        own_lower = jnp.where(crosses, table.constraint_upper, table.constraint_lower)
-        own_upper = jnp.where(is_split_row, jnp.inf, table.constraint_upper)
+        own_lower = xp.where(crosses, table.constraint_upper, table.constraint_lower)
+        own_upper = xp.where(is_split_row, xp.inf, table.constraint_upper)
         return replace(
             table,
-            lower=jnp.concatenate([table.lower, *self.workshop.lower]),
-            upper=jnp.append(table.upper, np.full(helpers.variables, np.inf)),
-            start=jnp.append(table.start, np.full(helpers.variables, np.nan)),
-            upper_limit=jnp.where(is_split_goal, table.target, table.upper_limit),
-            constraint_lower=jnp.concatenate([own_lower, *(each.lower for each in hidden)]),
-            constraint_upper=jnp.concatenate([own_upper, *(each.upper for each in hidden)]),
+            lower=xp.concatenate([table.lower, *self.workshop.lower]),
+            upper=xp.append(table.upper, np.full(helpers.variables, np.inf)),
+            start=xp.append(table.start, np.full(helpers.variables, np.nan)),
+            upper_limit=xp.where(is_split_goal, table.target, table.upper_limit),
+            constraint_lower=xp.concatenate([own_lower, *(each.lower for each in hidden)]),
+            constraint_upper=xp.concatenate([own_upper, *(each.upper for each in hidden)]),
             expressions=tuple(map(self._widened, parts)),
             structure=replace(
                 structure,

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._base.backend import xp
+from .._base.loops import scan, vmap
 from .._model.table import Table
 from .scaling import finite_size, inverse
 
@@ -43,62 +43,62 @@ class _Prober:
     def __init__(self, table: Table, hint: Array) -> None:
         self.table = table
         self.is_unknown = hint == 0
-        self.base = jnp.clip(0, table.lower, table.upper)
-        self.widths = jnp.where(table.upper > table.lower, table.upper - table.lower, jnp.inf)
+        self.base = xp.clip(0, table.lower, table.upper)
+        self.widths = xp.where(table.upper > table.lower, table.upper - table.lower, xp.inf)
         has_room_above = table.upper - self.base >= self.base - table.lower
-        self.heading = jnp.where(has_room_above, 1, -1) * _irregular(len(hint))
-        self.first_sizes = jnp.where(hint > 0, hint, jnp.minimum(1, self.widths))
+        self.heading = xp.where(has_room_above, 1, -1) * _irregular(len(hint))
+        self.first_sizes = xp.where(hint > 0, hint, xp.minimum(1, self.widths))
         self.reference = table.values(self.place(self.first_sizes))
         self.wanted = _wanted(table, self.reference)
 
     def place(self, sizes: Array) -> Array:
-        point = self.base + self.heading * jnp.minimum(sizes, _MOST_WIDTHS * self.widths)
-        return jnp.clip(point, self.table.lower, self.table.upper)
+        point = self.base + self.heading * xp.minimum(sizes, _MOST_WIDTHS * self.widths)
+        return xp.clip(point, self.table.lower, self.table.upper)
 
     def responsive_sizes(self) -> Array:
         """Where a tenfold move changes no row noticeably, the slopes would pass for zero. Grow until one responds."""
-        trials = jnp.where(self.is_unknown, self.first_sizes * _GROWTHS[:, None], self.first_sizes)
-        values = jax.vmap(lambda sizes: self.table.values(self.place(sizes)))(trials)
-        responds = jnp.any(jnp.abs(values - self.reference) > _NOTICEABLE * self.wanted.size, axis=1)
-        return jnp.where(self.is_unknown, self.first_sizes * 10.0 ** jnp.argmax(responds), self.first_sizes)
+        trials = xp.where(self.is_unknown, self.first_sizes * _GROWTHS[:, None], self.first_sizes)
+        values = vmap(lambda sizes: self.table.values(self.place(sizes)))(trials)
+        responds = xp.any(xp.abs(values - self.reference) > _NOTICEABLE * self.wanted.size, axis=1)
+        return xp.where(self.is_unknown, self.first_sizes * 10.0 ** xp.argmax(responds), self.first_sizes)
 
     def best_sizes(self, sizes: Array) -> Array:
         """Resize the unknown variables together and then, if they are few, one by one."""
 
         def resize(sizes: Array, which: Array) -> tuple[Array, None]:
-            trials = jnp.where(which, sizes * 10 ** _DECADES[:, None], sizes)
-            misses = jax.vmap(lambda trial: self.miss(self.place(trial)))(trials)
-            return trials[jnp.argmin(misses + _COST_PER_DECADE * np.abs(_DECADES))], None
+            trials = xp.where(which, sizes * 10 ** _DECADES[:, None], sizes)
+            misses = vmap(lambda trial: self.miss(self.place(trial)))(trials)
+            return trials[xp.argmin(misses + _COST_PER_DECADE * np.abs(_DECADES))], None
 
         groups = self.is_unknown[None]
         if len(sizes) <= _MOST_PROBED:
-            groups = jnp.concatenate([groups, groups & np.eye(len(sizes), dtype=bool)])
-        sizes, _ = lax.scan(resize, sizes, groups)
+            groups = xp.concatenate([groups, groups & np.eye(len(sizes), dtype=bool)])
+        sizes, _ = scan(resize, sizes, groups)
         return sizes
 
     def miss(self, x: Array) -> Array:
         """How far a point is from the targets and the constraints, on a scale that no single row can dominate."""
         values = self.table.values(x)
-        outside = jnp.abs(values - jnp.clip(values, self.wanted.lower, self.wanted.upper))
-        miss = jnp.sum(jnp.log1p(outside * inverse(self.wanted.size)))
-        return jnp.where(jnp.isfinite(miss), miss, jnp.inf)
+        outside = xp.abs(values - xp.clip(values, self.wanted.lower, self.wanted.upper))
+        miss = xp.sum(xp.log1p(outside * inverse(self.wanted.size)))
+        return xp.where(xp.isfinite(miss), miss, xp.inf)
 
 
 def guess_start_and_scale(table: Table, hint: Array) -> Guessed:
     """`hint` is the scale that the affine rows give each variable, or 0."""
     prober = _Prober(table, hint)
-    is_given = ~jnp.isnan(table.start)
-    start = jnp.where(is_given, jnp.clip(table.start, table.lower, table.upper), prober.base)
+    is_given = ~xp.isnan(table.start)
+    start = xp.where(is_given, xp.clip(table.start, table.lower, table.upper), prober.base)
     sizes = prober.best_sizes(prober.responsive_sizes())
-    sizes = jnp.where(is_given & (start != 0), jnp.minimum(sizes, jnp.maximum(1, jnp.abs(start))), sizes)
-    scale = jnp.where(hint > 0, hint, jnp.minimum(jnp.maximum(sizes, jnp.abs(start)), prober.widths))
+    sizes = xp.where(is_given & (start != 0), xp.minimum(sizes, xp.maximum(1, xp.abs(start))), sizes)
+    scale = xp.where(hint > 0, hint, xp.minimum(xp.maximum(sizes, xp.abs(start)), prober.widths))
 
     guessed = prober.place(sizes)
-    nudged = jnp.clip(start + _NUDGE * (guessed - start), table.lower, table.upper)
+    nudged = xp.clip(start + _NUDGE * (guessed - start), table.lower, table.upper)
     fallbacks = [prober.place(sizes * factor) for factor in _FALLBACK_SIZES]
-    starts = jnp.stack([jnp.where(is_given, start, guessed), nudged, *fallbacks])
-    is_defined = jax.vmap(lambda x: jnp.all(jnp.isfinite(table.values(x))))(starts)
-    return Guessed(starts[jnp.argmax(is_defined)], scale)
+    starts = xp.stack([xp.where(is_given, start, guessed), nudged, *fallbacks])
+    is_defined = vmap(lambda x: xp.all(xp.isfinite(table.values(x))))(starts)
+    return Guessed(starts[xp.argmax(is_defined)], scale)
 
 
 def _irregular(count: int) -> np.ndarray:
@@ -111,12 +111,12 @@ def _wanted(table: Table, reference: Array) -> _Wanted:
     """A row whose bounds are 0 is measured against its `reference` value."""
     structure = table.structure
     has_target = ~structure.is_open
-    lower = jnp.concatenate(
-        [jnp.where(structure.guards_below & has_target, table.target, -jnp.inf), table.constraint_lower]
+    lower = xp.concatenate(
+        [xp.where(structure.guards_below & has_target, table.target, -xp.inf), table.constraint_lower]
     )
-    upper = jnp.concatenate(
-        [jnp.where(structure.guards_above & has_target, table.target, jnp.inf), table.constraint_upper]
+    upper = xp.concatenate(
+        [xp.where(structure.guards_above & has_target, table.target, xp.inf), table.constraint_upper]
     )
     spans = table.spans
-    sizes = jnp.where(spans > 0, spans, finite_size(lower, upper))
-    return _Wanted(lower, upper, jnp.where(sizes > 0, sizes, finite_size(reference, reference)))
+    sizes = xp.where(spans > 0, spans, finite_size(lower, upper))
+    return _Wanted(lower, upper, xp.where(sizes > 0, sizes, finite_size(reference, reference)))

@@ -8,11 +8,12 @@ multiples. In an equality, each variable must also make up what the others' comm
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._base.arrays import PerRow, PerVariable
+from .._base.backend import xp
+from .._base.indexing import at
+from .._base.loops import scan, while_loop
 from .._base.trees import choose, pytree, replace
 from .._model.numbers import LARGEST_EXACT_IN_32_BITS
 from .._solver.matrices import Layout, Matrix
@@ -36,14 +37,14 @@ class Lattice:
 
     def inward(self, bounds: Interval) -> Interval:
         """Bounds rounded in to the nearest values that the variables can take."""
-        step = jnp.maximum(self.stride, 1)
-        first = self.residue + step * jnp.ceil((_ceiling(bounds.lower) - self.residue) / step)
-        last = self.residue + step * jnp.floor((-_ceiling(-bounds.upper) - self.residue) / step)
+        step = xp.maximum(self.stride, 1)
+        first = self.residue + step * xp.ceil((_ceiling(bounds.lower) - self.residue) / step)
+        last = self.residue + step * xp.floor((-_ceiling(-bounds.upper) - self.residue) / step)
         return choose(self.stride > 0, Interval(first, last), bounds)
 
 
 def _ceiling(bound: jax.Array) -> jax.Array:
-    return jnp.ceil(bound - jnp.clip(_LAST_DIGITS * jnp.abs(bound), _NEARLY_WHOLE, _FARTHEST))
+    return xp.ceil(bound - xp.clip(_LAST_DIGITS * xp.abs(bound), _NEARLY_WHOLE, _FARTHEST))
 
 
 def is_whole(matrix: Matrix, rows: Box, integer: np.ndarray, rounding: np.ndarray) -> PerRow:
@@ -51,13 +52,13 @@ def is_whole(matrix: Matrix, rows: Box, integer: np.ndarray, rounding: np.ndarra
     largest = np.where(rounding > 0, LARGEST_EXACT_IN_32_BITS, _LARGEST_EXACT)
 
     def is_flawed(entry: jax.Array, largest: jax.Array, whole: jax.Array) -> jax.Array:
-        is_exact = whole & (entry == jnp.round(entry)) & (jnp.abs(entry) <= largest)
+        is_exact = whole & (entry == xp.round(entry)) & (xp.abs(entry) <= largest)
         return 1.0 * ((entry != 0) & ~is_exact)
 
-    flaws = matrix.entrywise(is_flawed, rows=(largest,), columns=(integer,)).times(jnp.ones(len(integer)))
-    bounds = jnp.stack([rows.row_lower, rows.row_upper])
-    is_exact = (jnp.abs(bounds) <= largest) & ((bounds == jnp.round(bounds)) | (rounding == 0))
-    return (flaws == 0) & jnp.all(is_exact | jnp.isinf(bounds), axis=0)
+    flaws = matrix.entrywise(is_flawed, rows=(largest,), columns=(integer,)).times(xp.ones(len(integer)))
+    bounds = xp.stack([rows.row_lower, rows.row_upper])
+    is_exact = (xp.abs(bounds) <= largest) & ((bounds == xp.round(bounds)) | (rounding == 0))
+    return (flaws == 0) & xp.all(is_exact | xp.isinf(bounds), axis=0)
 
 
 def find_lattice(
@@ -66,26 +67,26 @@ def find_lattice(
     """The bounds with those of the `whole` rows rounded, perhaps until they cross, and each variable's lattice."""
     chosen = np.flatnonzero(is_constraint[layout.rows] & integer[layout.columns])
     if not len(chosen):
-        return rows, Lattice(jnp.asarray(1.0 * integer), jnp.zeros(len(integer)))
+        return rows, Lattice(xp.asarray(1.0 * integer), xp.zeros(len(integer)))
     chosen = chosen[np.argsort(layout.rows[chosen], kind="stable")]
     row = layout.rows[chosen]
     column = layout.columns[chosen]
-    entries = jnp.where(whole[row], layout.entries(matrix)[chosen], 0).astype(np.int64)
+    entries = xp.where(whole[row], layout.entries(matrix)[chosen], 0).astype(np.int64)
     others = _divisors_of_the_others(entries, row)
-    divisor = jnp.maximum(jnp.gcd(others, entries), 1)
+    divisor = xp.maximum(xp.gcd(others, entries), 1)
 
-    per_row = jnp.ones(len(whole)).at[row].max(divisor.astype(float))
-    row_lower = jnp.where(whole, per_row * jnp.ceil(_ceiling(rows.row_lower) / per_row), rows.row_lower)
-    row_upper = jnp.where(whole, per_row * jnp.floor(-_ceiling(-rows.row_upper) / per_row), rows.row_upper)
+    per_row = at(xp.ones(len(whole)))[row].max(divisor.astype(float))
+    row_lower = xp.where(whole, per_row * xp.ceil(_ceiling(rows.row_lower) / per_row), rows.row_lower)
+    row_upper = xp.where(whole, per_row * xp.floor(-_ceiling(-rows.row_upper) / per_row), rows.row_upper)
 
     is_equality = (whole & (row_lower == row_upper))[row]
     strides = others // divisor
-    strides = jnp.where(is_equality & (entries != 0) & (strides > 0) & (strides < _LARGEST_STRIDE), strides, 1)
-    totals = jnp.where(is_equality, row_upper[row], 0).astype(np.int64) // divisor
+    strides = xp.where(is_equality & (entries != 0) & (strides > 0) & (strides < _LARGEST_STRIDE), strides, 1)
+    totals = xp.where(is_equality, row_upper[row], 0).astype(np.int64) // divisor
     residues = totals % strides * _inverse_modulo(entries // divisor % strides, strides) % strides
     # Each variable takes the longest stride that any row gives it.
-    longest = jnp.zeros(len(integer), np.int64).at[column].max(strides * _LARGEST_STRIDE + residues)
-    stride = jnp.maximum(longest // _LARGEST_STRIDE, integer).astype(float)
+    longest = at(xp.zeros(len(integer), np.int64))[column].max(strides * _LARGEST_STRIDE + residues)
+    stride = xp.maximum(longest // _LARGEST_STRIDE, integer).astype(float)
     lattice = Lattice(stride, (longest % _LARGEST_STRIDE).astype(float))
     return replace(rows, row_lower=row_lower, row_upper=row_upper), lattice
 
@@ -95,14 +96,14 @@ def _divisors_of_the_others(entries: jax.Array, row: np.ndarray) -> jax.Array:
 
     def step(divisors: jax.Array, item: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         pair, starts_row = item
-        divisors = jnp.where(starts_row, 0, divisors)
-        return jnp.gcd(divisors, pair), divisors
+        divisors = xp.where(starts_row, 0, divisors)
+        return xp.gcd(divisors, pair), divisors
 
-    both_ways = jnp.stack([entries, entries[::-1]], axis=1)
+    both_ways = xp.stack([entries, entries[::-1]], axis=1)
     starts = np.diff(np.stack([row, row[::-1]], axis=1), axis=0, prepend=-1) != 0
-    _, running = lax.scan(step, jnp.zeros(2, np.int64), (both_ways, starts))
+    _, running = scan(step, xp.zeros(2, np.int64), (both_ways, starts))
     before, after = running.T
-    return jnp.gcd(before, after[::-1])
+    return xp.gcd(before, after[::-1])
 
 
 class _Remainder(NamedTuple):
@@ -123,10 +124,10 @@ def _inverse_modulo(numbers: jax.Array, moduli: jax.Array) -> jax.Array:
     def step(state: _Euclid) -> _Euclid:
         old, new = state
         is_going = new.value > 0
-        quotient = old.value // jnp.where(is_going, new.value, 1)
+        quotient = old.value // xp.where(is_going, new.value, 1)
         following = _Remainder(old.value - quotient * new.value, old.multiple - quotient * new.multiple)
         return choose(is_going, _Euclid(new, following), state)
 
-    start = _Euclid(_Remainder(moduli, jnp.zeros_like(moduli)), _Remainder(numbers, jnp.ones_like(moduli)))
-    last = lax.while_loop(lambda state: jnp.any(state.new.value > 0), step, start)
+    start = _Euclid(_Remainder(moduli, xp.zeros_like(moduli)), _Remainder(numbers, xp.ones_like(moduli)))
+    last = while_loop(lambda state: xp.any(state.new.value > 0), step, start)
     return last.old.multiple % moduli

@@ -11,12 +11,12 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._base.arrays import Numbers
+from .._base.backend import xp
 from .._model.memberships import Linear, Membership, Piecewise
 from .._model.structure import NO_TRUE_VALUE, Folds
 from .._model.table import Table
@@ -136,15 +136,15 @@ class Lifting:
     def variables(self, count: int, lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> Forms:
         """Add variables."""
         first = self.size
-        self.lower.append(jnp.full(count, lower, float))
-        self.upper.append(jnp.full(count, upper, float))
+        self.lower.append(xp.full(count, lower, float))
+        self.upper.append(xp.full(count, upper, float))
         return Forms.of(first + np.arange(count))
 
     def require(self, forms: Forms, at_least: ArrayLike = 0.0) -> None:
         """Add the rows `forms >= at_least`."""
         count = len(forms)
-        lower = jnp.full(count, at_least, float)
-        self.rows.append(Rows(np.full(count, NO_EXPRESSION), np.zeros(count), forms, lower, jnp.full(count, jnp.inf)))
+        lower = xp.full(count, at_least, float)
+        self.rows.append(Rows(np.full(count, NO_EXPRESSION), np.zeros(count), forms, lower, xp.full(count, xp.inf)))
 
     def maximise(self, objective: Forms) -> None:
         """Add a level."""
@@ -153,7 +153,7 @@ class Lifting:
     def credit_fully(self, goals: np.ndarray) -> None:
         """Stop these goals from under-reporting: each is fully achieved, or its position is one side's true one."""
         chosen = np.isin(np.arange(len(self.degree)), goals)
-        self.is_fully_credited |= chosen
+        self.is_fully_credited = self.is_fully_credited | chosen
         self._credit_fully(chosen)
 
     @property
@@ -197,28 +197,28 @@ class Lifting:
 
     def _least_positions(self, curve: Membership, goals: np.ndarray) -> Array:
         if not self.structure.has_minimum:
-            return jnp.zeros(len(goals))
+            return xp.zeros(len(goals))
         minimum = self.table.minimum[goals]
-        away_from_zero = jnp.where(minimum > 0, minimum, 0.5)  # an inverse can be infinitely steep at 0
-        return jnp.where(minimum > 0, curve.inverse(away_from_zero), 0)
+        away_from_zero = xp.where(minimum > 0, minimum, 0.5)  # an inverse can be infinitely steep at 0
+        return xp.where(minimum > 0, curve.inverse(away_from_zero), 0)
 
     def _lift_pieces(self, curve: Piecewise, floor: Array) -> _Lifted:
-        widths = jnp.diff(curve.positions)
-        filled = jnp.clip((floor[:, None] - curve.positions[..., :-1]) / widths, 0, 1)
+        widths = xp.diff(curve.positions)
+        filled = xp.clip((floor[:, None] - curve.positions[..., :-1]) / widths, 0, 1)
         pieces = self.variables(filled.size, filled.reshape(-1)).variables.reshape(filled.shape)
         sides = np.full(filled.shape, PLAIN)
         return _Lifted(
-            position=Forms(pieces, sides, jnp.broadcast_to(widths, filled.shape)),
-            degree=Forms(pieces, sides, jnp.broadcast_to(jnp.diff(curve.degrees), filled.shape)),
+            position=Forms(pieces, sides, xp.broadcast_to(widths, filled.shape)),
+            degree=Forms(pieces, sides, xp.broadcast_to(xp.diff(curve.degrees), filled.shape)),
         )
 
     def _lift_smooth(self, curve: Membership, floor: Array, goals: np.ndarray) -> _Lifted:
         is_crisp = self.structure.crisp[goals]
-        least_if_crisp = jnp.where(floor > 0, 0, -jnp.inf)  # any minimum on a crisp goal means that it must be met
-        lower = jnp.where(is_crisp, least_if_crisp, jnp.minimum(floor, 1))
+        least_if_crisp = xp.where(floor > 0, 0, -xp.inf)  # any minimum on a crisp goal means that it must be met
+        lower = xp.where(is_crisp, least_if_crisp, xp.minimum(floor, 1))
         upper: Numbers = np.select([self.structure.is_open[goals], is_crisp], [np.inf, 0.0], 1.0)
         if self.table.ceiling is not None:
-            upper = jnp.where(is_crisp, self.table.ceiling[goals], upper)
+            upper = xp.where(is_crisp, self.table.ceiling[goals], upper)
         position = self.variables(len(floor), lower, upper)
         side = PLAIN if isinstance(curve, Linear) else OVER
         return _Lifted(position, dataclasses.replace(position, sides=np.full_like(position.sides, side)))
@@ -228,8 +228,8 @@ class Lifting:
         sides = self.sides
         is_soft = self.structure.soft[sides.goal]
         credits = self.position[sides.goal] * sides.span
-        lower = jnp.where(is_soft, -jnp.inf, sides.bound)
-        self.rows.append(Rows(sides.goal, sides.sign, -credits, lower, jnp.full(len(lower), jnp.inf)))
+        lower = xp.where(is_soft, -xp.inf, sides.bound)
+        self.rows.append(Rows(sides.goal, sides.sign, -credits, lower, xp.full(len(lower), xp.inf)))
         if not is_soft.any():
             return
         choice = self._choices(self.structure.soft, options=2)
@@ -251,7 +251,7 @@ class Lifting:
         rows = np.where(has_true_value, self.height + np.cumsum(has_true_value) - 1, rows)
         expression = len(self.degree) + helpers.true_values[sides.goal[copied]]
         credits = self.position[sides.goal[copied]] * sides.span[copied]
-        no_bound = jnp.full(len(copied), jnp.inf)
+        no_bound = xp.full(len(copied), xp.inf)
         self.rows.append(Rows(expression, sides.sign[copied], -credits, -no_bound, no_bound))
         return rows
 
@@ -265,7 +265,7 @@ class Lifting:
     def _order_segments(self, goals: np.ndarray) -> None:
         """Make piecewise goals fill each segment before the next, as only concave ones do of themselves."""
         pieces = self.position.variables[goals & ~self._ordered]
-        self._ordered |= goals
+        self._ordered = self._ordered | goals
         has_next = pieces[:, 1:] != ABSENT
         earlier = pieces[:, :-1][has_next]
         later = pieces[:, 1:][has_next]
@@ -280,7 +280,7 @@ class Lifting:
     def _close_a_gap(self, folds: Folds, kinks: np.ndarray) -> None:
         """Make some kinks exact: each is on one of its terms."""
         kinks = kinks & ~self.is_exact
-        self.is_exact |= kinks
+        self.is_exact = self.is_exact | kinks
         if not kinks.any():
             return
         choice = self._choices(kinks, folds.options)
@@ -309,6 +309,6 @@ def _sides(table: Table) -> Sides:
     structure = table.structure
     goal, is_above = np.nonzero(np.stack([structure.guards_below, structure.guards_above], axis=1))
     sign = 1.0 - 2 * is_above
-    bound = jnp.where(is_above, -table.upper_limit[goal], table.lower_limit[goal])
-    span = jnp.where(structure.crisp[goal], 1, sign * table.target[goal] - bound)
+    bound = xp.where(is_above, -table.upper_limit[goal], table.lower_limit[goal])
+    span = xp.where(structure.crisp[goal], 1, sign * table.target[goal] - bound)
     return Sides(goal, sign, bound, span)

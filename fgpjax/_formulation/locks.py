@@ -8,12 +8,13 @@ Invariants: the level's own point is in the region that it leaves, so no later l
 here is differentiable in that point, so derivatives pass from level to level.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base.arrays import PerRow, PerVariable, Scalar
+from .._base.backend import stop_gradient, xp
+from .._base.indexing import at, pick
+from .._base.loops import scan, vmap
 from .._base.trees import choose, replace
 from .._jax.tangents import with_slope_of
 from .._solver.matrices import Dense
@@ -46,8 +47,8 @@ def lock(stages: Stages, level: Scalar, problem: Stage, result: Result, optimum:
 
 def _with_room_for(values: PerRow, box: Box) -> Box:
     """Rows hold only to the tolerance, so widen them to the point itself."""
-    row_lower = with_slope_of(jnp.minimum(box.row_lower, values), box.row_lower)
-    row_upper = with_slope_of(jnp.maximum(box.row_upper, values), box.row_upper)
+    row_lower = with_slope_of(xp.minimum(box.row_lower, values), box.row_lower)
+    row_upper = with_slope_of(xp.maximum(box.row_upper, values), box.row_upper)
     return replace(box, row_lower=row_lower, row_upper=row_upper, cones=box.cones and box.cones.with_room_for(values))
 
 
@@ -57,22 +58,22 @@ def _with_value_row(stages: Stages, level: Scalar, values: PerRow, box: Box) -> 
     if programme.first_value_row is None:
         return box
     row = programme.first_value_row + level
-    given_up = 0 if programme.slack is None else programme.slack[level] * stages.frame.row_scale[row]
-    floor = values - jnp.where(given_up > 0, given_up, BACKSTOP)
+    given_up = 0 if programme.slack is None else programme.slack[level] * pick(stages.frame.row_scale, row)
+    floor = values - xp.where(given_up > 0, given_up, BACKSTOP)
     is_level_row = (row == np.arange(len(values))) & (level < programme.levels - 1)
-    return replace(box, row_lower=jnp.where(is_level_row, floor, box.row_lower))
+    return replace(box, row_lower=xp.where(is_level_row, floor, box.row_lower))
 
 
 def _on_binding_bounds(box: Box, unbound: Interval, result: Result, values: PerRow) -> Box:
     """Fix what binds where it is. The other variables get the bounds `unbound`."""
     binding = result.binding
-    wall = jnp.where(binding.variables > 0, box.upper, box.lower)
-    row_wall = with_slope_of(values, jnp.where(binding.rows > 0, box.row_upper, box.row_lower))
+    wall = xp.where(binding.variables > 0, box.upper, box.lower)
+    row_wall = with_slope_of(values, xp.where(binding.rows > 0, box.row_upper, box.row_lower))
     return Box(
-        lower=jnp.where(binding.variables == 0, unbound.lower, wall),
-        upper=jnp.where(binding.variables == 0, unbound.upper, wall),
-        row_lower=jnp.where(binding.rows == 0, box.row_lower, row_wall),
-        row_upper=jnp.where(binding.rows == 0, box.row_upper, row_wall),
+        lower=xp.where(binding.variables == 0, unbound.lower, wall),
+        upper=xp.where(binding.variables == 0, unbound.upper, wall),
+        row_lower=xp.where(binding.rows == 0, box.row_lower, row_wall),
+        row_upper=xp.where(binding.rows == 0, box.row_upper, row_wall),
     )
 
 
@@ -82,8 +83,8 @@ def _on_priced_rays(face: Box, box: Box, result: Result, values: PerRow) -> Box:
     is_cones = box.cones.rows.mask(len(values))
     return replace(
         face,
-        row_lower=jnp.where(is_cones, box.row_lower, face.row_lower),
-        row_upper=jnp.where(is_cones, box.row_upper, face.row_upper),
+        row_lower=xp.where(is_cones, box.row_lower, face.row_lower),
+        row_upper=xp.where(is_cones, box.row_upper, face.row_upper),
         cones=box.cones.locked(values, result.multipliers, result.noise, sizes=1.0),
     )
 
@@ -96,20 +97,20 @@ def _hold_curves(problem: Stage, result: Result, point: PerVariable) -> Interval
     if not functions.curves.size:
         return Interval(lower, upper)
     assert functions.curve_units is not None
-    fixed = jnp.zeros(len(point), bool)
+    fixed = xp.zeros(len(point), bool)
     for side, weight in functions.curve_weights(result.multipliers).items():
-        counts = (jnp.abs(weight) * functions.curve_units.scale > _NEGLIGIBLE) | (functions.curve_gain > 0)
-        fixed |= functions.on_variables(counts & functions.curves_at(result.point, side).bends)
+        counts = (xp.abs(weight) * functions.curve_units.scale > _NEGLIGIBLE) | (functions.curve_gain > 0)
+        fixed = fixed | functions.on_variables(counts & functions.curves_at(result.point, side).bends)
         line = functions.curves.line_on(side)
         if line is None:
             continue
         on_line = functions.on_variables(counts & (side * functions.positions(point) <= side * line.end))
-        end = jnp.where(on_line, functions.at_positions(line.end), side * jnp.inf)
+        end = xp.where(on_line, functions.at_positions(line.end), side * xp.inf)
         if side == OVER:
-            upper = jnp.minimum(upper, end)
+            upper = xp.minimum(upper, end)
         else:
-            lower = jnp.maximum(lower, end)
-    return Interval(jnp.where(fixed, point, lower), jnp.where(fixed, point, upper))
+            lower = xp.maximum(lower, end)
+    return Interval(xp.where(fixed, point, lower), xp.where(fixed, point, upper))
 
 
 def _hold_expressions(problem: Stage, face: Box, optimum: Optimum) -> Region:
@@ -124,25 +125,25 @@ def _hold_expressions(problem: Stage, face: Box, optimum: Optimum) -> Region:
 
     assert functions.pins is not None
     within = _projection_onto(face, jacobian)
-    pins = _span(jnp.concatenate([functions.pins, _bends(coupling, face, within)]))
-    row_lower = face.row_lower.at[-len(pins) :].set(pins @ point)
-    row_upper = face.row_upper.at[-len(pins) :].set(pins @ point)
+    pins = _span(xp.concatenate([functions.pins, _bends(coupling, face, within)]))
+    row_lower = at(face.row_lower)[-len(pins) :].set(pins @ point)
+    row_upper = at(face.row_upper)[-len(pins) :].set(pins @ point)
     # A plan with no freedom left is fixed outright: curved equalities can have a second root close by.
     is_plan = np.arange(len(point)) < functions.first_lifted
-    freedom = jnp.max(is_plan * (jnp.diag(within) - jnp.sum(pins**2, axis=0)))
+    freedom = xp.max(is_plan * (xp.diag(within) - xp.sum(pins**2, axis=0)))
     face = _fixed_at(point, (freedom < _INDEPENDENT**2) & is_plan, face)
     return Region(replace(face, row_lower=row_lower, row_upper=row_upper), pins)
 
 
 def _fixed_at(point: PerVariable, fixed: PerVariable, box: Box) -> Box:
-    return replace(box, lower=jnp.where(fixed, point, box.lower), upper=jnp.where(fixed, point, box.upper))
+    return replace(box, lower=xp.where(fixed, point, box.lower), upper=xp.where(fixed, point, box.upper))
 
 
 def _bend_alone(coupling: Product, size: int) -> PerVariable:
     """Which variables bend the Lagrangian and are coupled to no other, as two products show."""
-    probe = jnp.asarray(1 + np.random.default_rng(0).random(size))
-    diagonal = coupling(jnp.ones(size))
-    is_alone = jnp.abs(coupling(probe) / probe - diagonal) <= _NEGLIGIBLE * diagonal
+    probe = xp.asarray(1 + np.random.default_rng(0).random(size))
+    diagonal = coupling(xp.ones(size))
+    is_alone = xp.abs(coupling(probe) / probe - diagonal) <= _NEGLIGIBLE * diagonal
     return (diagonal > _NEGLIGIBLE) & is_alone
 
 
@@ -150,15 +151,15 @@ def _projection_onto(face: Box, jacobian: Dense) -> Array:
     """`[variables, variables]`: the projection onto the directions that stay on a face."""
     free = face.lower < face.upper
     is_equality = face.row_lower == face.row_upper
-    blocked = _span(jnp.where(is_equality[:, None] & free, jacobian.array, 0))
-    return jnp.diag(free.astype(float)) - blocked.T @ blocked
+    blocked = _span(xp.where(is_equality[:, None] & free, jacobian.array, 0))
+    return xp.diag(free.astype(float)) - blocked.T @ blocked
 
 
 def _bends(coupling: Product, face: Box, within: Array) -> Array:
     """The Hessian within the face, scaled so that noise adds nothing to a span."""
     free = face.lower < face.upper
-    hessian = jnp.where(free & free[:, None], jax.vmap(coupling)(jnp.eye(len(free))), 0)
-    size = jnp.maximum(_NEGLIGIBLE / _INDEPENDENT, lax.stop_gradient(jnp.max(jnp.abs(hessian))))
+    hessian = xp.where(free & free[:, None], vmap(coupling)(xp.eye(len(free))), 0)
+    size = xp.maximum(_NEGLIGIBLE / _INDEPENDENT, stop_gradient(xp.max(xp.abs(hessian))))
     return within @ hessian @ within / size
 
 
@@ -166,11 +167,11 @@ def _span(vectors: Array) -> Array:
     """A square matrix whose rows are an orthonormal basis of the vectors' span, then zeros."""
 
     def extract(rest: Array, _: None) -> tuple[Array, PerVariable]:
-        longest = rest[jnp.argmax(jnp.sum(rest**2, axis=1))]
+        longest = rest[xp.argmax(xp.sum(rest**2, axis=1))]
         square = longest @ longest
         adds = square > _INDEPENDENT**2
-        unit = jnp.where(adds, longest / jnp.sqrt(jnp.where(adds, square, 1)), 0)
-        return rest - jnp.outer(rest @ unit, unit), unit
+        unit = xp.where(adds, longest / xp.sqrt(xp.where(adds, square, 1)), 0)
+        return rest - xp.outer(rest @ unit, unit), unit
 
-    _, basis = lax.scan(extract, vectors, length=vectors.shape[1])
+    _, basis = scan(extract, vectors, length=vectors.shape[1])
     return basis

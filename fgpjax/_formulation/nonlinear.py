@@ -1,15 +1,17 @@
 """The rows' share of the expressions that are not affine."""
 
 import dataclasses
+import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base.arrays import PerRow, PerVariable
+from .._base.backend import is_numpy, stop_gradient, xp
 from .._base.finite import finite_or_zero
 from .._base.trees import ByValue, pytree, replace, static
+from .._jax.dispatch import runs_in_jax
 from .._model.expressions import Expression
 from .._solver.newton import Product
 from .._solver.problem import Interval
@@ -45,31 +47,43 @@ class Nonlinear:
         bounds = self.bounds
         x = point[: len(self.scale)] * self.scale
         if inside:
-            margin = _INSIDE * self.scale + _INSIDE_RELATIVE * jnp.abs(x)
-            margin = jnp.minimum(margin, (bounds.upper - bounds.lower) / 2)
+            margin = _INSIDE * self.scale + _INSIDE_RELATIVE * xp.abs(x)
+            margin = xp.minimum(margin, (bounds.upper - bounds.lower) / 2)
             bounds = Interval(bounds.lower + margin, bounds.upper - margin)
-        return x + lax.stop_gradient(bounds.clip(x) - x)
+        return x + stop_gradient(bounds.clip(x) - x)
 
+    @runs_in_jax
     def rows(self, x: Array) -> PerRow:
-        values = jnp.concatenate([*(expression(x) for expression in self.expressions), jnp.zeros(1)])
+        values = xp.concatenate([*(expression(x) for expression in self.expressions), xp.zeros(1)])
         return self.row_factors * values[self.copies.value]
 
+    @runs_in_jax
     def entries(self, point: PerVariable) -> Array:
         x = self.variables(point, inside=True)
-        entries = jnp.concatenate([expression.entries(x) for expression in self.expressions])[self.copies.sources]
+        entries = xp.concatenate([expression.entries(x) for expression in self.expressions])[self.copies.sources]
         is_fixed = self.bounds.lower == self.bounds.upper
-        return jnp.where(is_fixed[self.copies.columns], 0, self.entry_factors * entries)
+        return xp.where(is_fixed[self.copies.columns], 0, self.entry_factors * entries)
 
     def hessian(self, point: PerVariable, multipliers: PerRow) -> Product:
         count = len(self.scale)
-        gradient = jax.grad(lambda x: multipliers @ self.rows(x))
-        _, product = jax.linearize(gradient, self.variables(point, inside=True))
+        x = self.variables(point, inside=True)
+        if is_numpy():
+            product = functools.partial(self._hessian_times, multipliers, x)
+        else:
+            _, product = jax.linearize(functools.partial(self._gradient, multipliers), x)
 
         def scaled(step: PerVariable) -> PerVariable:
             bend = self.scale * product(self.scale * step[:count])
-            return jnp.pad(finite_or_zero(bend), (0, len(step) - count))
+            return xp.pad(finite_or_zero(bend), (0, len(step) - count))
 
         return scaled
+
+    def _gradient(self, multipliers: PerRow, x: Array) -> Array:
+        return jax.grad(lambda x: multipliers @ self.rows(x))(x)
+
+    @runs_in_jax
+    def _hessian_times(self, multipliers: PerRow, x: Array, step: Array) -> Array:
+        return jax.jvp(functools.partial(self._gradient, multipliers), (x,), (step,))[1]
 
     def rescaled(self, scale: PerVariable, row_scale: PerRow) -> "Nonlinear":
         """These rows, given in the user's units, in scaled ones. The origin stays at 0."""

@@ -5,17 +5,18 @@ A continuous variable keeps its own bounds in the solver, and a shrunk row is sl
 derivatives stay in the user's numbers. After Savelsbergh (1994).
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base.arrays import Numbers, PerRow, Scalar
+from .._base.backend import stop_gradient, xp
 from .._base.finite import finite_or_zero
-from .._base.trees import replace
+from .._base.indexing import at, segment_max
+from .._base.loops import fori_loop
+from .._base.trees import pytree, replace
 from .._solver.matrices import Matrix
 from .._solver.problem import Box, Interval
 from .assembly import Assembly
@@ -34,7 +35,7 @@ _BIG = 4.0  # a coefficient this many times what it needs to be is a big M
 _SPARE = 1e-3  # a shrunk coefficient keeps this share in hand, so that its row never binds where the user's did not
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Presolved:
     """A programme with the same whole-number plans, and what is known of its variables."""
 
@@ -60,18 +61,18 @@ def presolve(
     functions = assembly.functions
     box = assembly.box
     linear = _linear_rows(assembly)
-    rounding = jnp.asarray(given_rounding)
+    rounding = xp.asarray(given_rounding)
     lattice = None
     if integer.any():
         whole = is_whole(linear.matrix, linear.box, integer, given_rounding) & assembly.is_linear & is_constraint
         rounded, lattice = find_lattice(linear.matrix, linear.box, functions.layout, whole, integer, is_constraint)
         linear = _Linear(linear.matrix, rounded)
         box = _with_rows_of(rounded, whole, box)
-        rounding = jnp.where(whole, 0, rounding)
+        rounding = xp.where(whole, 0, rounding)
     implied = _implied_bounds(linear, lattice, _OUTWARD + rounding)
     if integer.any():
         functions, box = _shrink_big_coefficients(functions, box, linear, implied, integer, is_constraint)
-    known_box, spans = lax.stop_gradient((box, assembly.spans))
+    known_box, spans = stop_gradient((box, assembly.spans))
     sizes = find_sizes(linear.matrix, known_box, implied, spans, rounding, integer)
     return Presolved(functions, box, implied, sizes, rounding, lattice)
 
@@ -80,50 +81,50 @@ def as_given(assembly: Assembly, rounding: np.ndarray) -> Presolved:
     """The rows with nothing worked out. No variable is known to have a size."""
     box = assembly.box
     sizes = Sizes(
-        anchor=jnp.clip(0, box.lower, box.upper),
+        anchor=xp.clip(0, box.lower, box.upper),
         room=Interval(box.row_lower, box.row_upper),
         widths=box.upper - box.lower,
-        typical=jnp.full(len(box.lower), jnp.inf),
+        typical=xp.full(len(box.lower), xp.inf),
     )
-    return Presolved(assembly.functions, box, Interval(box.lower, box.upper), sizes, jnp.asarray(rounding), None)
+    return Presolved(assembly.functions, box, Interval(box.lower, box.upper), sizes, xp.asarray(rounding), None)
 
 
 def with_kinks_capped(presolved: Presolved, lifting: Lifting) -> Presolved:
     """Keep each exact kink under a cap that none of its terms can reach. No row says so, until a gap is closed."""
     folds = lifting.structure.folds
     assert folds is not None
-    matrix, box = lax.stop_gradient((presolved.functions.linear, presolved.box))
+    matrix, box = stop_gradient((presolved.functions.linear, presolved.box))
     columns = np.arange(len(box.lower))
     own = len(lifting.table.lower) - len(folds.options) + np.arange(len(folds.options))
     own_column = np.full(len(box.row_lower), -1)
     own_column[lifting.gap_rows] = own[folds.kink_of_gap]
-    others = matrix.entrywise(lambda a, own, at: jnp.where(own == at, 0, a), rows=(own_column,), columns=(columns,))
-    is_absent = (matrix.map(jnp.abs).times(np.ones(len(columns))) == 0)[lifting.gap_rows]
+    others = matrix.entrywise(lambda a, own, at: xp.where(own == at, 0, a), rows=(own_column,), columns=(columns,))
+    is_absent = (matrix.map(xp.abs).times(np.ones(len(columns))) == 0)[lifting.gap_rows]
 
     def cap(_: Scalar, bounds: Interval) -> Interval:
         terms = _least_terms(others, bounds)
-        most = (box.row_lower - terms.times(jnp.ones_like(box.lower)))[lifting.gap_rows]
-        size = (jnp.abs(box.row_lower) + terms.map(jnp.abs).times(jnp.ones_like(box.lower)))[lifting.gap_rows]
-        most = jnp.where(is_absent, -jnp.inf, most + _SPARE * jnp.where(size > 0, size, 1))
-        upper = jax.ops.segment_max(most, folds.kink_of_gap, len(own))
-        return Interval(bounds.lower, bounds.upper.at[own].set(jnp.maximum(upper, bounds.lower[own])))
+        most = (box.row_lower - terms.times(xp.ones_like(box.lower)))[lifting.gap_rows]
+        size = (xp.abs(box.row_lower) + terms.map(xp.abs).times(xp.ones_like(box.lower)))[lifting.gap_rows]
+        most = xp.where(is_absent, -xp.inf, most + _SPARE * xp.where(size > 0, size, 1))
+        upper = segment_max(most, folds.kink_of_gap, len(own))
+        return Interval(bounds.lower, at(bounds.upper)[own].set(xp.maximum(upper, bounds.lower[own])))
 
-    capped = lax.fori_loop(0, folds.depth, cap, presolved.implied).upper
-    capped = jnp.where(np.isin(columns, own[lifting.is_exact]), capped, jnp.inf)
-    box = replace(presolved.box, upper=jnp.where(capped < presolved.box.upper, capped, presolved.box.upper))
-    implied = Interval(presolved.implied.lower, jnp.minimum(presolved.implied.upper, capped))
-    return dataclasses.replace(presolved, box=box, implied=implied)
+    capped = fori_loop(0, folds.depth, cap, presolved.implied).upper
+    capped = xp.where(np.isin(columns, own[lifting.is_exact]), capped, xp.inf)
+    box = replace(presolved.box, upper=xp.where(capped < presolved.box.upper, capped, presolved.box.upper))
+    implied = Interval(presolved.implied.lower, xp.minimum(presolved.implied.upper, capped))
+    return replace(presolved, box=box, implied=implied)
 
 
 def _linear_rows(assembly: Assembly) -> _Linear:
-    unbounded = replace(assembly.box, row_lower=-jnp.inf, row_upper=jnp.inf)
+    unbounded = replace(assembly.box, row_lower=-xp.inf, row_upper=xp.inf)
     box = _with_rows_of(assembly.box, assembly.is_linear, unbounded)
-    return lax.stop_gradient(_Linear(assembly.functions.linear, box))
+    return stop_gradient(_Linear(assembly.functions.linear, box))
 
 
 def _with_rows_of(source: Box, is_taken: Numbers, box: Box) -> Box:
-    row_lower = jnp.where(is_taken, source.row_lower, box.row_lower)
-    row_upper = jnp.where(is_taken, source.row_upper, box.row_upper)
+    row_lower = xp.where(is_taken, source.row_lower, box.row_lower)
+    row_upper = xp.where(is_taken, source.row_upper, box.row_upper)
     return replace(box, row_lower=row_lower, row_upper=row_upper)
 
 
@@ -131,7 +132,7 @@ def _least_terms(matrix: Matrix, bounds: Interval) -> Matrix:
     """The least that each entry can add to its row."""
 
     def least(entry: Array, lower: Array, upper: Array) -> Array:
-        return jnp.where(entry == 0, 0, entry * jnp.where(entry > 0, lower, upper))
+        return xp.where(entry == 0, 0, entry * xp.where(entry > 0, lower, upper))
 
     return matrix.entrywise(least, columns=(bounds.lower, bounds.upper))
 
@@ -142,37 +143,37 @@ def _implied_bounds(linear: _Linear, lattice: Lattice | None, error: PerRow) -> 
 
     def tighten(turn: Scalar, bounds: Interval) -> Interval:
         # Each row is read as an upper bound. One with two sides gives them in turn.
-        takes_upper = jnp.isfinite(box.row_upper) & ((turn % 2 == 0) | ~jnp.isfinite(box.row_lower))
-        oriented = linear.matrix.scaled(jnp.where(takes_upper, 1.0, -1.0), jnp.ones_like(box.lower))
-        new = _left_by_rows(oriented, jnp.where(takes_upper, box.row_upper, -box.row_lower), bounds, error)
+        takes_upper = xp.isfinite(box.row_upper) & ((turn % 2 == 0) | ~xp.isfinite(box.row_lower))
+        oriented = linear.matrix.scaled(xp.where(takes_upper, 1.0, -1.0), xp.ones_like(box.lower))
+        new = _left_by_rows(oriented, xp.where(takes_upper, box.row_upper, -box.row_lower), bounds, error)
         new = new if lattice is None else lattice.inward(new)
         # Bounds that cross show that no plan exists, and then any interval is valid. The solver finds the proof.
         lower = bounds.clip(new.lower)
-        return Interval(lower, jnp.clip(new.upper, lower, bounds.upper))
+        return Interval(lower, xp.clip(new.upper, lower, bounds.upper))
 
     first = Interval(box.lower, box.upper)
     first = first if lattice is None else lattice.inward(first)
     passes = _PASSES if lattice is None else _PASSES_WITH_INTEGERS
-    return lax.fori_loop(0, passes, tighten, Interval(first.lower, jnp.maximum(first.lower, first.upper)))
+    return fori_loop(0, passes, tighten, Interval(first.lower, xp.maximum(first.lower, first.upper)))
 
 
 def _left_by_rows(matrix: Matrix, limit: PerRow, bounds: Interval, error: PerRow) -> Interval:
     """What the rows `matrix @ x <= limit` leave each variable when their other terms are least."""
-    ones = jnp.ones_like(bounds.lower)
+    ones = xp.ones_like(bounds.lower)
     terms = _least_terms(matrix, bounds)
-    endless_terms = terms.map(lambda term: 1.0 * jnp.isinf(term)).times(ones)
-    size = terms.map(lambda term: jnp.abs(finite_or_zero(term))).times(ones) + jnp.abs(limit)
-    room = limit - terms.map(finite_or_zero).times(ones) + jnp.where(jnp.isfinite(limit), error * size, 0)
+    endless_terms = terms.map(lambda term: 1.0 * xp.isinf(term)).times(ones)
+    size = terms.map(lambda term: xp.abs(finite_or_zero(term))).times(ones) + xp.abs(limit)
+    room = limit - terms.map(finite_or_zero).times(ones) + xp.where(xp.isfinite(limit), error * size, 0)
 
     def most(entry: Array, room: Array, endless_terms: Array, lower: Array, upper: Array) -> Array:
         """The most that `sign(entry) * variable` can be."""
-        term = entry * jnp.where(entry > 0, lower, upper)
-        is_usable = (entry != 0) & (endless_terms == 1.0 * jnp.isinf(term))
-        return jnp.where(is_usable, (room + finite_or_zero(term)) / jnp.abs(entry), jnp.inf)
+        term = entry * xp.where(entry > 0, lower, upper)
+        is_usable = (entry != 0) & (endless_terms == 1.0 * xp.isinf(term))
+        return xp.where(is_usable, (room + finite_or_zero(term)) / xp.abs(entry), xp.inf)
 
     mosts = matrix.entrywise(most, rows=(room, endless_terms), columns=(bounds.lower, bounds.upper))
-    rises = jax.tree.map(lambda entry, most: jnp.where(entry > 0, most, jnp.inf), matrix, mosts)
-    falls = jax.tree.map(lambda entry, most: jnp.where(entry < 0, most, jnp.inf), matrix, mosts)
+    rises = jax.tree.map(lambda entry, most: xp.where(entry > 0, most, xp.inf), matrix, mosts)
+    falls = jax.tree.map(lambda entry, most: xp.where(entry < 0, most, xp.inf), matrix, mosts)
     return Interval(-falls.least(axis=0), rises.least(axis=0))
 
 
@@ -189,28 +190,28 @@ def _shrink_big_coefficients(
     If a row can pass its bound by `excess` at most, one step of a variable with a larger coefficient than that makes
     the row idle. So does a step with the coefficient `excess`, and the relaxation is then far tighter.
     """
-    ones = jnp.ones_like(box.lower)
-    takes_upper = jnp.isfinite(linear.box.row_upper)
-    sign = jnp.where(takes_upper, 1.0, -1.0)
-    limit = jnp.where(takes_upper, linear.box.row_upper, -linear.box.row_lower)
+    ones = xp.ones_like(box.lower)
+    takes_upper = xp.isfinite(linear.box.row_upper)
+    sign = xp.where(takes_upper, 1.0, -1.0)
+    limit = xp.where(takes_upper, linear.box.row_upper, -linear.box.row_lower)
     terms = _least_terms(linear.matrix.scaled(-sign, ones), implied)
     excess = -terms.times(ones) - limit
-    excess += _OUTWARD * (terms.map(jnp.abs).times(ones) + jnp.abs(limit))
-    is_one_sided = takes_upper != jnp.isfinite(linear.box.row_lower)
-    enough = jnp.where(is_one_sided & is_constraint & (excess > 0), (1 + _SPARE) * excess, jnp.inf)
+    excess = excess + _OUTWARD * (terms.map(xp.abs).times(ones) + xp.abs(limit))
+    is_one_sided = takes_upper != xp.isfinite(linear.box.row_lower)
+    enough = xp.where(is_one_sided & is_constraint & (excess > 0), (1 + _SPARE) * excess, xp.inf)
 
     def shrunk(entry: Array, enough: Array, whole: Array) -> Array:
-        is_big = whole & (jnp.abs(entry) > _BIG * enough)
-        return jnp.where(is_big, jnp.copysign(enough, lax.stop_gradient(entry)), entry)
+        is_big = whole & (xp.abs(entry) > _BIG * enough)
+        return xp.where(is_big, xp.copysign(enough, stop_gradient(entry)), entry)
 
     matrix = functions.linear.entrywise(shrunk, rows=(enough,), columns=(integer,))
 
     def term_while_on(entry: Array, sign: Array, lower: Array, upper: Array) -> Array:
-        return entry * finite_or_zero(jnp.where(sign * entry > 0, upper, lower))
+        return entry * finite_or_zero(xp.where(sign * entry > 0, upper, lower))
 
     def while_on(chosen: Matrix) -> PerRow:
         """What the shrunk entries add to each row at the end of their range where the row is not idle."""
-        changed = jax.tree.map(lambda a, old, new: jnp.where(old != new, a, 0), chosen, functions.linear, matrix)
+        changed = jax.tree.map(lambda a, old, new: xp.where(old != new, a, 0), chosen, functions.linear, matrix)
         return changed.entrywise(term_while_on, rows=(sign,), columns=(implied.lower, implied.upper)).times(ones)
 
     old = while_on(functions.linear)

@@ -4,10 +4,12 @@ import copy
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import PerLevel, PerVariable
+from .._base.backend import xp
+from .._base.indexing import at, segment_min
+from .._base.loops import vmap
 from .._base.trees import replace
 from .._model.memberships import TracedCurve
 from .._model.table import Table
@@ -99,7 +101,7 @@ class Programme:
             return None
         first = self.lifting.height
         for objective in self.lifting.objectives[:-1]:
-            self.lifting.require(objective, -jnp.inf)
+            self.lifting.require(objective, -xp.inf)
         return first
 
     def with_numbers(self, **changes: object) -> "Programme":
@@ -150,7 +152,7 @@ class Programme:
     @property
     def weights(self) -> jax.Array:
         """`[levels, variables]`: what each variable counts in each level, itself or through its curve."""
-        return self.gains + jax.vmap(self.given.functions.on_variables)(self.curve_gains)
+        return self.gains + vmap(self.given.functions.on_variables)(self.curve_gains)
 
     @property
     def expression_rows(self) -> np.ndarray:
@@ -163,7 +165,7 @@ class Programme:
         cones = self.given.box.cones
         if cones is None:
             return point
-        return point.at[cones.rows.spreads].set(cones.lengths(self.given.functions.linear.times(point)))
+        return at(point)[cones.rows.spreads].set(cones.lengths(self.given.functions.linear.times(point)))
 
     def with_tight_helpers(self, point: PerVariable) -> PerVariable:
         """The same, with no threshold over all its draws. At the default confidence, no price sees to either."""
@@ -171,8 +173,8 @@ class Programme:
         point = self.with_true_spreads(point)
         if helpers is None or not len(helpers.excesses):
             return point
-        spare = jax.ops.segment_min(point[helpers.excesses], helpers.thresholds, self.width)[helpers.thresholds]
-        return point.at[helpers.excesses].add(-spare).at[helpers.thresholds].set(point[helpers.thresholds] - spare)
+        spare = segment_min(point[helpers.excesses], helpers.thresholds, self.width)[helpers.thresholds]
+        return at(at(point)[helpers.excesses].add(-spare))[helpers.thresholds].set(point[helpers.thresholds] - spare)
 
     def values(self, point: PerVariable) -> PerLevel:
         """Every level's value at a point."""
@@ -187,12 +189,12 @@ class Programme:
         functions = self.given.functions
         through_curves = functions.on_variables(functions.curves_at(point).value)
         columns = self.count + forms.variables
-        terms = jnp.where(forms.sides == PLAIN, point[columns], through_curves[columns])
-        return jnp.sum(jnp.where(forms.variables == ABSENT, 0, forms.coefficients * terms), axis=1)
+        terms = xp.where(forms.sides == PLAIN, point[columns], through_curves[columns])
+        return xp.sum(xp.where(forms.variables == ABSENT, 0, forms.coefficients * terms), axis=1)
 
     def own_values(self, points: jax.Array) -> PerLevel:
         """Each level's value at its own row of `[levels, variables]`."""
-        return jax.vmap(self.values)(points)[np.diag_indices(self.levels)]
+        return vmap(self.values)(points)[np.diag_indices(self.levels)]
 
 
 def _coefficients(objectives: list[Forms], side: int, first: int, size: int) -> jax.Array:
@@ -201,4 +203,4 @@ def _coefficients(objectives: list[Forms], side: int, first: int, size: int) -> 
     levels = np.repeat(np.arange(len(objectives)), [len(each.variables) for each in terms])
     sources = np.full((len(objectives), size), -1)
     sources[levels, first + np.concatenate([each.variables for each in terms])] = np.arange(len(levels))
-    return jnp.concatenate([*(each.coefficients for each in terms), jnp.zeros(1)])[sources]
+    return xp.concatenate([*(each.coefficients for each in terms), xp.zeros(1)])[sources]

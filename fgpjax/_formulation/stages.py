@@ -2,11 +2,11 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base.arrays import Numbers, PerLevel, PerRow, PerVariable, Scalar
+from .._base.backend import stop_gradient, xp
 from .._base.indexing import pick
 from .._base.trees import pytree, replace
 from .._solver.problem import Box, Interval, Problem
@@ -56,8 +56,8 @@ class Stages:
         if not self.programme.has_pins:
             return Region(box, None)
         width = self.programme.width
-        box = replace(box, row_lower=jnp.pad(box.row_lower, (0, width)), row_upper=jnp.pad(box.row_upper, (0, width)))
-        return Region(box, jnp.zeros((width, width)))
+        box = replace(box, row_lower=xp.pad(box.row_lower, (0, width)), row_upper=xp.pad(box.row_upper, (0, width)))
+        return Region(box, xp.zeros((width, width)))
 
     def scaled(self, point: PerVariable) -> PerVariable:
         """A point that is given in the user's units."""
@@ -71,14 +71,14 @@ class Stages:
         """A point in the user's units, exactly on a bound or a whole number where it should be."""
         given = self.programme.presolved.box
         box = self.root.box
-        inside = jnp.clip(self.located(point), given.lower, given.upper)
-        placed = jnp.where(point <= box.lower, given.lower, jnp.where(point >= box.upper, given.upper, inside))
+        inside = xp.clip(self.located(point), given.lower, given.upper)
+        placed = xp.where(point <= box.lower, given.lower, xp.where(point >= box.upper, given.upper, inside))
         is_whole = self.programme.integer
-        return jnp.where(is_whole, jnp.round(placed), placed) if is_whole.any() else placed
+        return xp.where(is_whole, xp.round(placed), placed) if is_whole.any() else placed
 
     def per_row(self, values: Numbers, on_pins: float) -> PerRow:
         """One value per row of the programme, followed by one for each pin."""
-        return jnp.pad(values, (0, len(self.root.box.row_lower) - len(values)), constant_values=on_pins)
+        return xp.pad(values, (0, len(self.root.box.row_lower) - len(values)), constant_values=on_pins)
 
     @property
     def prices(self) -> Array:
@@ -87,7 +87,7 @@ class Stages:
 
     def is_in_sight(self, point: PerVariable) -> PerVariable:
         """Which entries of a point are worth starting from. In a nonlinear model all are: they pick a basin."""
-        return jnp.abs(point) < (_WITHIN_SIGHT if self.programme.table.is_affine else np.inf)
+        return xp.abs(point) < (_WITHIN_SIGHT if self.programme.table.is_affine else np.inf)
 
     def problem(self, level: Scalar, region: Region, curves: Curves | None = None) -> Stage:
         """One level within a region, with the true curves or with a relaxation of them."""
@@ -108,9 +108,9 @@ class Stages:
 
     def ceilings(self, box: Box) -> PerLevel:
         """The most that each level can be within a box."""
-        endless = jnp.isinf(box.upper)
-        has_none = jnp.any(endless & (self.gains > 0), axis=1)
-        return jnp.where(has_none, jnp.inf, self.values(jnp.where(endless, 0, box.upper)))
+        endless = xp.isinf(box.upper)
+        has_none = xp.any(endless & (self.gains > 0), axis=1)
+        return xp.where(has_none, xp.inf, self.values(xp.where(endless, 0, box.upper)))
 
     def level_values(self, values: PerLevel) -> PerLevel:
         """Scaled level values in the user's units."""
@@ -119,5 +119,5 @@ class Stages:
     def hopeful(self, point: PerVariable, level: Scalar) -> PerVariable:
         """A point with a level's own variables at the top. That saves steps, and a convex curve can be flat at 0."""
         gain = pick(self.gains, level) + self.functions.on_variables(pick(self.curve_gains, level))
-        top = lax.stop_gradient(self.root.box.upper)
-        return jnp.where((gain > 0) & self.is_in_sight(top) & (self.programme.given.box.upper <= 1), top, point)
+        top = stop_gradient(self.root.box.upper)
+        return xp.where((gain > 0) & self.is_in_sight(top) & (self.programme.given.box.upper <= 1), top, point)

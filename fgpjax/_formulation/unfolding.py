@@ -3,10 +3,10 @@
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.backend import xp
 from .._base.trees import replace
 from .._model.expressions import Expression, Placed, SparseAffine, as_sparse
 from .._model.kinks import Kinked
@@ -66,7 +66,7 @@ def unfolded(table: Table, needs_true_value: np.ndarray | None = None) -> Table:
 
 
 def _followed_by(count: int, numbers: Array, filler: float) -> Array:
-    return jnp.pad(numbers, (0, count), constant_values=filler)
+    return xp.pad(numbers, (0, count), constant_values=filler)
 
 
 def _blocks(table: Table) -> list[_Block]:
@@ -77,8 +77,8 @@ def _blocks(table: Table) -> list[_Block]:
         if isinstance(each, Kinked):
             own = width + np.arange(len(each.kinks.options))
             blocks.append(_Block(each, range(first, first + each.size), np.append(np.arange(count), own)))
-            width += len(own)
-        first += each.size
+            width = width + len(own)
+        first = first + each.size
     return blocks
 
 
@@ -98,5 +98,5 @@ def _gaps(block: _Block, width: int) -> SparseAffine:
     """A term of minus infinity, as in `clip(x, 0, inf)`, is absent. Its gap is the constant 1, and never closes."""
     gaps = as_sparse(Placed.at(block.kinked.gaps, block.columns, width), width)
     is_absent = gaps.offset == np.inf
-    values = jnp.where(is_absent[gaps.pattern.rows], 0, gaps.values)
-    return SparseAffine(values, jnp.where(is_absent, 1, gaps.offset), gaps.pattern)
+    values = xp.where(is_absent[gaps.pattern.rows], 0, gaps.values)
+    return SparseAffine(values, xp.where(is_absent, 1, gaps.offset), gaps.pattern)

@@ -15,7 +15,7 @@ from .._jax.tracing import is_staging, is_traced
 from .._methods.method import Method
 from .._model.model import Model
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
-from .._solver.highs_settings import Highs, Solver
+from .._solver.highs_settings import Solver
 from .._sweep.entry import named_solution
 from .._sweep.job import Chunk
 from .._sweep.scenario_problem import Built, trace_build
@@ -74,7 +74,7 @@ def hedge(
 
     setup = _set_up(built, places, held, solver)
     solved = solve_form(setup, given, solver, outlives_interrupt=True)
-    measured = measure_form(setup, given, solver, solved.found, on_host=isinstance(solver, Highs))
+    measured = measure_form(setup, given, solver, solved.found)
 
     answer = measured.scenarios.answer
     result = Hedge(

@@ -7,16 +7,17 @@ best plan that the shared decisions leave it.
 import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.indexing import gather
+from .._base.backend import xp
+from .._base.indexing import at, gather
+from .._base.loops import vmap
 from .._base.trees import ByValue, Fixed, pytree, replace, static, take
 from .._formulation.forms import ABSENT, Forms
 from .._formulation.lifting import Lifting
 from .._formulation.scheme import Scheme
+from .._jax.dispatch import runs_in_jax
 from .._methods.additive import Additive
 from .._methods.lexicographic import Lexicographic
 from .._model.table import Table
@@ -43,9 +44,9 @@ def in_expectation(table: Table, each: Inputs, tiling: Tiling, probabilities: Ar
     level = table.structure.level * isinstance(each.scheme, Lexicographic)
     levels = int(level.max()) + 1
     if is_deferred.any() and (slack := scheme._slack(levels)) is not None:
-        scheme = replace(scheme, slack=jnp.tile(slack.at[-1].set(0), 2))
+        scheme = replace(scheme, slack=xp.tile(at(slack)[-1].set(0), 2))
     structure = replace(table.structure, level=level + levels * is_deferred[scenario])
-    weight = table.weight * gather(jnp.where(is_deferred, 1, probabilities), scenario)
+    weight = table.weight * gather(xp.where(is_deferred, 1, probabilities), scenario)
     return Inputs(replace(table, weight=weight, structure=structure), scheme)
 
 
@@ -83,7 +84,7 @@ class Expected(Scheme):
     places: Places = static()
 
     def _lift(self, lifting: Lifting) -> None:
-        record = jax.vmap(_record)(self.tables, self.schemes)
+        record = _records(self.tables, self.schemes)
         outline = record.outline.value
         scenarios, added = record.lower.shape
         own = lifting.variables(scenarios * added, record.lower.reshape(-1), record.upper.reshape(-1))
@@ -110,6 +111,11 @@ class Expected(Scheme):
         lifting.reported = Forms.stack(levels)
 
 
+@runs_in_jax
+def _records(tables: Table, schemes: Scheme) -> _Record:
+    return vmap(_record)(tables, schemes)
+
+
 def _record(table: Table, scheme: Scheme) -> _Record:
     lifting = Recorder(table)
     first_block = len(lifting.rows)
@@ -119,10 +125,10 @@ def _record(table: Table, scheme: Scheme) -> _Record:
     added = slice(lifting.goal_variables, None)
     outline = _Outline(forms, lifting.position.variables, lifting.goal_variables, lifting.is_fully_credited)
     return _Record(
-        lower=jnp.concatenate(lifting.lower)[added],
-        upper=jnp.concatenate(lifting.upper)[added],
-        floors=[jnp.asarray(block.lower) for block in blocks],
-        coefficients=[jnp.asarray(each.coefficients) for each in forms],
+        lower=xp.concatenate(lifting.lower)[added],
+        upper=xp.concatenate(lifting.upper)[added],
+        floors=[xp.asarray(block.lower) for block in blocks],
+        coefficients=[xp.asarray(each.coefficients) for each in forms],
         outline=Fixed(outline),
     )
 

@@ -11,11 +11,14 @@ from jax import Array
 
 from .._analysis.sensitivity import Results, in_users_types
 from .._base.arrays import Numbers
+from .._base.backend import xp
+from .._base.indexing import segment_sum
 from .._base.status import Status
 from .._base.trees import ByValue, Fixed, replace
 from .._formulation.programme import Programme
 from .._formulation.scheme import lift
 from .._jax.compilation import compiled
+from .._jax.dispatch import runs_in_jax
 from .._jax.precision import pack, unpack, user_float, working_precision
 from .._jax.seal import call_wide
 from .._jax.tangents import frozen, gate
@@ -24,13 +27,12 @@ from .._methods.maxmin import MaxMin
 from .._model.memberships import Linear
 from .._model.sparsity import Pattern
 from .._solve.answer import measure_plainly
+from .._solve.driver import drive
 from .._solve.finding import Found, find, row_owners
 from .._solve.inputs import Inputs, outline
 from .._solve.replay import with_derivatives
 from .._solve.solution import Answer
-from .._solve.sparing import run_sparingly
 from .._solver.highs_settings import Solver
-from .._solver.settings import Way
 from .._sweep.scenario_problem import ScenarioProblem
 from .._sweep.scenarios import Cells
 from .choices import are_probabilities
@@ -84,19 +86,14 @@ def solve_form(setup: Setup, given: Given, solver: Solver, *, outlives_interrupt
     size = outline(shapes, solver)
     is_packed = is_staging() or is_traced(held)
 
-    def run(solver: Solver) -> Solved:
-        is_brief = size.is_small and solver._ways == Way.SHORTCUT
-        settings = {"setup": setup, "solver": solver, "is_packed": is_packed}
-        return call_wide(functools.partial(_find, **settings, is_brief=is_brief, in_numpy=size.on_host), held)
-
-    return run_sparingly(
-        run, lambda solved: solved.found.standing, shapes, solver, held, outlives_interrupt=outlives_interrupt
+    return drive(
+        _find, held, size=size, solver=solver, outlives_interrupt=outlives_interrupt, setup=setup, is_packed=is_packed
     )
 
 
-def measure_form(setup: Setup, given: Given, solver: Solver, found: Found, *, on_host: bool) -> Measured:
+def measure_form(setup: Setup, given: Given, solver: Solver, found: Found) -> Measured:
     settings = {"setup": setup, "solver": solver._timeless, "dtype": user_float(), "may_move": is_traced(given)}
-    return as_jax_arrays(call_wide(functools.partial(_measure, **settings, in_numpy=on_host), given, found))
+    return as_jax_arrays(call_wide(functools.partial(_measure, **settings), given, found))
 
 
 @functools.lru_cache(maxsize=16)
@@ -128,15 +125,22 @@ def _scenario(setup: Setup, constants: tuple, row: Cells) -> Inputs:
     return Inputs(table, scheme)
 
 
+@runs_in_jax
+def _form(setup: Fixed[Setup], given: Given) -> tuple[Inputs, Fixed[Tiling]]:
+    """JAX runs `build`, and with it the tiling of the scenarios."""
+    whole = _whole(setup.value, given)
+    return whole.inputs, Fixed(whole.tiling)
+
+
 @compiled
 def _find(given: Given, *, setup: Setup, solver: Solver, is_packed: bool) -> Solved:
-    whole = _whole(setup, given)
-    found = find(whole.inputs, solver)
+    inputs, tiling = _form(Fixed(setup), given)
+    found = find(inputs, solver)
     attempt = found.outcome.attempt
-    forces = jnp.abs(attempt.evidence.multipliers[0]) / attempt.frame.row_scale
-    owners = row_owners(Programme(*whole.inputs, solver))
-    by_value = jax.ops.segment_sum(forces, owners, len(found.allowances))
-    solved = Solved(found, jnp.sum(by_value[whole.tiling.places[:, : whole.tiling.users_values]], axis=1))
+    forces = xp.abs(attempt.evidence.multipliers[0]) / attempt.frame.row_scale
+    owners = row_owners(Programme(*inputs, solver))
+    by_value = segment_sum(forces[owners >= 0], owners[owners >= 0], len(found.allowances))
+    solved = Solved(found, xp.sum(by_value[tiling.value.places[:, : tiling.value.users_values]], axis=1))
     return pack(solved) if is_packed else solved
 
 

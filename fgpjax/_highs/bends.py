@@ -5,14 +5,16 @@ subtracted counts as two bends.
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
+from .._base.arrays import Numbers
 from .._formulation.curves import Curves
 from .._formulation.forms import OVER, UNDER
-from .._jax.compilation import run_in_numpy
+from .._jax.dispatch import runs_in_jax
+from .._model.memberships import TracedCurve
 from .sheet import Entries, Sheet
 from .task import Bounds, Task
 
@@ -28,7 +30,14 @@ class Jet(NamedTuple):
     curvature: np.ndarray
 
 
-def _jets(curves: Curves, positions: jax.Array) -> tuple[jax.Array, ...]:
+def _jets(curves: Curves, positions: Numbers) -> tuple:
+    """At each row of positions. The built-in curves take them all at once."""
+    is_built_in = not any(isinstance(family.curve, TracedCurve) for family in curves.families)
+    return curves.exact(cast(jax.Array, positions)) if is_built_in else _users_jets(curves, positions)
+
+
+@runs_in_jax
+def _users_jets(curves: Curves, positions: Numbers) -> tuple:
     return jax.vmap(curves.exact)(positions)
 
 
@@ -71,7 +80,7 @@ class Bends:
         table = np.zeros((-(-len(rows) // _BLOCK) * _BLOCK, *self.task.form.is_bent.shape))
         kinds = (self.sides == UNDER).astype(int)
         table[: len(rows), kinds, self.curves] = rows
-        jets = run_in_numpy(_jets, self.task.curves, table.reshape(-1, table.shape[-1]))
+        jets = _jets(self.task.curves, table.reshape(-1, table.shape[-1]))
         own = (np.reshape(each, table.shape)[: len(rows), kinds, self.curves] for each in jets)
         return Jet(*(self.sides * each.reshape(positions.shape) for each in own))
 

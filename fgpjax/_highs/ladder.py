@@ -12,7 +12,6 @@ import numpy as np
 from .._base.status import Status
 from .._base.trees import replace
 from .._formulation.locks import BACKSTOP
-from .._jax.compilation import run_in_numpy
 from .._solver.cones import Cones
 from .bends import Bends
 from .clock import Clock
@@ -81,7 +80,7 @@ def _locked(bends: Bends, region: Region, level: int, solved: Solved) -> Region:
     if (cones := region.cones) is not None:
         is_priced &= ~cones.rows.mask(len(walls))
         sizes = task.scale[cones.rows.spreads]
-        cones = run_in_numpy(_locked_cones, cones, bends.rows_at(solved.point), solved.multipliers, sizes)
+        cones = _locked_cones(cones, bends.rows_at(solved.point), solved.multipliers, sizes)
     return Region(variables, region.rows.fixed(is_priced, walls), cones)
 
 

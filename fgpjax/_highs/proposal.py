@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.backend import in_numpy
 from .._base.interrupts import away_from_signals
 from .._base.status import Status
 from .._solver.highs_settings import PROVING_GAP
@@ -23,7 +24,7 @@ _MOST_COUNTED = 2**28  # so that all the attempts' counts fit in 32 bits
 def propose(task: Task) -> Proposal:
     levels = len(task.gains)
     settings = task.form.settings
-    with Clock(settings.time_limit, float(task.seconds), levels) as clock:
+    with Clock(settings.time_limit, float(task.seconds), levels) as clock, in_numpy():
         rungs, bounds, is_basic = away_from_signals(lambda: _solve(task, clock), clock.abandon)
     rungs += rungs[-1:] * (levels - len(rungs))
     is_content = task.form.searches and settings.gap > PROVING_GAP and rungs[-1].status == Status.SOLVED
@@ -45,7 +46,6 @@ class _Solved(NamedTuple):
     is_basic: np.ndarray | None = None
 
 
-@np.errstate(all="ignore")
 def _solve(task: Task, clock: Clock) -> _Solved:
     if task.skip:
         return _Solved([_failure(task, Status.INVALID_INPUT)])

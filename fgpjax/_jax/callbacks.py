@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Numbers, PyTree
+from .._base.backend import is_numpy
 from .precision import pack, packed_on_host, unpack
 
 T = TypeVar("T")
@@ -19,6 +20,10 @@ def call_host(function: Callable[[T], PyTree], shapes: PyTree, argument: T) -> P
 
     Each way the numbers travel as one packed vector, since a callback pays for every array, and may round them.
     """
+    if is_numpy():
+        return jax.tree.map(
+            lambda leaf, kind: np.asarray(leaf, kind.dtype), function(jax.tree.map(np.array, argument)), shapes
+        )
     given = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)), argument)
 
     def on_host(bits: Numbers) -> Numbers:

@@ -1,26 +1,21 @@
 """How the package's functions are compiled, kept and run."""
 
 import collections
-import contextlib
-import contextvars
 import functools
 import math
 import threading
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
 
-from .._base.collector import collector_paused
-from .interpreter import interpreted
+from .._base import backend
+from .._base.loops import while_loop
 from .jaxprs import Equation, equations
-from .one_kernel import as_one_kernel, can_be_one_kernel
-from .precision import working_precision
-from .stepping import Stepper, Watcher
-from .threads import on_one_thread
-from .tracing import is_staging, is_traced, log_fallback, or_else
+from .threads import on_one_thread, one_lapack_thread
+from .tracing import is_staging, is_traced, log_fallback
 
 T = TypeVar("T")
 
@@ -46,11 +41,6 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
 }
 
-_HASTY_OPTIONS = {
-    "xla_backend_optimization_level": 0,  # compiles four times sooner, and runs five times slower
-    "xla_cpu_parallel_codegen_split_count": 1,  # unoptimised, splitting costs more than further cores save
-}
-
 # A model takes two of these, with some 40 MiB and 400 of the 65,530 memory maps that Linux allows a process.
 MOST_COMPILED = 48
 
@@ -68,24 +58,20 @@ def compiler_options() -> dict[str, Any]:
 
     if jax.default_backend() != "cpu":
         return {}
-    options = _CPU_OPTIONS | _HASTY_OPTIONS
+    options = _CPU_OPTIONS
     if are_known(options):
         return options
     return {name: value for name, value in options.items() if are_known({name: value})}
 
 
-def options_for(
-    function: Callable[..., object], *arguments: object, is_brief: bool = False, is_one_kernel: bool = False
-) -> dict[str, Any]:
-    """The options that suit one program. One that `is_brief` would never earn back the time to optimise it."""
-    options = {name: value for name, value in compiler_options().items() if is_brief or name not in _HASTY_OPTIONS}
+def options_for(function: Callable[..., object], *arguments: object) -> dict[str, Any]:
+    """The options that suit one program."""
+    options = compiler_options()
     if _PASSES_OPTION not in options:
         return options
     steps = list(equations(jax.jit(function).trace(*arguments).jaxpr))
     skipped = ["cse_barrier_expander"]  # lets `compute_once` take effect
-    if is_one_kernel:
-        skipped = ["small-while-loop-hoisting"]
-    elif _HOISTING_BREAKS_BARRIERS:
+    if _HOISTING_BREAKS_BARRIERS:
         has_long_loop = any(_turns(step) >= _LONG_LOOP for step in steps)
         skipped = [] if has_long_loop else [*skipped, "small-while-loop-hoisting"]
     if all(_terms(step) < _LONG_SUM for step in steps):
@@ -109,60 +95,34 @@ def _turns(equation: Equation) -> int:
     return equation.params["length"] if name == "scan" else 0
 
 
-class _Version(NamedTuple):
-    """A function, jitted in one way."""
-
-    jitted: jax.stages.Wrapped
-    is_one_kernel: bool = False  # which returns a further value
-
-    def __call__(self, *arguments: object) -> Any:  # noqa: ANN401 (the function's own)
-        result = self.jitted(*arguments)
-        return result[0] if self.is_one_kernel else result
-
-    def compiles_for(self, *arguments: object) -> bool:
-        try:
-            self.jitted.lower(*arguments).compile()
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-
-def tuned_jit(
-    function: Callable[..., T],
-    out_shardings: jax.sharding.Sharding | None = None,
-    *,
-    is_brief: bool = False,
-    has_tiny_steps: bool = False,
-) -> Callable[..., T]:
+def tuned_jit(function: Callable[..., T], out_shardings: jax.sharding.Sharding | None = None) -> Callable[..., T]:
     """`jax.jit` with the options above, or without them once XLA has failed to compile the function with them."""
     settings: dict[str, Any] = {} if out_shardings is None else {"out_shardings": out_shardings}
-    versions: dict[str, _Version] = {}
-
-    def tuned(*arguments: object) -> _Version:
-        is_one_kernel = has_tiny_steps and can_be_one_kernel(function, *arguments)
-        options = options_for(function, *arguments, is_brief=is_brief, is_one_kernel=is_one_kernel)
-        if is_one_kernel:
-            return _Version(jax.jit(as_one_kernel(function), compiler_options=options), is_one_kernel)
-        return _Version(jax.jit(function, compiler_options=options, **settings))
+    versions: dict[str, jax.stages.Wrapped] = {}
 
     def call(*arguments: object) -> T:
         if "plain" in versions:
             return versions["plain"](*arguments)
         if "tuned" not in versions:
-            versions.setdefault("tuned", tuned(*arguments))
+            options = options_for(function, *arguments)
+            versions.setdefault("tuned", jax.jit(function, compiler_options=options, **settings))
         try:
             return versions["tuned"](*arguments)
         except jax.errors.JaxRuntimeError:
-            if versions["tuned"].compiles_for(*arguments):
+            if _compiles(versions["tuned"], arguments):
                 raise  # it failed as it ran, and would again
             log_fallback("compiling")
-        return versions.setdefault("plain", _Version(jax.jit(function, **settings)))(*arguments)
+        return versions.setdefault("plain", jax.jit(function, **settings))(*arguments)
 
-    def call_in_haste(*arguments: object) -> T:
-        with contextlib.nullcontext() if versions else collector_paused():
-            return call(*arguments)
+    return call
 
-    return call_in_haste if is_brief else call
+
+def _compiles(jitted: jax.stages.Wrapped, arguments: tuple) -> bool:
+    try:
+        jitted.lower(*arguments).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 _kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -186,97 +146,45 @@ def keep(key: Hashable, make: Callable[[], T]) -> T:
         return made
 
 
-_watcher: contextvars.ContextVar[Watcher | None] = contextvars.ContextVar("watcher", default=None)
-
-
-@contextlib.contextmanager
-def watched_by(watcher: Watcher | None) -> Iterator[None]:
-    """A block in which `compiled` functions hand their pauses to a watcher: see `stepping`."""
-    token = _watcher.set(watcher)
-    try:
-        yield
-    finally:
-        _watcher.reset(token)
-
-
-def _stepped(function: Callable[..., T], arguments: tuple) -> Callable[..., T]:
-    def in_steps() -> Callable[..., T]:
-        stepper = Stepper(function, arguments, tuned_jit)
-        return lambda *arguments: stepper(cast(Watcher, _watcher.get()), *arguments)
-
-    return or_else(in_steps, lambda: tuned_jit(function), "watching a search")
-
-
-def _in_numpy(function: Callable[..., T], arguments: tuple) -> Callable[..., T]:
-    with collector_paused():
-        return or_else(lambda: interpreted(function, *arguments), lambda: tuned_jit(function), "running in NumPy")
-
-
-def run_in_numpy(function: Callable[..., T], *arguments: object) -> T:
-    """A JAX function of known numbers, for code on the host. The function keys what is kept."""
+def signature(arguments: object) -> Hashable:
+    """All that a compilation depends on."""
     leaves, structure = jax.tree.flatten(arguments)
-    key = function, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    with working_precision():
-        return jax.tree.map(np.asarray, keep(key, lambda: _in_numpy(function, arguments))(*arguments))
+    return structure, tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit`, with every keyword static, and with the options above where JAX allows: outside any transformation.
 
-    Three keywords are not passed on: `is_brief`, as for `options_for`, `in_numpy`, which compiles nothing there, and
-    `may_factorise`, without which LAPACK need not be loaded and held to one thread.
+    The keyword `in_numpy` is not passed on. With it the function runs in that backend, and nothing is compiled.
     """
 
     @functools.wraps(function)
-    def call(
-        *arguments: object,
-        is_brief: bool = False,
-        in_numpy: bool = False,
-        may_factorise: bool = True,
-        **static: Hashable,
-    ) -> T:
-        leaves, structure = jax.tree.flatten(arguments)
-        shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-        is_outermost = not (is_staging() or is_traced(leaves))
-        is_watched = _watcher.get() is not None
+    def call(*arguments: object, in_numpy: bool = False, **static: Hashable) -> T:
+        if in_numpy:
+            with backend.in_numpy(), one_lapack_thread():
+                return function(*jax.tree.map(on_host, arguments), **static)
+        is_outermost = not (is_staging() or is_traced(arguments))
 
         def make() -> Callable[..., T]:
             bound = functools.partial(function, **static)
-            if not is_outermost:
-                return jax.jit(bound)
-            if in_numpy:
-                return _in_numpy(bound, arguments)
-            if is_watched:
-                return _stepped(bound, arguments)
-            return tuned_jit(bound, is_brief=is_brief, has_tiny_steps=is_brief)
+            return tuned_jit(bound) if is_outermost else jax.jit(bound)
 
-        key = function, structure, shapes, tuple(static.items()), is_outermost, is_brief, in_numpy, is_watched
-        run = keep(key, make)
-        return on_one_thread(run, *arguments) if may_factorise and not in_numpy else run(*arguments)
+        run = keep((function, signature(arguments), tuple(static.items()), is_outermost), make)
+        with backend.in_jax():
+            return on_one_thread(run, *arguments)
 
     return call
 
 
+def on_host(leaf: Any) -> Any:  # noqa: ANN401 (any leaf)
+    """A known array as NumPy's. A random key stays JAX's, as NumPy has no such type."""
+    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
+    return leaf if is_key else np.asarray(leaf)
+
+
 def compute_once(values: T) -> T:
     """Stop XLA from working these values out again in each of their uses."""
-    return lax.optimization_barrier(values)
-
-
-class _Pending(NamedTuple):
-    is_wanted: jax.Array
-    value: Any
-
-
-def only_if(is_wanted: jax.Array, change: Callable[[T], T], value: T) -> T:
-    """A `cond` that a batch skips too, unless some scenario wants it. `vmap` would turn a real one into a `where`.
-
-    XLA may do in any case whatever part of the change does not depend on its argument.
-    """
-
-    def run(pending: _Pending) -> _Pending:
-        return _Pending(jax.numpy.array(False), change(pending.value))
-
-    return lax.while_loop(lambda pending: pending.is_wanted, run, _Pending(is_wanted, value)).value
+    return values if backend.is_numpy() else lax.optimization_barrier(values)
 
 
 @jax.custom_batching.custom_vmap
@@ -288,9 +196,13 @@ _any.def_vmap(lambda size, is_batched, flags: (_any(flags.any()), False))
 
 
 @jax.jit  # named, for `lanes` to find
+def _any_in_batch(flag: jax.Array) -> jax.Array:
+    return _any(flag)
+
+
 def any_in_batch(flag: jax.Array) -> jax.Array:
     """The flag or, under `vmap`, whether any scenario's is set. A `cond` on it stays a `cond`."""
-    return _any(flag)
+    return flag if backend.is_numpy() else _any_in_batch(flag)
 
 
 UNEVEN = "uneven_loop_"
@@ -312,7 +224,7 @@ def lagging_loop(condition: Callable[[T], jax.Array], body: Callable[[T], T], st
 
 def _named_loop(name: str, condition: Callable[[T], jax.Array], body: Callable[[T], T], state: T) -> T:
     def run(state: T) -> T:
-        return lax.while_loop(condition, body, state)
+        return while_loop(condition, body, state)
 
     run.__name__ = name
-    return jax.jit(run)(state)
+    return run(state) if backend.is_numpy() else jax.jit(run)(state)

@@ -145,7 +145,7 @@ class _Lanes:
 
         if not any(operand.batched for operand in operands):
             return [_Value(result, False) for result in bind(*(operand.array for operand in operands))]
-        if params.get("name") == "any_in_batch":
+        if params.get("name") == "_any_in_batch":
             return [_Value(any_in_batch(operands[0].array.any()), False)]
         if jaxprs.is_users_code(equation):
             return _by_vmap(equation, operands)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
+from .._base.backend import is_numpy
 from .placement import without_mesh
 
 T = TypeVar("T")
@@ -52,14 +53,24 @@ def cast(tree: T, dtype: DTypeLike) -> T:
     return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
 
 
+def bitcast(array: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """The same bits as another type. One that is half as wide has a further last axis, of length 2."""
+    if not is_numpy():
+        return lax.bitcast_convert_type(array, dtype)
+    if np.dtype(dtype).itemsize == array.itemsize:
+        return array.view(dtype)
+    is_split = np.dtype(dtype).itemsize < array.itemsize
+    return np.array(array)[..., None].view(dtype) if is_split else np.ascontiguousarray(array).view(dtype)[..., 0]
+
+
 def by_bits(extreme: Callable[..., jax.Array], sizes: jax.Array) -> jax.Array:
-    """`jnp.min` or `jnp.max` down the first axis of floats of 0 or more. XLA vectorises those only for integers."""
-    return lax.bitcast_convert_type(extreme(lax.bitcast_convert_type(sizes, jnp.int64), axis=0), jnp.float64)
+    """`xp.min` or `xp.max` down the first axis of floats of 0 or more. XLA vectorises those only for integers."""
+    return bitcast(extreme(bitcast(sizes, np.int64), axis=0), np.float64)
 
 
 def pack(tree: T) -> T:
     """Hide every float64 in a pair of 32-bit integers, which any program can carry unchanged."""
-    return jax.tree.map(lambda a: lax.bitcast_convert_type(a, jnp.uint32) if a.dtype == np.float64 else a, tree)
+    return jax.tree.map(lambda a: bitcast(a, np.uint32) if a.dtype == np.float64 else a, tree)
 
 
 def packed_on_host(array: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
@@ -69,4 +80,4 @@ def packed_on_host(array: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
 
 def unpack(tree: T) -> T:
     """Undo `pack`."""
-    return jax.tree.map(lambda a: lax.bitcast_convert_type(a, jnp.float64) if a.dtype == np.uint32 else a, tree)
+    return jax.tree.map(lambda a: bitcast(a, np.float64) if a.dtype == np.uint32 else a, tree)

@@ -86,7 +86,7 @@ class Program:
         return read(self.outputs)
 
     def __call__(self, constants: Sequence[Value], *arguments: Value) -> list[jax.Array]:
-        """In a larger program the steps are one named call, which `lanes` and `interpreter` leave to JAX."""
+        """In a larger program the steps are one named call, which `lanes` leaves to JAX."""
         inputs = [*arguments, *self.typed(constants)]
         if not (self.steps and is_staging()):
             return self._run(inputs)

@@ -1,9 +1,9 @@
 """The weighted sum of Tiwari, Dharmar and Rao."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import PerGoal, PerLevel
+from .._base.backend import xp
 from .._base.trees import pytree
 from .._formulation.lifting import Lifting
 from .._model.table import Table
@@ -27,4 +27,4 @@ class Additive(BuiltIn):
         lifting.maximise(lifting.weighted_sum())
 
     def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> Array:
-        return jnp.sum(table.weight * score, keepdims=True)
+        return xp.sum(table.weight * score, keepdims=True)

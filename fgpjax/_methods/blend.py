@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers, PerGoal, PerLevel
+from .._base.backend import xp
 from .._base.trees import pytree
 from .._formulation.lifting import Lifting
 from .._jax.tangents import with_slope_of
@@ -44,8 +44,8 @@ class Blend(BuiltIn):
         enforce(self._rules(), "Method", "Blend")
 
     def _weights(self, table: Table) -> PerGoal:
-        total = jnp.sum(table.weight)
-        return (1 - self.gamma) * table.weight / jnp.where(total > 0, total, 1)
+        total = xp.sum(table.weight)
+        return (1 - self.gamma) * table.weight / xp.where(total > 0, total, 1)
 
     def _lift(self, lifting: Lifting) -> None:
         least = lifting.variables(1)
@@ -53,7 +53,7 @@ class Blend(BuiltIn):
         lifting.maximise(least * self.gamma + (lifting.degree * self._weights(lifting.table)).sum())
 
     def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> Array:
-        return with_slope_of(self.gamma * jnp.min(score) + self._weights(table) @ score, credited)
+        return with_slope_of(self.gamma * xp.min(score) + self._weights(table) @ score, credited)
 
     def _rules(self) -> Iterator[Rule]:
         yield share_rule("gamma", self.gamma)

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Numbers, PerLevel
+from .._base.backend import xp
 from .._base.trees import ByValue, pytree, static
 from .._formulation.forms import Forms
 from .._formulation.lifting import Lifting
@@ -40,7 +40,7 @@ class Signed:
     def constants(self, is_turned: np.ndarray) -> jax.Array:
         """The constants, once the negative terms in some unknowns have been turned round."""
         factors = self.coefficients[:, 1:]
-        return self.coefficients[:, 0] + jnp.sum(jnp.where((factors < 0) & is_turned, factors, 0), axis=1)
+        return self.coefficients[:, 0] + xp.sum(xp.where((factors < 0) & is_turned, factors, 0), axis=1)
 
 
 class _Unknowns(NamedTuple):
@@ -89,7 +89,7 @@ def _forms(sums: Signed, unknowns: _Unknowns, is_turned: np.ndarray) -> Forms:
     signs = sums.signs
     moves = (factors < 0) & is_turned
     may_stay = signs.may_be_positive | (signs.may_be_negative & ~is_turned)
-    staying = unknowns.plain.combined(jnp.where(moves, 0, factors), may_stay)
+    staying = unknowns.plain.combined(xp.where(moves, 0, factors), may_stay)
     columns = unknowns.has_complement
     may_move = signs.may_be_negative & is_turned
-    return staying + unknowns.complements.combined(jnp.where(moves, -factors, 0)[:, columns], may_move[:, columns])
+    return staying + unknowns.complements.combined(xp.where(moves, -factors, 0)[:, columns], may_move[:, columns])

@@ -1,10 +1,10 @@
 """The preemptive goal hierarchy: Iskander's model (8)."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.arrays import PerGoal, PerLevel
+from .._base.backend import xp
 from .._base.trees import pytree, static
 from .._formulation.lifting import Lifting
 from .._formulation.scheme import Orderings
@@ -38,7 +38,7 @@ class Hierarchy(BuiltIn):
         if not self.average:
             return table.weight
         totals = level_sums(table, table.weight)
-        return table.weight / jnp.where(totals > 0, totals, 1)[table.structure.level]
+        return table.weight / xp.where(totals > 0, totals, 1)[table.structure.level]
 
     def _lift(self, lifting: Lifting) -> None:
         for level in range(1, lifting.structure.levels):
@@ -55,4 +55,4 @@ class Hierarchy(BuiltIn):
         return Orderings(tuple((int(first), int(second)) for first, second in pairs), self.strict)
 
     def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> Array:
-        return jnp.sum(self._weights(table) * score, keepdims=True) if self.strict else credited
+        return xp.sum(self._weights(table) * score, keepdims=True) if self.strict else credited

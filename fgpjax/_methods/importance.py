@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers, PerGoal, PerLevel
+from .._base.backend import xp
 from .._base.trees import pytree, replace, static
 from .._formulation.lifting import Lifting
 from .._formulation.scheme import Orderings, Scheme
@@ -104,8 +104,8 @@ class Importance(BuiltIn):
 
     def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> Array:
         first, second, shift, width = self._columns()
-        holds = jnp.minimum(1, (score[first] - score[second] + shift) / width)
-        total = self.alpha * table.weight @ score + (1 - self.alpha) * jnp.sum(holds, keepdims=True)
+        holds = xp.minimum(1, (score[first] - score[second] + shift) / width)
+        total = self.alpha * table.weight @ score + (1 - self.alpha) * xp.sum(holds, keepdims=True)
         return with_slope_of(total, credited)
 
     def _rules(self) -> Iterator[Rule]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers, PerGoal, PerLevel
+from .._base.backend import xp
 from .._base.trees import pytree, static
 from .._formulation.lifting import Lifting
 from .._formulation.scheme import Scheme
@@ -22,7 +22,7 @@ from .method import BuiltIn
 def level_sums(table: Table, values: PerGoal) -> PerLevel:
     """The sum of a vector over each level's goals."""
     structure = table.structure
-    return jnp.sum(jnp.where(structure.level == np.arange(structure.levels)[:, None], values, 0), axis=1)
+    return xp.sum(xp.where(structure.level == np.arange(structure.levels)[:, None], values, 0), axis=1)
 
 
 @pytree
@@ -56,7 +56,7 @@ class Lexicographic(BuiltIn):
         return level_sums(table, table.weight * score)
 
     def _slack(self, levels: int) -> PerLevel | None:
-        return jnp.resize(self.slack, (levels,)) if self._has_slack else None
+        return xp.resize(self.slack, (levels,)) if self._has_slack else None
 
     def _fitted_to(self, model: Model) -> Scheme:
         levels = len(np.unique(model._legend.goal_priorities))

@@ -1,9 +1,10 @@
 """Zimmermann's max-min, with a second phase."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import PerGoal, PerLevel
+from .._base.backend import xp
+from .._base.indexing import at
 from .._base.trees import pytree, take
 from .._formulation.lifting import Lifting
 from .._jax.tangents import with_slope_of
@@ -32,9 +33,9 @@ class MaxMin(BuiltIn):
 
     def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> Array:
         # A goal that only happens to tie for the least must not lend the minimum its slope.
-        return with_slope_of(jnp.min(score), self._level_values(table, credited)[:1])
+        return with_slope_of(xp.min(score), self._level_values(table, credited)[:1])
 
     def _level_values(self, table: Table, credited: PerLevel) -> PerLevel:
         if not table.structure.one_curve:
             return credited
-        return credited.at[0].set(take(table.curves[0], 0)(credited[0]))
+        return at(credited)[0].set(take(table.curves[0], 0)(credited[0]))

@@ -15,8 +15,11 @@ from jax.tree_util import PyTreeDef
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers, PyTree
+from .._base.backend import xp
+from .._base.indexing import segment_sum
 from .._base.trees import Fixed, pytree, static
 from .._jax.affinity import is_affine
+from .._jax.dispatch import runs_in_jax
 from .._jax.indexing import check_indices
 from .._jax.precision import working_precision
 from .._jax.program import Program, trace
@@ -66,7 +69,7 @@ class DenseAffine:
     pattern = None
 
     def __call__(self, x: Numbers) -> Array:
-        return jnp.sum(self.matrix * x, axis=1) + self.offset
+        return xp.sum(self.matrix * x, axis=1) + self.offset
 
     @property
     def size(self) -> int:
@@ -99,7 +102,7 @@ class SparseAffine:
         return Triplets(self.pattern.rows, self.pattern.columns, self.values)
 
     def __call__(self, x: Numbers) -> Array:
-        return jax.ops.segment_sum(self.values * x[self.pattern.columns], self.pattern.rows, self.size) + self.offset
+        return segment_sum(self.values * x[self.pattern.columns], self.pattern.rows, self.size) + self.offset
 
     @property
     def size(self) -> int:
@@ -126,6 +129,7 @@ class Function:
     pattern: Pattern | None = static()
     source = None  # a `Source`, until a JAX transformation rebuilds this with other numbers
 
+    @runs_in_jax
     def __call__(self, x: Numbers) -> Array:
         return self.program.for_solver(self.constants, x)[0]
 
@@ -133,6 +137,7 @@ class Function:
     def is_affine(self) -> bool:
         return is_affine(self.program)
 
+    @runs_in_jax
     def entries(self, x: Numbers) -> Numbers:
         return jax.jacrev(self)(x).reshape(-1) if self.pattern is None else self.pattern.entries_of(self, x)
 
@@ -210,6 +215,7 @@ class Repeated:
         places = Pattern(np.repeat(np.arange(copies), count), columns.reshape(-1), (copies, width))
         return Repeated(inner, places, Pattern(rows.ravel(), columns[:, own.columns].ravel(), (copies * size, width)))
 
+    @runs_in_jax
     def __call__(self, x: Numbers) -> Array:
         return jax.vmap(lambda copy, own: copy(own))(self.inner, self._own(x)).reshape(-1)
 
@@ -217,6 +223,7 @@ class Repeated:
     def size(self) -> int:
         return self.pattern.shape[0]
 
+    @runs_in_jax
     def entries(self, x: Numbers) -> Numbers:
         return jax.vmap(lambda copy, own: copy.entries(own))(self.inner, self._own(x)).reshape(-1)
 
@@ -229,7 +236,7 @@ Expression = DenseAffine | SparseAffine | Function | Placed | Repeated
 
 def as_sparse(affine: Expression, width: int) -> SparseAffine:
     """The coefficients of an affine expression, inside a trace."""
-    origin = jnp.zeros(width)
+    origin = xp.zeros(width)
     return SparseAffine(affine.entries(origin), affine(origin), affine.pattern or Pattern.full(affine.size, width))
 
 

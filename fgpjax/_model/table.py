@@ -6,16 +6,17 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.arrays import Flag, Numbers, PerGoal
+from .._base.backend import xp
 from .._base.trees import pytree, replace, static, take
+from .._jax.dispatch import runs_in_jax
 from .._jax.program import Program
 from .._jax.tangents import frozen
 from .._jax.tracing import is_traced, is_tracer
-from .expressions import DenseAffine, Expression
+from .expressions import DenseAffine, Expression, Function
 from .families import Families, group_curves
 from .goals import WANT_LESS, WANT_MORE, Bounds, Constraint, Goal
 from .kinks import Kinked, Pressure, has_kinks, with_kinks_read
@@ -80,17 +81,19 @@ class Table:
     @property
     def spans(self) -> Array:
         """For each expression, the distance between its goal's limits and target: 0 if crisp, and for a constraint."""
-        return jnp.pad(self.upper_limit - self.lower_limit, (0, len(self.constraint_lower)))
+        return xp.pad(self.upper_limit - self.lower_limit, (0, len(self.constraint_lower)))
 
     def values(self, x: Numbers) -> Array:
         """The value of every goal's and constraint's expression."""
         values = []
+        functions = [each for each in self.expressions if isinstance(each, Function | Kinked)]
+        of_functions = iter(_values_of(functions, x) if functions else ())
         for expression, own in zip(self.expressions, self.slices, strict=True):
             if isinstance(expression, Guarded) and expression.is_two_sided:
                 values.append(expression.worse_figure(x, take(self.aims, own)))
             else:
-                values.append(expression(x))
-        return jnp.concatenate(values)
+                values.append(next(of_functions) if isinstance(expression, Function | Kinked) else expression(x))
+        return xp.concatenate(values)
 
     @property
     def slices(self) -> list[slice]:
@@ -104,8 +107,8 @@ class Table:
         middle = self.constraint_lower / 2 + self.constraint_upper / 2
         spans = self.target - self.lower_limit, self.upper_limit - self.target
         return Aims(
-            jnp.append(self.target, jnp.where(jnp.isnan(middle), jnp.inf, middle)),
-            *(jnp.append(jnp.where(self.structure.crisp, 1, span), np.ones(len(middle))) for span in spans),
+            xp.append(self.target, xp.where(xp.isnan(middle), xp.inf, middle)),
+            *(xp.append(xp.where(self.structure.crisp, 1, span), np.ones(len(middle))) for span in spans),
         )
 
     def degrees(self, positions: PerGoal) -> PerGoal:
@@ -118,7 +121,13 @@ class Table:
         if len(members) == 1:
             return function(self.curves[0], values)
         parts = [function(curve, values[index]) for curve, index in zip(self.curves, members, strict=True)]
-        return jnp.concatenate(parts)[np.argsort(np.concatenate(members))]
+        return xp.concatenate(parts)[np.argsort(np.concatenate(members))]
+
+
+@runs_in_jax
+def _values_of(functions: list[Function | Kinked], x: Numbers) -> list[Array]:
+    """All in one program, however many there are."""
+    return [function(x) for function in functions]
 
 
 def tabulate(model: Model) -> Table:

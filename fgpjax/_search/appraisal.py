@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import Flag, PerLevel, PerRow, PerVariable, Scalar
+from .._base.backend import xp
 from .._base.status import Status
 from .._base.trees import choose, pytree
 from .._formulation.departures import pivot_level
@@ -111,7 +111,7 @@ class Appraiser:
         self.levels = levels
         self.orders = orders
         self.ties = orders.ties[levels]
-        self.depths = jnp.arange(len(levels))
+        self.depths = xp.arange(len(levels))
         self.last = len(levels) - 1
         self.ceiling = space.stages.ceilings(region.box)[levels]
 
@@ -125,13 +125,13 @@ class Appraiser:
         result, basis = self.solve(current, last, plan, problem, skip=is_empty | skip)
 
         proof = node_proof(self.stages, problem, result)
-        hidden = jnp.zeros(())
+        hidden = xp.zeros(())
         if current.prices is not None:
-            gains = jnp.append(-proof.slope, result.multipliers)
+            gains = xp.append(-proof.slope, result.multipliers)
             hidden = leak(self.stages, base.box, current.prices, gains, self.ties[current.depth])
-        most = jnp.minimum(current.bound[current.depth], proof.most + hidden)
-        bound = jnp.where(self.depths < current.depth, current.bound, self.ceiling)
-        bound = jnp.where(self.depths == current.depth, most, bound)
+        most = xp.minimum(current.bound[current.depth], proof.most + hidden)
+        bound = xp.where(self.depths < current.depth, current.bound, self.ceiling)
+        bound = xp.where(self.depths == current.depth, most, bound)
         is_unclear = (hidden > 0) | proof.is_blurred | (is_first & result.is_ray & ~proof.refutes)
         return Relaxation(
             base=base,
@@ -141,7 +141,7 @@ class Appraiser:
             proof=proof,
             is_solved=(result.status == Status.SOLVED) & ~is_empty,
             holds_no_plan=is_empty | (is_first & proof.refutes),
-            is_doubtful=is_unclear & jnp.any(self.space.open_integers(current.node)),
+            is_doubtful=is_unclear & xp.any(self.space.open_integers(current.node)),
             bound=bound,
         )
 
@@ -155,29 +155,29 @@ class Appraiser:
             return pivot_level(
                 self.stages, level, problem, last.basis, last.point, effort, is_feasible=~is_first, skip=skip
             )
-        penalty = jnp.where(last.is_blank, first_penalty(problem), WARM_PENALTY)
-        start = Start(last.point, jnp.where(is_first, last.multipliers, 0), penalty)
+        penalty = xp.where(last.is_blank, first_penalty(problem), WARM_PENALTY)
+        start = Start(last.point, xp.where(is_first, last.multipliers, 0), penalty)
         cutoff = self.cutoff(current, plan) if problem.convex else None
         return solve_stage(self.stages, problem, start, effort, skip=skip, cutoff=cutoff), None
 
     def cutoff(self, current: Current, plan: Plan) -> Scalar:
         """The objective, to minimise, past which the node is of no use. It must win the last level, and tie others."""
         tie = self.ties[current.depth]
-        cutoff = -plan.values[current.depth] + jnp.where(current.depth == self.last, -tie, tie)
+        cutoff = -plan.values[current.depth] + xp.where(current.depth == self.last, -tie, tie)
         is_ahead = self.leads(current.bound, plan, before=current.depth)
-        return jnp.where(is_ahead | current.is_uncut, jnp.inf, cutoff)
+        return xp.where(is_ahead | current.is_uncut, xp.inf, cutoff)
 
     def leads(self, bound: PerLevel, plan: Plan, *, before: Scalar) -> Flag:
         """Whether a bound beats the plan on the levels before some depth."""
-        return beats(jnp.where(self.depths < before, bound, plan.values), plan.values, self.ties)
+        return beats(xp.where(self.depths < before, bound, plan.values), plan.values, self.ties)
 
     def appraise(self, current: Current, relaxation: Relaxation) -> Candidate:
         """See whether the relaxation's solution is a plan, and what it is worth."""
         depth = current.depth
         problem = relaxation.problem
         result = relaxation.result
-        gains = jnp.where(self.depths <= depth, 1.0, 0) @ self.stages.curve_gains[self.levels]
-        tolerance = _OVERRATING * jnp.min(self.ties)
+        gains = xp.where(self.depths <= depth, 1.0, 0) @ self.stages.curve_gains[self.levels]
+        tolerance = _OVERRATING * xp.min(self.ties)
         flaws = find_flaws(self.space, current.node, relaxation.base.box, problem, result, gains, tolerance)
         flaws = with_a_split(self.space, current.node, flaws, relaxation.is_doubtful)
         if self.stages.programme.may_be_unbounded:
@@ -185,20 +185,20 @@ class Appraiser:
 
         values = self.stages.values(result.point)[self.levels]
         if problem.convex:  # the solver's error must not pass for a better plan
-            values = jnp.minimum(values + jnp.where(self.depths == depth, relaxation.proof.error, 0), relaxation.bound)
+            values = xp.minimum(values + xp.where(self.depths == depth, relaxation.proof.error, 0), relaxation.bound)
         # A relaxation with no flaws is the best of its node, and what earlier levels show beyond it is error.
         is_flawless = relaxation.is_solved & flaws.is_plan & ~flaws.can_split
         # But an overrated whole plan would shut out its equals, so it must reach the bound on every level.
         is_checked = (self.depths == depth) | (len(self.space.integers) > 0)
-        reaches_bound = jnp.all((relaxation.bound - values <= self.ties) | ~is_checked)
+        reaches_bound = xp.all((relaxation.bound - values <= self.ties) | ~is_checked)
         is_exact = is_flawless & (depth == self.last) & reaches_bound
-        return Candidate(flaws, jnp.where(is_exact, relaxation.bound, values), is_exact)
+        return Candidate(flaws, xp.where(is_exact, relaxation.bound, values), is_exact)
 
     def better_plan(self, plan: Plan, relaxation: Relaxation, candidate: Candidate) -> Plan:
         improves = relaxation.is_solved & candidate.flaws.is_plan & beats(candidate.values, plan.values, self.ties)
         # On tied levels the higher value stays the one to beat, so that ties cannot drift down.
-        is_tied = jnp.cumsum(lead(candidate.values, plan.values, self.ties) != 0) == 0
-        values = jnp.where(is_tied, jnp.maximum(candidate.values, plan.values), candidate.values)
+        is_tied = xp.cumsum(lead(candidate.values, plan.values, self.ties) != 0) == 0
+        values = xp.where(is_tied, xp.maximum(candidate.values, plan.values), candidate.values)
         return choose(improves, Plan(values, relaxation.result.point, candidate.flaws.settled), plan)
 
     def decide(self, current: Current, relaxation: Relaxation, candidate: Candidate, plan: Plan) -> Choice:
@@ -207,7 +207,7 @@ class Appraiser:
         is_alive = ~relaxation.holds_no_plan & ~candidate.is_exact & beats(relaxation.bound, plan.values, self.ties)
         # A flawed node that already leads must be split anyway, so its later levels can wait.
         must_split = can_split & self.leads(relaxation.bound, plan, before=current.depth + 1)
-        must_split |= relaxation.is_doubtful
+        must_split = must_split | relaxation.is_doubtful
         descends = is_alive & relaxation.is_solved & (current.depth < self.last) & ~must_split
         was_cut_off = (result.status == Status.INFEASIBLE) & ~result.is_ray
         repeats = is_alive & was_cut_off & ~current.is_uncut
@@ -235,11 +235,11 @@ class Appraiser:
         if current.prices is None:
             return None
         deeper = with_locks_of(current.prices, relaxation.result, self.ties[current.depth])
-        return jnp.select([choice.descends, choice.repeats], [deeper, current.prices], 0)
+        return xp.select([choice.descends, choice.repeats], [deeper, current.prices], 0)
 
 
 def _seems_unbounded(relaxation: Relaxation) -> Flag:
     """Pivots can tell. The augmented Lagrangian only runs out of steps, with no bound."""
     status = relaxation.result.status
-    has_no_bound = (status == Status.NOT_CONVERGED) & ~(relaxation.proof.most < jnp.inf) & (relaxation.basis is None)
+    has_no_bound = (status == Status.NOT_CONVERGED) & ~(relaxation.proof.most < xp.inf) & (relaxation.basis is None)
     return (status == Status.UNBOUNDED) | has_no_bound

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import Flag, PerLevel, PerVariable, Scalar
+from .._base.backend import xp
 from .._base.trees import pytree
 from .diving import Dive, breakable_rows, roundings
 from .flaws import Flaws, most_urgent, ranked
@@ -40,15 +40,15 @@ class Brancher:
         """The flaws, with the fractional numbers in the order that a proof, or else a dive, would take them."""
         fractions = self._fractions(flaws, point)
         scores, go_up = roundings(self.breakable, fractions)
-        scores = jnp.where(is_diving, scores, costs.scores(depth, fractions))
-        return ranked(flaws, scores, jnp.where(is_diving, go_up, flaws.splits.go_up[: self.count]))
+        scores = xp.where(is_diving, scores, costs.scores(depth, fractions))
+        return ranked(flaws, scores, xp.where(is_diving, go_up, flaws.splits.go_up[: self.count]))
 
     def branches(self, flaws: Flaws, point: PerVariable, depth: Scalar, bound: PerLevel) -> Branches:
         """How the children of the most urgent split will have come about."""
         interval = most_urgent(flaws)
-        integer = jnp.minimum(interval, self.count - 1)
+        integer = xp.minimum(interval, self.count - 1)
         fraction = self._fractions(flaws, point)[integer]
-        integer = jnp.where((interval < self.count) & flaws.is_fractional[integer], integer, NO_INTEGER)
+        integer = xp.where((interval < self.count) & flaws.is_fractional[integer], integer, NO_INTEGER)
         go_up = flaws.splits.go_up[interval]
         return Branches(
             near=Branch(integer, go_up - fraction, depth, bound[depth]),
@@ -56,4 +56,4 @@ class Brancher:
         )
 
     def _fractions(self, flaws: Flaws, point: PerVariable) -> Array:
-        return jnp.clip((self.space.located(point) - flaws.splits.top[: len(self.space.variables)])[: self.count], 0, 1)
+        return xp.clip((self.space.located(point) - flaws.splits.top[: len(self.space.variables)])[: self.count], 0, 1)

@@ -5,10 +5,10 @@ Those are poor splits for a proof. So the node waits whole in the pool, and what
 for the last sibling, which is tried if the dive meets a dead end.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import Flag, Scalar
+from .._base.backend import xp
 from .._base.trees import choose, pytree
 from .appraisal import Choice
 from .nodes import Space
@@ -29,16 +29,16 @@ class Dive:
 
     @staticmethod
     def none(root: Open) -> "Dive":
-        return Dive(jnp.array(False), root, jnp.array(False), due=jnp.asarray(_FIRST, float))
+        return Dive(xp.array(False), root, xp.array(False), due=xp.asarray(_FIRST, float))
 
     def after(self, is_on: Flag, choice: Choice, far: Open, nodes: Scalar, has_plan: Flag) -> "Dive":
         """The next turn's. `far` is the child that is passed by, if the node branches."""
-        rest = _FIRST + nodes * jnp.where(has_plan, _REST, _REST_WITH_NO_PLAN)
+        rest = _FIRST + nodes * xp.where(has_plan, _REST, _REST_WITH_NO_PLAN)
         return Dive(
             is_on=is_on,
             sibling=choose(choice.branches, far, self.sibling),
             has_sibling=is_on & (choice.branches | (choice.stays & self.has_sibling)),
-            due=jnp.where(is_on, nodes + rest, self.due),
+            due=xp.where(is_on, nodes + rest, self.due),
         )
 
 
@@ -48,17 +48,17 @@ def breakable_rows(space: Space) -> Array:
     box = programme.presolved.box
     matrix = programme.presolved.functions.linear
     is_hard = programme.given.spans == 0
-    has_lower = 1.0 * (jnp.isfinite(box.row_lower) & is_hard)
-    has_upper = 1.0 * (jnp.isfinite(box.row_upper) & is_hard)
+    has_lower = 1.0 * (xp.isfinite(box.row_lower) & is_hard)
+    has_upper = 1.0 * (xp.isfinite(box.row_upper) & is_hard)
     adds = matrix.map(lambda entries: 1.0 * (entries > 0))
     takes = matrix.map(lambda entries: 1.0 * (entries < 0))
     falling = adds.transposed_times(has_lower) + takes.transposed_times(has_upper)
     rising = adds.transposed_times(has_upper) + takes.transposed_times(has_lower)
-    return jnp.stack([falling, rising])[:, space.integers]
+    return xp.stack([falling, rising])[:, space.integers]
 
 
 def roundings(breakable: Array, fractions: Array) -> tuple[Array, Array]:
     """A positive score for rounding each whole number next, and whether it goes up."""
     falling, rising = breakable
-    go_up = jnp.where(falling == rising, 2 * fractions > 1, rising < falling)
-    return jnp.where(go_up, fractions, 1 - fractions), go_up
+    go_up = xp.where(falling == rising, 2 * fractions > 1, rising < falling)
+    return xp.where(go_up, fractions, 1 - fractions), go_up

@@ -7,11 +7,12 @@ Each kind of interval has its own band of urgency. A broken choice (over 2) is s
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.arrays import Flag, PerCurve, PerRow, PerVariable, Scalar
+from .._base.backend import xp
+from .._base.indexing import at
 from .._base.trees import choose, replace, take
 from .._formulation.stages import Stage
 from .._solver.problem import Box, Interval, Result
@@ -44,7 +45,7 @@ class Flaws(NamedTuple):
 
     @property
     def can_split(self) -> Flag:
-        return jnp.any(self.splits.urgency > 0)
+        return xp.any(self.splits.urgency > 0)
 
 
 def find_flaws(
@@ -64,10 +65,10 @@ def find_flaws(
         _split_curves(space, take(node, curved), at[curved], overrated),
         _split_choices(space.choices_in(node), option, violation),
     ]
-    splits = _Splits(*map(jnp.concatenate, zip(*kinds, strict=True)))
+    splits = _Splits(*map(xp.concatenate, zip(*kinds, strict=True)))
     return Flaws(
-        is_plan=rows_hold & is_whole & jnp.all(violation <= _HOLDS),
-        splits=splits._replace(urgency=jnp.where(node.lower < node.upper, splits.urgency, 0)),
+        is_plan=rows_hold & is_whole & xp.all(violation <= _HOLDS),
+        splits=splits._replace(urgency=xp.where(node.lower < node.upper, splits.urgency, 0)),
         settled=choose(space.discrete, Node(splits.nearest, splits.nearest), space.root),
         is_fractional=(off > FRACTIONAL) & space.open_integers(node)[whole],
     )
@@ -77,20 +78,20 @@ def ranked(flaws: Flaws, scores: Array, go_up: Array) -> Flaws:
     """The flaws, with the fractional numbers in the order of some positive scores, and going the given ways."""
     splits = flaws.splits
     rest = 0, len(splits.urgency) - len(scores)
-    is_ranked = jnp.pad(flaws.is_fractional, rest)
-    shares = scores / jnp.max(jnp.where(flaws.is_fractional, scores, 0))
-    urgency = jnp.where(is_ranked, jnp.pad((3 + shares) / 2, rest), splits.urgency)
-    go_up = jnp.where(is_ranked, jnp.pad(go_up, rest), splits.go_up)
+    is_ranked = xp.pad(flaws.is_fractional, rest)
+    shares = scores / xp.max(xp.where(flaws.is_fractional, scores, 0))
+    urgency = xp.where(is_ranked, xp.pad((3 + shares) / 2, rest), splits.urgency)
+    go_up = xp.where(is_ranked, xp.pad(go_up, rest), splits.go_up)
     return flaws._replace(splits=splits._replace(urgency=urgency, go_up=go_up))
 
 
 def most_urgent(flaws: Flaws) -> Scalar:
-    return jnp.argmax(flaws.splits.urgency).astype(jnp.int32)
+    return xp.argmax(flaws.splits.urgency).astype(xp.int32)
 
 
 def with_a_split(space: Space, node: Node, flaws: Flaws, is_needed: Flag) -> Flaws:
     """The flaws, with every open whole number as a last resort to split on, if one `is_needed`."""
-    urgency = jnp.maximum(flaws.splits.urgency, jnp.where(is_needed & space.open_integers(node), _LAST_RESORT, 0))
+    urgency = xp.maximum(flaws.splits.urgency, xp.where(is_needed & space.open_integers(node), _LAST_RESORT, 0))
     return flaws._replace(splits=flaws.splits._replace(urgency=urgency))
 
 
@@ -98,7 +99,7 @@ def with_choices_only(space: Space, node: Node, flaws: Flaws, is_unbounded: Flag
     """Only a choice can close a direction that has no end, whatever flaws the last point had."""
     is_open = (node.lower < node.upper) & (np.arange(space.size) >= len(space.variables))
     urgency = flaws.splits.urgency
-    urgency = jnp.where(is_unbounded, jnp.where(is_open, jnp.maximum(urgency, _LAST_RESORT), 0), urgency)
+    urgency = xp.where(is_unbounded, xp.where(is_open, xp.maximum(urgency, _LAST_RESORT), 0), urgency)
     return flaws._replace(splits=flaws.splits._replace(urgency=urgency))
 
 
@@ -106,27 +107,27 @@ def children(space: Space, node: Node, flaws: Flaws) -> tuple[Node, Node]:
     """Split the most urgent interval. The more promising child comes first."""
     splits = flaws.splits
     chosen = most_urgent(flaws) == np.arange(space.size)
-    down = Node(node.lower, jnp.where(chosen, jnp.minimum(splits.top, node.upper), node.upper))
-    up = Node(jnp.where(chosen, jnp.maximum(splits.top + space.discrete, node.lower), node.lower), node.upper)
+    down = Node(node.lower, xp.where(chosen, xp.minimum(splits.top, node.upper), node.upper))
+    up = Node(xp.where(chosen, xp.maximum(splits.top + space.discrete, node.lower), node.lower), node.upper)
     if len(space.integers):
         down = space.lattice.inward(down)
         up = space.lattice.inward(up)
-    return choose(jnp.any(chosen & splits.go_up), (up, down), (down, up))
+    return choose(xp.any(chosen & splits.go_up), (up, down), (down, up))
 
 
 def _fractions(space: Space, box: Box, problem: Stage, result: Result, tolerance: Scalar) -> tuple[Array, Flag]:
     """How far each whole number is from being one, and whether the point survives rounding."""
     if not len(space.integers):
-        return jnp.zeros(0), jnp.array(True)
+        return xp.zeros(0), xp.array(True)
     off, survives = rounding_flaws(space.stages, problem, box, result, tolerance)
     return off[space.integers], survives
 
 
 def _split_whole_numbers(intervals: Interval, at: Array, off: Array) -> _Splits:
     """A variable that is nearly whole is split beside that number, on whichever side the interval has room."""
-    nearest = jnp.round(at)
-    below = jnp.clip(jnp.floor(at), intervals.lower, intervals.upper - 1)
-    return _Splits(urgency=jnp.where(off > 0, 1 + off, 0), top=below, go_up=nearest > below, nearest=nearest)
+    nearest = xp.round(at)
+    below = xp.clip(xp.floor(at), intervals.lower, intervals.upper - 1)
+    return _Splits(urgency=xp.where(off > 0, 1 + off, 0), top=below, go_up=nearest > below, nearest=nearest)
 
 
 def _overrating(
@@ -134,46 +135,46 @@ def _overrating(
 ) -> tuple[PerCurve, Flag]:
     """What each envelope adds to the objective and to the rows that need it, and whether the true rows hold."""
     if not len(space.curves):
-        return jnp.zeros(0), jnp.array(True)
+        return xp.zeros(0), xp.array(True)
     relaxed = problem.functions
     exact = replace(relaxed, curves=space.stages.functions.curves, curve_gain=gains)
     is_flattered = relaxed.rows(point) - true_rows > _HOLDS
     is_broken = is_flattered & (true_rows < problem.box.row_lower - _HOLDS)
-    rows_hold = ~jnp.any(is_broken)
+    rows_hold = ~xp.any(is_broken)
 
     true = exact.curves_at(point).value
     weights = exact.curve_weights(-1.0 * is_broken)
     errors = [weight * (true - relaxed.curves_at(point, side).value) for side, weight in weights.items()]
-    overrated = functools.reduce(jnp.add, errors)
-    return jnp.where((jnp.sum(overrated) > tolerance) | ~rows_hold, overrated, 0), rows_hold
+    overrated = functools.reduce(xp.add, errors)
+    return xp.where((xp.sum(overrated) > tolerance) | ~rows_hold, overrated, 0), rows_hold
 
 
 def _split_curves(space: Space, intervals: Interval, at: PerCurve, overrated: PerCurve) -> _Splits:
     """A cut through the point would leave it in both children, and a later level would be searched in each."""
     width = intervals.upper - intervals.lower
     pays = space.stages.programme.levels > 1 and space.size > _SMALL_TREE
-    beside = jnp.minimum(_BESIDE if pays else 0.0, width / 4)
+    beside = xp.minimum(_BESIDE if pays else 0.0, width / 4)
     is_high = 2 * at > intervals.lower + intervals.upper
     margin = _LEAST_SHARE * width
-    cut = jnp.clip(at + jnp.where(is_high, -beside, beside), intervals.lower + margin, intervals.upper - margin)
+    cut = xp.clip(at + xp.where(is_high, -beside, beside), intervals.lower + margin, intervals.upper - margin)
     return _Splits(urgency=overrated / (1 + overrated), top=cut, go_up=at >= cut, nearest=at)
 
 
 def _best_options(space: Space, node: Node, point: PerVariable, true_rows: PerRow) -> tuple[Array, Array]:
     """For each choice, the open option that the point breaks least, and by how much."""
     options = np.arange(space.options.max(initial=1))
-    violations = jnp.zeros((len(space.options), len(options)))
+    violations = xp.zeros((len(space.options), len(options)))
     for group in space.switches:
         switches = group.switches
         excess = (true_rows if switches.on_row else point)[group.places] - group.value
-        violations = violations.at[switches.choice, switches.option].max(excess if switches.is_upper else -excess)
+        violations = at(violations)[switches.choice, switches.option].max(excess if switches.is_upper else -excess)
     choices = space.choices_in(node)
     is_open = (choices.lower[:, None] <= options) & (choices.upper[:, None] >= options)
-    violations = jnp.where(is_open, violations, jnp.inf)
-    return jnp.argmin(violations, axis=1).astype(float), jnp.min(violations, axis=1)
+    violations = xp.where(is_open, violations, xp.inf)
+    return xp.argmin(violations, axis=1).astype(float), xp.min(violations, axis=1)
 
 
 def _split_choices(choices: Interval, option: Array, violation: Array) -> _Splits:
     """The first open option is split from the rest."""
-    urgency = jnp.where(violation > _HOLDS, 2 + violation, 0)
+    urgency = xp.where(violation > _HOLDS, 2 + violation, 0)
     return _Splits(urgency, top=choices.lower, go_up=option > choices.lower, nearest=option)

@@ -7,11 +7,12 @@ choice's interval is a range of its options.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.arrays import PerVariable, Scalar
+from .._base.backend import stop_gradient, xp
+from .._base.indexing import at
 from .._base.trees import replace
 from .._formulation.curves import Curves
 from .._formulation.lattice import Lattice
@@ -59,21 +60,21 @@ class Space:
         self.switches = [self._scaled(switches) for switches in programme.lifting.switches]
 
     def _lattice(self) -> Lattice:
-        plain = Lattice(jnp.asarray(1.0 * self.discrete), jnp.zeros(self.size))
+        plain = Lattice(xp.asarray(1.0 * self.discrete), xp.zeros(self.size))
         presolved = self.stages.programme.presolved.lattice
         if presolved is None:
             return plain
         first = len(self.integers)
-        return jax.tree.map(lambda own, rest: jnp.append(own[self.integers], rest[first:]), presolved, plain)
+        return jax.tree.map(lambda own, rest: xp.append(own[self.integers], rest[first:]), presolved, plain)
 
     def _root(self) -> Node:
         programme = self.stages.programme
-        box = jax.lax.stop_gradient(programme.presolved.box)
+        box = stop_gradient(programme.presolved.box)
         implied = programme.presolved.implied
-        lower = jnp.where(programme.integer, jnp.maximum(box.lower, implied.lower), box.lower)
-        upper = jnp.where(programme.integer, jnp.minimum(box.upper, implied.upper), box.upper)
-        lower = jnp.append(lower[self.variables], 0.0 * self.options)
-        upper = jnp.append(upper[self.variables], self.options - 1.0)
+        lower = xp.where(programme.integer, xp.maximum(box.lower, implied.lower), box.lower)
+        upper = xp.where(programme.integer, xp.minimum(box.upper, implied.upper), box.upper)
+        lower = xp.append(lower[self.variables], 0.0 * self.options)
+        upper = xp.append(upper[self.variables], self.options - 1.0)
         return self.lattice.inward(Node(lower, upper))
 
     def _scaled(self, switches: Switches) -> ScaledSwitches:
@@ -110,11 +111,11 @@ class Space:
         count = len(self.variables)
         source = np.full(len(box.lower), count)
         source[self.variables] = np.arange(count)
-        lower = jnp.append((node.lower[:count] - self.origin) / self.scale, -jnp.inf)[source]
-        upper = jnp.append((node.upper[:count] - self.origin) / self.scale, jnp.inf)[source]
+        lower = xp.append((node.lower[:count] - self.origin) / self.scale, -xp.inf)[source]
+        upper = xp.append((node.upper[:count] - self.origin) / self.scale, xp.inf)[source]
         is_whole = self.stages.programme.integer
-        lower = jnp.where((lower > box.lower) | is_whole, lower, box.lower)
-        upper = jnp.where((upper < box.upper) | is_whole, upper, box.upper)
+        lower = xp.where((lower > box.lower) | is_whole, lower, box.lower)
+        upper = xp.where((upper < box.upper) | is_whole, upper, box.upper)
         return replace(box, lower=lower, upper=upper)
 
     def relaxation(self, box: Box) -> Curves | None:
@@ -123,16 +124,16 @@ class Space:
             return None
         functions = self.stages.functions
         lower = functions.positions(box.lower)
-        upper = jnp.maximum(lower, functions.positions(box.upper))
+        upper = xp.maximum(lower, functions.positions(box.upper))
         return functions.curves.relaxed(lower, upper, under=functions.subtracts_curves)
 
     def tighten(self, node: Node, result: Result, room: Scalar) -> Node:
         """Cut off values at which a variable's reduced gradient alone costs more than `room`."""
-        reduced = jnp.pad(result.reduced_gradient[self.variables] / self.scale, (0, len(self.options)))
-        at = jnp.pad(self.located(result.point), (0, len(self.options)))
-        reach = jnp.where(jnp.abs(reduced) > 0, room / jnp.abs(reduced), jnp.inf)
-        lower = jnp.where(reduced < 0, jnp.maximum(node.lower, at - reach), node.lower)
-        upper = jnp.where(reduced > 0, jnp.minimum(node.upper, at + reach), node.upper)
+        reduced = xp.pad(result.reduced_gradient[self.variables] / self.scale, (0, len(self.options)))
+        at = xp.pad(self.located(result.point), (0, len(self.options)))
+        reach = xp.where(xp.abs(reduced) > 0, room / xp.abs(reduced), xp.inf)
+        lower = xp.where(reduced < 0, xp.maximum(node.lower, at - reach), node.lower)
+        upper = xp.where(reduced > 0, xp.minimum(node.upper, at + reach), node.upper)
         return self.lattice.inward(Node(lower, upper))
 
 
@@ -142,4 +143,4 @@ def _switched(box: Box, group: ScaledSwitches, choices: Interval) -> Box:
     bounds = getattr(box, group.field)
     old = bounds[group.places]
     is_tighter = group.value < old if switches.is_upper else group.value > old
-    return replace(box, **{group.field: bounds.at[group.places].set(jnp.where(is_on & is_tighter, group.value, old))})
+    return replace(box, **{group.field: at(bounds)[group.places].set(xp.where(is_on & is_tighter, group.value, old))})

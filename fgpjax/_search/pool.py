@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._base.arrays import Flag, PerLevel, Scalar
+from .._base.backend import xp
+from .._base.indexing import at
 from .._base.trees import pytree, replace, take
 from .nodes import Node, Space
 from .pseudocosts import Branch
@@ -38,8 +38,8 @@ class Pool:
     def empty(space: Space, like: Open) -> "Pool":
         fewest = _FEWEST_WITH_INTEGERS if len(space.integers) else _FEWEST
         slots = int(np.clip(space.size**2, fewest, _MOST))
-        entries = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), like)
-        return Pool(entries, jnp.full(slots, _EMPTY, jnp.int32))
+        entries = jax.tree.map(lambda leaf: xp.zeros((slots, *leaf.shape), leaf.dtype), like)
+        return Pool(entries, xp.full(slots, _EMPTY, xp.int32))
 
     @property
     def bounds(self) -> jax.Array:
@@ -48,7 +48,7 @@ class Pool:
 
     @property
     def is_crowded(self) -> Flag:
-        return 2 * jnp.sum(self.is_used) > len(self.age)
+        return 2 * xp.sum(self.is_used) > len(self.age)
 
     @property
     def is_used(self) -> jax.Array:
@@ -56,26 +56,26 @@ class Pool:
 
     def pruned(self, best: PerLevel, ties: PerLevel) -> "Pool":
         """Without the nodes that cannot beat the best plan."""
-        return replace(self, age=jnp.where(beats(self.bounds, best, ties), self.age, _EMPTY))
+        return replace(self, age=xp.where(beats(self.bounds, best, ties), self.age, _EMPTY))
 
     def push(self, entry: Open, age: Scalar, is_wanted: Flag) -> tuple["Pool", Flag]:
         """Add a node if it is wanted. Also say whether it found no room."""
-        slot = jnp.argmin(self.age)
+        slot = xp.argmin(self.age)
         here = (slot == np.arange(len(self.age))) & ~self.is_used & is_wanted
-        fits = jnp.any(here)
+        fits = xp.any(here)
 
         def put(stored: jax.Array, new: jax.Array) -> jax.Array:
             if len(stored) <= _FEWEST_WITH_INTEGERS:  # rewriting them all is faster than a batch's scatter
-                return jnp.where(jnp.expand_dims(here, range(1, stored.ndim)), new, stored)
-            return lax.dynamic_update_index_in_dim(stored, jnp.where(fits, new, stored[slot]), slot, 0)
+                return xp.where(xp.expand_dims(here, tuple(range(1, stored.ndim))), new, stored)
+            return at(stored)[slot].set(xp.where(fits, new, stored[slot]))
 
-        return Pool(jax.tree.map(put, self.entries, entry), jnp.where(here, age, self.age)), is_wanted & ~fits
+        return Pool(jax.tree.map(put, self.entries, entry), xp.where(here, age, self.age)), is_wanted & ~fits
 
     def pop(self, is_wanted: Flag, ties: PerLevel) -> tuple["Pool", Open, Flag]:
         """Take the node with the best bound or, while the pool is crowded, the newest, which keeps it from growing.
 
         Also say whether there was one.
         """
-        slot = jnp.where(self.is_crowded, jnp.argmax(self.age), best_index(self.bounds, self.is_used, ties))
-        age = jnp.where(is_wanted & (slot == np.arange(len(self.age))), _EMPTY, self.age)
-        return replace(self, age=age), take(self.entries, slot), is_wanted & jnp.any(self.is_used)
+        slot = xp.where(self.is_crowded, xp.argmax(self.age), best_index(self.bounds, self.is_used, ties))
+        age = xp.where(is_wanted & (slot == np.arange(len(self.age))), _EMPTY, self.age)
+        return replace(self, age=age), take(self.entries, slot), is_wanted & xp.any(self.is_used)

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.backend import xp
 from .._base.status import Status
 from .._base.trees import replace
 from .._formulation.stages import Stage, Stages
@@ -25,7 +24,7 @@ class Proof(NamedTuple):
 
     def confirm(self, result: Result) -> Result:
         """The result with only as much of each reduced gradient as is true, since those fix and cut variables."""
-        reduced = jnp.clip(result.reduced_gradient, jnp.minimum(self.slope, 0), jnp.maximum(self.slope, 0))
+        reduced = xp.clip(result.reduced_gradient, xp.minimum(self.slope, 0), xp.maximum(self.slope, 0))
         return replace(result, reduced_gradient=reduced)
 
 
@@ -34,21 +33,21 @@ def node_proof(stages: Stages, problem: Stage, result: Result) -> Proof:
     point = result.point
     is_solved = result.status == Status.SOLVED
     if not problem.convex:
-        most = jnp.where(is_solved, -jnp.sum(problem.functions.objective(point)), jnp.inf)
+        most = xp.where(is_solved, -xp.sum(problem.functions.objective(point)), xp.inf)
         refutes = result.status == Status.INFEASIBLE
-        return Proof(most, refutes, error=jnp.zeros(()), is_blurred=jnp.array(False), slope=result.reduced_gradient)
+        return Proof(most, refutes, error=xp.zeros(()), is_blurred=xp.array(False), slope=result.reduced_gradient)
     line = tangent(problem, point, _telling_multipliers(problem, result), result.is_ray)
-    lower = jnp.maximum(problem.box.lower, stages.implied.lower)
-    upper = jnp.minimum(problem.box.upper, stages.implied.upper)
+    lower = xp.maximum(problem.box.lower, stages.implied.lower)
+    upper = xp.minimum(problem.box.upper, stages.implied.upper)
     near = own_size(stages.programme, stages.located(point)) / stages.scale
     least = line.least(point, Interval(lower, upper), near)
-    rounding = ARITHMETIC * jnp.abs(result.multipliers) @ row_terms(stages, point)
-    own_rounding = ARITHMETIC * line.slope_terms @ jnp.abs(point)
+    rounding = ARITHMETIC * xp.abs(result.multipliers) @ row_terms(stages, point)
+    own_rounding = ARITHMETIC * line.slope_terms @ xp.abs(point)
     is_blurred = (own_rounding > _BLURRED) & ~result.is_ray
     return Proof(
-        most=jnp.where(result.is_ray, jnp.inf, own_rounding - least),
+        most=xp.where(result.is_ray, xp.inf, own_rounding - least),
         refutes=result.is_ray & (least > rounding),
-        error=jnp.where(is_solved & ~is_blurred, -jnp.sum(line.held), 0),
+        error=xp.where(is_solved & ~is_blurred, -xp.sum(line.held), 0),
         is_blurred=is_blurred,
         slope=line.slope,
     )
@@ -56,8 +55,8 @@ def node_proof(stages: Stages, problem: Stage, result: Result) -> Proof:
 
 def _telling_multipliers(problem: Stage, result: Result) -> PerRow:
     """Any multipliers give a bound. That of a row whose variables are all fixed may be huge, and adds only rounding."""
-    slopes = problem.functions.jacobian(result.point).map(jnp.abs)
+    slopes = problem.functions.jacobian(result.point).map(xp.abs)
     can_move = slopes.times(1.0 * (problem.box.lower < problem.box.upper)) > 0
     if (cones := problem.box.cones) is not None:  # a tail that cannot move still holds its head up
-        can_move |= cones.rows.mask(len(can_move))
-    return jnp.where(can_move | result.is_ray, result.multipliers, 0)
+        can_move = can_move | cones.rows.mask(len(can_move))
+    return xp.where(can_move | result.is_ray, result.multipliers, 0)

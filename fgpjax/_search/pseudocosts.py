@@ -5,11 +5,11 @@ The two children's likely losses are multiplied (Achterberg, 2007), so that a sp
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.arrays import Flag, Scalar
+from .._base.backend import xp
 from .._base.trees import pytree
 
 NO_INTEGER = -1
@@ -27,7 +27,7 @@ class Branch(NamedTuple):
 
     @staticmethod
     def none() -> "Branch":
-        return Branch(jnp.int32(NO_INTEGER), jnp.ones(()), jnp.int32(0), jnp.zeros(()))
+        return Branch(xp.int32(NO_INTEGER), xp.ones(()), xp.int32(0), xp.zeros(()))
 
 
 @pytree
@@ -39,22 +39,22 @@ class PseudoCosts:
 
     @staticmethod
     def unknown(levels: int, integers: int) -> "PseudoCosts":
-        zeros = jnp.zeros((levels, 2, integers))
+        zeros = xp.zeros((levels, 2, integers))
         return PseudoCosts(zeros, zeros)
 
     def after(self, branch: Branch, depth: Scalar, most: Scalar, is_known: Flag) -> "PseudoCosts":
         """Learn from a child whose level at `depth` can reach `most`."""
-        cost = jnp.maximum(branch.bound - most, 0) / jnp.abs(branch.distance)
+        cost = xp.maximum(branch.bound - most, 0) / xp.abs(branch.distance)
         level, is_up, integer = np.indices(self.totals.shape, np.int32, sparse=True)
         is_seen = (level == depth) & (is_up == (branch.distance > 0)) & (integer == branch.integer)
-        is_seen &= is_known & (depth == branch.depth) & jnp.isfinite(cost)
-        return PseudoCosts(self.totals + jnp.where(is_seen, cost, 0), self.counts + is_seen)
+        is_seen = is_seen & (is_known & (depth == branch.depth) & xp.isfinite(cost))
+        return PseudoCosts(self.totals + xp.where(is_seen, cost, 0), self.counts + is_seen)
 
     def scores(self, depth: Scalar, fractions: Array) -> Array:
         """How good a split of each whole number is likely to be. One that has not been tried counts as average."""
         counts = self.counts[depth]
-        costs = self.totals[depth] / jnp.maximum(counts, 1)
-        average = jnp.sum(costs) / jnp.maximum(jnp.sum(counts > 0), 1)
-        costs = jnp.where((counts > 0) & (average > 0), costs / average, 1)
-        down, up = jnp.maximum(costs * jnp.stack([fractions, 1 - fractions]), _LEAST_LOSS)
+        costs = self.totals[depth] / xp.maximum(counts, 1)
+        average = xp.sum(costs) / xp.maximum(xp.sum(counts > 0), 1)
+        costs = xp.where((counts > 0) & (average > 0), costs / average, 1)
+        down, up = xp.maximum(costs * xp.stack([fractions, 1 - fractions]), _LEAST_LOSS)
         return down * up

@@ -10,18 +10,22 @@ Invariant: any plan that beats the best one by over a tie lies in the current no
 was lost, whose bound is remembered. So the best of those bounds holds whenever the loop stops.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.tree_util import Partial
 
 from .._base.arrays import Flag, PerLevel, PerVariable, Scalar
+from .._base.backend import is_numpy, xp
+from .._base.indexing import at
 from .._base.status import Status
 from .._base.trees import choose, pytree, replace
-from .._formulation.stages import Region
-from .._jax.compilation import uneven_loop
-from .._jax.stepping import watched_loop
+from .._formulation.frames import Frame
+from .._formulation.presolve import Presolved
+from .._formulation.programme import Programme
+from .._formulation.stages import Region, Stages
+from .._jax.dispatch import run_engine
 from .._solver.pivoting.basis import Basis
 from .appraisal import Appraiser, Choice, Current, Neighbour, Orders, Plan, Relaxation
 from .branching import Brancher, Guide
@@ -30,6 +34,9 @@ from .nodes import Space
 from .pool import Open, Pool
 from .pseudocosts import Branch
 from .ties import beats, best_index, lead
+from .watch import current_watch
+
+_NUMPY_SECONDS = 3e-3  # for one level of one node, apart from its own solve
 
 
 @pytree
@@ -82,52 +89,67 @@ def search(
     """
     tree = _Tree(Appraiser(space, region, levels, orders))
     state = tree.initial(start, known, basis, skip)
-    if space.stages.programme.settings._is_watched:
-        state = watched_loop(_is_running, tree.turn, state, may_pause=_is_between_nodes, report=tree.report)
-    else:
-        state = uneven_loop(_is_running, tree.turn, state, stride=1)
-    return tree.findings(state)
+    watch = current_watch.get() if is_numpy() else None
+    return tree.findings(run_engine(tree, state, stride=1) if watch is None else watch.run(tree, state, tree.report))
 
 
-def _is_running(state: _State) -> Flag:
-    return ~state.is_done
-
-
-def _is_between_nodes(state: _State) -> Flag:
-    """Within a node, its later levels have no bound but their ceilings, which would overstate the gap."""
-    return state.current.depth == 0
+def _rebuilt(
+    inputs: tuple, presolved: Presolved, frame: Frame, region: Region, levels: PerLevel, orders: Orders
+) -> "_Tree":
+    programme = Programme(*inputs)
+    programme.presolved = presolved
+    return _Tree(Appraiser(Space(Stages(programme, frame)), region, levels, orders))
 
 
 class _Tree:
-    """The steps of one search."""
+    """The engine of one search."""
 
     def __init__(self, appraiser: Appraiser) -> None:
         self.appraiser = appraiser
         self.space = appraiser.space
         self.ties = appraiser.ties
-        self.nothing = jnp.full(len(appraiser.levels), -jnp.inf)
+        self.nothing = xp.full(len(appraiser.levels), -xp.inf)
         self.brancher = Brancher(self.space) if len(self.space.integers) else None
+
+    @property
+    def recipe(self) -> Callable[[], "_Tree"]:
+        appraiser = self.appraiser
+        stages = self.space.stages
+        programme = stages.programme
+        inputs = programme.table, programme.scheme, programme.solver
+        search = appraiser.region, appraiser.levels, appraiser.orders
+        return Partial(_rebuilt, inputs, programme.presolved, stages.frame, *search)
+
+    def is_running(self, state: _State) -> Flag:
+        return ~state.is_done
+
+    def may_pause(self, state: _State) -> Flag:
+        """Within a node, its later levels have no bound but their ceilings, which would overstate the gap."""
+        return state.current.depth == 0
+
+    def seconds(self, old: _State, new: _State) -> float:
+        return _NUMPY_SECONDS * len(self.ties) * int(new.nodes - old.nodes)
 
     def initial(self, start: PerVariable, known: Plan | None, basis: Basis | None, skip: Flag) -> _State:
         region = self.appraiser.region
         ceiling = self.appraiser.ceiling
         root = Open(self.space.root, ceiling, None if self.brancher is None else Branch.none())
         can_leak = len(ceiling) > 1 and self.brancher is not None
-        prices = jnp.zeros(len(start) + len(region.box.row_lower)) if can_leak else None
+        prices = xp.zeros(len(start) + len(region.box.row_lower)) if can_leak else None
         return _State(
-            current=Current(*root, jnp.int32(0), region, prices, is_uncut=jnp.array(False)),
+            current=Current(*root, xp.int32(0), region, prices, is_uncut=xp.array(False)),
             pool=Pool.empty(self.space, root),
             plan=known or Plan(self.nothing, start, root.node),
             guide=None if self.brancher is None else self.brancher.first_guide(root),
-            last=Neighbour(start, jnp.zeros_like(region.box.row_lower), basis, is_blank=jnp.array(True)),
+            last=Neighbour(start, xp.zeros_like(region.box.row_lower), basis, is_blank=xp.array(True)),
             lost=self.nothing,
-            met_non_finite=jnp.array(False),
-            is_done=jnp.asarray(skip),
-            steps=jnp.int32(0),
-            nodes=jnp.int32(0),
+            met_non_finite=xp.array(False),
+            is_done=xp.asarray(skip),
+            steps=xp.int32(0),
+            nodes=xp.int32(0),
         )
 
-    def turn(self, state: _State) -> _State:
+    def step(self, state: _State) -> _State:
         appraiser = self.appraiser
         current = state.current
         relaxation = appraiser.relax(current, state.last, state.plan, skip=state.is_done)
@@ -145,16 +167,16 @@ class _Tree:
         current = state.current
         if state.guide is None or current.branch is None:
             return state
-        most = jnp.where(relaxation.holds_no_plan, state.plan.values, relaxation.bound)[current.depth]
+        most = xp.where(relaxation.holds_no_plan, state.plan.values, relaxation.bound)[current.depth]
         is_known = relaxation.is_solved | relaxation.holds_no_plan
         costs = state.guide.costs.after(current.branch, current.depth, most, is_known)
         return replace(state, guide=replace(state.guide, costs=costs))
 
     def is_dive_due(self, state: _State, flaws: Flaws) -> Flag:
         if state.guide is None:
-            return jnp.array(False)
+            return xp.array(False)
         dive = state.guide.dive
-        return ~dive.is_on & (state.nodes >= dive.due) & ~state.pool.is_crowded & jnp.any(flaws.is_fractional)
+        return ~dive.is_on & (state.nodes >= dive.due) & ~state.pool.is_crowded & xp.any(flaws.is_fractional)
 
     def split(self, state: _State, relaxation: Relaxation, flaws: Flaws, starts_dive: Flag) -> _Split:
         current = state.current
@@ -175,8 +197,8 @@ class _Tree:
         """Stay with the node, go on to its nearer child, try a dive's last sibling, or take a node from the pool."""
         old = state.current
         guide = state.guide
-        was_diving = jnp.array(False) if guide is None else guide.dive.is_on
-        retries = jnp.array(False) if guide is None else guide.dive.has_sibling & ~choice.stays & ~choice.branches
+        was_diving = xp.array(False) if guide is None else guide.dive.is_on
+        retries = xp.array(False) if guide is None else guide.dive.has_sibling & ~choice.stays & ~choice.branches
         goes_on = choice.stays | choice.branches | retries
 
         pool = state.pool.pruned(state.plan.values, self.ties)
@@ -184,27 +206,27 @@ class _Tree:
         pool, overflows = pool.push(kept, state.nodes, choice.branches & ~was_diving)
         pool, taken, has_taken = pool.pop(~goes_on, self.ties)
         following = choose(
-            choice.branches, split.near, taken._replace(bound=jnp.where(has_taken, taken.bound, self.nothing))
+            choice.branches, split.near, taken._replace(bound=xp.where(has_taken, taken.bound, self.nothing))
         )
         following = choose(choice.stays, Open(old.node, relaxation.bound, old.branch), following)
         if guide is not None:
             following = choose(retries, guide.dive.sibling, following)
             is_diving = (was_diving | starts_dive) & goes_on
-            has_plan = state.plan.values[0] > -jnp.inf
+            has_plan = state.plan.values[0] > -xp.inf
             guide = replace(guide, dive=guide.dive.after(is_diving, choice, split.far, state.nodes, has_plan))
 
         current = Current(
             *following,
-            depth=jnp.where(choice.stays, old.depth + choice.descends, 0),
+            depth=xp.where(choice.stays, old.depth + choice.descends, 0),
             region=choose(choice.repeats, old.region, self.appraiser.locked(old, relaxation)),
             prices=self.appraiser.lock_prices(old, relaxation, choice),
             is_uncut=choice.repeats,
         )
         is_loss = (choice.is_lost & ~was_diving) | overflows
-        lost = jnp.where(is_loss & beats(relaxation.bound, state.lost, self.ties), relaxation.bound, state.lost)
+        lost = xp.where(is_loss & beats(relaxation.bound, state.lost, self.ties), relaxation.bound, state.lost)
         is_done = ~(goes_on | has_taken)
         if self.space.stages.programme.may_be_unbounded:
-            is_done |= lost[0] == jnp.inf  # no plan can then be proved
+            is_done = is_done | (lost[0] == xp.inf)  # no plan can then be proved
         return replace(state, current=current, pool=pool, guide=guide, lost=lost, is_done=is_done)
 
     def record(self, state: _State, worked_on: Current, relaxation: Relaxation, choice: Choice) -> _State:
@@ -214,10 +236,10 @@ class _Tree:
         is_first = worked_on.depth == 0
         nodes = state.nodes + (is_first & ~worked_on.is_uncut)
         neighbour = Neighbour(
-            point=jnp.where(relaxation.is_solved | last.is_blank, result.point, last.point),
-            multipliers=jnp.where(is_first & relaxation.is_solved, result.multipliers, last.multipliers),
+            point=xp.where(relaxation.is_solved | last.is_blank, result.point, last.point),
+            multipliers=xp.where(is_first & relaxation.is_solved, result.multipliers, last.multipliers),
             basis=relaxation.basis,
-            is_blank=jnp.array(False),
+            is_blank=xp.array(False),
         )
         return replace(
             state,
@@ -228,30 +250,30 @@ class _Tree:
             nodes=nodes,
         )
 
-    def report(self, state: _State) -> Array:
+    def report(self, state: _State) -> tuple[int, float]:
         """The nodes so far, and the gap on the first level that is not proved, in the units of the objective."""
         stages = self.space.stages
         programme = stages.programme
         leads = lead(self.findings(state).bound - self.ties, state.plan.values, self.ties)
-        leads = jnp.zeros(programme.levels).at[self.appraiser.levels].set(leads) * stages.frame.unit
-        top, found = (programme.scheme._level_values(programme.table, each) for each in (leads, jnp.zeros_like(leads)))
-        return jnp.stack([state.nodes, jnp.sum(jnp.abs(top - found))])
+        leads = at(xp.zeros(programme.levels))[self.appraiser.levels].set(leads) * stages.frame.unit
+        top, found = (programme.scheme._level_values(programme.table, each) for each in (leads, xp.zeros_like(leads)))
+        return int(state.nodes), float(xp.sum(xp.abs(top - found)))
 
     def findings(self, state: _State) -> Findings:
         plan = state.plan
-        outside_pool = jnp.stack([plan.values, state.current.bound, state.lost])
-        bounds = jnp.concatenate([outside_pool, state.pool.bounds])
-        counts = jnp.append(np.ones(len(outside_pool), bool), state.pool.is_used)
+        outside_pool = xp.stack([plan.values, state.current.bound, state.lost])
+        bounds = xp.concatenate([outside_pool, state.pool.bounds])
+        counts = xp.append(np.ones(len(outside_pool), bool), state.pool.is_used)
         bound = bounds[best_index(bounds, counts, self.ties)]
-        bound = jnp.where(beats(bound, plan.values, self.ties), bound, plan.values) + self.ties
+        bound = xp.where(beats(bound, plan.values, self.ties), bound, plan.values) + self.ties
 
-        has_plan = plan.values[0] > -jnp.inf
-        failure = jnp.where(state.met_non_finite, Status.NON_FINITE, Status.NOT_CONVERGED)
-        failure = jnp.where(bound[0] == -jnp.inf, Status.INFEASIBLE, failure)
+        has_plan = plan.values[0] > -xp.inf
+        failure = xp.where(state.met_non_finite, Status.NON_FINITE, Status.NOT_CONVERGED)
+        failure = xp.where(bound[0] == -xp.inf, Status.INFEASIBLE, failure)
         return Findings(
-            plan=replace(plan, point=jnp.where(has_plan, plan.point, state.last.point)),
+            plan=replace(plan, point=xp.where(has_plan, plan.point, state.last.point)),
             bound=bound,
-            status=jnp.where(has_plan, Status.SOLVED, failure).astype(jnp.int32),
+            status=xp.where(has_plan, Status.SOLVED, failure).astype(xp.int32),
             steps=state.steps,
             nodes=state.nodes,
         )

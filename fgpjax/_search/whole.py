@@ -5,9 +5,8 @@ makes 10. So a row is always measured by the variables that can still move, and 
 rows and its value after rounding.
 """
 
-import jax.numpy as jnp
-
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.backend import xp
 from .._base.status import Status
 from .._base.trees import replace
 from .._formulation.scaling import least_bound
@@ -28,9 +27,9 @@ _ABOVE_ROUNDING = 1e-5  # but never so far that the rounding of its fixed terms 
 
 def row_terms(stages: Stages, point: PerVariable) -> PerRow:
     """The sum of the sizes of each row's linear terms as the user wrote them, scaled."""
-    sizes = jnp.abs(stages.frame.origin / stages.scale + point)
-    offsets = jnp.abs(stages.programme.given.offset) * stages.frame.row_scale
-    return stages.functions.linear.map(jnp.abs).times(sizes) + offsets
+    sizes = xp.abs(stages.frame.origin / stages.scale + point)
+    offsets = xp.abs(stages.programme.given.offset) * stages.frame.row_scale
+    return stages.functions.linear.map(xp.abs).times(sizes) + offsets
 
 
 def solve_stage(
@@ -45,8 +44,8 @@ def solve_stage(
     stretched = Problem(problem.functions.with_rows_scaled(factors), box, problem.convex)
     start = replace(start, multipliers=start.multipliers / factors)
     result = minimise(stretched, start, programme.settings, effort, skip=skip, cutoff=cutoff)
-    is_noise = (factors > 1) & (jnp.abs(result.multipliers) <= result.noise) & (result.status == Status.SOLVED)
-    return replace(result, multipliers=jnp.where(is_noise, 0, result.multipliers * factors))
+    is_noise = (factors > 1) & (xp.abs(result.multipliers) <= result.noise) & (result.status == Status.SOLVED)
+    return replace(result, multipliers=xp.where(is_noise, 0, result.multipliers * factors))
 
 
 def _stretches(stages: Stages, problem: Stage) -> PerRow:
@@ -54,15 +53,15 @@ def _stretches(stages: Stages, problem: Stage) -> PerRow:
     box = problem.box
     matrix = problem.functions.linear
     is_fixed = (box.lower >= box.upper) & programme.integer
-    fixed_sizes = jnp.where(is_fixed, jnp.abs(stages.frame.origin / stages.scale + box.lower), 0)
-    fixed_terms = matrix.map(jnp.abs).times(fixed_sizes) + least_bound(box)
-    lengths = jnp.maximum(row_norms(matrix, 1.0 * ~is_fixed), _ABOVE_ROUNDING * fixed_terms)
+    fixed_sizes = xp.where(is_fixed, xp.abs(stages.frame.origin / stages.scale + box.lower), 0)
+    fixed_terms = matrix.map(xp.abs).times(fixed_sizes) + least_bound(box)
+    lengths = xp.maximum(row_norms(matrix, 1.0 * ~is_fixed), _ABOVE_ROUNDING * fixed_terms)
     may_stretch = (
         programme.given.is_linear
         if box.cones is None
         else programme.given.is_linear & ~box.cones.rows.mask(len(lengths))
     )
-    return jnp.where((lengths > 0) & may_stretch, jnp.maximum(_SHORT / lengths, 1), 1)
+    return xp.where((lengths > 0) & may_stretch, xp.maximum(_SHORT / lengths, 1), 1)
 
 
 def rounding_flaws(stages: Stages, problem: Stage, box: Box, result: Result, worth: Scalar) -> tuple[PerVariable, Flag]:
@@ -73,22 +72,22 @@ def rounding_flaws(stages: Stages, problem: Stage, box: Box, result: Result, wor
     integer = stages.programme.integer
     functions = problem.functions
     at = stages.located(result.point)
-    off = jnp.where(integer, jnp.abs(at - jnp.round(at)), 0)
-    rounded = jnp.where(integer, stages.scaled(jnp.round(at)), result.point)
+    off = xp.where(integer, xp.abs(at - xp.round(at)), 0)
+    rounded = xp.where(integer, stages.scaled(xp.round(at)), result.point)
 
-    slopes = functions.jacobian(result.point).map(jnp.abs)
+    slopes = functions.jacobian(result.point).map(xp.abs)
     after = functions.rows(rounded)
     is_broken = box.miss(after) > _allowance(stages, slopes, rounded)
-    costs = jnp.abs(result.multipliers * (after - functions.rows(result.point)))
-    is_costly = (jnp.sum(costs) > worth) & (costs * len(costs) > worth)
+    costs = xp.abs(result.multipliers * (after - functions.rows(result.point)))
+    is_costly = (xp.sum(costs) > worth) & (costs * len(costs) > worth)
 
     # Blame what moved those rows most or, if nothing moved, what could.
     blame = slopes.transposed_times(1.0 * (is_broken | is_costly)) / stages.scale * (off + ARITHMETIC)
-    is_spoilt = jnp.any((blame > 0) & integer)
-    blame = jnp.where((box.lower < box.upper) & integer, blame, 0)
-    share = FRACTIONAL * blame / jnp.maximum(jnp.max(blame), jnp.finfo(float).tiny)
+    is_spoilt = xp.any((blame > 0) & integer)
+    blame = xp.where((box.lower < box.upper) & integer, blame, 0)
+    share = FRACTIONAL * blame / xp.maximum(xp.max(blame), xp.finfo(float).tiny)
     is_fractional = off > FRACTIONAL
-    return jnp.where(is_fractional, off, share), ~(jnp.any(is_fractional) | is_spoilt)
+    return xp.where(is_fractional, off, share), ~(xp.any(is_fractional) | is_spoilt)
 
 
 def _allowance(stages: Stages, slopes: Matrix, rounded: PerVariable) -> PerRow:

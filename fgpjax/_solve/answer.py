@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._base.arrays import Flag, PerGoal
+from .._base.backend import stop_gradient, xp
 from .._base.status import Status
 from .._base.trees import replace
 from .._jax.tangents import gate, with_slope_of
@@ -42,14 +41,14 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
     attempt = found.outcome.attempt
     verdict = found.outcome.verdict
     ok = verdict.status == Status.SOLVED
-    value, row_value = jnp.split(table.values(found.x), [len(table.target)])
-    edge, row_edge = jnp.split(_ON_EDGE * found.allowances, [len(table.target)])
+    value, row_value = xp.split(table.values(found.x), [len(table.target)])
+    edge, row_edge = xp.split(_ON_EDGE * found.allowances, [len(table.target)])
     scores = _score(table, value, edge)
-    slack = jnp.minimum(row_value - table.constraint_lower, table.constraint_upper - row_value)
+    slack = xp.minimum(row_value - table.constraint_lower, table.constraint_upper - row_value)
     objective = scheme._objective(table, scores.counted, found.credited)
 
     def shown_if(is_shown: Flag, numbers: jax.Array) -> jax.Array:
-        return jnp.where(is_shown, numbers, jnp.nan)
+        return xp.where(is_shown, numbers, xp.nan)
 
     is_valid = verdict.status != Status.INVALID_INPUT
     rows = _side_by_side(table.constraint_lower, shown_if(is_valid, row_value), table.constraint_upper)
@@ -77,36 +76,36 @@ def _limits(table: Table) -> jax.Array:
     structure = table.structure
     if np.any(structure.guards_below & structure.guards_above):
         return _side_by_side(table.lower_limit, table.target, table.upper_limit)
-    return _side_by_side(jnp.where(structure.guards_below, table.lower_limit, table.upper_limit), table.target)
+    return _side_by_side(xp.where(structure.guards_below, table.lower_limit, table.upper_limit), table.target)
 
 
 def _side_by_side(*columns: jax.Array) -> jax.Array:
     """For tables and reports, with no derivatives."""
-    return lax.stop_gradient(jnp.stack(columns, axis=-1))
+    return stop_gradient(xp.stack(columns, axis=-1))
 
 
 def _score(table: Table, value: PerGoal, edge: PerGoal) -> _Scores:
     """A goal that is within `edge` of its target or its limit has no slope."""
     structure = table.structure
-    under = jnp.where(structure.guards_below, table.target - value, -jnp.inf)
-    over = jnp.where(structure.guards_above, value - table.target, -jnp.inf)
+    under = xp.where(structure.guards_below, table.target - value, -xp.inf)
+    over = xp.where(structure.guards_above, value - table.target, -xp.inf)
     is_under = under > over
-    miss = jnp.where(is_under, under, over)
-    span = jnp.where(is_under, table.target - table.lower_limit, table.upper_limit - table.target)
-    span = jnp.where(structure.crisp, 1, span)
+    miss = xp.where(is_under, under, over)
+    span = xp.where(is_under, table.target - table.lower_limit, table.upper_limit - table.target)
+    span = xp.where(structure.crisp, 1, span)
 
     is_met = miss <= edge
     is_at_limit = span - miss <= edge
     position = 1 - miss / span
-    position = jnp.where(is_met | is_at_limit, lax.stop_gradient(position), position)
+    position = xp.where(is_met | is_at_limit, stop_gradient(position), position)
     degree = table.degrees(position)
-    achievement = jnp.where(structure.crisp, is_met, degree)
-    shortfall = with_slope_of(jnp.maximum(miss, 0), jnp.where(is_met, 0, miss))
-    counted = jnp.where(structure.crisp, -shortfall, achievement)
+    achievement = xp.where(structure.crisp, is_met, degree)
+    shortfall = with_slope_of(xp.maximum(miss, 0), xp.where(is_met, 0, miss))
+    counted = xp.where(structure.crisp, -shortfall, achievement)
     if not structure.is_open.any():
         return _Scores(achievement, shortfall, counted)
     return _Scores(
-        achievement=jnp.where(structure.is_open, jnp.nan, achievement),
-        shortfall=jnp.where(structure.is_open, jnp.nan, shortfall),
-        counted=jnp.where(structure.is_open, -miss, counted),
+        achievement=xp.where(structure.is_open, xp.nan, achievement),
+        shortfall=xp.where(structure.is_open, xp.nan, shortfall),
+        counted=xp.where(structure.is_open, -miss, counted),
     )

@@ -6,13 +6,13 @@ A later level's bound holds on the face that the earlier levels' multipliers mar
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base.arrays import Flag, PerLevel, PerRow, PerVariable, Scalar
+from .._base.backend import xp
 from .._base.indexing import pick
+from .._base.loops import in_turn, scan, vmap
 from .._base.status import Status
 from .._base.trees import choose, replace
 from .._formulation.programme import Programme
@@ -51,7 +51,7 @@ class _Locks(NamedTuple):
 
 def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, optima: PerLevel) -> LevelBounds:
     """Bound each level. `optima` are the values that the engine found for them."""
-    numbers = jnp.arange(programme.levels)
+    numbers = xp.arange(programme.levels)
     if programme.presolves:
         evidence = _without_idle_prices(programme, evidence, measure)
     held_rows = _held_before(programme, evidence.multipliers != 0)
@@ -60,39 +60,39 @@ def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, o
     functions = programme.given.functions
     locks = _Locks(held_rows, _cones_before(programme, evidence, measure))
     if functions.linear_rows and functions.layout.dense:
-        levels = jax.vmap(read, (0, axis, 0, 0))(numbers, points, evidence.multipliers, locks)
+        levels = vmap(read, (0, axis, 0, 0))(numbers, points, evidence.multipliers, locks)
     else:  # where the levels' Jacobians would be too large side by side
-        each_point = jnp.broadcast_to(points, (programme.levels, programme.width))
-        levels = lax.map(lambda item: read(*item), (numbers, each_point, evidence.multipliers, locks))
+        each_point = xp.broadcast_to(points, (programme.levels, programme.width))
+        levels = in_turn(lambda item: read(*item), (numbers, each_point, evidence.multipliers, locks))
     held = _held_before(programme, levels.holds)
 
     def bound(line: Tangent, point: PerVariable, held: PerVariable) -> Scalar:
         return line.least(point, _reach(programme, held, point, measure), measure.near)
 
-    least = jax.vmap(bound, (0, axis, 0))(levels.line, points, held)
+    least = vmap(bound, (0, axis, 0))(levels.line, points, held)
     most = -least
     if evidence.searched is not None and programme.provable:
         most = _with_search(evidence.searched, points, levels, held, optima)
     if programme.presolves:  # a level with no weights has no gap either, in which to hide a tie or the prices' noise
-        most = jnp.where(jnp.any(programme.weights > 0, axis=1), most, optima)
-    sizes = jnp.abs(evidence.multipliers)
+        most = xp.where(xp.any(programme.weights > 0, axis=1), most, optima)
+    sizes = xp.abs(evidence.multipliers)
     terms = sizes[0] @ measure.sizes + levels.line.slope_terms[0] @ measure.near
     return LevelBounds(most, conflict=least, error=sizes @ measure.rounding, terms=terms)
 
 
 def _without_idle_prices(programme: Programme, evidence: Evidence, measure: Yardstick) -> Evidence:
     """A level that is fully met needs no prices. Noise in them would ruin its bound along a variable with no limit."""
-    is_met = jnp.all((programme.weights == 0) | (evidence.point >= programme.presolved.box.upper), axis=1)
-    is_noise = jnp.abs(evidence.multipliers) @ measure.sizes <= measure.gaps
+    is_met = xp.all((programme.weights == 0) | (evidence.point >= programme.presolved.box.upper), axis=1)
+    is_noise = xp.abs(evidence.multipliers) @ measure.sizes <= measure.gaps
     is_idle = is_met & is_noise & (evidence.status == Status.SOLVED)
-    return replace(evidence, multipliers=jnp.where(is_idle[:, None], 0, evidence.multipliers))
+    return replace(evidence, multipliers=xp.where(is_idle[:, None], 0, evidence.multipliers))
 
 
 def _held_before(programme: Programme, holds: Array) -> Array:
     """From what each level holds, `[levels, any]`, what those before it do. A level with slack holds nothing."""
     numbers = np.arange(programme.levels, dtype=np.int32)[:, None]
     is_strict = True if programme.slack is None else (programme.slack == 0)[:, None]
-    return jnp.min(jnp.where(holds & is_strict, numbers, programme.levels), axis=0) < numbers
+    return xp.min(xp.where(holds & is_strict, numbers, programme.levels), axis=0) < numbers
 
 
 def _cones_before(programme: Programme, evidence: Evidence, measure: Yardstick) -> Cones | None:
@@ -102,14 +102,14 @@ def _cones_before(programme: Programme, evidence: Evidence, measure: Yardstick) 
         return None
     assert evidence.points is not None
     sizes = first.rows.split(measure.sizes).heads
-    is_strict = jnp.ones(programme.levels, bool) if programme.slack is None else programme.slack == 0
+    is_strict = xp.ones(programme.levels, bool) if programme.slack is None else programme.slack == 0
 
     def after(cones: Cones, level: tuple[PerVariable, PerRow, Flag]) -> tuple[Cones, Cones]:
         point, multipliers, locks = level
         values = programme.given.functions.linear.times(point)
         return choose(locks, cones.locked(values, multipliers, noise=0.0, sizes=sizes), cones), cones
 
-    return lax.scan(after, first, (evidence.points, evidence.multipliers, is_strict))[1]
+    return scan(after, first, (evidence.points, evidence.multipliers, is_strict))[1]
 
 
 def _level(
@@ -126,15 +126,15 @@ def _level(
     functions = replace(programme.presolved.functions, gain=gain, curve_gain=pick(programme.curve_gains, number))
     values = functions.rows(point)
     box = _keeping_earlier_values(programme, optima, number)
-    row_lower = jnp.where(held_rows, values, box.row_lower)
-    row_upper = jnp.where(held_rows, values, box.row_upper)
+    row_lower = xp.where(held_rows, values, box.row_lower)
+    row_upper = xp.where(held_rows, values, box.row_upper)
     problem = Problem(functions, Box(box.lower, box.upper, row_lower, row_upper, locks.cones), convex=True)
     is_ray = evidence.status == Status.INFEASIBLE
     line = tangent(problem, point, multipliers, is_ray, strict=not programme.presolves)
-    drift = jnp.zeros(())
+    drift = xp.zeros(())
     if evidence.searched is not None:
         moves = functions.rows(evidence.searched.points[number]) - values
-        drift = jnp.sum(jnp.where(held_rows, multipliers * moves, 0))
+        drift = xp.sum(xp.where(held_rows, multipliers * moves, 0))
     return _Level(line, _holds(problem, point, multipliers, line), drift)
 
 
@@ -144,8 +144,8 @@ def _keeping_earlier_values(programme: Programme, optima: PerLevel, number: Scal
     if programme.first_value_row is None:
         return box
     floors = optima if programme.slack is None else optima - programme.slack
-    floors = jnp.where(number > np.arange(programme.levels), floors, -jnp.inf)
-    return replace(box, row_lower=jnp.concatenate([box.row_lower[: programme.first_value_row], floors[:-1]]))
+    floors = xp.where(number > np.arange(programme.levels), floors, -xp.inf)
+    return replace(box, row_lower=xp.concatenate([box.row_lower[: programme.first_value_row], floors[:-1]]))
 
 
 def _reach(programme: Programme, held: PerVariable, point: PerVariable, measure: Yardstick) -> Interval:
@@ -154,21 +154,21 @@ def _reach(programme: Programme, held: PerVariable, point: PerVariable, measure:
     upper = programme.presolved.implied.upper
     is_fixed = held
     if not programme.provable:
-        lower = jnp.maximum(lower, point - measure.near)
-        upper = jnp.minimum(upper, point + measure.near)
-        is_fixed |= programme.integer
-    return Interval(jnp.where(is_fixed, point, lower), jnp.where(is_fixed, point, upper))
+        lower = xp.maximum(lower, point - measure.near)
+        upper = xp.minimum(upper, point + measure.near)
+        is_fixed = is_fixed | programme.integer
+    return Interval(xp.where(is_fixed, point, lower), xp.where(is_fixed, point, upper))
 
 
 def _holds(problem: Stage, point: PerVariable, multipliers: PerRow, line: Tangent) -> PerVariable:
     """A level's optima keep its priced bounds, and do not move along a curve that counts and bends."""
     functions = problem.functions
-    is_pressed = jnp.where(line.slope > 0, point <= problem.box.lower, point >= problem.box.upper)
-    variables = is_pressed & (jnp.abs(line.slope) > _BINDING * line.slope_terms)
+    is_pressed = xp.where(line.slope > 0, point <= problem.box.lower, point >= problem.box.upper)
+    variables = is_pressed & (xp.abs(line.slope) > _BINDING * line.slope_terms)
     if functions.curves.size:
         weights = functions.curve_weights(multipliers).values()
-        counts = functools.reduce(jnp.add, map(jnp.abs, weights)) > 0
-        variables |= functions.on_variables(counts & functions.curves_at(point).bends)
+        counts = functools.reduce(xp.add, map(xp.abs, weights)) > 0
+        variables = variables | functions.on_variables(counts & functions.curves_at(point).bends)
     return variables
 
 
@@ -178,6 +178,6 @@ def _with_search(searched: Searched, points: Array, levels: _Level, held: Array,
     A search ends within a tie of a curved level's optimum, and so within the root of a tie of its place. The exact
     solve that follows gives that gain back, and is the better plan for it.
     """
-    by_variables = jnp.sum(jnp.where(held, levels.line.slope * (points - searched.points), 0), axis=1)
-    explained = jnp.minimum(_DRIFT_MARGIN * (by_variables + levels.drift), searched.bounds - optima)
-    return searched.bounds - jnp.maximum(explained, 0)
+    by_variables = xp.sum(xp.where(held, levels.line.slope * (points - searched.points), 0), axis=1)
+    explained = xp.minimum(_DRIFT_MARGIN * (by_variables + levels.drift), searched.bounds - optima)
+    return searched.bounds - xp.maximum(explained, 0)

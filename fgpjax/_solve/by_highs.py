@@ -3,10 +3,11 @@
 from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Flag, Scalar
+from .._base.backend import xp
+from .._base.indexing import at
 from .._base.status import Status
 from .._base.trees import assemble
 from .._formulation.departures import price_noise
@@ -38,10 +39,10 @@ def attempt_by_highs(stages: Stages, guess: Guess, orders: Orders, skip: Flag, s
         point=stages.scaled(rungs.point),
         multipliers=rungs.multipliers / stages.prices,
         reduced_gradient=rungs.reduced * stages.scale / stages.frame.unit[:, None],
-        noise=jnp.zeros(programme.levels),
+        noise=xp.zeros(programme.levels),
         is_ray=rungs.status == Status.INFEASIBLE,
         status=rungs.status,
-        steps=jnp.zeros_like(rungs.status),
+        steps=xp.zeros_like(rungs.status),
     )
     points = stages.unscaled(results.point)
     searched = Searched(proposal.bounds, points) if task.form.searches else None
@@ -51,7 +52,7 @@ def attempt_by_highs(stages: Stages, guess: Guess, orders: Orders, skip: Flag, s
         evidence=Evidence(rungs.status[-1], points[-1], points, rungs.multipliers, searched),
         frame=stages.frame,
         trail=Trail(results, None if space is None else _nodes(space, rungs.decisions)),
-        guess=Guess(jnp.where(is_solved, points, jnp.nan), jnp.where(is_solved, rungs.multipliers, jnp.nan), is_basic),
+        guess=Guess(xp.where(is_solved, points, xp.nan), xp.where(is_solved, rungs.multipliers, xp.nan), is_basic),
         steps=proposal.steps,
         nodes=proposal.nodes,
         seconds=proposal.seconds,
@@ -69,7 +70,7 @@ def _task(stages: Stages, space: Space | None, guess: Guess, orders: Orders, ski
     rows = _bounds(box.row_lower - frame.spare, box.row_upper + frame.spare)
     if space is not None:
         count = len(form.integers)
-        implied = jax.tree.map(lambda own, root: own.at[form.integers].set(root[:count]), implied, space.root)
+        implied = jax.tree.map(lambda own, root: at(own)[form.integers].set(root[:count]), implied, space.root)
     return assemble(  # of arrays that are JAX's here, and NumPy's when the engine gets them
         Task,
         entries=functions.layout.entries(functions.linear),
@@ -86,7 +87,7 @@ def _task(stages: Stages, space: Space | None, guess: Guess, orders: Orders, ski
         scale=frame.scale,
         unit=frame.unit,
         tolerance=orders.effort.tolerance,
-        noise=jnp.maximum(_LEAST_NOISE, jnp.maximum(_NOISE * orders.effort.tolerance, price_noise(programme))),
+        noise=xp.maximum(_LEAST_NOISE, xp.maximum(_NOISE * orders.effort.tolerance, price_noise(programme))),
         ties=orders.ties * frame.unit,
         guess=guess.points,
         is_basic=guess.is_basic,
@@ -152,13 +153,13 @@ def _shapes(task: Task) -> Proposal:
 
 def _nodes(space: Space, decisions: jax.Array) -> Node:
     """Each level's decisions as the default search states them, for the derivative. A curve keeps its whole range."""
-    whole, options = jnp.split(decisions, [len(space.integers)], axis=1)
+    whole, options = xp.split(decisions, [len(space.integers)], axis=1)
     choice = np.repeat(np.arange(len(space.options)), space.options)
     within = np.arange(len(choice)) - np.searchsorted(choice, choice)
-    chosen = jnp.zeros((len(decisions), len(space.options))).at[:, choice].add(options * within)
+    chosen = at(xp.zeros((len(decisions), len(space.options))))[:, choice].add(options * within)
     curves = slice(len(space.integers), len(space.variables))
 
     def ends(root: jax.Array) -> jax.Array:
-        return jnp.hstack([whole, jnp.tile(root[curves], (len(decisions), 1)), chosen])
+        return xp.hstack([whole, xp.tile(root[curves], (len(decisions), 1)), chosen])
 
     return jax.tree.map(ends, space.root)

@@ -17,13 +17,14 @@ from .._methods.lexicographic import Lexicographic
 from .._methods.method import Method
 from .._model.model import Model
 from .._solver.highs_settings import Solver
-from .._solver.settings import AugmentedLagrangian, Way
+from .._solver.settings import AugmentedLagrangian
 from .answer import measure, measure_plainly
+from .driver import drive, runs_in_numpy
 from .finding import Found, find
 from .inputs import Inputs, outline, prepare, widen
 from .levels import Guess
+from .replay import with_known_rule
 from .solution import Answer, Digits, Solution, digits_of, make_solution
-from .sparing import run_sparingly
 from .warm_start import WarmStart, read_warm_start
 
 DEFAULT_METHOD = Lexicographic()
@@ -66,28 +67,12 @@ def solve(
     held, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
     lanes = size.traced_lanes if is_staging() or is_traced((held, warm)) else None
 
-    def run(solver: Solver) -> Found:
-        is_brief = size.is_small and solver._ways == Way.SHORTCUT
-        search = functools.partial(
-            _find,
-            solver=solver,
-            lanes=lanes,
-            is_brief=is_brief,
-            in_numpy=size.on_host,
-            may_factorise=not is_brief,
-        )
-        return call_wide(search, held, warm)
-
-    found = run_sparingly(run, lambda found: found.standing, held, solver, warm, outlives_interrupt=True)
-    finish = functools.partial(
-        _measure,
-        solver=solver._timeless,
-        dtype=user_float(),
-        may_move=is_traced(inputs),
-        is_brief=size.is_small,
-        in_numpy=size.on_host,
-        may_factorise=not size.takes_shortcut,  # in a nonlinear function of the user's
-    )
+    found = drive(_find, held, warm, size=size, solver=solver, outlives_interrupt=True, lanes=lanes)
+    may_move = is_traced(inputs)
+    if may_move and lanes is None:
+        found = with_known_rule(found, held, solver)
+    settings = {"solver": solver._timeless, "dtype": user_float(), "may_move": may_move}
+    finish = functools.partial(_measure, **settings, in_numpy=runs_in_numpy((inputs, found), size))
     measured = as_jax_arrays(call_wide(finish, inputs, found))
     guess = jax.tree.map(packed_on_host, found.outcome.attempt.guess)
     return make_solution(measured.answer, model._legend, guess=guess, digits=measured.digits)

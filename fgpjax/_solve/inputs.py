@@ -1,20 +1,20 @@
 """What a solve is given: checked against each other, flattened, widened to 64 bits, and sized up."""
 
 import functools
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.tree_util import PyTreeDef
 
+from .._base.backend import in_numpy, stop_gradient, xp
 from .._base.trees import Fixed, replace
 from .._formulation.frames import first_frame
 from .._formulation.programme import Programme
 from .._formulation.scheme import Scheme
 from .._highs.instance import library
 from .._jax.batches import LANES_NEED_TUNING
+from .._jax.compilation import signature
 from .._jax.precision import cast, working_precision
 from .._methods.method import Method
 from .._model.goals import Constraint, Goal
@@ -27,8 +27,6 @@ from .._model.table import Table, tabulate
 from .._model.uncertain.forms import Form
 from .._model.uncertain.guarded import Guarded
 from .._solver.highs_settings import Highs, Solver
-
-_SMALL_ENTRIES = 2_000
 
 # Up to both of these, a CPU gains from running scenarios side by side.
 _TINY_VARIABLES = 16
@@ -90,9 +88,9 @@ def widen(inputs: Inputs) -> Inputs:
 
     def widened(node: object) -> object:
         if isinstance(node, Pieces):
-            parts = [cast(jnp.asarray(widened(part)), np.float64) for part in node.parts]
-            return jnp.concatenate([jnp.atleast_1d(part) for part in parts])
-        return node if is_whole(node) else cast(jnp.asarray(node), np.float64)
+            parts = [cast(xp.asarray(widened(part)), np.float64) for part in node.parts]
+            return xp.concatenate([xp.atleast_1d(part) for part in parts])
+        return node if is_whole(node) else cast(xp.asarray(node), np.float64)
 
     return jax.tree.map(widened, inputs, is_leaf=is_whole)
 
@@ -110,11 +108,6 @@ class Outline(NamedTuple):
     on_host: bool  # HiGHS solves it
     may_be_unbounded: bool = False
     needs_true_value: int | None = None  # the first goal that does, as in `Helpers`
-
-    @property
-    def is_small(self) -> bool:
-        """Whether one pass of the shortcut takes less time than Python needs to call it."""
-        return self.variables * self.rows <= _SMALL_ENTRIES
 
     @property
     def cpu_lanes(self) -> int:
@@ -148,17 +141,31 @@ class Outline(NamedTuple):
 
 def outline(inputs: Inputs, solver: Solver) -> Outline:
     """Size a solve up without running it. A model that is too large for its path is refused here."""
-    leaves, structure = jax.tree.flatten(inputs)
-    return _outline(structure, tuple((np.shape(leaf), leaf.dtype) for leaf in leaves), solver._timeless)
+    known = _outlines(signature(inputs), solver._timeless)
+    if not known:
+        known.append(_look(inputs, solver._timeless))
+    return known[0]
 
 
 @functools.lru_cache(maxsize=256)
-def _outline(structure: PyTreeDef, leaves: tuple, solver: Solver) -> Outline:
+def _outlines(shapes: Hashable, solver: Solver) -> list[Outline]:
+    """Empty, until the first solve of these shapes has been sized up."""
+    return []
+
+
+def _look(inputs: Inputs, solver: Solver) -> Outline:
+    """Known numbers take a pass in NumPy, which is far sooner done than a trace."""
+
     def look(inputs: Inputs) -> Fixed[Outline]:
         return Fixed(Outline.of(Programme(*widen(inputs), solver)))
 
+    is_known = all(isinstance(leaf, np.ndarray | np.generic) for leaf in jax.tree.leaves(inputs))
     with working_precision():
-        return jax.eval_shape(look, structure.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in leaves)).value
+        if is_known and inputs.table.is_affine and not inputs.table.programs:
+            with in_numpy():
+                return look(inputs).value
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype), inputs)
+        return jax.eval_shape(look, shapes).value
 
 
 class NaturalSizes(NamedTuple):
@@ -169,6 +176,6 @@ class NaturalSizes(NamedTuple):
 
 
 def natural_sizes(inputs: Inputs, solver: Solver) -> NaturalSizes:
-    programme = Programme(*lax.stop_gradient(inputs), solver)
+    programme = Programme(*stop_gradient(inputs), solver)
     frame = first_frame(programme)
     return NaturalSizes(1 / frame.row_scale[programme.expression_rows], frame.scale[: programme.plan_size])

@@ -9,11 +9,11 @@ Invariant: once a level has failed, the status stays that level's, and no later 
 from typing import NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._base.arrays import Flag, PerVariable, Scalar
+from .._base.backend import xp
+from .._base.loops import scan
 from .._base.status import Status
 from .._base.trees import choose, pytree, replace
 from .._formulation.departures import pivot_level
@@ -88,7 +88,7 @@ class Levels:
 
     def __init__(self, stages: Stages) -> None:
         self.stages = stages
-        self.numbers = jnp.arange(stages.programme.levels)
+        self.numbers = xp.arange(stages.programme.levels)
         self.space = Space(stages) if stages.programme.needs_search else None
         self.decide_afresh = self.space is not None and stages.programme.slack is not None
 
@@ -124,7 +124,7 @@ def attempt_levels(stages: Stages, guess: Guess, orders: Orders, skip: Flag, *, 
         state, result = _solve_level(levels, state, level, guess, orders)
         return state, _Record(Trail(result, state.plan.decisions), own)
 
-    state, records = lax.scan(take_level, state, levels.numbers)
+    state, records = scan(take_level, state, levels.numbers)
     return _in_users_units(stages, state, records.trail, findings or records.findings, guess.is_basic)
 
 
@@ -136,23 +136,23 @@ def _initial(levels: Levels, guess: Guess, skip: Flag, *, by_pivots: bool) -> _S
         assert guess.is_basic is not None
         basis = factorise(stages.functions.linear.whole(), guess.is_basic)
         guessed = guess.points[-1]  # which is where that basis was
-    plan = Plan(jnp.zeros(1), starting_point(stages, guessed), None if levels.space is None else levels.space.root)
-    status = jnp.where(skip, jnp.int32(Status.INVALID_INPUT), jnp.int32(Status.SOLVED))
+    plan = Plan(xp.zeros(1), starting_point(stages, guessed), None if levels.space is None else levels.space.root)
+    status = xp.where(skip, xp.int32(Status.INVALID_INPUT), xp.int32(Status.SOLVED))
     return _State(stages.root, plan, basis, status)
 
 
 def starting_point(stages: Stages, guessed: PerVariable | None) -> PerVariable:
     """A scaled guess, with the frame's start wherever that is of no use."""
     start = stages.scaled(stages.frame.start)
-    start = stages.hopeful(jnp.where(stages.is_in_sight(start), start, 0), jnp.int32(0))
-    return start if guessed is None else jnp.where(stages.is_in_sight(guessed), guessed, start)
+    start = stages.hopeful(xp.where(stages.is_in_sight(start), start, 0), xp.int32(0))
+    return start if guessed is None else xp.where(stages.is_in_sight(guessed), guessed, start)
 
 
 def _search_level(levels: Levels, state: _State, level: Scalar, orders: Orders) -> Findings:
     """Search one level. The plan of the one before is the one to beat."""
     assert levels.space is not None
     plan = state.plan
-    known = replace(plan, values=jnp.where(level > 0, levels.stages.values(plan.point)[level][None], -jnp.inf))
+    known = replace(plan, values=xp.where(level > 0, levels.stages.values(plan.point)[level][None], -xp.inf))
     has_failed = state.status != Status.SOLVED
     return search(
         levels.space, state.region, level[None], plan.point, orders, known=known, basis=state.basis, skip=has_failed
@@ -178,15 +178,15 @@ def _solve_level(levels: Levels, state: _State, level: Scalar, guess: Guess, ord
         result, basis = pivot_level(
             levels.stages, level, problem, state.basis, point, orders.effort, is_feasible=has_a_plan, skip=~is_running
         )
-    result = replace(result, status=jnp.where(is_running, result.status, state.status))
+    result = replace(result, status=xp.where(is_running, result.status, state.status))
 
     # Only a first level with no search before it can be infeasible. Elsewhere that is a numerical failure.
     is_spurious = is_running & has_a_plan & (result.status == Status.INFEASIBLE)
     following = _State(
         region=levels.next_region(level, state.region, problem, result, result.optimum),
-        plan=replace(state.plan, point=jnp.where(is_running, result.point, point)),
+        plan=replace(state.plan, point=xp.where(is_running, result.point, point)),
         basis=basis,
-        status=jnp.where(is_spurious, jnp.int32(Status.NOT_CONVERGED), result.status),
+        status=xp.where(is_spurious, xp.int32(Status.NOT_CONVERGED), result.status),
     )
     return following, result
 
@@ -194,21 +194,21 @@ def _solve_level(levels: Levels, state: _State, level: Scalar, guess: Guess, ord
 def _start(levels: Levels, problem: Stage, point: PerVariable, level: Scalar, guess: Guess) -> Start:
     """A level starts at the search's plan, or else at its guess, or else where the level before ended."""
     stages = levels.stages
-    zeros = jnp.zeros_like(problem.box.row_lower)
+    zeros = xp.zeros_like(problem.box.row_lower)
     if levels.space is not None:
         return Start(point, zeros, WARM_PENALTY)
     if not stages.programme.curves_are_convex:
-        point = jnp.where(level > 0, stages.hopeful(point, level), point)
+        point = xp.where(level > 0, stages.hopeful(point, level), point)
     cold = Start(point, zeros, first_penalty(problem, later=level > 0))
     warm = Start(guess.points[level], guess.multipliers[level], WARM_PENALTY)
-    has_guess = jnp.all(stages.is_in_sight(warm.point)) & jnp.isfinite(jnp.sum(warm.multipliers))
+    has_guess = xp.all(stages.is_in_sight(warm.point)) & xp.isfinite(xp.sum(warm.multipliers))
     return choose(has_guess, warm, cold)
 
 
 def attempt_at(stages: Stages, top: Top) -> Attempt:
     """The attempt that a ladder of all the levels amounts to."""
     results = top.results
-    state = _State(stages.root, Plan(jnp.zeros(1), results.point[-1], None), top.basis, results.status[-1])
+    state = _State(stages.root, Plan(xp.zeros(1), results.point[-1], None), top.basis, results.status[-1])
     return _in_users_units(stages, state, Trail(results, None), None, None)
 
 
@@ -218,13 +218,13 @@ def _in_users_units(
     results = trail.results
     points = stages.unscaled(results.point)
     multipliers = results.multipliers * stages.prices
-    steps = jnp.sum(results.steps, dtype=jnp.int32)
-    nodes = jnp.int32(0)
+    steps = xp.sum(results.steps, dtype=xp.int32)
+    nodes = xp.int32(0)
     searched = None
     if findings is not None:
-        steps += jnp.sum(findings.steps, dtype=jnp.int32)
-        nodes = jnp.sum(findings.nodes, dtype=jnp.int32)
-        found = jnp.broadcast_to(stages.unscaled(findings.plan.point), points.shape)
+        steps = steps + xp.sum(findings.steps, dtype=xp.int32)
+        nodes = xp.sum(findings.nodes, dtype=xp.int32)
+        found = xp.broadcast_to(stages.unscaled(findings.plan.point), points.shape)
         searched = Searched(stages.level_values(findings.bound.reshape(-1)), found)
     evidence = Evidence(
         status=state.status,
@@ -235,5 +235,5 @@ def _in_users_units(
     )
     converged = (results.status == Status.SOLVED)[:, None]
     is_basic = was_basic if state.basis is None else state.basis.is_basic
-    guess = Guess(jnp.where(converged, points, jnp.nan), jnp.where(converged, multipliers, jnp.nan), is_basic)
+    guess = Guess(xp.where(converged, points, xp.nan), xp.where(converged, multipliers, xp.nan), is_basic)
     return Attempt(evidence, stages.frame, trail, guess, steps, nodes)

@@ -6,12 +6,12 @@ An engine proposes one. It counts only if it passes against the model's own coef
 
 from typing import NamedTuple, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.arrays import Flag, PerGoal, Scalar
+from .._base.backend import xp
+from .._base.indexing import at, segment_min, segment_sum
 from .._base.trees import replace
 from .._formulation.scaling import finite_size, inverse
 from .._model.expressions import SparseAffine, as_sparse
@@ -40,12 +40,12 @@ def directions(table: Table, levels: np.ndarray, level: Scalar, plan: Array) -> 
     values = table.values(plan)
     is_held = _are_held(table, level > levels, values[:goals])
     linear = replace(table, expressions=_linear_parts(table))
-    lengths = _terms(linear, jnp.ones_like(plan))[:goals]
-    target = jnp.where(structure.is_open, np.where(structure.guards_below, 1, -1) * lengths, 0)
+    lengths = _terms(linear, xp.ones_like(plan))[:goals]
+    target = xp.where(structure.is_open, np.where(structure.guards_below, 1, -1) * lengths, 0)
 
     constraint_upper = _at_zero(table.constraint_upper)
     if structure.folds is not None:
-        is_firm = jnp.append(is_held | (levels < level), np.ones(len(table.constraint_lower), bool))
+        is_firm = xp.append(is_held | (levels < level), np.ones(len(table.constraint_lower), bool))
         constraint_upper = _on_the_plans_side(structure.folds, is_firm, values, constraint_upper)
 
     crisp = without_limits(replace(linear, target=target))
@@ -53,8 +53,8 @@ def directions(table: Table, levels: np.ndarray, level: Scalar, plan: Array) -> 
         crisp,
         lower=_at_zero(table.lower),
         upper=_at_zero(table.upper),
-        start=jnp.full_like(plan, jnp.nan),
-        weight=jnp.where(structure.crisp & (levels <= level), table.weight, 0),
+        start=xp.full_like(plan, xp.nan),
+        weight=xp.where(structure.crisp & (levels <= level), table.weight, 0),
         minimum=1.0 * is_held,
         ceiling=None,
         constraint_lower=_at_zero(table.constraint_lower),
@@ -72,16 +72,16 @@ def directions(table: Table, levels: np.ndarray, level: Scalar, plan: Array) -> 
 def far_values(table: Table) -> PerGoal:
     """For each goal, a value far beyond anything that the numbers of an unfolded table speak of."""
     goals = len(table.target)
-    origin = jnp.zeros_like(table.lower)
+    origin = xp.zeros_like(table.lower)
     lengths = _terms(replace(table, expressions=_linear_parts(table)), origin + 1)
-    walls = jnp.append(table.target, finite_size(table.constraint_lower, table.constraint_upper))
-    sizes = jnp.abs(walls) + jnp.abs(table.values(origin))
-    reach = jnp.maximum(jnp.max(sizes * inverse(lengths)), jnp.max(finite_size(table.lower, table.upper)))
-    return _FAR * (sizes + lengths * jnp.where(reach > 0, reach, 1))[:goals]
+    walls = xp.append(table.target, finite_size(table.constraint_lower, table.constraint_upper))
+    sizes = xp.abs(walls) + xp.abs(table.values(origin))
+    reach = xp.maximum(xp.max(sizes * inverse(lengths)), xp.max(finite_size(table.lower, table.upper)))
+    return _FAR * (sizes + lengths * xp.where(reach > 0, reach, 1))[:goals]
 
 
 def _at_zero(bounds: Array) -> Array:
-    return jnp.where(jnp.isinf(bounds), bounds, 0)
+    return xp.where(xp.isinf(bounds), bounds, 0)
 
 
 def _are_held(table: Table, is_earlier: PerGoal, values: PerGoal) -> PerGoal:
@@ -89,7 +89,7 @@ def _are_held(table: Table, is_earlier: PerGoal, values: PerGoal) -> PerGoal:
     structure = table.structure
     is_under = structure.guards_below & (values < table.lower_limit)
     is_over = structure.guards_above & (values > table.upper_limit)
-    is_needed = jnp.where(structure.soft, is_earlier & ~is_under & ~is_over, ~structure.crisp)
+    is_needed = xp.where(structure.soft, is_earlier & ~is_under & ~is_over, ~structure.crisp)
     return is_needed | (table.minimum > 0)
 
 
@@ -101,19 +101,19 @@ def _linear_parts(table: Table) -> tuple[SparseAffine, ...]:
     first = 0
     for expression in table.smooth_expressions:
         whole = as_sparse(expression, len(table.lower))
-        is_empty = _sizes(whole)(jnp.ones_like(table.lower)) == 0
-        parts.append(replace(whole, offset=jnp.where(is_empty & (first >= first_gap), 1.0, 0.0)))
-        first += whole.size
+        is_empty = _sizes(whole)(xp.ones_like(table.lower)) == 0
+        parts.append(replace(whole, offset=xp.where(is_empty & (first >= first_gap), 1.0, 0.0)))
+        first = first + whole.size
     return tuple(parts)
 
 
 def _sizes(expression: SparseAffine) -> SparseAffine:
-    return SparseAffine(jnp.abs(expression.values), np.zeros(expression.size), expression.pattern)
+    return SparseAffine(xp.abs(expression.values), np.zeros(expression.size), expression.pattern)
 
 
 def _terms(linear: Table, direction: Array) -> Array:
     """For each expression, the sum of the sizes of its terms."""
-    return jnp.concatenate([_sizes(cast(SparseAffine, each))(jnp.abs(direction)) for each in linear.expressions])
+    return xp.concatenate([_sizes(cast(SparseAffine, each))(xp.abs(direction)) for each in linear.expressions])
 
 
 def _on_the_plans_side(folds: Folds, is_firm: Array, values: Array, upper: Array) -> Array:
@@ -121,34 +121,34 @@ def _on_the_plans_side(folds: Folds, is_firm: Array, values: Array, upper: Array
     gaps = values[-folds.gaps :]
     kink = folds.kink_of_gap
     numbers = np.arange(folds.gaps)
-    is_least = gaps == jax.ops.segment_min(gaps, kink, len(folds.options))[kink]
-    first_least = jax.ops.segment_min(jnp.where(is_least, numbers, folds.gaps), kink, len(folds.options))
+    is_least = gaps == segment_min(gaps, kink, len(folds.options))[kink]
+    first_least = segment_min(xp.where(is_least, numbers, folds.gaps), kink, len(folds.options))
     stays_closed = (numbers == first_least[kink]) & (folds.is_exact & folds.any_owner(is_firm))[kink]
-    return upper.at[-folds.gaps :].set(jnp.where(stays_closed, 0, jnp.inf))
+    return at(upper)[-folds.gaps :].set(xp.where(stays_closed, 0, xp.inf))
 
 
 def judge_ray(cone: Table, is_open: np.ndarray, level: Scalar, direction: Array) -> Ray:
     """Judge a direction against the table of `directions`. `is_open` marks the goals that had no target."""
     structure = cone.structure
-    direction = _with_true_spreads(cone, jnp.clip(direction, cone.lower, cone.upper))
-    of_goals, of_rows = jnp.split(cone.values(direction), [len(cone.target)])
-    goal_terms, row_terms = jnp.split(_terms(cone, direction), [len(cone.target)])
+    direction = _with_true_spreads(cone, xp.clip(direction, cone.lower, cone.upper))
+    of_goals, of_rows = xp.split(cone.values(direction), [len(cone.target)])
+    goal_terms, row_terms = xp.split(_terms(cone, direction), [len(cone.target)])
 
-    misses = jnp.abs(of_rows - jnp.clip(of_rows, cone.constraint_lower, cone.constraint_upper))
-    rows_hold = jnp.all(misses <= _CANCELLED * row_terms)
+    misses = xp.abs(of_rows - xp.clip(of_rows, cone.constraint_lower, cone.constraint_upper))
+    rows_hold = xp.all(misses <= _CANCELLED * row_terms)
     if structure.folds is not None:
-        rows_hold &= _kinks_are_exact(structure.folds, of_rows <= _CANCELLED * row_terms)
+        rows_hold = rows_hold & _kinks_are_exact(structure.folds, of_rows <= _CANCELLED * row_terms)
 
-    rises = jnp.where(structure.guards_below, of_goals, jnp.inf)
-    gains = jnp.minimum(rises, jnp.where(structure.guards_above, -of_goals, jnp.inf))
-    goals_hold = jnp.all((cone.minimum == 0) | (gains >= -_CANCELLED * goal_terms))
-    gains = cone.weight * jnp.where(is_open, gains, jnp.minimum(gains, 0))
-    level_gains = jax.ops.segment_sum(gains, structure.level, structure.levels)
-    level_terms = jax.ops.segment_sum(cone.weight * goal_terms, structure.level, structure.levels)
-    levels_hold = jnp.all(level_gains >= -_CANCELLED * level_terms)
+    rises = xp.where(structure.guards_below, of_goals, xp.inf)
+    gains = xp.minimum(rises, xp.where(structure.guards_above, -of_goals, xp.inf))
+    goals_hold = xp.all((cone.minimum == 0) | (gains >= -_CANCELLED * goal_terms))
+    gains = cone.weight * xp.where(is_open, gains, xp.minimum(gains, 0))
+    level_gains = segment_sum(gains, structure.level, structure.levels)
+    level_terms = segment_sum(cone.weight * goal_terms, structure.level, structure.levels)
+    levels_hold = xp.all(level_gains >= -_CANCELLED * level_terms)
     level_gains_clearly = level_gains[level] > _CLEAR_GAIN * level_terms[level]
 
-    goal = jnp.argmax(jnp.where(structure.level == level, gains, -jnp.inf)).astype(jnp.int32)
+    goal = xp.argmax(xp.where(structure.level == level, gains, -xp.inf)).astype(xp.int32)
     return Ray(rows_hold & goals_hold & levels_hold & level_gains_clearly, goal)
 
 
@@ -157,10 +157,10 @@ def _with_true_spreads(table: Table, direction: Array) -> Array:
     if helpers is None or not len(helpers.heads):
         return direction
     tails = table.values(direction)[len(table.target) + helpers.tails]
-    lengths = jnp.sqrt(jax.ops.segment_sum(jnp.square(tails), helpers.cone_of_tail, len(helpers.heads)))
-    return direction.at[helpers.spreads].set(lengths)
+    lengths = xp.sqrt(segment_sum(xp.square(tails), helpers.cone_of_tail, len(helpers.heads)))
+    return at(direction)[helpers.spreads].set(lengths)
 
 
 def _kinks_are_exact(folds: Folds, is_closed: Array) -> Flag:
-    closed = jax.ops.segment_sum(1 * is_closed[-folds.gaps :], folds.kink_of_gap, len(folds.options))
-    return jnp.all((closed > 0) | ~folds.is_exact)
+    closed = segment_sum(1 * is_closed[-folds.gaps :], folds.kink_of_gap, len(folds.options))
+    return xp.all((closed > 0) | ~folds.is_exact)

@@ -7,23 +7,26 @@ import functools
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._base.arrays import Flag, PerLevel, PerVariable, Scalar
+from .._base.backend import in_numpy, stop_gradient, xp
+from .._base.loops import scan, vmap
 from .._base.status import Status
 from .._base.trees import choose, replace
 from .._formulation.frames import Frame, first_frame
 from .._formulation.programme import Programme
 from .._formulation.stages import Region, Stages
-from .._jax.compilation import any_in_batch
+from .._jax.compilation import any_in_batch, on_host
+from .._jax.precision import working_precision
 from .._jax.rules import Moving, push_forward, with_rule
 from .._solver.derivative import follow
 from .._solver.highs_settings import Solver
 from .._solver.pivoting.motion import Motion
 from .._solver.problem import Result
 from .finding import Found
-from .inputs import Inputs
+from .inputs import Inputs, widen
 from .levels import Levels, Trail
 from .vertex import Vertex, rungs_of
 
@@ -42,23 +45,43 @@ def with_derivatives(found: Found, inputs: Inputs, solver: Solver) -> tuple[jax.
     """The plan and its levels' values, as differentiable functions of the inputs."""
     attempt = found.outcome.attempt
     is_solved = found.outcome.verdict.status == Status.SOLVED
-    replay = _Replay(inputs, *lax.stop_gradient((attempt.frame, attempt.trail, found.vertex)), is_solved)
-    both = with_rule(functools.partial(_motion, solver), jnp.append(found.x, found.credited), replay)
+    replay = _Replay(inputs, *stop_gradient((attempt.frame, attempt.trail, found.vertex)), is_solved)
+    both = with_rule(functools.partial(_motion, solver), xp.append(found.x, found.credited), replay)
     return both[: len(found.x)], both[len(found.x) :]
+
+
+def with_known_rule(found: Found, inputs: Inputs, solver: Solver) -> Found:
+    """For known numbers: settle which rule gives the derivatives, so that only that one is compiled."""
+    if found.vertex is None:
+        return found
+    with working_precision(), in_numpy():
+        known, inputs = jax.tree.map(on_host, (found, inputs))
+        attempt = known.outcome.attempt
+        replay = _Replay(widen(inputs), attempt.frame, attempt.trail, known.vertex, np.True_)
+        is_regular = bool(found.vertex.is_used and _vertex_motion(solver, replay).is_regular)
+    return replace(found, vertex=replace(found.vertex, is_regular=is_regular))
+
+
+def _vertex_motion(solver: Solver, replay: _Replay) -> Motion:
+    assert replay.vertex is not None
+    return Motion(rungs_of(_shortcut_stages(solver, replay)), replay.vertex.basis, replay.trail.results)
 
 
 def _motion(solver: Solver, _: jax.Array, replay: _Replay, moving: Moving) -> jax.Array:
     by_locks = functools.partial(push_forward, functools.partial(_by_locks, solver))
-    if replay.vertex is None:
+    if replay.vertex is None or replay.vertex.is_regular is False:
         return by_locks(replay, moving)
 
-    known = lax.stop_gradient(replay)
+    known = stop_gradient(replay)
     assert known.vertex is not None
-    motion = Motion(rungs_of(_shortcut_stages(solver, known)), known.vertex.basis, known.trail.results)
+    motion = _vertex_motion(solver, known)
 
     def by_basis(replay: _Replay) -> jax.Array:
         stages = _shortcut_stages(solver, replay)
         return _results(stages.programme, stages.located(motion.follow(rungs_of(stages))))
+
+    if replay.vertex.is_regular:
+        return push_forward(by_basis, replay, moving)
 
     # Each way sees zeros where the other is taken, so that none of its NaN can reach a cotangent.
     is_regular = known.vertex.is_used & motion.is_regular
@@ -69,11 +92,11 @@ def _motion(solver: Solver, _: jax.Array, replay: _Replay, moving: Moving) -> ja
     def slow(replay: _Replay, moving: Moving) -> jax.Array:
         return _only(is_irregular, by_locks(replay, _only(is_irregular, moving)))
 
-    return quick + lax.cond(any_in_batch(is_irregular), slow, lambda *_: jnp.zeros_like(quick), replay, moving)
+    return quick + lax.cond(any_in_batch(is_irregular), slow, lambda *_: xp.zeros_like(quick), replay, moving)
 
 
 def _only(is_wanted: Flag, tangents: T) -> T:
-    return jax.tree.map(lambda tangent: jnp.where(is_wanted, tangent, 0), tangents)
+    return jax.tree.map(lambda tangent: xp.where(is_wanted, tangent, 0), tangents)
 
 
 def _shortcut_stages(solver: Solver, replay: _Replay) -> Stages:
@@ -81,7 +104,7 @@ def _shortcut_stages(solver: Solver, replay: _Replay) -> Stages:
 
 
 def _results(programme: Programme, point: PerVariable) -> jax.Array:
-    return jnp.append(point[: programme.plan_size], programme.reported(point))
+    return xp.append(point[: programme.plan_size], programme.reported(point))
 
 
 def _by_locks(solver: Solver, replay: _Replay) -> jax.Array:
@@ -89,7 +112,7 @@ def _by_locks(solver: Solver, replay: _Replay) -> jax.Array:
     frame = replay.frame
     trail = replay.trail
     if replay.vertex is not None:  # the shortcut's frame is too rough for the thresholds of locks and least squares
-        fitted = first_frame(Programme(*lax.stop_gradient(replay.inputs), solver))
+        fitted = first_frame(Programme(*stop_gradient(replay.inputs), solver))
         moved = fitted, Trail(_reframed(trail.results, frame, fitted), None)
         frame, trail = choose(replay.vertex.is_used, moved, (frame, trail))
     return _results(programme, _final_point(programme, frame, trail))
@@ -103,17 +126,17 @@ def _reframed(results: Result, old: Frame, new: Frame) -> Result:
         point=((old.origin - new.origin) + results.point * old.scale) / new.scale,
         multipliers=results.multipliers * units * (old.row_scale / new.row_scale),
         reduced_gradient=results.reduced_gradient * units * (new.scale / old.scale),
-        noise=jnp.zeros_like(results.noise),
+        noise=xp.zeros_like(results.noise),
     )
 
 
 def _final_point(programme: Programme, frame: Frame, trail: Trail) -> PerVariable:
     """The last level's point again, in the user's units, as a function of the programme's numbers."""
-    stages = Stages(programme, replace(frame, spare=jnp.zeros_like(frame.spare)))
+    stages = Stages(programme, replace(frame, spare=xp.zeros_like(frame.spare)))
     levels = Levels(stages)
     if programme.table.structure.helpers is not None:
         found = stages.located(trail.results.point)
-        moves = lax.stop_gradient(jax.vmap(programme.with_tight_helpers)(found) - found)
+        moves = stop_gradient(vmap(programme.with_tight_helpers)(found) - found)
         trail = replace(trail, results=replace(trail.results, point=trail.results.point + moves / frame.scale))
 
     def replay_level(region: Region, item: tuple[Scalar, Trail]) -> tuple[Region, PerVariable]:
@@ -122,5 +145,5 @@ def _final_point(programme: Programme, frame: Frame, trail: Trail) -> PerVariabl
         optimum = follow(problem, step.results)
         return levels.next_region(level, region, problem, step.results, optimum), optimum.point
 
-    _, points = lax.scan(replay_level, stages.root, (levels.numbers, trail))
+    _, points = scan(replay_level, stages.root, (levels.numbers, trail))
     return stages.located(points[-1])

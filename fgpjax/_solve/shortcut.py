@@ -5,8 +5,7 @@ verdict cannot know how large a fair error would be, and forgives only rounding.
 solved again from the beginning, with care.
 """
 
-import jax.numpy as jnp
-
+from .._base.backend import xp
 from .._base.trees import pytree, replace
 from .._formulation.departures import climb_levels
 from .._formulation.footing import Footing, plain_frame
@@ -35,14 +34,14 @@ def take_shortcut(programme: Programme, start: Guess | Footing) -> Shortcut:
     if isinstance(start, Footing):
         basis = start.basis_for(stages)
         point = starting_point(stages, None)
-        values = jnp.where(jnp.isnan(start.values), jnp.pad(point, (0, programme.height)), start.values)
+        values = xp.where(xp.isnan(start.values), xp.pad(point, (0, programme.height)), start.values)
     else:
         assert start.is_basic is not None
         basis = factorise(matrix.whole(), start.is_basic)
         point = starting_point(stages, stages.scaled(start.points[-1]))
-        values = jnp.append(point, matrix.times(point))
+        values = xp.append(point, matrix.times(point))
     top = climb_levels(stages, basis, values, is_near=footing is not None)
     attempt = attempt_at(stages, top)
     verdict, measure = judge(programme, replace(attempt.evidence, points=None))
     outcome = Outcome(attempt, verdict, measure.allowance)
-    return Shortcut(outcome, Vertex(top.basis, is_used=jnp.array(True)), footing and Footing.at(stages, top))
+    return Shortcut(outcome, Vertex(top.basis, is_used=xp.array(True)), footing and Footing.at(stages, top))

@@ -10,6 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Flag, Numbers, PerGoal, PyTree, Scalar
+from .._base.backend import stop_gradient
 from .._base.showing import Shown, as_constraints, as_dict, as_frame, as_goals, as_plan, as_workbook
 from .._base.status import SolveError, Status
 from .._base.trees import fields_of, pytree, replace, static, take
@@ -76,7 +77,7 @@ def digits_of(answer: Answer, dtype: np.dtype) -> Digits | None:
     if dtype == np.float64:
         return None
     digits = Digits(answer.x, answer.achievement, answer.value, answer.objective, answer.limits, answer.rows)
-    return pack(jax.lax.stop_gradient(digits))
+    return pack(stop_gradient(digits))
 
 
 def with_digits(shown: Numbers, bits: Array | None) -> np.ndarray:

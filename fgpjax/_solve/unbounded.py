@@ -6,20 +6,19 @@ end. One loop makes all these solves, so they share a compilation.
 """
 
 import dataclasses
+from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._base.arrays import Flag, Scalar
+from .._base.backend import xp
+from .._base.loops import only_if, placeholder, traced_once, while_loop
 from .._base.status import Status
 from .._base.trees import choose, pytree, replace
 from .._formulation.programme import Programme
-from .._jax.compilation import only_if
 from .._methods.lexicographic import Lexicographic
 from .._solver.highs_settings import Highs, Solver
-from .._solver.settings import Restricted, Way
 from .inputs import Outline
 from .levels import Guess, blank_guess
 from .rays import Ray, directions, far_values, judge_ray
@@ -42,27 +41,27 @@ def solve_or_find_ray(programme: Programme, guess: Guess) -> Outcome:
     levels = structure.level if programme.levels > 1 else np.zeros_like(structure.level)
     ends = np.array([programme.levels, *np.unique(levels[structure.is_open])], np.int32)
 
-    @jax.jit  # traced once, for its shapes and for the loop
+    @traced_once
     def solve_before(end: Scalar, skip: Flag) -> Outcome:
         return solve_programme(_cut_short(programme, levels, end, skip), guess)
 
     def take_turn(state: _State) -> _State:
         is_first = state.turn == 0
-        end = jnp.asarray(ends)[state.turn]
+        end = xp.asarray(ends)[state.turn]
         new = solve_before(end, state.is_done)  # under `vmap` a finished scenario passes through here too
         has_plan = new.verdict.certified & (new.verdict.status == Status.SOLVED)
         seeks_ray = has_plan & ~is_first
-        ray = Ray(is_proved=jnp.array(False), goal=jnp.int32(0))
+        ray = Ray(is_proved=xp.array(False), goal=xp.int32(0))
         ray = only_if(seeks_ray, lambda _: _ray_from(programme, levels, end, new, skip=~seeks_ray), ray)
         new = replace(new, verdict=choose(ray.is_proved, _unbounded(programme, ray), new.verdict))
 
         is_settled = new.verdict.certified & (new.verdict.status != Status.SOLVED)
-        goes_on = jnp.where(is_first, _has_no_bound(new), has_plan & ~is_settled) & (state.turn + 1 < len(ends))
+        goes_on = xp.where(is_first, _has_no_bound(new), has_plan & ~is_settled) & (state.turn + 1 < len(ends))
         return _State(choose(is_first | is_settled, new, state.outcome), state.turn + 1, is_done=~goes_on)
 
-    no = jnp.array(False)
-    blank = jax.tree.map(jnp.zeros_like, solve_before.eval_shape(jnp.asarray(ends)[0], no))
-    return lax.while_loop(lambda state: ~state.is_done, take_turn, _State(blank, jnp.int32(0), no)).outcome
+    no = xp.array(False)
+    blank = cast(Outcome, placeholder(solve_before, xp.asarray(ends)[0], no))
+    return while_loop(lambda state: ~state.is_done, take_turn, _State(blank, xp.int32(0), no)).outcome
 
 
 def _cut_short(programme: Programme, levels: np.ndarray, end: Scalar, skip: Flag) -> Programme:
@@ -70,36 +69,34 @@ def _cut_short(programme: Programme, levels: np.ndarray, end: Scalar, skip: Flag
     table = programme.table
     invalid = table.invalid | skip
     if not programme.lifting.is_exact.any():
-        return programme.with_numbers(weight=jnp.where(levels < end, table.weight, 0), invalid=invalid)
-    ceiling = jnp.where(table.structure.is_open, jnp.where(levels < end, jnp.inf, far_values(table)), 0)
-    return programme.with_numbers(weight=jnp.where(levels <= end, table.weight, 0), ceiling=ceiling, invalid=invalid)
+        return programme.with_numbers(weight=xp.where(levels < end, table.weight, 0), invalid=invalid)
+    ceiling = xp.where(table.structure.is_open, xp.where(levels < end, xp.inf, far_values(table)), 0)
+    return programme.with_numbers(weight=xp.where(levels <= end, table.weight, 0), ceiling=ceiling, invalid=invalid)
 
 
 def _has_no_bound(outcome: Outcome) -> Flag:
     seconds = outcome.attempt.seconds
-    has_time = True if seconds is None else jnp.isfinite(seconds)
-    return ~outcome.verdict.is_final & jnp.isinf(outcome.verdict.gap) & has_time
+    has_time = True if seconds is None else xp.isfinite(seconds)
+    return ~outcome.verdict.is_final & xp.isinf(outcome.verdict.gap) & has_time
 
 
 def _ray_from(programme: Programme, levels: np.ndarray, level: Scalar, start: Outcome, *, skip: Flag) -> Ray:
     table = programme.table
     cone = directions(table, levels, level, start.attempt.evidence.point[: programme.count])
     search = Programme(replace(cone, invalid=skip), Lexicographic(), _most_exact(programme.solver))
-    attempt = solve_programme(search, jax.tree.map(jnp.asarray, blank_guess(Outline.of(search)))).attempt
+    guess = jax.tree.map(xp.asarray, blank_guess(Outline.of(search)))
+    attempt = solve_programme(search, guess, pivots_only=True).attempt  # where it takes them, for less to compile
 
     direction = attempt.evidence.point[: search.count]
-    sizes = jnp.abs(direction) / attempt.frame.scale[: search.count]
-    return judge_ray(cone, table.structure.is_open, level, jnp.where(sizes > _NOISE * jnp.max(sizes), direction, 0))
+    sizes = xp.abs(direction) / attempt.frame.scale[: search.count]
+    return judge_ray(cone, table.structure.is_open, level, xp.where(sizes > _NOISE * xp.max(sizes), direction, 0))
 
 
 def _most_exact(solver: Solver) -> Solver:
-    """Pivots alone, where the programme takes them, so that there is less to compile."""
-    if isinstance(solver, Highs):
-        return solver
-    return Restricted.of(dataclasses.replace(solver, tolerance=FINEST_TOLERANCE), Way.PIVOTS)
+    return solver if isinstance(solver, Highs) else dataclasses.replace(solver, tolerance=FINEST_TOLERANCE)
 
 
 def _unbounded(programme: Programme, ray: Ray) -> Verdict:
-    yes = jnp.array(True)
-    row = jnp.asarray(programme.expression_rows, jnp.int32)[ray.goal]
-    return Verdict(jnp.int32(Status.UNBOUNDED), certified=yes, gap=jnp.zeros(()), broken_row=row, is_final=yes)
+    yes = xp.array(True)
+    row = xp.asarray(programme.expression_rows, xp.int32)[ray.goal]
+    return Verdict(xp.int32(Status.UNBOUNDED), certified=yes, gap=xp.zeros(()), broken_row=row, is_final=yes)

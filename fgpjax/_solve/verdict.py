@@ -13,10 +13,10 @@ a solver chose. For a model that admits no proof, `SOLVED` and `INFEASIBLE` are 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Flag, PerLevel, PerRow, Scalar
+from .._base.backend import xp
 from .._base.status import Status
 from .._base.trees import pytree
 from .._formulation.programme import Programme
@@ -59,28 +59,28 @@ def judge(programme: Programme, evidence: Evidence) -> tuple[Verdict, Yardstick]
     """The verdict on a proposal, and the yardstick at its plan."""
     measure = yardstick(programme, evidence.point)
     miss = programme.given.box.miss(measure.values)
-    rows_hold = jnp.all(miss <= measure.allowance)
+    rows_hold = xp.all(miss <= measure.allowance)
     reached = programme.values(evidence.point)
     optima = reached if evidence.points is None else programme.own_values(evidence.points)
     bounds = bound_levels(programme, evidence, measure, optima)
     standing = _standing(programme, reached, optima, bounds, measure)
 
-    is_solved = (evidence.status == Status.SOLVED) & rows_hold & jnp.all(standing.is_kept)
+    is_solved = (evidence.status == Status.SOLVED) & rows_hold & xp.all(standing.is_kept)
     is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(programme, evidence, bounds)
     is_malformed = (evidence.status == Status.INVALID_INPUT) | (evidence.status == Status.NON_FINITE)
-    failure = jnp.where(is_malformed, evidence.status, Status.NOT_CONVERGED)
-    status = jnp.where(is_solved, Status.SOLVED, jnp.where(is_infeasible, Status.INFEASIBLE, failure))
+    failure = xp.where(is_malformed, evidence.status, Status.NOT_CONVERGED)
+    status = xp.where(is_solved, Status.SOLVED, xp.where(is_infeasible, Status.INFEASIBLE, failure))
 
-    certified = ((is_solved & jnp.all(standing.is_proved)) | is_infeasible) & programme.provable
+    certified = ((is_solved & xp.all(standing.is_proved)) | is_infeasible) & programme.provable
     is_local_optimum = is_solved & standing.is_stationary & (not programme.provable)
     is_last_word = programme.presolves  # what the shortcut leaves open is solved again, and needs no account
-    gap = _first_gap(programme, bounds.most, optima, standing.is_proved) if is_last_word else jnp.inf
+    gap = _first_gap(programme, bounds.most, optima, standing.is_proved) if is_last_word else xp.inf
     worst_row = _worst_row(miss, measure) if is_last_word else NO_ROW
     verdict = Verdict(
-        status=status.astype(jnp.int32),
+        status=status.astype(xp.int32),
         certified=certified,
-        gap=jnp.where(certified, 0, jnp.where(is_solved & programme.provable, gap, jnp.inf)),
-        broken_row=jnp.where(rows_hold | is_malformed, NO_ROW, worst_row).astype(jnp.int32),
+        gap=xp.where(certified, 0, xp.where(is_solved & programme.provable, gap, xp.inf)),
+        broken_row=xp.where(rows_hold | is_malformed, NO_ROW, worst_row).astype(xp.int32),
         is_final=certified | is_local_optimum | is_malformed,
     )
     return compute_once(verdict), measure
@@ -90,10 +90,10 @@ def _standing(
     programme: Programme, reached: PerLevel, optima: PerLevel, bounds: LevelBounds, measure: Yardstick
 ) -> _Standing:
     """`optima` are the levels' values when each was solved, and `reached` are those at the final plan."""
-    allowed = measure.gaps + jnp.minimum(bounds.error, _MOST_ROUNDING * measure.gaps)
+    allowed = measure.gaps + xp.minimum(bounds.error, _MOST_ROUNDING * measure.gaps)
     slack = 0 if programme.slack is None else programme.slack
     may_lose = allowed * (1 if programme.provable else _LOCAL_GAPS)
-    is_near_bound = bounds.most - jnp.minimum(optima, reached + slack) <= allowed
+    is_near_bound = bounds.most - xp.minimum(optima, reached + slack) <= allowed
     return _Standing(
         is_kept=reached >= optima - slack - may_lose,
         is_proved=is_near_bound & (optima - bounds.most <= _OVERSHOOT_GAPS * allowed),
@@ -114,11 +114,11 @@ def _first_gap(programme: Programme, most: PerLevel, optima: PerLevel, is_proved
     """How much better a plan might be on the first level that is not proved, in the units of the objective."""
     top = programme.scheme._level_values(programme.table, most)
     found = programme.scheme._level_values(programme.table, optima)
-    is_first = ~is_proved & (jnp.cumsum(~is_proved) == 1)
-    gap = jnp.sum(jnp.where(is_first, jnp.abs(top - found), 0))
-    return jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, np.finfo(np.float32).tiny))
+    is_first = ~is_proved & (xp.cumsum(~is_proved) == 1)
+    gap = xp.sum(xp.where(is_first, xp.abs(top - found), 0))
+    return xp.where(xp.isnan(gap), xp.inf, xp.maximum(gap, np.finfo(np.float32).tiny))
 
 
 def _worst_row(miss: PerRow, measure: Yardstick) -> Scalar:
-    share = jnp.where(miss <= measure.allowance, 0, miss / (measure.sizes + miss))
-    return jnp.min(jnp.where(share < jnp.max(share), len(share) - 1, np.arange(len(share))))  # a faster `argmax`
+    share = xp.where(miss <= measure.allowance, 0, miss / (measure.sizes + miss))
+    return xp.min(xp.where(share < xp.max(share), len(share) - 1, np.arange(len(share))))  # a faster `argmax`

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Numbers, PyTree
+from .._base.backend import xp
 from .._jax.precision import packed_on_host, unpack
 from .._jax.tracing import is_traced
 from .._model.alignment import Aligner
@@ -30,8 +31,8 @@ class WarmStart(NamedTuple):
     def guess(self) -> Guess:
         """The guess at each level, or else the plan."""
         guess = unpack(self.levels)
-        plain = jnp.pad(self.x, (0, guess.points.shape[1] - len(self.x)), constant_values=jnp.nan)
-        return Guess(jnp.where(jnp.isnan(guess.points), plain, guess.points), guess.multipliers, guess.is_basic)
+        plain = xp.pad(self.x, (0, guess.points.shape[1] - len(self.x)), constant_values=xp.nan)
+        return Guess(xp.where(xp.isnan(guess.points), plain, guess.points), guess.multipliers, guess.is_basic)
 
 
 def read_warm_start(given: Solution | PyTree | None, legend: Legend, size: Outline) -> WarmStart:

@@ -6,13 +6,13 @@ one small system (a Schur complement).
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.arrays import PerRow, PerVariable
-from .._base.indexing import gather
+from .._base.backend import xp
+from .._base.indexing import at, gather
+from .._base.loops import in_turn, vmap
 from . import cholesky
 from .blocks import Blocks
 from .matrices import Sparse
@@ -34,25 +34,25 @@ def _without_border_rows(
     linking = blocks.border.columns
     entries = jacobian.layout.entries(jacobian)
     is_active = _picked(active, blocks.rows, False)
-    give = _picked(jnp.where(free, 1 / diagonal, 0), blocks.columns, 0.0)
+    give = _picked(xp.where(free, 1 / diagonal, 0), blocks.columns, 0.0)
     own = is_active[..., None] * _picked(entries, blocks.own, 0.0)
     bordering = is_active[..., None] * _picked(entries, blocks.bordering, 0.0) * free[linking]
 
-    grams = jnp.einsum("bic,bjc->bij", own * give[:, None], own)
-    triangles = jax.vmap(cholesky.factor)(grams + jax.vmap(jnp.diag)(_picked(softness, blocks.rows, 1.0)))
-    responses = jax.vmap(cholesky.solve_many)(triangles, bordering)
-    stiffness = jnp.einsum("bik,bil->kl", bordering, responses) + jnp.diag(jnp.where(free, diagonal, 1)[linking])
+    grams = (own * give[:, None]) @ own.swapaxes(1, 2)
+    triangles = cholesky.factor(grams + _picked(softness, blocks.rows, 1.0)[..., None] * np.eye(grams.shape[-1]))
+    responses = cholesky.solve_many(triangles, bordering)
+    stiffness = xp.tensordot(bordering, responses, ((0, 1), (0, 1))) + xp.diag(xp.where(free, diagonal, 1)[linking])
     triangle = cholesky.factor(stiffness)
 
     def solve(top: PerVariable, bottom: PerRow) -> tuple[PerVariable, PerRow]:
         own_top = _picked(top, blocks.columns, 0.0)
-        right = jnp.sum(own * (give * own_top)[:, None], axis=2) - is_active * _picked(bottom, blocks.rows, 0.0)
-        change = jax.vmap(cholesky.solve)(triangles, right)
-        force = jnp.where(free, top, 0)[linking] - jnp.einsum("bik,bi->k", bordering, change)
+        right = xp.sum(own * (give * own_top)[:, None], axis=2) - is_active * _picked(bottom, blocks.rows, 0.0)
+        change = cholesky.solve(triangles, right)
+        force = xp.where(free, top, 0)[linking] - xp.einsum("bik,bi->k", bordering, change)
         shared = cholesky.solve(triangle, force) if len(linking) else force
-        change += responses @ shared
-        steps = give * (own_top - jnp.sum(own * change[..., None], axis=1))
-        step = _restored(steps, blocks.columns, len(top)).at[linking].set(shared)
+        change = change + responses @ shared
+        steps = give * (own_top - xp.sum(own * change[..., None], axis=1))
+        step = at(_restored(steps, blocks.columns, len(top)))[linking].set(shared)
         return step, _restored(change, blocks.rows, len(bottom))
 
     return solve
@@ -60,20 +60,20 @@ def _without_border_rows(
 
 def _with_border_rows(inner: Solve, jacobian: Sparse, places: np.ndarray, active: PerRow, softness: PerRow) -> Solve:
     units = (places[:, None] == np.arange(len(active))).astype(float)
-    rows = jax.vmap(jacobian.transposed_times)(active * units)
-    steps, changes = jax.lax.map(lambda row: inner(row, jnp.zeros_like(softness)), rows)
-    triangle = cholesky.factor(rows @ steps.T + jnp.diag(softness[places]))
+    rows = vmap(jacobian.transposed_times)(active * units)
+    steps, changes = in_turn(lambda row: inner(row, xp.zeros_like(softness)), rows)
+    triangle = cholesky.factor(rows @ steps.T + xp.diag(softness[places]))
 
     def solve(top: PerVariable, bottom: PerRow) -> tuple[PerVariable, PerRow]:
         step, change = inner(top, bottom)
-        forces = cholesky.solve(triangle, rows @ step - jnp.where(active, bottom, 0)[places])
+        forces = cholesky.solve(triangle, rows @ step - xp.where(active, bottom, 0)[places])
         return step - forces @ steps, change + forces @ (units - changes)
 
     return solve
 
 
 def _picked(vector: Array, places: np.ndarray, padding: float) -> Array:
-    return gather(jnp.append(vector, padding), places)
+    return gather(xp.append(vector, padding), places)
 
 
 def _restored(values: Array, places: np.ndarray, size: int) -> Array:

@@ -8,10 +8,9 @@ Invariants: `force` is the gradient plus the rows' pull at `change`, and the ste
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.backend import xp
+from .._base.loops import while_loop
 from . import newton, roots
 from .problem import Box, Interval
 from .subproblem import Quadratic
@@ -48,14 +47,14 @@ class _Dual:
         self.damping = model.subproblem.proximal  # on the rows' slacks too, which smooths the dual at their bounds
         self.room = Interval(box.lower - point, box.upper - point)
         self.slack_room = Interval(
-            lower=jnp.minimum(-model.pulls.at_lower * self.softness, 0),
-            upper=jnp.maximum(-model.pulls.at_upper * self.softness, 0),
+            lower=xp.minimum(-model.pulls.at_lower * self.softness, 0),
+            upper=xp.maximum(-model.pulls.at_upper * self.softness, 0),
         )
         self.diagonal = model.diagonal
         if model.coupling is not None:
-            self.diagonal += newton.diagonal_estimate(model.coupling, len(point))
+            self.diagonal = self.diagonal + newton.diagonal_estimate(model.coupling, len(point))
         can_move = self.room.lower < self.room.upper
-        self.reach = model.jacobian.map(jnp.square).times(jnp.where(can_move, 1 / self.diagonal, 0))
+        self.reach = model.jacobian.map(xp.square).times(xp.where(can_move, 1 / self.diagonal, 0))
 
     def step(self, force: PerVariable) -> PerVariable:
         """How the variables move under a force."""
@@ -82,7 +81,7 @@ def box_direction(model: Quadratic, box: Box) -> newton.Direction:
     def iterate(state: _State) -> _State:
         return _move_along(dual, state, _newton_turn(dual, state))
 
-    state = lax.while_loop(is_unfinished, iterate, _initial(dual))
+    state = while_loop(is_unfinished, iterate, _initial(dual))
     free = dual.free_variables(state)
     active = ~dual.loose_rows(state)
     solve = newton.factorise(model.jacobian, free, active, model.diagonal, dual.softness, model.coupling)
@@ -90,15 +89,15 @@ def box_direction(model: Quadratic, box: Box) -> newton.Direction:
 
 
 def _initial(dual: _Dual) -> _State:
-    change = jnp.zeros_like(dual.estimate)
+    change = xp.zeros_like(dual.estimate)
     force = dual.model.gradient
     return _State(
-        systems=jnp.int32(0),
+        systems=xp.int32(0),
         change=change,
         force=force,
         mismatch=dual.model.jacobian.times(dual.step(force)) - dual.give(change),
-        caution=jnp.array(_FIRST_CAUTION),
-        is_done=jnp.array(False),
+        caution=xp.array(_FIRST_CAUTION),
+        is_done=xp.array(False),
     )
 
 
@@ -107,8 +106,8 @@ def _newton_turn(dual: _Dual, state: _State) -> PerRow:
     loose = dual.loose_rows(state)
     softness = dual.softness + loose / dual.damping + state.caution * dual.reach
     free = dual.free_variables(state)
-    solve = newton.factorise(dual.model.jacobian, free, jnp.ones_like(loose), dual.diagonal, softness)
-    return solve(jnp.zeros_like(state.force), -state.mismatch).change
+    solve = newton.factorise(dual.model.jacobian, free, xp.ones_like(loose), dual.diagonal, softness)
+    return solve(xp.zeros_like(state.force), -state.mismatch).change
 
 
 def _move_along(dual: _Dual, state: _State, turn: PerRow) -> _State:
@@ -125,13 +124,13 @@ def _move_along(dual: _Dual, state: _State, turn: PerRow) -> _State:
     step = dual.step(force)
     mismatch = model.jacobian.times(step) - dual.give(change)
     is_settled = model.subproblem.penalties @ mismatch**2 <= _GAP_SHARE * -(model.gradient @ step)
-    more_caution = jnp.maximum(_CAUTION_GROWTH * state.caution, _LEAST_CAUTION)
+    more_caution = xp.maximum(_CAUTION_GROWTH * state.caution, _LEAST_CAUTION)
     return _State(
         systems=state.systems + 1,
         change=change,
         force=force,
         mismatch=mismatch,
-        caution=jnp.where(length < _SHORT_STEP, more_caution, state.caution / _CAUTION_DECAY),
+        caution=xp.where(length < _SHORT_STEP, more_caution, state.caution / _CAUTION_DECAY),
         is_done=is_settled | ~(length > 0),
     )
 
@@ -142,5 +141,5 @@ def _with_coupling(dual: _Dual, direction: PerVariable, solve: newton.Solve) -> 
     if model.coupling is None:
         return direction
     neglected = model.coupling(direction) - (dual.diagonal - model.diagonal) * direction
-    refined = dual.room.clip(direction + solve(-neglected, jnp.zeros_like(dual.estimate)).step)
-    return jnp.where(model.gradient @ refined < 0, refined, direction)
+    refined = dual.room.clip(direction + solve(-neglected, xp.zeros_like(dual.estimate)).step)
+    return xp.where(model.gradient @ refined < 0, refined, direction)

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.backend import xp
 from .cone_pulls import Strain, room_at
 from .matrices import Matrix
 from .problem import Box, Problem, largest, projected
@@ -28,15 +27,15 @@ def kkt_residual(problem: Problem, point: PerVariable, multipliers: PerRow) -> R
     functions = problem.functions
     values = functions.rows(point)
     reduced = functions.gradient(point) + functions.jacobian(point).transposed_times(multipliers)
-    miss = jnp.abs(values - jnp.clip(values + multipliers, box.row_lower, box.row_upper))
+    miss = xp.abs(values - xp.clip(values + multipliers, box.row_lower, box.row_upper))
     if (cones := box.cones) is not None:
         offsets = values - box.row_lower
-        strain = Strain.of(cones.rows, multipliers, jnp.ones_like(values), offsets, room_at(cones.rows, offsets))
+        strain = Strain.of(cones.rows, multipliers, xp.ones_like(values), offsets, room_at(cones.rows, offsets))
         steps = cones.rows.put(multipliers, strain.projected(cones.rows)) - multipliers
-        miss = cones.rows.put_where(~cones.is_held, miss, cones.rows.split(jnp.abs(steps)))
-    of_rows = jnp.max(miss - rounding(point, values + multipliers))
-    of_bounds = largest(point - jnp.clip(point, box.lower, box.upper))
-    return Residual(jnp.maximum(of_rows, of_bounds), largest(projected(reduced, point, box)), reduced)
+        miss = cones.rows.put_where(~cones.is_held, miss, cones.rows.split(xp.abs(steps)))
+    of_rows = xp.max(miss - rounding(point, values + multipliers))
+    of_bounds = largest(point - xp.clip(point, box.lower, box.upper))
+    return Residual(xp.maximum(of_rows, of_bounds), largest(projected(reduced, point, box)), reduced)
 
 
 def lower_bound(
@@ -48,15 +47,15 @@ def lower_bound(
     zero along a variable with no bound.
     """
     room = _room(reduced, position.point, problem.box)
-    is_level = jnp.abs(reduced) <= jnp.where(room > _FAR, tolerance, 0)
-    fall = jnp.where(is_level, 0, jnp.abs(reduced) * room)
-    return jnp.sum(problem.functions.objective(position.point) - fall) + _held_rows(position, multipliers)
+    is_level = xp.abs(reduced) <= xp.where(room > _FAR, tolerance, 0)
+    fall = xp.where(is_level, 0, xp.abs(reduced) * room)
+    return xp.sum(problem.functions.objective(position.point) - fall) + _held_rows(position, multipliers)
 
 
 def ray_of(estimate: PerRow, subproblem: Subproblem) -> PerRow:
     """The multipliers' step, where it leads away from zero or, for an open cone, within the polar cone."""
     step = estimate - subproblem.multipliers
-    ray = jnp.where(step * estimate > 0, step, 0)
+    ray = xp.where(step * estimate > 0, step, 0)
     if (cones := subproblem.cones) is None:
         return ray
     return cones.rows.put_where(~cones.is_held, ray, cones.rows.split(cones.admissible(step)))
@@ -74,19 +73,19 @@ def is_infeasible(
     """Farkas' test: whether a ray blends the rows into one that every point of the box breaks by over `margin`."""
     blend = jacobian.transposed_times(ray)
     room = _room(blend, position.point, problem.box)
-    reach = room if problem.convex else jnp.where(room > 0, _NEAR, 0)
+    reach = room if problem.convex else xp.where(room > 0, _NEAR, 0)
     noise = _PARALLEL * tolerance * largest(ray) + ROUNDING * largest(estimate)
-    repair = jnp.sum(jnp.where(jnp.abs(blend) > noise, jnp.abs(blend) * reach, 0))
-    required = jnp.sum(jnp.abs(ray) * jnp.maximum(margin, _SMALLEST_GAP))
+    repair = xp.sum(xp.where(xp.abs(blend) > noise, xp.abs(blend) * reach, 0))
+    required = xp.sum(xp.abs(ray) * xp.maximum(margin, _SMALLEST_GAP))
     return _held_rows(position, ray) - repair > required
 
 
 def _held_rows(position: Position, multipliers: PerRow) -> Scalar:
     """The sum of each multiplier times its row's distance from the bound on its side."""
-    distance = jnp.where(multipliers > 0, position.over_upper, jnp.where(multipliers < 0, position.over_lower, 0))
-    return jnp.sum(multipliers * distance)
+    distance = xp.where(multipliers > 0, position.over_upper, xp.where(multipliers < 0, position.over_lower, 0))
+    return xp.sum(multipliers * distance)
 
 
 def _room(gradient: PerVariable, point: PerVariable, box: Box) -> PerVariable:
     """How far each variable can go downhill."""
-    return jnp.where(gradient > 0, point - box.lower, box.upper - point)
+    return xp.where(gradient > 0, point - box.lower, box.upper - point)

@@ -2,17 +2,22 @@
 
 jaxlib's batched LAPACK Cholesky can deadlock when two threads run it at once. So small systems use a
 loop, and on a CPU large ones call LAPACK one matrix at a time. An accelerator takes the whole batch at once.
+Each function takes leading axes for a batch. NumPy has no triangular solve, so there it goes by blocks.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.backend import is_numpy, xp
+
 _LARGEST_LOOP = 12  # LAPACK is the faster above this size
 _LARGEST_UNROLLED = 6  # up to this size the loops are written out, which is faster and compiles no slower
+_BLOCK = 64  # rows of a triangle that NumPy takes for a full matrix
 _ROUNDING = 1e-14  # added to the diagonal in proportion, so that rounding cannot turn a pivot negative
 
 
@@ -28,10 +33,38 @@ def _in_turn_on_cpu(function: Callable[..., Array], *arguments: Array) -> Array:
     return lax.platform_dependent(*arguments, cpu=jax.custom_batching.sequential_vmap(function), default=function)
 
 
+def _numpy_factor(matrix: Any) -> Any:  # noqa: ANN401 (NumPy's, in the place of JAX's)
+    try:
+        return np.linalg.cholesky(matrix, upper=True)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+def _numpy_solve(upper: Any, columns: Any) -> Any:  # noqa: ANN401
+    """Forward substitution is backward substitution with everything reversed, on which LU never swaps a row."""
+    if not np.all(np.diagonal(upper, axis1=-2, axis2=-1) > 0):
+        return np.full_like(columns, np.nan)
+    halfway = _back_substituted(upper.swapaxes(-1, -2)[..., ::-1, ::-1], columns[..., ::-1, :])
+    return _back_substituted(upper, halfway[..., ::-1, :])
+
+
+def _back_substituted(upper: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    answer = np.array(columns, float)
+    for end in range(upper.shape[-1], 0, -_BLOCK):
+        own = slice(max(0, end - _BLOCK), end)
+        known = np.ascontiguousarray(upper[..., own, end:]) @ answer[..., end:, :]
+        answer[..., own, :] = np.linalg.solve(upper[..., own, own], answer[..., own, :] - known)
+    return answer
+
+
 def factor(matrix: Array) -> Array:
     """The upper factor of a symmetric matrix, from its upper triangle. It holds NaN if there is none."""
-    size = len(matrix)
-    matrix = matrix * (1 + _ROUNDING * jnp.eye(size))
+    if matrix.ndim > 2 and not is_numpy():
+        return jax.vmap(factor)(matrix)
+    size = matrix.shape[-1]
+    matrix = matrix * (1 + _ROUNDING * xp.eye(size))
+    if is_numpy():
+        return _numpy_factor(matrix)
     if size > _LARGEST_LOOP:
         return _in_turn_on_cpu(_library_factor, matrix)
 
@@ -45,6 +78,10 @@ def factor(matrix: Array) -> Array:
 
 def solve(triangle: Array, vector: Array) -> Array:
     """Solve the system that `factor` factorised."""
+    if is_numpy():
+        return _numpy_solve(triangle, vector[..., None])[..., 0]
+    if triangle.ndim > 2:
+        return jax.vmap(solve)(triangle, vector)
     size = len(triangle)
     if size > _LARGEST_LOOP:
         return _in_turn_on_cpu(_library_solve, triangle, vector)
@@ -66,6 +103,10 @@ def solve(triangle: Array, vector: Array) -> Array:
 
 def solve_many(triangle: Array, columns: Array) -> Array:
     """`solve`, for each column of a matrix."""
+    if is_numpy():
+        return _numpy_solve(triangle, columns)
+    if triangle.ndim > 2:
+        return jax.vmap(solve_many)(triangle, columns)
     if len(triangle) > _LARGEST_LOOP and columns.size:
         return _in_turn_on_cpu(_library_solve, triangle, columns)
     return jax.vmap(solve, (None, 1), 1)(triangle, columns) if columns.size else columns
@@ -74,7 +115,7 @@ def solve_many(triangle: Array, columns: Array) -> Array:
 def solve_once(matrix: Array, vector: Array) -> Array:
     """Solve one positive definite system. A small one is eliminated whole, which is a tenth of the code to compile."""
     size = len(matrix)
-    if size > _LARGEST_LOOP:
+    if size > _LARGEST_LOOP or is_numpy():
         return solve(factor(matrix), vector)
 
     def eliminate(k: Array, system: Array) -> Array:

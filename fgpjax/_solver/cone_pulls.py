@@ -6,10 +6,10 @@ length of the tails, is carried along from step to step, and no such difference 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import PerRow
+from .._base.backend import xp
 from .cones import ConeRows, Cones, Pair
 
 _LEAST_SHARE = 1e-12  # of the penalty, for tails that pull not at all
@@ -29,7 +29,7 @@ def room_gained(rows: ConeRows, offsets: PerRow, change: PerRow) -> Array:
 
 def _lengthening(rows: ConeRows, tails: Array, moves: Array) -> Array:
     both = rows.norms(tails + moves) + rows.norms(tails)
-    return rows.sums(moves * (2 * tails + moves)) / jnp.where(both > 0, both, 1)
+    return rows.sums(moves * (2 * tails + moves)) / xp.where(both > 0, both, 1)
 
 
 class Strain(NamedTuple):
@@ -55,10 +55,10 @@ class Strain(NamedTuple):
 
     def share(self, price: Array) -> Array:
         """Of the tails, that a price takes."""
-        return jnp.where(price <= 0, 0, jnp.where(price >= self.lengths, 1, price / self.lengths))
+        return xp.where(price <= 0, 0, xp.where(price >= self.lengths, 1, price / self.lengths))
 
     def projected(self, rows: ConeRows) -> Pair:
-        heads = jnp.where(self.is_polar, self.heads, -jnp.maximum(self.excess, 0))
+        heads = xp.where(self.is_polar, self.heads, -xp.maximum(self.excess, 0))
         return Pair(heads, self.tails * rows.each(self.share(self.excess)))
 
 
@@ -78,6 +78,6 @@ def flatten(cones: Cones, strain: Strain, old_prices: Array) -> Flattened:
     """
     rows = cones.rows
     is_flat = ~cones.is_held & ~strain.is_polar
-    across = jnp.maximum(strain.share(jnp.maximum(strain.excess, old_prices)), _LEAST_SHARE)
-    shares = Pair(jnp.maximum(1 / 2 - across, _LEAST_HEAD_SHARE), rows.each(across))
-    return Flattened(is_flat, jnp.where(rows.each(is_flat), rows.directions(strain.tails), 0), shares)
+    across = xp.maximum(strain.share(xp.maximum(strain.excess, old_prices)), _LEAST_SHARE)
+    shares = Pair(xp.maximum(1 / 2 - across, _LEAST_HEAD_SHARE), rows.each(across))
+    return Flattened(is_flat, xp.where(rows.each(is_flat), rows.directions(strain.tails), 0), shares)

@@ -10,14 +10,13 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base.arrays import Numbers, PerRow, Scalar
+from .._base.backend import stop_gradient, xp
 from .._base.finite import root_or_zero
-from .._base.indexing import gather
+from .._base.indexing import at, gather, segment_sum
 from .._base.trees import ByValue, pytree, replace, static
 from .._jax.tangents import with_slope_of
 from .matrices import Dense, Matrix
@@ -53,7 +52,7 @@ class ConeRows(ByValue):
     def put(self, vector: PerRow, own: Pair) -> PerRow:
         sources = np.arange(len(vector))
         sources[self._places] = len(vector) + np.arange(len(self._places))
-        return gather(jnp.concatenate([vector, *own]), sources)
+        return gather(xp.concatenate([vector, *own]), sources)
 
     def put_each(self, vector: PerRow, per_cone: Array) -> PerRow:
         """With one number in all of each cone's rows."""
@@ -61,7 +60,7 @@ class ConeRows(ByValue):
 
     def put_where(self, is_chosen: Array, vector: PerRow, own: Pair) -> PerRow:
         """In the rows of some cones."""
-        return jnp.where(self.put_each(jnp.zeros(len(vector), bool), is_chosen), self.put(vector, own), vector)
+        return xp.where(self.put_each(xp.zeros(len(vector), bool), is_chosen), self.put(vector, own), vector)
 
     def each(self, per_cone: Array) -> Array:
         """Per tail."""
@@ -69,16 +68,16 @@ class ConeRows(ByValue):
 
     def sums(self, per_tail: Array) -> Array:
         if len(self.heads) == 1:
-            return jnp.sum(per_tail, axis=0, keepdims=True)
-        return jax.ops.segment_sum(per_tail, self.owners, len(self.heads))
+            return xp.sum(per_tail, axis=0, keepdims=True)
+        return segment_sum(per_tail, self.owners, len(self.heads))
 
     def norms(self, per_tail: Array) -> Array:
-        return root_or_zero(self.sums(jnp.square(per_tail)))
+        return root_or_zero(self.sums(xp.square(per_tail)))
 
     def directions(self, per_tail: Array) -> Array:
         """Each cone's share of a vector with unit length, or else 0."""
         norms = self.norms(per_tail)
-        return per_tail / self.each(jnp.where(norms > 0, norms, 1))
+        return per_tail / self.each(xp.where(norms > 0, norms, 1))
 
     def mixed(self, matrix: Matrix, into_tails: Array, into_heads: Array) -> Matrix:
         """Take from each tail a multiple of its head, and from each head multiples of its tails. Each is per tail.
@@ -97,8 +96,8 @@ class ConeRows(ByValue):
         tail = tail_of_row[layout.rows[own]]
         above = layout.find(self.heads[self.owners[tail]], layout.columns[own])
         entries = layout.entries(matrix)
-        mixed_entries = entries.at[own].add(-into_tails[tail] * entries[above])
-        return layout.matrix(mixed_entries.at[above].add(-into_heads[tail] * entries[own]))
+        mixed_entries = at(entries)[own].add(-into_tails[tail] * entries[above])
+        return layout.matrix(at(mixed_entries)[above].add(-into_heads[tail] * entries[own]))
 
 
 @pytree
@@ -111,8 +110,8 @@ class Cones:
 
     @staticmethod
     def open(rows: ConeRows, apex: Pair) -> "Cones":
-        no = jnp.zeros(len(rows.heads), bool)
-        return Cones(apex, is_held=no, is_shut=no, rays=jnp.zeros(len(rows.tails)), rows=rows)
+        no = xp.zeros(len(rows.heads), bool)
+        return Cones(apex, is_held=no, is_shut=no, rays=xp.zeros(len(rows.tails)), rows=rows)
 
     def reframed(self, shift: PerRow, row_scale: PerRow) -> "Cones":
         """For rows that are scaled after `shift` is taken from them. A cone's rows must share their scale."""
@@ -130,8 +129,8 @@ class Cones:
     def admissible(self, multipliers: PerRow) -> PerRow:
         """Any multipliers, with each price raised to what the tails' call for."""
         heads, tails = self.rows.split(multipliers)
-        least = jnp.where(self.is_held, self.rows.sums(self.rays * tails), self.rows.norms(tails))
-        return self.rows.put(multipliers, Pair(jnp.where(self.is_shut, heads, jnp.minimum(heads, -least)), tails))
+        least = xp.where(self.is_held, self.rows.sums(self.rays * tails), self.rows.norms(tails))
+        return self.rows.put(multipliers, Pair(xp.where(self.is_shut, heads, xp.minimum(heads, -least)), tails))
 
     def balanced(self, multipliers: PerRow, jacobian: Matrix, variables: int) -> PerRow:
         """Admissible multipliers near some others, that leave no slope on a spread, where any would be endless.
@@ -140,22 +139,22 @@ class Cones:
         """
         rows = self.rows
         pulls = rows.split(multipliers).tails
-        others = jnp.where(rows.mask(len(multipliers)), 0, multipliers)
+        others = xp.where(rows.mask(len(multipliers)), 0, multipliers)
         units = rows.split(jacobian.times(1.0 * np.isin(np.arange(variables), rows.spreads))).heads
         prices = gather(jacobian.transposed_times(others), rows.spreads) / units
-        prices = jnp.where(self.is_held, prices, jnp.maximum(prices, 0))
+        prices = xp.where(self.is_held, prices, xp.maximum(prices, 0))
 
         lengths = rows.norms(pulls)
-        if_open = pulls * rows.each(jnp.where(lengths > prices, prices / lengths, 1))
-        if_held = pulls - self.rays * rows.each(jnp.maximum(rows.sums(self.rays * pulls) - prices, 0))
-        return rows.put(multipliers, Pair(-prices, jnp.where(rows.each(self.is_held), if_held, if_open)))
+        if_open = pulls * rows.each(xp.where(lengths > prices, prices / lengths, 1))
+        if_held = pulls - self.rays * rows.each(xp.maximum(rows.sums(self.rays * pulls) - prices, 0))
+        return rows.put(multipliers, Pair(-prices, xp.where(rows.each(self.is_held), if_held, if_open)))
 
     def with_room_for(self, values: PerRow) -> "Cones":
         """They hold only to the tolerance, so move each apex to where its cone takes in the point itself."""
         heads, tails = self.from_apex(values)
-        on_ray = jnp.where(self.is_shut, 0, jnp.maximum(heads, 0))
-        head_moves = jnp.where(self.is_held, heads - on_ray, jnp.minimum(heads - self.rows.norms(tails), 0))
-        tail_moves = jnp.where(self.rows.each(self.is_held), tails - self.rays * self.rows.each(on_ray), 0)
+        on_ray = xp.where(self.is_shut, 0, xp.maximum(heads, 0))
+        head_moves = xp.where(self.is_held, heads - on_ray, xp.minimum(heads - self.rows.norms(tails), 0))
+        tail_moves = xp.where(self.rows.each(self.is_held), tails - self.rays * self.rows.each(on_ray), 0)
         moves = zip(self.apex, (head_moves, tail_moves), strict=True)
         return replace(self, apex=Pair(*(with_slope_of(apex + move, apex) for apex, move in moves)))
 
@@ -168,14 +167,14 @@ class Cones:
         That is the ray of the point or, at the apex, of the multipliers. It is differentiable in the `values`.
         """
         rows = self.rows
-        heads, pulls = rows.split(lax.stop_gradient(multipliers))
+        heads, pulls = rows.split(stop_gradient(multipliers))
         is_at_apex = self.are_at_apex(values, sizes)
         is_new = ~self.is_held & (-heads > noise)
-        directions = rows.directions(jnp.where(rows.each(is_at_apex), pulls, self.from_apex(values).tails))
-        rays = jnp.where(rows.each(is_new), directions, self.rays)
+        directions = rows.directions(xp.where(rows.each(is_at_apex), pulls, self.from_apex(values).tails))
+        rays = xp.where(rows.each(is_new), directions, self.rays)
 
         is_held = self.is_held | is_new
         price_along = -heads - rows.sums(rays * pulls)
-        is_shut = self.is_shut | (is_held & is_at_apex & (price_along > noise + _INSIDE * jnp.abs(heads)))
-        held = replace(self, is_held=is_held, is_shut=is_shut, rays=jnp.where(rows.each(is_shut), 0, rays))
+        is_shut = self.is_shut | (is_held & is_at_apex & (price_along > noise + _INSIDE * xp.abs(heads)))
+        held = replace(self, is_held=is_held, is_shut=is_shut, rays=xp.where(rows.each(is_shut), 0, rays))
         return held.with_room_for(values)

@@ -11,9 +11,10 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
+from .._base.backend import stop_gradient, xp
+from .._base.loops import scan
 from .._jax.rules import Moving, push_forward, with_rule
 from .least_squares import pseudo_inverse
 from .problem import Face, Optimum, Problem, Result
@@ -30,21 +31,21 @@ class _Inputs(NamedTuple):
 def follow(problem: Problem, result: Result) -> Optimum:
     """The result's point and multipliers, as differentiable functions of the problem."""
     problem, result = smooth_around(problem, result)
-    box = lax.stop_gradient(problem.box)
-    values = lax.stop_gradient(problem.functions.rows(result.point))
+    box = stop_gradient(problem.box)
+    values = stop_gradient(problem.functions.rows(result.point))
     binding = result.binding
     faces = Face(
         variables=_touching_then_binding(result.point, box.lower, box.upper, binding.variables),
         rows=_touching_then_binding(values, box.row_lower, box.row_upper, binding.rows),
     )
-    solution = with_rule(_motion, jnp.append(result.point, result.multipliers), _Inputs(problem, faces))
-    return Optimum(*jnp.split(solution, [len(result.point)]))
+    solution = with_rule(_motion, xp.append(result.point, result.multipliers), _Inputs(problem, faces))
+    return Optimum(*xp.split(solution, [len(result.point)]))
 
 
 def _touching_then_binding(value: jax.Array, lower: jax.Array, upper: jax.Array, binding: jax.Array) -> jax.Array:
-    touching = jnp.where(value - lower <= TOUCHING, -1, jnp.where(upper - value <= TOUCHING, 1, 0))
-    binding = jnp.where((binding == 0) & (lower == upper), -1, binding)
-    return jnp.stack([jnp.where(binding == 0, touching, binding), binding])
+    touching = xp.where(value - lower <= TOUCHING, -1, xp.where(upper - value <= TOUCHING, 1, 0))
+    binding = xp.where((binding == 0) & (lower == upper), -1, binding)
+    return xp.stack([xp.where(binding == 0, touching, binding), binding])
 
 
 def _motion(solution: jax.Array, inputs: _Inputs, moving: Moving) -> jax.Array:
@@ -53,11 +54,11 @@ def _motion(solution: jax.Array, inputs: _Inputs, moving: Moving) -> jax.Array:
     def correct(motion: jax.Array, face: Face) -> tuple[jax.Array, None]:
         _, product = jax.linearize(functools.partial(_conditions, face, inputs.problem), solution)
         push = push_forward(lambda moved: _conditions(face, moved.problem, solution), inputs, moving)
-        solve = pseudo_inverse(*lax.stop_gradient((inputs.problem, face, solution)))
+        solve = pseudo_inverse(*stop_gradient((inputs.problem, face, solution)))
         correction = lax.custom_linear_solve(product, product(motion) + push, solve, symmetric=True)
         return motion - correction, None
 
-    motion, _ = lax.scan(correct, jnp.zeros_like(solution), inputs.faces)
+    motion, _ = scan(correct, xp.zeros_like(solution), inputs.faces)
     return motion
 
 
@@ -65,15 +66,15 @@ def _conditions(face: Face, problem: Problem, solution: jax.Array) -> jax.Array:
     """The KKT conditions on a face, arranged so that their Jacobian is symmetric."""
     box = problem.box
     functions = problem.functions
-    unknown = Optimum(*jnp.split(solution, [len(face.variables)]))
+    unknown = Optimum(*xp.split(solution, [len(face.variables)]))
     is_free = face.variables == 0
     is_idle = face.rows == 0
-    wall = jnp.where(face.variables > 0, box.upper, box.lower)
-    row_wall = jnp.where(face.rows > 0, box.row_upper, box.row_lower)
+    wall = xp.where(face.variables > 0, box.upper, box.lower)
+    row_wall = xp.where(face.rows > 0, box.row_upper, box.row_lower)
 
-    point = jnp.where(is_free, unknown.point, wall)
-    multipliers = jnp.where(is_idle, 0, unknown.multipliers)
+    point = xp.where(is_free, unknown.point, wall)
+    multipliers = xp.where(is_idle, 0, unknown.multipliers)
     reduced = functions.gradient(point) + functions.jacobian(point).transposed_times(multipliers)
-    on_variables = jnp.where(is_free, reduced, unknown.point - wall)
-    on_rows = jnp.where(is_idle, unknown.multipliers, functions.rows(point) - row_wall)
-    return jnp.append(on_variables, on_rows)
+    on_variables = xp.where(is_free, reduced, unknown.point - wall)
+    on_rows = xp.where(is_idle, unknown.multipliers, functions.rows(point) - row_wall)
+    return xp.append(on_variables, on_rows)

@@ -5,10 +5,10 @@ tangent over the variables' bounds is a bound on the objective. With no objectiv
 point is feasible. Scaling a variable, a row or the objective changes nothing here but the units of the result.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.backend import xp
 from .._base.trees import pytree
 from .problem import Interval, Problem
 
@@ -40,19 +40,19 @@ class Tangent:
 
     def falls(self, point: PerVariable, bounds: Interval, near: PerVariable) -> PerVariable:
         """The most that the tangent can fall along each variable. `near` is the plan's own size."""
-        room = jnp.where(self.slope > 0, point - bounds.lower, bounds.upper - point)
-        room = jnp.where(jnp.abs(self.slope) <= self.cancelled * self.slope_terms, jnp.minimum(room, near), room)
-        lost = _LOST_SLOPE * self.slope_terms * jnp.minimum(bounds.upper - bounds.lower, near)
-        return jnp.where(self.slope == 0, 0, jnp.abs(self.slope) * room) + jnp.where(self.is_ray, lost, 0)
+        room = xp.where(self.slope > 0, point - bounds.lower, bounds.upper - point)
+        room = xp.where(xp.abs(self.slope) <= self.cancelled * self.slope_terms, xp.minimum(room, near), room)
+        lost = _LOST_SLOPE * self.slope_terms * xp.minimum(bounds.upper - bounds.lower, near)
+        return xp.where(self.slope == 0, 0, xp.abs(self.slope) * room) + xp.where(self.is_ray, lost, 0)
 
     def least(self, point: PerVariable, bounds: Interval, near: PerVariable) -> Scalar:
         """The bound."""
         least = self.objective + self._doubted_sum(self.held) + self._doubted_sum(-self.falls(point, bounds, near))
-        return jnp.where(jnp.isnan(least), -jnp.inf, least)
+        return xp.where(xp.isnan(least), -xp.inf, least)
 
     def _doubted_sum(self, terms: Array) -> Scalar:
-        doubt = jnp.where(self.is_ray, _DOUBT_IN_A_RAY, _DOUBT)
-        return jnp.sum(terms * jnp.where(terms > 0, 1 - doubt, 1 + doubt))
+        doubt = xp.where(self.is_ray, _DOUBT_IN_A_RAY, _DOUBT)
+        return xp.sum(terms * xp.where(terms > 0, 1 - doubt, 1 + doubt))
 
 
 def tangent(
@@ -61,20 +61,20 @@ def tangent(
     """The tangent with these multipliers. A ray leaves the objective out."""
     functions = problem.functions
     box = problem.box
-    wall = jnp.where(multipliers > 0, box.row_upper, box.row_lower)
+    wall = xp.where(multipliers > 0, box.row_upper, box.row_lower)
     wall = wall if box.cones is None else box.cones.rows.put(wall, box.cones.apex)
-    counts = jnp.isfinite(wall)
-    multipliers = jnp.where(counts, multipliers, 0)
-    gradient = jnp.where(is_ray, 0, functions.gradient(point))
+    counts = xp.isfinite(wall)
+    multipliers = xp.where(counts, multipliers, 0)
+    gradient = xp.where(is_ray, 0, functions.gradient(point))
     jacobian = functions.jacobian(point)
     if box.cones is not None:
         multipliers = box.cones.balanced(multipliers, jacobian, len(point))
     slope = gradient + jacobian.transposed_times(multipliers)
     return Tangent(
-        objective=jnp.where(is_ray, 0, jnp.sum(functions.objective(point))),
-        held=jnp.where(counts, multipliers * (functions.rows(point) - wall), 0),
-        slope=jnp.where(jnp.abs(slope) < _LAST_DIGITS * jnp.abs(gradient), 0, slope),
-        slope_terms=jnp.abs(gradient) + jacobian.map(jnp.abs).transposed_times(jnp.abs(multipliers)),
-        cancelled=jnp.where(is_ray, _CANCELLED_RAY, _CANCELLED_SLOPE) * (_STRICTLY if strict else 1),
+        objective=xp.where(is_ray, 0, xp.sum(functions.objective(point))),
+        held=xp.where(counts, multipliers * (functions.rows(point) - wall), 0),
+        slope=xp.where(xp.abs(slope) < _LAST_DIGITS * xp.abs(gradient), 0, slope),
+        slope_terms=xp.abs(gradient) + jacobian.map(xp.abs).transposed_times(xp.abs(multipliers)),
+        cancelled=xp.where(is_ray, _CANCELLED_RAY, _CANCELLED_SLOPE) * (_STRICTLY if strict else 1),
         is_ray=is_ray,
     )

@@ -4,9 +4,8 @@ The projected gradient picks the face. Bounds are released only once little is l
 the method from zigzagging between faces (after Dostal's proportioning, 1997).
 """
 
-import jax.numpy as jnp
-
 from .._base.arrays import Flag, PerRow, PerVariable
+from .._base.backend import xp
 from .._jax.compilation import compute_once
 from . import newton
 from .problem import Box, largest, projected
@@ -24,23 +23,23 @@ def face_direction(model: Quadratic, box: Box, trust: Flag) -> newton.Direction:
     multipliers = model.subproblem.multipliers
     softness = 1 / model.subproblem.penalties
     estimate = model.pulls.net
-    aimed = jnp.where(multipliers > 0, model.pulls.at_upper, model.pulls.at_lower)
-    is_named = trust & (multipliers != 0) & jnp.isfinite(aimed)
+    aimed = xp.where(multipliers > 0, model.pulls.at_upper, model.pulls.at_lower)
+    is_named = trust & (multipliers != 0) & xp.isfinite(aimed)
     active = is_named | (estimate != 0) | (box.row_lower == box.row_upper)
     free, active = compute_once((_free_variables(model, box, trust), active))
 
     solve = newton.factorise(model.jacobian, free, active, model.diagonal, softness, model.coupling)
     rest, moved = _split_gradient(model, free, active)
-    direction = solve(-rest, (jnp.where(is_named, estimate - aimed, 0) - moved) * softness).step
-    return newton.Direction(-projected(-direction, model.position.point, box), solve, systems=jnp.int32(1))
+    direction = solve(-rest, (xp.where(is_named, estimate - aimed, 0) - moved) * softness).step
+    return newton.Direction(-projected(-direction, model.position.point, box), solve, systems=xp.int32(1))
 
 
 def _free_variables(model: Quadratic, box: Box, trust: Flag) -> PerVariable:
     point = model.position.point
     inside = (point > box.lower) & (point < box.upper)
     downhill = projected(model.gradient, point, box)
-    share = jnp.where(trust, _LEAVE_TRUSTED_FACE, _LEAVE_FACE)
-    leaves = largest(jnp.where(inside, model.gradient, 0)) < share * largest(downhill)
+    share = xp.where(trust, _LEAVE_TRUSTED_FACE, _LEAVE_FACE)
+    leaves = largest(xp.where(inside, model.gradient, 0)) < share * largest(downhill)
     return inside | (leaves & (downhill != 0))
 
 
@@ -50,9 +49,9 @@ def _split_gradient(model: Quadratic, free: PerVariable, active: PerRow) -> tupl
     The solve loses digits in proportion to the first. So move the penalties' share of the gradient to the rows'
     side if that is most of it, unless it is far larger and mostly cancels.
     """
-    moved = jnp.where(active, model.pulls.net - model.subproblem.multipliers, 0)
+    moved = xp.where(active, model.pulls.net - model.subproblem.multipliers, 0)
     rest = model.gradient - model.jacobian.transposed_times(moved)
-    size = jnp.sum(jnp.where(free, model.gradient**2, 0))
-    shrinks = jnp.sum(jnp.where(free, rest**2, 0)) < size
-    helps = shrinks & (jnp.sum(moved**2) < _CANCELLING**2 * size)
-    return jnp.where(helps, rest, model.gradient), jnp.where(helps, moved, 0)
+    size = xp.sum(xp.where(free, model.gradient**2, 0))
+    shrinks = xp.sum(xp.where(free, rest**2, 0)) < size
+    helps = shrinks & (xp.sum(moved**2) < _CANCELLING**2 * size)
+    return xp.where(helps, rest, model.gradient), xp.where(helps, moved, 0)

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import jax
 
-from .settings import AugmentedLagrangian, Way, check_time_limit
+from .settings import AugmentedLagrangian, check_time_limit
 
 PROVING_GAP = 1e-7
 
@@ -35,10 +35,6 @@ class Highs:
     time_limit: float | None = None
     gap: float = PROVING_GAP
     threads: int | None = None
-
-    @property
-    def _ways(self) -> Way:
-        return Way.HIGHS
 
     @property
     def _timeless(self) -> "Highs":

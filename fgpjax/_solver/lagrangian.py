@@ -7,13 +7,17 @@ Invariants: the point is always within the variables' bounds, and `reading` alwa
 The status is only a proposal, which the verdict judges.
 """
 
-import jax.numpy as jnp
+import jax
+import numpy as np
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._base.arrays import Flag, PerVariable, Scalar
+from .._base.backend import xp
 from .._base.status import Status
 from .._base.trees import choose, pytree, replace
-from .._jax.compilation import compute_once, uneven_loop
+from .._jax.compilation import compute_once
+from .._jax.dispatch import run_engine, size_factor
 from . import schedule as schedules
 from .box_newton import MOST_SYSTEMS
 from .matrices import Dense, Matrix
@@ -24,6 +28,10 @@ from .steps import inner_step
 from .stopping import RUNNING, Examiner, Reading
 from .subproblem import Position, locate
 from .turning import turned, turned_multipliers
+
+# A step on a tiny model. Curved rows take calls to JAX as well.
+_NUMPY_SECONDS = 1e-3
+_CURVED_NUMPY_SECONDS = 3e-3
 
 _STRIDE = 3  # steps between refills of a sweep's lanes, which cost about as much as a step
 
@@ -60,24 +68,49 @@ def minimise(
     """
     cones = problem.box.cones
     problem = turned(problem)
-    point = jnp.clip(start.point, problem.box.lower, problem.box.upper)
+    point = xp.clip(start.point, problem.box.lower, problem.box.upper)
     start = Start(point, turned_multipliers(cones, start.multipliers), start.penalty)
-    examiner = Examiner(problem, start.point, effort, settings._accepted, cutoff)
-    budget = jnp.where(skip, 0, settings.max_steps or _default_steps(examiner.first_jacobian, len(start.point)))
-    first = _examine(examiner, _initial(examiner, start))
-
-    def is_running(state: _State) -> Flag:
-        return (state.reading.status == RUNNING) & (state.steps < budget)
-
-    def iterate(state: _State) -> _State:
-        state, trust = _update_multipliers(examiner, state)
-        state = _step(examiner, state, trust, settings)
-        state = _examine(examiner, state)
-        return _restart_if_trapped(problem, state, first)
-
-    last = uneven_loop(is_running, iterate, first, stride=_STRIDE)
-    result = examiner.result(last.position, last.schedule.subproblem, last.reading, last.steps)
+    engine = _Lagrangian(problem, start, settings, effort, xp.asarray(skip), cutoff)
+    last = run_engine(engine, engine.first, stride=_STRIDE)
+    result = engine.examiner.result(last.position, last.schedule.subproblem, last.reading, last.steps)
     return replace(result, multipliers=turned_multipliers(cones, result.multipliers, back=True))
+
+
+class _Lagrangian:
+    """The engine, for a problem whose cones have been turned."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        start: Start,
+        settings: AugmentedLagrangian,
+        effort: Effort,
+        skip: Flag,
+        cutoff: Scalar | None,
+    ) -> None:
+        self.recipe = Partial(_Lagrangian, problem, start, settings, effort, skip, cutoff)
+        self.settings = settings
+        self.examiner = Examiner(problem, start.point, effort, settings._accepted, cutoff)
+        jacobian = self.examiner.first_jacobian
+        self.budget = xp.where(skip, 0, settings.max_steps or _default_steps(jacobian, len(start.point)))
+        self.first = _examine(self.examiner, _initial(self.examiner, start))
+
+    def is_running(self, state: _State) -> Flag:
+        return (state.reading.status == RUNNING) & (state.steps < self.budget)
+
+    def step(self, state: _State) -> _State:
+        state, trust = _update_multipliers(self.examiner, state)
+        state = _step(self.examiner, state, trust, self.settings)
+        state = _examine(self.examiner, state)
+        return _restart_if_trapped(self.examiner.problem, state, self.first)
+
+    def may_pause(self, state: _State) -> bool:
+        return True
+
+    def seconds(self, old: _State, new: _State) -> float:
+        entries = sum(map(np.size, jax.tree.leaves(self.examiner.first_jacobian)))
+        calls = _NUMPY_SECONDS if self.examiner.problem.functions.linear_rows else _CURVED_NUMPY_SECONDS
+        return calls * size_factor(entries) * int(new.steps - old.steps)
 
 
 def _default_steps(jacobian: Matrix, variables: int) -> int:
@@ -91,9 +124,9 @@ def _initial(examiner: Examiner, start: Start) -> _State:
         position=locate(examiner.problem, start.point),
         schedule=schedules.begin(start, examiner.problem.box.cones),
         reading=examiner.blank(start.point),
-        is_stalled=jnp.array(False),
-        has_restarted=jnp.array(False),
-        steps=jnp.int32(0),
+        is_stalled=xp.array(False),
+        has_restarted=xp.array(False),
+        steps=xp.int32(0),
     )
 
 
@@ -103,7 +136,7 @@ def _update_multipliers(examiner: Examiner, state: _State) -> tuple[_State, Flag
     is_due = compute_once(is_due)
     tightened = schedules.tightened(examiner, state.schedule, state.position, state.reading, state.steps)
     schedule = choose(is_due, tightened, state.schedule)
-    trust = (is_due | (state.steps == 0)) & jnp.any(schedule.subproblem.multipliers != 0)
+    trust = (is_due | (state.steps == 0)) & xp.any(schedule.subproblem.multipliers != 0)
     return compute_once((replace(state, schedule=schedule), trust))
 
 
@@ -125,7 +158,7 @@ def _step(examiner: Examiner, state: _State, trust: Flag, settings: AugmentedLag
     if not isinstance(jacobian, Dense):
         found_no_direction = systems >= MOST_SYSTEMS
         schedule = schedules.eased(schedule, found_no_direction)
-        is_stalled &= ~found_no_direction
+        is_stalled = is_stalled & ~found_no_direction
     return replace(state, position=moved, schedule=schedule, is_stalled=is_stalled, steps=state.steps + systems)
 
 

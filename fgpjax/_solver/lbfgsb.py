@@ -5,10 +5,10 @@ A quasi-Newton method cannot reach the default tolerance at high penalties, so a
 
 import warnings
 
-import jax.numpy as jnp
-
 from .._base.arrays import PerVariable, Scalar
+from .._base.backend import xp
 from .._base.trees import choose
+from .._jax.dispatch import runs_in_jax
 from .matrices import Matrix
 from .problem import Problem
 from .subproblem import Position, Subproblem, locate
@@ -22,6 +22,7 @@ _TOLERANCE = 1e-8  # about the best that it can reach
 _WORTHWHILE = 1e-10  # a smaller gain would only trade the Newton steps' precision for rounding
 
 
+@runs_in_jax
 def descend(
     problem: Problem, subproblem: Subproblem, position: Position, gradient: PerVariable
 ) -> tuple[Position, Matrix, PerVariable]:
@@ -30,15 +31,15 @@ def descend(
     functions = problem.functions
 
     def rise_and_gradient(point: PerVariable) -> tuple[Scalar, PerVariable]:
-        trial = locate(problem, jnp.clip(point, box.lower, box.upper))
+        trial = locate(problem, xp.clip(point, box.lower, box.upper))
         slope = functions.gradient(trial.point) + subproblem.proximal * (trial.point - subproblem.centre)
-        slope += functions.jacobian(trial.point).transposed_times(subproblem.estimate(trial))
+        slope = slope + functions.jacobian(trial.point).transposed_times(subproblem.estimate(trial))
         return subproblem.change(problem, position, trial).rise, slope
 
     solver = jaxopt.LBFGSB(
         rise_and_gradient, value_and_grad=True, maxiter=_ITERATIONS, tol=_TOLERANCE, implicit_diff=False, unroll=False
     )
-    point = jnp.clip(solver.run(position.point, bounds=(box.lower, box.upper)).params, box.lower, box.upper)
+    point = xp.clip(solver.run(position.point, bounds=(box.lower, box.upper)).params, box.lower, box.upper)
     rise, slope = rise_and_gradient(point)
     position, gradient = choose(rise < -_WORTHWHILE, (locate(problem, point), slope), (position, gradient))
     return position, functions.jacobian(position.point), gradient

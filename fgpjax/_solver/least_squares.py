@@ -7,12 +7,12 @@ The answer has no part in the null space, so forward and reverse mode are each o
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._base.arrays import Flag, Scalar
+from .._base.backend import xp
 from .._base.finite import finite_or_zero
+from .._base.loops import while_loop
 from .._base.trees import pytree
 from . import newton
 from .problem import Face, Problem, largest
@@ -44,22 +44,22 @@ def pseudo_inverse(
     """A solver for the KKT matrix on a face, given the product with it. Off the face, that matrix is the identity."""
     free = face.variables == 0
     active = face.rows != 0
-    point, multipliers = jnp.split(solution, [len(free)])
-    diagonal, coupling = problem.hessian(point, jnp.where(active, multipliers, 0))
+    point, multipliers = xp.split(solution, [len(free)])
+    diagonal, coupling = problem.hessian(point, xp.where(active, multipliers, 0))
     jacobian = problem.functions.jacobian(point)
-    softness = jnp.full(active.shape, _REGULARISATION)
+    softness = xp.full(active.shape, _REGULARISATION)
     regularised = newton.factorise(jacobian, free, active, diagonal + _REGULARISATION, softness, coupling)
-    on_face = jnp.append(free, active)
+    on_face = xp.append(free, active)
     signs = np.repeat([1.0, -1.0], [len(free), len(active)])  # of the regularisation
 
     def refine(product: newton.Product, state: _Refinement) -> _Refinement:
         # Rounding in the first pass leaves a part in the null space, which the true residual cannot show.
         # So the next passes correct the regularised system, whose answer has no such part.
         is_cleaning = (state.age > 0) & ~state.is_clean
-        unmet = state.residual - jnp.where(is_cleaning, _REGULARISATION * signs * state.answer, 0)
-        step = jnp.append(*regularised(*jnp.split(unmet, [len(free)])))
+        unmet = state.residual - xp.where(is_cleaning, _REGULARISATION * signs * state.answer, 0)
+        step = xp.append(*regularised(*xp.split(unmet, [len(free)])))
         answer = state.answer + step
-        residual = jnp.where(on_face, state.wanted - product(answer), 0)
+        residual = xp.where(on_face, state.wanted - product(answer), 0)
 
         # What refinement cannot reduce lies outside the range, and the step is a large multiple of it.
         # That gives its direction to many digits, so take it out and start again.
@@ -68,25 +68,25 @@ def pseudo_inverse(
         reachable = state.wanted - outside * (outside @ residual) / (outside @ outside)
         has_settled = (largest(step) <= _CLEAN * largest(answer)) | (state.age >= _MOST_CLEANINGS)
         return _Refinement(
-            wanted=jnp.where(is_stuck, reachable, state.wanted),
-            answer=jnp.where(is_stuck, 0, answer),
-            residual=jnp.where(is_stuck, reachable, residual),
+            wanted=xp.where(is_stuck, reachable, state.wanted),
+            answer=xp.where(is_stuck, 0, answer),
+            residual=xp.where(is_stuck, reachable, residual),
             passes=state.passes + 1,
-            age=jnp.where(is_stuck, 0, state.age + 1),
+            age=xp.where(is_stuck, 0, state.age + 1),
             is_clean=~is_stuck & (state.is_clean | has_settled),
         )
 
     def solve(product: newton.Product, right: jax.Array) -> jax.Array:
-        wanted = jnp.where(on_face, right, 0)
+        wanted = xp.where(on_face, right, 0)
         size = largest(wanted)
 
         def is_unfinished(state: _Refinement) -> Flag:
-            enough = _SOLVED * jnp.clip(largest(state.answer), size, _MOST_GROWTH * size)
+            enough = _SOLVED * xp.clip(largest(state.answer), size, _MOST_GROWTH * size)
             return (largest(state.residual) > enough) & (state.passes < _MOST_PASSES)
 
-        none = jnp.int32(0)
-        start = _Refinement(wanted, jnp.zeros_like(wanted), wanted, passes=none, age=none, is_clean=jnp.array(False))
-        answer = lax.while_loop(is_unfinished, lambda state: refine(product, state), start).answer
-        return jnp.where(on_face, finite_or_zero(answer), right)
+        none = xp.int32(0)
+        start = _Refinement(wanted, xp.zeros_like(wanted), wanted, passes=none, age=none, is_clean=xp.array(False))
+        answer = while_loop(is_unfinished, lambda state: refine(product, state), start).answer
+        return xp.where(on_face, finite_or_zero(answer), right)
 
     return solve

@@ -4,13 +4,13 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.arrays import Numbers, PerRow, PerVariable
-from .._base.indexing import gather
+from .._base.backend import xp
+from .._base.indexing import at, gather, segment_sum
+from .._base.loops import in_turn
 from .._base.trees import ByValue, pytree, static
 from .._jax.compilation import compute_once
 from .._jax.precision import by_bits
@@ -33,7 +33,7 @@ class Layout(ByValue):
 
     def matrix(self, entries: Array) -> "Matrix":
         """The matrix with these entries."""
-        block = compute_once(jnp.append(entries, 0.0))[self._block_sources]
+        block = compute_once(xp.append(entries, 0.0))[self._block_sources]
         return Dense(block) if self.dense else Sparse(block, entries[self.scattered], self)
 
     def entries(self, matrix: "Matrix") -> Array:
@@ -42,7 +42,7 @@ class Layout(ByValue):
             return matrix.array[self.rows, self.columns]
         places = np.searchsorted(self.long_rows, self.rows) * self.shape[1] + self.columns
         places[self.scattered] = matrix.block.size + np.arange(len(self.scattered))
-        return jnp.append(matrix.block, matrix.values)[places]
+        return xp.append(matrix.block, matrix.values)[places]
 
     def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Which entries are at some places. Each must have one."""
@@ -117,20 +117,20 @@ class Dense:
 
     def least(self, axis: int) -> Array:
         """The least entry of each column (0) or row (1). Whatever stands for a zero must have been made inf."""
-        return jnp.min(self.array, axis=axis)
+        return xp.min(self.array, axis=axis)
 
     def scaled(self, rows: PerRow, columns: Numbers) -> "Dense":
         return Dense(compute_once(rows[:, None] * self.array * columns))
 
     def column_maxima(self, weights: PerRow) -> PerVariable:
         """The largest `weights[i] * abs(entry[i, j])` of each column. The weights are 0 or more."""
-        return by_bits(jnp.max, jnp.abs(compute_once(weights)[:, None] * self.array))
+        return by_bits(xp.max, xp.abs(compute_once(weights)[:, None] * self.array))
 
     def gram(self, weights: PerVariable, kept: PerRow, diagonal: PerRow) -> Array:
         """`A diag(weights) A^T` on the kept rows, plus a diagonal. Only the upper triangle need be right."""
         # XLA compiles a small product in place only if neither side is transposed within it.
         product = (self.array * weights) @ compute_once(self.array.T)
-        return jnp.where(kept & kept[:, None], product, 0) + jnp.diag(diagonal)
+        return xp.where(kept & kept[:, None], product, 0) + xp.diag(diagonal)
 
 
 @pytree
@@ -142,20 +142,20 @@ class Sparse:
     layout: Layout = static()
 
     def whole(self) -> Array:
-        long_rows = jnp.zeros(self.layout.shape).at[self.layout.long_rows].set(self.block)
-        return long_rows.at[self.layout.places].set(self.values)
+        long_rows = at(xp.zeros(self.layout.shape))[self.layout.long_rows].set(self.block)
+        return at(long_rows)[self.layout.places].set(self.values)
 
     def _scattered_times(self, vector: Numbers) -> PerRow:
         rows, columns = self.layout.places
-        return jax.ops.segment_sum(self.values * _at(vector, columns), rows, self.layout.shape[0])
+        return segment_sum(self.values * _at(vector, columns), rows, self.layout.shape[0])
 
     def times(self, vector: Numbers) -> PerRow:
-        return self._scattered_times(vector).at[self.layout.long_rows].add(self.block @ vector)
+        return at(self._scattered_times(vector))[self.layout.long_rows].add(self.block @ vector)
 
     def transposed_times(self, vector: PerRow) -> PerVariable:
         rows, columns = self.layout.places
         from_block = vector[self.layout.long_rows] @ self.block
-        return from_block.at[columns].add(self.values * _at(vector, rows), wrap_negative_indices=False)
+        return at(from_block)[columns].add(self.values * _at(vector, rows), wrap_negative_indices=False)
 
     def map(self, function: Callable[[Array], Array]) -> "Sparse":
         return Sparse(function(self.block), function(self.values), self.layout)
@@ -167,10 +167,10 @@ class Sparse:
         return Sparse(block, values, self.layout)
 
     def least(self, axis: int) -> Array:
-        least = jnp.min(self.block, axis=axis, initial=jnp.inf)
+        least = xp.min(self.block, axis=axis, initial=xp.inf)
         if axis == 1:
-            least = jnp.full(self.layout.shape[0], jnp.inf).at[self.layout.long_rows].set(least)
-        return least.at[self.layout.places[1 - axis]].min(self.values, wrap_negative_indices=False)
+            least = at(xp.full(self.layout.shape[0], xp.inf))[self.layout.long_rows].set(least)
+        return at(least)[self.layout.places[1 - axis]].min(self.values, wrap_negative_indices=False)
 
     def scaled(self, rows: PerRow, columns: Numbers) -> "Sparse":
         row, column = self.layout.places
@@ -179,8 +179,8 @@ class Sparse:
 
     def column_maxima(self, weights: PerRow) -> PerVariable:
         rows, columns = self.layout.places
-        maxima = jnp.max(weights[self.layout.long_rows, None] * jnp.abs(self.block), axis=0, initial=0.0)
-        return maxima.at[columns].max(_at(weights, rows) * jnp.abs(self.values), wrap_negative_indices=False)
+        maxima = xp.max(weights[self.layout.long_rows, None] * xp.abs(self.block), axis=0, initial=0.0)
+        return at(maxima)[columns].max(_at(weights, rows) * xp.abs(self.values), wrap_negative_indices=False)
 
     def gram(self, weights: PerVariable, kept: PerRow, diagonal: PerRow) -> Array:
         rows, columns = self.layout.places
@@ -190,17 +190,17 @@ class Sparse:
         block = self.block * kept[long, None]
         values = self.values * kept[rows]
         weighted = values * weights[columns]
-        crossing = jax.lax.map(self._scattered_times, block * weights) * kept
-        crossing = crossing.at[:, long].add(jnp.triu((block * weights) @ block.T))
+        crossing = in_turn(self._scattered_times, block * weights) * kept
+        crossing = at(crossing)[:, long].add(xp.triu((block * weights) @ block.T))
         # The terms are those of two scattered entries, then of a long row with any row, then of the diagonal.
         ends = (
             np.concatenate([rows[first], np.repeat(long, height), np.arange(height)]),
             np.concatenate([rows[second], np.tile(np.arange(height), len(long)), np.arange(height)]),
         )
-        diagonal += jax.ops.segment_sum(weighted * values, rows, height)
-        terms = jnp.concatenate([weighted[first] * values[second], crossing.reshape(-1), diagonal])
+        diagonal = diagonal + segment_sum(weighted * values, rows, height)
+        terms = xp.concatenate([weighted[first] * values[second], crossing.reshape(-1), diagonal])
         places = (np.minimum(*ends) * height + np.maximum(*ends)).astype(np.int32)
-        return jnp.zeros(height * height).at[places].add(terms).reshape(height, height)
+        return at(xp.zeros(height * height))[places].add(terms).reshape(height, height)
 
 
 Matrix = Dense | Sparse
@@ -213,4 +213,4 @@ def _at(vector: Numbers, places: np.ndarray) -> Numbers:
 
 def row_norms(matrix: Matrix, column_scale: Numbers) -> PerRow:
     """The length of each row, after scaling the columns."""
-    return jnp.sqrt(matrix.map(jnp.square).times(jnp.square(column_scale)))
+    return xp.sqrt(matrix.map(xp.square).times(xp.square(column_scale)))

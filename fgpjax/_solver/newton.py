@@ -13,10 +13,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.backend import xp
+from .._base.loops import vmap, while_loop
 from .._jax.compilation import compute_once
 from . import cholesky
 from .bordered import factorise_bordered
@@ -66,12 +66,12 @@ def factorise(
         return _over_rows(jacobian, free, active, diagonal, softness)
     estimate = diagonal_estimate(coupling, len(free))
     precondition = _over_rows(jacobian, free, active, diagonal + estimate, softness)
-    return _with_coupling(precondition, lambda step: jnp.where(free, coupling(step) - estimate * step, 0))
+    return _with_coupling(precondition, lambda step: xp.where(free, coupling(step) - estimate * step, 0))
 
 
 def diagonal_estimate(coupling: Product, size: int) -> PerVariable:
     """A non-negative stand-in for a Hessian's diagonal, exact for a convex separable function."""
-    return jnp.abs(coupling(jnp.ones(size)))
+    return xp.abs(coupling(xp.ones(size)))
 
 
 def _over_variables(
@@ -83,16 +83,16 @@ def _over_variables(
     coupling: Product | None,
 ) -> Solve:
     """Eliminate the rows, which leaves a system with one unknown per variable."""
-    stiffness = jnp.where(active, 1 / softness, 0)
-    matrix = Dense(jacobian.array.T).gram(stiffness, free, jnp.where(free, diagonal, 1))
+    stiffness = xp.where(active, 1 / softness, 0)
+    matrix = Dense(jacobian.array.T).gram(stiffness, free, xp.where(free, diagonal, 1))
     if coupling is None:
         triangle = cholesky.factor(matrix)
     else:
-        hessian = jax.vmap(coupling)(jnp.eye(len(free)))
-        triangle = _shifted_factor(matrix + jnp.where(free & free[:, None], hessian, 0))
+        hessian = vmap(coupling)(xp.eye(len(free)))
+        triangle = _shifted_factor(matrix + xp.where(free & free[:, None], hessian, 0))
 
     def solve(top: PerVariable, bottom: PerRow) -> Move:
-        right = jnp.where(free, top + jacobian.transposed_times(stiffness * bottom), 0)
+        right = xp.where(free, top + jacobian.transposed_times(stiffness * bottom), 0)
         step = cholesky.solve(triangle, right)
         return Move(step, stiffness * (jacobian.times(step) - bottom))
 
@@ -106,16 +106,16 @@ class _Attempt(NamedTuple):
 
 def _shifted_factor(matrix: jax.Array) -> jax.Array:
     """The factor of a matrix, with as much added to its diagonal as it takes to have one."""
-    identity = jnp.eye(len(matrix))
+    identity = xp.eye(len(matrix))
 
     def retry(attempt: _Attempt) -> _Attempt:
         triangle = cholesky.factor(matrix + attempt.next_shift * identity)
-        return _Attempt(jnp.maximum(_FIRST_SHIFT, attempt.next_shift * _SHIFT_GROWTH), triangle)
+        return _Attempt(xp.maximum(_FIRST_SHIFT, attempt.next_shift * _SHIFT_GROWTH), triangle)
 
     def has_failed(attempt: _Attempt) -> Flag:
-        return ~jnp.isfinite(attempt.triangle[-1, -1]) & (attempt.next_shift < _LAST_SHIFT)
+        return ~xp.isfinite(attempt.triangle[-1, -1]) & (attempt.next_shift < _LAST_SHIFT)
 
-    return lax.while_loop(has_failed, retry, _Attempt(jnp.zeros(()), jnp.full_like(matrix, jnp.nan))).triangle
+    return while_loop(has_failed, retry, _Attempt(xp.zeros(()), xp.full_like(matrix, xp.nan))).triangle
 
 
 def _over_rows(jacobian: Matrix, free: PerVariable, active: PerRow, diagonal: PerVariable, softness: PerRow) -> Solve:
@@ -123,7 +123,7 @@ def _over_rows(jacobian: Matrix, free: PerVariable, active: PerRow, diagonal: Pe
     if isinstance(jacobian, Sparse) and (blocks := jacobian.layout.blocks) is not None:
         by_blocks = factorise_bordered(jacobian, blocks, free, active, diagonal, softness)
         return lambda top, bottom: Move(*by_blocks(top, bottom))
-    give = compute_once(jnp.where(free, 1 / diagonal, 0))
+    give = compute_once(xp.where(free, 1 / diagonal, 0))
     invert: Product
     if isinstance(jacobian, Sparse) and not jacobian.layout.has_small_gram:
         invert = _iterative_inverse(jacobian, give, active, softness)
@@ -131,24 +131,43 @@ def _over_rows(jacobian: Matrix, free: PerVariable, active: PerRow, diagonal: Pe
         invert = functools.partial(cholesky.solve, cholesky.factor(jacobian.gram(give, active, softness)))
 
     def solve(top: PerVariable, bottom: PerRow) -> Move:
-        change = invert(jnp.where(active, jacobian.times(give * top) - bottom, 0))
+        change = invert(xp.where(active, jacobian.times(give * top) - bottom, 0))
         return Move(give * (top - jacobian.transposed_times(change)), change)
 
     return solve
 
 
+class _Gradients(NamedTuple):
+    turns: Scalar
+    answer: PerRow
+    residual: PerRow
+    direction: PerRow
+    size: Scalar  # of the residual, in the preconditioner's norm
+
+
 def _iterative_inverse(jacobian: Sparse, give: PerVariable, active: PerRow, softness: PerRow) -> Product:
     """Conjugate gradients on the system over the rows, preconditioned by its diagonal."""
-    diagonal = jacobian.map(jnp.square).times(give) + softness
+    diagonal = jacobian.map(xp.square).times(give) + softness
 
     def product(change: PerRow) -> PerRow:
-        return jnp.where(active, jacobian.times(give * jacobian.transposed_times(change)) + softness * change, 0)
+        return xp.where(active, jacobian.times(give * jacobian.transposed_times(change)) + softness * change, 0)
+
+    def iterate(state: _Gradients) -> _Gradients:
+        image = product(state.direction)
+        length = state.size / (state.direction @ image)
+        residual = state.residual - length * image
+        size = residual @ (residual / diagonal)
+        direction = residual / diagonal + size / state.size * state.direction
+        return _Gradients(state.turns + 1, state.answer + length * state.direction, residual, direction, size)
 
     def invert(right: PerRow) -> PerRow:
-        answer, _ = jax.scipy.sparse.linalg.cg(
-            product, right, M=lambda residual: residual / diagonal, tol=_CG_TOLERANCE, maxiter=2 * len(active)
-        )
-        return answer
+        enough = _CG_TOLERANCE**2 * (right @ right)
+
+        def is_unfinished(state: _Gradients) -> Flag:
+            return (state.residual @ state.residual > enough) & (state.turns < 2 * len(active))
+
+        start = _Gradients(xp.int32(0), xp.zeros_like(right), right, right / diagonal, right @ (right / diagonal))
+        return while_loop(is_unfinished, iterate, start).answer
 
     return invert
 
@@ -170,16 +189,16 @@ def _with_coupling(precondition: Solve, remainder: Product) -> Solve:
     """
 
     def iterate(state: _Conjugate) -> _Conjugate:
-        trial = precondition(state.residual, jnp.zeros_like(state.answer.change))
+        trial = precondition(state.residual, xp.zeros_like(state.answer.change))
         size = state.residual @ trial.step
         direction = _plus(trial, size / state.size, state.direction)
         image = state.residual + size / state.size * state.image
         product = image + remainder(direction.step)
         curvature = direction.step @ product
         is_usable = (curvature > 0) & (size > 0)
-        length = jnp.where(is_usable, size / curvature, 0)
+        length = xp.where(is_usable, size / curvature, 0)
         return _Conjugate(
-            turns=jnp.where(is_usable, state.turns + 1, _MOST_COUPLED_STEPS),
+            turns=xp.where(is_usable, state.turns + 1, _MOST_COUPLED_STEPS),
             answer=_plus(state.answer, length, direction),
             residual=state.residual - length * product,
             direction=direction,
@@ -190,14 +209,14 @@ def _with_coupling(precondition: Solve, remainder: Product) -> Solve:
     def solve(top: PerVariable, bottom: PerRow) -> Move:
         first = precondition(top, bottom)
         residual = -remainder(first.step)
-        enough = _CG_TOLERANCE * jnp.maximum(jnp.linalg.norm(top), jnp.linalg.norm(residual))
+        enough = _CG_TOLERANCE * xp.maximum(xp.linalg.norm(top), xp.linalg.norm(residual))
 
         def is_unfinished(state: _Conjugate) -> Flag:
-            return (state.turns < _MOST_COUPLED_STEPS) & (jnp.linalg.norm(state.residual) > enough)
+            return (state.turns < _MOST_COUPLED_STEPS) & (xp.linalg.norm(state.residual) > enough)
 
-        still = jax.tree.map(jnp.zeros_like, first)
-        start = _Conjugate(jnp.int32(0), first, residual, direction=still, image=still.step, size=jnp.ones(()))
-        return lax.while_loop(is_unfinished, iterate, start).answer
+        still = jax.tree.map(xp.zeros_like, first)
+        start = _Conjugate(xp.int32(0), first, residual, direction=still, image=still.step, size=xp.ones(()))
+        return while_loop(is_unfinished, iterate, start).answer
 
     return solve
 

@@ -3,9 +3,9 @@
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.backend import xp
 from .._base.trees import pytree, static
 from .cones import Cones
 from .matrices import Matrix
@@ -59,7 +59,7 @@ class Interval:
     upper: jax.Array
 
     def clip(self, values: jax.Array | float) -> jax.Array:
-        return jnp.clip(values, self.lower, self.upper)
+        return xp.clip(values, self.lower, self.upper)
 
     def surrounds(self, values: jax.Array) -> jax.Array:
         """Which values are strictly inside."""
@@ -78,11 +78,11 @@ class Box:
 
     @property
     def is_empty(self) -> Flag:
-        return jnp.any(self.lower > self.upper) | jnp.any(self.row_lower > self.row_upper)
+        return xp.any(self.lower > self.upper) | xp.any(self.row_lower > self.row_upper)
 
     def miss(self, values: PerRow) -> PerRow:
         """How far each row is outside its bounds."""
-        return jnp.abs(values - jnp.clip(values, self.row_lower, self.row_upper))
+        return xp.abs(values - xp.clip(values, self.row_lower, self.row_upper))
 
 
 @pytree
@@ -103,8 +103,8 @@ class Problem(Generic[F_co]):
         coupling = self.functions.coupling(point, multipliers)
         ends_at_vertex = self.functions.vertex_optima and self.box.cones is None
         if self.convex or ends_at_vertex:  # where negative curvature has no direction to act in
-            return jnp.maximum(curvature, 0), coupling
-        falling = jnp.minimum(curvature, 0)
+            return xp.maximum(curvature, 0), coupling
+        falling = xp.minimum(curvature, 0)
         return curvature - falling, lambda step: falling * step + (0 if coupling is None else coupling(step))
 
 
@@ -126,7 +126,7 @@ class Effort:
 
     def leeway_at(self, point: PerVariable) -> Scalar | float:
         """By how much the rows may contradict each other around a point."""
-        return 0.0 if self.leeway is None else self.leeway * jnp.maximum(1, largest(point))
+        return 0.0 if self.leeway is None else self.leeway * xp.maximum(1, largest(point))
 
 
 class Face(NamedTuple):
@@ -167,7 +167,7 @@ class Result:
         """The bounds that surely hold the objective back."""
 
         def side(force: jax.Array) -> jax.Array:
-            return jnp.where(jnp.abs(force) > self.noise, jnp.sign(force), 0)
+            return xp.where(xp.abs(force) > self.noise, xp.sign(force), 0)
 
         return Face(side(-self.reduced_gradient), side(self.multipliers))
 
@@ -175,9 +175,9 @@ class Result:
 def projected(gradient: PerVariable, point: PerVariable, box: Box) -> PerVariable:
     """The gradient without the parts that push a variable against its bound."""
     blocked = ((point <= box.lower) & (gradient > 0)) | ((point >= box.upper) & (gradient < 0))
-    return jnp.where(blocked, 0, gradient)
+    return xp.where(blocked, 0, gradient)
 
 
 def largest(vector: jax.Array) -> Scalar:
     """The infinity norm."""
-    return jnp.max(jnp.abs(vector))
+    return xp.max(xp.abs(vector))

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
 from .._base.arrays import Flag, Scalar
+from .._base.backend import xp
+from .._base.loops import while_loop
 
 Slope = Callable[[Scalar], Scalar]
 
@@ -38,17 +38,17 @@ class _Search(NamedTuple):
 
 
 def among_kinks(slope: Slope, first: Scalar, kinks: jax.Array, limit: Scalar) -> Scalar:
-    """The root in [0, limit], or the limit, from the slope at every kink. `first` is the slope at 0."""
-    lengths = jnp.append(jnp.where((kinks > 0) & (kinks < limit), kinks, limit), limit)
-    slopes = jax.vmap(slope)(lengths)
+    """The root in [0, limit], or the limit, from the slope at every kink. `slope` takes a vector, and `first` is its value at 0."""
+    lengths = xp.append(xp.where((kinks > 0) & (kinks < limit), kinks, limit), limit)
+    slopes = slope(lengths)
     falling = slopes < 0
     bracket = _Bracket(
-        left=jnp.max(jnp.where(falling, lengths, 0)),
-        low=jnp.max(jnp.where(falling, slopes, first)),
-        right=jnp.min(jnp.where(falling, limit, lengths)),
-        high=jnp.min(jnp.where(falling, jnp.inf, slopes)),
+        left=xp.max(xp.where(falling, lengths, 0)),
+        low=xp.max(xp.where(falling, slopes, first)),
+        right=xp.min(xp.where(falling, limit, lengths)),
+        high=xp.min(xp.where(falling, xp.inf, slopes)),
     )
-    return jnp.where(falling[-1], limit, bracket.root)
+    return xp.where(falling[-1], limit, bracket.root)
 
 
 def by_secants(slope: Slope, first: Scalar) -> Scalar:
@@ -56,22 +56,22 @@ def by_secants(slope: Slope, first: Scalar) -> Scalar:
 
     def iterate(state: _Search) -> _Search:
         old = state.bracket
-        length = jnp.where(state.evaluations == 0, 1.0, old.root)
+        length = xp.where(state.evaluations == 0, 1.0, old.root)
         value = slope(length)
         falling = value < 0
-        damping = jnp.where(falling == (state.slope < 0), _DAMPING, 1.0)
+        damping = xp.where(falling == (state.slope < 0), _DAMPING, 1.0)
         bracket = _Bracket(
-            left=jnp.where(falling, length, old.left),
-            low=jnp.where(falling, value, damping * old.low),
-            right=jnp.where(falling, old.right, length),
-            high=jnp.where(falling, damping * old.high, value),
+            left=xp.where(falling, length, old.left),
+            low=xp.where(falling, value, damping * old.low),
+            right=xp.where(falling, old.right, length),
+            high=xp.where(falling, damping * old.high, value),
         )
         return _Search(state.evaluations + 1, length, value, bracket)
 
     def is_unfinished(state: _Search) -> Flag:
-        is_steep = jnp.abs(state.slope) > -_FLAT_ENOUGH * first
+        is_steep = xp.abs(state.slope) > -_FLAT_ENOUGH * first
         return (state.evaluations < _MOST_EVALUATIONS) & is_steep & (state.bracket.left < 1) & (first < 0)
 
-    zero = jnp.zeros(())
-    start = _Search(jnp.int32(0), zero, first, _Bracket(left=zero, low=first, right=zero + 1, high=zero))
-    return lax.while_loop(is_unfinished, iterate, start).length
+    zero = xp.zeros(())
+    start = _Search(xp.int32(0), zero, first, _Bracket(left=zero, low=first, right=zero + 1, high=zero))
+    return while_loop(is_unfinished, iterate, start).length

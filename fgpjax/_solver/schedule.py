@@ -4,10 +4,10 @@ The penalty rises while the rows converge slowly, and the proximal weight falls.
 the Newton system, and never passes `_CONDITION`.
 """
 
-import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from .._base.arrays import Flag, PerRow, Scalar
+from .._base.backend import xp
 from .._base.trees import pytree, replace
 from .cones import Cones
 from .matrices import Dense, Matrix
@@ -49,27 +49,27 @@ class Schedule:
 def first_penalty(problem: Problem, *, later: ArrayLike = False) -> Scalar:
     """The penalty for a start with no multipliers, on a first level or on a `later` one."""
     if not problem.is_polyhedral:
-        return jnp.where(later, _LATER_CURVED_PENALTY, _CURVED_PENALTY)
+        return xp.where(later, _LATER_CURVED_PENALTY, _CURVED_PENALTY)
     is_tiny = len(problem.box.lower) <= _TINY
-    return jnp.where(jnp.logical_or(later, is_tiny), WARM_PENALTY, _LINEAR_PENALTY)
+    return xp.where(xp.logical_or(later, is_tiny), WARM_PENALTY, _LINEAR_PENALTY)
 
 
 def begin(start: Start, cones: Cones | None) -> Schedule:
-    penalty = jnp.asarray(start.penalty, float)
-    penalties = jnp.full_like(start.multipliers, penalty)
+    penalty = xp.asarray(start.penalty, float)
+    penalties = xp.full_like(start.multipliers, penalty)
     subproblem = Subproblem(start.multipliers, penalties, start.point, _FIRST_PROXIMAL / penalty, cones)
-    return Schedule(subproblem, penalty, last_primal=jnp.full((), jnp.inf, float), updated_at=jnp.int32(0))
+    return Schedule(subproblem, penalty, last_primal=xp.full((), xp.inf, float), updated_at=xp.int32(0))
 
 
 def stiffened(first: Schedule) -> Schedule:
     """A first schedule again, with a far higher penalty."""
-    penalty = jnp.minimum(_RESTART_GROWTH * first.penalty, USUAL_PENALTY)
+    penalty = xp.minimum(_RESTART_GROWTH * first.penalty, USUAL_PENALTY)
     return begin(Start(first.subproblem.centre, first.subproblem.multipliers, penalty), first.subproblem.cones)
 
 
 def eased(schedule: Schedule, is_wanted: Flag) -> Schedule:
     """A schedule whose subproblem is better conditioned, for when no direction could be found."""
-    proximal = schedule.subproblem.proximal * jnp.where(is_wanted, _GROWTH, 1)
+    proximal = schedule.subproblem.proximal * xp.where(is_wanted, _GROWTH, 1)
     return replace(schedule, subproblem=replace(schedule.subproblem, proximal=proximal))
 
 
@@ -78,8 +78,8 @@ def is_solved(examiner: Examiner, schedule: Schedule, position: Position, readin
     subproblem = schedule.subproblem
     gradient = reading.reduced + subproblem.proximal * (position.point - subproblem.centre)
     inner = largest(projected(gradient, position.point, examiner.problem.box))
-    outer = jnp.maximum(reading.primal, reading.dual)
-    return inner <= _INEXACT * jnp.maximum(examiner.tolerance, outer)
+    outer = xp.maximum(reading.primal, reading.dual)
+    return inner <= _INEXACT * xp.maximum(examiner.tolerance, outer)
 
 
 def tightened(examiner: Examiner, schedule: Schedule, position: Position, reading: Reading, steps: Scalar) -> Schedule:
@@ -87,12 +87,12 @@ def tightened(examiner: Examiner, schedule: Schedule, position: Position, readin
     old = schedule.subproblem
     growth = _growth(examiner.first_jacobian, steps - schedule.updated_at)
     penalty = _next_penalty(examiner, schedule, reading, growth)
-    least_proximal = jnp.maximum(penalty / _CONDITION, _LOWEST_PROXIMAL)
+    least_proximal = xp.maximum(penalty / _CONDITION, _LOWEST_PROXIMAL)
     subproblem = Subproblem(
         multipliers=old.estimate(position),
         penalties=_row_penalties(penalty, position, reading.jacobian, old.cones),
         centre=position.point,
-        proximal=jnp.maximum(old.proximal / growth, least_proximal),
+        proximal=xp.maximum(old.proximal / growth, least_proximal),
         cones=old.cones,
     )
     return Schedule(subproblem, penalty, last_primal=reading.primal, updated_at=steps)
@@ -101,7 +101,7 @@ def tightened(examiner: Examiner, schedule: Schedule, position: Position, readin
 def _growth(jacobian: Matrix, systems: Scalar) -> Scalar | float:
     if isinstance(jacobian, Dense):
         return _GROWTH
-    return jnp.clip(_LARGE_EFFORT / jnp.maximum(systems, 1), 1.0, _MOST_LARGE_GROWTH)
+    return xp.clip(_LARGE_EFFORT / xp.maximum(systems, 1), 1.0, _MOST_LARGE_GROWTH)
 
 
 def _next_penalty(examiner: Examiner, schedule: Schedule, reading: Reading, growth: Scalar | float) -> Scalar:
@@ -109,23 +109,23 @@ def _next_penalty(examiner: Examiner, schedule: Schedule, reading: Reading, grow
     is_feasible = reading.primal <= examiner.tolerance
     is_slow = ~is_feasible & (reading.primal > schedule.last_primal / _GROWTH)
     rows_lag = is_slow & (reading.primal > reading.dual)
-    ceiling = jnp.where(rows_lag, HIGHEST_PENALTY, jnp.maximum(USUAL_PENALTY, penalty))
+    ceiling = xp.where(rows_lag, HIGHEST_PENALTY, xp.maximum(USUAL_PENALTY, penalty))
     rises = examiner.problem.is_polyhedral | is_slow
-    raised = jnp.minimum(penalty * jnp.where(rises, growth, 1), ceiling)
+    raised = xp.minimum(penalty * xp.where(rises, growth, 1), ceiling)
 
     # With the rows settled, a lower penalty leaves room for a lower proximal weight, and so for longer moves.
     proximal = schedule.subproblem.proximal
     is_cramped = is_feasible & (proximal * _CONDITION <= 2 * penalty) & (proximal > 2 * _LOWEST_PROXIMAL)
-    return jnp.where(is_cramped, penalty / _GROWTH, raised)
+    return xp.where(is_cramped, penalty / _GROWTH, raised)
 
 
 def _row_penalties(penalty: Scalar, position: Position, curved_jacobian: Matrix | None, cones: Cones | None) -> PerRow:
     """A curved row's penalty follows the length of its gradient, unless that vanishes far from the row's bound."""
-    penalties = jnp.full_like(position.over_lower, penalty)
+    penalties = xp.full_like(position.over_lower, penalty)
     if curved_jacobian is None:
         return penalties
-    violation = jnp.abs(net_pull(position.over_lower, position.over_upper))
-    lengths = jnp.maximum(row_lengths(curved_jacobian, position.point), jnp.minimum(violation, 1))
+    violation = xp.abs(net_pull(position.over_lower, position.over_upper))
+    lengths = xp.maximum(row_lengths(curved_jacobian, position.point), xp.minimum(violation, 1))
     if cones is not None:  # whose rows must share a penalty
-        lengths = jnp.where(cones.rows.mask(len(lengths)), 1, lengths)
+        lengths = xp.where(cones.rows.mask(len(lengths)), 1, lengths)
     return penalties / lengths**2

@@ -1,26 +1,12 @@
 """The solver's settings."""
 
 import dataclasses
-import enum
 import numbers
 from typing import Literal
 
 import jax
 
-from .._base.trees import fields_of
-
 USUAL_TOLERANCE = 1e-9  # which leaves a tenfold margin under the verdict's tolerance for rows
-
-
-class Way(enum.Flag):
-    """How a solve tries for a plan. It goes on to the next way until the verdict is final."""
-
-    SHORTCUT = enum.auto()
-    PIVOTS = enum.auto()
-    LAGRANGIAN = enum.auto()
-    RAYS = enum.auto()  # which prove a level unbounded
-    ALL = SHORTCUT | PIVOTS | LAGRANGIAN | RAYS  # of the default engine
-    HIGHS = enum.auto()
 
 
 @jax.tree_util.register_static
@@ -68,15 +54,6 @@ class AugmentedLagrangian:
         return min(self.tolerance, USUAL_TOLERANCE)
 
     @property
-    def _ways(self) -> Way:
-        return Way.ALL
-
-    @property
-    def _is_watched(self) -> bool:
-        """Whether the search pauses for the host."""
-        return False
-
-    @property
     def _timeless(self) -> "AugmentedLagrangian":
         """The same with no time limit, which no compiled program can see."""
         return self if self.time_limit is None else dataclasses.replace(self, time_limit=None)
@@ -101,26 +78,3 @@ class AugmentedLagrangian:
 def check_time_limit(limit: float | None) -> None:
     if limit is not None and (isinstance(limit, bool) or not (isinstance(limit, numbers.Real) and limit > 0)):
         raise ValueError(f"time_limit is {limit!r}. Give a positive number of seconds, or None.")
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Restricted(AugmentedLagrangian):
-    """Settings under which a solve tries only some of its ways, and says whether there was more to do."""
-
-    ways: Way
-    is_watched: bool = False
-
-    @staticmethod
-    def of(settings: AugmentedLagrangian, ways: Way, *, is_watched: bool = False) -> "Restricted":
-        fields = fields_of(settings._timeless)
-        fields.update(ways=settings._ways & ways, is_watched=is_watched)
-        return Restricted(**fields)
-
-    @property
-    def _ways(self) -> Way:
-        return self.ways
-
-    @property
-    def _is_watched(self) -> bool:
-        return self.is_watched

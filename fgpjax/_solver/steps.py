@@ -7,11 +7,11 @@ rounding. The safeguard is Armijo's rule, with a second-order correction (Noceda
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jax.typing import ArrayLike
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.backend import xp
+from .._base.loops import while_loop
 from .._base.trees import choose, replace
 from .._jax.compilation import compute_once
 from . import newton, roots
@@ -44,8 +44,8 @@ class _Ray(NamedTuple):
     to_wall: PerVariable  # and the length at which it gets there
 
     def at(self, length: Scalar, box: Box) -> PerVariable:
-        inside = jnp.clip(self.origin + length * self.direction, box.lower, box.upper)
-        return jnp.where(length >= self.to_wall, self.wall, inside)
+        inside = xp.clip(self.origin + length * self.direction, box.lower, box.upper)
+        return xp.where(length >= self.to_wall, self.wall, inside)
 
 
 class _Trial(NamedTuple):
@@ -70,7 +70,7 @@ def inner_step(
 
     growth = problem.functions.curvature_growth() if is_dense and model.coupling is None else None
     length = _best_length(problem, model, ray, growth)
-    length, is_usable = compute_once((length, (ray.first_slope < 0) & jnp.isfinite(length)))
+    length, is_usable = compute_once((length, (ray.first_slope < 0) & xp.isfinite(length)))
 
     # Where the model is exact, or errs by a known share over a short enough step, no trial needs checking.
     if problem.functions.linear_rows and (problem.functions.linear_objective or growth is not None):
@@ -99,27 +99,27 @@ def _with_flat_cones(model: Quadratic, box: Box) -> tuple[Quadratic, Box]:
     flat = flatten(box.cones, strain, old_prices=-old_heads)
 
     def with_heads(vector: PerRow, heads: ArrayLike, tails: float = 0.0) -> PerRow:
-        own = Pair(jnp.broadcast_to(heads, rows.heads.shape), jnp.full(len(rows.tails), tails))
+        own = Pair(xp.broadcast_to(heads, rows.heads.shape), xp.full(len(rows.tails), tails))
         return rows.put_where(flat.is_flat, vector, own)
 
-    shares = rows.put_where(flat.is_flat, jnp.ones_like(old.penalties), flat.penalty_shares)
+    shares = rows.put_where(flat.is_flat, xp.ones_like(old.penalties), flat.penalty_shares)
     subproblem = replace(old, multipliers=with_heads(old.multipliers, old_heads), penalties=shares * old.penalties)
-    pulls = Pulls(with_heads(model.pulls.at_lower, -strain.excess), with_heads(model.pulls.at_upper, -jnp.inf))
+    pulls = Pulls(with_heads(model.pulls.at_lower, -strain.excess), with_heads(model.pulls.at_upper, -xp.inf))
     jacobian = rows.mixed(model.jacobian, flat.directions, flat.directions)
-    box = replace(box, row_lower=with_heads(box.row_lower, 0.0), row_upper=with_heads(box.row_upper, jnp.inf))
+    box = replace(box, row_lower=with_heads(box.row_lower, 0.0), row_upper=with_heads(box.row_upper, xp.inf))
     return model._replace(subproblem=subproblem, pulls=pulls, jacobian=jacobian), box
 
 
 def _ray(model: Quadratic, box: Box, direction: PerVariable) -> _Ray:
     origin = model.position.point
-    wall = jnp.where(direction > 0, box.upper, box.lower)
+    wall = xp.where(direction > 0, box.upper, box.lower)
     return _Ray(
         origin=origin,
         direction=direction,
         row_change=model.jacobian.times(direction),
         first_slope=model.gradient @ direction,
         wall=wall,
-        to_wall=jnp.where(direction != 0, (wall - origin) / direction, jnp.inf),
+        to_wall=xp.where(direction != 0, (wall - origin) / direction, xp.inf),
     )
 
 
@@ -133,21 +133,22 @@ def _best_length(problem: Problem, model: Quadratic, ray: _Ray, growth: PerVaria
 
     def slope(length: Scalar) -> Scalar:
         if cones is None:
-            pull = net_pull(pulls.at_lower + length * pull_change, pulls.at_upper + length * pull_change)
+            change = xp.asarray(length)[..., None] * pull_change
+            pull = net_pull(pulls.at_lower + change, pulls.at_upper + change)
         else:
             pull = model.subproblem.estimate(shifted(cones, model.position, ray.origin, length * ray.row_change))
-        return ray.first_slope + length * curvature + jnp.sum(ray.row_change * (pull - estimate))
+        return ray.first_slope + length * curvature + xp.sum(ray.row_change * (pull - estimate), axis=-1)
 
     if not isinstance(model.jacobian, Dense):
         return roots.by_secants(slope, ray.first_slope)
-    limit = jnp.minimum(jnp.min(ray.to_wall), -ray.first_slope / curvature)
+    limit = xp.minimum(xp.min(ray.to_wall), -ray.first_slope / curvature)
     if not problem.is_polyhedral:
-        limit = jnp.minimum(limit, _LONGEST)
+        limit = xp.minimum(limit, _LONGEST)
     if problem.functions.linear_rows and growth is not None and not problem.functions.linear_objective:
-        limit = jnp.minimum(limit, _SAFE_GROWTH / largest(growth * ray.direction))
+        limit = xp.minimum(limit, _SAFE_GROWTH / largest(growth * ray.direction))
     if cones is not None:  # between its kinks, the slope is not straight
         return limit * roots.by_secants(lambda share: slope(share * limit), ray.first_slope)
-    kinks = -jnp.concatenate([pulls.at_lower, pulls.at_upper]) / jnp.tile(pull_change, 2)
+    kinks = -xp.concatenate([pulls.at_lower, pulls.at_upper]) / xp.tile(pull_change, 2)
     return roots.among_kinks(slope, ray.first_slope, kinks, limit)
 
 
@@ -155,17 +156,17 @@ def _curvature(model: Quadratic, direction: PerVariable) -> Scalar:
     """The model's curvature along a direction, taken as no less than the proximal term's."""
     curvature = model.diagonal @ direction**2
     if model.coupling is not None:
-        curvature += direction @ model.coupling(direction)
-    return jnp.maximum(curvature, model.subproblem.proximal * (direction @ direction))
+        curvature = curvature + direction @ model.coupling(direction)
+    return xp.maximum(curvature, model.subproblem.proximal * (direction @ direction))
 
 
 def _bend(problem: Problem, ray: _Ray, length: Scalar, solve: newton.Solve) -> PerVariable:
     """Curved rows form a narrow valley. Bending the ray back into it lets the step stay long."""
     rows = problem.functions.rows
     error = rows(ray.at(length, problem.box)) - rows(ray.origin) - length * ray.row_change
-    bend = solve(jnp.zeros_like(ray.origin), -error).step
+    bend = solve(xp.zeros_like(ray.origin), -error).step
     is_slight = largest(bend) < length * largest(ray.direction)
-    return jnp.where((length < ray.to_wall) & is_slight, bend, 0)
+    return xp.where((length < ray.to_wall) & is_slight, bend, 0)
 
 
 def _backtrack(
@@ -178,7 +179,7 @@ def _backtrack(
         share = _SHRINK**last.number
         target = ray.at(share * length, box)
         if bend is not None:
-            target = jnp.clip(target + share**2 * bend, box.lower, box.upper)
+            target = xp.clip(target + share**2 * bend, box.lower, box.upper)
         position = advance(problem, model.position, target, share * length * ray.row_change)
         change = model.subproblem.change(problem, model.position, position)
         is_accepted = change.rise <= _SUFFICIENT * share * length * ray.first_slope + change.noise
@@ -187,5 +188,5 @@ def _backtrack(
     def is_unfinished(trial: _Trial) -> Flag:
         return ~trial.is_accepted & is_usable & (trial.number < _MOST_TRIALS)
 
-    trial = lax.while_loop(is_unfinished, attempt, _Trial(jnp.zeros(()), model.position, jnp.array(False)))
+    trial = while_loop(is_unfinished, attempt, _Trial(xp.zeros(()), model.position, xp.array(False)))
     return choose(trial.is_accepted, trial.position, model.position)

@@ -4,9 +4,8 @@ It stops as solved when both KKT residuals are small. It stops as infeasible whe
 that passes Farkas' test, or when a convex objective is seen to lie above a cutoff.
 """
 
-import jax.numpy as jnp
-
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.backend import xp
 from .._base.status import Status
 from .._base.trees import pytree
 from .._jax.compilation import compute_once
@@ -40,7 +39,7 @@ class Reading:
 
 
 def row_lengths(jacobian: Matrix, point: PerVariable) -> PerRow:
-    return jnp.clip(row_norms(jacobian, jnp.ones_like(point)), _SHORTEST_ROW, _LONGEST_ROW)
+    return xp.clip(row_norms(jacobian, xp.ones_like(point)), _SHORTEST_ROW, _LONGEST_ROW)
 
 
 class Examiner:
@@ -65,11 +64,11 @@ class Examiner:
             jacobian=None if self.problem.functions.linear_rows else self.first_jacobian,
             gradient=point,
             reduced=point,
-            primal=jnp.zeros(()),
-            dual=jnp.zeros(()),
-            accepted_at=jnp.int32(0),
-            is_ray=jnp.array(False),
-            status=jnp.int32(RUNNING),
+            primal=xp.zeros(()),
+            dual=xp.zeros(()),
+            accepted_at=xp.int32(0),
+            is_ray=xp.array(False),
+            status=xp.int32(RUNNING),
         )
 
     def read(self, position: Position, subproblem: Subproblem, penalty: Scalar, old: Reading, steps: Scalar) -> Reading:
@@ -82,19 +81,19 @@ class Examiner:
         gradient = functions.gradient(point)
         reduced = compute_once(gradient + jacobian.transposed_times(estimate))
 
-        row_unit = jnp.minimum(row_lengths(jacobian, point), 1) if is_curved else 1.0
+        row_unit = xp.minimum(row_lengths(jacobian, point), 1) if is_curved else 1.0
         primal = largest((estimate - subproblem.multipliers) / subproblem.penalties / row_unit)
         dual = largest(projected(reduced, point, self.problem.box))
-        accepted_at = jnp.where(jnp.maximum(primal, dual) <= self.accepted, old.accepted_at, steps)
-        aim = jnp.where(steps > accepted_at + _POLISHING_STEPS, self.accepted, self.tolerance)
+        accepted_at = xp.where(xp.maximum(primal, dual) <= self.accepted, old.accepted_at, steps)
+        aim = xp.where(steps > accepted_at + _POLISHING_STEPS, self.accepted, self.tolerance)
 
         conflicts = self._rows_conflict(position, subproblem, jacobian, penalty, row_unit)
-        overlooked = jnp.maximum(self.leeway, aim)
-        is_solved = (dual <= aim) & (primal <= jnp.where(conflicts, overlooked, aim))
+        overlooked = xp.maximum(self.leeway, aim)
+        is_solved = (dual <= aim) & (primal <= xp.where(conflicts, overlooked, aim))
         is_ray = conflicts & (primal > overlooked)
         is_hopeless = is_ray | self._is_past_cutoff(position, estimate, reduced)
-        status = jnp.where(is_solved, Status.SOLVED, jnp.where(is_hopeless, Status.INFEASIBLE, RUNNING))
-        is_finite = jnp.isfinite(jnp.sum(reduced) + jnp.sum(estimate))
+        status = xp.where(is_solved, Status.SOLVED, xp.where(is_hopeless, Status.INFEASIBLE, RUNNING))
+        is_finite = xp.isfinite(xp.sum(reduced) + xp.sum(estimate))
         return Reading(
             jacobian=jacobian if is_curved else None,
             gradient=gradient,
@@ -103,14 +102,14 @@ class Examiner:
             dual=dual,
             accepted_at=accepted_at,
             is_ray=is_ray,
-            status=jnp.where(is_finite, status, Status.NON_FINITE).astype(jnp.int32),
+            status=xp.where(is_finite, status, Status.NON_FINITE).astype(xp.int32),
         )
 
     def _rows_conflict(
         self, position: Position, subproblem: Subproblem, jacobian: Matrix, penalty: Scalar, row_unit: PerRow | float
     ) -> Flag:
         # Rows that stay over the tolerance at the highest penalty only need to be shown to conflict at all.
-        margin = jnp.where(penalty < HIGHEST_PENALTY, self.tolerance * row_unit, 0)
+        margin = xp.where(penalty < HIGHEST_PENALTY, self.tolerance * row_unit, 0)
         estimate = subproblem.estimate(position)
         ray = ray_of(estimate, subproblem)
         conflicts = is_infeasible(self.problem, position, jacobian, estimate, ray, margin, self.tolerance)
@@ -126,18 +125,18 @@ class Examiner:
         multipliers = subproblem.estimate(position)
         residual, is_verified = self._verified(position.point, multipliers, reading)
         is_unsettled = (reading.status == RUNNING) | ((reading.status == Status.SOLVED) & ~is_verified)
-        error = jnp.maximum(jnp.minimum(residual.primal, self.tolerance), residual.dual)
+        error = xp.maximum(xp.minimum(residual.primal, self.tolerance), residual.dual)
 
         ray = ray_of(multipliers, subproblem)
-        ray = jnp.where(jnp.abs(ray) > self.tolerance / _SURE_MULTIPLE * largest(ray), ray, 0)
-        multipliers = jnp.where(jnp.abs(multipliers) > self.tolerance, multipliers, 0)
+        ray = xp.where(xp.abs(ray) > self.tolerance / _SURE_MULTIPLE * largest(ray), ray, 0)
+        multipliers = xp.where(xp.abs(multipliers) > self.tolerance, multipliers, 0)
         return Result(
             point=position.point,
-            multipliers=jnp.where(reading.is_ray, ray, multipliers),
+            multipliers=xp.where(reading.is_ray, ray, multipliers),
             reduced_gradient=residual.reduced,
             noise=self.tolerance + _SURE_MULTIPLE * error,
             is_ray=reading.is_ray,
-            status=jnp.where(is_unsettled, jnp.int32(Status.NOT_CONVERGED), reading.status),
+            status=xp.where(is_unsettled, xp.int32(Status.NOT_CONVERGED), reading.status),
             steps=steps,
         )
 
@@ -148,7 +147,7 @@ class Examiner:
         then rejects the plan, and refinement starts from it.
         """
         if self.problem.functions.linear_rows:
-            return Residual(reading.primal, reading.dual, reading.reduced), jnp.array(True)
+            return Residual(reading.primal, reading.dual, reading.reduced), xp.array(True)
         residual = kkt_residual(self.problem, point, multipliers)
-        rows_hold = residual.primal <= jnp.maximum(self.leeway, self.accepted)
+        rows_hold = residual.primal <= xp.maximum(self.leeway, self.accepted)
         return residual, rows_hold & (residual.dual <= self.accepted)

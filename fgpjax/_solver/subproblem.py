@@ -5,10 +5,10 @@ objective(v) + proximal / 2 |v - centre|^2 + sum(estimate(v)^2 / (2 penalty))
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
+from .._base.backend import xp
 from .._base.trees import pytree
 from .cone_pulls import Strain, room_at, room_gained
 from .cones import Cones
@@ -38,7 +38,7 @@ class Position:
 
     def equals(self, other: "Position") -> Flag:
         same_rows = (self.over_lower == other.over_lower) & (self.over_upper == other.over_upper)
-        return jnp.all(self.point == other.point) & jnp.all(same_rows)
+        return xp.all(self.point == other.point) & xp.all(same_rows)
 
 
 def locate(problem: Problem, point: PerVariable) -> Position:
@@ -54,13 +54,13 @@ def shifted(cones: Cones | None, position: Position, point: PerVariable, change:
     """The position at `point`, if the rows change just so."""
     room = position.room
     if cones is not None and room is not None:
-        room += room_gained(cones.rows, position.over_lower, change)
+        room = room + room_gained(cones.rows, position.over_lower, change)
     return Position(point, position.over_lower + change, position.over_upper + change, room)
 
 
 def rounding(point: PerVariable, values: PerRow) -> PerRow:
     """How far rounding can move each row's value."""
-    return ROUNDING * (jnp.abs(values) + largest(point))
+    return ROUNDING * (xp.abs(values) + largest(point))
 
 
 def advance(problem: Problem, position: Position, point: PerVariable, change: PerRow) -> Position:
@@ -73,15 +73,15 @@ def advance(problem: Problem, position: Position, point: PerVariable, change: Pe
     noise = rounding(point, values)
 
     def settle(guess: PerRow, bound: PerRow) -> PerRow:
-        return jnp.where(jnp.abs(values - bound - guess) <= noise, guess, values - bound)
+        return xp.where(xp.abs(values - bound - guess) <= noise, guess, values - bound)
 
     over_lower = settle(predicted.over_lower, problem.box.row_lower)
     over_upper = settle(predicted.over_upper, problem.box.row_upper)
     if cones is None or predicted.room is None:
         return Position(point, over_lower, over_upper)
     room = room_at(cones.rows, over_lower)
-    is_noise = jnp.abs(room - predicted.room) <= cones.rows.split(noise).heads
-    return Position(point, over_lower, over_upper, jnp.where(is_noise, predicted.room, room))
+    is_noise = xp.abs(room - predicted.room) <= cones.rows.split(noise).heads
+    return Position(point, over_lower, over_upper, xp.where(is_noise, predicted.room, room))
 
 
 class Pulls(NamedTuple):
@@ -97,7 +97,7 @@ class Pulls(NamedTuple):
 
 def net_pull(at_lower: PerRow, at_upper: PerRow) -> PerRow:
     """A lower bound can only pull up, and an upper bound only down."""
-    return jnp.minimum(at_lower, 0) + jnp.maximum(at_upper, 0)
+    return xp.minimum(at_lower, 0) + xp.maximum(at_upper, 0)
 
 
 class Change(NamedTuple):
@@ -139,10 +139,10 @@ class Subproblem:
         before = self.estimate(old)
         after = self.estimate(new)
         terms = problem.functions.objective(old.point)
-        rise = jnp.sum(problem.functions.objective(new.point) - terms)
-        rise += self.proximal / 2 * jnp.sum((new.point - old.point) * (new.point + old.point - 2 * self.centre))
-        rise += jnp.sum((after - before) * (after + before) / (2 * self.penalties))
-        size = jnp.sum(jnp.abs(terms)) + (1 + jnp.sum(jnp.abs(before))) * (1 + largest(old.point))
+        rise = xp.sum(problem.functions.objective(new.point) - terms)
+        rise = rise + self.proximal / 2 * xp.sum((new.point - old.point) * (new.point + old.point - 2 * self.centre))
+        rise = rise + xp.sum((after - before) * (after + before) / (2 * self.penalties))
+        size = xp.sum(xp.abs(terms)) + (1 + xp.sum(xp.abs(before))) * (1 + largest(old.point))
         return Change(rise, _SUMS_IN_A_CHANGE * ROUNDING * size)
 
 

@@ -7,10 +7,10 @@ derivative, one that is off its apex becomes a single curved row: the head, less
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import PerRow, PerVariable
+from .._base.backend import xp
 from .._base.trees import pytree, replace
 from .cones import Cones, Pair
 from .matrices import Matrix
@@ -43,7 +43,7 @@ class _Turned:
         values = self.inner.rows(point)
         heads, tails = _turned(self.cones, self.cones.rows.split(values))
         if self.is_curved is not None:
-            heads -= jnp.where(self.is_curved, self.cones.lengths(values), 0)
+            heads = heads - xp.where(self.is_curved, self.cones.lengths(values), 0)
         return self.cones.rows.put(values, Pair(heads, tails))
 
     def jacobian(self, point: PerVariable) -> Matrix:
@@ -56,13 +56,13 @@ class _Turned:
         rows = self.cones.rows
         jacobian = self.inner.jacobian(point)
         directions = self._directions(point)
-        lengths = jnp.where(self.is_curved, self.cones.lengths(self.inner.rows(point)), jnp.inf)
+        lengths = xp.where(self.is_curved, self.cones.lengths(self.inner.rows(point)), xp.inf)
         stiffness = rows.each(-rows.split(multipliers).heads / lengths)
 
         def product(step: PerVariable) -> PerVariable:
             moves = rows.split(jacobian.times(step)).tails
             across = moves - directions * rows.each(rows.sums(directions * moves))
-            forces = rows.put(jnp.zeros_like(multipliers), Pair(jnp.zeros_like(lengths), stiffness * across))
+            forces = rows.put(xp.zeros_like(multipliers), Pair(xp.zeros_like(lengths), stiffness * across))
             return jacobian.transposed_times(forces) + (0 if others is None else others(step))
 
         return product
@@ -71,9 +71,9 @@ class _Turned:
         """Of the curved cones' tails, and 0 for the others'."""
         rows = self.cones.rows
         if self.is_curved is None:
-            return jnp.zeros_like(self.cones.rays)
+            return xp.zeros_like(self.cones.rays)
         tails = self.cones.from_apex(self.inner.rows(point)).tails
-        return rows.directions(jnp.where(rows.each(self.is_curved), tails, 0))
+        return rows.directions(xp.where(rows.each(self.is_curved), tails, 0))
 
 
 def _turned(cones: Cones, values: Pair) -> Pair:
@@ -83,7 +83,7 @@ def _turned(cones: Cones, values: Pair) -> Pair:
 def _with_equalities(box: Box, cones: Cones) -> Box:
     """Every cone's rows at its apex, but that a head may rise along a ray."""
     apex = _turned(cones, cones.apex)
-    top = jnp.where(cones.is_held & ~cones.is_shut, jnp.inf, apex.heads)
+    top = xp.where(cones.is_held & ~cones.is_shut, xp.inf, apex.heads)
     row_upper = cones.rows.put(box.row_upper, apex._replace(heads=top))
     return replace(box, row_lower=cones.rows.put(box.row_lower, apex), row_upper=row_upper)
 
@@ -118,16 +118,16 @@ def smooth_around(problem: Problem, result: Result) -> tuple[Problem, Result]:
     multipliers = turned_multipliers(cones, result.multipliers)
     prices, pulls = rows.split(multipliers)
     is_along_ray = cones.is_held & ~is_at_apex  # where a head's price is only rounding
-    multipliers = rows.put(multipliers, Pair(jnp.where(is_along_ray, 0, prices), pulls))
+    multipliers = rows.put(multipliers, Pair(xp.where(is_along_ray, 0, prices), pulls))
     is_curved = ~cones.is_held & ~is_at_apex
     is_idle = ~cones.is_held & is_at_apex & (-prices <= result.noise)
 
     def without_tails(vector: PerRow, filler: float) -> PerRow:
         heads, tails = rows.split(vector)
-        own = Pair(jnp.where(is_idle, filler, heads), jnp.full_like(tails, filler))
+        own = Pair(xp.where(is_idle, filler, heads), xp.full_like(tails, filler))
         return rows.put_where(is_curved | is_idle, vector, own)
 
     box = _with_equalities(problem.box, cones)
-    box = Box(box.lower, box.upper, without_tails(box.row_lower, -jnp.inf), without_tails(box.row_upper, jnp.inf))
+    box = Box(box.lower, box.upper, without_tails(box.row_lower, -xp.inf), without_tails(box.row_upper, xp.inf))
     smooth = Problem(_Turned(problem.functions, cones, is_curved), box, problem.convex)
     return smooth, replace(result, multipliers=without_tails(multipliers, 0.0))

@@ -11,10 +11,10 @@ from .._base.trees import replace
 from .._jax.tracing import is_staging, is_traced
 from .._methods.method import Method
 from .._model.model import Model
+from .._solve.driver import unwatched
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._solve.inputs import outline
 from .._solve.solution import RowLabels, Solution, make_solution
-from .._solve.sparing import unwatched
 from .._solver.highs_settings import Highs, Solver
 from .job import Chunk, Job
 from .scenario_problem import Built, trace_build

@@ -2,7 +2,7 @@
 
 import collections
 import concurrent.futures
-import dataclasses
+import contextlib
 import functools
 import math
 import os
@@ -20,15 +20,14 @@ from .._base.interrupts import stopping_on
 from .._base.progress import QUIET_SECONDS, progress_bar
 from .._base.status import Status
 from .._base.trees import take
+from .._jax.dispatch import repays_compiling, size_factor
 from .._jax.precision import working_precision
 from .._jax.threads import on_one_thread, one_lapack_thread
+from .._solve.driver import stopped_by_interrupt
+from .._solve.finding import Attempts
 from .._solve.inputs import outline
 from .._solve.solution import Answer
-from .._solve.sparing import run_interruptibly, tiers
-from .._solver.highs_settings import Solver
-from .._solver.settings import Way
-from .haste import is_brief
-from .kernel import Kernel, Output, Pilot, Recipe, Shared, choose_batching, kernel_for, place
+from .kernel import Kernel, Output, Pilot, Recipe, Shared, choose_batching, kernel_for, place, solve_in_numpy
 from .pilot import blank_pilot, pilot_candidates, takes_pilot
 from .scenario_problem import Built
 from .scenarios import Cells, Scenarios
@@ -39,6 +38,13 @@ _CHUNKS_PER_WORKER = 2  # under way at once, so that none waits for the caller
 _STRAGGLERS = 1 / 6  # of a block's lanes: solving those again among their like costs less than waiting for them
 _CALLS_PER_CHUNK = 4  # whose stragglers then fill one more
 
+# About how many seconds a tiny scenario takes in NumPy, and how many it takes to compile a kernel.
+_SHORTCUT_SECONDS = 2e-3
+_CAREFUL_SECONDS = 1e-2
+_SEARCH_SECONDS = 1e-1
+_SHORTCUT_PRICE = 6.0
+_CAREFUL_PRICE = 15.0
+
 
 class Chunk(NamedTuple):
     rows: slice
@@ -48,14 +54,14 @@ class Chunk(NamedTuple):
 class _Pass(NamedTuple):
     """One try at the scenarios that are still pending."""
 
-    solver: Solver
-    stragglers: float
+    attempts: Attempts
+    stragglers: float = 0.0
 
 
 class _Tier(NamedTuple):
-    """A compiled kernel, and where its scenarios start."""
+    """A kernel, and where its scenarios start."""
 
-    kernel: Kernel
+    kernel: Kernel | None  # None for NumPy
     pilot: Pilot | None
     sample: Results  # for their shapes
 
@@ -66,9 +72,8 @@ class Job:
     def __init__(self, built: Built, scenarios: Scenarios, chunk_size: int | None, mesh: Mesh | None) -> None:
         self.size = size = outline(built.shapes, built.problem.solver)
         devices = jax.local_devices() if mesh is None else list(mesh.devices.flat)
-        is_in_numpy = size.on_host and mesh is None
-        devices = devices[:1] if is_in_numpy else devices
-        on_cpu = is_in_numpy or devices[0].platform == "cpu"
+        devices = jax.local_devices(backend="cpu")[:1] if size.on_host and mesh is None else devices
+        on_cpu = devices[0].platform == "cpu"
         self.problem = built.problem
         self.scenarios = scenarios
         self.chunk_size = chunk_size
@@ -77,22 +82,32 @@ class Job:
         self.constants = self._placed(built.constants)
 
         has_effects = built.has_effects
-        # Haste depends on what this process has run before, and the hosts of a mesh must all compile one program.
-        may_hurry = on_cpu and size.takes_shortcut and all(each in jax.local_devices() for each in devices)
-        self.is_brief = may_hurry and is_brief(self.problem, size, len(scenarios))
-        # A spare lane would print, or call back, for a scenario that does not exist.
-        self.batching = choose_batching(size, on_cpu, chunk_size, in_turn=has_effects or self.is_brief)
-        self.capacity = self.batching.lanes * self.batching.blocks
-        self.workers = _cores() if self.mesh is None and on_cpu and not has_effects else 1
-
+        # The hosts of a mesh must all run one program, and sensitivities need JAX's derivatives.
+        self.must_compile = self.mesh is not None or not on_cpu or has_effects or self.problem.parameters is not None
         # A second pass would repeat a scenario's effects.
-        solvers = [self.problem.solver] if has_effects else tiers(size, self.problem.solver)
-        self.passes = [_Pass(solver, stragglers=0) for solver in solvers]
+        first = Attempts.FIRST if size.takes_pivots and not has_effects else Attempts.ALL
+        self.is_compiled = self._compiles(first, len(scenarios))
+        # A spare lane would print, or call back, for a scenario that does not exist.
+        self.batching = choose_batching(size, on_cpu, chunk_size, in_turn=has_effects or not self.is_compiled)
+        self.capacity = self.batching.lanes * self.batching.blocks
+        frees_python = self.is_compiled or size.on_host
+        self.workers = _cores() if self.mesh is None and on_cpu and frees_python and not has_effects else 1
+
+        self.passes = [_Pass(first), _Pass(Attempts.LATER)] if first is Attempts.FIRST else [_Pass(first)]
         if on_cpu and size.takes_shortcut and self.batching.lanes > 1:
-            self.passes.insert(0, _Pass(solvers[0], _STRAGGLERS))
+            self.passes.insert(0, _Pass(first, _STRAGGLERS))
         self.has_pilot = takes_pilot(size, built)
-        self.tiers: dict[Solver, _Tier] = {}
+        self.tiers: dict[tuple[Attempts, bool], _Tier] = {}
         self.compiling = threading.Lock()
+
+    def _compiles(self, attempts: Attempts, count: int) -> bool:
+        """Whether to compile some attempts, now that this many more scenarios need them."""
+        size = self.size
+        is_shortcut = size.takes_shortcut and attempts is Attempts.FIRST
+        each = _SEARCH_SECONDS if size.searches else _SHORTCUT_SECONDS if is_shortcut else _CAREFUL_SECONDS
+        seconds = count * each * size_factor(size.variables * size.rows)
+        price = _SHORTCUT_PRICE if is_shortcut else _CAREFUL_PRICE
+        return self.must_compile or repays_compiling((self.problem, attempts), seconds, price)
 
     def whole(self, progress: bool | None) -> Chunk:
         """Every scenario. Each worker writes its rows straight into the result."""
@@ -111,8 +126,8 @@ class Job:
     @functools.cached_property
     def _first_tier(self) -> _Tier:
         """It is made in the caller's thread, where Ctrl-C and JAX's settings reach it."""
-        make = functools.partial(self._tier, self.passes[0].solver)
-        return run_interruptibly(make) if self.size.on_host else make()
+        with stopped_by_interrupt() if self.size.on_host else contextlib.nullcontext():
+            return self._tier(self.passes[0].attempts, self.is_compiled)
 
     def _chunks(self, start: int, progress: bool | None, room: Callable[[slice], Results]) -> Iterator[Chunk]:
         run = functools.partial(self._run, self._first_tier, room)
@@ -161,8 +176,11 @@ class Job:
             self._solve(tier, first, cells, results, part)
         for each in later:
             pending = _pending_rows(results.answer)
+            is_compiled = (
+                self.is_compiled if each.attempts is first.attempts else self._compiles(each.attempts, len(pending))
+            )
             for part in self._parts(len(pending)):
-                self._solve(self._tier(each.solver), each, cells, results, pending[part])
+                self._solve(self._tier(each.attempts, is_compiled), each, cells, results, pending[part])
         return Chunk(rows, results)
 
     def _parts(self, count: int) -> list[slice]:
@@ -171,31 +189,33 @@ class Job:
         return [slice(first, first + most) for first in range(0, count, most)]
 
     def _solve(self, tier: _Tier, attempt: _Pass, cells: Cells, results: Results, rows: slice | np.ndarray) -> None:
-        output = self._call(tier.kernel, tier.pilot, take(cells, rows), attempt.stragglers)
+        output = self._call(tier.kernel, attempt, tier.pilot, take(cells, rows))
         for source, target in zip(jax.tree.leaves(output.results), jax.tree.leaves(results), strict=True):
             target[rows] = source
 
-    def _tier(self, solver: Solver) -> _Tier:
-        """The tier with these settings, made by whichever worker asks first."""
+    def _tier(self, attempts: Attempts, is_compiled: bool) -> _Tier:
+        """It is made by whichever worker asks first."""
         with self.compiling:
-            if solver not in self.tiers:
-                self.tiers[solver] = self._compiled_tier(solver)
-            return self.tiers[solver]
+            if (attempts, is_compiled) not in self.tiers:
+                kernel = kernel_for(Recipe(self.problem, self.batching, self.mesh, attempts)) if is_compiled else None
+                self.tiers[attempts, is_compiled] = self._with_pilot(kernel, _Pass(attempts))
+            return self.tiers[attempts, is_compiled]
 
-    def _compiled_tier(self, solver: Solver) -> _Tier:
-        """Compile a kernel. Solve a typical scenario with it, and have every other start where that ended."""
-        problem = dataclasses.replace(self.problem, solver=solver)
-        kernel = kernel_for(Recipe(problem, self.batching, self.mesh, self.is_brief and solver._ways == Way.SHORTCUT))
-        pilot = self._placed(blank_pilot(self.size, solver)) if self.has_pilot else None
+    def _with_pilot(self, kernel: Kernel | None, attempt: _Pass) -> _Tier:
+        """Solve a typical scenario, and have every other start where that ended."""
+        pilot = self._placed(blank_pilot(self.size, attempt.attempts)) if self.has_pilot else None
         for cells in pilot_candidates(self.scenarios) if self.has_pilot else ():
-            output = self._call(kernel, pilot, cells)
+            output = self._call(kernel, attempt, pilot, cells)
             if output.results.answer.status[0] == Status.SOLVED:
                 return _Tier(kernel, self._placed(take(output.leader, 0)), output.results)
-        output = self._call(kernel, pilot, self.scenarios.pick(slice(0)))  # which compiles it, if no pilot has
+        output = self._call(kernel, attempt, pilot, self.scenarios.pick(slice(0)))  # which compiles it, if no pilot has
         return _Tier(kernel, pilot, output.results)
 
-    def _call(self, kernel: Kernel, pilot: Pilot | None, cells: Cells, stragglers: float = 0) -> Output:
+    def _call(self, kernel: Kernel | None, attempt: _Pass, pilot: Pilot | None, cells: Cells) -> Output:
         """Run a kernel on some scenarios, dealt evenly to the devices."""
+        shared = Shared(self.constants, pilot, self._placed(np.array(attempt.stragglers, float)))
+        if kernel is None:
+            return solve_in_numpy(self.problem, attempt.attempts, shared, jax.tree.map(np.asarray, cells))
         order = np.arange(len(cells.is_empty))
         dealt = order % self.devices * self.capacity + order // self.devices
         slots = slice(len(order)) if self.devices == 1 else dealt  # the same places, without a gather
@@ -210,7 +230,6 @@ class Job:
         types = [cell.dtype for cell in self.problem.columns]
         cells = Cells(list(map(padded, cells.columns, types)), padded(cells.is_empty, bool))
         is_real = padded(np.ones(len(order), bool), bool)
-        shared = Shared(self.constants, pilot, self._placed(np.array(stragglers, float)))
         with working_precision():
             output = on_one_thread(kernel, shared, *place(self.mesh, (cells, is_real), split=True))
             output = jax.tree.map(np.asarray, output)

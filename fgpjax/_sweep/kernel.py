@@ -1,4 +1,4 @@
-"""The compiled function that solves one chunk of scenarios, on one device or on a mesh."""
+"""The function that solves one chunk of scenarios: in NumPy, or compiled for one device or for a mesh."""
 
 import dataclasses
 import functools
@@ -14,17 +14,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._analysis.sensitivity import Results, Slopes, in_users_types, solve_with_slopes
 from .._base.arrays import Numbers, Scalar
+from .._base.backend import in_numpy
+from .._base.loops import vmap
 from .._base.trees import take
 from .._formulation.footing import Footing
-from .._jax.compilation import keep, run_in_numpy, tuned_jit
+from .._jax.compilation import keep, on_host, tuned_jit
 from .._jax.lanes import map_lanes
+from .._jax.precision import working_precision
 from .._solve.answer import measure_plainly
-from .._solve.finding import find
+from .._solve.finding import Attempts, find
 from .._solve.inputs import Outline
 from .._solve.levels import Guess
 from .._solve.solution import Answer
-from .._solver.highs_settings import Highs
-from .._solver.settings import Way
 from .scenario_problem import ScenarioProblem
 from .scenarios import Cells
 
@@ -62,7 +63,7 @@ _ENTRIES_PER_CHUNK = 40_000  # matrix entries: some tens of milliseconds, agains
 _SHORTCUT_ENTRIES_PER_CHUNK = 1_200_000
 _MOST_IN_TURN = 2_000
 
-_HIGHS_LANES = 32  # which take turns in HiGHS, and share the NumPy steps around it
+_MOST_FOR_HIGHS = 32  # as Ctrl-C is seen only between calls
 
 # An accelerator.
 _ACCELERATOR_ENTRIES = 2**24  # 128 MiB of matrices
@@ -81,24 +82,22 @@ class Batching:
 def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, in_turn: bool) -> Batching:
     """Fit the batching to the model's size, within `most` scenarios a chunk."""
     lanes = 1 if in_turn else _lanes(size, on_cpu)
-    lanes_last = on_cpu and not size.on_host
     if most is not None:
         lanes = min(lanes, most)
         blocks = math.ceil(most / lanes)
-    elif lanes == 1 and not size.on_host:
+    elif lanes == 1:
         entries = _SHORTCUT_ENTRIES_PER_CHUNK if size.takes_shortcut else _ENTRIES_PER_CHUNK
-        blocks = 1 if size.searches else int(np.clip(entries // (size.variables * size.rows), 1, _MOST_IN_TURN))
-    elif lanes_last:
+        longest = _MOST_FOR_HIGHS if size.on_host else _MOST_IN_TURN
+        blocks = 1 if size.searches else int(np.clip(entries // (size.variables * size.rows), 1, longest))
+    elif on_cpu:
         blocks = (_TINY_SEARCH_CHUNK if size.searches else _TINY_CHUNK) // lanes
     else:
         blocks = 1
-    return Batching(lanes, blocks, lanes_last)
+    return Batching(lanes, blocks, lanes_last=on_cpu)
 
 
 def _lanes(size: Outline, on_cpu: bool) -> int:
-    if size.on_host:
-        return int(np.clip(_ENTRIES_PER_CHUNK // (size.variables * size.rows), 1, _HIGHS_LANES))
-    if not on_cpu:
+    if not (on_cpu or size.on_host):
         return int(np.clip(_ACCELERATOR_ENTRIES // (size.variables * size.rows), 1, _ACCELERATOR_LANES))
     return size.cpu_lanes
 
@@ -110,7 +109,7 @@ class Recipe:
     problem: ScenarioProblem
     batching: Batching
     mesh: Mesh | None
-    is_brief: bool
+    attempts: Attempts
 
 
 def kernel_for(recipe: Recipe) -> Kernel:
@@ -119,15 +118,35 @@ def kernel_for(recipe: Recipe) -> Kernel:
 
 def _make_kernel(recipe: Recipe) -> Kernel:
     kernel = functools.partial(_solve_chunk, recipe)
-    if recipe.mesh is None and isinstance(recipe.problem.solver, Highs):
-        return functools.partial(run_in_numpy, kernel)
     if recipe.mesh is None:
-        has_tiny_steps = recipe.batching.lanes == 1 and recipe.problem.solver._ways == Way.SHORTCUT
-        return tuned_jit(kernel, is_brief=recipe.is_brief, has_tiny_steps=has_tiny_steps)
+        return tuned_jit(kernel)
     whole = PartitionSpec()
     split = PartitionSpec(recipe.mesh.axis_names)
     sharded = jax.shard_map(kernel, mesh=recipe.mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False)
-    return tuned_jit(sharded, out_shardings=NamedSharding(recipe.mesh, whole), is_brief=recipe.is_brief)
+    return tuned_jit(sharded, out_shardings=NamedSharding(recipe.mesh, whole))
+
+
+def solve_in_numpy(problem: ScenarioProblem, attempts: Attempts, shared: Shared, cells: Cells) -> Output:
+    """One scenario after another. With none, a blank one gives the results' shapes."""
+    with working_precision(), in_numpy():
+        solve_one = functools.partial(_solve_scenario, problem, attempts, jax.tree.map(on_host, shared))
+        if len(cells.is_empty):
+            answer, slopes, ends = vmap(solve_one)(cells)
+        else:
+            blank = Cells([np.zeros(cell.shape, cell.dtype) for cell in problem.columns], is_empty=np.array(True))
+            answer, slopes, ends = take(take(solve_one(blank), None), slice(0))
+        return Output(in_users_types(answer, slopes, problem.dtype), leader=take(ends, slice(1)))
+
+
+def _solve_scenario(
+    problem: ScenarioProblem, attempts: Attempts, shared: Shared, row: Cells
+) -> tuple[Answer, Slopes | None, Pilot | None]:
+    inputs = problem.inputs(shared.constants, row)
+    if problem.parameters is not None:
+        solved = solve_with_slopes(inputs, problem.solver, problem.parameters, attempts)
+        return solved.answer, solved.slopes, None
+    found = find(inputs, problem.solver, shared.pilot, attempts)
+    return measure_plainly(inputs, found), None, shared.pilot and found.pilot
 
 
 def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -> Output:
@@ -137,13 +156,7 @@ def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -
     blocks = recipe.batching.blocks
     cells = cells._replace(is_empty=cells.is_empty | ~is_real)
 
-    def solve_one(row: Cells) -> tuple[Answer, Slopes | None, Pilot | None]:
-        inputs = problem.inputs(shared.constants, row)
-        if problem.parameters is not None:
-            solved = solve_with_slopes(inputs, problem.solver, problem.parameters)
-            return solved.answer, solved.slopes, None
-        found = find(inputs, problem.solver, shared.pilot)
-        return measure_plainly(inputs, found), None, shared.pilot and found.pilot
+    solve_one = functools.partial(_solve_scenario, problem, recipe.attempts, shared)
 
     @jax.jit  # traced once, for its shapes and for the loop
     def solve_block(rows: Cells) -> Output:

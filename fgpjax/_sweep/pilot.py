@@ -12,10 +12,9 @@ import numpy as np
 from .._base.trees import take
 from .._formulation.footing import Footing
 from .._jax.tracing import is_tracer
+from .._solve.finding import Attempts
 from .._solve.inputs import Outline
 from .._solve.levels import Guess, blank_guess
-from .._solver.highs_settings import Solver
-from .._solver.settings import Way
 from .scenario_problem import Built
 from .scenarios import Cells, Scenarios
 
@@ -28,9 +27,9 @@ def takes_pilot(size: Outline, built: Built) -> bool:
     return size.keeps_basis and not (size.searches or built.has_effects) and built.problem.parameters is None
 
 
-def blank_pilot(size: Outline, solver: Solver) -> Guess | Footing:
+def blank_pilot(size: Outline, attempts: Attempts) -> Guess | Footing:
     """What the pilot itself starts from."""
-    takes_shortcut = size.takes_shortcut and Way.SHORTCUT in solver._ways
+    takes_shortcut = size.takes_shortcut and attempts is not Attempts.LATER
     return Footing.blank(size.rows, size.variables) if takes_shortcut else blank_guess(size)
 
 

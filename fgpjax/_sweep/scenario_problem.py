@@ -10,6 +10,7 @@ from jax.tree_util import PyTreeDef
 
 from .._analysis.parameters import Parameters, list_parameters
 from .._base.trees import Fixed, replace
+from .._jax.dispatch import runs_in_jax
 from .._jax.precision import user_float
 from .._jax.program import Program
 from .._methods.method import Method
@@ -39,9 +40,14 @@ class ScenarioProblem:
     def inputs(self, constants: tuple, row: Cells) -> Inputs:
         """One scenario's, in float64."""
         cells = [cell.astype(kind.dtype) for cell, kind in zip(row.columns, self.columns, strict=True)]
-        table, scheme = widen(self.structure.unflatten(self.program(constants, *cells)))
+        table, scheme = widen(self.structure.unflatten(_built(Fixed(self.program), constants, cells)))
         structure = replace(table.structure, rounded=table.structure.rounded | self.has_rounded_columns)
         return Inputs(replace(table, invalid=table.invalid | row.is_empty, structure=structure), scheme)
+
+
+@runs_in_jax
+def _built(program: Fixed[Program], constants: tuple, cells: list) -> list:
+    return program.value(constants, *cells)
 
 
 class Built(NamedTuple):

@@ -16,11 +16,9 @@ from .._jax.precision import pack, unpack
 from .._jax.seal import call_wide
 from .._jax.tangents import frozen
 from .._solve.answer import measure
-from .._solve.finding import Found, find
+from .._solve.finding import Attempts, Found, find
 from .._solve.inputs import outline
-from .._solve.levels import Guess
 from .._solve.solution import Answer
-from .._solver.settings import AugmentedLagrangian, Restricted, Way
 from .kernel import Pilot
 from .pilot import blank_pilot, middle_of, sampled_rows, takes_pilot
 from .scenario_problem import Built, ScenarioProblem
@@ -54,7 +52,7 @@ def solve_traced(built: Built, cells: Cells, chunk_size: int | None) -> Results:
         return pack(_Searched(solved.found, solved.slopes))
 
     def find_all(constants: tuple, cells: Cells) -> _Searched:
-        pilot = _fly_pilot(problem, constants, cells, blank_pilot(size, problem.solver)) if has_pilot else None
+        pilot = _fly_pilot(problem, constants, cells, blank_pilot(size, Attempts.ALL)) if has_pilot else None
         return each(lambda row: call_batchable(find_one, constants, pilot, row, lanes=size.traced_lanes), cells)
 
     def measure_all(constants: tuple, cells: Cells, packed: _Searched) -> Results:
@@ -69,11 +67,10 @@ def solve_traced(built: Built, cells: Cells, chunk_size: int | None) -> Results:
 
 
 def _fly_pilot(problem: ScenarioProblem, constants: tuple, cells: Cells, blank: Pilot) -> Pilot:
-    """Where the columns' medians end, by the first way alone, if they have a plan."""
+    """Where the columns' medians end, by the first attempt alone, if they have a plan."""
     middle = middle_of(take(cells, sampled_rows(len(cells.is_empty))))
-    solver = problem.solver
-    if isinstance(solver, AugmentedLagrangian):
-        solver = Restricted.of(solver, Way.PIVOTS if isinstance(blank, Guess) else Way.SHORTCUT)
     blank = jax.tree.map(jnp.asarray, blank)
-    found = find(problem.inputs(constants, jax.tree.map(jnp.asarray, take(middle, 0))), solver, blank)
+    found = find(
+        problem.inputs(constants, jax.tree.map(jnp.asarray, take(middle, 0))), problem.solver, blank, Attempts.FIRST
+    )
     return choose(found.outcome.verdict.status == Status.SOLVED, found.pilot, blank)

@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from ..._base.backend import xp
 from ..._base.extensible import Extensible
+from ..._base.loops import fori_loop
 from ..rules import Rule
 
 Shape: TypeAlias = Literal["concave", "convex", "s-shaped"]
@@ -62,11 +63,11 @@ class Membership(Extensible, abc.ABC):
         return self._position(_unit(degree))
 
     def _position(self, degree: Array) -> Array:
-        guess = jnp.zeros_like(self.degree(degree))
+        guess = xp.zeros_like(self.degree(degree))
         return lax.custom_root(lambda position: self.degree(position) - degree, guess, _first_root, _divide)
 
     def _derivatives(self, position: Array) -> Derivatives:
-        ones = jnp.ones_like(position)
+        ones = xp.ones_like(position)
 
         def slope(at: Array) -> Array:
             return jax.jvp(self.degree, (at,), (ones,))[1]
@@ -96,23 +97,23 @@ def bisect(is_short: Callable[[Array], Array], near: Array, far: Array, halvings
     def halve(_: int, ends: _Ends) -> _Ends:
         middle = (ends.near + ends.far) / 2
         short = is_short(middle)
-        return _Ends(jnp.where(short, middle, ends.near), jnp.where(short, ends.far, middle))
+        return _Ends(xp.where(short, middle, ends.near), xp.where(short, ends.far, middle))
 
-    return lax.fori_loop(0, halvings, halve, _Ends(near, far)).far
+    return fori_loop(0, halvings, halve, _Ends(near, far)).far
 
 
 def _first_root(excess: Callable[[Array], Array], zero: Array) -> Array:
     root = bisect(lambda position: ~(excess(position) >= 0), zero, zero + 1, _BISECTIONS)
-    return jnp.where(excess(zero) >= 0, zero, root)
+    return xp.where(excess(zero) >= 0, zero, root)
 
 
 def _divide(linear: Callable[[Array], Array], value: Array) -> Array:
-    slope = linear(jnp.ones_like(value))
-    return value / jnp.where(slope > 0, slope, jnp.inf)
+    slope = linear(xp.ones_like(value))
+    return value / xp.where(slope > 0, slope, xp.inf)
 
 
 def _unit(value: ArrayLike) -> Array:
     """Clip to [0, 1], keeping the whole slope at both ends."""
-    array = jnp.asarray(value)
-    array = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-    return jnp.where(array < 0, 0, jnp.where(array > 1, 1, array))
+    array = xp.asarray(value)
+    array = array if xp.issubdtype(array.dtype, xp.floating) else array.astype(float)
+    return xp.where(array < 0, 0, xp.where(array > 1, 1, array))

@@ -16,6 +16,7 @@ from jax import Array, lax
 from ..._base.arrays import Numbers
 from ..._base.trees import pytree, replace, static
 from ..._jax.compilation import compiled
+from ..._jax.dispatch import runs_in_jax
 from ..._jax.precision import working_precision
 from ..._jax.program import Program, trace
 from ..._jax.tracing import eagerly, is_traced
@@ -81,6 +82,7 @@ class TracedCurve(Membership):
         types = tuple((each.shape, each.dtype) for each in self.constants[0])
         return self.program, types, self.goal_size, self.shape, self.is_custom, self.awaits_check
 
+    @runs_in_jax
     def unscaled(self, position: Array) -> Array:
         """The user's own function."""
 
@@ -98,20 +100,28 @@ class TracedCurve(Membership):
         first, last = self._heights_at_ends() if self.ends is None else self.ends
         return (self.unscaled(position) - first) / (last - first)
 
+    @runs_in_jax
     def _heights_at_ends(self) -> Array:
         return jax.vmap(self.unscaled)(jnp.stack([jnp.zeros(self.size), jnp.ones(self.size)]))
 
     def _prepared(self) -> "TracedCurve":
         return replace(self, ends=self._heights_at_ends())
 
+    @runs_in_jax
+    def _position(self, degree: Array) -> Array:
+        return super()._position(degree)
+
+    @runs_in_jax
     def _derivatives(self, position: Array) -> Derivatives:
         return super()._derivatives(jnp.clip(position, _EDGE, math.nextafter(1, 0)))
 
+    @runs_in_jax
     def _inflection(self) -> Array | None:
         if self.shape == "s-shaped":
             return shapes.steepest_position(lax.stop_gradient(self)._derivatives, self.size)
         return None if self.shape is None else jnp.full(self.size, float(self.shape == "convex"))
 
+    @runs_in_jax
     def faults(self) -> shapes.Faults:
         """What is wrong with each element's curve."""
         known = lax.stop_gradient(self)

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from ..._base.arrays import Numbers
+from ..._base.backend import xp
+from ..._base.loops import vmap
 from ..._base.trees import pytree
 from ..._jax.tracing import is_traced
 from ..numbers import as_numbers
@@ -70,10 +70,10 @@ class Piecewise(Membership):
 def _interpolate(value: Array, knots: Numbers, heights: Numbers) -> Array:
     """Linear interpolation that takes the first height where knots repeat. Each value may have points of its own."""
     if np.ndim(knots) > 1:
-        return jax.vmap(_interpolate)(value, knots, heights)
-    knots = jnp.asarray(knots).astype(value.dtype)
-    heights = jnp.asarray(heights).astype(value.dtype)
-    piece = jnp.sum(value[..., None] > jnp.expand_dims(knots[1:-1], range(value.ndim)), axis=-1)
+        return vmap(_interpolate)(value, knots, heights)
+    knots = xp.asarray(knots).astype(value.dtype)
+    heights = xp.asarray(heights).astype(value.dtype)
+    piece = xp.sum(value[..., None] > xp.expand_dims(knots[1:-1], tuple(range(value.ndim))), axis=-1)
     width = knots[piece + 1] - knots[piece]
     rise = heights[piece + 1] - heights[piece]
-    return heights[piece] + (value - knots[piece]) * rise / jnp.where(width > 0, width, 1)
+    return heights[piece] + (value - knots[piece]) * rise / xp.where(width > 0, width, 1)

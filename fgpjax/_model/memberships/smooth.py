@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from ..._base.arrays import Numbers
+from ..._base.backend import is_numpy, xp
 from ..._base.trees import assemble, pytree
 from ..._jax.tracing import is_traced
 from ..labelled import labels_of
@@ -44,18 +44,22 @@ class Linear(Membership):
         return degree
 
 
-@jax.custom_jvp
 def _expm1(value: Array) -> Array:
+    return xp.expm1(value) if is_numpy() else _expm1_with_slope(value)
+
+
+@jax.custom_jvp
+def _expm1_with_slope(value: Array) -> Array:
     """JAX's own derivative is `expm1 + 1`, which has no digits left far below zero."""
-    return jnp.expm1(value)
+    return xp.expm1(value)
 
 
-_expm1.defjvps(lambda tangent, _, value: tangent * jnp.exp(value))
+_expm1_with_slope.defjvps(lambda tangent, _, value: tangent * xp.exp(value))
 
 
 def _exprel(value: Array) -> Array:
     """`expm1(value) / value` near zero."""
-    total = jnp.ones_like(value)
+    total = xp.ones_like(value)
     for term in range(_EXPONENTIAL_TERMS, 1, -1):
         total = 1 + total * value / term
     return total
@@ -98,41 +102,41 @@ class Exponential(Membership):
         return "convex" if np.all(np.asarray(self.rate) > 0) else None
 
     def _rate_as(self, dtype: np.dtype) -> _Rate:
-        rate = jnp.asarray(self.rate).astype(dtype)
-        is_small = jnp.abs(rate) < _SERIES_BELOW
-        return _Rate(is_small, small=jnp.where(is_small, rate, 0), large=jnp.where(is_small, 1, rate))
+        rate = xp.asarray(self.rate).astype(dtype)
+        is_small = xp.abs(rate) < _SERIES_BELOW
+        return _Rate(is_small, small=xp.where(is_small, rate, 0), large=xp.where(is_small, 1, rate))
 
     def degree(self, position: Array) -> Array:
         rate = self._rate_as(position.dtype)
-        falling = -jnp.abs(rate.large)  # only non-positive exponents, so that nothing overflows
-        closed = jnp.exp(jnp.maximum(rate.large, 0) * (position - 1)) * _expm1(falling * position) / _expm1(falling)
+        falling = -xp.abs(rate.large)  # only non-positive exponents, so that nothing overflows
+        closed = xp.exp(xp.maximum(rate.large, 0) * (position - 1)) * _expm1(falling * position) / _expm1(falling)
         series = position * _exprel(rate.small * position) / _exprel(rate.small)
-        return jnp.where(rate.is_small, series, closed)
+        return xp.where(rate.is_small, series, closed)
 
     def _position(self, degree: Array) -> Array:
         rate = self._rate_as(degree.dtype)
-        growth = degree * jnp.expm1(rate.small)
+        growth = degree * xp.expm1(rate.small)
         log_ratio = sum((-growth) ** power / (power + 1) for power in range(_LOGARITHM_TERMS))  # log1p(growth) / growth
         series = degree * _exprel(rate.small) * log_ratio
 
         rise = degree * _expm1(rate.large)
         cancels = rise < -0.5  # in 1 + rise
-        direct = jnp.log(1 - degree + degree * jnp.exp(rate.large))
-        logarithm = jnp.where(cancels, direct, jnp.log1p(jnp.where(cancels, 0, rise)))
-        return jnp.where(rate.is_small, series, logarithm / rate.large)
+        direct = xp.log(1 - degree + degree * xp.exp(rate.large))
+        logarithm = xp.where(cancels, direct, xp.log1p(xp.where(cancels, 0, rise)))
+        return xp.where(rate.is_small, series, logarithm / rate.large)
 
     def _derivatives(self, position: Array) -> Derivatives:
         rate = self._rate_as(position.dtype)
-        at_zero = jnp.where(rate.is_small, 1 / _exprel(rate.small), rate.large / _expm1(rate.large))
-        slope = jnp.exp(self.rate * position) * at_zero
+        at_zero = xp.where(rate.is_small, 1 / _exprel(rate.small), rate.large / _expm1(rate.large))
+        slope = xp.exp(self.rate * position) * at_zero
         return Derivatives(slope, curvature=slope * self.rate)
 
     def _inflection(self) -> Array:
-        return jnp.where(self.rate > 0, 1.0, 0.0)
+        return xp.where(self.rate > 0, 1.0, 0.0)
 
     def _prepared(self) -> Membership:
-        rate = jnp.where(jnp.abs(self.rate) < _LEAST_RATE, _LEAST_RATE, self.rate)
-        return assemble(_PreparedExponential, rate=self.rate, safe_rate=rate, factor=1 / jnp.expm1(rate))
+        rate = xp.where(xp.abs(self.rate) < _LEAST_RATE, _LEAST_RATE, self.rate)
+        return assemble(_PreparedExponential, rate=self.rate, safe_rate=rate, factor=1 / xp.expm1(rate))
 
     def _rules(self) -> Iterator[Rule]:
         message = f"its membership's rate is {{}}. Give a rate from -{_STEEPEST:g} to {_STEEPEST:g}."
@@ -147,10 +151,10 @@ class _PreparedExponential(Exponential):
     factor: Array
 
     def degree(self, position: Array) -> Array:
-        return jnp.expm1(self.safe_rate * position) * self.factor
+        return xp.expm1(self.safe_rate * position) * self.factor
 
     def _derivatives(self, position: Array) -> Derivatives:
-        slope = jnp.exp(self.safe_rate * position) * (self.safe_rate * self.factor)
+        slope = xp.exp(self.safe_rate * position) * (self.safe_rate * self.factor)
         return Derivatives(slope, curvature=slope * self.rate)
 
 
@@ -174,23 +178,23 @@ class Logistic(Membership):
         self.__dict__["_labels"] = labels_of(steepness)
 
     def degree(self, position: Array) -> Array:
-        half = jnp.asarray(self.steepness).astype(position.dtype) / 2
-        return 0.5 + jnp.tanh(half * (position - 0.5)) / (2 * jnp.tanh(half / 2))
+        half = xp.asarray(self.steepness).astype(position.dtype) / 2
+        return 0.5 + xp.tanh(half * (position - 0.5)) / (2 * xp.tanh(half / 2))
 
     def _position(self, degree: Array) -> Array:
-        half = jnp.asarray(self.steepness).astype(degree.dtype) / 2
+        half = xp.asarray(self.steepness).astype(degree.dtype) / 2
         ends = (degree == 0) | (degree == 1)  # where the tanh of a steep curve has rounded to 1
-        inner = jnp.where(ends, 0.5, degree)
-        return jnp.where(ends, degree, 0.5 + jnp.arctanh((2 * inner - 1) * jnp.tanh(half / 2)) / half)
+        inner = xp.where(ends, 0.5, degree)
+        return xp.where(ends, degree, 0.5 + xp.arctanh((2 * inner - 1) * xp.tanh(half / 2)) / half)
 
     def _derivatives(self, position: Array) -> Derivatives:
-        half = jnp.asarray(self.steepness) / 2
-        height = jnp.tanh(half * (position - 0.5))
-        slope = (1 + height) * (1 - height) * (half / (2 * jnp.tanh(half / 2)))
+        half = xp.asarray(self.steepness) / 2
+        height = xp.tanh(half * (position - 0.5))
+        slope = (1 + height) * (1 - height) * (half / (2 * xp.tanh(half / 2)))
         return Derivatives(slope, curvature=-2 * half * height * slope)
 
     def _inflection(self) -> Array:
-        return jnp.full_like(self.steepness, 0.5)
+        return xp.full_like(self.steepness, 0.5)
 
     def _rules(self) -> Iterator[Rule]:
         broken = ~(self.steepness > 0) | not_finite(self.steepness)

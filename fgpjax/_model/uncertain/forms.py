@@ -7,13 +7,13 @@ import dataclasses
 from collections.abc import Iterator
 from typing import TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._base.arrays import Numbers
+from ..._base.backend import xp
 from ..._base.finite import root_or_zero
+from ..._base.indexing import segment_sum
 from ..._base.trees import ByValue, pytree, static
 from ..expressions import SparseAffine
 from ..rules import Rule, not_finite
@@ -42,8 +42,8 @@ class Fuzzy:
 
     def figure(self, x: Numbers, confidence: Numbers, side: int) -> Array:
         own = x[self.pattern.columns]
-        factors = jnp.where(own < 0, self.coefficients(confidence, -side), self.coefficients(confidence, side))
-        return jax.ops.segment_sum(factors * own, self.pattern.rows, self.size)
+        factors = xp.where(own < 0, self.coefficients(confidence, -side), self.coefficients(confidence, side))
+        return segment_sum(factors * own, self.pattern.rows, self.size)
 
     def with_rows(self, order: np.ndarray) -> "Fuzzy":
         pattern, sources = self.pattern.with_rows(order)
@@ -95,7 +95,7 @@ class Gaussian:
 
     def figure(self, x: Numbers, confidence: Numbers, side: int, bound_sd: Numbers | float = 0.0) -> Array:
         """Against a `Normal` bound, it has only the margin that the bound's own does not cover."""
-        variance = jax.ops.segment_sum(jnp.square(self.risks(x)), self.owners.rows, self.size)
+        variance = segment_sum(xp.square(self.risks(x)), self.owners.rows, self.size)
         margin = root_or_zero(variance + bound_sd**2) - bound_sd
         return self.mean(x) - side * normal_quantile(confidence) * margin
 
@@ -129,11 +129,11 @@ class Drawn:
         return self.changes.size // self.size
 
     def figure(self, x: Numbers, confidence: Numbers, side: int) -> Array:
-        worst_first = jnp.sort(side * self.changes(x).reshape(self.count, self.size), axis=0)
+        worst_first = xp.sort(side * self.changes(x).reshape(self.count, self.size), axis=0)
         tail = (1 - confidence) * self.count
         room = tail - np.arange(self.count)[:, None]
-        shares = jnp.where(room > 1, 1, jnp.where(room > 0, room, 0))  # on an edge, with the slope of more confidence
-        return self.first(x) + side * jnp.sum(shares * worst_first, axis=0) / tail
+        shares = xp.where(room > 1, 1, xp.where(room > 0, room, 0))  # on an edge, with the slope of more confidence
+        return self.first(x) + side * xp.sum(shares * worst_first, axis=0) / tail
 
     def with_rows(self, order: np.ndarray) -> "Drawn":
         in_every_draw = np.add.outer(self.size * np.arange(self.count), order).ravel()

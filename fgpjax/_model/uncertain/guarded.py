@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._base.arrays import Numbers
+from ..._base.backend import stop_gradient, xp
 from ..._base.trees import ByValue, pytree, static
 from ..._jax.tangents import frozen
 from ..._jax.tracing import is_traced
@@ -72,10 +72,10 @@ class Guarded:
         """With little confidence both sides may be past the centre, and the figure is then the centre."""
         low = self.figure(x, BELOW)
         high = self.figure(x, ABOVE)
-        centre, below, above = lax.stop_gradient(aims)
+        centre, below, above = stop_gradient(aims)
         is_low = (centre - low) * above >= (high - centre) * below
-        is_past = jnp.where(is_low, low > centre, high < centre)
-        return jnp.where(is_past, aims.centre, jnp.where(is_low, low, high))
+        is_past = xp.where(is_low, low > centre, high < centre)
+        return xp.where(is_past, aims.centre, xp.where(is_low, low, high))
 
     def on_side(self, side: int) -> "Guarded":
         return dataclasses.replace(self, stance=dataclasses.replace(self.stance, sides=(side,)))

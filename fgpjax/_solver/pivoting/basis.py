@@ -7,14 +7,16 @@ hold the basic ones, which follow: `basic values = slopes @ nonbasic values`.
 
 from typing import Annotated, NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._base.arrays import Flag, Scalar
+from ..._base.backend import xp
 from ..._base.indexing import gather, pick
+from ..._base.loops import while_loop
 from ..._base.trees import pytree, replace
 from ..._jax.compilation import compute_once
+from ..._jax.precision import bitcast
 
 PerMember: TypeAlias = Annotated[Array, "[variables + rows], by number"]
 PerPlace: TypeAlias = Annotated[Array, "[nonbasic + basic], by place"]
@@ -34,12 +36,12 @@ class Best(NamedTuple):
 
     @property
     def at(self) -> Scalar:
-        return (self.size - 1 - (self.key & _index_bits(self.size))).astype(jnp.int32)
+        return (self.size - 1 - (self.key & _index_bits(self.size))).astype(xp.int32)
 
     @property
     def score(self) -> Scalar:
         """All but its last bits."""
-        return lax.bitcast_convert_type(self.key & ~_index_bits(self.size), jnp.float64)
+        return bitcast(self.key & ~_index_bits(self.size), xp.float64)
 
 
 def _index_bits(size: int) -> int:
@@ -49,8 +51,8 @@ def _index_bits(size: int) -> int:
 def best_of(scores: Array) -> Best:
     """The first of the highest scores. Floats of 0 or more order as their bits do, and a negative one is never best."""
     size = len(scores)
-    bits = lax.bitcast_convert_type(scores, jnp.int64)
-    return Best(jnp.max((bits & ~_index_bits(size)) | np.arange(size - 1, -1, -1)), size)
+    bits = bitcast(scores, xp.int64)
+    return Best(xp.max((bits & ~_index_bits(size)) | np.arange(size - 1, -1, -1)), size)
 
 
 class Exchange(NamedTuple):
@@ -64,17 +66,17 @@ class Exchange(NamedTuple):
 
     def rewritten(self, form: PerNonbasic) -> PerNonbasic:
         """A linear form in the old nonbasic members, as one in the new."""
-        return jnp.where(self.marks(self.column, len(form)), 0, form) + pick(form, self.column) * self.entering
+        return xp.where(self.marks(self.column, len(form)), 0, form) + pick(form, self.column) * self.entering
 
     def swapped(self, array: Array) -> Array:
         """An array whose last axis is by place. The two are read first, so that it can be written where it lies."""
         row = self.row + len(self.entering)
         size = array.shape[-1]
-        both = compute_once(jnp.stack([pick(array, row, axis=-1), pick(array, self.column, axis=-1)]))[..., None]
-        return jnp.where(self.marks(row, size), both[1], jnp.where(self.marks(self.column, size), both[0], array))
+        both = compute_once(xp.stack([pick(array, row, axis=-1), pick(array, self.column, axis=-1)]))[..., None]
+        return xp.where(self.marks(row, size), both[1], xp.where(self.marks(self.column, size), both[0], array))
 
     def marks(self, index: Scalar, size: int) -> Array:
-        return (jnp.arange(size, dtype=jnp.int32) == index) & self.happens
+        return (xp.arange(size, dtype=xp.int32) == index) & self.happens
 
 
 @pytree
@@ -106,34 +108,34 @@ class Basis:
 
     def reduced(self, gradient: PerMember) -> PerNonbasic:
         """A linear function's slope in each nonbasic member, as the basic ones follow."""
-        own, basic = jnp.split(self.by_place(gradient), [self.width])
+        own, basic = xp.split(self.by_place(gradient), [self.width])
         return own + basic @ self.slopes
 
     def spread(self, moves: PerNonbasic) -> PerMember:
         """How every member moves when the nonbasic ones do."""
-        return self.by_number(jnp.append(moves, self.slopes @ moves))
+        return self.by_number(xp.append(moves, self.slopes @ moves))
 
     def exchange(self, row: Scalar, column: Scalar, happens: Flag) -> Exchange:
         leaving = pick(self.slopes, row)
-        pivot = jnp.where(happens, pick(leaving, column), 1)
-        entering = jnp.where(jnp.arange(self.width, dtype=jnp.int32) == column, 1, -leaving) / pivot
-        on_row = (jnp.arange(len(self.slopes), dtype=jnp.int32) == row) & happens
-        shares = compute_once(jnp.where(on_row, 1, pick(self.slopes, column, axis=1)))
-        return Exchange(row, column, happens, compute_once(jnp.where(happens, entering, 0)), shares)
+        pivot = xp.where(happens, pick(leaving, column), 1)
+        entering = xp.where(xp.arange(self.width, dtype=xp.int32) == column, 1, -leaving) / pivot
+        on_row = (xp.arange(len(self.slopes), dtype=xp.int32) == row) & happens
+        shares = compute_once(xp.where(on_row, 1, pick(self.slopes, column, axis=1)))
+        return Exchange(row, column, happens, compute_once(xp.where(happens, entering, 0)), shares)
 
     def after(self, exchange: Exchange) -> "Basis":
         """The rank-one update."""
         on_row = exchange.marks(exchange.row, len(self.slopes))
         on_column = exchange.marks(exchange.column, self.width)
-        slopes = jnp.where(on_row[:, None] | on_column, 0, self.slopes) + exchange.shares[:, None] * exchange.entering
+        slopes = xp.where(on_row[:, None] | on_column, 0, self.slopes) + exchange.shares[:, None] * exchange.entering
 
         row_place = exchange.row + self.width
-        moved = jnp.where(self.places == row_place, exchange.column, self.places)
-        moved = jnp.where(self.places == exchange.column, row_place, moved)
-        places = jnp.where(exchange.happens, moved, self.places)
-        inverse = jnp.abs(pick(exchange.entering, exchange.column))
-        age = jnp.where((inverse > _EXTREME) | (inverse < 1 / _EXTREME), _GREAT_AGE, self.age + 1)
-        return Basis(slopes, exchange.swapped(self.members), places, jnp.where(exchange.happens, age, self.age))
+        moved = xp.where(self.places == row_place, exchange.column, self.places)
+        moved = xp.where(self.places == exchange.column, row_place, moved)
+        places = xp.where(exchange.happens, moved, self.places)
+        inverse = xp.abs(pick(exchange.entering, exchange.column))
+        age = xp.where((inverse > _EXTREME) | (inverse < 1 / _EXTREME), _GREAT_AGE, self.age + 1)
+        return Basis(slopes, exchange.swapped(self.members), places, xp.where(exchange.happens, age, self.age))
 
 
 class _Factorising(NamedTuple):
@@ -147,16 +149,16 @@ def factorise(matrix: Array, is_basic: PerMember) -> Basis:
     A variable that would make it singular stays nonbasic, so any wish gives a true basis.
     """
     width = matrix.shape[1]
-    numbers = jnp.arange(len(is_basic), dtype=jnp.int32)
+    numbers = xp.arange(len(is_basic), dtype=xp.int32)
 
     def enter_next(state: _Factorising) -> _Factorising:
         basis = state.basis
-        column = jnp.min(jnp.where(state.waiting, numbers[:width], width - 1))
+        column = xp.min(xp.where(state.waiting, numbers[:width], width - 1))
         may_leave = ~is_basic[width:] & (basis.members[width:] >= width)
-        row = best_of(jnp.where(may_leave, jnp.abs(pick(basis.slopes, column, axis=1)), 0))
+        row = best_of(xp.where(may_leave, xp.abs(pick(basis.slopes, column, axis=1)), 0))
         exchange = basis.exchange(row.at, column, row.score > SAFE_PIVOT)
         return _Factorising(basis.after(exchange), state.waiting & (numbers[:width] != column))
 
-    start = _Factorising(Basis(matrix, numbers, numbers, age=jnp.int32(0)), waiting=is_basic[:width])
-    end = lax.while_loop(lambda state: jnp.any(state.waiting), enter_next, start)
-    return replace(end.basis, age=jnp.int32(0))
+    start = _Factorising(Basis(matrix, numbers, numbers, age=xp.int32(0)), waiting=is_basic[:width])
+    end = while_loop(lambda state: xp.any(state.waiting), enter_next, start)
+    return replace(end.basis, age=xp.int32(0))

@@ -6,10 +6,10 @@ once, by a system no larger than the number of curves. A move that ends at no bo
 
 from typing import Annotated, NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 from jax import Array
 
 from ..._base.arrays import Flag, PerVariable, Scalar
+from ..._base.backend import xp
 from ..._base.indexing import gather, pick
 from ..._jax.compilation import compute_once
 from .. import cholesky
@@ -33,12 +33,12 @@ class Bends:
     def __init__(self, functions: Functions, variables: PerBend, point: PerVariable, rows: int) -> None:
         self.functions = functions
         self.point = point
-        self.no_multipliers = jnp.zeros(rows)
+        self.no_multipliers = xp.zeros(rows)
         self.exists = variables != NO_VARIABLE
-        self.variables = jnp.maximum(variables, 0)
-        matches = variables[:, None] == jnp.arange(len(point), dtype=jnp.int32)
-        self.is_curved: PerVariable = jnp.any(matches, axis=0)
-        self.slots = jnp.max(jnp.where(matches, jnp.arange(len(variables), dtype=jnp.int32)[:, None], 0), axis=0)
+        self.variables = xp.maximum(variables, 0)
+        matches = variables[:, None] == xp.arange(len(point), dtype=xp.int32)
+        self.is_curved: PerVariable = xp.any(matches, axis=0)
+        self.slots = xp.max(xp.where(matches, xp.arange(len(variables), dtype=xp.int32)[:, None], 0), axis=0)
 
     def reduced(self, tableau: Tableau) -> PerNonbasic:
         """Its reduced gradient."""
@@ -51,46 +51,46 @@ class Bends:
         rates = self._rates(tableau)
         is_inside = self._own(tableau, (tableau.values > tableau.lower) & (tableau.values < tableau.upper))
         is_superbasic = self.exists & is_inside & (self._places(tableau) < tableau.basis.width)
-        columns = jnp.where(is_superbasic, self._places(tableau), 0)
+        columns = xp.where(is_superbasic, self._places(tableau), 0)
 
-        following = compute_once(jnp.where(is_superbasic[:, None], gather(rates.T, columns), 0))
-        curvatures = jnp.maximum(self._curvatures(self._own(tableau, tableau.values)), 0)
-        hessian = (following * curvatures) @ compute_once(following.T) + _RIDGE * jnp.eye(len(columns))
-        step = cholesky.solve_once(hessian, jnp.where(is_superbasic, -gather(reduced, columns), 0))
+        following = compute_once(xp.where(is_superbasic[:, None], gather(rates.T, columns), 0))
+        curvatures = xp.maximum(self._curvatures(self._own(tableau, tableau.values)), 0)
+        hessian = (following * curvatures) @ compute_once(following.T) + _RIDGE * xp.eye(len(columns))
+        step = cholesky.solve_once(hessian, xp.where(is_superbasic, -gather(reduced, columns), 0))
 
-        is_worthwhile = jnp.any(is_superbasic & (gather(promise, columns) > _SETTLED * jnp.max(promise)))
+        is_worthwhile = xp.any(is_superbasic & (gather(promise, columns) > _SETTLED * xp.max(promise)))
         newton = compute_once(step / largest(step)) @ rates
-        return jnp.where(is_worthwhile, newton, otherwise)
+        return xp.where(is_worthwhile, newton, otherwise)
 
     def length(self, tableau: Tableau, straight: PerNonbasic, motion: PerPlace, most: Scalar) -> Scalar:
         """How far to go: to where the objective's parabola is least, or less if the objective would rise there."""
         at = self._own(tableau, tableau.values)
-        speeds = jnp.where(self.exists, self._own(tableau, motion), 0)
+        speeds = xp.where(self.exists, self._own(tableau, motion), 0)
         straight_slope = straight @ motion[: len(straight)]
         first_slope = straight_slope + self._slopes(at) @ speeds
-        curvature = self._curvatures(at) @ jnp.square(speeds)
-        length = jnp.minimum(jnp.where(curvature > 0, jnp.abs(first_slope) / curvature, jnp.inf), most)
+        curvature = self._curvatures(at) @ xp.square(speeds)
+        length = xp.minimum(xp.where(curvature > 0, xp.abs(first_slope) / curvature, xp.inf), most)
 
         last_slope = straight_slope + self._slopes(at + length * speeds) @ speeds
-        share = jnp.maximum(first_slope / (first_slope - last_slope), _SHORTEST_CUT)
-        return jnp.where(last_slope > _OVERSHOOT * jnp.abs(first_slope), share * length, length)
+        share = xp.maximum(first_slope / (first_slope - last_slope), _SHORTEST_CUT)
+        return xp.where(last_slope > _OVERSHOOT * xp.abs(first_slope), share * length, length)
 
     def leaving_row(
         self, tableau: Tableau, motion: PerPlace, is_blocked: Flag, *, otherwise: tuple[Scalar, Flag]
     ) -> tuple[Scalar, Flag]:
         """A straight variable that stops at no bound changes places with the curved one that it moves most."""
         rows = self._places(tableau) - tableau.basis.width
-        speeds = jnp.where(self.exists, jnp.abs(self._own(tableau, motion)), 0)
-        moves_own_column = jnp.any((rows < 0) & (speeds > 0))
-        fastest = best_of(jnp.where(rows >= 0, speeds, 0))
+        speeds = xp.where(self.exists, xp.abs(self._own(tableau, motion)), 0)
+        moves_own_column = xp.any((rows < 0) & (speeds > 0))
+        fastest = best_of(xp.where(rows >= 0, speeds, 0))
         row, exchanges = otherwise
-        row = jnp.where(is_blocked, row, jnp.maximum(pick(rows, fastest.at), 0))
-        return row, jnp.where(is_blocked, exchanges, ~moves_own_column & (fastest.score > SAFE_PIVOT))
+        row = xp.where(is_blocked, row, xp.maximum(pick(rows, fastest.at), 0))
+        return row, xp.where(is_blocked, exchanges, ~moves_own_column & (fastest.score > SAFE_PIVOT))
 
     def bending(self, tableau: Tableau) -> PerPlace:
         """The members in which the objective curves here."""
         bends = self._curvatures(self._own(tableau, tableau.values)) > 0
-        return jnp.any(bends[:, None] & (self.variables[:, None] == tableau.basis.members), axis=0)
+        return xp.any(bends[:, None] & (self.variables[:, None] == tableau.basis.members), axis=0)
 
     def _places(self, tableau: Tableau) -> PerBend:
         return gather(tableau.basis.places, self.variables)
@@ -102,9 +102,9 @@ class Bends:
         """`[curved variables, nonbasic]`: how fast each moves with each nonbasic member."""
         basis = tableau.basis
         places = self._places(tableau)
-        if_basic = gather(basis.slopes, jnp.maximum(places - basis.width, 0))
-        if_nonbasic = 1.0 * (places[:, None] == jnp.arange(basis.width, dtype=jnp.int32))
-        return jnp.where((places >= basis.width)[:, None], if_basic, if_nonbasic)
+        if_basic = gather(basis.slopes, xp.maximum(places - basis.width, 0))
+        if_nonbasic = 1.0 * (places[:, None] == xp.arange(basis.width, dtype=xp.int32))
+        return xp.where((places >= basis.width)[:, None], if_basic, if_nonbasic)
 
     def _slopes(self, at: PerBend) -> PerBend:
         return self._of_curves(self.functions.gradient(self._point_with(at)))
@@ -113,10 +113,10 @@ class Bends:
         return self._of_curves(self.functions.curvature(self._point_with(at), self.no_multipliers))
 
     def _point_with(self, at: PerBend) -> PerVariable:
-        return jnp.where(self.is_curved, gather(at, self.slots), self.point)
+        return xp.where(self.is_curved, gather(at, self.slots), self.point)
 
     def _of_curves(self, values: PerVariable) -> PerBend:
-        return compute_once(jnp.where(self.exists, gather(values, self.variables), 0))
+        return compute_once(xp.where(self.exists, gather(values, self.variables), 0))
 
 
 class Objective(NamedTuple):
@@ -130,6 +130,6 @@ def split_objective(functions: Functions, curved: PerBend, point: PerVariable, r
     """An objective that may curve in the `curved` variables alone. Any `point` within the bounds will do."""
     gradient = functions.gradient(point)
     if functions.linear_objective or not len(curved):
-        return Objective(jnp.pad(gradient, (0, rows)), None)
+        return Objective(xp.pad(gradient, (0, rows)), None)
     bends = Bends(functions, curved, point, rows)
-    return Objective(jnp.pad(jnp.where(bends.is_curved, 0, gradient), (0, rows)), bends)
+    return Objective(xp.pad(xp.where(bends.is_curved, 0, gradient), (0, rows)), bends)

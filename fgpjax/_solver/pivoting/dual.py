@@ -7,12 +7,13 @@ Invariant: every nonbasic member's price is against the way that it can move. Th
 start out otherwise are dropped, and each gets a different small surcharge, which keeps the pivots from cycling.
 """
 
+import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..._base.arrays import Flag, Scalar
+from ..._base.backend import xp
 from ..._base.indexing import pick
 from ..._base.trees import pytree
 from ..._jax.compilation import compute_once, lagging_loop
@@ -45,33 +46,37 @@ class Restoration:
         return self.stuck_row != _NO_ROW
 
     def is_feasible(self, tolerance: Scalar | float) -> Flag:
-        return jnp.all(self.tableau.excess <= tolerance)
+        return xp.all(self.tableau.excess <= tolerance)
 
     @property
     def ray(self) -> PerPlace:
         """In a conflict, the blend of members that is 0 at every point, and yet cannot be 0 within their bounds."""
         tableau = self.tableau
         slopes = tableau.basis.slopes
-        row = jnp.maximum(self.stuck_row, 0)
-        side = jnp.where(pick(tableau.values > tableau.upper, row + tableau.basis.width), 1.0, -1.0)
-        own = -1.0 * (jnp.arange(len(slopes), dtype=jnp.int32) == row)
-        return side * jnp.append(pick(slopes, row), own)
+        row = xp.maximum(self.stuck_row, 0)
+        side = xp.where(pick(tableau.values > tableau.upper, row + tableau.basis.width), 1.0, -1.0)
+        own = -1.0 * (xp.arange(len(slopes), dtype=xp.int32) == row)
+        return side * xp.append(pick(slopes, row), own)
 
 
 def restore(tableau: Tableau, prices: PerNonbasic, leniency: Leniency, budget: Scalar) -> Restoration:
     """Pivot until the tableau is feasible, a conflict is found, or the budget is spent."""
 
     def is_running(state: Restoration) -> Flag:
-        return jnp.any(state.tableau.excess > leniency.always) & ~state.conflicts & (state.steps < budget)
+        return xp.any(state.tableau.excess > leniency.always) & ~state.conflicts & (state.steps < budget)
 
-    start = Restoration(tableau, _opposing(tableau, prices), stuck_row=jnp.int32(_NO_ROW), steps=jnp.int32(0))
+    start = Restoration(tableau, _opposing(tableau, prices), stuck_row=xp.int32(_NO_ROW), steps=xp.int32(0))
     return lagging_loop(is_running, lambda state: _step(state, leniency), start)
 
 
 def _opposing(tableau: Tableau, prices: PerNonbasic) -> PerNonbasic:
     inward = 1.0 * tableau.can_rise - 1.0 * tableau.can_fall
-    surcharges = _SURCHARGE * np.random.default_rng(0).uniform(1, 2, len(prices))
-    return inward * (jnp.maximum(inward * prices, 0) + surcharges)
+    return inward * (xp.maximum(inward * prices, 0) + _surcharges(len(prices)))
+
+
+@functools.lru_cache(maxsize=64)
+def _surcharges(count: int) -> np.ndarray:
+    return _SURCHARGE * np.random.default_rng(0).uniform(1, 2, count)
 
 
 def _step(state: Restoration, leniency: Leniency) -> Restoration:
@@ -80,36 +85,36 @@ def _step(state: Restoration, leniency: Leniency) -> Restoration:
     row = _leaving_row(tableau, leniency.always)
     place = row + basis.width
     value, lower, upper = pick(tableau.ledger, place, axis=1)
-    wall = jnp.clip(value, lower, upper)
+    wall = xp.clip(value, lower, upper)
     slopes = pick(basis.slopes, row)
-    column, can_help = _entering_column(tableau, state.prices, jnp.sign(wall - value) * slopes)
+    column, can_help = _entering_column(tableau, state.prices, xp.sign(wall - value) * slopes)
 
     exchange = basis.exchange(row, column, can_help)
     length = (wall - value) * pick(exchange.entering, column)
-    motion = jnp.append(1.0 * exchange.marks(column, basis.width), exchange.shares)
-    tableau = tableau.with_values(jnp.where(tableau.marks(place, can_help), wall, tableau.values + length * motion))
+    motion = xp.append(1.0 * exchange.marks(column, basis.width), exchange.shares)
+    tableau = tableau.with_values(xp.where(tableau.marks(place, can_help), wall, tableau.values + length * motion))
 
     conflicts = ~can_help
     if (overlooked := leniency.if_stuck) is not None:
         if leniency.per_slope is not None:
-            overlooked = jnp.maximum(overlooked, leniency.per_slope * (1 + jnp.sum(jnp.abs(slopes))))
-        conflicts &= ~(jnp.abs(wall - value) <= overlooked)
+            overlooked = xp.maximum(overlooked, leniency.per_slope * (1 + xp.sum(xp.abs(slopes))))
+        conflicts = conflicts & ~(xp.abs(wall - value) <= overlooked)
         tableau = tableau.widened(tableau.marks(place, ~can_help & ~conflicts))
-    stuck_row = jnp.where(conflicts, row, _NO_ROW)
+    stuck_row = xp.where(conflicts, row, _NO_ROW)
     return Restoration(tableau.after(exchange), exchange.rewritten(state.prices), stuck_row, state.steps + 1)
 
 
 def _leaving_row(tableau: Tableau, tolerance: Scalar | float) -> Scalar:
     excess = tableau.excess
-    lengths = 1 + compute_once(jnp.sum(jnp.square(tableau.basis.slopes), axis=1))
-    return best_of(jnp.where(excess > tolerance, jnp.square(excess) / lengths, -1)).at
+    lengths = 1 + compute_once(xp.sum(xp.square(tableau.basis.slopes), axis=1))
+    return best_of(xp.where(excess > tolerance, xp.square(excess) / lengths, -1)).at
 
 
 def _entering_column(tableau: Tableau, prices: PerNonbasic, helps: PerNonbasic) -> tuple[Scalar, Flag]:
     """The largest pivot among those that help at nearly the least price, and whether any helps."""
-    sizes = jnp.where(tableau.can_move(helps), jnp.abs(helps), 0)
+    sizes = xp.where(tableau.can_move(helps), xp.abs(helps), 0)
     is_usable = sizes > LEAST_PIVOT
-    costs = jnp.maximum(jnp.sign(helps) * prices, 0)
-    limit = by_bits(jnp.min, jnp.where(is_usable, (costs + _PRICE_SLACK) / sizes, jnp.inf))
-    column = best_of(jnp.where(is_usable & (costs / sizes <= limit), sizes, 0))
+    costs = xp.maximum(xp.sign(helps) * prices, 0)
+    limit = by_bits(xp.min, xp.where(is_usable, (costs + _PRICE_SLACK) / sizes, xp.inf))
+    column = best_of(xp.where(is_usable & (costs / sizes <= limit), sizes, 0))
     return column.at, column.score > 0

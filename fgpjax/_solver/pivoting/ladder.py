@@ -12,10 +12,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
 from ..._base.arrays import Flag, PerVariable, Scalar
+from ..._base.backend import xp
+from ..._base.loops import scan, vmap
 from ..._base.status import Status
 from ..._jax.compilation import compute_once, lagging_loop
 from ..problem import Problem, Result
@@ -46,7 +46,7 @@ class Ladder(NamedTuple):
 
     @property
     def numbers(self) -> jax.Array:
-        return jnp.arange(len(self.curved), dtype=jnp.int32)
+        return xp.arange(len(self.curved), dtype=xp.int32)
 
 
 class Top(NamedTuple):
@@ -73,7 +73,7 @@ class _State(NamedTuple):
 
 def climb(ladder: Ladder, basis: Basis, values: PerMember, *, is_near: bool, most_steps: int | None, skip: Flag) -> Top:
     """Start from a basis, which `is_near` if it is a like ladder's top. Only the nonbasic members' `values` count."""
-    members = Members(ladder.problem(jnp.int32(0)))
+    members = Members(ladder.problem(xp.int32(0)))
     budget = step_budget(members, most_steps, skip)
     prices = basis.reduced(members.padded(ladder.guide))
     start = members.seated(basis, values, prices, _TOLERANCE)
@@ -82,27 +82,27 @@ def climb(ladder: Ladder, basis: Basis, values: PerMember, *, is_near: bool, mos
 
     if is_near:  # the dual pivots then usually end at the top
         rungs = _survey(ladder, members, dual)
-        first = _State(dual.tableau, rungs, may_climb=is_feasible & ~jnp.all(rungs.is_optimal))
+        first = _State(dual.tableau, rungs, may_climb=is_feasible & ~xp.all(rungs.is_optimal))
         last = lagging_loop(_may_climb, lambda state: _take_rungs(ladder, members, budget, state.tableau), first)
         rungs = last.rungs
     else:
-        last = _take_rungs(ladder, members, jnp.where(is_feasible, budget, 0), dual.tableau)
+        last = _take_rungs(ladder, members, xp.where(is_feasible, budget, 0), dual.tableau)
         ray = dual.tableau.basis.by_number(dual.ray)
-        rungs = last.rungs._replace(prices=jnp.where(dual.conflicts, ray, last.rungs.prices))
+        rungs = last.rungs._replace(prices=xp.where(dual.conflicts, ray, last.rungs.prices))
     basis = last.tableau.basis
     values = compute_once(members.polished(basis, basis.by_number(last.tableau.values)))
 
-    magnification = 1 + jnp.sqrt(jnp.sum(jnp.square(basis.slopes)))
+    magnification = 1 + xp.sqrt(xp.sum(xp.square(basis.slopes)))
     is_sure = _are_sure(ladder, values[: members.width], rungs.prices[:-1], magnification)
-    is_solved = is_feasible & jnp.all(rungs.is_optimal) & is_sure
-    status = jnp.where(dual.conflicts, Status.INFEASIBLE, jnp.where(is_solved, Status.SOLVED, Status.NOT_CONVERGED))
-    status = jnp.where(basis.is_sound & (magnification < _MOST_MAGNIFICATION), status, Status.NOT_CONVERGED)
-    status = compute_once(jnp.where(skip, Status.INVALID_INPUT, status).astype(jnp.int32))
+    is_solved = is_feasible & xp.all(rungs.is_optimal) & is_sure
+    status = xp.where(dual.conflicts, Status.INFEASIBLE, xp.where(is_solved, Status.SOLVED, Status.NOT_CONVERGED))
+    status = xp.where(basis.is_sound & (magnification < _MOST_MAGNIFICATION), status, Status.NOT_CONVERGED)
+    status = compute_once(xp.where(skip, Status.INVALID_INPUT, status).astype(xp.int32))
 
     def result(prices: PerMember, steps: Scalar) -> Result:
-        return members.result(values, prices, status, steps, noise=jnp.asarray(_NO_PRICE))
+        return members.result(values, prices, status, steps, noise=xp.asarray(_NO_PRICE))
 
-    results = jax.vmap(result)(rungs.prices, rungs.steps + jnp.where(ladder.numbers == 0, dual.steps, 0))
+    results = vmap(result)(rungs.prices, rungs.steps + xp.where(ladder.numbers == 0, dual.steps, 0))
     return Top(results, basis, values)
 
 
@@ -114,37 +114,37 @@ def _survey(ladder: Ladder, members: Members, dual: Restoration) -> _Rung:
     """How every objective stands at once, with no pivot. In a conflict, its prices are the ray."""
     tableau = dual.tableau
     basis = tableau.basis
-    point = jnp.clip(basis.by_number(tableau.values), members.lower, members.upper)[: members.width]
+    point = xp.clip(basis.by_number(tableau.values), members.lower, members.upper)[: members.width]
 
     def reduced_gradient(number: Scalar) -> PerNonbasic:
         return basis.reduced(members.padded(ladder.problem(number).functions.gradient(point)))
 
-    reduced = compute_once(jax.vmap(reduced_gradient)(ladder.numbers))
-    sizes = jnp.abs(reduced)
+    reduced = compute_once(vmap(reduced_gradient)(ladder.numbers))
+    sizes = xp.abs(reduced)
     numbers = ladder.numbers[:, None]
-    first_to_hold = jnp.min(jnp.where(sizes > _NO_PRICE, numbers, len(numbers)), axis=0)
+    first_to_hold = xp.min(xp.where(sizes > _NO_PRICE, numbers, len(numbers)), axis=0)
     promises = tableau.can_move(-reduced) & (sizes > _TOLERANCE) & (numbers <= first_to_hold)
-    prices = compute_once(jnp.where(dual.conflicts, dual.ray, jax.vmap(members.padded)(reduced)))
-    return _Rung(basis.by_number(prices), ~jnp.any(promises, axis=1), steps=jnp.zeros_like(ladder.numbers))
+    prices = compute_once(xp.where(dual.conflicts, dual.ray, vmap(members.padded)(reduced)))
+    return _Rung(basis.by_number(prices), ~xp.any(promises, axis=1), steps=xp.zeros_like(ladder.numbers))
 
 
 def _take_rungs(ladder: Ladder, members: Members, budget: Scalar, tableau: Tableau) -> _State:
     """Lower each objective in turn, and hold what it has a price on or bends in."""
-    anywhere = jnp.clip(0, members.lower, members.upper)[: members.width]
+    anywhere = xp.clip(0, members.lower, members.upper)[: members.width]
 
     def take_rung(tableau: Tableau, rung: tuple[Scalar, PerBend]) -> tuple[Tableau, _Rung]:
         number, curved = rung
         objective = split_objective(ladder.problem(number).functions, curved, anywhere, members.height)
         primal = descend(tableau, objective, _TOLERANCE, budget)
         tableau = primal.tableau
-        is_held = members.padded(jnp.abs(primal.reduced) > _NO_PRICE)
+        is_held = members.padded(xp.abs(primal.reduced) > _NO_PRICE)
         if objective.bends is not None:
-            is_held |= objective.bends.bending(tableau)
+            is_held = is_held | objective.bends.bending(tableau)
         prices = tableau.basis.by_number(members.padded(primal.reduced))
-        return tableau.holding(is_held), _Rung(prices, jnp.all(primal.promise(_TOLERANCE) == 0), primal.steps)
+        return tableau.holding(is_held), _Rung(prices, xp.all(primal.promise(_TOLERANCE) == 0), primal.steps)
 
-    tableau, rungs = lax.scan(take_rung, tableau, (ladder.numbers, ladder.curved))
-    return _State(tableau, rungs, may_climb=jnp.array(False))
+    tableau, rungs = scan(take_rung, tableau, (ladder.numbers, ladder.curved))
+    return _State(tableau, rungs, may_climb=xp.array(False))
 
 
 def _are_sure(ladder: Ladder, point: PerVariable, prices: jax.Array, magnification: Scalar) -> Flag:
@@ -154,15 +154,15 @@ def _are_sure(ladder: Ladder, point: PerVariable, prices: jax.Array, magnificati
     magnifies it.
     """
     if not len(prices):
-        return jnp.array(True)
+        return xp.array(True)
 
     def unbalanced(number: Scalar, prices: PerMember) -> PerVariable:
         functions = ladder.problem(number).functions
-        own, rows = jnp.split(prices, [len(point)])
+        own, rows = xp.split(prices, [len(point)])
         return functions.gradient(point) - own - functions.jacobian(point).transposed_times(rows)
 
-    sizes = jnp.abs(prices)
-    residuals = jax.vmap(unbalanced)(ladder.numbers[: len(prices)], prices)
-    error = ladder.price_noise + jnp.sum(jnp.abs(residuals)) + jnp.finfo(float).eps * (1 + jnp.sum(sizes))
-    least_sure = jnp.maximum(_SURE_PRICE, _SURE_MARGIN * magnification * error)
-    return jnp.all((sizes <= _NO_PRICE) | (sizes >= least_sure))
+    sizes = xp.abs(prices)
+    residuals = vmap(unbalanced)(ladder.numbers[: len(prices)], prices)
+    error = ladder.price_noise + xp.sum(xp.abs(residuals)) + xp.finfo(float).eps * (1 + xp.sum(sizes))
+    least_sure = xp.maximum(_SURE_PRICE, _SURE_MARGIN * magnification * error)
+    return xp.all((sizes <= _NO_PRICE) | (sizes >= least_sure))

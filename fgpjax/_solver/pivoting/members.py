@@ -1,8 +1,7 @@
 """A problem's variables and rows as the members of a tableau: how they take their places, and how they leave them."""
 
-import jax.numpy as jnp
-
 from ..._base.arrays import PerVariable, Scalar
+from ..._base.backend import xp
 from ..._base.status import Status
 from ..problem import Problem, Result
 from .basis import Basis, PerMember, PerNonbasic
@@ -22,42 +21,42 @@ class Members:
         self.functions = problem.functions
         self.width = len(box.lower)
         self.height = len(box.row_lower)
-        self.lower = jnp.append(box.lower, box.row_lower)
-        self.upper = jnp.append(box.upper, box.row_upper)
+        self.lower = xp.append(box.lower, box.row_lower)
+        self.upper = xp.append(box.upper, box.row_upper)
         # A curve's optimum is often between its bounds, where its variable should stay.
         self.curved = slice(0) if problem.functions.linear_objective else problem.functions.curved_variables
 
     def padded(self, gradient: PerVariable) -> PerMember:
         """A gradient, with zeros for the rows."""
-        return jnp.pad(gradient, (0, self.height))
+        return xp.pad(gradient, (0, self.height))
 
     def seated(self, basis: Basis, values: PerMember, prices: PerNonbasic, tolerance: Scalar | float) -> Tableau:
         """Each nonbasic member is put within its bounds and, if it is then on neither, on the one that pays."""
-        tableau = Tableau(basis, basis.by_place(jnp.stack([values, self.lower, self.upper])))
+        tableau = Tableau(basis, basis.by_place(xp.stack([values, self.lower, self.upper])))
         nonbasic = slice(self.width)
         lower = tableau.lower[nonbasic]
         upper = tableau.upper[nonbasic]
         at = _snapped(tableau.values[nonbasic], lower, upper, tolerance)
-        at = jnp.where(jnp.isinf(at), jnp.clip(0, lower, upper), at)
+        at = xp.where(xp.isinf(at), xp.clip(0, lower, upper), at)
 
         numbers = basis.members[nonbasic]
         is_straight = (numbers < (self.curved.start or 0)) | (numbers >= self.curved.stop)
-        wall = jnp.where(prices > 0, lower, upper)
-        pays = (jnp.abs(prices) > _NO_PRICE) & (jnp.abs(wall - at) < _FARTHEST_BOUND)
+        wall = xp.where(prices > 0, lower, upper)
+        pays = (xp.abs(prices) > _NO_PRICE) & (xp.abs(wall - at) < _FARTHEST_BOUND)
         jumps = pays & (at > lower) & (at < upper) & is_straight
-        return tableau.with_nonbasic_values(jnp.where(jumps, wall, at))
+        return tableau.with_nonbasic_values(xp.where(jumps, wall, at))
 
     def polished(self, basis: Basis, values: PerMember) -> PerMember:
         """Take a step of iterative refinement against the true matrix, and put what is nearly on a bound on it."""
         point = values[: self.width]
-        errors = values - jnp.append(point, self.functions.rows(point))
+        errors = values - xp.append(point, self.functions.rows(point))
         refined = values + basis.spread(basis.by_place(errors)[: self.width])
         return _snapped(refined, self.lower, self.upper, FINEST)
 
     def result(self, values: PerMember, forces: PerMember, status: Scalar, steps: Scalar, noise: Scalar) -> Result:
         """Hand over a point, with its multipliers cleared of noise. Those of a conflict are its ray."""
         is_ray = status == Status.INFEASIBLE
-        forces = jnp.where(jnp.abs(forces) > jnp.where(is_ray, _NO_PRICE, noise), forces, 0)
+        forces = xp.where(xp.abs(forces) > xp.where(is_ray, _NO_PRICE, noise), forces, 0)
         return Result(
             point=values[: self.width],
             multipliers=-forces[self.width :],
@@ -70,4 +69,4 @@ class Members:
 
 
 def _snapped(values: PerMember, lower: PerMember, upper: PerMember, tolerance: Scalar | float) -> PerMember:
-    return jnp.where(values <= lower + tolerance, lower, jnp.where(values >= upper - tolerance, upper, values))
+    return xp.where(values <= lower + tolerance, lower, xp.where(values >= upper - tolerance, upper, values))

@@ -12,12 +12,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..._base.arrays import Flag, PerVariable, Scalar
+from ..._base.backend import stop_gradient, xp
 from ..._base.indexing import gather
+from ..._base.loops import fori_loop, vmap
 from ..._base.trees import pytree, take
 from ..._jax.rules import Moving, push_forward, with_rule
 from ..derivative import TOUCHING
@@ -58,20 +59,20 @@ class Motion:
     """The top of a ladder, ready to be followed."""
 
     def __init__(self, rungs: Rungs, basis: Basis, results: Result) -> None:
-        rungs = lax.stop_gradient(rungs)
+        rungs = stop_gradient(rungs)
         members = Members(rungs.shared)
         point = results.point[-1]
-        values = jnp.append(point, rungs.shared.functions.rows(point))
+        values = xp.append(point, rungs.shared.functions.rows(point))
         on_lower = basis.by_place(values - members.lower <= TOUCHING)
         on_upper = basis.by_place(members.upper - values <= TOUCHING)
         prices = basis.by_place(_first_prices(results))
-        sides = jnp.where(on_upper & ~(on_lower & (prices >= 0)), 1, jnp.where(on_lower, -1, 0))
+        sides = xp.where(on_upper & ~(on_lower & (prices >= 0)), 1, xp.where(on_lower, -1, 0))
 
         self.basis = basis
-        self.sides, basic_sides = jnp.split(sides, [basis.width])
+        self.sides, basic_sides = xp.split(sides, [basis.width])
         self.curves = None if rungs.shared.functions.linear_objective else _curves(rungs, basis, self.sides, results)
-        self.solution = point if self.curves is None else jnp.append(point, results.multipliers)
-        self.is_regular = jnp.all(basic_sides == 0) & _is_determined(self.sides, self.curves)
+        self.solution = point if self.curves is None else xp.append(point, results.multipliers)
+        self.is_regular = xp.all(basic_sides == 0) & _is_determined(self.sides, self.curves)
 
     def follow(self, rungs: Rungs) -> PerVariable:
         """The point, as a differentiable function of the problems."""
@@ -81,12 +82,12 @@ class Motion:
 
 def _first_prices(results: Result) -> PerMember:
     """Each member's price in the first problem that gives it one, which says which of two equal bounds holds it."""
-    prices = jnp.concatenate([results.reduced_gradient, -results.multipliers], axis=1)
-    return functools.reduce(lambda first, later: jnp.where(first == 0, later, first), prices)
+    prices = xp.concatenate([results.reduced_gradient, -results.multipliers], axis=1)
+    return functools.reduce(lambda first, later: xp.where(first == 0, later, first), prices)
 
 
 def _each_problem(function: Callable[..., Array], rungs: Rungs, *arguments: Array) -> Array:
-    return jax.vmap(lambda objective, *own: function(objective(rungs.shared), *own))(rungs.objectives, *arguments)
+    return vmap(lambda objective, *own: function(objective(rungs.shared), *own))(rungs.objectives, *arguments)
 
 
 def _curves(rungs: Rungs, basis: Basis, sides: PerNonbasic, results: Result) -> _Curves:
@@ -96,31 +97,31 @@ def _curves(rungs: Rungs, basis: Basis, sides: PerNonbasic, results: Result) -> 
     curved = rungs.shared.functions.curved_variables
     curvatures = _each_problem(curvature, rungs, results.point, results.multipliers)
     count = len(curvatures)
-    owners = jnp.min(jnp.where(curvatures[:, curved] > 0, np.arange(count)[:, None], count), axis=0)
+    owners = xp.min(xp.where(curvatures[:, curved] > 0, np.arange(count)[:, None], count), axis=0)
     places = basis.places[curved]
-    columns = jnp.minimum(places, basis.width - 1)
+    columns = xp.minimum(places, basis.width - 1)
     is_superbasic = (places < basis.width) & (gather(sides, columns) == 0) & (owners < count)
 
     units = is_superbasic[:, None] & (columns[:, None] == np.arange(basis.width))
-    following = jax.vmap(basis.spread)(1.0 * units)[:, curved]
-    system = (following * gather(curvatures[:, curved], jnp.minimum(owners, count - 1))) @ following.T
-    return _Curves(owners, columns, is_superbasic, curvatures, system + jnp.diag(1.0 * ~is_superbasic))
+    following = vmap(basis.spread)(1.0 * units)[:, curved]
+    system = (following * gather(curvatures[:, curved], xp.minimum(owners, count - 1))) @ following.T
+    return _Curves(owners, columns, is_superbasic, curvatures, system + xp.diag(1.0 * ~is_superbasic))
 
 
 def _is_determined(sides: PerNonbasic, curves: _Curves | None) -> Flag:
     """Whether every nonbasic member has a bound or a curve to follow, and no later curve moves an earlier one."""
     if curves is None:
-        return jnp.all(sides != 0)
+        return xp.all(sides != 0)
     is_later = curves.owners[:, None] < curves.owners
-    is_in_order = jnp.all(~is_later | (jnp.abs(curves.system) <= _UNLINKED * jnp.diag(curves.system)[:, None]))
-    return is_in_order & (jnp.sum(sides == 0) == jnp.sum(curves.is_superbasic))
+    is_in_order = xp.all(~is_later | (xp.abs(curves.system) <= _UNLINKED * xp.diag(curves.system)[:, None]))
+    return is_in_order & (xp.sum(sides == 0) == xp.sum(curves.is_superbasic))
 
 
 def _motion(solution: Array, inputs: _Inputs, moving: Moving) -> Array:
     """The solution's tangent."""
     _, product = jax.linearize(functools.partial(_conditions, inputs), solution)
     push = push_forward(lambda moved: _conditions(moved, solution), inputs, moving)
-    solve = _solver(lax.stop_gradient(inputs))
+    solve = _solver(stop_gradient(inputs))
 
     def transposed(_: Callable, right: Array) -> Array:
         return jax.linear_transpose(solve, right)(right)[0]
@@ -133,28 +134,28 @@ def _conditions(inputs: _Inputs, solution: Array) -> Array:
     basis = inputs.basis
     problem = inputs.rungs.shared
     members = Members(problem)
-    point, multipliers = jnp.split(solution, [basis.width])
-    values = jnp.append(point, problem.functions.rows(point))
-    values, lower, upper = basis.by_place(jnp.stack([values, members.lower, members.upper]))[:, : basis.width]
-    offsets = values - jnp.where(inputs.sides > 0, upper, jnp.where(inputs.sides < 0, lower, 0))
+    point, multipliers = xp.split(solution, [basis.width])
+    values = xp.append(point, problem.functions.rows(point))
+    values, lower, upper = basis.by_place(xp.stack([values, members.lower, members.upper]))[:, : basis.width]
+    offsets = values - xp.where(inputs.sides > 0, upper, xp.where(inputs.sides < 0, lower, 0))
     if inputs.curves is None:
         return offsets
 
     def forces(problem: Problem, multipliers: Array) -> PerMember:
         functions = problem.functions
         reduced = functions.gradient(point) + functions.jacobian(point).transposed_times(multipliers)
-        return basis.by_place(jnp.append(reduced, -multipliers))
+        return basis.by_place(xp.append(reduced, -multipliers))
 
     by_problem = _each_problem(forces, inputs.rungs, multipliers.reshape(-1, members.height))
-    nonbasic, basic = jnp.split(by_problem, [basis.width], axis=1)
+    nonbasic, basic = xp.split(by_problem, [basis.width], axis=1)
     is_owned = _owned(inputs.curves, basis.width)
-    return jnp.append(jnp.where(jnp.any(is_owned, axis=0), jnp.sum(nonbasic * is_owned, axis=0), offsets), basic)
+    return xp.append(xp.where(xp.any(is_owned, axis=0), xp.sum(nonbasic * is_owned, axis=0), offsets), basic)
 
 
 def _owned(curves: _Curves, width: int) -> Array:
     """`[problems, nonbasic]`: the superbasics that each problem settles."""
     is_owner = curves.owners == np.arange(len(curves.curvatures))[:, None]
-    return jnp.any(is_owner[:, :, None] & _units(curves, width), axis=1)
+    return xp.any(is_owner[:, :, None] & _units(curves, width), axis=1)
 
 
 def _units(curves: _Curves, width: int) -> Array:
@@ -170,23 +171,23 @@ def _solver(inputs: _Inputs) -> Callable[[Array], Array]:
     if curves is None:
         return lambda right: basis.spread(right)[:width]
     is_owned = _owned(curves, width)
-    is_superbasic = jnp.any(is_owned, axis=0)
+    is_superbasic = xp.any(is_owned, axis=0)
     units = 1.0 * _units(curves, width)
     inverse = _inverse(curves.system)
 
     def nonbasic_forces(moves: PerNonbasic, basic_forces: Array) -> Array:
         """`[problems, nonbasic]`, when the nonbasic members move and the basic ones are to feel given forces."""
-        bent = jnp.pad(curves.curvatures * basis.spread(moves)[:width], ((0, 0), (0, len(basis.slopes))))
-        return jax.vmap(basis.reduced)(bent) - basic_forces @ basis.slopes
+        bent = xp.pad(curves.curvatures * basis.spread(moves)[:width], ((0, 0), (0, len(basis.slopes))))
+        return vmap(basis.reduced)(bent) - basic_forces @ basis.slopes
 
     def solve(right: Array) -> Array:
-        wanted, basic_forces = jnp.split(right, [width])
+        wanted, basic_forces = xp.split(right, [width])
         basic_forces = basic_forces.reshape(len(is_owned), -1)
-        moves = jnp.where(is_superbasic, 0, wanted)
-        unmet = wanted - jnp.sum(nonbasic_forces(moves, basic_forces) * is_owned, axis=0)
-        moves += (inverse @ (units @ unmet)) @ units
-        forces = basis.by_number(jnp.concatenate([nonbasic_forces(moves, basic_forces), basic_forces], axis=1))
-        return jnp.append(basis.spread(moves)[:width], -forces[:, width:])
+        moves = xp.where(is_superbasic, 0, wanted)
+        unmet = wanted - xp.sum(nonbasic_forces(moves, basic_forces) * is_owned, axis=0)
+        moves = moves + (inverse @ (units @ unmet)) @ units
+        forces = basis.by_number(xp.concatenate([nonbasic_forces(moves, basic_forces), basic_forces], axis=1))
+        return xp.append(basis.spread(moves)[:width], -forces[:, width:])
 
     return solve
 
@@ -197,6 +198,6 @@ def _inverse(matrix: Array) -> Array:
 
     def eliminate(index: Scalar, both: Array) -> Array:
         row = take(both, index) / both[index, index]
-        return jnp.where((np.arange(size) == index)[:, None], row, both - both[:, index, None] * row)
+        return xp.where((np.arange(size) == index)[:, None], row, both - both[:, index, None] * row)
 
-    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
+    return fori_loop(0, size, eliminate, xp.hstack([matrix, xp.eye(size)]))[:, size:]

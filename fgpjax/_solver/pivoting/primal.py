@@ -9,9 +9,8 @@ Invariants: no member passes a bound by more than the tolerance, and `reduced` d
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from ..._base.arrays import Flag, Scalar
+from ..._base.backend import xp
 from ..._base.indexing import pick
 from ..._base.trees import pytree
 from ..._jax.compilation import compute_once, lagging_loop
@@ -35,8 +34,8 @@ class Descent:
 
     def promise(self, tolerance: Scalar | float) -> PerNonbasic:
         """How fast each nonbasic member can lower the objective, or 0."""
-        sizes = jnp.abs(self.reduced)
-        return jnp.where(self.tableau.can_move(-self.reduced) & (sizes > tolerance), sizes, 0)
+        sizes = xp.abs(self.reduced)
+        return xp.where(self.tableau.can_move(-self.reduced) & (sizes > tolerance), sizes, 0)
 
 
 class _Block(NamedTuple):
@@ -52,10 +51,10 @@ def descend(tableau: Tableau, objective: Objective, tolerance: Scalar | float, b
     straight = tableau.basis.reduced(objective.straight)
 
     def is_running(state: Descent) -> Flag:
-        return jnp.any(state.promise(tolerance) > 0) & ~state.is_unbounded & (state.steps < budget)
+        return xp.any(state.promise(tolerance) > 0) & ~state.is_unbounded & (state.steps < budget)
 
     reduced = _reduced(tableau, straight, bends)
-    start = Descent(tableau, straight, reduced, jnp.array(False), stalls=jnp.int32(0), steps=jnp.int32(0))
+    start = Descent(tableau, straight, reduced, xp.array(False), stalls=xp.int32(0), steps=xp.int32(0))
     return lagging_loop(is_running, lambda state: _step(state, bends, tolerance), start)
 
 
@@ -69,37 +68,37 @@ def _step(state: Descent, bends: Bends | None, tolerance: Scalar | float) -> Des
     is_cautious = state.stalls > _PATIENCE + len(basis.slopes)
     promise = state.promise(tolerance)
     column = _entering_column(tableau, promise, is_cautious)
-    sign = -jnp.sign(pick(state.reduced, column))
-    direction = jnp.where(jnp.arange(basis.width, dtype=jnp.int32) == column, sign, 0)
+    sign = -xp.sign(pick(state.reduced, column))
+    direction = xp.where(xp.arange(basis.width, dtype=xp.int32) == column, sign, 0)
     if bends is None:
-        motion = compute_once(jnp.append(direction, sign * pick(basis.slopes, column, axis=1)))
+        motion = compute_once(xp.append(direction, sign * pick(basis.slopes, column, axis=1)))
     else:
         direction = bends.direction(tableau, state.reduced, promise, otherwise=direction)
-        motion = compute_once(jnp.append(direction, basis.slopes @ direction))
+        motion = compute_once(xp.append(direction, basis.slopes @ direction))
 
     block = _first_block(tableau, motion, _OVERRUN * tolerance, is_cautious)
     length = block.length if bends is None else bends.length(tableau, state.straight, motion, block.length)
-    is_unbounded = ~jnp.isfinite(length)
+    is_unbounded = ~xp.isfinite(length)
     is_blocked = (length >= block.length) & ~is_unbounded
-    moved = _moved(tableau, motion, jnp.where(is_unbounded, 0, length), tableau.marks(block.place, is_blocked))
+    moved = _moved(tableau, motion, xp.where(is_unbounded, 0, length), tableau.marks(block.place, is_blocked))
 
-    row = jnp.maximum(block.place - basis.width, 0)
+    row = xp.maximum(block.place - basis.width, 0)
     exchanges = is_blocked & (block.place >= basis.width)
     if bends is not None:
         row, exchanges = bends.leaving_row(tableau, motion, is_blocked, otherwise=(row, exchanges))
-        column = best_of(jnp.where(direction == 0, 0, jnp.abs(pick(basis.slopes, row)))).at
+        column = best_of(xp.where(direction == 0, 0, xp.abs(pick(basis.slopes, row)))).at
     exchange = basis.exchange(row, column, exchanges)
     tableau = moved.after(exchange)
     straight = exchange.rewritten(state.straight)
-    stalls = jnp.where(length > tolerance, 0, state.stalls + 1)
+    stalls = xp.where(length > tolerance, 0, state.stalls + 1)
     return Descent(tableau, straight, _reduced(tableau, straight, bends), is_unbounded, stalls, state.steps + 1)
 
 
 def _entering_column(tableau: Tableau, promise: PerNonbasic, is_cautious: Flag) -> Scalar:
     basis = tableau.basis
-    steepness = jnp.square(promise) / (1 + jnp.sum(jnp.square(basis.slopes), axis=0))
-    scores = jnp.where(is_cautious, _seniority(tableau)[: basis.width], steepness)
-    return best_of(jnp.where(promise > 0, scores, -1)).at
+    steepness = xp.square(promise) / (1 + xp.sum(xp.square(basis.slopes), axis=0))
+    scores = xp.where(is_cautious, _seniority(tableau)[: basis.width], steepness)
+    return best_of(xp.where(promise > 0, scores, -1)).at
 
 
 def _seniority(tableau: Tableau) -> PerPlace:
@@ -110,15 +109,15 @@ def _seniority(tableau: Tableau) -> PerPlace:
 
 def _first_block(tableau: Tableau, motion: PerPlace, overrun: Scalar | float, is_cautious: Flag) -> _Block:
     """The fastest member among those that are nearly the first to meet a bound."""
-    speeds = jnp.abs(motion)
-    room = jnp.maximum(jnp.where(motion > 0, tableau.upper - tableau.values, tableau.values - tableau.lower), 0)
-    lengths = compute_once(jnp.where(speeds > LEAST_PIVOT, room / speeds, jnp.inf))
-    limit = by_bits(jnp.min, lengths + overrun / speeds)
-    place = best_of(jnp.where(lengths <= limit, jnp.where(is_cautious, _seniority(tableau), speeds), -1)).at
+    speeds = xp.abs(motion)
+    room = xp.maximum(xp.where(motion > 0, tableau.upper - tableau.values, tableau.values - tableau.lower), 0)
+    lengths = compute_once(xp.where(speeds > LEAST_PIVOT, room / speeds, xp.inf))
+    limit = by_bits(xp.min, lengths + overrun / speeds)
+    place = best_of(xp.where(lengths <= limit, xp.where(is_cautious, _seniority(tableau), speeds), -1)).at
     return _Block(place, pick(lengths, place))
 
 
 def _moved(tableau: Tableau, motion: PerPlace, length: Scalar, lands: PerPlace) -> Tableau:
     """The member that lands does so exactly, unless it was past its bound already."""
-    walls = jnp.where(motion > 0, tableau.upper, tableau.lower)
-    return tableau.with_values(jnp.where(lands & (length > 0), walls, tableau.values + length * motion))
+    walls = xp.where(motion > 0, tableau.upper, tableau.lower)
+    return tableau.with_values(xp.where(lands & (length > 0), walls, tableau.values + length * motion))

@@ -1,10 +1,10 @@
 """A basis, with a value and two bounds at each of its places."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._base.arrays import Flag, Scalar
+from ..._base.backend import xp
 from ..._base.trees import pytree, replace
 from ..._jax.compilation import compute_once
 from .basis import Basis, Exchange, PerBasic, PerNonbasic, PerPlace
@@ -47,28 +47,28 @@ class Tableau:
     @property
     def excess(self) -> PerBasic:
         """How far each basic member is outside its bounds, or minus how far inside."""
-        return jnp.maximum(self.lower - self.values, self.values - self.upper)[self.basis.width :]
+        return xp.maximum(self.lower - self.values, self.values - self.upper)[self.basis.width :]
 
     def can_move(self, direction: PerNonbasic) -> PerNonbasic:
-        return jnp.where(direction > 0, self.can_rise, self.can_fall)
+        return xp.where(direction > 0, self.can_rise, self.can_fall)
 
     def marks(self, place: Scalar, is_wanted: Flag) -> PerPlace:
-        return (jnp.arange(len(self.values), dtype=jnp.int32) == place) & is_wanted
+        return (xp.arange(len(self.values), dtype=xp.int32) == place) & is_wanted
 
     def with_values(self, values: PerPlace) -> "Tableau":
-        return replace(self, ledger=jnp.where(_LINES == _VALUES, values, self.ledger))
+        return replace(self, ledger=xp.where(_LINES == _VALUES, values, self.ledger))
 
     def with_nonbasic_values(self, values: PerNonbasic) -> "Tableau":
-        return self.with_values(jnp.append(values, self.basis.slopes @ values))
+        return self.with_values(xp.append(values, self.basis.slopes @ values))
 
     def holding(self, is_held: PerPlace) -> "Tableau":
         """With some members fixed where they are."""
-        return replace(self, ledger=jnp.where(is_held, self.values, self.ledger))
+        return replace(self, ledger=xp.where(is_held, self.values, self.ledger))
 
     def widened(self, is_stretched: PerPlace) -> "Tableau":
         """With some members' bounds stretched to their values."""
-        is_passed = jnp.where(_LINES == _LOWER, self.values < self.ledger, self.values > self.ledger)
-        return replace(self, ledger=jnp.where(is_stretched & is_passed, self.values, self.ledger))
+        is_passed = xp.where(_LINES == _LOWER, self.values < self.ledger, self.values > self.ledger)
+        return replace(self, ledger=xp.where(is_stretched & is_passed, self.values, self.ledger))
 
     def after(self, exchange: Exchange) -> "Tableau":
         return Tableau(self.basis.after(exchange), exchange.swapped(compute_once(self.ledger)))

@@ -1,0 +1,104 @@
+"""JAX's loops and branches, which in the NumPy backend are Python's own."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .arrays import Flag, PyTree, Scalar
+from .backend import is_numpy
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+def while_loop(condition: Callable[[T], Flag], body: Callable[[T], T], state: T) -> T:
+    if not is_numpy():
+        return lax.while_loop(condition, body, state)
+    while condition(state):
+        state = body(state)
+    return state
+
+
+def fori_loop(first: int, end: int, body: Callable[[Scalar, T], T], state: T) -> T:
+    if not is_numpy():
+        return lax.fori_loop(first, end, body, state)
+    for turn in np.arange(first, end):
+        state = body(turn, state)
+    return state
+
+
+def scan(step: Callable[[T, Any], tuple[T, U]], state: T, items: PyTree = None, length: int = 0) -> tuple[T, U]:
+    """There is at least one turn."""
+    if not is_numpy():
+        return lax.scan(step, state, items, length or None)
+    outputs = []
+    for item in _slices(items) or [None] * length:
+        state, output = step(state, item)
+        outputs.append(output)
+    return state, _stacked(outputs)
+
+
+def in_turn(function: Callable[[Any], T], items: PyTree) -> T:
+    """`lax.map`."""
+    return vmap(function)(items) if is_numpy() else lax.map(function, items)
+
+
+def vmap(function: Callable[..., T], in_axes: Sequence[int | None] | None = None) -> Callable[..., T]:
+    """Over leading axes. In NumPy it is a loop, so it is for a few slices, such as the levels."""
+
+    def looped(*arguments: PyTree) -> T:
+        axes = in_axes or [0] * len(arguments)
+        slices = _slices([None if axis is None else each for each, axis in zip(arguments, axes, strict=True)])
+        if not slices:  # one of zeros gives the shapes
+            blank = jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape[1:]), leaf.dtype), arguments)
+            return jax.tree.map(lambda leaf: leaf[:0], looped(*blank))
+        rows = (zip(arguments, own, axes, strict=True) for own in slices)
+        return _stacked([function(*(whole if axis is None else part for whole, part, axis in row)) for row in rows])
+
+    return looped if is_numpy() else jax.vmap(function, tuple(in_axes) if in_axes else 0)
+
+
+def _slices(tree: PyTree) -> list[PyTree]:
+    leaves, structure = jax.tree.flatten(tree)
+    return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
+
+
+def _stacked(trees: list[T]) -> T:
+    return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
+
+
+def cond(is_first: Flag, first: Callable[[], T], second: Callable[[], T]) -> T:
+    if is_numpy():
+        return first() if is_first else second()
+    return lax.cond(is_first, first, second)
+
+
+class _Pending(NamedTuple):
+    is_wanted: Flag
+    value: Any
+
+
+def only_if(is_wanted: Flag, change: Callable[[T], T], value: T) -> T:
+    """A `cond` that a batch skips too, unless some scenario wants it. `vmap` would turn a real one into a `where`.
+
+    XLA may do in any case whatever part of the change does not depend on its argument.
+    """
+
+    def run(pending: _Pending) -> _Pending:
+        return _Pending(np.False_, change(pending.value))
+
+    return while_loop(lambda pending: pending.is_wanted, run, _Pending(is_wanted, value)).value
+
+
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function that is called both by `placeholder` and in a loop."""
+    return function if is_numpy() else jax.jit(function)
+
+
+def placeholder(function: Callable[..., T], *arguments: PyTree) -> T | None:
+    """What a loop carries until its first turn has called a function: zeros like its result, or None in NumPy."""
+    return None if is_numpy() else jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))

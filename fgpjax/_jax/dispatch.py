@@ -1,0 +1,154 @@
+"""Which backend runs a piece of work.
+
+Known numbers start in NumPy, which answers at once. Compiled code is ten to a thousand times faster, but only after
+some seconds. So work is compiled once the time that its like has taken in NumPy, or is about to take, would have paid
+for that. Times are estimated from counts and sizes, and never measured, so that a program runs alike every time.
+
+The user's own functions are another matter: only JAX may run them, so they are compiled at their first use.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Generic, ParamSpec, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.arrays import Flag, PyTree, Scalar
+from .._base.backend import in_jax, is_numpy
+from .._base.loops import while_loop
+from .compilation import compiled, on_host, signature, uneven_loop
+from .placement import has_mesh
+from .precision import working_precision
+from .tracing import is_staging, is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_ENGINE_SECONDS = 3.0  # to compile one engine's loop
+_ENTRIES_PER_STEP = 20_000  # of a matrix: with this many, a step's arithmetic takes as long as its calls to NumPy
+_ENDLESS = 2**31 - 1  # turns
+
+
+def starts_in_numpy(arguments: PyTree, *, needs_host: bool) -> bool:
+    """Tracers, meshes and accelerators take JAX. Work that `needs_host`, as for a clock, stays on it if it can."""
+    if is_staging() or is_traced(arguments):
+        return False
+    placed = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    return not has_mesh(placed) and (needs_host or jax.default_backend() == "cpu")
+
+
+@dataclasses.dataclass
+class _Account:
+    seconds: float = 0.0
+
+
+@functools.lru_cache(maxsize=1024)
+def _account(work: Hashable) -> _Account:
+    return _Account()
+
+
+def repays_compiling(work: Hashable, seconds: float, price: float) -> bool:
+    """Add some seconds of NumPy to a kind of work's account, and say whether that has come to the price of compiling."""
+    account = _account(work)
+    account.seconds += seconds
+    return account.seconds >= price
+
+
+def size_factor(entries: int) -> float:
+    """How many times longer NumPy takes on a matrix of this size than on a tiny one."""
+    return 1 + entries / _ENTRIES_PER_STEP
+
+
+@functools.lru_cache(maxsize=512)
+def _jitted(function: Callable[..., T], shapes: Hashable) -> Callable[..., T]:
+    """A new wrapper for each, so that its code is freed with it."""
+    return jax.jit(functools.partial(function))
+
+
+def runs_in_jax(function: Callable[P, T]) -> Callable[P, T]:
+    """For a function of pytrees that holds the user's code, or needs JAX's derivatives. NumPy calls it compiled."""
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        if not is_numpy():
+            return function(*arguments, **keywords)
+        with in_jax(), working_precision():
+            return jax.tree.map(on_host, _jitted(function, signature(arguments))(*arguments, **keywords))
+
+    return call
+
+
+class Engine(Protocol[T]):
+    """An iteration on a state, for one problem."""
+
+    @property
+    def recipe(self) -> Callable[[], "Engine[T]"]:
+        """A `jax.tree_util.Partial` that makes this engine again, so that it can be passed to compiled code."""
+
+    def is_running(self, state: T) -> Flag: ...
+
+    def step(self, state: T) -> T: ...
+
+    def may_pause(self, state: T) -> Flag | bool:
+        """Whether the state is fit to be reported, or to be stopped at."""
+
+    def seconds(self, old: T, new: T) -> float:
+        """About how long NumPy took to get from one state to another."""
+
+
+class Runner(Generic[T]):
+    """Runs an engine from the host, a round of turns at a time: in NumPy, until compiling its loop is repaid."""
+
+    def __init__(self, engine: Engine[T]) -> None:
+        self.engine = engine
+        self.work = signature(engine.recipe)
+        self.is_compiled = repays_compiling(self.work, 0.0, _ENGINE_SECONDS)
+
+    def round(self, state: T, turns: int) -> T:
+        """In NumPy a round is always one turn, so that where compiling begins depends on no clock."""
+        if not self.is_compiled:
+            new = _take_turns(self.engine, state, 1)
+            self.is_compiled = repays_compiling(self.work, self.engine.seconds(state, new), _ENGINE_SECONDS)
+            return new
+        state = jax.tree.map(_in_loop_type, state)
+        with in_jax():
+            return jax.device_get(_compiled_turns(self.engine.recipe, state, np.int32(min(turns, _ENDLESS))))
+
+
+def run_engine(engine: Engine[T], state: T, *, stride: int) -> T:
+    """Step an engine to its end. `stride` is as for `uneven_loop`."""
+    if not is_numpy():
+        return uneven_loop(engine.is_running, engine.step, state, stride)
+    runner = Runner(engine)
+    while engine.is_running(state):
+        state = runner.round(state, _ENDLESS)
+    return state
+
+
+def _take_turns(engine: Engine[T], state: T, turns: Scalar | int) -> T:
+    """Some turns, and then as many as it takes to come to a pause."""
+
+    def goes_on(carry: tuple[T, Scalar]) -> Flag:
+        state, left = carry
+        return engine.is_running(state) & ((left > 0) | ((turns > 0) & ~(engine.may_pause(state) & np.True_)))
+
+    def turn(carry: tuple[T, Scalar]) -> tuple[T, Scalar]:
+        state, left = carry
+        new = engine.step(state)
+        return new if is_numpy() else jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, state), left - 1
+
+    return while_loop(goes_on, turn, (state, turns))[0]
+
+
+@compiled
+def _compiled_turns(recipe: Callable[[], Engine[T]], state: T, turns: Scalar) -> T:
+    return _take_turns(recipe(), state, turns)
+
+
+def _in_loop_type(leaf: object) -> np.ndarray:
+    """NumPy widens a count as it pleases, and a compiled loop needs the same type at every turn."""
+    array = np.asarray(leaf)
+    return array.astype(np.int32) if array.dtype.kind == "i" else array
