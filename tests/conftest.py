@@ -23,6 +23,7 @@ import jax
 import pytest
 
 import fgpjax as fgp
+from fgpjax._jax import dispatch
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts a background job with Ctrl-C ignored
 gc.set_threshold(50_000)  # tracing makes millions of small objects
@@ -36,6 +37,12 @@ def forget_old_traces():
     """JAX would keep gigabytes from earlier files, which slows every later compilation."""
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def forget_work_done():
+    """Or else which backend a test takes would depend on the tests before it."""
+    dispatch._account.cache_clear()
 
 
 @pytest.fixture

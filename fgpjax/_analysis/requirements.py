@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Numbers
-from .._base.backend import in_numpy
+from .._base.backend import in_numpy, xp
 from .._jax.precision import working_precision
 from .._model.model import Legend
 from .._model.naming import Names, flat_names
@@ -98,7 +98,7 @@ def _minimum(table: Table, legend: Legend, sizes: NaturalSizes, goal: int, sourc
         return
     limit, span = _limit_and_span(table, goal, side)
     with working_precision(), in_numpy():
-        positions = table.by_family(lambda curve, at: curve.inverse(at), np.full(len(table.target), degree))
+        positions = table.by_family(lambda curve, at: curve.inverse(at), xp.full(len(table.target), degree))
         threshold = limit + side.sign * span * float(positions[goal])
     text = f"{legend.goal_names[goal]} must achieve {numbers_text(degree)}"
     if source != goal:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import Flag, PyTree, Scalar
-from .backend import is_numpy
+from .arrays import Flag, PyTree
+from .backend import is_numpy, xp
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -23,7 +23,7 @@ def while_loop(condition: Callable[[T], Flag], body: Callable[[T], T], state: T)
     return state
 
 
-def fori_loop(first: int, end: int, body: Callable[[Scalar, T], T], state: T) -> T:
+def fori_loop(first: int, end: int, body: Callable[[Any, T], T], state: T) -> T:
     if not is_numpy():
         return lax.fori_loop(first, end, body, state)
     for turn in np.arange(first, end):
@@ -64,7 +64,7 @@ def vmap(function: Callable[..., T], in_axes: Sequence[int | None] | None = None
 
 def _slices(tree: PyTree) -> list[PyTree]:
     leaves, structure = jax.tree.flatten(tree)
-    return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
+    return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
 
 
 def _stacked(trees: list[T]) -> T:
@@ -89,7 +89,7 @@ def only_if(is_wanted: Flag, change: Callable[[T], T], value: T) -> T:
     """
 
     def run(pending: _Pending) -> _Pending:
-        return _Pending(np.False_, change(pending.value))
+        return _Pending(xp.array(False), change(pending.value))
 
     return while_loop(lambda pending: pending.is_wanted, run, _Pending(is_wanted, value)).value
 

@@ -67,6 +67,7 @@ class Nonlinear:
     def hessian(self, point: PerVariable, multipliers: PerRow) -> Product:
         count = len(self.scale)
         x = self.variables(point, inside=True)
+        product: Product
         if is_numpy():
             product = functools.partial(self._hessian_times, multipliers, x)
         else:

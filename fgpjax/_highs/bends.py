@@ -33,11 +33,12 @@ class Jet(NamedTuple):
 def _jets(curves: Curves, positions: Numbers) -> tuple:
     """At each row of positions. The built-in curves take them all at once."""
     is_built_in = not any(isinstance(family.curve, TracedCurve) for family in curves.families)
-    return curves.exact(cast(jax.Array, positions)) if is_built_in else _users_jets(curves, positions)
+    evaluate = Curves.exact if is_built_in else _users_jets
+    return evaluate(curves, cast(jax.Array, positions))
 
 
 @runs_in_jax
-def _users_jets(curves: Curves, positions: Numbers) -> tuple:
+def _users_jets(curves: Curves, positions: jax.Array) -> tuple:
     return jax.vmap(curves.exact)(positions)
 
 

@@ -36,6 +36,7 @@ _FOR_HARD_SEARCHES = (
 _USUAL_TOLERANCE = 1e-7
 _PRIMAL_OR_DUAL = 0  # a simplex strategy: whichever suits the basis
 _DUAL = 1
+_AGGREGATOR = 1 << 12  # a rule of presolve, which takes minutes over 300 goals that each have a variable of their own
 _FEASIBLE = 2  # a solution's status
 
 
@@ -209,7 +210,7 @@ class Instance:
         """A linear programme."""
         assert self.model is not None
         self._set(primal_feasibility_tolerance=tolerance, dual_feasibility_tolerance=tolerance)
-        self._set(simplex_strategy=_PRIMAL_OR_DUAL if is_warm else _DUAL)
+        self._set(simplex_strategy=_PRIMAL_OR_DUAL if is_warm else _DUAL, presolve_rule_off=_AGGREGATOR)
         is_long = may_stop and len(self.model.entries.rows) > _WATCHED_ENTRIES
         with _subscribed(self.highs.cbSimplexInterrupt, functools.partial(_on_pivot, clock) if is_long else None):
             ending = self._run(clock, may_stop=may_stop, presolves=True)
@@ -248,7 +249,7 @@ class Instance:
         self._renew()
         self._set(mip_abs_gap=float(aim.gap), mip_feasibility_tolerance=aim.tolerance, simplex_strategy=_DUAL)
         self._set(primal_feasibility_tolerance=_USUAL_TOLERANCE, dual_feasibility_tolerance=_USUAL_TOLERANCE)
-        self._set(**dict.fromkeys(_FOR_HARD_SEARCHES, aim.is_hard))
+        self._set(**dict.fromkeys(_FOR_HARD_SEARCHES, aim.is_hard), presolve_rule_off=0)
         if start is not None:
             self.highs.setSolution(len(start.columns), start.columns.astype(np.int32), start.values)
         with _subscribed(self.highs.cbMipInterrupt, functools.partial(_on_node, clock, aim.unit)):

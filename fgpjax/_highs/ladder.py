@@ -6,9 +6,10 @@ A level is locked as in `_formulation/locks.py`, which the derivative replays: w
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from .._base.arrays import Numbers
+from .._base.backend import xp
 from .._base.status import Status
 from .._base.trees import replace
 from .._formulation.locks import BACKSTOP
@@ -84,9 +85,9 @@ def _locked(bends: Bends, region: Region, level: int, solved: Solved) -> Region:
     return Region(variables, region.rows.fixed(is_priced, walls), cones)
 
 
-def _locked_cones(cones: Cones, values: jax.Array, multipliers: jax.Array, sizes: jax.Array) -> Cones:
+def _locked_cones(cones: Cones, values: Numbers, multipliers: Numbers, sizes: Numbers) -> Cones:
     """As the rows stay on their walls, the apexes stay where they are."""
-    return replace(cones.locked(values, multipliers, noise=0.0, sizes=sizes), apex=cones.apex)
+    return replace(cones.locked(xp.asarray(values), xp.asarray(multipliers), noise=0.0, sizes=sizes), apex=cones.apex)
 
 
 def keeping_value(task: Task, region: Region, level: int, value: float) -> Region:

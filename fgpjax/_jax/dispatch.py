@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Flag, PyTree, Scalar
-from .._base.backend import in_jax, is_numpy
+from .._base.backend import in_jax, is_numpy, xp
 from .._base.loops import while_loop
 from .compilation import compiled, on_host, signature, uneven_loop
 from .placement import has_mesh
@@ -51,7 +51,7 @@ def _account(work: Hashable) -> _Account:
 
 
 def repays_compiling(work: Hashable, seconds: float, price: float) -> bool:
-    """Add some seconds of NumPy to a kind of work's account, and say whether that has come to the price of compiling."""
+    """Add some seconds of NumPy to a kind of work's account. Say whether that has come to the price of compiling."""
     account = _account(work)
     account.seconds += seconds
     return account.seconds >= price
@@ -110,7 +110,7 @@ class Runner(Generic[T]):
     def round(self, state: T, turns: int) -> T:
         """In NumPy a round is always one turn, so that where compiling begins depends on no clock."""
         if not self.is_compiled:
-            new = _take_turns(self.engine, state, 1)
+            new = _take_turns(self.engine, state, xp.int32(1))
             self.is_compiled = repays_compiling(self.work, self.engine.seconds(state, new), _ENGINE_SECONDS)
             return new
         state = jax.tree.map(_in_loop_type, state)
@@ -128,12 +128,12 @@ def run_engine(engine: Engine[T], state: T, *, stride: int) -> T:
     return state
 
 
-def _take_turns(engine: Engine[T], state: T, turns: Scalar | int) -> T:
+def _take_turns(engine: Engine[T], state: T, turns: Scalar) -> T:
     """Some turns, and then as many as it takes to come to a pause."""
 
     def goes_on(carry: tuple[T, Scalar]) -> Flag:
         state, left = carry
-        return engine.is_running(state) & ((left > 0) | ((turns > 0) & ~(engine.may_pause(state) & np.True_)))
+        return engine.is_running(state) & ((left > 0) | ((turns > 0) & xp.logical_not(engine.may_pause(state))))
 
     def turn(carry: tuple[T, Scalar]) -> tuple[T, Scalar]:
         state, left = carry

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ def cast(tree: T, dtype: DTypeLike) -> T:
     return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
 
 
-def bitcast(array: jax.Array, dtype: DTypeLike) -> jax.Array:
+def bitcast(array: Any, dtype: DTypeLike) -> Any:  # noqa: ANN401 (either backend's)
     """The same bits as another type. One that is half as wide has a further last axis, of length 2."""
     if not is_numpy():
         return lax.bitcast_convert_type(array, dtype)

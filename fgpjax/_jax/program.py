@@ -136,9 +136,15 @@ class Traced(NamedTuple):
 
 
 def trace(
-    function: Callable[..., PyTree], *arguments: jax.ShapeDtypeStruct, inline: frozenset[str] = frozenset()
+    function: Callable[..., PyTree],
+    *arguments: jax.ShapeDtypeStruct,
+    inline: frozenset[str] = frozenset(),
+    hoists_indices: bool = False,
 ) -> Traced:
-    """Trace in 64 bits. `inline` names further calls to open."""
+    """Trace in 64 bits. `inline` names further calls to open.
+
+    If it `hoists_indices`, those are constants too, so that `x[0]` and `x[1]` give equal programs.
+    """
 
     def afresh() -> tuple[Jaxpr, PyTree]:
         # A new wrapper defeats JAX's trace cache, which would miss a change in what `function` closes over.
@@ -149,7 +155,11 @@ def trace(
         if any(isinstance(constant, jax.Ref) for constant in closed.consts):
             raise ValueError("it uses a Ref that was made outside it. Read the Ref first, with `ref[...]`.")
         closed = with_users_draws(closed, lambda: afresh()[0])
-        program, constants = or_else(lambda: _read(closed, inline), lambda: _opaque(closed), "reading a function")
+        program, constants = or_else(
+            lambda: _read(closed, _Reader(_CALLS | inline, hoists_indices)),
+            lambda: _opaque(closed),
+            "reading a function",
+        )
     types = tuple(constant.dtype for constant in constants)
     return Traced(
         dataclasses.replace(program, in_mesh=has_explicit_axes(closed.consts), types=types), constants, returns
@@ -176,9 +186,8 @@ def _opaque(closed: Jaxpr) -> tuple[Program, tuple]:
     return Program(count, len(constants), (step,), outputs, object(), names, bool(closed.effects)), constants
 
 
-def _read(closed: Jaxpr, inline: frozenset[str]) -> tuple[Program, tuple]:
+def _read(closed: Jaxpr, reader: "_Reader") -> tuple[Program, tuple]:
     count = len(closed.in_avals)
-    reader = _Reader(_CALLS | inline)
     results = reader.walk(closed, [_Place("argument", index) for index in range(count)])
     outputs = [reader.hoisted(result) for result in results]
     first = {"argument": 0, "constant": count, "result": count + len(reader.constants)}
@@ -202,6 +211,14 @@ def _check_runs(program: Program, arguments: tuple, constants: tuple) -> None:
     jax.eval_shape(lambda *inputs: program(*inputs), shapes, *arguments)
 
 
+@functools.lru_cache(maxsize=1024)
+def _slicing(shape: tuple[int, ...], dtype: np.dtype, sizes: tuple[int, ...]) -> Jaxpr:
+    def cut(array: jax.Array, *starts: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False)
+
+    return jax.make_jaxpr(cut)(jax.ShapeDtypeStruct(shape, dtype), *[jax.ShapeDtypeStruct((), np.int64)] * len(shape))
+
+
 class _Place(NamedTuple):
     """A value before the constants have been counted."""
 
@@ -212,7 +229,8 @@ class _Place(NamedTuple):
 class _Reader:
     """Turns a jaxpr and the calls inside it into one list of steps."""
 
-    def __init__(self, calls: frozenset[str]) -> None:
+    def __init__(self, calls: frozenset[str], hoists_indices: bool) -> None:
+        self.hoists_indices = hoists_indices
         self.calls = calls
         self.constants: list[Value] = []
         self.steps: list[Step] = []
@@ -240,16 +258,29 @@ class _Reader:
             return operands
         if name in self.calls:
             return self.walk(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], operands)
+        is_cut = name == "slice" and set(params["strides"] or ()) <= {1}
+        if is_cut and self.hoists_indices:
+            return self._dynamic_slice(operands[0], equation)
         if name == "pow":  # an exponent stays a literal, so that its derivative, a logarithm, is never formed
             operands = [self.hoisted(operands[0]), operands[1]]
         else:
-            operands = [self.hoisted(each, any_type=name == "convert_element_type") for each in operands]
+            operands = [
+                self.hoisted(each, any_type=self.hoists_indices or name == "convert_element_type") for each in operands
+            ]
         types = tuple(atom.aval for atom in equation.invars)
         results = tuple(variable.aval for variable in equation.outvars)
         self.steps.append(Step(name, params, functools.partial(jaxprs.run, equation), tuple(operands), types, results))
         self.keys.append(equation_key(equation))
         self.results += len(results)
         return [_Place("result", index) for index in range(self.results - len(results), self.results)]
+
+    def _dynamic_slice(self, operand: Atom, equation: jaxprs.Equation) -> list:
+        """A slice, with its start for a constant."""
+        source = equation.invars[0].aval
+        starts = np.array(equation.params["start_indices"], np.int64)
+        (result,) = equation.outvars
+        call = _slicing(source.shape, source.dtype, result.aval.shape)
+        return self.walk(call, [operand, *(self.constant(start, start) for start in starts)])
 
     def constant(self, value: Value, kind: Kind) -> _Place:
         self.constants.append(_as_constant(value, kind.dtype))

@@ -13,7 +13,7 @@ from .._base.trees import assemble, fields_of, replace
 from .alignment import Aligner, Sighting, in_another_order
 from .closures import LoopWatch, notice_changed_data
 from .coefficients import CoefficientReader, Reading
-from .expressions import Expression, with_rows_in_order
+from .expressions import Expression, with_matrices, with_rows_in_order
 from .goals import Constraint, Goal, as_priority, distributions_of
 from .labels import Axes, Axis, match, with_positions
 from .lengths import LengthWatch
@@ -57,7 +57,9 @@ class Binder:
             except ValueError as error:
                 raise ValueError(f"{owner}: {error}") from error.__cause__
             bound.append(converted)
-        return tuple(bound), tuple(all_names)
+        expressions = with_matrices([part.expr for part in bound], self.reader.width)
+        pairs = zip(bound, expressions, strict=True)
+        return tuple(part if new is part.expr else replace(part, expr=new) for part, new in pairs), tuple(all_names)
 
     def _reused(self, part: Part, owner: str) -> Part:
         """One that has been in a model."""

@@ -22,6 +22,7 @@ from .expressions import (
     convert,
     from_dense,
     from_function,
+    with_matrices,
 )
 from .labelled import labels_of
 from .labels import UNMATCHED, Axis, label_text, pair_off
@@ -94,6 +95,7 @@ class CoefficientReader:
             entries = Triplets.joined([term.entries(math.prod(shape)) for term in terms])
             return Listed(entries, shape, rows, may_be_rounded([term.numbers for term in terms]), goes_by_order=False)
         matrix, shape, rows, rounded, goes_by_order = self.read(coefficients, owner)
+        (matrix,) = with_matrices([matrix], self.width)
         if isinstance(matrix, DenseAffine):
             return Listed(Triplets.of_dense(matrix.matrix, np.arange(self.width)), shape, rows, rounded, goes_by_order)
         if not isinstance(matrix, SparseAffine):

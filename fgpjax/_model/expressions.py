@@ -3,9 +3,10 @@
 Each maps the flat vector of variables to a flat vector of values.
 """
 
+import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple, Protocol, TypeAlias, cast
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +16,15 @@ from jax.tree_util import PyTreeDef
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers, PyTree
-from .._base.backend import xp
+from .._base.backend import in_numpy, xp
 from .._base.indexing import segment_sum
 from .._base.trees import Fixed, pytree, static
 from .._jax.affinity import is_affine
+from .._jax.compilation import signature
 from .._jax.dispatch import runs_in_jax
 from .._jax.indexing import check_indices
 from .._jax.precision import working_precision
-from .._jax.program import Program, trace
+from .._jax.program import Program, Traced, trace
 from .._jax.smoothness import check_twice_differentiable
 from .._jax.tracing import eagerly, is_traced
 from .advice import advice_on
@@ -31,6 +33,8 @@ from .numbers import as_numbers, may_be_rounded
 from .rules import Rule, not_finite
 from .sources import Source, check_reopened, stored
 from .sparsity import Pattern, Triplets, find_pattern
+
+T = TypeVar("T")
 
 # Up to this many Jacobian entries, or this few rows, a function's Jacobian is taken as dense.
 _SMALL_ENTRIES = 5_000
@@ -141,15 +145,11 @@ class Function:
     def entries(self, x: Numbers) -> Numbers:
         return jax.jacrev(self)(x).reshape(-1) if self.pattern is None else self.pattern.entries_of(self, x)
 
-    def as_matrix(self, width: int) -> DenseAffine | SparseAffine:
-        """The coefficients of an affine function whose constants are known."""
-        with working_precision(), eagerly():
-            origin = np.zeros(width)
-            entries = np.asarray(self.entries(origin))
-            offset = np.asarray(self(origin))
-        if self.pattern is None:
-            return DenseAffine(entries.reshape(self.size, width), offset)
-        return SparseAffine(entries, offset, self.pattern)
+    def as_matrix(self, pattern: Pattern) -> SparseAffine:
+        """The coefficients of a large affine function whose constants are known."""
+        with working_precision(), eagerly(), in_numpy():
+            origin = np.zeros(pattern.shape[1])
+            return SparseAffine(self.entries(origin), self(origin), pattern)
 
     def rules(self) -> Iterator[Rule]:
         # A function may hold NaN on purpose, in a branch of `where`. Only traced numbers are surely data.
@@ -163,7 +163,7 @@ class Function:
     def __reduce__(self) -> tuple:
         """A traced program cannot be pickled. So store the coefficients, or else the user's function by its name."""
         if self.is_affine and self.pattern is not None and not is_traced(self):
-            matrix = self.as_matrix(self.pattern.shape[1])
+            matrix = self.as_matrix(self.pattern)
             return type(matrix), tuple(vars(matrix).values())
         return _reopen, stored(self, self.source)
 
@@ -274,10 +274,8 @@ def from_dense(coefficients: Numbers, width: int) -> Converted:
     _check_width(coefficients.shape, width)
     matrix = coefficients.reshape(-1, width)
     height = len(matrix)
-    expression: Expression = DenseAffine(matrix, np.zeros(height))
-    if _is_large(height, width) and not is_traced(matrix) and np.mean(matrix != 0) < _MOSTLY_ZEROS:
-        rows, columns = np.nonzero(matrix)
-        expression = SparseAffine(matrix[rows, columns], np.zeros(height), Pattern(rows, columns, (height, width)))
+    is_large = _is_large(height, width) and not is_traced(matrix)
+    expression = _affine(cast(np.ndarray, matrix), np.zeros(height), is_large=is_large)
     return Converted(expression, coefficients.shape[:-1], may_be_rounded(coefficients))
 
 
@@ -332,7 +330,7 @@ def from_function(function: Callable[[Array], ArrayLike], width: int) -> Convert
     program, constants, (_, shape) = traced
     check_twice_differentiable(program, constants, width)
     return Converted(
-        _simplest(program, constants, math.prod(shape.value), width), shape.value, may_be_rounded(constants)
+        _function(program, constants, math.prod(shape.value), width), shape.value, may_be_rounded(constants)
     )
 
 
@@ -345,15 +343,63 @@ def with_rows_in_order(expression: Expression, order: np.ndarray, width: int) ->
 def traced_expression(function: Callable[[Array], Array], width: int) -> Expression:
     """A function from one vector to another that is known to be sound."""
     program, constants, values = trace(function, jax.ShapeDtypeStruct((width,), np.float64))
-    return _simplest(program, constants, values.size, width)
+    return with_matrices([_function(program, constants, values.size, width)], width)[0]
 
 
-def _simplest(program: Program, constants: tuple, size: int, width: int) -> Expression:
-    is_large = _is_large(size, width)
-    pattern = find_pattern(lambda x: program(constants, x)[0], size, width) if is_large else None
-    whole = Function(constants, program, size, pattern)
-    is_small_matrix = whole.is_affine and not (is_large or is_traced(constants))
-    return whole.as_matrix(width) if is_small_matrix else whole
+def _function(program: Program, constants: tuple, size: int, width: int) -> Function:
+    pattern = find_pattern(lambda x: program(constants, x)[0], size, width) if _is_large(size, width) else None
+    return Function(constants, program, size, pattern)
+
+
+def with_matrices(expressions: Sequence[T], width: int) -> list[T | DenseAffine | SparseAffine]:
+    """Each small affine function whose numbers are known, as its coefficients.
+
+    One compiled program works them all out, and in that, functions that differ only in numbers and indices are one.
+    """
+    alike: dict[Hashable, list[tuple[int, Traced]]] = {}
+    for place, each in enumerate(expressions):
+        if isinstance(each, Function) and each.is_affine and not (_is_large(each.size, width) or is_traced(each)):
+            traced = trace(each, jax.ShapeDtypeStruct((width,), np.float64), hoists_indices=True)
+            alike.setdefault((traced.program, signature(traced.constants)), []).append((place, traced))
+    groups = list(alike.values())
+    programs = Fixed(tuple(group[0][1].program for group in groups))
+    with working_precision(), eagerly(), in_numpy():
+        constants = [jax.tree.map(_stacked, *(traced.constants for _, traced in group)) for group in groups]
+        counts = [np.zeros(len(group)) for group in groups]
+        found = _coefficients(programs, constants, counts, np.zeros(width)) if groups else []
+
+    height = sum(offsets.size for _, offsets in found)
+    converted: list[T | DenseAffine | SparseAffine] = list(expressions)
+    for group, (matrices, offsets) in zip(groups, found, strict=True):
+        for (place, _), matrix, offset in zip(group, matrices, offsets, strict=True):
+            converted[place] = _affine(np.asarray(matrix), offset, is_large=_is_large(height, width))
+    return converted
+
+
+def _stacked(*constants: Numbers) -> Numbers:
+    return (np if isinstance(constants[0], np.ndarray) else jnp).stack(constants)  # a random key is JAX's
+
+
+@runs_in_jax
+def _coefficients(programs: Fixed[tuple[Program, ...]], constants: list, members: list, origin: Numbers) -> list:
+    """For each program, its members' Jacobians and their values at the origin."""
+
+    def of_one(program: Program, constants: tuple, _: Array) -> tuple[Array, Array]:
+        function = Function(constants, program, 0, None)
+        return jax.jacrev(function)(origin), function(origin)
+
+    return [
+        jax.vmap(functools.partial(of_one, program))(*own)
+        for program, *own in zip(programs.value, constants, members, strict=True)
+    ]
+
+
+def _affine(matrix: np.ndarray, offset: Numbers, *, is_large: bool) -> DenseAffine | SparseAffine:
+    """`is_large`: it is, or is part of, a large matrix."""
+    if not (is_large and np.mean(matrix != 0) < _MOSTLY_ZEROS):
+        return DenseAffine(matrix, offset)
+    rows, columns = np.nonzero(matrix)
+    return SparseAffine(matrix[rows, columns], offset, Pattern(rows, columns, (len(matrix), matrix.shape[1])))
 
 
 def _from_jax_sparse(matrix: BCOO, width: int) -> Converted:

@@ -16,7 +16,7 @@ from .._jax.dispatch import runs_in_jax
 from .._jax.program import Program
 from .._jax.tangents import frozen
 from .._jax.tracing import is_traced, is_tracer
-from .expressions import DenseAffine, Expression, Function
+from .expressions import DenseAffine, Expression, Function, SparseAffine
 from .families import Families, group_curves
 from .goals import WANT_LESS, WANT_MORE, Bounds, Constraint, Goal
 from .kinks import Kinked, Pressure, has_kinks, with_kinks_read
@@ -24,6 +24,7 @@ from .memberships import Linear, Membership
 from .model import Model, check_numbers
 from .numbers import join, may_be_rounded, spread
 from .rules import any_broken
+from .sparsity import Pattern
 from .structure import Structure
 from .uncertain.forms import Form
 from .uncertain.guarded import Aims, Guarded, guard
@@ -280,9 +281,30 @@ def _rounded_rows(model: Model, variables: list[Variable]) -> np.ndarray:
 
 
 def _merge(expressions: list[Part]) -> tuple[Part, ...]:
-    """Stack neighbouring dense matrices."""
+    """Stack neighbouring dense matrices, and neighbouring sparse ones whose numbers are known."""
+
+    def kind_of(part: Part) -> type | None:
+        return (
+            type(part)
+            if isinstance(part, DenseAffine) or (isinstance(part, SparseAffine) and not is_traced(part))
+            else None
+        )
+
     merged: list[Part] = []
-    for is_dense, group in itertools.groupby(expressions, key=lambda e: isinstance(e, DenseAffine)):
+    for kind, group in itertools.groupby(expressions, key=kind_of):
         run = list(group)
-        merged += [jax.tree.map(lambda *parts: join(parts), *run)] if is_dense else run
+        if kind is DenseAffine:
+            merged.append(jax.tree.map(lambda *parts: join(parts), *run))
+        elif kind is SparseAffine and len(run) > 1:
+            merged.append(_stacked(cast(list[SparseAffine], run)))
+        else:
+            merged += run
     return tuple(merged)
+
+
+def _stacked(matrices: list[SparseAffine]) -> SparseAffine:
+    firsts = np.cumsum([0, *(matrix.size for matrix in matrices)])
+    rows = np.concatenate([matrix.pattern.rows + first for matrix, first in zip(matrices, firsts, strict=False)])
+    columns = np.concatenate([matrix.pattern.columns for matrix in matrices])
+    pattern = Pattern(rows, columns, (int(firsts[-1]), matrices[0].pattern.shape[1]))
+    return SparseAffine(join([each.values for each in matrices]), join([each.offset for each in matrices]), pattern)

@@ -59,7 +59,7 @@ def unwatched(size: Outline, solver: Solver, where: str) -> Solver:
 
 @contextlib.contextmanager
 def stopped_by_interrupt(*, outlives_interrupt: bool = False) -> Iterator[None]:
-    """A block in which a first Ctrl-C asks the searches to stop. It is raised afterwards, unless they are to outlive it."""
+    """A block in which a first Ctrl-C asks the searches to stop. It is raised afterwards, or else warned of."""
     interrupt = threading.Event()
     with catching_interrupt(interrupt), stopping_on(interrupt):
         yield

@@ -7,7 +7,6 @@ import functools
 from typing import NamedTuple, TypeVar
 
 import jax
-import numpy as np
 from jax import lax
 
 from .._base.arrays import Flag, PerLevel, PerVariable, Scalar
@@ -57,7 +56,7 @@ def with_known_rule(found: Found, inputs: Inputs, solver: Solver) -> Found:
     with working_precision(), in_numpy():
         known, inputs = jax.tree.map(on_host, (found, inputs))
         attempt = known.outcome.attempt
-        replay = _Replay(widen(inputs), attempt.frame, attempt.trail, known.vertex, np.True_)
+        replay = _Replay(widen(inputs), attempt.frame, attempt.trail, known.vertex, xp.array(True))
         is_regular = bool(found.vertex.is_used and _vertex_motion(solver, replay).is_regular)
     return replace(found, vertex=replace(found.vertex, is_regular=is_regular))
 

@@ -1,7 +1,6 @@
 """Solve from many starts, where no proof is possible, and keep the best."""
 
 import jax
-import numpy as np
 
 from .._base.arrays import Flag, PerVariable, Scalar
 from .._base.backend import xp
@@ -41,7 +40,7 @@ def solve_programme(programme: Programme, guess: Guess, *, pivots_only: bool = F
 
 @runs_in_jax
 def _draws(seed: Scalar, like: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """For each start, how far it may reach, and where each variable lies within that. JAX draws them for both backends."""
+    """For each start, how far it may reach, and where each variable lies within that. Always by JAX."""
     reach_key, place_key = jax.random.split(jax.random.key(seed))
     return jax.random.uniform(reach_key, (len(like), 1), maxval=_FARTHEST), jax.random.uniform(place_key, like.shape)
 
@@ -50,7 +49,7 @@ def _starts(programme: Programme, frame: Frame) -> jax.Array:
     """`[starts, variables]`: the model's own, then seeded ones within the bounds."""
     count = programme.settings.starts
     box = programme.given.box
-    decades, shares = _draws(np.int64(programme.settings.seed), np.zeros((count, programme.width)))
+    decades, shares = _draws(xp.asarray(programme.settings.seed), xp.zeros((count, programme.width)))
     reach = frame.scale * 10**decades
     is_bounded = xp.isfinite(box.upper - box.lower)
     low = xp.where(is_bounded, box.lower, xp.maximum(box.lower, frame.start - reach))

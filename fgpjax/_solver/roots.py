@@ -38,7 +38,7 @@ class _Search(NamedTuple):
 
 
 def among_kinks(slope: Slope, first: Scalar, kinks: jax.Array, limit: Scalar) -> Scalar:
-    """The root in [0, limit], or the limit, from the slope at every kink. `slope` takes a vector, and `first` is its value at 0."""
+    """The root in [0, limit], or the limit, from the slope at all the kinks at once. `first` is the slope at 0."""
     lengths = xp.append(xp.where((kinks > 0) & (kinks < limit), kinks, limit), limit)
     slopes = slope(lengths)
     falling = slopes < 0

@@ -93,7 +93,7 @@ class Job:
         frees_python = self.is_compiled or size.on_host
         self.workers = _cores() if self.mesh is None and on_cpu and frees_python and not has_effects else 1
 
-        self.passes = [_Pass(first), _Pass(Attempts.LATER)] if first is Attempts.FIRST else [_Pass(first)]
+        self.passes = [_Pass(first), *_later_passes(first)]
         if on_cpu and size.takes_shortcut and self.batching.lanes > 1:
             self.passes.insert(0, _Pass(first, _STRAGGLERS))
         self.has_pilot = takes_pilot(size, built)
@@ -239,6 +239,10 @@ class Job:
         """Host arrays, whole on every device."""
         with working_precision():
             return place(self.mesh, tree, split=False)
+
+
+def _later_passes(first: Attempts) -> list[_Pass]:
+    return [_Pass(Attempts.LATER)] if first is Attempts.FIRST else []
 
 
 def _pending_rows(answer: Answer) -> np.ndarray:

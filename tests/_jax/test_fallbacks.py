@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, pair
+from helpers import all_compiled, close, pair
 
 import fgpjax as fgp
-from fgpjax._jax import compilation, dependence, indexing, interpreter, jaxprs, lanes, program, stepping
+from fgpjax._jax import compilation, dependence, indexing, jaxprs, lanes, program
 from fgpjax._solver.pivoting.basis import gather
 
 
@@ -85,7 +85,8 @@ def test_a_sweep_and_a_gradient_are_right_when_nothing_can_be_read(monkeypatch, 
     monkeypatch.setattr(program._Reader, "apply", surprise)
     monkeypatch.setattr(lanes._Lanes, "apply", surprise)
     monkeypatch.setattr(indexing, "_overrun_length", surprise)
-    close(fgp.sweep(curved, {"capacity": [2.0, 3.0]}, chunk_size=2).x, [[2, 0], [3, 0]], 1e-6)
+    with all_compiled():
+        close(fgp.sweep(curved, {"capacity": [2.0, 3.0]}, chunk_size=2).x, [[2, 0], [3, 0]], 1e-6)
     close(jax.grad(lambda capacity: fgp.solve(curved(capacity)).x[0])(2.0), 1, 1e-6)
     assert fallbacks() == {"reading a function", "running scenarios in lanes", "checking indices"}
 
@@ -106,7 +107,6 @@ def test_a_pattern_that_cannot_be_found_is_taken_as_full(monkeypatch, fallbacks)
 
 def test_a_compiler_option_that_is_gone_is_dropped(monkeypatch):
     monkeypatch.setattr(compilation, "_CPU_OPTIONS", {"xla_gone": True, "xla_cpu_multi_thread_eigen": False})
-    monkeypatch.setattr(compilation, "_HASTY_OPTIONS", {"xla_also_gone": 0})
     assert compilation.compiler_options.__wrapped__() == {"xla_cpu_multi_thread_eigen": False}
 
 
@@ -134,17 +134,3 @@ def test_the_sensitivity_of_a_model_of_one_variable():
     """JAX 0.10 cannot compile this one with the options."""
     report = fgp.sensitivity(fgp.Model(fgp.Variable(1, upper=1.0), [fgp.at_least([1], 10.0, 0)]))
     close(report.shadow_price("x[0].upper"), [0.1])
-
-
-@pytest.mark.slow
-def test_a_search_that_cannot_be_cut_into_pieces_runs_whole(monkeypatch, fallbacks):
-    monkeypatch.setattr(stepping, "_cut", surprise)
-    solution = fgp.solve(pair(high=[10.5, np.inf], integer=True), solver=fgp.AugmentedLagrangian(seed=5))
-    close(solution.x, [8, 2], 0)
-    assert solution.certified and fallbacks() == {"watching a search"}
-
-
-def test_a_solve_that_cannot_run_in_numpy_is_compiled(monkeypatch, fallbacks):
-    monkeypatch.setattr(interpreter, "rule_for", surprise)
-    close(fgp.solve(pair(), solver=fgp.Highs(time_limit=123)).x, [8, 2])
-    assert fallbacks() == {"running in NumPy"}

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import search
 from generate import RULES, convex, level_values, mixed, plans_on_a_grid, random_problem, to_method, to_model, zigzag
-from helpers import close, pair, slow
+from helpers import attempting, close, pair, slow
 from reference import Rule, solve_with_highs, solve_with_slsqp, violation
 
 import fgpjax as fgp
-from fgpjax._solver.settings import Restricted, Way
+from fgpjax._solve.finding import Attempts
 
 
 @pytest.mark.parametrize(
@@ -89,16 +89,13 @@ def test_a_spent_budget_returns_the_best_plan_with_an_honest_gap():
 @pytest.mark.parametrize("pivots", [True, False])
 def test_nodes_solved_inexactly_give_no_false_proof(pivots):
     """Pivots start from the best plan's basis, or they would all run out at the root."""
-    hasty = (
-        Restricted(ways=Way.PIVOTS, max_steps=2, max_nodes=300)
-        if pivots
-        else fgp.AugmentedLagrangian(max_steps=8, max_nodes=300, pivots=False)
-    )
+    hasty = fgp.AugmentedLagrangian(max_steps=2 if pivots else 8, max_nodes=300, pivots=pivots)
     unproved = 0
     for seed in range(80):
         model = to_model(random_problem(seed, convex, levels=1))
         best = fgp.solve(model)
-        rough = fgp.solve(model, solver=hasty, warm_start=best if pivots else None)
+        with attempting(Attempts.FIRST):
+            rough = fgp.solve(model, solver=hasty, warm_start=best if pivots else None)
         if rough.ok:
             assert rough.objective[0] - 1e-6 <= best.objective[0] <= rough.objective[0] + rough.gap + 1e-6
         else:

@@ -1,6 +1,7 @@
 """The shortcut beside the careful way: the same answers and slopes where it claims any, and no claim elsewhere."""
 
 import dataclasses
+import functools
 
 import families
 import jax
@@ -8,14 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from generate import RULES, concave, level_values, linear, random_problem, to_method, to_model
-from helpers import close, pair, slow
+from helpers import attempting, close, pair, slow
 
 import fgpjax as fgp
 from fgpjax._solve import replay
-from fgpjax._solver.settings import Restricted, Way
+from fgpjax._solve.finding import Attempts
 
-SHORTCUT = Restricted(ways=Way.SHORTCUT)
-CAREFUL = Restricted(ways=Way.PIVOTS | Way.LAGRANGIAN)
+SHORTCUT = Attempts.FIRST
+CAREFUL = Attempts.LATER
+
+
+def solve(attempts, *arguments):
+    with attempting(attempts):
+        return fgp.solve(*arguments)
 
 
 @pytest.mark.parametrize(
@@ -27,7 +33,7 @@ def test_it_finishes_ordinary_models_alone_and_agrees_with_the_careful_way(name,
     finished = 0
     for seed in range(40):
         problem = random_problem(seed, curve)
-        quick, careful = (fgp.solve(to_model(problem), to_method(rule), solver=way) for way in (SHORTCUT, CAREFUL))
+        quick, careful = (solve(way, to_model(problem), to_method(rule)) for way in (SHORTCUT, CAREFUL))
         assert careful.certified
         if quick.certified:
             finished += 1
@@ -50,21 +56,20 @@ def test_on_badly_scaled_models_it_claims_nothing_false_and_leaves_some_open(see
     for _ in range(batch + 1):
         plain = families.plain_linear(draw)
         other = families.rewritten(plain, draw)
-    expected, result = (fgp.sweep(families.linear_model, each, solver=SHORTCUT) for each in (plain, other.model))
+    with attempting(SHORTCUT):
+        expected, result = (fgp.sweep(families.linear_model, each) for each in (plain, other.model))
     wrong, unproved = families.count_faults(result, other.levels(result), expected.objective, 1e-5)
     assert expected.certified.mean() > 0.99
     assert not np.any(wrong & expected.certified)
     assert unproved.sum() > 1_000 and result.certified.sum() > 1_000
 
 
-def slopes_of(problem, solver):
+def slopes_of(problem, attempts):
     """Of the plan and the achievements, in the capacities, the targets and the rows."""
 
     def results(capacity, targets, rows):
         goals = [dataclasses.replace(goal, target=target) for goal, target in zip(problem.goals, targets, strict=True)]
-        solution = fgp.solve(
-            to_model(dataclasses.replace(problem, goals=goals, capacity=capacity, rows=rows)), solver=solver
-        )
+        solution = solve(attempts, to_model(dataclasses.replace(problem, goals=goals, capacity=capacity, rows=rows)))
         return jnp.append(solution.x, solution.achievement)
 
     targets = jnp.array([goal.target for goal in problem.goals])
@@ -78,7 +83,7 @@ def test_the_basis_alone_gives_the_slopes_that_the_locks_do(curve, monkeypatch):
     problems = [random_problem(seed, curve) for seed in range(12)]
     expected = [slopes_of(problem, CAREFUL) for problem in problems]
     monkeypatch.setattr(replay, "_final_point", lambda programme, *_: jnp.nan * programme.given.box.lower)
-    found = [slopes_of(problem, Restricted(ways=Way.SHORTCUT, seed=3)) for problem in problems]
+    found = [slopes_of(problem, SHORTCUT) for problem in problems]
     regular = [
         (ours, theirs) for ours, theirs in zip(found, expected, strict=True) if np.abs(np.nan_to_num(ours)).max() > 0
     ]
@@ -91,9 +96,9 @@ def test_the_basis_alone_gives_the_slopes_that_the_locks_do(curve, monkeypatch):
 def test_a_degenerate_scenario_in_a_batch_gets_its_slopes_from_the_locks_and_spoils_no_other():
     """At a capacity of 10 the two rows are one, so the basis alone cannot say how the plan moves."""
 
-    def chairs(wood, solver):
-        return fgp.solve(pair([[1, 1], [2, 2]], high=[wood, 2 * jnp.maximum(wood, 10)]), solver=solver).x[1]
+    def chairs(attempts, wood):
+        return solve(attempts, pair([[1, 1], [2, 2]], high=[wood, 2 * jnp.maximum(wood, 10)])).x[1]
 
     wood = jnp.array([9.0, 11, 12, -1, jnp.nan])
-    for solver in (fgp.AugmentedLagrangian(), CAREFUL):
-        close(jax.jit(jax.vmap(jax.grad(chairs), (0, None)))(wood, solver), [1, 1, 1, 0, 0])
+    for attempts in (Attempts.ALL, CAREFUL):
+        close(jax.jit(jax.vmap(jax.grad(functools.partial(chairs, attempts))))(wood), [1, 1, 1, 0, 0])

@@ -6,17 +6,18 @@ import numpy as np
 import pytest
 from families import best_by_enumeration, integer_model, setup_model
 from generate import convex, random_problem, to_model
-from helpers import close, pair
+from helpers import attempting, close, pair
 
 import fgpjax as fgp
+from fgpjax._base.indexing import at
 from fgpjax._base.trees import replace
 from fgpjax._formulation.programme import Programme
 from fgpjax._jax.precision import working_precision
 from fgpjax._solve import refinement
 from fgpjax._solve.evidence import Evidence
+from fgpjax._solve.finding import Attempts
 from fgpjax._solve.inputs import prepare, widen
 from fgpjax._solve.verdict import judge
-from fgpjax._solver.settings import Restricted, Way
 
 SOLVED, INFEASIBLE, NOT_CONVERGED = fgp.Status.SOLVED, fgp.Status.INFEASIBLE, fgp.Status.NOT_CONVERGED
 
@@ -260,12 +261,12 @@ def test_a_plan_that_refinement_cannot_mend_names_its_row(monkeypatch):
     def spoilt(*arguments, **options):
         attempt = attempt_levels(*arguments, **options)
         evidence = attempt.evidence
-        return replace(attempt, evidence=replace(evidence, point=evidence.point.at[1].add(0.5)))
+        return replace(attempt, evidence=replace(evidence, point=at(evidence.point)[1].add(0.5)))
 
     attempt_levels = refinement.attempt_levels
     monkeypatch.setattr(refinement, "attempt_levels", spoilt)
-    careful = Restricted(ways=Way.PIVOTS | Way.LAGRANGIAN, seed=1)  # settings of its own, for code of its own
-    solution = fgp.solve(pair(), solver=careful)
+    with attempting(Attempts.LATER):
+        solution = fgp.solve(pair())
     assert solution.status == NOT_CONVERGED and "breaks constraint 'row[0]'" in str(solution)
     with pytest.raises(fgp.SolveError, match=r"breaks constraint 'row\[0\]'"):
         solution.raise_for_status()

@@ -58,40 +58,6 @@ def test_lapack_has_one_thread_during_a_solve_and_the_users_number_after_it():
         assert blas_threads() == {2}
 
 
-@pytest.mark.parametrize("is_collecting", [True, False])
-def test_a_brief_compilation_pauses_the_collector_and_leaves_it_as_it_was(is_collecting):
-    seen = []
-
-    @compilation.compiled
-    def total(values):
-        seen.append(gc.isenabled())
-        return values[0] + values[1]
-
-    try:
-        (gc.enable if is_collecting else gc.disable)()
-        assert total(np.ones(2), is_brief=True) == 2
-        with pytest.raises(IndexError):
-            total(np.ones(()), is_brief=True)
-        assert gc.isenabled() == is_collecting
-    finally:
-        gc.enable()
-    assert seen == [False, False]
-
-
-def test_tracing_for_numpy_pauses_the_collector_and_leaves_it_no_young_objects():
-    seen = []
-
-    @compilation.compiled
-    def total(values):
-        seen.append([gc.isenabled()])
-        return values[0] + values[1]
-
-    assert total(np.ones(2), in_numpy=True) == 2
-    assert gc.isenabled()
-    assert seen == [[False]]
-    assert not any(each is seen[0] for each in gc.get_objects(generation=0))
-
-
 def test_compiled_code_is_freed_once_other_shapes_have_taken_its_place(monkeypatch):
     @compilation.compiled
     def total(values):

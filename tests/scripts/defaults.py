@@ -38,7 +38,7 @@ def sweep():
 
 
 def long_sweep():
-    """Too long to be compiled in haste: it runs in lanes, optimised, on every core. SciPy checks a sample."""
+    """Long enough to be compiled: it runs in lanes, optimised, on every core. SciPy checks a sample."""
     from scipy.optimize import linprog
     from workloads import builder, textile
 

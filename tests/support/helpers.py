@@ -1,14 +1,21 @@
 """Small things that several test files need."""
 
+import collections
+import contextlib
+import functools
 import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import fgpjax as fgp
+from fgpjax._jax import compilation
+from fgpjax._solve import driver, entry
+from fgpjax._sweep import job
 
 ROOT = Path(__file__).parents[2]
 
@@ -66,3 +73,27 @@ def pair(
         fgp.at_least(second, targets[1], limits[1], priority=2, name="second"),
     ]
     return fgp.Model(fgp.Variable(2, **variable), goals, [fgp.Constraint(rows, low, high, name="row")])
+
+
+_KEPT = collections.defaultdict(collections.OrderedDict)
+
+
+@contextlib.contextmanager
+def attempting(attempts):
+    """A block in which `solve` makes only some of its attempts, and a sweep only its first. It has its own code."""
+    with (
+        mock.patch.object(entry, "find", functools.partial(entry.find, attempts=attempts)),
+        mock.patch.object(compilation, "_kept", _KEPT[attempts]),
+        mock.patch.object(job, "_later_passes", lambda first: []),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def all_compiled():
+    """A block in which known numbers take the JAX backend, as they would on an accelerator or in a long sweep."""
+    with (
+        mock.patch.object(driver, "starts_in_numpy", lambda *_, **__: False),
+        mock.patch.object(job, "repays_compiling", lambda *_: True),
+    ):
+        yield

@@ -6,6 +6,7 @@ import re
 import signal
 import sys
 import types
+from unittest import mock
 
 import jax
 import numpy as np
@@ -14,7 +15,8 @@ import search
 from helpers import close, pair
 
 import fgpjax as fgp
-from fgpjax._solve import watch
+from fgpjax._jax import dispatch
+from fgpjax._search import watch
 
 NODES = 1_500  # far fewer than a proof needs
 
@@ -30,9 +32,15 @@ def model():
 
 @pytest.fixture(scope="module")
 def whole_run(model):
-    solution = fgp.solve(model, solver=limited())
+    with mock.patch.object(dispatch, "_ENGINE_SECONDS", 0):
+        solution = fgp.solve(model, solver=limited())
     assert solution.ok and solution.nodes == NODES
     return solution
+
+
+@pytest.fixture(autouse=True)
+def compiled_from_the_first_node(monkeypatch):
+    monkeypatch.setattr(dispatch, "_ENGINE_SECONDS", 0)
 
 
 def set_clock(monkeypatch, at_tick=lambda tick: None):
@@ -58,6 +66,13 @@ def test_a_time_limit_returns_the_best_plan_and_compiles_nothing(model, whole_ru
     solution = fgp.solve(model, solver=limited(20))
     assert not compilations and "fgp.Highs()" in str(solution)
     assert_stopped_with_a_true_gap(solution, whole_run)
+
+
+def test_a_time_limit_stops_a_search_in_numpy_too(model, whole_run, monkeypatch, compilations):
+    monkeypatch.setattr(dispatch, "_ENGINE_SECONDS", np.inf)
+    set_clock(monkeypatch)
+    assert_stopped_with_a_true_gap(fgp.solve(model, solver=limited(20)), whole_run)
+    assert not compilations
 
 
 def test_a_limit_that_ends_before_any_plan_makes_no_claim(model, whole_run, monkeypatch):
