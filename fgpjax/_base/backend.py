@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .batch import Batch
+
 T = TypeVar("T")
 
 
@@ -22,7 +24,7 @@ def _clip(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarra
 
 
 def _pad(values: np.ndarray, widths: tuple, constant_values: float = 0) -> np.ndarray:
-    if np.ndim(values) > 1:
+    if isinstance(values, Batch) or np.ndim(values) > 1:
         return np.pad(values, widths, constant_values=constant_values)
     before, after = widths
     padded = np.full(before + len(values) + after, constant_values, values.dtype)
@@ -35,12 +37,21 @@ def _split(values: np.ndarray, ends: list[int], axis: int = 0) -> list[np.ndarra
     return [values[(*whole, slice(first, end))] for first, end in zip([0, *ends], [*ends, None], strict=True)]
 
 
+def _as_array(values: np.ndarray, dtype: np.dtype | None = None) -> np.ndarray | Batch:
+    return values.astype(dtype or values.dtype) if isinstance(values, Batch) else np.asarray(values, dtype)
+
+
+def _full(shape: int | tuple, values: np.ndarray, dtype: np.dtype | None = None) -> np.ndarray:
+    return np.ones(shape, dtype) * values if isinstance(values, Batch) else np.full(shape, values, dtype)
+
+
 def _reduction(ufunc: np.ufunc) -> object:
     return lambda values, axis=None, **options: ufunc.reduce(values, axis, **options)
 
 
-# On the short vectors of a solve, NumPy's own versions of these spend nine tenths of their time on their arguments.
 _NUMPY = types.SimpleNamespace(**{name: value for name, value in vars(np).items() if not name.startswith("_")})
+vars(_NUMPY).update(asarray=_as_array, full=_full)  # which cannot be taught a `Batch` in any other way
+# On the short vectors of a solve, NumPy's own versions of these spend nine tenths of their time on their arguments.
 vars(_NUMPY).update(clip=_clip, pad=_pad, split=_split)
 vars(_NUMPY).update(sum=_reduction(np.add), min=_reduction(np.minimum), max=_reduction(np.maximum))
 vars(_NUMPY).update(any=_reduction(np.logical_or), all=_reduction(np.logical_and))

@@ -1,5 +1,7 @@
 """Indexing and scattering, in either backend. Places are known to be in range, which JAX's own indexing would check."""
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,22 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import batch
 from .arrays import Numbers, Scalar
-from .backend import is_numpy
+from .backend import is_numpy, xp
 
 
 def pick(array: Array, index: Scalar, axis: int = 0) -> Array:
     """One slice."""
     if is_numpy():
-        return array.take(index, axis, mode="clip")
+        return _take(array, index, axis)
     return lax.dynamic_index_in_dim(array, index, axis % array.ndim, keepdims=False, allow_negative_indices=False)
 
 
 def gather(array: Array, indices: Numbers, axis: int = 0) -> Array:
     """Several, along the first axis or the last."""
     if is_numpy():
-        return array.take(indices, -1 if axis else 0, mode="clip")
+        return _take(array, indices, -1 if axis else 0)
     return array.at[(..., indices) if axis else indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _take(array: Any, indices: Any, axis: int) -> Any:  # noqa: ANN401 (NumPy's, in the place of JAX's)
+    if isinstance(array, batch.Batch) or isinstance(indices, batch.Batch):
+        return batch.take(array, indices, axis)
+    return array.take(indices, axis, mode="clip")
 
 
 def rows_of(array: Numbers, index: np.ndarray) -> Numbers:
@@ -37,36 +46,35 @@ def rows_of(array: Numbers, index: np.ndarray) -> Numbers:
 class _Updates:
     """JAX's `array.at[index]`, for NumPy. Each update gives a new array."""
 
-    def __init__(self, array: np.ndarray, index: object = None) -> None:
+    def __init__(self, array: batch.Operand, index: batch.Operand = None) -> None:
         self.array = array
         self.index = index
 
-    def __getitem__(self, index: object) -> "_Updates":
+    def __getitem__(self, index: batch.Operand) -> "_Updates":
         return _Updates(self.array, index)
 
-    def set(self, values: np.ndarray) -> np.ndarray:
-        array = np.array(self.array)
-        array[self.index] = values  # type: ignore[call-overload]
-        return array
+    def _updated(self, change: Callable[..., None], values: batch.Operand) -> batch.Operand:
+        is_batch = isinstance(self.array, batch.Batch) or isinstance(values, batch.Batch)
+        array = np.array(batch.spread(self.array) if is_batch else self.array)
+        change(array, self.index, batch.spread(values) if is_batch else values)
+        return batch.Batch(array) if is_batch else array
 
-    def _accumulated(self, ufunc: np.ufunc, values: np.ndarray) -> np.ndarray:
-        array = np.array(self.array)
-        ufunc.at(array, self.index, values)  # type: ignore[arg-type]
-        return array
+    def set(self, values: batch.Operand) -> batch.Operand:
+        return self._updated(operator.setitem, values)
 
-    def add(self, values: np.ndarray, **_: bool) -> np.ndarray:
-        return self._accumulated(np.add, values)
+    def add(self, values: batch.Operand, **_: bool) -> batch.Operand:
+        return self._updated(np.add.at, values)
 
-    def min(self, values: np.ndarray, **_: bool) -> np.ndarray:
-        return self._accumulated(np.minimum, values)
+    def min(self, values: batch.Operand, **_: bool) -> batch.Operand:
+        return self._updated(np.minimum.at, values)
 
-    def max(self, values: np.ndarray, **_: bool) -> np.ndarray:
-        return self._accumulated(np.maximum, values)
+    def max(self, values: batch.Operand, **_: bool) -> batch.Operand:
+        return self._updated(np.maximum.at, values)
 
 
 def at(array: Numbers) -> Any:  # noqa: ANN401 (JAX's own class is private)
     """`at(array)[index].add(values)` is JAX's `array.at[index].add(values)`. So are `set`, `min` and `max`."""
-    return _Updates(np.asarray(array)) if is_numpy() else jnp.asarray(array).at
+    return _Updates(xp.asarray(array)) if is_numpy() else jnp.asarray(array).at
 
 
 def segment_sum(values: Numbers, segments: Numbers, count: int) -> Array:

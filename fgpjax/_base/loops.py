@@ -10,6 +10,7 @@ from jax import lax
 
 from .arrays import Flag, PyTree
 from .backend import is_numpy, xp
+from .batch import Batch, loop_in_batch
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -18,9 +19,11 @@ U = TypeVar("U")
 def while_loop(condition: Callable[[T], Flag], body: Callable[[T], T], state: T) -> T:
     if not is_numpy():
         return lax.while_loop(condition, body, state)
-    while condition(state):
+    while not isinstance(goes_on := condition(state), Batch):
+        if not goes_on:
+            return state
         state = body(state)
-    return state
+    return loop_in_batch(condition, body, state, goes_on)
 
 
 def fori_loop(first: int, end: int, body: Callable[[Any, T], T], state: T) -> T:
@@ -68,7 +71,7 @@ def _slices(tree: PyTree) -> list[PyTree]:
 
 
 def _stacked(trees: list[T]) -> T:
-    return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
+    return jax.tree.map(lambda *leaves: np.stack(leaves) if Batch in map(type, leaves) else np.array(leaves), *trees)
 
 
 def cond(is_first: Flag, first: Callable[[], T], second: Callable[[], T]) -> T:

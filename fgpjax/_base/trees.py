@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .backend import is_numpy, xp
+from .batch import Batch
 
 T = TypeVar("T")
 
@@ -93,7 +94,7 @@ class ByValue:
 
 def choose(condition: ArrayLike, yes: T, no: T) -> T:
     """`where` on two pytrees of one structure."""
-    if is_numpy() and not np.ndim(condition):
+    if is_numpy() and not (isinstance(condition, Batch) or np.ndim(condition)):
         return yes if condition else no
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), yes, no)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from .._base import backend
+from .._base.batch import Batch
 from .._base.loops import while_loop
 from .jaxprs import Equation, equations
 from .threads import on_one_thread, one_lapack_thread
@@ -146,7 +147,7 @@ def keep(key: Hashable, make: Callable[[], T]) -> T:
         return made
 
 
-def signature(arguments: object) -> Hashable:
+def signature(arguments: object) -> tuple:
     """All that a compilation depends on."""
     leaves, structure = jax.tree.flatten(arguments)
     return structure, tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
@@ -179,7 +180,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
 def on_host(leaf: Any) -> Any:  # noqa: ANN401 (any leaf)
     """A known array as NumPy's. A random key stays JAX's, as NumPy has no such type."""
     is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
-    return leaf if is_key else np.asarray(leaf)
+    return leaf if is_key or isinstance(leaf, Batch) else np.asarray(leaf)
 
 
 def compute_once(values: T) -> T:

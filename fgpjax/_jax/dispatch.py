@@ -10,21 +10,24 @@ The user's own functions are another matter: only JAX may run them, so they are 
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Generic, ParamSpec, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from .._base.arrays import Flag, PyTree, Scalar
 from .._base.backend import in_jax, is_numpy, xp
+from .._base.batch import Batch
 from .._base.loops import while_loop
+from .._base.trees import Fixed
+from . import jaxprs
 from .compilation import compiled, on_host, signature, uneven_loop
 from .placement import has_mesh
 from .precision import working_precision
 from .tracing import is_staging, is_traced
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 _ENGINE_SECONDS = 3.0  # to compile one engine's loop
@@ -62,23 +65,48 @@ def size_factor(entries: int) -> float:
     return 1 + entries / _ENTRIES_PER_STEP
 
 
+def runs_in_jax(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function of pytrees that holds the user's code, or needs JAX's derivatives. NumPy calls it compiled."""
+
+    @functools.wraps(function)
+    def call(*arguments: PyTree) -> T:
+        if not is_numpy():
+            return function(*arguments)
+        leaves = jax.tree.leaves(arguments)
+        varies = tuple(isinstance(leaf, Batch) for leaf in leaves)
+        with in_jax(), working_precision():
+            if not any(varies):
+                return jax.tree.map(on_host, _jitted(function, signature(arguments))(*arguments))
+            data = [leaf.data if isinstance(leaf, Batch) else leaf for leaf in leaves]
+            results, forms = _jitted_for_batch(function, signature(arguments), varies)(data)
+        structure, results_vary = forms.value
+        pairs = zip(map(on_host, results), results_vary, strict=True)
+        return structure.unflatten(Batch(result) if flag else result for result, flag in pairs)
+
+    return call
+
+
 @functools.lru_cache(maxsize=512)
 def _jitted(function: Callable[..., T], shapes: Hashable) -> Callable[..., T]:
     """A new wrapper for each, so that its code is freed with it."""
     return jax.jit(functools.partial(function))
 
 
-def runs_in_jax(function: Callable[P, T]) -> Callable[P, T]:
-    """For a function of pytrees that holds the user's code, or needs JAX's derivatives. NumPy calls it compiled."""
+@functools.lru_cache(maxsize=64)
+def _jitted_for_batch(function: Callable, shapes: tuple, varies: tuple[bool, ...]) -> Callable:
+    """Over the last axis of the leaves that vary. A result that is the same in every scenario is given once."""
+    structure, _ = shapes
 
-    @functools.wraps(function)
-    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        if not is_numpy():
-            return function(*arguments, **keywords)
-        with in_jax(), working_precision():
-            return jax.tree.map(on_host, _jitted(function, signature(arguments))(*arguments, **keywords))
+    @jax.jit
+    def run(data: list) -> tuple[list, Fixed]:
+        one = [leaf[..., 0] if flag else leaf for leaf, flag in zip(data, varies, strict=True)]
+        closed, results = jax.make_jaxpr(function, return_shape=True)(*structure.unflatten(one))
+        results_vary = jaxprs.moving_outputs(closed, varies)
+        in_axes, out_axes = ([-1 if flag else None for flag in flags] for flags in (varies, results_vary))
+        batched = jax.vmap(core.jaxpr_as_fun(closed), in_axes, out_axes)
+        return batched(*data), Fixed((jax.tree.structure(results), tuple(results_vary)))
 
-    return call
+    return run
 
 
 class Engine(Protocol[T]):

@@ -57,7 +57,7 @@ def bitcast(array: Any, dtype: DTypeLike) -> Any:  # noqa: ANN401 (either backen
     """The same bits as another type. One that is half as wide has a further last axis, of length 2."""
     if not is_numpy():
         return lax.bitcast_convert_type(array, dtype)
-    if np.dtype(dtype).itemsize == array.itemsize:
+    if np.dtype(dtype).itemsize == array.dtype.itemsize:
         return array.view(dtype)
     is_split = np.dtype(dtype).itemsize < array.itemsize
     return np.array(array)[..., None].view(dtype) if is_split else np.ascontiguousarray(array).view(dtype)[..., 0]

@@ -14,6 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.backend import is_numpy, xp
+from .._base.batch import Batch
+from .._base.indexing import pick
+from .._base.loops import fori_loop
 
 _LARGEST_LOOP = 12  # LAPACK is the faster above this size
 _LARGEST_UNROLLED = 6  # up to this size the loops are written out, which is faster and compiles no slower
@@ -115,14 +118,13 @@ def solve_many(triangle: Array, columns: Array) -> Array:
 def solve_once(matrix: Array, vector: Array) -> Array:
     """Solve one positive definite system. A small one is eliminated whole, which is a tenth of the code to compile."""
     size = len(matrix)
-    if size > _LARGEST_LOOP or is_numpy():
+    if size > _LARGEST_LOOP and not isinstance(matrix, Batch) and not isinstance(vector, Batch):
         return solve(factor(matrix), vector)
 
     def eliminate(k: Array, system: Array) -> Array:
-        row = lax.dynamic_index_in_dim(system, k, 0, allow_negative_indices=False)
-        column = lax.dynamic_index_in_dim(system, k, 1, allow_negative_indices=False)
-        row /= lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
-        return jnp.where(jnp.arange(size)[:, None] == k, row, system - column * row)
+        row = pick(system, k)
+        row = row / pick(row, k)
+        return xp.where(xp.arange(size)[:, None] == k, row, system - pick(system, k, axis=1)[:, None] * row)
 
-    system = jnp.column_stack([matrix * (1 + _ROUNDING * np.eye(size)), vector])
-    return lax.fori_loop(0, size, eliminate, system)[:, -1]
+    system = xp.concatenate([matrix * (1 + _ROUNDING * np.eye(size)), vector[:, None]], axis=1)
+    return fori_loop(0, size, eliminate, system)[:, -1]

@@ -23,11 +23,23 @@ from .._base.trees import take
 from .._jax.dispatch import repays_compiling, size_factor
 from .._jax.precision import working_precision
 from .._jax.threads import on_one_thread, one_lapack_thread
+from .._model.memberships import TracedCurve
 from .._solve.driver import stopped_by_interrupt
 from .._solve.finding import Attempts
 from .._solve.inputs import outline
 from .._solve.solution import Answer
-from .kernel import Kernel, Output, Pilot, Recipe, Shared, choose_batching, kernel_for, place, solve_in_numpy
+from .kernel import (
+    Kernel,
+    Output,
+    Pilot,
+    Recipe,
+    Shared,
+    choose_batching,
+    kernel_for,
+    numpy_batching,
+    place,
+    solve_in_numpy,
+)
 from .pilot import blank_pilot, pilot_candidates, takes_pilot
 from .scenario_problem import Built
 from .scenarios import Cells, Scenarios
@@ -42,6 +54,9 @@ _CALLS_PER_CHUNK = 4  # whose stragglers then fill one more
 _SHORTCUT_SECONDS = 2e-3
 _CAREFUL_SECONDS = 1e-2
 _SEARCH_SECONDS = 1e-1
+_BATCH_SECONDS = 2e-2
+_BATCHED_SECONDS_PER_ENTRY = 1e-7
+_ENTRIES_BESIDE = 100  # what the vectors of a tiny scenario come to
 _SHORTCUT_PRICE = 6.0
 _CAREFUL_PRICE = 15.0
 
@@ -86,15 +101,20 @@ class Job:
         self.must_compile = self.mesh is not None or not on_cpu or has_effects or self.problem.parameters is not None
         # A second pass would repeat a scenario's effects.
         first = Attempts.FIRST if size.takes_pivots and not has_effects else Attempts.ALL
+        table = built.shapes.table
+        has_own_curve = any(isinstance(curve, TracedCurve) for curve in table.curves)
+        self.takes_batches = size.takes_shortcut and not (table.is_folded or has_own_curve)
         self.is_compiled = self._compiles(first, len(scenarios))
-        # A spare lane would print, or call back, for a scenario that does not exist.
-        self.batching = choose_batching(size, on_cpu, chunk_size, in_turn=has_effects or not self.is_compiled)
+        if self.is_compiled:  # a spare lane would print, or call back, for a scenario that does not exist
+            self.batching = choose_batching(size, on_cpu, chunk_size, in_turn=has_effects)
+        else:
+            self.batching = numpy_batching(size, len(scenarios), chunk_size, side_by_side=self.takes_batches)
         self.capacity = self.batching.lanes * self.batching.blocks
         frees_python = self.is_compiled or size.on_host
         self.workers = _cores() if self.mesh is None and on_cpu and frees_python and not has_effects else 1
 
         self.passes = [_Pass(first), *_later_passes(first)]
-        if on_cpu and size.takes_shortcut and self.batching.lanes > 1:
+        if self.is_compiled and on_cpu and size.takes_shortcut and self.batching.lanes > 1:
             self.passes.insert(0, _Pass(first, _STRAGGLERS))
         self.has_pilot = takes_pilot(size, built)
         self.tiers: dict[tuple[Attempts, bool], _Tier] = {}
@@ -106,6 +126,11 @@ class Job:
         is_shortcut = size.takes_shortcut and attempts is Attempts.FIRST
         each = _SEARCH_SECONDS if size.searches else _SHORTCUT_SECONDS if is_shortcut else _CAREFUL_SECONDS
         seconds = count * each * size_factor(size.variables * size.rows)
+        if is_shortcut and self.takes_batches:
+            seconds = min(
+                seconds,
+                _BATCH_SECONDS + count * _BATCHED_SECONDS_PER_ENTRY * (size.variables * size.rows + _ENTRIES_BESIDE),
+            )
         price = _SHORTCUT_PRICE if is_shortcut else _CAREFUL_PRICE
         return self.must_compile or repays_compiling((self.problem, attempts), seconds, price)
 
@@ -215,7 +240,9 @@ class Job:
         """Run a kernel on some scenarios, dealt evenly to the devices."""
         shared = Shared(self.constants, pilot, self._placed(np.array(attempt.stragglers, float)))
         if kernel is None:
-            return solve_in_numpy(self.problem, attempt.attempts, shared, jax.tree.map(np.asarray, cells))
+            return solve_in_numpy(
+                Recipe(self.problem, self.batching, None, attempt.attempts), shared, jax.tree.map(np.asarray, cells)
+            )
         order = np.arange(len(cells.is_empty))
         dealt = order % self.devices * self.capacity + order // self.devices
         slots = slice(len(order)) if self.devices == 1 else dealt  # the same places, without a gather

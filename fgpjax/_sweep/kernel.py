@@ -15,12 +15,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._analysis.sensitivity import Results, Slopes, in_users_types, solve_with_slopes
 from .._base.arrays import Numbers, Scalar
 from .._base.backend import in_numpy
+from .._base.batch import Batch, batch_of, spread
 from .._base.loops import vmap
 from .._base.trees import take
 from .._formulation.footing import Footing
 from .._jax.compilation import keep, on_host, tuned_jit
 from .._jax.lanes import map_lanes
 from .._jax.precision import working_precision
+from .._jax.threads import one_lapack_thread
 from .._solve.answer import measure_plainly
 from .._solve.finding import Attempts, find
 from .._solve.inputs import Outline
@@ -65,6 +67,10 @@ _MOST_IN_TURN = 2_000
 
 _MOST_FOR_HIGHS = 32  # as Ctrl-C is seen only between calls
 
+# NumPy. A batch must be long enough to hide a millisecond of Python a pivot, and short enough to stay in the cache.
+_NUMPY_ENTRIES = 600_000
+_NUMPY_LANES = 4_000
+
 # An accelerator.
 _ACCELERATOR_ENTRIES = 2**24  # 128 MiB of matrices
 _ACCELERATOR_LANES = 2**14
@@ -94,6 +100,14 @@ def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, in_turn: b
     else:
         blocks = 1
     return Batching(lanes, blocks, lanes_last=on_cpu)
+
+
+def numpy_batching(size: Outline, count: int, most: int | None, *, side_by_side: bool) -> Batching:
+    """For a table of `count` scenarios, in chunks of equal size, with at most `most` in each."""
+    if not side_by_side:
+        return choose_batching(size, on_cpu=True, most=most, in_turn=True)
+    lanes = min(_NUMPY_ENTRIES // (size.variables * size.rows), _NUMPY_LANES, most or count) or 1
+    return Batching(math.ceil(count / math.ceil(count / lanes)) if count and not most else lanes, 1, lanes_last=True)
 
 
 def _lanes(size: Outline, on_cpu: bool) -> int:
@@ -126,16 +140,29 @@ def _make_kernel(recipe: Recipe) -> Kernel:
     return tuned_jit(sharded, out_shardings=NamedSharding(recipe.mesh, whole))
 
 
-def solve_in_numpy(problem: ScenarioProblem, attempts: Attempts, shared: Shared, cells: Cells) -> Output:
-    """One scenario after another. With none, a blank one gives the results' shapes."""
-    with working_precision(), in_numpy():
-        solve_one = functools.partial(_solve_scenario, problem, attempts, jax.tree.map(on_host, shared))
-        if len(cells.is_empty):
-            answer, slopes, ends = vmap(solve_one)(cells)
-        else:
+def solve_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> Output:
+    """Side by side if there are lanes, and else one after another. With no scenario, a blank one gives the shapes."""
+    problem = recipe.problem
+    count = len(cells.is_empty)
+    with working_precision(), in_numpy(), one_lapack_thread():
+        solve_one = functools.partial(_solve_scenario, problem, recipe.attempts, jax.tree.map(on_host, shared))
+        if not count:
             blank = Cells([np.zeros(cell.shape, cell.dtype) for cell in problem.columns], is_empty=np.array(True))
             answer, slopes, ends = take(take(solve_one(blank), None), slice(0))
+        elif count > 1 and recipe.batching.lanes > 1 and recipe.attempts is Attempts.FIRST:
+            answer, slopes, ends = _in_one_batch(solve_one, cells, recipe.batching.lanes)
+        else:
+            answer, slopes, ends = vmap(solve_one)(cells)
         return Output(in_users_types(answer, slopes, problem.dtype), leader=take(ends, slice(1)))
+
+
+def _in_one_batch(function: Callable[[Cells], T], cells: Cells, lanes: int) -> T:
+    """A short batch is filled up with copies of its last row, so that `build` is compiled for one size."""
+    count = len(cells.is_empty)
+    rows = np.minimum(np.arange(lanes), count - 1)
+    with batch_of(lanes):
+        results = function(jax.tree.map(lambda column: Batch(np.moveaxis(column[rows], 0, -1).copy()), cells))
+        return jax.tree.map(lambda leaf: np.moveaxis(spread(leaf), -1, 0)[:count], results)
 
 
 def _solve_scenario(

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..._base.arrays import Numbers
 from ..._base.backend import xp
+from ..._base.indexing import gather
 from ..._base.loops import vmap
 from ..._base.trees import pytree
 from ..._jax.tracing import is_traced
@@ -73,7 +74,7 @@ def _interpolate(value: Array, knots: Numbers, heights: Numbers) -> Array:
         return vmap(_interpolate)(value, knots, heights)
     knots = xp.asarray(knots).astype(value.dtype)
     heights = xp.asarray(heights).astype(value.dtype)
-    piece = xp.sum(value[..., None] > xp.expand_dims(knots[1:-1], tuple(range(value.ndim))), axis=-1)
-    width = knots[piece + 1] - knots[piece]
-    rise = heights[piece + 1] - heights[piece]
-    return heights[piece] + (value - knots[piece]) * rise / xp.where(width > 0, width, 1)
+    piece = xp.sum(value[..., None] > knots[1:-1][(None,) * value.ndim], axis=-1)
+    width = gather(xp.diff(knots), piece)
+    rise = gather(xp.diff(heights), piece)
+    return gather(heights, piece) + (value - gather(knots, piece)) * rise / xp.where(width > 0, width, 1)
