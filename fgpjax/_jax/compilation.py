@@ -162,7 +162,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def call(*arguments: object, in_numpy: bool = False, **static: Hashable) -> T:
         if in_numpy:
-            with backend.in_numpy(), one_lapack_thread():
+            with backend.in_numpy(), one_lapack_thread(for_jax=False):
                 return function(*jax.tree.map(on_host, arguments), **static)
         is_outermost = not (is_staging() or is_traced(arguments))
 

@@ -154,18 +154,18 @@ def _outlines(shapes: Hashable, solver: Solver) -> list[Outline]:
 
 
 def _look(inputs: Inputs, solver: Solver) -> Outline:
-    """Known numbers take a pass in NumPy, which is far sooner done than a trace."""
+    """Any numbers of the right shapes will do. A pass in NumPy is far sooner done than a trace, but runs functions."""
 
     def look(inputs: Inputs) -> Fixed[Outline]:
         return Fixed(Outline.of(Programme(*widen(inputs), solver)))
 
-    is_known = all(isinstance(leaf, np.ndarray | np.generic) for leaf in jax.tree.leaves(inputs))
     with working_precision():
-        if is_known and inputs.table.is_affine and not inputs.table.programs:
-            with in_numpy():
-                return look(inputs).value
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype), inputs)
-        return jax.eval_shape(look, shapes).value
+        if inputs.table.programs:
+            return jax.eval_shape(
+                look, jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), a.dtype), inputs)
+            ).value
+        with in_numpy():
+            return look(jax.tree.map(lambda leaf: np.ones(np.shape(leaf), leaf.dtype), inputs)).value
 
 
 class NaturalSizes(NamedTuple):

@@ -137,7 +137,7 @@ class Job:
     def whole(self, progress: bool | None) -> Chunk:
         """Every scenario. Each worker writes its rows straight into the result."""
         results = self._room_for(len(self.scenarios))
-        with one_lapack_thread():
+        with one_lapack_thread(for_jax=self.is_compiled):
             collections.deque(self._chunks(0, progress, functools.partial(take, results)), maxlen=0)
         return Chunk(slice(None), results)
 

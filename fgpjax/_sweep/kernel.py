@@ -144,7 +144,7 @@ def solve_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> Output:
     """Side by side if there are lanes, and else one after another. With no scenario, a blank one gives the shapes."""
     problem = recipe.problem
     count = len(cells.is_empty)
-    with working_precision(), in_numpy(), one_lapack_thread():
+    with working_precision(), in_numpy(), one_lapack_thread(for_jax=False):
         solve_one = functools.partial(_solve_scenario, problem, recipe.attempts, jax.tree.map(on_host, shared))
         if not count:
             blank = Cells([np.zeros(cell.shape, cell.dtype) for cell in problem.columns], is_empty=np.array(True))

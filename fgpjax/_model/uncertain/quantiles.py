@@ -1,5 +1,6 @@
 """The values that `Triangular` and `Normal` numbers have at some confidence, in NumPy while all is known."""
 
+import functools
 import statistics
 
 import jax
@@ -14,7 +15,11 @@ from .distributions import NEUTRAL
 BELOW = 1  # it is the least that can be counted on
 ABOVE = -1
 
-_known_quantile = np.vectorize(statistics.NormalDist().inv_cdf, otypes=[float])
+
+@functools.partial(np.vectorize, otypes=[float])
+def _known_quantile(confidence: float) -> float:
+    """A scenario whose confidence is out of range is invalid, and must not stop the others."""
+    return statistics.NormalDist().inv_cdf(confidence) if 0 < confidence < 1 else np.nan
 
 
 def normal_quantile(confidence: Numbers) -> Numbers:
