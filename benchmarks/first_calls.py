@@ -1,39 +1,25 @@
 """How long the first answer takes, with its compilation. Each call is made in a process of its own."""
 
 import concurrent.futures
-import functools
-import io
 import multiprocessing
-import subprocess
-import sys
-import tarfile
-import tempfile
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import workloads
 from harness import disagreement, in_turns, peak_mib, pick, report, timed
 
-ROOT = Path(__file__).parent.parent
-RELEASE = "1339c06"
-SWEPT = 500
+PEER_SCENARIOS = 200  # a peer's time is the same for each, so that of the whole table is worked out from these
 
 
-def beside_the_release(call: str, name: str, rate: float) -> None:
-    with tempfile.TemporaryDirectory() as released:
-        archive = subprocess.run(["git", "archive", RELEASE, "fgpjax"], cwd=ROOT, capture_output=True, check=True)
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(released, filter="data")
-        contenders = {
-            folder: lambda _, folder=folder: _afresh(_first_call, folder, call, name, rate)
-            for folder in (str(ROOT), released)
-        }
-        ours, theirs = (runs for _, runs in in_turns(contenders).values())
-    now, before = (np.median([seconds for seconds, _ in runs]) for runs in (ours, theirs))
-    report(f"`{call}`, {name}, rate {rate:g}", now, before, before / now, disagreement(ours[0][1], theirs[0][1]))
+def beside_a_peer(name: str, count: int, rate: float, rival: str) -> None:
+    """One `solve`, or a `sweep` of several scenarios. The peer is built once and changed in place."""
+    contenders = {side: lambda _, side=side: _afresh(side, name, count, rate, rival) for side in (_ours, _theirs)}
+    ours, theirs = (runs for _, runs in in_turns(contenders).values())
+    own, others = (np.median([seconds for seconds, _ in runs]) for runs in (ours, theirs))
+    label = f"`solve` of {name}" if count == 1 else f"`sweep` of {name}({count:,})"
+    report(f"{label}, rate {rate:g}", rival, own, others, others / own, disagreement(ours[0][1], theirs[0][1]))
 
 
 def long_expression(terms: int) -> None:
@@ -47,23 +33,28 @@ def _afresh(function: Callable[..., Any], *arguments: object) -> Any:  # noqa: A
         return pool.submit(function, *arguments).result()
 
 
-def _first_call(folder: str, call: str, name: str, rate: float) -> tuple[float, np.ndarray]:
-    """With the package in this folder. The model's construction counts, and the imports do not."""
-    sys.path.insert(0, folder)
+def _ours(name: str, count: int, rate: float, _: str) -> tuple[float, np.ndarray]:
+    """The model's construction counts, and the imports do not."""
     import jax
 
     import fgpjax as fgp
 
-    assert Path(fgp.__file__).is_relative_to(folder)
     jax.config.update("jax_enable_x64", True)
-    work = getattr(workloads, name)(SWEPT)
+    work = getattr(workloads, name)(count)
     build = workloads.builder(work, rate)
-    calls = {
-        "solve": lambda: fgp.solve(build(**pick(work, 0))),
-        "sweep": functools.partial(fgp.sweep, build, work.scenarios),
-    }
-    seconds, solution = timed(calls[call])
-    return seconds, np.atleast_2d(solution.objective)
+    seconds, solution = timed(
+        lambda: fgp.solve(build(**pick(work, 0))) if count == 1 else fgp.sweep(build, work.scenarios)
+    )
+    return seconds, np.atleast_2d(solution.objective)[:PEER_SCENARIOS]
+
+
+def _theirs(name: str, count: int, rate: float, rival: str) -> tuple[float, np.ndarray]:
+    import peers
+
+    rows = np.arange(min(count, PEER_SCENARIOS))
+    building, solver = timed(getattr(peers, rival), getattr(workloads, name)(count), rate)
+    seconds, objective = timed(solver, rows)
+    return building + seconds * count / len(rows), objective
 
 
 def _sum_of_distances(terms: int, as_loop: bool) -> tuple[float, float, bool, float]:

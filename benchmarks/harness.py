@@ -12,6 +12,13 @@ import workloads
 ROUNDS = 3
 
 
+def compile_at_once() -> None:
+    """Act as if every kind of work had already spent enough time in NumPy to repay compiling."""
+    from fgpjax._jax import dispatch
+
+    dispatch._account = lambda work: dispatch._Account(np.inf)
+
+
 def timed(function: Callable[..., Any], *arguments: object) -> tuple[float, Any]:
     import jax
 

@@ -10,6 +10,8 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
 
 ON_TWO_CORES = "sweeps.two_cores", "busy.beside_other_work"
+# The other sections show compiled code, as a long piece of work gets it.
+AS_IT_COMES = "first", "expressions", "engines", "million", "hedge"
 ENGINE_MODELS = (
     "textile, rate 0",
     "plant, rate -1",
@@ -46,11 +48,14 @@ SECTIONS = {
         [("gradients.beside_highs", call) for call in ("vmap", "sweep", "value_and_grad")],
     ),
     "first": (
-        "first call | s | s at the release | sooner by | difference per level",
+        "first call | peer | fgpjax s | peer s | speed-up | difference per level",
         [
-            ("first_calls.beside_the_release", call, name, rate)
-            for call in ("solve", "sweep")
-            for name, rate in (("textile", -1.0), ("plant", 0.0))
+            ("first_calls.beside_a_peer", "textile", 100_000, 0.0, "highs"),
+            ("first_calls.beside_a_peer", "textile", 100_000, -1.0, "slsqp"),
+            ("first_calls.beside_a_peer", "plant", 2_000, 0.0, "highs"),
+            ("first_calls.beside_a_peer", "plant", 2_000, -1.0, "slsqp"),
+            ("first_calls.beside_a_peer", "plant", 1, 0.0, "highs"),
+            ("first_calls.beside_a_peer", "textile", 1, 1.0, "scip"),
         ],
     ),
     "expressions": (
@@ -113,10 +118,12 @@ SECTIONS = {
 }
 
 
-def measure(task: str, *arguments: object) -> None:
+def measure(section: str, task: str, *arguments: object) -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    if section not in AS_IT_COMES:
+        importlib.import_module("harness").compile_at_once()
     module, function = task.split(".")
     getattr(importlib.import_module(module), function)(*arguments)
 
@@ -136,7 +143,7 @@ def main() -> int:
             os.sched_setaffinity(0, cores[:count])
             threads = str(count if section == "busy" else 1)
             os.environ |= {"OMP_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": threads}
-            process = multiprocessing.get_context("spawn").Process(target=measure, args=task)
+            process = multiprocessing.get_context("spawn").Process(target=measure, args=(section, *task))
             process.start()
             process.join()
             failed |= process.exitcode != 0

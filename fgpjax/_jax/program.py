@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend import core
 
 from .._base.arrays import PyTree
+from .._base.backend import in_jax
 from . import jaxprs
 from .draws import with_users_draws
 from .jaxprs import INVERTS_INTEGERS as INVERTS_INTEGERS
@@ -136,27 +137,21 @@ class Traced(NamedTuple):
 
 
 def trace(
-    function: Callable[..., PyTree],
-    *arguments: jax.ShapeDtypeStruct,
-    inline: frozenset[str] = frozenset(),
-    hoists_indices: bool = False,
+    function: Callable[..., PyTree], *arguments: jax.ShapeDtypeStruct, inline: frozenset[str] = frozenset()
 ) -> Traced:
-    """Trace in 64 bits. `inline` names further calls to open.
-
-    If it `hoists_indices`, those are constants too, so that `x[0]` and `x[1]` give equal programs.
-    """
+    """Trace in 64 bits. `inline` names further calls to open."""
 
     def afresh() -> tuple[Jaxpr, PyTree]:
         # A new wrapper defeats JAX's trace cache, which would miss a change in what `function` closes over.
         return jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(*arguments)
 
-    with working_precision():
+    with working_precision(), in_jax():
         closed, returns = afresh()
         if any(isinstance(constant, jax.Ref) for constant in closed.consts):
             raise ValueError("it uses a Ref that was made outside it. Read the Ref first, with `ref[...]`.")
         closed = with_users_draws(closed, lambda: afresh()[0])
         program, constants = or_else(
-            lambda: _read(closed, _Reader(_CALLS | inline, hoists_indices)),
+            lambda: _read(closed, _Reader(_CALLS | inline)),
             lambda: _opaque(closed),
             "reading a function",
         )
@@ -164,6 +159,13 @@ def trace(
     return Traced(
         dataclasses.replace(program, in_mesh=has_explicit_axes(closed.consts), types=types), constants, returns
     )
+
+
+def with_indices_hoisted(program: Program, constants: tuple, argument: jax.ShapeDtypeStruct) -> tuple[Program, tuple]:
+    """An affine program with its indices for constants too, so that those of `x[0]` and `x[1]` are equal."""
+    with working_precision(), in_jax():
+        closed = jax.make_jaxpr(lambda x: program._run([x, *program.typed(constants)]))(argument)
+        return _read(closed, _Reader(_CALLS, hoists_indices=True))
 
 
 def _as_constant(value: Value, dtype: np.dtype) -> Value:
@@ -229,7 +231,7 @@ class _Place(NamedTuple):
 class _Reader:
     """Turns a jaxpr and the calls inside it into one list of steps."""
 
-    def __init__(self, calls: frozenset[str], hoists_indices: bool) -> None:
+    def __init__(self, calls: frozenset[str], *, hoists_indices: bool = False) -> None:
         self.hoists_indices = hoists_indices
         self.calls = calls
         self.constants: list[Value] = []

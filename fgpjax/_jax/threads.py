@@ -8,6 +8,7 @@ The number of threads belongs to the process, so it is lowered while a solve or 
 import contextlib
 import functools
 import importlib
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -19,6 +20,8 @@ from .tracing import is_staging, is_traced
 
 T = TypeVar("T")
 
+_LAPACK = "scipy.linalg.cython_lapack"  # which is JAX's
+
 _lowering = threading.RLock()
 
 
@@ -29,7 +32,7 @@ def one_lapack_thread(*, for_jax: bool) -> Iterator[None]:
         yield
         return
     try:
-        with _libraries(for_jax).limit(limits=1, user_api="blas"):
+        with _libraries(for_jax or _LAPACK in sys.modules).limit(limits=1, user_api="blas"):
             yield
     finally:
         _lowering.release()
@@ -40,7 +43,7 @@ def _libraries(for_jax: bool) -> threadpoolctl.ThreadpoolController:
     """JAX would load its LAPACK only on its first use. That takes a fifth of a second, which NumPy can do without."""
     if for_jax:
         with contextlib.suppress(ImportError):
-            importlib.import_module("scipy.linalg.cython_lapack")
+            importlib.import_module(_LAPACK)
     return threadpoolctl.ThreadpoolController()
 
 

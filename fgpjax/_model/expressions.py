@@ -24,7 +24,7 @@ from .._jax.compilation import signature
 from .._jax.dispatch import runs_in_jax
 from .._jax.indexing import check_indices
 from .._jax.precision import working_precision
-from .._jax.program import Program, Traced, trace
+from .._jax.program import Program, trace, with_indices_hoisted
 from .._jax.smoothness import check_twice_differentiable
 from .._jax.tracing import eagerly, is_traced
 from .advice import advice_on
@@ -356,15 +356,17 @@ def with_matrices(expressions: Sequence[T], width: int) -> list[T | DenseAffine 
 
     One compiled program works them all out, and in that, functions that differ only in numbers and indices are one.
     """
-    alike: dict[Hashable, list[tuple[int, Traced]]] = {}
+    alike: dict[tuple[Program, Hashable], list[tuple[int, tuple]]] = {}
     for place, each in enumerate(expressions):
         if isinstance(each, Function) and each.is_affine and not (_is_large(each.size, width) or is_traced(each)):
-            traced = trace(each, jax.ShapeDtypeStruct((width,), np.float64), hoists_indices=True)
-            alike.setdefault((traced.program, signature(traced.constants)), []).append((place, traced))
+            program, own = with_indices_hoisted(
+                each.program, each.constants, jax.ShapeDtypeStruct((width,), np.float64)
+            )
+            alike.setdefault((program, signature(own)), []).append((place, own))
     groups = list(alike.values())
-    programs = Fixed(tuple(group[0][1].program for group in groups))
+    programs = Fixed(tuple(program for program, _ in alike))
     with working_precision(), eagerly(), in_numpy():
-        constants = [jax.tree.map(_stacked, *(traced.constants for _, traced in group)) for group in groups]
+        constants = [jax.tree.map(_stacked, *(own for _, own in group)) for group in groups]
         counts = [np.zeros(len(group)) for group in groups]
         found = _coefficients(programs, constants, counts, np.zeros(width)) if groups else []
 

@@ -2,21 +2,34 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import TypeVar
 
 import jax
 
 from .._base.arrays import PyTree
 from .._base.interrupts import catching_interrupt, stopping_on
-from .._jax.dispatch import starts_in_numpy
+from .._jax.dispatch import repays_compiling, size_factor, starts_in_numpy
 from .._jax.seal import call_wide
 from .._model.warnings import warn
 from .._search.watch import Watch
 from .._solver.highs_settings import Highs, Solver
+from .finding import Attempts
 from .inputs import Outline
 
 T = TypeVar("T")
+
+# About how many seconds a tiny model takes in NumPy: alone, and for each matrix entry in a batch.
+_SHORTCUT_SECONDS = 4e-3
+_CAREFUL_SECONDS = 2e-2
+_SEARCH_SECONDS = 1e-1
+_BATCH_SECONDS = 2e-2
+_SECONDS_PER_ENTRY = 1.5e-7
+_ENTRIES_BESIDE = 60  # what a scenario's vectors come to
+
+# And how many it takes to compile.
+_SHORTCUT_PRICE = 6.0
+_CAREFUL_PRICE = 15.0
 
 _INTERRUPTED = "The search was interrupted. The solution is its best plan so far: see `ok`, `certified` and `gap`."
 
@@ -46,6 +59,17 @@ def drive(
 
 def runs_in_numpy(arguments: PyTree, size: Outline) -> bool:
     return starts_in_numpy(arguments, needs_host=size.searches or size.on_host)
+
+
+def is_worth_compiling(work: Hashable, size: Outline, attempts: Attempts, count: int, *, is_batch: bool) -> bool:
+    """Whether to compile some attempts whole, now that `count` more solves of one kind of work need them."""
+    entries = size.variables * size.rows
+    is_shortcut = size.takes_shortcut and attempts is Attempts.FIRST
+    each = _SEARCH_SECONDS if size.searches else _SHORTCUT_SECONDS if is_shortcut else _CAREFUL_SECONDS
+    seconds = count * each * size_factor(entries if size.takes_pivots else 0)  # a sparse matrix is not that large
+    if is_batch:
+        seconds = min(seconds, _BATCH_SECONDS + count * _SECONDS_PER_ENTRY * (entries + _ENTRIES_BESIDE))
+    return repays_compiling((work, attempts), seconds, _SHORTCUT_PRICE if is_shortcut else _CAREFUL_PRICE)
 
 
 def unwatched(size: Outline, solver: Solver, where: str) -> Solver:

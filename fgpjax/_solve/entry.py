@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.arrays import PyTree
 from .._jax.batches import call_batchable
-from .._jax.compilation import compiled
+from .._jax.compilation import compiled, signature
 from .._jax.precision import cast, pack, packed_on_host, unpack, user_float
 from .._jax.seal import call_wide
 from .._jax.tangents import frozen
@@ -19,9 +19,9 @@ from .._model.model import Model
 from .._solver.highs_settings import Solver
 from .._solver.settings import AugmentedLagrangian
 from .answer import measure, measure_plainly
-from .driver import drive, runs_in_numpy
-from .finding import Found, find
-from .inputs import Inputs, outline, prepare, widen
+from .driver import drive, is_worth_compiling, runs_in_numpy
+from .finding import Attempts, Found, find
+from .inputs import Inputs, Outline, outline, prepare, widen
 from .levels import Guess
 from .replay import with_known_rule
 from .solution import Answer, Digits, Solution, digits_of, make_solution
@@ -67,7 +67,9 @@ def solve(
     held, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
     lanes = size.traced_lanes if is_staging() or is_traced((held, warm)) else None
 
-    found = drive(_find, held, warm, size=size, solver=solver, outlives_interrupt=True, lanes=lanes)
+    found = _by_compiled_attempt(held, warm, size, solver) if lanes is None else None
+    if found is None:
+        found = drive(_find, held, warm, size=size, solver=solver, outlives_interrupt=True, lanes=lanes)
     may_move = is_traced(inputs)
     if may_move and lanes is None:
         found = with_known_rule(found, held, solver)
@@ -78,12 +80,24 @@ def solve(
     return make_solution(measured.answer, model._legend, guess=guess, digits=measured.digits)
 
 
+def _by_compiled_attempt(inputs: Inputs, warm: WarmStart, size: Outline, solver: Solver) -> Found | None:
+    """For a shape that is solved again and again. A search stays with the host, which compiles just its loop."""
+    work = signature(inputs), solver
+    if size.searches or size.on_host or not is_worth_compiling(work, size, Attempts.FIRST, 1, is_batch=False):
+        return None
+    first = functools.partial(_find, solver=solver._timeless, lanes=None, attempts=Attempts.FIRST)
+    found = call_wide(first, inputs, warm)
+    return None if found.is_pending else found
+
+
 @compiled
-def _find(inputs: Inputs, warm: WarmStart, *, solver: Solver, lanes: int | None) -> Found:
+def _find(
+    inputs: Inputs, warm: WarmStart, *, solver: Solver, lanes: int | None, attempts: Attempts = Attempts.ALL
+) -> Found:
     """`lanes` are for a CPU under `vmap`, and None if nothing is traced. A traced result is packed."""
 
     def search(inputs: Inputs, guess: Guess) -> Found:
-        return find(inputs, solver, guess)
+        return find(inputs, solver, guess, attempts)
 
     arguments = widen(inputs), warm.guess()
     return search(*arguments) if lanes is None else pack(call_batchable(search, *arguments, lanes=lanes))

@@ -20,11 +20,10 @@ from .._base.interrupts import stopping_on
 from .._base.progress import QUIET_SECONDS, progress_bar
 from .._base.status import Status
 from .._base.trees import take
-from .._jax.dispatch import repays_compiling, size_factor
 from .._jax.precision import working_precision
 from .._jax.threads import on_one_thread, one_lapack_thread
 from .._model.memberships import TracedCurve
-from .._solve.driver import stopped_by_interrupt
+from .._solve.driver import is_worth_compiling, stopped_by_interrupt
 from .._solve.finding import Attempts
 from .._solve.inputs import outline
 from .._solve.solution import Answer
@@ -49,16 +48,6 @@ T = TypeVar("T")
 _CHUNKS_PER_WORKER = 2  # under way at once, so that none waits for the caller
 _STRAGGLERS = 1 / 6  # of a block's lanes: solving those again among their like costs less than waiting for them
 _CALLS_PER_CHUNK = 4  # whose stragglers then fill one more
-
-# About how many seconds a tiny scenario takes in NumPy, and how many it takes to compile a kernel.
-_SHORTCUT_SECONDS = 2e-3
-_CAREFUL_SECONDS = 1e-2
-_SEARCH_SECONDS = 1e-1
-_BATCH_SECONDS = 2e-2
-_BATCHED_SECONDS_PER_ENTRY = 1e-7
-_ENTRIES_BESIDE = 100  # what the vectors of a tiny scenario come to
-_SHORTCUT_PRICE = 6.0
-_CAREFUL_PRICE = 15.0
 
 
 class Chunk(NamedTuple):
@@ -122,17 +111,8 @@ class Job:
 
     def _compiles(self, attempts: Attempts, count: int) -> bool:
         """Whether to compile some attempts, now that this many more scenarios need them."""
-        size = self.size
-        is_shortcut = size.takes_shortcut and attempts is Attempts.FIRST
-        each = _SEARCH_SECONDS if size.searches else _SHORTCUT_SECONDS if is_shortcut else _CAREFUL_SECONDS
-        seconds = count * each * size_factor(size.variables * size.rows)
-        if is_shortcut and self.takes_batches:
-            seconds = min(
-                seconds,
-                _BATCH_SECONDS + count * _BATCHED_SECONDS_PER_ENTRY * (size.variables * size.rows + _ENTRIES_BESIDE),
-            )
-        price = _SHORTCUT_PRICE if is_shortcut else _CAREFUL_PRICE
-        return self.must_compile or repays_compiling((self.problem, attempts), seconds, price)
+        is_batch = self.takes_batches and attempts is Attempts.FIRST
+        return self.must_compile or is_worth_compiling(self.problem, self.size, attempts, count, is_batch=is_batch)
 
     def whole(self, progress: bool | None) -> Chunk:
         """Every scenario. Each worker writes its rows straight into the result."""

@@ -23,6 +23,7 @@ from .._jax.compilation import keep, on_host, tuned_jit
 from .._jax.lanes import map_lanes
 from .._jax.precision import working_precision
 from .._jax.threads import one_lapack_thread
+from .._jax.tracing import or_else
 from .._solve.answer import measure_plainly
 from .._solve.finding import Attempts, find
 from .._solve.inputs import Outline
@@ -150,7 +151,8 @@ def solve_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> Output:
             blank = Cells([np.zeros(cell.shape, cell.dtype) for cell in problem.columns], is_empty=np.array(True))
             answer, slopes, ends = take(take(solve_one(blank), None), slice(0))
         elif count > 1 and recipe.batching.lanes > 1 and recipe.attempts is Attempts.FIRST:
-            answer, slopes, ends = _in_one_batch(solve_one, cells, recipe.batching.lanes)
+            at_once = functools.partial(_in_one_batch, solve_one, cells, recipe.batching.lanes)
+            answer, slopes, ends = or_else(at_once, lambda: vmap(solve_one)(cells), "running a batch in NumPy")
         else:
             answer, slopes, ends = vmap(solve_one)(cells)
         return Output(in_users_types(answer, slopes, problem.dtype), leader=take(ends, slice(1)))

@@ -1,14 +1,20 @@
 """The two backends make the same claims. Short work runs in NumPy, and long work is compiled."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import workloads
 from generate import concave, convex, linear, random_problem, to_model
-from helpers import all_compiled, close, pair, slow
+from helpers import all_compiled, attempting, close, pair, slow
+from scipy import sparse
 
 import fgpjax as fgp
+from fgpjax._base import batch
 from fgpjax._jax import dispatch
+from fgpjax._solve import driver
+from fgpjax._solve.finding import Attempts
 from fgpjax._sweep import job
 
 LAGRANGIAN = fgp.AugmentedLagrangian(pivots=False)
@@ -78,6 +84,7 @@ def test_a_short_sweep_and_a_long_one_with_stragglers_agree(rate, monkeypatch, c
     calls = []
     call = job.Job._call
     monkeypatch.setattr(job.Job, "_call", lambda *given: calls.append(len(given[4].is_empty)) or call(*given))
+    monkeypatch.setattr(driver, "_SHORTCUT_PRICE", 0)
     long = sweep(work.scenarios)
     assert long.certified.all() and short.certified.all()
     close(long.objective[:100], short.objective, 1e-12)
@@ -89,3 +96,79 @@ def test_a_short_sweep_and_a_long_one_with_stragglers_agree(rate, monkeypatch, c
     assert np.array_equal(patient.x, long.x) and np.array_equal(patient.steps, long.steps)
     close(sweep(first_rows).objective, short.objective, 1e-12)
     assert not compilations
+
+
+CURVES = {
+    "linear": fgp.Linear(),
+    "concave": fgp.Exponential([-1.0, -2.0, -0.5]),
+    "piecewise": fgp.Piecewise([0, 0.4, 1], [0, 0.7, 1]),
+}
+METHODS = {
+    "lexicographic": fgp.Lexicographic(),
+    "additive": fgp.Additive(),
+    "maxmin": fgp.MaxMin(),
+    "blend": fgp.Blend(0.3),
+    "hierarchy": fgp.Hierarchy(strict=False),
+    "satisficing": fgp.Satisficing({"own": 0.8}),
+}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("curve", CURVES)
+def test_a_batch_gives_what_its_scenarios_do_one_by_one(curve, method, monkeypatch):
+    """With everything varied that can be, and with scenarios that are infeasible or invalid."""
+
+    def build(room, target, price, least):
+        membership = fgp.Exponential(-1.0) if (curve, method) == ("concave", "maxmin") else CURVES[curve]
+        goals = [
+            fgp.at_least(np.eye(3), target, 1, membership=membership, weight=price, minimum=least, name="own"),
+            fgp.about(lambda x: price @ x, 12, 2, 30, priority=2, name="cost"),
+        ]
+        rows = fgp.Constraint(price[None] ** 2, upper=room), fgp.Constraint([1, -1, 0], -3, 3)
+        return fgp.Model(fgp.Variable(3, upper=target + 1), goals, rows)
+
+    rng = np.random.default_rng(0)
+    room = np.append(np.nan, rng.uniform(0, 30, 29))
+    columns = {"target": rng.uniform(2, 8, (30, 3)), "price": rng.uniform(0.5, 2, (30, 3))}
+    scenarios = columns | {"room": room, "least": rng.choice([0, 0.2], 30)}
+    together = fgp.sweep(build, scenarios, METHODS[method])
+    monkeypatch.setattr(job, "numpy_batching", functools.partial(one_by_one, job.numpy_batching))
+    apart = fgp.sweep(build, scenarios, METHODS[method])
+    assert together.summary().keys() == {"SOLVED", "INFEASIBLE", "INVALID_INPUT"} and together.certified[1:].all()
+    assert np.array_equal(together.status, apart.status)
+    close(together.objective, apart.objective, 1e-7)
+
+
+def one_by_one(batching, *arguments, side_by_side):
+    return batching(*arguments, side_by_side=False)
+
+
+def test_a_shape_that_is_solved_again_and_again_is_compiled_once_and_keeps_its_later_attempts(
+    monkeypatch, compilations
+):
+    monkeypatch.setattr(driver, "_SHORTCUT_PRICE", 2.5 * driver._SHORTCUT_SECONDS)
+    counts = []
+    for room in (9.0, 10.0, 11.0, 12.0):
+        close(fgp.solve(pair(high=[room, np.inf]), solver=fgp.AugmentedLagrangian(seed=8)).x, [8, room - 8])
+        counts.append(len(compilations))
+    assert counts[:2] == [0, 0] and 0 < counts[2] == counts[3]
+    awkward = pair([[1, 1], [1, 1 + 1e-9]], low=[10, -np.inf], high=[np.inf, 10])
+    with attempting(Attempts.FIRST):
+        assert not fgp.solve(awkward).certified
+    assert fgp.solve(awkward, solver=fgp.AugmentedLagrangian(seed=8)).certified
+
+
+def test_a_batch_of_sparse_rows_crisp_goals_and_goals_with_no_target():
+    def build(room):
+        goals = [fgp.at_least(np.ones(300), 5), fgp.maximize(np.arange(300.0), priority=2)]
+        return fgp.Model(
+            fgp.Variable(300), goals, fgp.Constraint(sparse.kron(sparse.eye(100), np.ones((1, 3))), upper=room)
+        )
+
+    close(fgp.sweep(build, {"room": [1.0, 2.0, 3.0]}).value[:, 1], 15_050 * np.array([1, 2, 3]), 1e-6)
+
+
+def test_a_step_that_a_batch_does_not_have_sends_its_scenarios_one_by_one(monkeypatch, fallbacks):
+    monkeypatch.delitem(batch._FUNCTIONS, np.where)
+    close(fgp.sweep(lambda room: pair(high=[room, np.inf]), {"room": [9.0, 11.0]}).x, [[8, 1], [8, 3]])
+    assert fallbacks() == {"running a batch in NumPy"}

@@ -75,3 +75,12 @@ def test_jaxs_internals_are_used_in_one_package_only():
     for path in SOURCES:
         if "_jax" not in path.relative_to(ROOT).parts:
             assert not internals_in(path.read_text()), path
+
+
+def test_code_for_both_backends_changes_no_array_in_place():
+    """`a += b` makes a new array in JAX, and in NumPy would change one that others hold. Lists may grow."""
+    for path in SOURCES:
+        source = path.read_text()
+        if "xp." in source and path.parts[-2] in ("_formulation", "_solver", "pivoting", "_search", "_solve"):
+            changes = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.AugAssign)]
+            assert all(ast.unparse(node.value).startswith(("[", "list(")) for node in changes), path

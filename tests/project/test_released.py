@@ -119,9 +119,11 @@ def test_a_stored_model_and_its_solution_keep_their_labels(stored):
 @since_the_second
 def test_a_stored_model_and_its_solution_keep_their_uncertain_coefficients(stored):
     model = stored("risky")
-    for solution in (stored("risky_solution"), fgp.solve(model, solver=HIGHS)):
-        close(solution.plan()[["wheat", "corn"]], [0, 8], 1e-6)
-        close([solution["profit"].value, *solution.constraints()["value"]], [16, 8, 8, 0], 1e-6)
+    solution = stored("risky_solution")
+    close(solution.plan()[["wheat", "corn"]], [0, 8], 1e-6)
+    close([solution["profit"].value, *solution.constraints()["value"]], [16, 8, 8, 0], 1e-6)
+    again = fgp.solve(model, solver=HIGHS)  # every plan on the row for feed ties
+    close([again["profit"].value, again.plan()[["wheat", "corn"]] @ [2, 1]], [16, 8], 1e-6)
     wheat_alone = fgp.Model(fgp.Variable.over(record.CROPS, lower=[1, 0], upper=[1, 0]), model.goals, model.constraints)
     close(fgp.solve(wheat_alone, solver=HIGHS).constraints()["value"], [2 + 0.5 * 1.2815516, 2, 1], 1e-6)
 
@@ -133,7 +135,7 @@ def test_stored_parts_that_were_in_no_model_make_one(stored):
     farm = fgp.Model(parts["variables"], fresh["goal"], [fresh["land"], parts["hands"]])
     close(fgp.solve(farm, solver=HIGHS).objective, [35.5])
     goal, *constraints = parts["risky"].values()
-    close(fgp.solve(fgp.Model(fgp.Variable.over(record.CROPS), goal, constraints), solver=HIGHS).x, [0, 8], 1e-6)
+    close(fgp.solve(fgp.Model(fgp.Variable.over(record.CROPS), goal, constraints), solver=HIGHS).objective, [16], 1e-6)
 
 
 @since_the_second

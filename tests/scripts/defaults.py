@@ -42,11 +42,11 @@ def long_sweep():
     from scipy.optimize import linprog
     from workloads import builder, textile
 
-    work = textile(60_000)
+    work = textile(600_000)
     with mock.patch.object(kernel, "map_lanes", wraps=kernel.map_lanes) as lanes:
         result = fgp.sweep(builder(work, 0), work.scenarios)
     assert lanes.called and result.certified.all()
-    for row in range(0, 60_000, 1_499):
+    for row in range(0, 600_000, 14_999):
         spans = work.scenarios["target"][row] - work.limit
         rows = np.hstack([-work.C / spans[:, None], np.eye(5)])  # no degree is above its goal's position
         room = -work.limit / spans

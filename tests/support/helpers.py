@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import functools
 import os
 import subprocess
 import sys
@@ -15,6 +14,7 @@ import pytest
 import fgpjax as fgp
 from fgpjax._jax import compilation
 from fgpjax._solve import driver, entry
+from fgpjax._solve.finding import find
 from fgpjax._sweep import job
 
 ROOT = Path(__file__).parents[2]
@@ -82,7 +82,7 @@ _KEPT = collections.defaultdict(collections.OrderedDict)
 def attempting(attempts):
     """A block in which `solve` makes only some of its attempts, and a sweep only its first. It has its own code."""
     with (
-        mock.patch.object(entry, "find", functools.partial(entry.find, attempts=attempts)),
+        mock.patch.object(entry, "find", lambda inputs, solver, guess, _: find(inputs, solver, guess, attempts)),
         mock.patch.object(compilation, "_kept", _KEPT[attempts]),
         mock.patch.object(job, "_later_passes", lambda first: []),
     ):
@@ -94,6 +94,6 @@ def all_compiled():
     """A block in which known numbers take the JAX backend, as they would on an accelerator or in a long sweep."""
     with (
         mock.patch.object(driver, "starts_in_numpy", lambda *_, **__: False),
-        mock.patch.object(job, "repays_compiling", lambda *_: True),
+        mock.patch.object(job, "is_worth_compiling", lambda *_, **__: True),
     ):
         yield
