@@ -26,7 +26,7 @@ from .._jax.threads import one_lapack_thread
 from .._jax.tracing import or_else
 from .._solve.answer import measure_plainly
 from .._solve.finding import Attempts, find
-from .._solve.inputs import Outline
+from .._solve.inputs import Inputs, Outline
 from .._solve.levels import Guess
 from .._solve.solution import Answer
 from .scenario_problem import ScenarioProblem
@@ -36,6 +36,7 @@ T = TypeVar("T")
 
 
 Pilot: TypeAlias = Guess | Footing
+_End: TypeAlias = tuple[Answer, Slopes | None, Pilot | None]  # of a scenario
 
 
 class Shared(NamedTuple):
@@ -69,8 +70,8 @@ _MOST_IN_TURN = 2_000
 _MOST_FOR_HIGHS = 32  # as Ctrl-C is seen only between calls
 
 # NumPy. A batch must be long enough to hide a millisecond of Python a pivot, and short enough to stay in the cache.
-_NUMPY_ENTRIES = 600_000
-_NUMPY_LANES = 4_000
+_NUMPY_ENTRIES = 800_000
+_NUMPY_LANES = 10_000
 
 # An accelerator.
 _ACCELERATOR_ENTRIES = 2**24  # 128 MiB of matrices
@@ -142,39 +143,60 @@ def _make_kernel(recipe: Recipe) -> Kernel:
 
 
 def solve_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> Output:
-    """Side by side if there are lanes, and else one after another. With no scenario, a blank one gives the shapes."""
+    """With no scenario, a blank one gives the results' shapes."""
     problem = recipe.problem
     count = len(cells.is_empty)
+    blank = Cells([np.zeros((1, *cell.shape), cell.dtype) for cell in problem.columns], is_empty=np.ones(1, bool))
     with working_precision(), in_numpy(), one_lapack_thread(for_jax=False):
-        solve_one = functools.partial(_solve_scenario, problem, recipe.attempts, jax.tree.map(on_host, shared))
-        if not count:
-            blank = Cells([np.zeros(cell.shape, cell.dtype) for cell in problem.columns], is_empty=np.array(True))
-            answer, slopes, ends = take(take(solve_one(blank), None), slice(0))
-        elif count > 1 and recipe.batching.lanes > 1 and recipe.attempts is Attempts.FIRST:
-            at_once = functools.partial(_in_one_batch, solve_one, cells, recipe.batching.lanes)
-            answer, slopes, ends = or_else(at_once, lambda: vmap(solve_one)(cells), "running a batch in NumPy")
-        else:
-            answer, slopes, ends = vmap(solve_one)(cells)
+        solve = _in_turn if recipe.batching.lanes == 1 else _side_by_side_in_numpy
+        answer, slopes, ends = take(
+            solve(recipe, jax.tree.map(on_host, shared), cells if count else blank), slice(count)
+        )
         return Output(in_users_types(answer, slopes, problem.dtype), leader=take(ends, slice(1)))
 
 
-def _in_one_batch(function: Callable[[Cells], T], cells: Cells, lanes: int) -> T:
-    """A short batch is filled up with copies of its last row, so that `build` is compiled for one size."""
+def _in_turn(recipe: Recipe, shared: Shared, cells: Cells) -> _End:
+    return vmap(functools.partial(_solve_row, recipe, shared))(cells)
+
+
+def _side_by_side_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> _End:
+    """A short batch is filled up with copies of its last row, so that `build` is compiled for one size.
+
+    Only the first attempt takes a batch, and only if it has more than one scenario.
+    """
+    lanes = recipe.batching.lanes
     count = len(cells.is_empty)
     rows = np.minimum(np.arange(lanes), count - 1)
+    solve = functools.partial(_solve_inputs, recipe, shared)
+
+    def scenarios_first(tree: T) -> T:
+        return jax.tree.map(lambda leaf: np.moveaxis(spread(leaf), -1, 0)[:count], tree)
+
     with batch_of(lanes):
-        results = function(jax.tree.map(lambda column: Batch(np.moveaxis(column[rows], 0, -1).copy()), cells))
-        return jax.tree.map(lambda leaf: np.moveaxis(spread(leaf), -1, 0)[:count], results)
+        batch = jax.tree.map(lambda column: Batch(np.moveaxis(column[rows], 0, -1).copy()), cells)
+        inputs = recipe.problem.inputs(shared.constants, batch)
+
+        def alone(lane: int) -> _End:
+            return solve(jax.tree.map(lambda leaf: leaf.data[..., lane] if isinstance(leaf, Batch) else leaf, inputs))
+
+        def one_by_one() -> _End:
+            return vmap(alone)(np.arange(count))
+
+        if count == 1 or recipe.attempts is not Attempts.FIRST:
+            return one_by_one()
+        return or_else(lambda: scenarios_first(solve(inputs)), one_by_one, "running a batch in NumPy")
 
 
-def _solve_scenario(
-    problem: ScenarioProblem, attempts: Attempts, shared: Shared, row: Cells
-) -> tuple[Answer, Slopes | None, Pilot | None]:
-    inputs = problem.inputs(shared.constants, row)
+def _solve_row(recipe: Recipe, shared: Shared, row: Cells) -> _End:
+    return _solve_inputs(recipe, shared, recipe.problem.inputs(shared.constants, row))
+
+
+def _solve_inputs(recipe: Recipe, shared: Shared, inputs: Inputs) -> _End:
+    problem = recipe.problem
     if problem.parameters is not None:
-        solved = solve_with_slopes(inputs, problem.solver, problem.parameters, attempts)
+        solved = solve_with_slopes(inputs, problem.solver, problem.parameters, recipe.attempts)
         return solved.answer, solved.slopes, None
-    found = find(inputs, problem.solver, shared.pilot, attempts)
+    found = find(inputs, problem.solver, shared.pilot, recipe.attempts)
     return measure_plainly(inputs, found), None, shared.pilot and found.pilot
 
 
@@ -185,7 +207,7 @@ def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -
     blocks = recipe.batching.blocks
     cells = cells._replace(is_empty=cells.is_empty | ~is_real)
 
-    solve_one = functools.partial(_solve_scenario, problem, recipe.attempts, shared)
+    solve_one = functools.partial(_solve_row, recipe, shared)
 
     @jax.jit  # traced once, for its shapes and for the loop
     def solve_block(rows: Cells) -> Output:
