@@ -30,7 +30,7 @@ _BESIDE_HIGHS = AugmentedLagrangian(pivots=False, max_nodes=2**31 - 1)
 
 
 class Programme:
-    """Built inside a trace. Its variables are the user's, then the lifted ones. Nothing here is scaled.
+    """Its variables are the user's, then the lifted ones. Nothing here is scaled.
 
     Attributes:
         highs: its settings, if that is the engine. `settings` then only shape the formulation.

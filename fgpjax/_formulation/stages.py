@@ -29,7 +29,7 @@ class Region:
 
 
 class Stages:
-    """Built inside a trace. Every array is scaled, unless it is said to be in the user's units."""
+    """Every array is scaled, unless it is said to be in the user's units."""
 
     def __init__(self, programme: Programme, frame: Frame) -> None:
         self.programme = programme

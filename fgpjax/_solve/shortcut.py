@@ -1,6 +1,6 @@
 """The first attempt at a small programme with linear rows and nothing to search: pivots, and as little else as can be.
 
-It does without presolve, a fitted frame and locks, which are most of what the careful way compiles and runs. So its
+It does without presolve, a fitted frame and locks, which are most of what the careful way costs. So its
 verdict cannot know how large a fair error would be, and forgives only rounding. Whatever that verdict leaves open is
 solved again from the beginning, with care.
 """

@@ -12,7 +12,7 @@ USUAL_TOLERANCE = 1e-9  # which leaves a tenfold margin under the verdict's tole
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AugmentedLagrangian:
-    """Settings of the augmented-Lagrangian projected-gradient solver. Each distinct set compiles once.
+    """Settings of the augmented-Lagrangian projected-gradient solver.
 
     Args:
         tolerance: the largest KKT residual, in scaled units, at which a level may stop. It can only make a plan
@@ -29,7 +29,7 @@ class AugmentedLagrangian:
         seed: the seed of the other starting points.
         pivots: whether simplex pivots go first, on a model whose rows are linear. They usually finish it.
         time_limit: the seconds that the search of an untraced solve may take, apart from compiling. When they are
-            spent, the best plan so far is returned with its gap. It causes no new compilation.
+            spent, the best plan so far is returned with its gap.
 
     Examples:
         >>> solver = fgp.AugmentedLagrangian(max_nodes=500, starts=16)  # then: fgp.solve(model, solver=solver)

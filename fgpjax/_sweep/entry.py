@@ -34,7 +34,7 @@ def sweep(
     progress: bool | None = None,
     keep: str | Iterable[str] = (),
 ) -> Solution:
-    """Solve `build(**row)` for every scenario, with one compilation.
+    """Solve `build(**row)` for every scenario. A long table is compiled, and a short one runs in NumPy.
 
     Args:
         build: a function from a scenario's numbers to its model. It is traced once, so it must be JAX code.

@@ -1,6 +1,6 @@
 """Which scenario a sweep solves first, for the others to start from.
 
-The choice depends on the table alone, so no result depends on the chunks, the cores, the devices or a resume.
+The choice depends on the table alone, and not on the chunks, the cores, the devices or a resume.
 """
 
 from collections.abc import Iterator
