@@ -50,7 +50,7 @@ def _reduction(ufunc: np.ufunc) -> object:
 
 
 _NUMPY = types.SimpleNamespace(**{name: value for name, value in vars(np).items() if not name.startswith("_")})
-vars(_NUMPY).update(asarray=_as_array, full=_full)  # which cannot be taught a `Batch` in any other way
+vars(_NUMPY).update(asarray=_as_array, full=_full)  # NumPy's dispatch cannot override these for a `Batch`
 # On the short vectors of a solve, NumPy's own versions of these spend nine tenths of their time on their arguments.
 vars(_NUMPY).update(clip=_clip, pad=_pad, split=_split)
 vars(_NUMPY).update(sum=_reduction(np.add), min=_reduction(np.minimum), max=_reduction(np.maximum))

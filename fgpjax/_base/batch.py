@@ -119,7 +119,7 @@ def _aligned(operand: Operand) -> Operand:
     """Ready to be broadcast against a batch's data."""
     if type(operand) is Batch:
         return operand.data
-    return operand[..., None] if type(operand) is np.ndarray else operand
+    return operand if isinstance(operand, float | int | np.generic) else np.asarray(operand)[..., None]
 
 
 def spread(operand: Operand) -> np.ndarray:

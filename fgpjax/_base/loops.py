@@ -57,12 +57,19 @@ def vmap(function: Callable[..., T], in_axes: Sequence[int | None] | None = None
         axes = in_axes or [0] * len(arguments)
         slices = _slices([None if axis is None else each for each, axis in zip(arguments, axes, strict=True)])
         if not slices:  # one of zeros gives the shapes
-            blank = jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape[1:]), leaf.dtype), arguments)
+            blank = [
+                each if axis is None else jax.tree.map(_one_of_zeros, each)
+                for each, axis in zip(arguments, axes, strict=True)
+            ]
             return jax.tree.map(lambda leaf: leaf[:0], looped(*blank))
         rows = (zip(arguments, own, axes, strict=True) for own in slices)
         return _stacked([function(*(whole if axis is None else part for whole, part, axis in row)) for row in rows])
 
     return looped if is_numpy() else jax.vmap(function, tuple(in_axes) if in_axes else 0)
+
+
+def _one_of_zeros(leaf: np.ndarray) -> np.ndarray:
+    return np.zeros((1, *leaf.shape[1:]), leaf.dtype)
 
 
 def _slices(tree: PyTree) -> list[PyTree]:

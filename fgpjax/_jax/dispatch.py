@@ -1,12 +1,13 @@
 """Which backend runs a piece of work.
 
 Known numbers start in NumPy, which answers at once. Compiled code is ten to a thousand times faster, but only after
-some seconds. So work is compiled once the time that its like has taken in NumPy, or is about to take, would have paid
-for that. Times are estimated from counts and sizes, and never measured, so that a program runs alike every time.
+some seconds. So work is compiled once the time in NumPy for its shape, past and upcoming, comes to the time to
+compile. Times are estimated from counts and sizes, never measured, so a program with one thread runs alike every time.
 
 The user's own functions are another matter: only JAX may run them, so they are compiled at their first use.
 """
 
+import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -34,9 +35,11 @@ _ENGINE_SECONDS = 3.0  # to compile one engine's loop
 _ENTRIES_PER_STEP = 20_000  # of a matrix: with this many, a step's arithmetic takes as long as its calls to NumPy
 _ENDLESS = 2**31 - 1  # turns
 
+_is_within_engine = contextvars.ContextVar("is_within_engine", default=False)
+
 
 def starts_in_numpy(arguments: PyTree, *, needs_host: bool) -> bool:
-    """Tracers, meshes and accelerators take JAX. Work that `needs_host`, as for a clock, stays on it if it can."""
+    """Traced or sharded inputs take JAX. So does an accelerator, unless the work `needs_host`, as for a clock."""
     if is_staging() or is_traced(arguments):
         return False
     placed = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
@@ -138,7 +141,11 @@ class Runner(Generic[T]):
     def round(self, state: T, turns: int) -> T:
         """In NumPy a round is always one turn, so that where compiling begins depends on no clock."""
         if not self.is_compiled:
-            new = _take_turns(self.engine, state, xp.int32(1))
+            token = _is_within_engine.set(True)
+            try:
+                new = _take_turns(self.engine, state, xp.int32(1))
+            finally:
+                _is_within_engine.reset(token)
             self.is_compiled = repays_compiling(self.work, self.engine.seconds(state, new), _ENGINE_SECONDS)
             return new
         state = jax.tree.map(_in_loop_type, state)
@@ -150,6 +157,8 @@ def run_engine(engine: Engine[T], state: T, *, stride: int) -> T:
     """Step an engine to its end. `stride` is as for `uneven_loop`."""
     if not is_numpy():
         return uneven_loop(engine.is_running, engine.step, state, stride)
+    if _is_within_engine.get():  # whose account has this work, and whose compiled loop would hold it
+        return while_loop(engine.is_running, engine.step, state)
     runner = Runner(engine)
     while engine.is_running(state):
         state = runner.round(state, _ENDLESS)

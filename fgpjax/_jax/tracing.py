@@ -65,4 +65,4 @@ def or_else(fast: Callable[[], T], plain: Callable[[], T], task: str) -> T:
 
 def log_fallback(task: str) -> None:
     """Note the exception that is being handled, for whoever wonders why things are slow."""
-    _log.debug("Fell back to plain JAX for %s.", task, exc_info=True)
+    _log.debug("Fell back to the plain way for %s.", task, exc_info=True)

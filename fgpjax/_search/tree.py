@@ -25,7 +25,7 @@ from .._formulation.frames import Frame
 from .._formulation.presolve import Presolved
 from .._formulation.programme import Programme
 from .._formulation.stages import Region, Stages
-from .._jax.dispatch import run_engine
+from .._jax.dispatch import run_engine, size_factor
 from .._solver.pivoting.basis import Basis
 from .appraisal import Appraiser, Choice, Current, Neighbour, Orders, Plan, Relaxation
 from .branching import Brancher, Guide
@@ -36,7 +36,10 @@ from .pseudocosts import Branch
 from .ties import beats, best_index, lead
 from .watch import current_watch
 
-_NUMPY_SECONDS = 3e-3  # for one level of one node, apart from its own solve
+# In NumPy: for one level of one node, and for each step of its solve.
+_NODE_SECONDS = 2e-3
+_PIVOT_SECONDS = 2e-4
+_LAGRANGIAN_SECONDS = 2e-3
 
 
 @pytree
@@ -128,7 +131,10 @@ class _Tree:
         return state.current.depth == 0
 
     def seconds(self, old: _State, new: _State) -> float:
-        return _NUMPY_SECONDS * len(self.ties) * int(new.nodes - old.nodes)
+        programme = self.space.stages.programme
+        entries = programme.height * programme.width
+        step = _LAGRANGIAN_SECONDS if old.last.basis is None else _PIVOT_SECONDS * size_factor(entries)
+        return _NODE_SECONDS * len(self.ties) * int(new.nodes - old.nodes) + step * int(new.steps - old.steps)
 
     def initial(self, start: PerVariable, known: Plan | None, basis: Basis | None, skip: Flag) -> _State:
         region = self.appraiser.region

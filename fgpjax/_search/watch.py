@@ -46,7 +46,7 @@ class Watch(contextlib.ExitStack):
     def run(self, search: Engine[T], state: T, report: Callable[[T], tuple[int, float]]) -> T:
         """`report` gives the nodes so far, and the gap."""
         runner = Runner(search)
-        turns = 0
+        turns = 0  # of a compiled round, and so 0 until the loop is compiled
         while search.is_running(state) and self.left > 0:
             if runner.is_compiled and not turns:
                 state = runner.round(state, 0)  # which compiles

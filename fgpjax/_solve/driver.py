@@ -5,8 +5,6 @@ import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import TypeVar
 
-import jax
-
 from .._base.arrays import PyTree
 from .._base.interrupts import catching_interrupt, stopping_on
 from .._jax.dispatch import repays_compiling, size_factor, starts_in_numpy
@@ -25,7 +23,7 @@ _CAREFUL_SECONDS = 2e-2
 _SEARCH_SECONDS = 1e-1
 _BATCH_SECONDS = 2e-2
 _SECONDS_PER_ENTRY = 1.5e-7
-_ENTRIES_BESIDE = 60  # what a scenario's vectors come to
+_ENTRIES_BESIDE = 60  # the work on a scenario's vectors, as matrix entries
 
 # And how many it takes to compile.
 _SHORTCUT_PRICE = 6.0
@@ -44,7 +42,7 @@ def drive(
 ) -> T:
     """Call a `compiled` function that solves, in 64 bits. It is given the `solver`, and the `static` keywords."""
     in_numpy = runs_in_numpy(arguments, size)
-    settings = solver if in_numpy else unwatched(size, solver, "under `jit`, `vmap` or `scan`")
+    settings = solver if in_numpy else unwatched(size, solver, "under `jit`, `vmap`, `scan` or a mesh")
     settings = settings if isinstance(settings, Highs) else settings._timeless  # the watch keeps the time
 
     def run(*arguments: PyTree) -> T:
@@ -54,15 +52,15 @@ def drive(
         return call_wide(run, *arguments)
     watch = contextlib.nullcontext() if isinstance(solver, Highs) else Watch(solver)
     with stopped_by_interrupt(outlives_interrupt=outlives_interrupt), watch:
-        return jax.block_until_ready(call_wide(run, *arguments))
+        return call_wide(run, *arguments)
 
 
 def runs_in_numpy(arguments: PyTree, size: Outline) -> bool:
     return starts_in_numpy(arguments, needs_host=size.searches or size.on_host)
 
 
-def is_worth_compiling(work: Hashable, size: Outline, attempts: Attempts, count: int, *, is_batch: bool) -> bool:
-    """Whether to compile some attempts whole, now that `count` more solves of one kind of work need them."""
+def decide_to_compile(work: Hashable, size: Outline, attempts: Attempts, count: int, *, is_batch: bool) -> bool:
+    """Charge `count` more solves to a kind of work, and say whether its attempts should now be compiled whole."""
     entries = size.variables * size.rows
     is_shortcut = size.takes_shortcut and attempts is Attempts.FIRST
     each = _SEARCH_SECONDS if size.searches else _SHORTCUT_SECONDS if is_shortcut else _CAREFUL_SECONDS

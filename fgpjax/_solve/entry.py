@@ -19,7 +19,7 @@ from .._model.model import Model
 from .._solver.highs_settings import Solver
 from .._solver.settings import AugmentedLagrangian
 from .answer import measure, measure_plainly
-from .driver import drive, is_worth_compiling, runs_in_numpy
+from .driver import decide_to_compile, drive, runs_in_numpy
 from .finding import Attempts, Found, find
 from .inputs import Inputs, Outline, outline, prepare, widen
 from .levels import Guess
@@ -83,7 +83,7 @@ def solve(
 def _by_compiled_attempt(inputs: Inputs, warm: WarmStart, size: Outline, solver: Solver) -> Found | None:
     """For a shape that is solved again and again. A search stays with the host, which compiles just its loop."""
     work = signature(inputs), solver
-    if size.searches or size.on_host or not is_worth_compiling(work, size, Attempts.FIRST, 1, is_batch=False):
+    if size.searches or size.on_host or not decide_to_compile(work, size, Attempts.FIRST, 1, is_batch=False):
         return None
     first = functools.partial(_find, solver=solver._timeless, lanes=None, attempts=Attempts.FIRST)
     found = call_wide(first, inputs, warm)

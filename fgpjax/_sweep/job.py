@@ -23,7 +23,7 @@ from .._base.trees import take
 from .._jax.precision import working_precision
 from .._jax.threads import on_one_thread, one_lapack_thread
 from .._model.memberships import TracedCurve
-from .._solve.driver import is_worth_compiling, stopped_by_interrupt
+from .._solve.driver import decide_to_compile, stopped_by_interrupt
 from .._solve.finding import Attempts
 from .._solve.inputs import outline
 from .._solve.solution import Answer
@@ -65,6 +65,7 @@ class _Pass(NamedTuple):
 class _Tier(NamedTuple):
     """A kernel, and where its scenarios start."""
 
+    recipe: Recipe
     kernel: Kernel | None  # None for NumPy
     pilot: Pilot | None
     sample: Results  # for their shapes
@@ -94,11 +95,12 @@ class Job:
         has_own_curve = any(isinstance(curve, TracedCurve) for curve in table.curves)
         self.takes_batches = size.takes_shortcut and not (table.is_folded or has_own_curve)
         self.is_compiled = self._compiles(first, len(scenarios))
-        if self.is_compiled:  # a spare lane would print, or call back, for a scenario that does not exist
-            self.batching = choose_batching(size, on_cpu, chunk_size, in_turn=has_effects)
-        else:
-            self.batching = numpy_batching(size, len(scenarios), chunk_size, side_by_side=self.takes_batches)
-        self.capacity = self.batching.lanes * self.batching.blocks
+        self.batchings = {
+            # A spare lane would print, or call back, for a scenario that does not exist.
+            True: choose_batching(size, on_cpu, chunk_size, in_turn=has_effects),
+            False: numpy_batching(size, chunk_size, side_by_side=self.takes_batches),
+        }  # by whether it is compiled
+        self.batching = self.batchings[self.is_compiled]
         frees_python = self.is_compiled or size.on_host
         self.workers = _cores() if self.mesh is None and on_cpu and frees_python and not has_effects else 1
 
@@ -112,7 +114,7 @@ class Job:
     def _compiles(self, attempts: Attempts, count: int) -> bool:
         """Whether to compile some attempts, now that this many more scenarios need them."""
         is_batch = self.takes_batches and attempts is Attempts.FIRST
-        return self.must_compile or is_worth_compiling(self.problem, self.size, attempts, count, is_batch=is_batch)
+        return self.must_compile or decide_to_compile(self.problem, self.size, attempts, count, is_batch=is_batch)
 
     def whole(self, progress: bool | None) -> Chunk:
         """Every scenario. Each worker writes its rows straight into the result."""
@@ -137,7 +139,7 @@ class Job:
     def _chunks(self, start: int, progress: bool | None, room: Callable[[slice], Results]) -> Iterator[Chunk]:
         run = functools.partial(self._run, self._first_tier, room)
         total = len(self.scenarios)
-        step = self.devices * (self.chunk_size or self.capacity)
+        step = self.devices * (self.chunk_size or self.batching.capacity)
         if self.chunk_size is None:
             step *= _CALLS_PER_CHUNK if self.passes[0].stragglers else 1
             share = max(1, math.ceil((total - start) / self.workers))
@@ -177,24 +179,24 @@ class Job:
         cells = self.scenarios.pick(rows)
         results = room(rows)
         first, *later = self.passes
-        for part in self._parts(len(cells.is_empty)):
+        for part in self._parts(tier, len(cells.is_empty)):
             self._solve(tier, first, cells, results, part)
         for each in later:
             pending = _pending_rows(results.answer)
-            is_compiled = (
-                self.is_compiled if each.attempts is first.attempts else self._compiles(each.attempts, len(pending))
-            )
-            for part in self._parts(len(pending)):
-                self._solve(self._tier(each.attempts, is_compiled), each, cells, results, pending[part])
+            if len(pending):
+                is_again = each.attempts is first.attempts
+                own = tier if is_again else self._tier(each.attempts, self._compiles(each.attempts, len(pending)))
+                for part in self._parts(own, len(pending)):
+                    self._solve(own, each, cells, results, pending[part])
         return Chunk(rows, results)
 
-    def _parts(self, count: int) -> list[slice]:
+    def _parts(self, tier: _Tier, count: int) -> list[slice]:
         """As many scenarios as a call takes, again and again."""
-        most = self.devices * self.capacity
+        most = self.devices * tier.recipe.batching.capacity
         return [slice(first, first + most) for first in range(0, count, most)]
 
     def _solve(self, tier: _Tier, attempt: _Pass, cells: Cells, results: Results, rows: slice | np.ndarray) -> None:
-        output = self._call(tier.kernel, attempt, tier.pilot, take(cells, rows))
+        output = self._call(tier.recipe, tier.kernel, tier.pilot, take(cells, rows), attempt.stragglers)
         for source, target in zip(jax.tree.leaves(output.results), jax.tree.leaves(results), strict=True):
             target[rows] = source
 
@@ -202,35 +204,38 @@ class Job:
         """It is made by whichever worker asks first."""
         with self.compiling:
             if (attempts, is_compiled) not in self.tiers:
-                kernel = kernel_for(Recipe(self.problem, self.batching, self.mesh, attempts)) if is_compiled else None
-                self.tiers[attempts, is_compiled] = self._with_pilot(kernel, _Pass(attempts))
+                recipe = Recipe(self.problem, self.batchings[is_compiled], self.mesh, attempts)
+                self.tiers[attempts, is_compiled] = self._with_pilot(
+                    recipe, kernel_for(recipe) if is_compiled else None
+                )
             return self.tiers[attempts, is_compiled]
 
-    def _with_pilot(self, kernel: Kernel | None, attempt: _Pass) -> _Tier:
+    def _with_pilot(self, recipe: Recipe, kernel: Kernel | None) -> _Tier:
         """Solve a typical scenario, and have every other start where that ended."""
-        pilot = self._placed(blank_pilot(self.size, attempt.attempts)) if self.has_pilot else None
+        pilot = self._placed(blank_pilot(self.size, recipe.attempts)) if self.has_pilot else None
         for cells in pilot_candidates(self.scenarios) if self.has_pilot else ():
-            output = self._call(kernel, attempt, pilot, cells)
+            output = self._call(recipe, kernel, pilot, cells)
             if output.results.answer.status[0] == Status.SOLVED:
-                return _Tier(kernel, self._placed(take(output.leader, 0)), output.results)
-        output = self._call(kernel, attempt, pilot, self.scenarios.pick(slice(0)))  # which compiles it, if no pilot has
-        return _Tier(kernel, pilot, output.results)
+                return _Tier(recipe, kernel, self._placed(take(output.leader, 0)), output.results)
+        output = self._call(recipe, kernel, pilot, self.scenarios.pick(slice(0)))  # which compiles it, if no pilot has
+        return _Tier(recipe, kernel, pilot, output.results)
 
-    def _call(self, kernel: Kernel | None, attempt: _Pass, pilot: Pilot | None, cells: Cells) -> Output:
+    def _call(
+        self, recipe: Recipe, kernel: Kernel | None, pilot: Pilot | None, cells: Cells, stragglers: float = 0
+    ) -> Output:
         """Run a kernel on some scenarios, dealt evenly to the devices."""
-        shared = Shared(self.constants, pilot, self._placed(np.array(attempt.stragglers, float)))
+        shared = Shared(self.constants, pilot, self._placed(np.array(stragglers, float)))
         if kernel is None:
-            return solve_in_numpy(
-                Recipe(self.problem, self.batching, None, attempt.attempts), shared, jax.tree.map(np.asarray, cells)
-            )
+            return solve_in_numpy(recipe, shared, jax.tree.map(np.asarray, cells))
+        capacity = recipe.batching.capacity
         order = np.arange(len(cells.is_empty))
-        dealt = order % self.devices * self.capacity + order // self.devices
+        dealt = order % self.devices * capacity + order // self.devices
         slots = slice(len(order)) if self.devices == 1 else dealt  # the same places, without a gather
 
         def padded(values: Numbers, dtype: np.dtype | type) -> np.ndarray:
-            if self.devices == 1 and len(values) == self.capacity:
+            if self.devices == 1 and len(values) == capacity:
                 return np.asarray(values, dtype)
-            full = np.zeros((self.devices * self.capacity, *values.shape[1:]), dtype)
+            full = np.zeros((self.devices * capacity, *values.shape[1:]), dtype)
             full[slots] = values
             return full
 

@@ -84,7 +84,11 @@ class Batching:
 
     lanes: int
     blocks: int
-    lanes_last: bool  # which suits compiled code on a CPU
+    lanes_last: bool  # which suits a CPU
+
+    @property
+    def capacity(self) -> int:
+        return self.lanes * self.blocks
 
 
 def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, in_turn: bool) -> Batching:
@@ -104,12 +108,12 @@ def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, in_turn: b
     return Batching(lanes, blocks, lanes_last=on_cpu)
 
 
-def numpy_batching(size: Outline, count: int, most: int | None, *, side_by_side: bool) -> Batching:
-    """For a table of `count` scenarios, in chunks of equal size, with at most `most` in each."""
+def numpy_batching(size: Outline, most: int | None, *, side_by_side: bool) -> Batching:
+    """The same for NumPy."""
     if not side_by_side:
         return choose_batching(size, on_cpu=True, most=most, in_turn=True)
-    lanes = min(_NUMPY_ENTRIES // (size.variables * size.rows), _NUMPY_LANES, most or count) or 1
-    return Batching(math.ceil(count / math.ceil(count / lanes)) if count and not most else lanes, 1, lanes_last=True)
+    lanes = min(_NUMPY_ENTRIES // (size.variables * size.rows), _NUMPY_LANES, most or _NUMPY_LANES)
+    return Batching(lanes, blocks=1, lanes_last=True)
 
 
 def _lanes(size: Outline, on_cpu: bool) -> int:
@@ -160,31 +164,30 @@ def _in_turn(recipe: Recipe, shared: Shared, cells: Cells) -> _End:
 
 
 def _side_by_side_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> _End:
-    """A short batch is filled up with copies of its last row, so that `build` is compiled for one size.
-
-    Only the first attempt takes a batch, and only if it has more than one scenario.
-    """
-    lanes = recipe.batching.lanes
+    """Only the first attempt takes a batch, and only if it has more than one scenario."""
     count = len(cells.is_empty)
-    rows = np.minimum(np.arange(lanes), count - 1)
     solve = functools.partial(_solve_inputs, recipe, shared)
-
-    def scenarios_first(tree: T) -> T:
-        return jax.tree.map(lambda leaf: np.moveaxis(spread(leaf), -1, 0)[:count], tree)
-
-    with batch_of(lanes):
+    rows = np.minimum(np.arange(recipe.batching.lanes), count - 1)  # so that `build` is compiled for one size
+    with batch_of(len(rows)):
         batch = jax.tree.map(lambda column: Batch(np.moveaxis(column[rows], 0, -1).copy()), cells)
-        inputs = recipe.problem.inputs(shared.constants, batch)
+        inputs, structure = jax.tree.flatten(recipe.problem.inputs(shared.constants, batch))
+        varying = {place: leaf.data for place, leaf in enumerate(inputs) if isinstance(leaf, Batch)}
 
-        def alone(lane: int) -> _End:
-            return solve(jax.tree.map(lambda leaf: leaf.data[..., lane] if isinstance(leaf, Batch) else leaf, inputs))
+    def solve_with(own: Callable[[np.ndarray], object]) -> _End:
+        leaves = [own(varying[place]) if place in varying else leaf for place, leaf in enumerate(inputs)]
+        return solve(jax.tree.unflatten(structure, leaves))
 
-        def one_by_one() -> _End:
-            return vmap(alone)(np.arange(count))
+    def one_by_one() -> _End:
+        return vmap(lambda lane: solve_with(lambda data: data[..., lane]))(np.arange(count))
 
-        if count == 1 or recipe.attempts is not Attempts.FIRST:
-            return one_by_one()
-        return or_else(lambda: scenarios_first(solve(inputs)), one_by_one, "running a batch in NumPy")
+    def at_once() -> _End:
+        with batch_of(count):
+            ends = solve_with(lambda data: Batch(data[..., :count]))
+            return jax.tree.map(lambda leaf: np.moveaxis(spread(leaf), -1, 0), ends)
+
+    if count == 1 or recipe.attempts is not Attempts.FIRST:
+        return one_by_one()
+    return or_else(at_once, one_by_one, "running a batch in NumPy")
 
 
 def _solve_row(recipe: Recipe, shared: Shared, row: Cells) -> _End:

@@ -172,3 +172,14 @@ def test_a_step_that_a_batch_does_not_have_sends_its_scenarios_one_by_one(monkey
     monkeypatch.delitem(batch._FUNCTIONS, np.where)
     close(fgp.sweep(lambda room: pair(high=[room, np.inf]), {"room": [9.0, 11.0]}).x, [[8, 1], [8, 3]])
     assert fallbacks() == {"running a batch in NumPy"}
+
+
+def test_what_a_compiled_first_attempt_leaves_is_finished_in_numpy(monkeypatch):
+    def build(room):
+        return pair([[1, 1], [1, 1 + 1e-9]], low=[room, -np.inf], high=[np.inf, room])
+
+    monkeypatch.setattr(driver, "_SHORTCUT_PRICE", 0)
+    room = np.linspace(9, 11, 300)
+    result = fgp.sweep(build, {"room": room}, chunk_size=300)
+    assert result.certified.all()
+    close(result.x.sum(axis=1), room, 1e-6)

@@ -94,6 +94,6 @@ def all_compiled():
     """A block in which known numbers take the JAX backend, as they would on an accelerator or in a long sweep."""
     with (
         mock.patch.object(driver, "starts_in_numpy", lambda *_, **__: False),
-        mock.patch.object(job, "is_worth_compiling", lambda *_, **__: True),
+        mock.patch.object(job, "decide_to_compile", lambda *_, **__: True),
     ):
         yield
