@@ -72,6 +72,7 @@ _MOST_FOR_HIGHS = 32  # as Ctrl-C is seen only between calls
 # NumPy. A batch must be long enough to hide a millisecond of Python a pivot, and short enough to stay in the cache.
 _NUMPY_ENTRIES = 800_000
 _NUMPY_LANES = 10_000
+_FEWEST_LANES = 2  # NumPy sums an axis of length 1 away, and then adds the others up in another order
 
 # An accelerator.
 _ACCELERATOR_ENTRIES = 2**24  # 128 MiB of matrices
@@ -113,7 +114,7 @@ def numpy_batching(size: Outline, most: int | None, *, side_by_side: bool) -> Ba
     if not side_by_side:
         return choose_batching(size, on_cpu=True, most=most, in_turn=True)
     lanes = min(_NUMPY_ENTRIES // (size.variables * size.rows), _NUMPY_LANES, most or _NUMPY_LANES)
-    return Batching(lanes, blocks=1, lanes_last=True)
+    return Batching(max(lanes, _FEWEST_LANES), blocks=1, lanes_last=True)
 
 
 def _lanes(size: Outline, on_cpu: bool) -> int:
@@ -164,7 +165,7 @@ def _in_turn(recipe: Recipe, shared: Shared, cells: Cells) -> _End:
 
 
 def _side_by_side_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> _End:
-    """Only the first attempt takes a batch, and only if it has more than one scenario."""
+    """Only the first attempt takes a batch. A lone scenario goes twice over, so that it is rounded as any other is."""
     count = len(cells.is_empty)
     solve = functools.partial(_solve_inputs, recipe, shared)
     rows = np.minimum(np.arange(recipe.batching.lanes), count - 1)  # so that `build` is compiled for one size
@@ -181,11 +182,12 @@ def _side_by_side_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> _End
         return vmap(lambda lane: solve_with(lambda data: data[..., lane]))(np.arange(count))
 
     def at_once() -> _End:
-        with batch_of(count):
-            ends = solve_with(lambda data: Batch(data[..., :count]))
+        width = max(count, _FEWEST_LANES)
+        with batch_of(width):
+            ends = solve_with(lambda data: Batch(data[..., :width]))
             return jax.tree.map(lambda leaf: np.moveaxis(spread(leaf), -1, 0), ends)
 
-    if count == 1 or recipe.attempts is not Attempts.FIRST:
+    if recipe.attempts is not Attempts.FIRST:
         return one_by_one()
     return or_else(at_once, one_by_one, "running a batch in NumPy")
 
