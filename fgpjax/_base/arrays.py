@@ -22,3 +22,5 @@ Numbers: TypeAlias = np.ndarray | jax.Array
 
 # Any nest of containers and records with arrays for leaves. Python's types cannot spell that.
 PyTree: TypeAlias = Any
+
+LARGEST_EXACT_IN_32_BITS = 2**24

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from .arrays import Flag, PyTree
 from .backend import is_numpy, xp
@@ -112,3 +112,19 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
 def placeholder(function: Callable[..., T], *arguments: PyTree) -> T | None:
     """What a loop carries until its first turn has called a function: zeros like its result, or None in NumPy."""
     return None if is_numpy() else jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+
+
+class _Ends(NamedTuple):
+    near: Array
+    far: Array
+
+
+def bisect(is_short: Callable[[Array], Array], near: Array, far: Array, halvings: int) -> Array:
+    """For each element, the first point on the way from `near` to `far` that is not short, or else `far`."""
+
+    def halve(_: int, ends: _Ends) -> _Ends:
+        middle = (ends.near + ends.far) / 2
+        short = is_short(middle)
+        return _Ends(xp.where(short, middle, ends.near), xp.where(short, ends.far, middle))
+
+    return fori_loop(0, halvings, halve, _Ends(near, far)).far

@@ -34,6 +34,9 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+RUNNING = -1  # in place of a status, while an engine is at work
+
+
 class SolveError(RuntimeError):
     """Raised by `Solution.raise_for_status`, and by tools that need a solved model.
 

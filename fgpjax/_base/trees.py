@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 def static(*, default: object = dataclasses.MISSING) -> Any:  # noqa: ANN401 (it stands in for a field of any type)
-    """Declare a field that is part of a pytree's structure, not a leaf."""
+    """Declare a field that is part of a pytree's structure, not a leaf. An array there is compared by its contents."""
     return dataclasses.field(metadata={"static": True}, default=default)
 
 
@@ -39,6 +39,19 @@ def replace(record: T, **changes: object) -> T:
     return assemble(type(record), **(fields_of(record) | changes))
 
 
+@dataclasses.dataclass(slots=True, eq=False)
+class _Contents:
+    """An array in a pytree's structure."""
+
+    array: np.ndarray
+
+    def __hash__(self) -> int:
+        return hash(fingerprint(self.array))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Contents) and (self.array is other.array or np.array_equal(self.array, other.array))
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree. JAX rebuilds it without calling its constructor."""
@@ -49,14 +62,17 @@ def pytree(cls: type[T]) -> type[T]:
     leaves = [field.name for field in fields if field.name not in fixed]
 
     def flatten(record: T) -> tuple[list, tuple]:
-        return [getattr(record, name) for name in leaves], tuple(getattr(record, name) for name in fixed)
+        known = [getattr(record, name) for name in fixed]
+        structure = tuple(_Contents(value) if type(value) is np.ndarray else value for value in known)
+        return [getattr(record, name) for name in leaves], structure
 
     def flatten_with_keys(record: T) -> tuple[list, tuple]:
         children, structure = flatten(record)
         return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), structure
 
     def unflatten(structure: tuple, children: Iterable[object]) -> T:
-        return assemble(cls, **dict(zip(fixed + leaves, (*structure, *children), strict=True)))
+        known = [value.array if type(value) is _Contents else value for value in structure]
+        return assemble(cls, **dict(zip(fixed + leaves, (*known, *children), strict=True)))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls

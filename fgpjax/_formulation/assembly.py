@@ -1,4 +1,4 @@
-"""Put a lifted programme's rows into one matrix, in the user's units.
+"""Put the lifted rows and levels into the arrays of a `Problem`.
 
 A row is a signed copy of one of the user's expressions, plus terms in the lifted variables. The matrix's entries are
 laid out with the constant ones first, then those of nonlinear expressions, then those of curves.
@@ -9,9 +9,12 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from .._base.arrays import PerRow
+from .._base.arrays import Flag, PerLevel, PerRow
 from .._base.backend import xp
+from .._base.trees import replace
 from .._model.expressions import Expression
+from .._model.memberships.custom import TracedCurve
+from .._model.memberships.smooth import Exponential
 from .._model.sparsity import Pattern
 from .._model.structure import Structure
 from .._model.table import Table
@@ -19,12 +22,15 @@ from .._solver.blocks import Border
 from .._solver.cones import ConeRows, Cones
 from .._solver.matrices import Layout
 from .._solver.problem import Box, Interval
-from .curves import Curves
+from .._solver.settings import AugmentedLagrangian
+from .curves import OVER, UNDER, Curves, Family
 from .domain import defined_bounds
-from .forms import OVER, PLAIN, UNDER, Terms
+from .forms import PLAIN, Forms, Terms
 from .functions import CurvedTerms, StageFunctions, TermPlaces
 from .lifting import Lifting
 from .nonlinear import Copies, Nonlinear
+from .record import ABSENT, ROUNDING_TO_32_BITS, GoalRows, KinkRows, Presolved, Problem, Switches
+from .scheme import Scheme
 
 # Up to both of these, the dense path is measured to be the faster.
 _DENSE_VARIABLES = 200
@@ -35,17 +41,6 @@ _WIDEST_BORDER = 2_000  # which is factorised whole
 # Past these, a model is refused before anything is allocated.
 _MOST_DENSE_ENTRIES = 20_000_000  # 160 MB, of which a step holds several copies
 _MOST_ENTRIES = 200_000_000
-
-
-@dataclasses.dataclass(frozen=True)
-class Assembly:
-    """The rows and their bounds. An affine expression's constant, its `offset`, has been moved into the bounds."""
-
-    functions: StageFunctions
-    box: Box
-    offset: PerRow
-    spans: PerRow  # from its goal's limit to its target, or 0
-    is_linear: np.ndarray  # per row: it has neither a nonlinear expression nor a curve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,22 +61,72 @@ class _Parts:
         return np.concatenate([self.of_nonlinear.rows, *(terms.sums for terms in self.curved.values())])
 
 
-def assemble_rows(lifting: Lifting, linear_algebra: str, first_value_row: int | None) -> Assembly:
-    """Assemble all that has been lifted."""
+def assemble_problem(lifting: Lifting, scheme: Scheme, settings: AugmentedLagrangian) -> Problem:
+    """Assemble all that a scheme has lifted."""
     table = lifting.table
-    dense = _is_dense(lifting, linear_algebra)
+    structure = table.structure
+    count = len(table.lower)
+    levels = len(lifting.objectives)
+    slack = scheme._slack(levels) if levels > 1 else None
+    first_value_row = _add_value_rows(lifting, slack)
+
     parts = _sort_entries(lifting)
-    layout = _lay_out(parts, len(table.lower), lifting.size, dense=dense)
-    layout = dataclasses.replace(layout, border=_border(table.structure, layout, first_value_row))
+    layout = _lay_out(parts, count, lifting.size, dense=_is_dense(lifting, settings.linear_algebra))
+    layout = dataclasses.replace(layout, border=_border(structure, layout, first_value_row))
     bounds = defined_bounds(table)
-    offset = _offsets(parts, len(table.lower))
-    return Assembly(
-        functions=_functions(lifting, parts, layout, bounds),
-        box=_box(lifting, bounds, offset),
+    offset = _offsets(parts, count)
+    functions = _functions(lifting, parts, layout, bounds)
+    box = _box(lifting, bounds, offset)
+    rounding = ROUNDING_TO_32_BITS * np.append(structure.rounded, False)[lifting.row_expression]
+
+    are_concave = all(structure.concave[family] for family in lifting.curved_families)
+    curves_are_convex = are_concave and not functions.subtracts_curves
+    has_shape = [family.inflection is not None for family in functions.curves.families]
+    relaxes_curves = settings.global_search and not curves_are_convex and any(has_shape)
+    provable = table.is_affine and (curves_are_convex or (relaxes_curves and all(has_shape)))
+
+    return Problem(
+        functions=functions,
+        box=box,
         offset=offset,
-        spans=_spans(lifting),
+        goals=_goal_rows(lifting),
         is_linear=_linear_rows(parts),
+        is_constraint=np.isin(np.arange(lifting.height), lifting.users_constraint_rows),
+        rounding=rounding,
+        gains=_coefficients(lifting.objectives, PLAIN, count, count + lifting.size),
+        curve_gains=_coefficients(lifting.objectives, OVER, 0, functions.curves.size),
+        slack=slack,
+        curved_by_level=_curved_by_level(lifting.objectives, count),
+        first_value_row=first_value_row,
+        count=count,
+        start=table.start,
+        start_bounds=Interval(table.lower, table.upper),
+        integer=np.pad(structure.integer, (0, lifting.size)),
+        excesses=structure.helpers.excesses if structure.helpers else np.zeros(0, int),
+        thresholds=structure.helpers.thresholds if structure.helpers else np.zeros(0, int),
+        options=np.array(lifting.options, int),
+        switches=tuple(_placed(switches, count, offset) for switches in lifting.switches),
+        kinks=_exact_kinks(lifting),
+        curves_are_convex=curves_are_convex,
+        relaxes_curves=relaxes_curves,
+        is_invalid=table.invalid | _curves_break_their_word(table),
+        provable=provable,
+        may_be_unbounded=bool(structure.is_open.any()) and provable,
+        presolved=Presolved.nothing(functions, box, rounding),
     )
+
+
+def _add_value_rows(lifting: Lifting, slack: PerLevel | None) -> int | None:
+    """Slack is kept by a row on each earlier level's value. So is a level whose optima no face may describe."""
+    table = lifting.table
+    # A user's concave curve may be straight in parts. One that is searched is held by the search's decisions.
+    has_users_curve = any(isinstance(curve, TracedCurve) and curve.shape in (None, "concave") for curve in table.curves)
+    if len(lifting.objectives) == 1 or (slack is None and table.is_affine and not has_users_curve):
+        return None
+    first = lifting.height
+    for objective in lifting.objectives[:-1]:
+        lifting.require(objective, -xp.inf)
+    return first
 
 
 def _border(structure: Structure, layout: Layout, first_value_row: int | None) -> Border | None:
@@ -193,7 +238,7 @@ def _constant_entries(parts: _Parts, count: int) -> Array:
 
 def _functions(lifting: Lifting, parts: _Parts, layout: Layout, bounds: Interval) -> StageFunctions:
     count = len(bounds.lower)
-    curves = Curves.of(lifting.table, lifting.curved_families)
+    curves = _curves(lifting.table, lifting.curved_families)
     nonlinear = Nonlinear(
         expressions=parts.nonlinear,
         bounds=bounds,
@@ -240,12 +285,70 @@ def _cones(lifting: Lifting, offset: PerRow) -> Cones | None:
     return Cones.open(places, apex=places.split(-offset))
 
 
-def _spans(lifting: Lifting) -> PerRow:
-    sides = lifting.sides
-    spans = xp.where(lifting.structure.crisp[sides.goal], 0, sides.span)
-    return xp.pad(spans, (0, lifting.height - len(spans)))
-
-
 def _linear_rows(parts: _Parts) -> np.ndarray:
     has_nonlinear = parts.of_nonlinear.value < sum(each.size for each in parts.nonlinear)
     return ~(has_nonlinear | np.isin(np.arange(len(parts.sign)), parts.varying_rows))
+
+
+def _curves(table: Table, families: list[int]) -> Curves:
+    def family(index: int) -> Family:
+        curve = table.curves[index]
+        return Family(
+            curve,
+            inflection=curve._inflection(),
+            rate=curve.rate if isinstance(curve, Exponential) else None,
+            size=len(table.structure.members(index)),
+            is_s_shaped=curve.shape == "s-shaped",
+            is_users=isinstance(curve, TracedCurve),
+        )
+
+    return Curves(tuple(map(family, families)), all(table.structure.convex[index] for index in families))
+
+
+def _curves_break_their_word(table: Table) -> Flag:
+    """Whether a user's curve, whose numbers were not known before run time, is not what it declares."""
+    faults = [curve.faults().any for curve in table.curves if isinstance(curve, TracedCurve) and curve.awaits_check]
+    return xp.any(xp.array(faults, bool))
+
+
+def _goal_rows(lifting: Lifting) -> GoalRows:
+    sides = lifting.sides
+    return GoalRows(
+        bound=sides.bound,
+        span=sides.span,
+        widths=xp.asarray(lifting.position.coefficients),
+        pieces=lifting.position.variables,
+        goal=sides.goal,
+        is_crisp=lifting.structure.crisp[sides.goal],
+        has_target=~lifting.structure.is_open[sides.goal],
+    )
+
+
+def _placed(switches: Switches, count: int, offset: PerRow) -> Switches:
+    """A lifting counts from its own first variable, and leaves each expression its constant."""
+    if switches.on_row:
+        return replace(switches, value=switches.value - offset[switches.index])
+    return replace(switches, index=count + switches.index)
+
+
+def _exact_kinks(lifting: Lifting) -> KinkRows | None:
+    folds = lifting.structure.folds
+    if folds is None or not lifting.is_exact.any():
+        return None
+    variables = np.arange(len(lifting.table.lower))[-len(folds.options) :]
+    return KinkRows(variables, lifting.is_exact, lifting.gap_rows, folds.kink_of_gap, folds.depth)
+
+
+def _coefficients(objectives: list[Forms], side: int, first: int, size: int) -> Array:
+    """The objectives' terms on one side, as a matrix whose column `first` is the first lifted variable's."""
+    terms = [objective.terms(side) for objective in objectives]
+    levels = np.repeat(np.arange(len(objectives)), [len(each.variables) for each in terms])
+    sources = np.full((len(objectives), size), -1)
+    sources[levels, first + np.concatenate([each.variables for each in terms])] = np.arange(len(levels))
+    return xp.concatenate([*(each.coefficients for each in terms), xp.zeros(1)])[sources]
+
+
+def _curved_by_level(objectives: list[Forms], count: int) -> np.ndarray:
+    own = [count + each.variables[each.has_term(OVER)] for each in objectives]
+    most = max(map(len, own))
+    return np.array([np.pad(each, (0, most - len(each)), constant_values=ABSENT) for each in own], np.int32)

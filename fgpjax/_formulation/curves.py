@@ -4,18 +4,20 @@ Every curve of known shape is convex up to its inflection and concave after it. 
 from the interval's lower end to where that is tangent, and then the curve. The convex envelope mirrors that.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Flag, PerCurve
+from .._base.arrays import Numbers, PerCurve
 from .._base.backend import xp
+from .._base.loops import bisect
 from .._base.trees import choose, pytree, replace, static
-from .._model.memberships import Membership, TracedCurve
-from .._model.memberships.base import bisect
-from .._model.table import Table
-from .forms import OVER, UNDER
+
+# A sum is always something to keep high, so a relaxation overestimates a curve that is added, and underestimates one
+# that is subtracted.
+OVER = 1
+UNDER = -1
 
 _BISECTIONS = 34  # a tangent point to 1e-10
 STRAIGHT = 1e-7  # a curve with less curvature than this, relative to its slope, is a line
@@ -43,14 +45,25 @@ class Line:
     end: PerCurve
 
 
+class Curve(Protocol):
+    """Increasing functions from (0, 0) to (1, 1), as a pytree."""
+
+    def degree(self, position: Array) -> Array: ...
+
+    def _derivatives(self, position: Array) -> tuple[Array, Array]:
+        """The slopes and the curvatures."""
+
+
 @pytree
 class Family:
     """Curves that are evaluated at once."""
 
-    curve: Membership
+    curve: Curve
     inflection: Array | None  # per member, if their shape is known
+    rate: Numbers | None  # per member, if they are exponential
     size: int = static()
     is_s_shaped: bool = static()  # an inflection may lie strictly between 0 and 1
+    is_users: bool = static()  # only JAX may run them
 
     def line_end(self, anchor: Array, far: Array) -> Array:
         """Where the line from `anchor` rejoins the curve, on the way to `far`. An unknown shape gets no line."""
@@ -62,7 +75,7 @@ class Family:
         height = self.curve.degree(anchor)
 
         def chord_still_steepens(position: Array) -> Array:
-            by_tangent = self.curve._derivatives(position).slope * xp.abs(position - anchor)
+            by_tangent = self.curve._derivatives(position)[0] * xp.abs(position - anchor)
             return by_tangent > xp.abs(self.curve.degree(position) - height)
 
         return xp.where(turn == anchor, anchor, bisect(chord_still_steepens, turn, far, _BISECTIONS))
@@ -77,28 +90,9 @@ class Curves:
     over: Line | None = None  # the concave envelope is this line up to its end, then the curve
     under: Line | None = None  # the convex envelope is the curve up to its end, then this line
 
-    @staticmethod
-    def of(table: Table, chosen: list[int]) -> "Curves":
-        """The exact curves of some of a table's families."""
-
-        def family(index: int) -> Family:
-            curve = table.curves[index]
-            size = len(table.structure.members(index))
-
-            return Family(curve, curve._inflection(), size, is_s_shaped=curve.shape == "s-shaped")
-
-        return Curves(tuple(map(family, chosen)), all(table.structure.convex[index] for index in chosen))
-
     @property
     def size(self) -> int:
         return sum(family.size for family in self.families)
-
-    @property
-    def break_their_word(self) -> Flag:
-        """Whether a user's curve, whose numbers were not known before run time, is not what it declares."""
-        curves = [family.curve for family in self.families]
-        faults = [curve.faults().any for curve in curves if isinstance(curve, TracedCurve) and curve.awaits_check]
-        return xp.any(xp.array(faults, bool))
 
     def _split(self, vector: PerCurve) -> list[Array]:
         return xp.split(vector, np.cumsum([family.size for family in self.families])[:-1], axis=-1)

@@ -16,11 +16,10 @@ from .._base.loops import fori_loop, only_if
 from .._base.trees import pytree
 from .._solver.matrices import Matrix, row_norms
 from .._solver.pivoting.basis import Basis, PerMember, factorise
-from .._solver.pivoting.ladder import Top
 from .._solver.pivoting.members import Members
-from .assembly import Assembly
+from .._solver.pivoting.simplex import Vertex
 from .frames import Frame, own_start
-from .programme import Programme
+from .record import Problem
 from .scaling import finite_size, inverse
 from .stages import Stages
 
@@ -47,11 +46,11 @@ class Footing:
         return Footing(row_scale, basis.slopes, basis, values)
 
     @staticmethod
-    def at(stages: Stages, top: Top) -> "Footing":
-        members = Members(stages.problem(xp.int32(0), stages.root))
-        values = xp.where(top.values >= members.upper, xp.inf, top.values)
-        values = xp.where(top.values <= members.lower, -xp.inf, values)
-        return Footing(stages.frame.row_scale, stages.functions.linear.whole(), top.basis, values)
+    def at(stages: Stages, end: Vertex) -> "Footing":
+        members = Members(stages.stage(xp.int32(0), stages.root))
+        values = xp.where(end.values >= members.upper, xp.inf, end.values)
+        values = xp.where(end.values <= members.lower, -xp.inf, values)
+        return Footing(stages.frame.row_scale, stages.functions.linear.whole(), end.basis, values)
 
     def basis_for(self, stages: Stages) -> Basis:
         """The same members, with the slopes of another scenario's matrix."""
@@ -60,37 +59,36 @@ class Footing:
         return only_if(~is_same, lambda basis: factorise(matrix, basis.is_basic), self.basis)
 
 
-def plain_frame(programme: Programme, footing: Footing | None) -> Frame:
+def plain_frame(problem: Problem, footing: Footing | None) -> Frame:
     """A frame from the matrix alone, with the footing's row scales if there are any."""
-    given = programme.given
-    matrix = given.functions.linear
+    matrix = problem.functions.linear
     if footing is None:
-        row_scale = _balanced_rows(given, xp.full(programme.height, xp.nan))
+        row_scale = _balanced_rows(problem, xp.full(problem.height, xp.nan))
     else:
         is_blank = xp.isnan(footing.row_scale[0])
-        row_scale = only_if(is_blank, functools.partial(_balanced_rows, given), footing.row_scale)
+        row_scale = only_if(is_blank, functools.partial(_balanced_rows, problem), footing.row_scale)
     scale = _column_scale(matrix, row_scale, unknown=1.0)
-    greatest = xp.max(programme.weights * scale, axis=1)
+    greatest = xp.max(problem.weights * scale, axis=1)
     return Frame(
-        origin=xp.clip(0, given.box.lower, given.box.upper),
+        origin=xp.clip(0, problem.box.lower, problem.box.upper),
         scale=scale,
         row_scale=row_scale,
         unit=xp.where(greatest > 0, greatest, 1),
-        start=own_start(programme),
+        start=own_start(problem),
         spare=xp.zeros_like(row_scale),
     )
 
 
-def _balanced_rows(given: Assembly, known: PerRow) -> PerRow:
+def _balanced_rows(problem: Problem, known: PerRow) -> PerRow:
     """Scales that give the rows and the columns about unit length. Where none is `known`, spans and bounds begin."""
-    matrix = given.functions.linear
+    matrix = problem.functions.linear
 
     def balance(turn: Scalar, row_scale: PerRow) -> PerRow:
         unknown = 1.0 * (turn == _TURNS - 1)  # what no number has reached by then gets the user's own unit
         lengths = row_norms(matrix, _column_scale(matrix, row_scale, unknown))
         return xp.where(lengths > 0, 1 / lengths, unknown)
 
-    sizes = xp.where(given.spans > 0, given.spans, finite_size(given.box.row_lower, given.box.row_upper))
+    sizes = xp.where(problem.spans > 0, problem.spans, finite_size(problem.box.row_lower, problem.box.row_upper))
     return fori_loop(0, _TURNS, balance, xp.where(xp.isnan(known), inverse(sizes), known))
 
 

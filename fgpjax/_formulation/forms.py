@@ -9,14 +9,9 @@ from jax.typing import ArrayLike
 from .._base.arrays import Numbers
 from .._base.backend import xp
 from .._base.indexing import rows_of
+from .record import ABSENT
 
-# How a variable enters a form: as itself, or through its curve. A form is always something to keep
-# high, so a relaxation must overestimate a curve that is added and underestimate one that is subtracted.
-PLAIN = 0
-OVER = 1
-UNDER = -1
-
-ABSENT = -1  # the variable of a padding term
+PLAIN = 0  # a variable enters a form as itself, or else through its curve, on the side `OVER` or `UNDER`
 
 
 class Terms(NamedTuple):

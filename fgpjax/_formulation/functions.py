@@ -11,11 +11,9 @@ from .._base.arrays import PerCurve, PerRow, PerVariable
 from .._base.backend import xp
 from .._base.indexing import at, segment_sum
 from .._base.trees import ByValue, pytree, replace, static
-from .._model.memberships import Exponential
 from .._solver.matrices import Dense, Layout, Matrix
 from .._solver.newton import Product
-from .curves import Curves, Jet
-from .forms import OVER, UNDER
+from .curves import OVER, UNDER, Curves, Jet
 from .nonlinear import Nonlinear
 
 
@@ -122,7 +120,7 @@ class StageFunctions:
         return xp.pad(per_curve, (self.first_lifted, len(self.gain) - self.curved_variables.stop))
 
     def curvature_growth(self) -> PerVariable | None:
-        known = [family.curve.rate for family in self.curves.families if isinstance(family.curve, Exponential)]
+        known = [family.rate for family in self.curves.families if family.rate is not None]
         if len(known) < len(self.curves.families):
             return None
         rates = xp.concatenate([xp.zeros(0), *known])

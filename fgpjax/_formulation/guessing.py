@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from .._base.arrays import PerRow
 from .._base.backend import xp
 from .._base.loops import scan, vmap
-from .._model.table import Table
+from .record import Problem
 from .scaling import finite_size, inverse
 
 _DECADES = np.array(sorted(range(-9, 10), key=abs), float)  # the sizes that are tried, nearest first
@@ -30,7 +31,7 @@ class Guessed(NamedTuple):
 
 
 class _Wanted(NamedTuple):
-    """The range that each goal and constraint would like its expression in, and its size."""
+    """The range that each row would like its expression in, and its size."""
 
     lower: Array
     upper: Array
@@ -40,25 +41,33 @@ class _Wanted(NamedTuple):
 class _Prober:
     """Tries points at some distance from the corner of the bounds that is nearest to 0."""
 
-    def __init__(self, table: Table, hint: Array) -> None:
-        self.table = table
+    def __init__(self, problem: Problem, hint: Array) -> None:
+        self.problem = problem
+        self.bounds = bounds = problem.start_bounds
         self.is_unknown = hint == 0
-        self.base = xp.clip(0, table.lower, table.upper)
-        self.widths = xp.where(table.upper > table.lower, table.upper - table.lower, xp.inf)
-        has_room_above = table.upper - self.base >= self.base - table.lower
+        self.base = bounds.clip(0)
+        self.widths = xp.where(bounds.upper > bounds.lower, bounds.upper - bounds.lower, xp.inf)
+        has_room_above = bounds.upper - self.base >= self.base - bounds.lower
         self.heading = xp.where(has_room_above, 1, -1) * _irregular(len(hint))
         self.first_sizes = xp.where(hint > 0, hint, xp.minimum(1, self.widths))
-        self.reference = table.values(self.place(self.first_sizes))
-        self.wanted = _wanted(table, self.reference)
+        self.reference = self.values(self.place(self.first_sizes))
+        self.wanted = _wanted(problem, self.reference)
+
+    def values(self, x: Array) -> PerRow:
+        """Each row's expression."""
+        functions = self.problem.functions
+        assert functions.nonlinear is not None
+        point = xp.pad(x, (0, self.problem.width - len(x)))
+        return functions.linear.times(point) + self.problem.offset + functions.nonlinear.rows(x)
 
     def place(self, sizes: Array) -> Array:
         point = self.base + self.heading * xp.minimum(sizes, _MOST_WIDTHS * self.widths)
-        return xp.clip(point, self.table.lower, self.table.upper)
+        return self.bounds.clip(point)
 
     def responsive_sizes(self) -> Array:
         """Where a tenfold move changes no row noticeably, the slopes would pass for zero. Grow until one responds."""
         trials = xp.where(self.is_unknown, self.first_sizes * _GROWTHS[:, None], self.first_sizes)
-        values = vmap(lambda sizes: self.table.values(self.place(sizes)))(trials)
+        values = vmap(lambda sizes: self.values(self.place(sizes)))(trials)
         responds = xp.any(xp.abs(values - self.reference) > _NOTICEABLE * self.wanted.size, axis=1)
         return xp.where(self.is_unknown, self.first_sizes * 10.0 ** xp.argmax(responds), self.first_sizes)
 
@@ -78,26 +87,26 @@ class _Prober:
 
     def miss(self, x: Array) -> Array:
         """How far a point is from the targets and the constraints, on a scale that no single row can dominate."""
-        values = self.table.values(x)
+        values = self.values(x)
         outside = xp.abs(values - xp.clip(values, self.wanted.lower, self.wanted.upper))
         miss = xp.sum(xp.log1p(outside * inverse(self.wanted.size)))
         return xp.where(xp.isfinite(miss), miss, xp.inf)
 
 
-def guess_start_and_scale(table: Table, hint: Array) -> Guessed:
+def guess_start_and_scale(problem: Problem, hint: Array) -> Guessed:
     """`hint` is the scale that the affine rows give each variable, or 0."""
-    prober = _Prober(table, hint)
-    is_given = ~xp.isnan(table.start)
-    start = xp.where(is_given, xp.clip(table.start, table.lower, table.upper), prober.base)
+    prober = _Prober(problem, hint)
+    is_given = ~xp.isnan(problem.start)
+    start = xp.where(is_given, prober.bounds.clip(problem.start), prober.base)
     sizes = prober.best_sizes(prober.responsive_sizes())
     sizes = xp.where(is_given & (start != 0), xp.minimum(sizes, xp.maximum(1, xp.abs(start))), sizes)
     scale = xp.where(hint > 0, hint, xp.minimum(xp.maximum(sizes, xp.abs(start)), prober.widths))
 
     guessed = prober.place(sizes)
-    nudged = xp.clip(start + _NUDGE * (guessed - start), table.lower, table.upper)
+    nudged = prober.bounds.clip(start + _NUDGE * (guessed - start))
     fallbacks = [prober.place(sizes * factor) for factor in _FALLBACK_SIZES]
     starts = xp.stack([xp.where(is_given, start, guessed), nudged, *fallbacks])
-    is_defined = vmap(lambda x: xp.all(xp.isfinite(table.values(x))))(starts)
+    is_defined = vmap(lambda x: xp.all(xp.isfinite(prober.values(x))))(starts)
     return Guessed(starts[xp.argmax(is_defined)], scale)
 
 
@@ -107,16 +116,13 @@ def _irregular(count: int) -> np.ndarray:
     return 0.4 + 0.2 * (np.arange(1, count + 1) * golden % 1)
 
 
-def _wanted(table: Table, reference: Array) -> _Wanted:
-    """A row whose bounds are 0 is measured against its `reference` value."""
-    structure = table.structure
-    has_target = ~structure.is_open
-    lower = xp.concatenate(
-        [xp.where(structure.guards_below & has_target, table.target, -xp.inf), table.constraint_lower]
-    )
-    upper = xp.concatenate(
-        [xp.where(structure.guards_above & has_target, table.target, xp.inf), table.constraint_upper]
-    )
-    spans = table.spans
-    sizes = xp.where(spans > 0, spans, finite_size(lower, upper))
+def _wanted(problem: Problem, reference: PerRow) -> _Wanted:
+    """A goal's row would like its target. A row whose bounds are 0 is measured against its `reference` value."""
+    goals = problem.goals
+    count = len(goals.goal)
+    targets = xp.where(goals.has_target, goals.bound + problem.spans[:count], -xp.inf)
+    is_methods = np.arange(problem.height) > np.max(np.flatnonzero(problem.is_constraint), initial=count - 1)
+    lower = xp.append(targets, xp.where(is_methods, -xp.inf, problem.box.row_lower + problem.offset)[count:])
+    upper = xp.where(is_methods, xp.inf, problem.box.row_upper + problem.offset)
+    sizes = xp.where(problem.spans > 0, problem.spans, finite_size(lower, upper))
     return _Wanted(lower, upper, xp.where(sizes > 0, sizes, finite_size(reference, reference)))

@@ -10,74 +10,61 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._base.arrays import PerRow, PerVariable
+from .._base.arrays import LARGEST_EXACT_IN_32_BITS, PerRow
 from .._base.backend import xp
 from .._base.indexing import at
 from .._base.loops import scan, while_loop
-from .._base.trees import choose, pytree, replace
-from .._model.numbers import LARGEST_EXACT_IN_32_BITS
-from .._solver.matrices import Layout, Matrix
-from .._solver.problem import Box, Interval
+from .._base.trees import choose
+from .._solver.matrices import Matrix
+from .._solver.problem import Interval, Lattice, ceiling
+from .record import Problem
 
 _LARGEST_EXACT = 2.0**53
 _LARGEST_STRIDE = 2**31  # so that the product of two residues fits in 64 bits
 
-# A bound may miss a whole number, as 0.1 * 30 does.
-_NEARLY_WHOLE = 1e-9
-_LAST_DIGITS = 1e-15  # of a large bound's size
-_FARTHEST = 0.25  # so that no bound is taken for the whole number past it
+
+class WholeEntries(NamedTuple):
+    """The entries of whole variables in the constraints, row by row. Each is `[entries]`."""
+
+    row: np.ndarray
+    column: np.ndarray
+    values: jax.Array  # as integers, and 0 in a row that is not whole
+
+    @staticmethod
+    def of(problem: Problem, matrix: Matrix, whole: PerRow) -> "WholeEntries":
+        layout = problem.functions.layout
+        chosen = np.flatnonzero(problem.is_constraint[layout.rows] & problem.integer[layout.columns])
+        chosen = chosen[np.argsort(layout.rows[chosen], kind="stable")]
+        values = xp.where(whole[layout.rows[chosen]], layout.entries(matrix)[chosen], 0)
+        return WholeEntries(layout.rows[chosen], layout.columns[chosen], values.astype(np.int64))
 
 
-@pytree
-class Lattice:
-    """A whole variable is `residue` plus a multiple of `stride`. A continuous one has the stride 0."""
-
-    stride: PerVariable
-    residue: PerVariable
-
-    def inward(self, bounds: Interval) -> Interval:
-        """Bounds rounded in to the nearest values that the variables can take."""
-        step = xp.maximum(self.stride, 1)
-        first = self.residue + step * xp.ceil((_ceiling(bounds.lower) - self.residue) / step)
-        last = self.residue + step * xp.floor((-_ceiling(-bounds.upper) - self.residue) / step)
-        return choose(self.stride > 0, Interval(first, last), bounds)
-
-
-def _ceiling(bound: jax.Array) -> jax.Array:
-    return xp.ceil(bound - xp.clip(_LAST_DIGITS * xp.abs(bound), _NEARLY_WHOLE, _FARTHEST))
-
-
-def is_whole(matrix: Matrix, rows: Box, integer: np.ndarray, rounding: np.ndarray) -> PerRow:
-    """Which rows have exact whole coefficients on whole variables, and nothing else."""
-    largest = np.where(rounding > 0, LARGEST_EXACT_IN_32_BITS, _LARGEST_EXACT)
+def _are_whole(problem: Problem, matrix: Matrix, rows: Interval) -> PerRow:
+    """Which constraints have exact whole coefficients on whole variables, and nothing else."""
+    largest = np.where(problem.rounding > 0, LARGEST_EXACT_IN_32_BITS, _LARGEST_EXACT)
 
     def is_flawed(entry: jax.Array, largest: jax.Array, whole: jax.Array) -> jax.Array:
         is_exact = whole & (entry == xp.round(entry)) & (xp.abs(entry) <= largest)
         return 1.0 * ((entry != 0) & ~is_exact)
 
-    flaws = matrix.entrywise(is_flawed, rows=(largest,), columns=(integer,)).times(xp.ones(len(integer)))
-    bounds = xp.stack([rows.row_lower, rows.row_upper])
-    is_exact = (xp.abs(bounds) <= largest) & ((bounds == xp.round(bounds)) | (rounding == 0))
-    return (flaws == 0) & xp.all(is_exact | xp.isinf(bounds), axis=0)
+    flaws = matrix.entrywise(is_flawed, rows=(largest,), columns=(problem.integer,)).times(xp.ones(problem.width))
+    bounds = xp.stack([rows.lower, rows.upper])
+    is_exact = (xp.abs(bounds) <= largest) & ((bounds == xp.round(bounds)) | (problem.rounding == 0))
+    return (flaws == 0) & xp.all(is_exact | xp.isinf(bounds), axis=0) & problem.is_linear & problem.is_constraint
 
 
-def find_lattice(
-    matrix: Matrix, rows: Box, layout: Layout, whole: PerRow, integer: np.ndarray, is_constraint: np.ndarray
-) -> tuple[Box, Lattice]:
-    """The bounds with those of the `whole` rows rounded, perhaps until they cross, and each variable's lattice."""
-    chosen = np.flatnonzero(is_constraint[layout.rows] & integer[layout.columns])
-    if not len(chosen):
-        return rows, Lattice(xp.asarray(1.0 * integer), xp.zeros(len(integer)))
-    chosen = chosen[np.argsort(layout.rows[chosen], kind="stable")]
-    row = layout.rows[chosen]
-    column = layout.columns[chosen]
-    entries = xp.where(whole[row], layout.entries(matrix)[chosen], 0).astype(np.int64)
-    others = _divisors_of_the_others(entries, row)
+def tighten_by_gcd(problem: Problem, matrix: Matrix, rows: Interval) -> tuple[Interval, PerRow, Lattice]:
+    """The rows' bounds rounded, perhaps until they cross; their divisors, or 0; and each variable's lattice."""
+    integer = problem.integer
+    whole = _are_whole(problem, matrix, rows)
+    row, column, entries = WholeEntries.of(problem, matrix, whole)
+    if not len(row):
+        return rows, 1.0 * whole, Lattice.plain(integer)
+    others = divisors_of_the_others(entries, row)
     divisor = xp.maximum(xp.gcd(others, entries), 1)
-
     per_row = at(xp.ones(len(whole)))[row].max(divisor.astype(float))
-    row_lower = xp.where(whole, per_row * xp.ceil(_ceiling(rows.row_lower) / per_row), rows.row_lower)
-    row_upper = xp.where(whole, per_row * xp.floor(-_ceiling(-rows.row_upper) / per_row), rows.row_upper)
+    row_lower = xp.where(whole, per_row * xp.ceil(ceiling(rows.lower) / per_row), rows.lower)
+    row_upper = xp.where(whole, per_row * xp.floor(-ceiling(-rows.upper) / per_row), rows.upper)
 
     is_equality = (whole & (row_lower == row_upper))[row]
     strides = others // divisor
@@ -88,10 +75,10 @@ def find_lattice(
     longest = at(xp.zeros(len(integer), np.int64))[column].max(strides * _LARGEST_STRIDE + residues)
     stride = xp.maximum(longest // _LARGEST_STRIDE, integer).astype(float)
     lattice = Lattice(stride, (longest % _LARGEST_STRIDE).astype(float))
-    return replace(rows, row_lower=row_lower, row_upper=row_upper), lattice
+    return Interval(row_lower, row_upper), xp.where(whole, per_row, 0), lattice
 
 
-def _divisors_of_the_others(entries: jax.Array, row: np.ndarray) -> jax.Array:
+def divisors_of_the_others(entries: jax.Array, row: np.ndarray) -> jax.Array:
     """For each entry, the greatest common divisor of the rest of its row: of those before it and those after it."""
 
     def step(divisors: jax.Array, item: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

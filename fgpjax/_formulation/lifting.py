@@ -20,7 +20,9 @@ from .._base.backend import xp
 from .._model.memberships import Linear, Membership, Piecewise
 from .._model.structure import NO_TRUE_VALUE, Folds
 from .._model.table import Table
-from .forms import ABSENT, OVER, PLAIN, Forms
+from .curves import OVER
+from .forms import PLAIN, Forms
+from .record import ABSENT, Switches
 
 NO_EXPRESSION = -1
 
@@ -34,18 +36,6 @@ class Rows:
     forms: Forms
     lower: Numbers
     upper: Numbers
-
-
-@dataclasses.dataclass(frozen=True)
-class Switches:
-    """Bounds that apply once their choice has settled on their option."""
-
-    choice: np.ndarray
-    option: np.ndarray
-    index: np.ndarray  # of a row, or of a lifted variable
-    value: Numbers
-    on_row: bool
-    is_upper: bool
 
 
 class Sides(NamedTuple):

@@ -19,30 +19,31 @@ from .._base.trees import choose, replace
 from .._jax.tangents import with_slope_of
 from .._solver.matrices import Dense
 from .._solver.newton import Product
-from .._solver.problem import Box, Interval, Optimum, Result
-from .forms import OVER
-from .stages import Region, Stage, Stages
+from .._solver.problem import Box, Interval, Optimum, Result, Stage
+from .curves import OVER
+from .functions import StageFunctions
+from .stages import Region, Stages
 
 _NEGLIGIBLE = 1e-8  # a weight or a curvature under this is noise from the multipliers
 _INDEPENDENT = 1e-6  # a scaled vector with this much outside a span adds to it
 BACKSTOP = 2e-8  # room under a value row, clear of the solver's own error
 
 
-def lock(stages: Stages, level: Scalar, problem: Stage, result: Result, optimum: Optimum) -> Region:
+def lock(stages: Stages, level: Scalar, stage: Stage[StageFunctions], result: Result, optimum: Optimum) -> Region:
     """The region for the next level. `optimum` is the result's, perhaps with tangents."""
-    programme = stages.programme
-    values = problem.functions.rows(optimum.point)
-    box = _with_room_for(values, problem.box)
+    problem = stages.problem
+    values = stage.functions.rows(optimum.point)
+    box = _with_room_for(values, stage.box)
     box = _with_value_row(stages, level, values, box)
-    loose = Region(box, problem.functions.pins)
-    if programme.slack is not None and programme.needs_search:
+    loose = Region(box, stage.functions.pins)
+    if problem.slack is not None and problem.needs_search:
         return loose  # the optima of a non-convex level need not lie on one face
 
-    face = _on_binding_bounds(box, _hold_curves(problem, result, optimum.point), result, values)
+    face = _on_binding_bounds(box, _hold_curves(stage, result, optimum.point), result, values)
     if box.cones is not None:
         face = _on_priced_rays(face, box, result, values)
-    tight = Region(face, None) if programme.table.is_affine else _hold_expressions(problem, face, optimum)
-    return tight if programme.slack is None else choose(programme.slack[level] > 0, loose, tight)
+    tight = Region(face, None) if problem.is_affine else _hold_expressions(stage, face, optimum)
+    return tight if problem.slack is None else choose(problem.slack[level] > 0, loose, tight)
 
 
 def _with_room_for(values: PerRow, box: Box) -> Box:
@@ -54,13 +55,13 @@ def _with_room_for(values: PerRow, box: Box) -> Box:
 
 def _with_value_row(stages: Stages, level: Scalar, values: PerRow, box: Box) -> Box:
     """Keep the level's value to within its slack, if the programme has rows for that."""
-    programme = stages.programme
-    if programme.first_value_row is None:
+    problem = stages.problem
+    if problem.first_value_row is None:
         return box
-    row = programme.first_value_row + level
-    given_up = 0 if programme.slack is None else programme.slack[level] * pick(stages.frame.row_scale, row)
+    row = problem.first_value_row + level
+    given_up = 0 if problem.slack is None else problem.slack[level] * pick(stages.frame.row_scale, row)
     floor = values - xp.where(given_up > 0, given_up, BACKSTOP)
-    is_level_row = (row == np.arange(len(values))) & (level < programme.levels - 1)
+    is_level_row = (row == np.arange(len(values))) & (level < problem.levels - 1)
     return replace(box, row_lower=xp.where(is_level_row, floor, box.row_lower))
 
 
@@ -89,11 +90,11 @@ def _on_priced_rays(face: Box, box: Box, result: Result, values: PerRow) -> Box:
     )
 
 
-def _hold_curves(problem: Stage, result: Result, point: PerVariable) -> Interval:
+def _hold_curves(stage: Stage[StageFunctions], result: Result, point: PerVariable) -> Interval:
     """Fix each position whose curve counts and bends. One on an envelope's line may move along the line."""
-    functions = problem.functions
-    lower = problem.box.lower
-    upper = problem.box.upper
+    functions = stage.functions
+    lower = stage.box.lower
+    upper = stage.box.upper
     if not functions.curves.size:
         return Interval(lower, upper)
     assert functions.curve_units is not None
@@ -113,9 +114,9 @@ def _hold_curves(problem: Stage, result: Result, point: PerVariable) -> Interval
     return Interval(xp.where(fixed, point, lower), xp.where(fixed, point, upper))
 
 
-def _hold_expressions(problem: Stage, face: Box, optimum: Optimum) -> Region:
+def _hold_expressions(stage: Stage[StageFunctions], face: Box, optimum: Optimum) -> Region:
     """Forbid the directions within the face along which nonlinear expressions bend the Lagrangian."""
-    functions = problem.functions
+    functions = stage.functions
     point = optimum.point
     coupling = functions.coupling(point, optimum.multipliers)
     assert coupling is not None

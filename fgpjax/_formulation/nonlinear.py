@@ -2,17 +2,17 @@
 
 import dataclasses
 import functools
+from typing import Protocol
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._base.arrays import PerRow, PerVariable
+from .._base.arrays import Numbers, PerRow, PerVariable
 from .._base.backend import is_numpy, stop_gradient, xp
 from .._base.finite import finite_or_zero
 from .._base.trees import ByValue, pytree, replace, static
 from .._jax.dispatch import runs_in_jax
-from .._model.expressions import Expression
 from .._solver.newton import Product
 from .._solver.problem import Interval
 
@@ -31,11 +31,20 @@ class Copies(ByValue):
     sources: np.ndarray  # per entry: which of those expressions' own
 
 
+class Smooth(Protocol):
+    """A twice differentiable JAX function of the model's variables, as a pytree."""
+
+    def __call__(self, x: Array) -> Array: ...
+
+    def entries(self, x: Array) -> Numbers:
+        """Those of its Jacobian."""
+
+
 @pytree
 class Nonlinear:
     """The expressions, and the factors that sign and scale them."""
 
-    expressions: tuple[Expression, ...]
+    expressions: tuple[Smooth, ...]
     bounds: Interval  # of the user's variables
     scale: Array  # and their scales
     row_factors: PerRow

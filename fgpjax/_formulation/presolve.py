@@ -11,19 +11,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Numbers, PerRow, Scalar
+from .._base.arrays import PerRow, Scalar
 from .._base.backend import stop_gradient, xp
 from .._base.finite import finite_or_zero
 from .._base.indexing import at, segment_max
-from .._base.loops import fori_loop
-from .._base.trees import pytree, replace
+from .._base.loops import fori_loop, scan
+from .._base.trees import choose, replace, take
 from .._solver.matrices import Matrix
-from .._solver.problem import Box, Interval
-from .assembly import Assembly
-from .functions import StageFunctions
-from .lattice import Lattice, find_lattice, is_whole
-from .lifting import Lifting
-from .sizes import Sizes, find_sizes
+from .._solver.problem import Box, Interval, Lattice
+from .lattice import tighten_by_gcd
+from .record import ABSENT, KinkRows, Presolved, Problem
+from .sizes import find_sizes
 
 # Each pass carries bounds one row further.
 _PASSES = 3
@@ -35,97 +33,99 @@ _BIG = 4.0  # a coefficient this many times what it needs to be is a big M
 _SPARE = 1e-3  # a shrunk coefficient keeps this share in hand, so that its row never binds where the user's did not
 
 
-@pytree
-class Presolved:
-    """A programme with the same whole-number plans, and what is known of its variables."""
-
-    functions: StageFunctions
-    box: Box
-    implied: Interval  # no feasible plan lies outside it
-    sizes: Sizes
-    rounding: PerRow  # the relative error of the numbers that each was given
-    lattice: Lattice | None
-
-
-class _Linear(NamedTuple):
-    """The linear rows, with no derivatives. Every other row has lost its bounds."""
+class Reductions(NamedTuple):
+    """What presolve claims. The rows have the same whole-number plans as the problem's own."""
 
     matrix: Matrix
-    box: Box
+    rows: Interval
+    implied: Interval  # no feasible plan lies outside it
+    lattice: Lattice | None
+    is_exact: PerRow  # its numbers are whole, and so were never rounded
+
+    @staticmethod
+    def none(problem: Problem) -> "Reductions":
+        box = problem.box
+        lattice = Lattice.plain(problem.integer) if problem.integer.any() else None
+        implied = stop_gradient(Interval(box.lower, box.upper))
+        return Reductions(problem.functions.linear, box.rows, implied, lattice, xp.zeros(problem.height, bool))
 
 
-def presolve(
-    assembly: Assembly, integer: np.ndarray, is_constraint: np.ndarray, given_rounding: np.ndarray
-) -> Presolved:
-    """Presolve the rows. Only constraints are changed, since a goal's row may gain a bound in the search."""
-    functions = assembly.functions
-    box = assembly.box
-    linear = _linear_rows(assembly)
-    rounding = xp.asarray(given_rounding)
+class Derivation(NamedTuple):
+    """How presolve got there, for the certificate to check."""
+
+    divisors: PerRow  # each row's value is a multiple of its own, unless that is 0
+    rounded: Interval  # the rows' bounds, rounded to those
+    passes: Interval  # [passes + 1, variables]: the bounds before each pass, and after the last
+    signs: Array  # [passes, rows]: 1 where a pass read the row's upper bound, and -1 for its lower
+
+
+def presolve(problem: Problem) -> tuple[Reductions, Derivation]:
+    """Only constraints are changed, since a goal's row may gain a bound in the search."""
+    matrix = problem.functions.linear
+    known, box = stop_gradient((matrix, problem.box))
+    rows = problem.box.rows
+    divisors = xp.zeros(problem.height)
     lattice = None
-    if integer.any():
-        whole = is_whole(linear.matrix, linear.box, integer, given_rounding) & assembly.is_linear & is_constraint
-        rounded, lattice = find_lattice(linear.matrix, linear.box, functions.layout, whole, integer, is_constraint)
-        linear = _Linear(linear.matrix, rounded)
-        box = _with_rows_of(rounded, whole, box)
-        rounding = xp.where(whole, 0, rounding)
-    implied = _implied_bounds(linear, lattice, _OUTWARD + rounding)
-    if integer.any():
-        functions, box = _shrink_big_coefficients(functions, box, linear, implied, integer, is_constraint)
-    known_box, spans = stop_gradient((box, assembly.spans))
-    sizes = find_sizes(linear.matrix, known_box, implied, spans, rounding, integer)
-    return Presolved(functions, box, implied, sizes, rounding, lattice)
+    if problem.integer.any():
+        rounded, divisors, lattice = tighten_by_gcd(problem, known, box.rows)
+        rows = choose(divisors > 0, rounded, rows)
+
+    linear = linear_only(problem, stop_gradient(rows))
+    error = _OUTWARD + xp.where(divisors > 0, 0, problem.rounding)
+    passes, signs = _propagate_bounds(known, linear, Interval(box.lower, box.upper), lattice, error)
+    derivation = Derivation(divisors, stop_gradient(rows), passes, signs)
+    implied = take(passes, -1)
+    if problem.integer.any():
+        matrix, rows = _shrink_big_coefficients(problem, rows, linear, implied)
+    return Reductions(matrix, rows, implied, lattice, is_exact=divisors > 0), derivation
 
 
-def as_given(assembly: Assembly, rounding: np.ndarray) -> Presolved:
-    """The rows with nothing worked out. No variable is known to have a size."""
-    box = assembly.box
-    sizes = Sizes(
-        anchor=xp.clip(0, box.lower, box.upper),
-        room=Interval(box.row_lower, box.row_upper),
-        widths=box.upper - box.lower,
-        typical=xp.full(len(box.lower), xp.inf),
-    )
-    return Presolved(assembly.functions, box, Interval(box.lower, box.upper), sizes, xp.asarray(rounding), None)
+def linear_only(problem: Problem, rows: Interval) -> Interval:
+    """The bounds of the linear rows. Every other row has lost its own."""
+    return Interval(xp.where(problem.is_linear, rows.lower, -xp.inf), xp.where(problem.is_linear, rows.upper, xp.inf))
 
 
-def with_kinks_capped(presolved: Presolved, lifting: Lifting) -> Presolved:
-    """Keep each exact kink under a cap that none of its terms can reach. No row says so, until a gap is closed."""
-    folds = lifting.structure.folds
-    assert folds is not None
+def reduced(problem: Problem, reductions: Reductions) -> Presolved:
+    box = replace(problem.box, row_lower=reductions.rows.lower, row_upper=reductions.rows.upper)
+    rounding = xp.where(reductions.is_exact, 0, problem.rounding)
+    matrix, known_box, spans = stop_gradient((problem.functions.linear, box, problem.spans))
+    sizes = find_sizes(matrix, known_box, reductions.implied, spans, rounding, problem.integer)
+    functions = replace(problem.functions, linear=reductions.matrix)
+    return Presolved(functions, box, reductions.implied, sizes, rounding, reductions.lattice)
+
+
+def kink_caps(presolved: Presolved, kinks: KinkRows) -> Array:
+    """For each kink, a value that none of its terms can reach. No row says so, until a gap is closed."""
     matrix, box = stop_gradient((presolved.functions.linear, presolved.box))
-    columns = np.arange(len(box.lower))
-    own = len(lifting.table.lower) - len(folds.options) + np.arange(len(folds.options))
-    own_column = np.full(len(box.row_lower), -1)
-    own_column[lifting.gap_rows] = own[folds.kink_of_gap]
-    others = matrix.entrywise(lambda a, own, at: xp.where(own == at, 0, a), rows=(own_column,), columns=(columns,))
-    is_absent = (matrix.map(xp.abs).times(np.ones(len(columns))) == 0)[lifting.gap_rows]
+    others = without_own_kinks(matrix, kinks, box)
+    ones = xp.ones_like(box.lower)
+    is_absent = (matrix.map(xp.abs).times(ones) == 0)[kinks.gap_rows]
 
     def cap(_: Scalar, bounds: Interval) -> Interval:
         terms = _least_terms(others, bounds)
-        most = (box.row_lower - terms.times(xp.ones_like(box.lower)))[lifting.gap_rows]
-        size = (xp.abs(box.row_lower) + terms.map(xp.abs).times(xp.ones_like(box.lower)))[lifting.gap_rows]
+        most = (box.row_lower - terms.times(ones))[kinks.gap_rows]
+        size = (xp.abs(box.row_lower) + terms.map(xp.abs).times(ones))[kinks.gap_rows]
         most = xp.where(is_absent, -xp.inf, most + _SPARE * xp.where(size > 0, size, 1))
-        upper = segment_max(most, folds.kink_of_gap, len(own))
-        return Interval(bounds.lower, at(bounds.upper)[own].set(xp.maximum(upper, bounds.lower[own])))
+        upper = xp.maximum(segment_max(most, kinks.kink_of_gap, len(kinks.variables)), bounds.lower[kinks.variables])
+        return Interval(bounds.lower, at(bounds.upper)[kinks.variables].set(upper))
 
-    capped = fori_loop(0, folds.depth, cap, presolved.implied).upper
-    capped = xp.where(np.isin(columns, own[lifting.is_exact]), capped, xp.inf)
-    box = replace(presolved.box, upper=xp.where(capped < presolved.box.upper, capped, presolved.box.upper))
-    implied = Interval(presolved.implied.lower, xp.minimum(presolved.implied.upper, capped))
-    return replace(presolved, box=box, implied=implied)
+    return fori_loop(0, kinks.depth, cap, presolved.implied).upper[kinks.variables]
 
 
-def _linear_rows(assembly: Assembly) -> _Linear:
-    unbounded = replace(assembly.box, row_lower=-xp.inf, row_upper=xp.inf)
-    box = _with_rows_of(assembly.box, assembly.is_linear, unbounded)
-    return stop_gradient(_Linear(assembly.functions.linear, box))
+def without_own_kinks(matrix: Matrix, kinks: KinkRows, box: Box) -> Matrix:
+    """With each gap's row reduced to minus its term."""
+    own_column = np.full(len(box.row_lower), ABSENT)
+    own_column[kinks.gap_rows] = kinks.variables[kinks.kink_of_gap]
+    columns = np.arange(len(box.lower))
+    return matrix.entrywise(lambda a, own, at: xp.where(own == at, 0, a), rows=(own_column,), columns=(columns,))
 
 
-def _with_rows_of(source: Box, is_taken: Numbers, box: Box) -> Box:
-    row_lower = xp.where(is_taken, source.row_lower, box.row_lower)
-    row_upper = xp.where(is_taken, source.row_upper, box.row_upper)
-    return replace(box, row_lower=row_lower, row_upper=row_upper)
+def capped(presolved: Presolved, kinks: KinkRows, caps: Array) -> Presolved:
+    """With the exact kinks under their caps."""
+    box = presolved.box
+    upper = at(xp.full(len(box.upper), xp.inf))[kinks.variables].set(xp.where(kinks.is_exact, caps, xp.inf))
+    implied = Interval(presolved.implied.lower, xp.minimum(presolved.implied.upper, upper))
+    return replace(presolved, box=replace(box, upper=xp.where(upper < box.upper, upper, box.upper)), implied=implied)
 
 
 def _least_terms(matrix: Matrix, bounds: Interval) -> Matrix:
@@ -137,24 +137,27 @@ def _least_terms(matrix: Matrix, bounds: Interval) -> Matrix:
     return matrix.entrywise(least, columns=(bounds.lower, bounds.upper))
 
 
-def _implied_bounds(linear: _Linear, lattice: Lattice | None, error: PerRow) -> Interval:
-    """Tighten the variables' bounds by the rows, a few times over."""
-    box = linear.box
+def _propagate_bounds(
+    matrix: Matrix, rows: Interval, bounds: Interval, lattice: Lattice | None, error: PerRow
+) -> tuple[Interval, Array]:
+    """Tighten the variables' bounds by the rows, a few times over. Return every pass's bounds and signs."""
 
-    def tighten(turn: Scalar, bounds: Interval) -> Interval:
+    def tighten(bounds: Interval, turn: Scalar) -> tuple[Interval, tuple[Interval, PerRow]]:
         # Each row is read as an upper bound. One with two sides gives them in turn.
-        takes_upper = xp.isfinite(box.row_upper) & ((turn % 2 == 0) | ~xp.isfinite(box.row_lower))
-        oriented = linear.matrix.scaled(xp.where(takes_upper, 1.0, -1.0), xp.ones_like(box.lower))
-        new = _left_by_rows(oriented, xp.where(takes_upper, box.row_upper, -box.row_lower), bounds, error)
+        takes_upper = xp.isfinite(rows.upper) & ((turn % 2 == 0) | ~xp.isfinite(rows.lower))
+        signs = xp.where(takes_upper, 1.0, -1.0)
+        oriented = matrix.scaled(signs, xp.ones_like(bounds.lower))
+        new = _left_by_rows(oriented, xp.where(takes_upper, rows.upper, -rows.lower), bounds, error)
         new = new if lattice is None else lattice.inward(new)
         # Bounds that cross show that no plan exists, and then any interval is valid. The solver finds the proof.
         lower = bounds.clip(new.lower)
-        return Interval(lower, xp.clip(new.upper, lower, bounds.upper))
+        return Interval(lower, xp.clip(new.upper, lower, bounds.upper)), (bounds, signs)
 
-    first = Interval(box.lower, box.upper)
-    first = first if lattice is None else lattice.inward(first)
-    passes = _PASSES if lattice is None else _PASSES_WITH_INTEGERS
-    return fori_loop(0, passes, tighten, Interval(first.lower, xp.maximum(first.lower, first.upper)))
+    first = bounds if lattice is None else lattice.inward(bounds)
+    turns = np.arange(_PASSES if lattice is None else _PASSES_WITH_INTEGERS)
+    last, passes = scan(tighten, Interval(first.lower, xp.maximum(first.lower, first.upper)), turns)
+    earlier, signs = passes
+    return jax.tree.map(lambda *parts: xp.vstack(parts), earlier, last), signs
 
 
 def _left_by_rows(matrix: Matrix, limit: PerRow, bounds: Interval, error: PerRow) -> Interval:
@@ -178,43 +181,38 @@ def _left_by_rows(matrix: Matrix, limit: PerRow, bounds: Interval, error: PerRow
 
 
 def _shrink_big_coefficients(
-    functions: StageFunctions,
-    box: Box,
-    linear: _Linear,
-    implied: Interval,
-    integer: np.ndarray,
-    is_constraint: np.ndarray,
-) -> tuple[StageFunctions, Box]:
+    problem: Problem, rows: Interval, linear: Interval, implied: Interval
+) -> tuple[Matrix, Interval]:
     """Shrink a whole number's coefficient to what it takes to switch its row off.
 
     If a row can pass its bound by `excess` at most, one step of a variable with a larger coefficient than that makes
     the row idle. So does a step with the coefficient `excess`, and the relaxation is then far tighter.
     """
-    ones = xp.ones_like(box.lower)
-    takes_upper = xp.isfinite(linear.box.row_upper)
+    given = problem.functions.linear
+    ones = xp.ones(problem.width)
+    takes_upper = xp.isfinite(linear.upper)
     sign = xp.where(takes_upper, 1.0, -1.0)
-    limit = xp.where(takes_upper, linear.box.row_upper, -linear.box.row_lower)
-    terms = _least_terms(linear.matrix.scaled(-sign, ones), implied)
+    limit = xp.where(takes_upper, linear.upper, -linear.lower)
+    terms = _least_terms(stop_gradient(given).scaled(-sign, ones), implied)
     excess = -terms.times(ones) - limit
     excess = excess + _OUTWARD * (terms.map(xp.abs).times(ones) + xp.abs(limit))
-    is_one_sided = takes_upper != xp.isfinite(linear.box.row_lower)
-    enough = xp.where(is_one_sided & is_constraint & (excess > 0), (1 + _SPARE) * excess, xp.inf)
+    is_one_sided = takes_upper != xp.isfinite(linear.lower)
+    enough = xp.where(is_one_sided & problem.is_constraint & (excess > 0), (1 + _SPARE) * excess, xp.inf)
 
     def shrunk(entry: Array, enough: Array, whole: Array) -> Array:
         is_big = whole & (xp.abs(entry) > _BIG * enough)
         return xp.where(is_big, xp.copysign(enough, stop_gradient(entry)), entry)
 
-    matrix = functions.linear.entrywise(shrunk, rows=(enough,), columns=(integer,))
+    matrix = given.entrywise(shrunk, rows=(enough,), columns=(problem.integer,))
 
     def term_while_on(entry: Array, sign: Array, lower: Array, upper: Array) -> Array:
         return entry * finite_or_zero(xp.where(sign * entry > 0, upper, lower))
 
     def while_on(chosen: Matrix) -> PerRow:
         """What the shrunk entries add to each row at the end of their range where the row is not idle."""
-        changed = jax.tree.map(lambda a, old, new: xp.where(old != new, a, 0), chosen, functions.linear, matrix)
+        changed = jax.tree.map(lambda a, old, new: xp.where(old != new, a, 0), chosen, given, matrix)
         return changed.entrywise(term_while_on, rows=(sign,), columns=(implied.lower, implied.upper)).times(ones)
 
-    old = while_on(functions.linear)
+    old = while_on(given)
     new = while_on(matrix)
-    box = replace(box, row_lower=(box.row_lower - old) + new, row_upper=(box.row_upper - old) + new)
-    return replace(functions, linear=matrix), box
+    return matrix, Interval((rows.lower - old) + new, (rows.upper - old) + new)

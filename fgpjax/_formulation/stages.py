@@ -9,13 +9,11 @@ from .._base.arrays import Numbers, PerLevel, PerRow, PerVariable, Scalar
 from .._base.backend import stop_gradient, xp
 from .._base.indexing import pick
 from .._base.trees import pytree, replace
-from .._solver.problem import Box, Interval, Problem
+from .._solver.problem import Box, Interval, Stage
 from .curves import Curves
 from .frames import Frame
 from .functions import StageFunctions
-from .programme import Programme
-
-Stage = Problem[StageFunctions]
+from .record import Problem
 
 _WITHIN_SIGHT = 1e3  # a start that is farther from the origin than this many scales is no help
 
@@ -28,17 +26,34 @@ class Region:
     pins: Array | None  # [variables, variables]
 
 
+@pytree
+class Objectives:
+    """Stages that differ only in their objectives. `objectives[number]` is one."""
+
+    stage: Stage[StageFunctions]  # any of them
+    gains: Array  # [objectives, variables]
+    curve_gains: Array  # [objectives, curves]
+
+    def __getitem__(self, number: Scalar) -> Stage[StageFunctions]:
+        gains = {"gain": pick(self.gains, number), "curve_gain": pick(self.curve_gains, number)}
+        return replace(self.stage, functions=replace(self.stage.functions, **gains))
+
+    @staticmethod
+    def only(stage: Stage[StageFunctions]) -> "Objectives":
+        return Objectives(stage, stage.functions.gain[None], stage.functions.curve_gain[None])
+
+
 class Stages:
     """Every array is scaled, unless it is said to be in the user's units."""
 
-    def __init__(self, programme: Programme, frame: Frame) -> None:
-        self.programme = programme
+    def __init__(self, problem: Problem, frame: Frame) -> None:
+        self.problem = problem
         self.frame = frame
         self.scale = frame.scale
-        presolved = programme.presolved
+        presolved = problem.presolved
         self.functions = presolved.functions.reframed(frame.origin, frame.scale, frame.row_scale)
-        self.gains = programme.gains * frame.scale / frame.unit[:, None]
-        self.curve_gains = programme.curve_gains / frame.unit[:, None]
+        self.gains = problem.gains * frame.scale / frame.unit[:, None]
+        self.curve_gains = problem.curve_gains / frame.unit[:, None]
         self.shift = presolved.functions.linear.times(frame.origin)  # of each row, in the user's units
         self.implied = Interval(self.scaled(presolved.implied.lower), self.scaled(presolved.implied.upper))
         self.root = self._root(presolved.box)
@@ -53,9 +68,9 @@ class Stages:
             row_upper=(box.row_upper + frame.spare - self.shift) * frame.row_scale,
             cones=box.cones and box.cones.reframed(self.shift, frame.row_scale),
         )
-        if not self.programme.has_pins:
+        if not self.problem.has_pins:
             return Region(box, None)
-        width = self.programme.width
+        width = self.problem.width
         box = replace(box, row_lower=xp.pad(box.row_lower, (0, width)), row_upper=xp.pad(box.row_upper, (0, width)))
         return Region(box, xp.zeros((width, width)))
 
@@ -69,11 +84,11 @@ class Stages:
 
     def unscaled(self, point: PerVariable) -> PerVariable:
         """A point in the user's units, exactly on a bound or a whole number where it should be."""
-        given = self.programme.presolved.box
+        given = self.problem.presolved.box
         box = self.root.box
         inside = xp.clip(self.located(point), given.lower, given.upper)
         placed = xp.where(point <= box.lower, given.lower, xp.where(point >= box.upper, given.upper, inside))
-        is_whole = self.programme.integer
+        is_whole = self.problem.integer
         return xp.where(is_whole, xp.round(placed), placed) if is_whole.any() else placed
 
     def per_row(self, values: Numbers, on_pins: float) -> PerRow:
@@ -87,9 +102,9 @@ class Stages:
 
     def is_in_sight(self, point: PerVariable) -> PerVariable:
         """Which entries of a point are worth starting from. In a nonlinear model all are: they pick a basin."""
-        return xp.abs(point) < (_WITHIN_SIGHT if self.programme.table.is_affine else np.inf)
+        return xp.abs(point) < (_WITHIN_SIGHT if self.problem.is_affine else np.inf)
 
-    def problem(self, level: Scalar, region: Region, curves: Curves | None = None) -> Stage:
+    def stage(self, level: Scalar, region: Region, curves: Curves | None = None) -> Stage[StageFunctions]:
         """One level within a region, with the true curves or with a relaxation of them."""
         functions = dataclasses.replace(
             self.functions,
@@ -98,8 +113,13 @@ class Stages:
             curves=curves or self.functions.curves,
             pins=region.pins,
         )
-        convex = self.programme.provable and (self.programme.curves_are_convex or curves is not None)
-        return Problem(functions, region.box, convex)
+        convex = self.problem.provable and (self.problem.curves_are_convex or curves is not None)
+        return Stage(functions, region.box, convex)
+
+    @property
+    def objectives(self) -> Objectives:
+        """All the levels, within the root region."""
+        return Objectives(self.stage(xp.int32(0), self.root), self.gains, self.curve_gains)
 
     def values(self, point: PerVariable) -> PerLevel:
         """Every level's value at a point. `level_values` puts them in the user's units."""
@@ -114,10 +134,10 @@ class Stages:
 
     def level_values(self, values: PerLevel) -> PerLevel:
         """Scaled level values in the user's units."""
-        return values * self.frame.unit + self.programme.gains @ self.frame.origin
+        return values * self.frame.unit + self.problem.gains @ self.frame.origin
 
     def hopeful(self, point: PerVariable, level: Scalar) -> PerVariable:
         """A point with a level's own variables at the top. That saves steps, and a convex curve can be flat at 0."""
         gain = pick(self.gains, level) + self.functions.on_variables(pick(self.curve_gains, level))
         top = stop_gradient(self.root.box.upper)
-        return xp.where((gain > 0) & self.is_in_sight(top) & (self.programme.given.box.upper <= 1), top, point)
+        return xp.where((gain > 0) & self.is_in_sight(top) & (self.problem.box.upper <= 1), top, point)

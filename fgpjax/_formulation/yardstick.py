@@ -6,7 +6,7 @@ from .._base.finite import finite_or_zero
 from .._base.trees import pytree
 from .._solver.matrices import Matrix
 from .frames import lifted_reach
-from .programme import Programme
+from .record import Problem
 from .scaling import inverse, least_bound
 from .sizes import smallest_terms
 
@@ -37,47 +37,46 @@ class Yardstick:
     gaps: PerLevel  # the loss that counts as none
 
 
-def yardstick(programme: Programme, point: PerVariable) -> Yardstick:
+def yardstick(problem: Problem, point: PerVariable) -> Yardstick:
     """Measure the model as given, at a point in the user's units. With no presolve, only rounding is forgiven."""
-    given = programme.given
-    point = programme.with_true_spreads(point)
-    values = given.functions.rows(point)
-    slopes = given.functions.jacobian(point).map(xp.abs)
-    slopes = slopes if given.functions.linear_rows else slopes.map(finite_or_zero)
-    moved = _distances(programme, point)
+    point = problem.with_true_spreads(point)
+    values = problem.functions.rows(point)
+    slopes = problem.functions.jacobian(point).map(xp.abs)
+    slopes = slopes if problem.functions.linear_rows else slopes.map(finite_or_zero)
+    moved = _distances(problem, point)
 
-    terms = slopes.times(xp.abs(point)) + xp.abs(given.offset) + xp.abs(values)
-    rounding = (ARITHMETIC + programme.presolved.rounding) * terms
-    if not programme.presolves:
-        bounds = least_bound(given.box)
+    terms = slopes.times(xp.abs(point)) + xp.abs(problem.offset) + xp.abs(values)
+    rounding = (ARITHMETIC + problem.presolved.rounding) * terms
+    if not problem.is_presolved:
+        bounds = least_bound(problem.box)
         sizes = terms + bounds
-        gaps = _strict_gaps(programme, point, moved, _doubling_moves(slopes, terms))
+        gaps = _strict_gaps(problem, point, moved, _doubling_moves(slopes, terms))
         # A row whose bound is 0 has no size but the plan's, which may be rounding alone.
         typical = _doubling_moves(slopes, xp.where(bounds > 0, sizes, 0))
         near = _NEAR * xp.maximum(xp.abs(point), typical)
         return Yardstick(values, sizes, allowance=rounding, rounding=rounding, near=near, gaps=gaps)
 
-    moving = xp.where(given.is_linear, slopes.times(xp.where(programme.integer, 0, moved)), terms)
+    moving = xp.where(problem.is_linear, slopes.times(xp.where(problem.integer, 0, moved)), terms)
     # A row whose terms vanish is measured by its variables' typical moves, unless those dwarf the whole plan.
-    floor = xp.minimum(_least_moves(programme), xp.max(terms, initial=1.0))
-    most = xp.where(given.spans > 0, _MOST_SPANS * given.spans, xp.inf)
+    floor = xp.minimum(_least_moves(problem), xp.max(terms, initial=1.0))
+    most = xp.where(problem.spans > 0, _MOST_SPANS * problem.spans, xp.inf)
 
-    near = own_size(programme, point)
-    reach = lifted_reach(programme, slopes, near[: programme.count] / _NEAR, xp.zeros_like(terms))
+    near = own_size(problem, point)
+    reach = lifted_reach(problem, slopes, near[: problem.count] / _NEAR, xp.zeros_like(terms))
     return Yardstick(
         values=values,
         sizes=slopes.times(moved) + floor,
         allowance=ROW_TOLERANCE * xp.minimum(moving + floor, most) + rounding,
         rounding=rounding,
         near=near,
-        gaps=_gaps(programme, point, reach, moved),
+        gaps=_gaps(problem, point, reach, moved),
     )
 
 
-def own_size(programme: Programme, point: PerVariable) -> PerVariable:
+def own_size(problem: Problem, point: PerVariable) -> PerVariable:
     """A move in each variable that is well beyond both the plan's and the smallest that the model speaks of."""
-    typical = programme.presolved.sizes.typical
-    return _NEAR * xp.maximum(_distances(programme, point), finite_or_zero(typical))
+    typical = problem.presolved.sizes.typical
+    return _NEAR * xp.maximum(_distances(problem, point), finite_or_zero(typical))
 
 
 def _doubling_moves(slopes: Matrix, sizes: PerRow) -> PerVariable:
@@ -85,40 +84,40 @@ def _doubling_moves(slopes: Matrix, sizes: PerRow) -> PerVariable:
     return inverse(slopes.column_maxima(inverse(sizes)))
 
 
-def _distances(programme: Programme, point: PerVariable) -> PerVariable:
+def _distances(problem: Problem, point: PerVariable) -> PerVariable:
     """How far each variable is from its nearer bound or, if it is the user's and that is less, from its anchor."""
-    box = programme.given.box
+    box = problem.box
     from_bound = xp.minimum(point - box.lower, box.upper - point)
-    nearest = xp.minimum(xp.abs(from_bound), xp.abs(point - programme.presolved.sizes.anchor))
-    return xp.where(programme.is_lifted & xp.isfinite(from_bound), from_bound, nearest)
+    nearest = xp.minimum(xp.abs(from_bound), xp.abs(point - problem.presolved.sizes.anchor))
+    return xp.where(problem.is_lifted & xp.isfinite(from_bound), from_bound, nearest)
 
 
-def _least_moves(programme: Programme) -> PerRow:
+def _least_moves(problem: Problem) -> PerRow:
     """Per row, the least that a continuous variable adds by a typical move: inf if unknown, and 0 if there is none."""
-    matrix = programme.given.functions.linear
-    smallest = smallest_terms(matrix, xp.where(programme.integer, xp.inf, programme.presolved.sizes.typical))
-    is_continuous = (matrix.map(xp.abs).times(1.0 * ~programme.integer) > 0) | ~programme.given.is_linear
+    matrix = problem.functions.linear
+    smallest = smallest_terms(matrix, xp.where(problem.integer, xp.inf, problem.presolved.sizes.typical))
+    is_continuous = (matrix.map(xp.abs).times(1.0 * ~problem.integer) > 0) | ~problem.is_linear
     # However far its target, a goal that starts out short of its limit must not hide that in its allowance.
-    shortfall = programme.presolved.sizes.room.lower
-    smallest = xp.where((programme.given.spans > 0) & (shortfall > 0), xp.minimum(smallest, shortfall), smallest)
+    shortfall = problem.presolved.sizes.room.lower
+    smallest = xp.where((problem.spans > 0) & (shortfall > 0), xp.minimum(smallest, shortfall), smallest)
     return xp.where(is_continuous, smallest, 0)
 
 
-def _gaps(programme: Programme, point: PerVariable, reach: PerVariable, moved: PerVariable) -> PerLevel:
+def _gaps(problem: Problem, point: PerVariable, reach: PerVariable, moved: PerVariable) -> PerLevel:
     """A gap is small beside the level's largest weight, what it can really gain, and each of its goals."""
     reach = xp.maximum(xp.where(xp.isfinite(reach), reach, 1), moved)
-    extent = xp.where(programme.is_crisp, reach, xp.minimum(_REACH * reach, 1))
-    weights = programme.weights[:, programme.count :]
-    terms = weights * extent[programme.count :]
+    extent = xp.where(problem.is_crisp, reach, xp.minimum(_REACH * reach, 1))
+    weights = problem.weights[:, problem.count :]
+    terms = weights * extent[problem.count :]
     largest = xp.max(terms, axis=1)
     smallest = xp.min(xp.where(terms > 0, terms, xp.inf), axis=1)
-    digits = ARITHMETIC * weights @ xp.abs(point[programme.count :])
+    digits = ARITHMETIC * weights @ xp.abs(point[problem.count :])
     return xp.clip(_SMALLEST_TERM * smallest, _LEAST_GAP * largest, _GAP * largest) + digits
 
 
-def _strict_gaps(programme: Programme, point: PerVariable, moved: PerVariable, reach: PerVariable) -> PerLevel:
+def _strict_gaps(problem: Problem, point: PerVariable, moved: PerVariable, reach: PerVariable) -> PerLevel:
     """A gap is small beside what the plan shows that a level can gain, or is what the rows' last digits are worth."""
-    weights = programme.weights
+    weights = problem.weights
     largest = xp.max(weights * xp.minimum(_REACH * moved, 1), axis=1)
     smallest = xp.min(xp.where(weights > 0, weights * xp.minimum(reach, 1), xp.inf), axis=1)
     digits = weights @ (xp.minimum(ARITHMETIC * reach, _LEAST_GAP) + ARITHMETIC * xp.abs(point))

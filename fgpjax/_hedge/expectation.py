@@ -14,8 +14,9 @@ from .._base.backend import xp
 from .._base.indexing import at, gather
 from .._base.loops import vmap
 from .._base.trees import ByValue, Fixed, pytree, replace, static, take
-from .._formulation.forms import ABSENT, Forms
+from .._formulation.forms import Forms
 from .._formulation.lifting import Lifting
+from .._formulation.record import ABSENT
 from .._formulation.scheme import Scheme
 from .._jax.dispatch import runs_in_jax
 from .._methods.additive import Additive

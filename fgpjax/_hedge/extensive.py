@@ -15,7 +15,7 @@ from .._base.backend import xp
 from .._base.indexing import segment_sum
 from .._base.status import Status
 from .._base.trees import ByValue, Fixed, replace
-from .._formulation.programme import Programme
+from .._formulation.reformulation import Reformulation
 from .._formulation.scheme import lift
 from .._jax.compilation import compiled
 from .._jax.dispatch import runs_in_jax
@@ -28,7 +28,7 @@ from .._model.memberships import Linear
 from .._model.sparsity import Pattern
 from .._solve.answer import measure_plainly
 from .._solve.driver import drive
-from .._solve.finding import Found, find, row_owners
+from .._solve.finding import Found, find
 from .._solve.inputs import Inputs, outline
 from .._solve.replay import with_derivatives
 from .._solve.solution import Answer
@@ -138,7 +138,7 @@ def _find(given: Given, *, setup: Setup, solver: Solver, is_packed: bool) -> Sol
     found = find(inputs, solver)
     attempt = found.outcome.attempt
     forces = xp.abs(attempt.evidence.multipliers[0]) / attempt.frame.row_scale
-    owners = row_owners(Programme(*inputs, solver))
+    owners = Reformulation(*inputs, solver).row_owners
     by_value = segment_sum(forces[owners >= 0], owners[owners >= 0], len(found.allowances))
     solved = Solved(found, xp.sum(by_value[tiling.value.places[:, : tiling.value.users_values]], axis=1))
     return pack(solved) if is_packed else solved

@@ -11,10 +11,8 @@ import jax
 import numpy as np
 
 from .._base.arrays import Numbers
-from .._formulation.curves import Curves
-from .._formulation.forms import OVER, UNDER
+from .._formulation.curves import OVER, UNDER, Curves
 from .._jax.dispatch import runs_in_jax
-from .._model.memberships import TracedCurve
 from .sheet import Entries, Sheet
 from .task import Bounds, Task
 
@@ -32,7 +30,7 @@ class Jet(NamedTuple):
 
 def _jets(curves: Curves, positions: Numbers) -> tuple:
     """At each row of positions. The built-in curves take them all at once."""
-    is_built_in = not any(isinstance(family.curve, TracedCurve) for family in curves.families)
+    is_built_in = not any(family.is_users for family in curves.families)
     evaluate = Curves.exact if is_built_in else _users_jets
     return evaluate(curves, cast(jax.Array, positions))
 

@@ -5,8 +5,9 @@
 
 import numpy as np
 
+from .._formulation.record import Switches
 from .sheet import Entries, Sheet
-from .task import Bounds, Region, Switch, Task
+from .task import Bounds, Region, Task
 
 
 def root_node(task: Task) -> Bounds:
@@ -73,7 +74,7 @@ def with_kinks_on_their_terms(
     return np.append(decisions[:first], np.where(is_kink[choice], is_least, decisions[first:]))
 
 
-def _switched_sums(entries: Entries, switch: Switch) -> Entries:
+def _switched_sums(entries: Entries, switch: Switches) -> Entries:
     """What each of the switch's bounds is on, as a row."""
     count = len(switch.index)
     if not switch.on_row:
@@ -83,7 +84,7 @@ def _switched_sums(entries: Entries, switch: Switch) -> Entries:
     return Entries(order[np.searchsorted(switch.index[order], rows)], columns, values)
 
 
-def _add_switch(sheet: Sheet, switch: Switch, sums: Entries, binaries: np.ndarray) -> None:
+def _add_switch(sheet: Sheet, switch: Switches, sums: Entries, binaries: np.ndarray) -> None:
     """`sum >= value` becomes `sum >= least + (value - least) * binary`. With no least, the search must branch on it."""
     sign = -1.0 if switch.is_upper else 1.0
     sums = sums._replace(values=sign * sums.values)

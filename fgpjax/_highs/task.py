@@ -8,6 +8,7 @@ import numpy as np
 from .._base.trees import pytree, static
 from .._formulation.curves import Curves
 from .._formulation.functions import CurvedTerms
+from .._formulation.record import Switches
 from .._solver.cones import Cones
 from .._solver.highs_settings import Highs
 from .._solver.matrices import Layout
@@ -50,17 +51,6 @@ class Form:
 
 
 @pytree
-class Switch:
-    """Bounds that apply under some options, as in `lifting.Switches`."""
-
-    option: np.ndarray  # numbered through all the choices
-    index: np.ndarray
-    value: np.ndarray
-    on_row: bool = static()
-    is_upper: bool = static()
-
-
-@pytree
 class Task:
     """A lifted programme, and how exactly to solve it. Each level is maximised."""
 
@@ -72,7 +62,7 @@ class Task:
     curve_gains: np.ndarray  # [levels, curves]
     curves: Curves
     curved: tuple[CurvedTerms, ...]
-    switches: tuple[Switch, ...]
+    switches: tuple[Switches, ...]  # with the options numbered through all the choices
     slack: np.ndarray | None  # [levels]
 
     origin: np.ndarray  # of the frame, as are the next two

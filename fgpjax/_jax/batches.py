@@ -1,7 +1,7 @@
 """Under the user's `vmap`, run a function as a sweep would, in the way that suits the platform.
 
 `vmap` makes every scenario of a loop wait for the slowest, and turns a branch into both its sides. An accelerator
-gains more than it loses by that. A CPU does not, so there the scenarios run in turn, or in lanes if they are tiny.
+gains more than it loses by that. A CPU does not, so there they run in turn or, if tiny, in small blocks.
 The platform is known only when a program is lowered, so until then the function waits in a primitive.
 """
 
@@ -19,14 +19,10 @@ from jax.interpreters import batching, mlir
 from .._base.arrays import PyTree
 from .._base.trees import take
 from .jaxprs import Jaxpr, Kind, Value
-from .lanes import map_lanes
 from .modes import Arrays
 from .precision import working_precision
 
 T = TypeVar("T")
-
-# With its default options, this XLA runs short loops in lanes at half the speed that it runs them in turn.
-LANES_NEED_TUNING = jax.__version_info__ < (0, 12)
 
 
 def call_batchable(function: Callable[..., T], *arguments: PyTree, lanes: int) -> T:
@@ -64,7 +60,7 @@ def _in_blocks(function: Callable[[Arrays], Arrays], rows: Arrays, most_lanes: i
     blocks = -(-count // most_lanes)
     lanes = -(-count // blocks)
     places = np.minimum(np.arange(blocks * lanes), count - 1).reshape(blocks, lanes)
-    results = lax.map(functools.partial(map_lanes, function), take(rows, places))
+    results = lax.map(jax.vmap(function), take(rows, places))
     return [result.reshape(places.size, *result.shape[2:])[:count] for result in results]
 
 

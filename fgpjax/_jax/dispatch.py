@@ -24,7 +24,7 @@ from .._base.batch import Batch
 from .._base.loops import while_loop
 from .._base.trees import Fixed
 from . import jaxprs
-from .compilation import compiled, on_host, signature, uneven_loop
+from .compilation import compiled, on_host, signature
 from .placement import has_mesh
 from .precision import working_precision
 from .tracing import is_staging, is_traced
@@ -119,6 +119,8 @@ class Engine(Protocol[T]):
     def recipe(self) -> Callable[[], "Engine[T]"]:
         """A `jax.tree_util.Partial` that makes this engine again, so that it can be passed to compiled code."""
 
+    def init(self) -> T: ...
+
     def is_running(self, state: T) -> Flag: ...
 
     def step(self, state: T) -> T: ...
@@ -153,11 +155,10 @@ class Runner(Generic[T]):
             return jax.device_get(_compiled_turns(self.engine.recipe, state, np.int32(min(turns, _ENDLESS))))
 
 
-def run_engine(engine: Engine[T], state: T, *, stride: int) -> T:
-    """Step an engine to its end. `stride` is as for `uneven_loop`."""
-    if not is_numpy():
-        return uneven_loop(engine.is_running, engine.step, state, stride)
-    if _is_within_engine.get():  # whose account has this work, and whose compiled loop would hold it
+def run_engine(engine: Engine[T]) -> T:
+    """Step an engine from its first state to its last."""
+    state = engine.init()
+    if not is_numpy() or _is_within_engine.get():  # whose account has this work, and whose compiled loop would hold it
         return while_loop(engine.is_running, engine.step, state)
     runner = Runner(engine)
     while engine.is_running(state):

@@ -6,8 +6,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from jax.extend import core
 
-USERS_CODE = "fgpjax_users_code"  # the name of a call that only JAX itself may run
-
 # Steps that are listed apart from those on other types.
 INVERTS_INTEGERS = "not, on integers"
 MULTIPLIES_INTEGERS = "mul, on signed integers"  # JAX's random bits are unsigned, and are meant to wrap
@@ -46,10 +44,6 @@ def run(equation: Equation, *operands: Value) -> list:
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
-
-
-def is_users_code(equation: Equation) -> bool:
-    return equation.params.get("name") == USERS_CODE
 
 
 def moving_outputs(jaxpr: Jaxpr, moving_inputs: Sequence[bool]) -> list[bool]:
@@ -114,18 +108,3 @@ def rewritten(value: Jaxpr, substitute: Callable[[Equation], Equation | None]) -
     body = opened(value)
     new_body = body.replace(eqns=[rewrite(equation) for equation in body.eqns])
     return new_body if body is value else value.replace(jaxpr=new_body)
-
-
-def carries_of_scan(equation: Equation) -> tuple[int, int]:
-    """Where a scan's carries begin and end among its operands. Constants come before them, and sequences after."""
-    body = equation.params["jaxpr"]
-    last = _count_unstacked(equation.invars, body.in_avals)
-    return last - _count_unstacked(equation.outvars, body.out_avals), last
-
-
-def _count_unstacked(outside: Sequence[Atom], inside: Sequence[Kind]) -> int:
-    """How many of a scan's operands, or results, have the same shape outside its body as inside. They come first."""
-    same = [atom.aval.shape == kind.shape for atom, kind in zip(outside, inside, strict=True)]
-    if same != sorted(same, reverse=True):
-        raise NotImplementedError("A scan's sequences do not come last.")
-    return sum(same)

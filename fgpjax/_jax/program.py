@@ -28,7 +28,7 @@ from .modes import ONE_WAY
 from .placement import has_explicit_axes
 from .precision import working_precision
 from .seal import sealed
-from .tracing import is_staging, is_tracer, or_else
+from .tracing import is_tracer, or_else
 
 _CALLS = frozenset(("jit", "closed_call"))
 _PLACEMENTS = frozenset(("pvary", "reshard", "sharding_constraint"))  # identities, in a solve that has no mesh
@@ -87,25 +87,7 @@ class Program:
         return read(self.outputs)
 
     def __call__(self, constants: Sequence[Value], *arguments: Value) -> list[jax.Array]:
-        """In a larger program the steps are one named call, which `lanes` leaves to JAX."""
-        inputs = [*arguments, *self.typed(constants)]
-        if not (self.steps and is_staging()):
-            return self._run(inputs)
-
-        def is_input(output: Atom) -> bool:
-            return isinstance(output, int) and output < len(inputs)
-
-        def computed(*inputs: Value) -> list[jax.Array]:
-            return [
-                value for value, output in zip(self._run(inputs), self.outputs, strict=True) if not is_input(output)
-            ]
-
-        computed.__name__ = jaxprs.USERS_CODE
-        results = iter(jax.jit(computed)(*inputs))
-        return [inputs[output] if is_input(output) else next(results) for output in self.outputs]
-
-    def _run(self, inputs: Sequence[Value]) -> list[jax.Array]:
-        return self.interpret(inputs, lambda step, values: step.run(*values))
+        return self.interpret([*arguments, *self.typed(constants)], lambda step, values: step.run(*values))
 
     def known_outputs(self, constants: Sequence[Value]) -> list[np.ndarray | None]:
         """Each output that is one of the constants, if that is known, and None for the others."""
@@ -164,7 +146,7 @@ def trace(
 def with_indices_hoisted(program: Program, constants: tuple, argument: jax.ShapeDtypeStruct) -> tuple[Program, tuple]:
     """An affine program with its indices for constants too, so that those of `x[0]` and `x[1]` are equal."""
     with working_precision(), in_jax():
-        closed = jax.make_jaxpr(lambda x: program._run([x, *program.typed(constants)]))(argument)
+        closed = jax.make_jaxpr(lambda x: program(constants, x))(argument)
         return _read(closed, _Reader(_CALLS, hoists_indices=True))
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.arrays import Numbers, PyTree
+from .._base.arrays import LARGEST_EXACT_IN_32_BITS, Numbers, PyTree
 from .._base.trees import pytree
 from .._jax.placement import gathered
 from .._jax.tracing import is_traced, is_tracer
@@ -19,8 +19,6 @@ from .alignment import Aligner
 from .cells import text_in_table
 from .labelled import as_tagged, column_names, labels_of
 from .labels import Axis
-
-LARGEST_EXACT_IN_32_BITS = 2**24
 
 # Numbers in this range are shown whole, where six digits would need an exponent.
 _WHOLE_FROM = 1e6

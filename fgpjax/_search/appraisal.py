@@ -9,10 +9,11 @@ from .._base.backend import xp
 from .._base.status import Status
 from .._base.trees import choose, pytree
 from .._formulation.departures import pivot_level
+from .._formulation.functions import StageFunctions
 from .._formulation.locks import lock
-from .._formulation.stages import Region, Stage
+from .._formulation.stages import Region
 from .._solver.pivoting.basis import Basis
-from .._solver.problem import Effort, Result, Start
+from .._solver.problem import Effort, Result, Stage, Start
 from .._solver.schedule import WARM_PENALTY, first_penalty
 from .flaws import Flaws, find_flaws, with_a_split, with_choices_only
 from .leaks import leak, with_locks_of
@@ -70,7 +71,7 @@ class Relaxation(NamedTuple):
     """One level of the current node, solved."""
 
     base: Region  # the node's own, with no locks
-    problem: Stage
+    stage: Stage[StageFunctions]
     result: Result
     basis: Basis | None
     proof: Proof
@@ -120,11 +121,11 @@ class Appraiser:
         is_first = current.depth == 0
         base = self.space.restrict(self.region, current.node)
         region = choose(is_first, base, current.region)
-        problem = self.stages.problem(self.levels[current.depth], region, self.space.relaxation(base.box))
+        stage = self.stages.stage(self.levels[current.depth], region, self.space.relaxation(base.box))
         is_empty = base.box.is_empty
-        result, basis = self.solve(current, last, plan, problem, skip=is_empty | skip)
+        result, basis = self.solve(current, last, plan, stage, skip=is_empty | skip)
 
-        proof = node_proof(self.stages, problem, result)
+        proof = node_proof(self.stages, stage, result)
         hidden = xp.zeros(())
         if current.prices is not None:
             gains = xp.append(-proof.slope, result.multipliers)
@@ -135,7 +136,7 @@ class Appraiser:
         is_unclear = (hidden > 0) | proof.is_blurred | (is_first & result.is_ray & ~proof.refutes)
         return Relaxation(
             base=base,
-            problem=problem,
+            stage=stage,
             result=proof.confirm(result),
             basis=basis,
             proof=proof,
@@ -146,19 +147,19 @@ class Appraiser:
         )
 
     def solve(
-        self, current: Current, last: Neighbour, plan: Plan, problem: Stage, *, skip: Flag
+        self, current: Current, last: Neighbour, plan: Plan, stage: Stage[StageFunctions], *, skip: Flag
     ) -> tuple[Result, Basis | None]:
         is_first = current.depth == 0
         effort = self.orders.effort
         if last.basis is not None:
             level = self.levels[current.depth]
             return pivot_level(
-                self.stages, level, problem, last.basis, last.point, effort, is_feasible=~is_first, skip=skip
+                self.stages, level, stage, last.basis, last.point, effort, is_feasible=~is_first, skip=skip
             )
-        penalty = xp.where(last.is_blank, first_penalty(problem), WARM_PENALTY)
+        penalty = xp.where(last.is_blank, first_penalty(stage), WARM_PENALTY)
         start = Start(last.point, xp.where(is_first, last.multipliers, 0), penalty)
-        cutoff = self.cutoff(current, plan) if problem.convex else None
-        return solve_stage(self.stages, problem, start, effort, skip=skip, cutoff=cutoff), None
+        cutoff = self.cutoff(current, plan) if stage.convex else None
+        return solve_stage(self.stages, stage, start, effort, skip=skip, cutoff=cutoff), None
 
     def cutoff(self, current: Current, plan: Plan) -> Scalar:
         """The objective, to minimise, past which the node is of no use. It must win the last level, and tie others."""
@@ -174,17 +175,17 @@ class Appraiser:
     def appraise(self, current: Current, relaxation: Relaxation) -> Candidate:
         """See whether the relaxation's solution is a plan, and what it is worth."""
         depth = current.depth
-        problem = relaxation.problem
+        stage = relaxation.stage
         result = relaxation.result
         gains = xp.where(self.depths <= depth, 1.0, 0) @ self.stages.curve_gains[self.levels]
         tolerance = _OVERRATING * xp.min(self.ties)
-        flaws = find_flaws(self.space, current.node, relaxation.base.box, problem, result, gains, tolerance)
+        flaws = find_flaws(self.space, current.node, relaxation.base.box, stage, result, gains, tolerance)
         flaws = with_a_split(self.space, current.node, flaws, relaxation.is_doubtful)
-        if self.stages.programme.may_be_unbounded:
+        if self.stages.problem.may_be_unbounded:
             flaws = with_choices_only(self.space, current.node, flaws, _seems_unbounded(relaxation))
 
         values = self.stages.values(result.point)[self.levels]
-        if problem.convex:  # the solver's error must not pass for a better plan
+        if stage.convex:  # the solver's error must not pass for a better plan
             values = xp.minimum(values + xp.where(self.depths == depth, relaxation.proof.error, 0), relaxation.bound)
         # A relaxation with no flaws is the best of its node, and what earlier levels show beyond it is error.
         is_flawless = relaxation.is_solved & flaws.is_plan & ~flaws.can_split
@@ -217,7 +218,7 @@ class Appraiser:
 
     def tightened(self, current: Current, relaxation: Relaxation, plan: Plan) -> Node:
         """The node without the values that its first level's reduced gradients price out."""
-        if not relaxation.problem.convex:
+        if not relaxation.stage.convex:
             return current.node
         room = relaxation.proof.most - plan.values[0] + 2 * self.ties[0]
         applies = (current.depth == 0) & relaxation.is_solved & (room >= 0)
@@ -228,7 +229,7 @@ class Appraiser:
         if self.last == 0:
             return relaxation.base
         result = relaxation.result
-        return lock(self.stages, self.levels[current.depth], relaxation.problem, result, result.optimum)
+        return lock(self.stages, self.levels[current.depth], relaxation.stage, result, result.optimum)
 
     def lock_prices(self, current: Current, relaxation: Relaxation, choice: Choice) -> Array | None:
         """Those of the next turn's locks. A new node has none."""

@@ -44,10 +44,10 @@ class Dive:
 
 def breakable_rows(space: Space) -> Array:
     """`[2, integers]`: how many constraints each whole number can break as it falls, and as it rises."""
-    programme = space.stages.programme
-    box = programme.presolved.box
-    matrix = programme.presolved.functions.linear
-    is_hard = programme.given.spans == 0
+    problem = space.stages.problem
+    box = problem.presolved.box
+    matrix = problem.presolved.functions.linear
+    is_hard = problem.spans == 0
     has_lower = 1.0 * (xp.isfinite(box.row_lower) & is_hard)
     has_upper = 1.0 * (xp.isfinite(box.row_upper) & is_hard)
     adds = matrix.map(lambda entries: 1.0 * (entries > 0))

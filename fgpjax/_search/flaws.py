@@ -14,8 +14,8 @@ from .._base.arrays import Flag, PerCurve, PerRow, PerVariable, Scalar
 from .._base.backend import xp
 from .._base.indexing import at
 from .._base.trees import choose, replace, take
-from .._formulation.stages import Stage
-from .._solver.problem import Box, Interval, Result
+from .._formulation.functions import StageFunctions
+from .._solver.problem import Box, Interval, Result, Stage
 from .nodes import Node, Space
 from .whole import FRACTIONAL, rounding_flaws
 
@@ -49,16 +49,16 @@ class Flaws(NamedTuple):
 
 
 def find_flaws(
-    space: Space, node: Node, box: Box, problem: Stage, result: Result, gains: PerCurve, tolerance: Scalar
+    space: Space, node: Node, box: Box, stage: Stage[StageFunctions], result: Result, gains: PerCurve, tolerance: Scalar
 ) -> Flaws:
     """`box` is the node's, without locks, and `gains` weighs the curves. Overrating by `tolerance` is no flaw."""
     whole = slice(len(space.integers))
     curved = slice(len(space.integers), len(space.variables))
     at = space.located(result.point)
-    true_rows = replace(problem.functions, curves=space.stages.functions.curves).rows(result.point)
+    true_rows = replace(stage.functions, curves=space.stages.functions.curves).rows(result.point)
 
-    off, is_whole = _fractions(space, box, problem, result, tolerance)
-    overrated, rows_hold = _overrating(space, problem, result.point, true_rows, gains, tolerance)
+    off, is_whole = _fractions(space, box, stage, result, tolerance)
+    overrated, rows_hold = _overrating(space, stage, result.point, true_rows, gains, tolerance)
     option, violation = _best_options(space, node, result.point, true_rows)
     kinds = [
         _split_whole_numbers(take(node, whole), at[whole], off),
@@ -115,11 +115,13 @@ def children(space: Space, node: Node, flaws: Flaws) -> tuple[Node, Node]:
     return choose(xp.any(chosen & splits.go_up), (up, down), (down, up))
 
 
-def _fractions(space: Space, box: Box, problem: Stage, result: Result, tolerance: Scalar) -> tuple[Array, Flag]:
+def _fractions(
+    space: Space, box: Box, stage: Stage[StageFunctions], result: Result, tolerance: Scalar
+) -> tuple[Array, Flag]:
     """How far each whole number is from being one, and whether the point survives rounding."""
     if not len(space.integers):
         return xp.zeros(0), xp.array(True)
-    off, survives = rounding_flaws(space.stages, problem, box, result, tolerance)
+    off, survives = rounding_flaws(space.stages, stage, box, result, tolerance)
     return off[space.integers], survives
 
 
@@ -131,15 +133,20 @@ def _split_whole_numbers(intervals: Interval, at: Array, off: Array) -> _Splits:
 
 
 def _overrating(
-    space: Space, problem: Stage, point: PerVariable, true_rows: PerRow, gains: PerCurve, tolerance: Scalar
+    space: Space,
+    stage: Stage[StageFunctions],
+    point: PerVariable,
+    true_rows: PerRow,
+    gains: PerCurve,
+    tolerance: Scalar,
 ) -> tuple[PerCurve, Flag]:
     """What each envelope adds to the objective and to the rows that need it, and whether the true rows hold."""
     if not len(space.curves):
         return xp.zeros(0), xp.array(True)
-    relaxed = problem.functions
+    relaxed = stage.functions
     exact = replace(relaxed, curves=space.stages.functions.curves, curve_gain=gains)
     is_flattered = relaxed.rows(point) - true_rows > _HOLDS
-    is_broken = is_flattered & (true_rows < problem.box.row_lower - _HOLDS)
+    is_broken = is_flattered & (true_rows < stage.box.row_lower - _HOLDS)
     rows_hold = ~xp.any(is_broken)
 
     true = exact.curves_at(point).value
@@ -152,7 +159,7 @@ def _overrating(
 def _split_curves(space: Space, intervals: Interval, at: PerCurve, overrated: PerCurve) -> _Splits:
     """A cut through the point would leave it in both children, and a later level would be searched in each."""
     width = intervals.upper - intervals.lower
-    pays = space.stages.programme.levels > 1 and space.size > _SMALL_TREE
+    pays = space.stages.problem.levels > 1 and space.size > _SMALL_TREE
     beside = xp.minimum(_BESIDE if pays else 0.0, width / 4)
     is_high = 2 * at > intervals.lower + intervals.upper
     margin = _LEAST_SHARE * width
@@ -166,7 +173,7 @@ def _best_options(space: Space, node: Node, point: PerVariable, true_rows: PerRo
     violations = xp.zeros((len(space.options), len(options)))
     for group in space.switches:
         switches = group.switches
-        excess = (true_rows if switches.on_row else point)[group.places] - group.value
+        excess = (true_rows if switches.on_row else point)[switches.index] - group.value
         violations = at(violations)[switches.choice, switches.option].max(excess if switches.is_upper else -excess)
     choices = space.choices_in(node)
     is_open = (choices.lower[:, None] <= options) & (choices.upper[:, None] >= options)

@@ -28,7 +28,7 @@ def leak(stages: Stages, box: Box, prices: Array, gains: Array, tie: Scalar) -> 
     `box` is the node's, without locks. `gains` is how fast the level gains as each variable and row rises. A row
     is locked only to the solver's tolerance, so a gain on either side counts.
     """
-    is_whole = xp.pad(stages.programme.integer, (0, len(box.row_lower)))
+    is_whole = xp.pad(stages.problem.integer, (0, len(box.row_lower)))
     is_open = xp.append(box.lower < box.upper, box.row_lower < box.row_upper)
     step = xp.pad(1 / stages.scale, (0, len(box.row_lower)))
     is_too_dear = is_whole & (xp.abs(prices) * step > _ROOM)

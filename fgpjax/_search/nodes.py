@@ -15,10 +15,9 @@ from .._base.backend import stop_gradient, xp
 from .._base.indexing import at
 from .._base.trees import replace
 from .._formulation.curves import Curves
-from .._formulation.lattice import Lattice
-from .._formulation.lifting import Switches
+from .._formulation.record import Switches
 from .._formulation.stages import Region, Stages
-from .._solver.problem import Box, Interval, Result
+from .._solver.problem import Box, Interval, Lattice, Result
 
 Node = Interval
 
@@ -28,7 +27,6 @@ class ScaledSwitches(NamedTuple):
 
     switches: Switches
     field: str  # of the box
-    places: np.ndarray
     value: Array
 
 
@@ -44,35 +42,35 @@ class Space:
     """
 
     def __init__(self, stages: Stages) -> None:
-        programme = stages.programme
-        curved = stages.functions.curved_variables if programme.relaxes_curves else slice(0)
+        problem = stages.problem
+        curved = stages.functions.curved_variables if problem.relaxes_curves else slice(0)
         self.stages = stages
-        self.integers = np.flatnonzero(programme.integer)
-        self.curves = np.arange(programme.width)[curved]
+        self.integers = np.flatnonzero(problem.integer)
+        self.curves = np.arange(problem.width)[curved]
         self.variables = np.concatenate([self.integers, self.curves])
-        self.options = np.array(programme.lifting.options, int)
+        self.options = problem.options
         self.discrete = np.repeat([True, False, True], [len(self.integers), len(self.curves), len(self.options)])
         self.size = len(self.discrete)
         self.origin = stages.frame.origin[self.variables]
         self.scale = stages.scale[self.variables]
         self.lattice = self._lattice()
         self.root = self._root()
-        self.switches = [self._scaled(switches) for switches in programme.lifting.switches]
+        self.switches = [self._scaled(switches) for switches in problem.switches]
 
     def _lattice(self) -> Lattice:
-        plain = Lattice(xp.asarray(1.0 * self.discrete), xp.zeros(self.size))
-        presolved = self.stages.programme.presolved.lattice
+        plain = Lattice.plain(self.discrete)
+        presolved = self.stages.problem.presolved.lattice
         if presolved is None:
             return plain
         first = len(self.integers)
         return jax.tree.map(lambda own, rest: xp.append(own[self.integers], rest[first:]), presolved, plain)
 
     def _root(self) -> Node:
-        programme = self.stages.programme
-        box = stop_gradient(programme.presolved.box)
-        implied = programme.presolved.implied
-        lower = xp.where(programme.integer, xp.maximum(box.lower, implied.lower), box.lower)
-        upper = xp.where(programme.integer, xp.minimum(box.upper, implied.upper), box.upper)
+        problem = self.stages.problem
+        box = stop_gradient(problem.presolved.box)
+        implied = problem.presolved.implied
+        lower = xp.where(problem.integer, xp.maximum(box.lower, implied.lower), box.lower)
+        upper = xp.where(problem.integer, xp.minimum(box.upper, implied.upper), box.upper)
         lower = xp.append(lower[self.variables], 0.0 * self.options)
         upper = xp.append(upper[self.variables], self.options - 1.0)
         return self.lattice.inward(Node(lower, upper))
@@ -81,12 +79,12 @@ class Space:
         stages = self.stages
         frame = stages.frame
         side = "upper" if switches.is_upper else "lower"
+        index = switches.index
         if switches.on_row:
-            rows = switches.index
-            value = -stages.programme.given.offset[rows] + switches.value - stages.shift[rows]
-            return ScaledSwitches(switches, f"row_{side}", rows, value * frame.row_scale[rows])
-        columns = switches.index + stages.programme.count
-        return ScaledSwitches(switches, side, columns, (-frame.origin[columns] + switches.value) / frame.scale[columns])
+            return ScaledSwitches(
+                switches, f"row_{side}", (-stages.shift[index] + switches.value) * frame.row_scale[index]
+            )
+        return ScaledSwitches(switches, side, (-frame.origin[index] + switches.value) / frame.scale[index])
 
     def located(self, point: PerVariable) -> Array:
         """The searched variables of a scaled point, in the user's units."""
@@ -113,14 +111,14 @@ class Space:
         source[self.variables] = np.arange(count)
         lower = xp.append((node.lower[:count] - self.origin) / self.scale, -xp.inf)[source]
         upper = xp.append((node.upper[:count] - self.origin) / self.scale, xp.inf)[source]
-        is_whole = self.stages.programme.integer
+        is_whole = self.stages.problem.integer
         lower = xp.where((lower > box.lower) | is_whole, lower, box.lower)
         upper = xp.where((upper < box.upper) | is_whole, upper, box.upper)
         return replace(box, lower=lower, upper=upper)
 
     def relaxation(self, box: Box) -> Curves | None:
         """The curves' envelopes over a box."""
-        if not self.stages.programme.relaxes_curves:
+        if not self.stages.problem.relaxes_curves:
             return None
         functions = self.stages.functions
         lower = functions.positions(box.lower)
@@ -141,6 +139,6 @@ def _switched(box: Box, group: ScaledSwitches, choices: Interval) -> Box:
     switches = group.switches
     is_on = (choices.lower[switches.choice] == switches.option) & (choices.upper[switches.choice] == switches.option)
     bounds = getattr(box, group.field)
-    old = bounds[group.places]
+    old = bounds[switches.index]
     is_tighter = group.value < old if switches.is_upper else group.value > old
-    return replace(box, **{group.field: at(bounds)[group.places].set(xp.where(is_on & is_tighter, group.value, old))})
+    return replace(box, **{group.field: at(bounds)[switches.index].set(xp.where(is_on & is_tighter, group.value, old))})

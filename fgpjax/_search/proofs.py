@@ -6,10 +6,11 @@ from .._base.arrays import Flag, PerRow, PerVariable, Scalar
 from .._base.backend import xp
 from .._base.status import Status
 from .._base.trees import replace
-from .._formulation.stages import Stage, Stages
+from .._formulation.functions import StageFunctions
+from .._formulation.stages import Stages
 from .._formulation.yardstick import ARITHMETIC, own_size
 from .._solver.duality import tangent
-from .._solver.problem import Interval, Result
+from .._solver.problem import Interval, Result, Stage
 from .whole import row_terms
 
 _BLURRED = 1e-9  # a scaled bound with this much rounding in it cannot tell a tie from a win
@@ -28,18 +29,18 @@ class Proof(NamedTuple):
         return replace(result, reduced_gradient=reduced)
 
 
-def node_proof(stages: Stages, problem: Stage, result: Result) -> Proof:
+def node_proof(stages: Stages, stage: Stage[StageFunctions], result: Result) -> Proof:
     """Where no proof is possible, a local optimum stands in for the bound, and a local conflict for the ray."""
     point = result.point
     is_solved = result.status == Status.SOLVED
-    if not problem.convex:
-        most = xp.where(is_solved, -xp.sum(problem.functions.objective(point)), xp.inf)
+    if not stage.convex:
+        most = xp.where(is_solved, -xp.sum(stage.functions.objective(point)), xp.inf)
         refutes = result.status == Status.INFEASIBLE
         return Proof(most, refutes, error=xp.zeros(()), is_blurred=xp.array(False), slope=result.reduced_gradient)
-    line = tangent(problem, point, _telling_multipliers(problem, result), result.is_ray)
-    lower = xp.maximum(problem.box.lower, stages.implied.lower)
-    upper = xp.minimum(problem.box.upper, stages.implied.upper)
-    near = own_size(stages.programme, stages.located(point)) / stages.scale
+    line = tangent(stage, point, _telling_multipliers(stage, result), result.is_ray)
+    lower = xp.maximum(stage.box.lower, stages.implied.lower)
+    upper = xp.minimum(stage.box.upper, stages.implied.upper)
+    near = own_size(stages.problem, stages.located(point)) / stages.scale
     least = line.least(point, Interval(lower, upper), near)
     rounding = ARITHMETIC * xp.abs(result.multipliers) @ row_terms(stages, point)
     own_rounding = ARITHMETIC * line.slope_terms @ xp.abs(point)
@@ -53,10 +54,10 @@ def node_proof(stages: Stages, problem: Stage, result: Result) -> Proof:
     )
 
 
-def _telling_multipliers(problem: Stage, result: Result) -> PerRow:
+def _telling_multipliers(stage: Stage[StageFunctions], result: Result) -> PerRow:
     """Any multipliers give a bound. That of a row whose variables are all fixed may be huge, and adds only rounding."""
-    slopes = problem.functions.jacobian(result.point).map(xp.abs)
-    can_move = slopes.times(1.0 * (problem.box.lower < problem.box.upper)) > 0
-    if (cones := problem.box.cones) is not None:  # a tail that cannot move still holds its head up
+    slopes = stage.functions.jacobian(result.point).map(xp.abs)
+    can_move = slopes.times(1.0 * (stage.box.lower < stage.box.upper)) > 0
+    if (cones := stage.box.cones) is not None:  # a tail that cannot move still holds its head up
         can_move = can_move | cones.rows.mask(len(can_move))
     return xp.where(can_move | result.is_ray, result.multipliers, 0)

@@ -18,12 +18,10 @@ from jax.tree_util import Partial
 
 from .._base.arrays import Flag, PerLevel, PerVariable, Scalar
 from .._base.backend import is_numpy, xp
-from .._base.indexing import at
 from .._base.status import Status
 from .._base.trees import choose, pytree, replace
 from .._formulation.frames import Frame
-from .._formulation.presolve import Presolved
-from .._formulation.programme import Programme
+from .._formulation.record import Problem
 from .._formulation.stages import Region, Stages
 from .._jax.dispatch import run_engine, size_factor
 from .._solver.pivoting.basis import Basis
@@ -75,6 +73,13 @@ class _Split(NamedTuple):
     far: Open
 
 
+class _Beginning(NamedTuple):
+    start: PerVariable
+    known: Plan | None
+    basis: Basis | None
+    skip: Flag
+
+
 def search(
     space: Space,
     region: Region,
@@ -90,24 +95,20 @@ def search(
 
     With a `basis`, the nodes are solved by pivots, and otherwise by the augmented Lagrangian.
     """
-    tree = _Tree(Appraiser(space, region, levels, orders))
-    state = tree.initial(start, known, basis, skip)
+    tree = _Tree(Appraiser(space, region, levels, orders), _Beginning(start, known, basis, skip))
     watch = current_watch.get() if is_numpy() else None
-    return tree.findings(run_engine(tree, state, stride=1) if watch is None else watch.run(tree, state, tree.report))
+    return tree.findings(run_engine(tree) if watch is None else watch.run(tree, tree.report))
 
 
-def _rebuilt(
-    inputs: tuple, presolved: Presolved, frame: Frame, region: Region, levels: PerLevel, orders: Orders
-) -> "_Tree":
-    programme = Programme(*inputs)
-    programme.presolved = presolved
-    return _Tree(Appraiser(Space(Stages(programme, frame)), region, levels, orders))
+def _rebuilt(problem: Problem, frame: Frame, region: Region, levels: PerLevel, orders: Orders) -> "_Tree":
+    return _Tree(Appraiser(Space(Stages(problem, frame)), region, levels, orders), None)
 
 
 class _Tree:
     """The engine of one search."""
 
-    def __init__(self, appraiser: Appraiser) -> None:
+    def __init__(self, appraiser: Appraiser, beginning: _Beginning | None) -> None:
+        self.beginning = beginning  # None for one that only carries on from some state
         self.appraiser = appraiser
         self.space = appraiser.space
         self.ties = appraiser.ties
@@ -118,10 +119,7 @@ class _Tree:
     def recipe(self) -> Callable[[], "_Tree"]:
         appraiser = self.appraiser
         stages = self.space.stages
-        programme = stages.programme
-        inputs = programme.table, programme.scheme, programme.solver
-        search = appraiser.region, appraiser.levels, appraiser.orders
-        return Partial(_rebuilt, inputs, programme.presolved, stages.frame, *search)
+        return Partial(_rebuilt, stages.problem, stages.frame, appraiser.region, appraiser.levels, appraiser.orders)
 
     def is_running(self, state: _State) -> Flag:
         return ~state.is_done
@@ -131,12 +129,14 @@ class _Tree:
         return state.current.depth == 0
 
     def seconds(self, old: _State, new: _State) -> float:
-        programme = self.space.stages.programme
-        entries = programme.height * programme.width
+        problem = self.space.stages.problem
+        entries = problem.height * problem.width
         step = _LAGRANGIAN_SECONDS if old.last.basis is None else _PIVOT_SECONDS * size_factor(entries)
         return _NODE_SECONDS * len(self.ties) * int(new.nodes - old.nodes) + step * int(new.steps - old.steps)
 
-    def initial(self, start: PerVariable, known: Plan | None, basis: Basis | None, skip: Flag) -> _State:
+    def init(self) -> _State:
+        assert self.beginning is not None
+        start, known, basis, skip = self.beginning
         region = self.appraiser.region
         ceiling = self.appraiser.ceiling
         root = Open(self.space.root, ceiling, None if self.brancher is None else Branch.none())
@@ -231,7 +231,7 @@ class _Tree:
         is_loss = (choice.is_lost & ~was_diving) | overflows
         lost = xp.where(is_loss & beats(relaxation.bound, state.lost, self.ties), relaxation.bound, state.lost)
         is_done = ~(goes_on | has_taken)
-        if self.space.stages.programme.may_be_unbounded:
+        if self.space.stages.problem.may_be_unbounded:
             is_done = is_done | (lost[0] == xp.inf)  # no plan can then be proved
         return replace(state, current=current, pool=pool, guide=guide, lost=lost, is_done=is_done)
 
@@ -257,13 +257,9 @@ class _Tree:
         )
 
     def report(self, state: _State) -> tuple[int, float]:
-        """The nodes so far, and the gap on the first level that is not proved, in the units of the objective."""
-        stages = self.space.stages
-        programme = stages.programme
+        """The nodes so far, and the gap on the first level that is not proved."""
         leads = lead(self.findings(state).bound - self.ties, state.plan.values, self.ties)
-        leads = at(xp.zeros(programme.levels))[self.appraiser.levels].set(leads) * stages.frame.unit
-        top, found = (programme.scheme._level_values(programme.table, each) for each in (leads, xp.zeros_like(leads)))
-        return int(state.nodes), float(xp.sum(xp.abs(top - found)))
+        return int(state.nodes), float(xp.abs(leads) @ self.space.stages.frame.unit[self.appraiser.levels])
 
     def findings(self, state: _State) -> Findings:
         plan = state.plan

@@ -43,9 +43,10 @@ class Watch(contextlib.ExitStack):
     def left(self) -> float:
         return 0.0 if is_asked_to_stop() else (self.settings.time_limit or math.inf) - self.seconds
 
-    def run(self, search: Engine[T], state: T, report: Callable[[T], tuple[int, float]]) -> T:
+    def run(self, search: Engine[T], report: Callable[[T], tuple[int, float]]) -> T:
         """`report` gives the nodes so far, and the gap."""
         runner = Runner(search)
+        state = search.init()
         turns = 0  # of a compiled round, and so 0 until the loop is compiled
         while search.is_running(state) and self.left > 0:
             if runner.is_compiled and not turns:

@@ -9,12 +9,13 @@ from .._base.arrays import Flag, PerRow, PerVariable, Scalar
 from .._base.backend import xp
 from .._base.status import Status
 from .._base.trees import replace
+from .._formulation.functions import StageFunctions
 from .._formulation.scaling import least_bound
-from .._formulation.stages import Stage, Stages
+from .._formulation.stages import Stages
 from .._formulation.yardstick import ARITHMETIC
 from .._solver.lagrangian import minimise
 from .._solver.matrices import Matrix, row_norms
-from .._solver.problem import Box, Effort, Problem, Result, Start
+from .._solver.problem import Box, Effort, Result, Stage, Start
 
 # Rounding a point.
 FRACTIONAL = 1e-6  # a variable that is off by more is split, whatever its rows say
@@ -28,49 +29,53 @@ _ABOVE_ROUNDING = 1e-5  # but never so far that the rounding of its fixed terms 
 def row_terms(stages: Stages, point: PerVariable) -> PerRow:
     """The sum of the sizes of each row's linear terms as the user wrote them, scaled."""
     sizes = xp.abs(stages.frame.origin / stages.scale + point)
-    offsets = xp.abs(stages.programme.given.offset) * stages.frame.row_scale
+    offsets = xp.abs(stages.problem.offset) * stages.frame.row_scale
     return stages.functions.linear.map(xp.abs).times(sizes) + offsets
 
 
 def solve_stage(
-    stages: Stages, problem: Stage, start: Start, effort: Effort, *, skip: Flag, cutoff: Scalar | None = None
+    stages: Stages,
+    stage: Stage[StageFunctions],
+    start: Start,
+    effort: Effort,
+    *,
+    skip: Flag,
+    cutoff: Scalar | None = None,
 ) -> Result:
     """`minimise`, with each row stretched so that the whole numbers that are fixed cannot hide the rest."""
-    programme = stages.programme
-    if not (programme.integer.any() and programme.table.is_affine):
-        return minimise(problem, start, programme.settings, effort, skip=skip, cutoff=cutoff)
-    factors = _stretches(stages, problem)
-    box = replace(problem.box, row_lower=problem.box.row_lower * factors, row_upper=problem.box.row_upper * factors)
-    stretched = Problem(problem.functions.with_rows_scaled(factors), box, problem.convex)
+    problem = stages.problem
+    if not (problem.integer.any() and problem.is_affine):
+        return minimise(stage, start, effort, skip=skip, cutoff=cutoff)
+    factors = _stretches(stages, stage)
+    box = replace(stage.box, row_lower=stage.box.row_lower * factors, row_upper=stage.box.row_upper * factors)
+    stretched = Stage(stage.functions.with_rows_scaled(factors), box, stage.convex)
     start = replace(start, multipliers=start.multipliers / factors)
-    result = minimise(stretched, start, programme.settings, effort, skip=skip, cutoff=cutoff)
+    result = minimise(stretched, start, effort, skip=skip, cutoff=cutoff)
     is_noise = (factors > 1) & (xp.abs(result.multipliers) <= result.noise) & (result.status == Status.SOLVED)
     return replace(result, multipliers=xp.where(is_noise, 0, result.multipliers * factors))
 
 
-def _stretches(stages: Stages, problem: Stage) -> PerRow:
-    programme = stages.programme
-    box = problem.box
-    matrix = problem.functions.linear
-    is_fixed = (box.lower >= box.upper) & programme.integer
+def _stretches(stages: Stages, stage: Stage[StageFunctions]) -> PerRow:
+    problem = stages.problem
+    box = stage.box
+    matrix = stage.functions.linear
+    is_fixed = (box.lower >= box.upper) & problem.integer
     fixed_sizes = xp.where(is_fixed, xp.abs(stages.frame.origin / stages.scale + box.lower), 0)
     fixed_terms = matrix.map(xp.abs).times(fixed_sizes) + least_bound(box)
     lengths = xp.maximum(row_norms(matrix, 1.0 * ~is_fixed), _ABOVE_ROUNDING * fixed_terms)
-    may_stretch = (
-        programme.given.is_linear
-        if box.cones is None
-        else programme.given.is_linear & ~box.cones.rows.mask(len(lengths))
-    )
+    may_stretch = problem.is_linear if box.cones is None else problem.is_linear & ~box.cones.rows.mask(len(lengths))
     return xp.where((lengths > 0) & may_stretch, xp.maximum(_SHORT / lengths, 1), 1)
 
 
-def rounding_flaws(stages: Stages, problem: Stage, box: Box, result: Result, worth: Scalar) -> tuple[PerVariable, Flag]:
+def rounding_flaws(
+    stages: Stages, stage: Stage[StageFunctions], box: Box, result: Result, worth: Scalar
+) -> tuple[PerVariable, Flag]:
     """How much each variable needs splitting, from 0 to 1, and whether the point is a plan once rounded.
 
     It is one if rounding breaks no row of the node's `box`, and moves the priced rows by less than `worth` in all.
     """
-    integer = stages.programme.integer
-    functions = problem.functions
+    integer = stages.problem.integer
+    functions = stage.functions
     at = stages.located(result.point)
     off = xp.where(integer, xp.abs(at - xp.round(at)), 0)
     rounded = xp.where(integer, stages.scaled(xp.round(at)), result.point)
@@ -92,8 +97,8 @@ def rounding_flaws(stages: Stages, problem: Stage, box: Box, result: Result, wor
 
 def _allowance(stages: Stages, slopes: Matrix, rounded: PerVariable) -> PerRow:
     """The violation of each row that is not the rounding's doing."""
-    programme = stages.programme
-    has_curve = stages.per_row(1.0 * ~programme.given.is_linear, on_pins=1.0)
-    by_solver = _HOLDS * (row_norms(slopes, 1.0 * ~programme.integer) + has_curve)
-    by_arithmetic = (ARITHMETIC + programme.presolved.rounding) * row_terms(stages, rounded)
+    problem = stages.problem
+    has_curve = stages.per_row(1.0 * ~problem.is_linear, on_pins=1.0)
+    by_solver = _HOLDS * (row_norms(slopes, 1.0 * ~problem.integer) + has_curve)
+    by_arithmetic = (ARITHMETIC + problem.presolved.rounding) * row_terms(stages, rounded)
     return by_solver + stages.per_row(by_arithmetic, on_pins=0.0)

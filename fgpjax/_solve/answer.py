@@ -63,7 +63,7 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
         binding=ok & (slack <= row_edge) if len(rows) else None,
         status=verdict.status,
         certified=verdict.certified,
-        gap=verdict.gap,
+        gap=found.gap,
         steps=attempt.steps,
         nodes=attempt.nodes,
         broken=found.broken,

@@ -15,12 +15,12 @@ from .._base.indexing import pick
 from .._base.loops import in_turn, scan, vmap
 from .._base.status import Status
 from .._base.trees import choose, replace
-from .._formulation.programme import Programme
-from .._formulation.stages import Stage
+from .._formulation.functions import StageFunctions
+from .._formulation.record import Problem
 from .._formulation.yardstick import Yardstick
 from .._solver.cones import Cones
 from .._solver.duality import Tangent, tangent
-from .._solver.problem import Box, Interval, Problem
+from .._solver.problem import Box, Interval, Stage
 from .evidence import Evidence, Searched
 
 _BINDING = 1e-9  # a slope this large beside its terms holds a variable on its bound
@@ -49,71 +49,71 @@ class _Locks(NamedTuple):
     cones: Cones | None
 
 
-def bound_levels(programme: Programme, evidence: Evidence, measure: Yardstick, optima: PerLevel) -> LevelBounds:
+def bound_levels(problem: Problem, evidence: Evidence, measure: Yardstick, optima: PerLevel) -> LevelBounds:
     """Bound each level. `optima` are the values that the engine found for them."""
-    numbers = xp.arange(programme.levels)
-    if programme.presolves:
-        evidence = _without_idle_prices(programme, evidence, measure)
-    held_rows = _held_before(programme, evidence.multipliers != 0)
-    read = functools.partial(_level, programme, evidence, optima)
+    numbers = xp.arange(problem.levels)
+    if problem.is_presolved:
+        evidence = _without_idle_prices(problem, evidence, measure)
+    held_rows = _held_before(problem, evidence.multipliers != 0)
+    read = functools.partial(_level, problem, evidence, optima)
     points, axis = (evidence.point, None) if evidence.points is None else (evidence.points, 0)
-    functions = programme.given.functions
-    locks = _Locks(held_rows, _cones_before(programme, evidence, measure))
+    functions = problem.functions
+    locks = _Locks(held_rows, _cones_before(problem, evidence, measure))
     if functions.linear_rows and functions.layout.dense:
         levels = vmap(read, (0, axis, 0, 0))(numbers, points, evidence.multipliers, locks)
     else:  # where the levels' Jacobians would be too large side by side
-        each_point = xp.broadcast_to(points, (programme.levels, programme.width))
+        each_point = xp.broadcast_to(points, (problem.levels, problem.width))
         levels = in_turn(lambda item: read(*item), (numbers, each_point, evidence.multipliers, locks))
-    held = _held_before(programme, levels.holds)
+    held = _held_before(problem, levels.holds)
 
     def bound(line: Tangent, point: PerVariable, held: PerVariable) -> Scalar:
-        return line.least(point, _reach(programme, held, point, measure), measure.near)
+        return line.least(point, _reach(problem, held, point, measure), measure.near)
 
     least = vmap(bound, (0, axis, 0))(levels.line, points, held)
     most = -least
-    if evidence.searched is not None and programme.provable:
+    if evidence.searched is not None and problem.provable:
         most = _with_search(evidence.searched, points, levels, held, optima)
-    if programme.presolves:  # a level with no weights has no gap either, in which to hide a tie or the prices' noise
-        most = xp.where(xp.any(programme.weights > 0, axis=1), most, optima)
+    if problem.is_presolved:  # a level with no weights has no gap either, in which to hide a tie or the prices' noise
+        most = xp.where(xp.any(problem.weights > 0, axis=1), most, optima)
     sizes = xp.abs(evidence.multipliers)
     terms = sizes[0] @ measure.sizes + levels.line.slope_terms[0] @ measure.near
     return LevelBounds(most, conflict=least, error=sizes @ measure.rounding, terms=terms)
 
 
-def _without_idle_prices(programme: Programme, evidence: Evidence, measure: Yardstick) -> Evidence:
+def _without_idle_prices(problem: Problem, evidence: Evidence, measure: Yardstick) -> Evidence:
     """A level that is fully met needs no prices. Noise in them would ruin its bound along a variable with no limit."""
-    is_met = xp.all((programme.weights == 0) | (evidence.point >= programme.presolved.box.upper), axis=1)
+    is_met = xp.all((problem.weights == 0) | (evidence.point >= problem.presolved.box.upper), axis=1)
     is_noise = xp.abs(evidence.multipliers) @ measure.sizes <= measure.gaps
     is_idle = is_met & is_noise & (evidence.status == Status.SOLVED)
     return replace(evidence, multipliers=xp.where(is_idle[:, None], 0, evidence.multipliers))
 
 
-def _held_before(programme: Programme, holds: Array) -> Array:
+def _held_before(problem: Problem, holds: Array) -> Array:
     """From what each level holds, `[levels, any]`, what those before it do. A level with slack holds nothing."""
-    numbers = np.arange(programme.levels, dtype=np.int32)[:, None]
-    is_strict = True if programme.slack is None else (programme.slack == 0)[:, None]
-    return xp.min(xp.where(holds & is_strict, numbers, programme.levels), axis=0) < numbers
+    numbers = np.arange(problem.levels, dtype=np.int32)[:, None]
+    is_strict = True if problem.slack is None else (problem.slack == 0)[:, None]
+    return xp.min(xp.where(holds & is_strict, numbers, problem.levels), axis=0) < numbers
 
 
-def _cones_before(programme: Programme, evidence: Evidence, measure: Yardstick) -> Cones | None:
+def _cones_before(problem: Problem, evidence: Evidence, measure: Yardstick) -> Cones | None:
     """The cones that each level meets, stacked."""
-    first = programme.given.box.cones
+    first = problem.box.cones
     if first is None:
         return None
     assert evidence.points is not None
     sizes = first.rows.split(measure.sizes).heads
-    is_strict = xp.ones(programme.levels, bool) if programme.slack is None else programme.slack == 0
+    is_strict = xp.ones(problem.levels, bool) if problem.slack is None else problem.slack == 0
 
     def after(cones: Cones, level: tuple[PerVariable, PerRow, Flag]) -> tuple[Cones, Cones]:
         point, multipliers, locks = level
-        values = programme.given.functions.linear.times(point)
+        values = problem.functions.linear.times(point)
         return choose(locks, cones.locked(values, multipliers, noise=0.0, sizes=sizes), cones), cones
 
     return scan(after, first, (evidence.points, evidence.multipliers, is_strict))[1]
 
 
 def _level(
-    programme: Programme,
+    problem: Problem,
     evidence: Evidence,
     optima: PerLevel,
     number: Scalar,
@@ -122,48 +122,48 @@ def _level(
     locks: _Locks,
 ) -> _Level:
     held_rows = locks.rows
-    gain = pick(programme.gains, number)
-    functions = replace(programme.presolved.functions, gain=gain, curve_gain=pick(programme.curve_gains, number))
+    gain = pick(problem.gains, number)
+    functions = replace(problem.presolved.functions, gain=gain, curve_gain=pick(problem.curve_gains, number))
     values = functions.rows(point)
-    box = _keeping_earlier_values(programme, optima, number)
+    box = _keeping_earlier_values(problem, optima, number)
     row_lower = xp.where(held_rows, values, box.row_lower)
     row_upper = xp.where(held_rows, values, box.row_upper)
-    problem = Problem(functions, Box(box.lower, box.upper, row_lower, row_upper, locks.cones), convex=True)
+    stage = Stage(functions, Box(box.lower, box.upper, row_lower, row_upper, locks.cones), convex=True)
     is_ray = evidence.status == Status.INFEASIBLE
-    line = tangent(problem, point, multipliers, is_ray, strict=not programme.presolves)
+    line = tangent(stage, point, multipliers, is_ray, strict=not problem.is_presolved)
     drift = xp.zeros(())
     if evidence.searched is not None:
         moves = functions.rows(evidence.searched.points[number]) - values
         drift = xp.sum(xp.where(held_rows, multipliers * moves, 0))
-    return _Level(line, _holds(problem, point, multipliers, line), drift)
+    return _Level(line, _holds(stage, point, multipliers, line), drift)
 
 
-def _keeping_earlier_values(programme: Programme, optima: PerLevel, number: Scalar) -> Box:
+def _keeping_earlier_values(problem: Problem, optima: PerLevel, number: Scalar) -> Box:
     """The bounds, with each earlier level's value kept to within its slack."""
-    box = programme.presolved.box
-    if programme.first_value_row is None:
+    box = problem.presolved.box
+    if problem.first_value_row is None:
         return box
-    floors = optima if programme.slack is None else optima - programme.slack
-    floors = xp.where(number > np.arange(programme.levels), floors, -xp.inf)
-    return replace(box, row_lower=xp.concatenate([box.row_lower[: programme.first_value_row], floors[:-1]]))
+    floors = optima if problem.slack is None else optima - problem.slack
+    floors = xp.where(number > np.arange(problem.levels), floors, -xp.inf)
+    return replace(box, row_lower=xp.concatenate([box.row_lower[: problem.first_value_row], floors[:-1]]))
 
 
-def _reach(programme: Programme, held: PerVariable, point: PerVariable, measure: Yardstick) -> Interval:
+def _reach(problem: Problem, held: PerVariable, point: PerVariable, measure: Yardstick) -> Interval:
     """Where the variables may go. With no proof to be had, only the plan's surroundings count."""
-    lower = programme.presolved.implied.lower
-    upper = programme.presolved.implied.upper
+    lower = problem.presolved.implied.lower
+    upper = problem.presolved.implied.upper
     is_fixed = held
-    if not programme.provable:
+    if not problem.provable:
         lower = xp.maximum(lower, point - measure.near)
         upper = xp.minimum(upper, point + measure.near)
-        is_fixed = is_fixed | programme.integer
+        is_fixed = is_fixed | problem.integer
     return Interval(xp.where(is_fixed, point, lower), xp.where(is_fixed, point, upper))
 
 
-def _holds(problem: Stage, point: PerVariable, multipliers: PerRow, line: Tangent) -> PerVariable:
+def _holds(stage: Stage[StageFunctions], point: PerVariable, multipliers: PerRow, line: Tangent) -> PerVariable:
     """A level's optima keep its priced bounds, and do not move along a curve that counts and bends."""
-    functions = problem.functions
-    is_pressed = xp.where(line.slope > 0, point <= problem.box.lower, point >= problem.box.upper)
+    functions = stage.functions
+    is_pressed = xp.where(line.slope > 0, point <= stage.box.lower, point >= stage.box.upper)
     variables = is_pressed & (xp.abs(line.slope) > _BINDING * line.slope_terms)
     if functions.curves.size:
         weights = functions.curve_weights(multipliers).values()

@@ -1,7 +1,5 @@
 """One attempt at a programme's levels by HiGHS: hand it the programme, and put what it proposes in a frame."""
 
-from typing import cast
-
 import jax
 import numpy as np
 
@@ -9,17 +7,17 @@ from .._base.arrays import Flag, Scalar
 from .._base.backend import xp
 from .._base.indexing import at
 from .._base.status import Status
-from .._base.trees import assemble
+from .._base.trees import assemble, replace
+from .._formulation.curves import UNDER
 from .._formulation.departures import price_noise
-from .._formulation.forms import OVER, UNDER
-from .._formulation.lifting import Switches
-from .._formulation.programme import Programme
+from .._formulation.record import ABSENT, Problem, Switches
 from .._formulation.stages import Stages
 from .._highs.proposal import propose
-from .._highs.task import Bounds, Form, Proposal, Region, Rung, Switch, Task
+from .._highs.task import Bounds, Form, Proposal, Region, Rung, Task
 from .._jax.callbacks import call_host
 from .._search.appraisal import Orders
 from .._search.nodes import Node, Space
+from .._solver.highs_settings import Highs
 from .._solver.problem import Result
 from .evidence import Evidence, Searched
 from .levels import Attempt, Guess, Trail
@@ -28,18 +26,20 @@ _NOISE = 0.1  # of the tolerance: a smaller scaled price counts as none
 _LEAST_NOISE = 1e-11
 
 
-def attempt_by_highs(stages: Stages, guess: Guess, orders: Orders, skip: Flag, seconds: Scalar) -> Attempt:
+def attempt_by_highs(
+    stages: Stages, guess: Guess, orders: Orders, skip: Flag, seconds: Scalar, settings: Highs
+) -> Attempt:
     """`seconds` are those that earlier attempts took."""
-    programme = stages.programme
-    space = Space(stages) if programme.needs_search else None
-    task = _task(stages, space, guess, orders, skip, seconds)
+    problem = stages.problem
+    space = Space(stages) if problem.needs_search else None
+    task = _task(stages, space, guess, orders, skip, seconds, _form(problem, settings))
     proposal = call_host(propose, _shapes(task), task)
     rungs = proposal.rungs
     results = Result(
         point=stages.scaled(rungs.point),
         multipliers=rungs.multipliers / stages.prices,
         reduced_gradient=rungs.reduced * stages.scale / stages.frame.unit[:, None],
-        noise=xp.zeros(programme.levels),
+        noise=xp.zeros(problem.levels),
         is_ray=rungs.status == Status.INFEASIBLE,
         status=rungs.status,
         steps=xp.zeros_like(rungs.status),
@@ -59,13 +59,14 @@ def attempt_by_highs(stages: Stages, guess: Guess, orders: Orders, skip: Flag, s
     )
 
 
-def _task(stages: Stages, space: Space | None, guess: Guess, orders: Orders, skip: Flag, seconds: Scalar) -> Task:
-    programme = stages.programme
-    presolved = programme.presolved
+def _task(
+    stages: Stages, space: Space | None, guess: Guess, orders: Orders, skip: Flag, seconds: Scalar, form: Form
+) -> Task:
+    problem = stages.problem
+    presolved = problem.presolved
     functions = presolved.functions
     frame = stages.frame
     box = presolved.box
-    form = _form(programme)
     implied = presolved.implied
     rows = _bounds(box.row_lower - frame.spare, box.row_upper + frame.spare)
     if space is not None:
@@ -77,17 +78,17 @@ def _task(stages: Stages, space: Space | None, guess: Guess, orders: Orders, ski
         region=Region(_bounds(box.lower, box.upper), rows, box.cones),
         implied=_bounds(implied.lower, implied.upper),
         rounding=presolved.rounding,
-        gains=programme.gains,
-        curve_gains=programme.curve_gains,
+        gains=problem.gains,
+        curve_gains=problem.curve_gains,
         curves=functions.curves,
         curved=functions.curved,
-        switches=tuple(_switch(programme, switches) for switches in programme.lifting.switches),
-        slack=programme.slack,
+        switches=tuple(_numbered_through(problem, switches) for switches in problem.switches),
+        slack=problem.slack,
         origin=frame.origin,
         scale=frame.scale,
         unit=frame.unit,
         tolerance=orders.effort.tolerance,
-        noise=xp.maximum(_LEAST_NOISE, xp.maximum(_NOISE * orders.effort.tolerance, price_noise(programme))),
+        noise=xp.maximum(_LEAST_NOISE, xp.maximum(_NOISE * orders.effort.tolerance, price_noise(problem))),
         ties=orders.ties * frame.unit,
         guess=guess.points,
         is_basic=guess.is_basic,
@@ -101,35 +102,30 @@ def _bounds(lower: jax.Array, upper: jax.Array) -> Bounds:
     return Bounds._make((lower, upper))
 
 
-def _form(programme: Programme) -> Form:
-    assert programme.highs is not None
-    functions = programme.given.functions
+def _form(problem: Problem, settings: Highs) -> Form:
+    functions = problem.functions
     is_bent = np.zeros((2, functions.curves.size), bool)
-    for objective in programme.lifting.objectives:
-        is_bent[0, objective.variables[objective.has_term(OVER)]] = True
+    is_bent[0, problem.curved_by_level[problem.curved_by_level != ABSENT] - problem.count] = True
     for terms in functions.curved:
         is_bent[int(terms.side == UNDER), terms.places.curves] = True
     return Form(
         layout=functions.layout,
-        first_curve=programme.count,
-        integers=np.flatnonzero(programme.integer),
-        options=np.array(programme.lifting.options, int),
+        first_curve=problem.count,
+        integers=np.flatnonzero(problem.integer),
+        options=problem.options,
         is_bent=is_bent,
-        first_value_row=programme.first_value_row,
-        searches=programme.engine_searches,
-        may_be_unbounded=programme.may_be_unbounded,
-        is_convex=programme.curves_are_convex,
-        settings=programme.highs,
+        first_value_row=problem.first_value_row,
+        searches=problem.needs_search or not problem.curves_are_convex,
+        may_be_unbounded=problem.may_be_unbounded,
+        is_convex=problem.curves_are_convex,
+        settings=settings,
     )
 
 
-def _switch(programme: Programme, switches: Switches) -> Switch:
-    firsts = np.cumsum([0, *programme.lifting.options])
-    index = switches.index if switches.on_row else switches.index + programme.count
-    value = switches.value - programme.given.offset[index] if switches.on_row else switches.value
-    return Switch(
-        firsts[switches.choice] + switches.option, index, cast(np.ndarray, value), switches.on_row, switches.is_upper
-    )
+def _numbered_through(problem: Problem, switches: Switches) -> Switches:
+    """With the options of all the choices numbered as one."""
+    firsts = np.cumsum([0, *problem.options])
+    return replace(switches, option=firsts[switches.choice] + switches.option)
 
 
 def _shapes(task: Task) -> Proposal:

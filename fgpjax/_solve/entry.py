@@ -65,7 +65,7 @@ def solve(
     inputs = prepare(model, method, solver)
     size = outline(inputs, solver)
     held, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
-    lanes = size.traced_lanes if is_staging() or is_traced((held, warm)) else None
+    lanes = size.cpu_lanes if is_staging() or is_traced((held, warm)) else None
 
     found = _by_compiled_attempt(held, warm, size, solver) if lanes is None else None
     if found is None:

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from .._base.backend import in_numpy, stop_gradient, xp
-from .._base.trees import Fixed, replace
+from .._base.trees import Fixed, assemble, replace
 from .._formulation.frames import first_frame
-from .._formulation.programme import Programme
+from .._formulation.record import Problem
+from .._formulation.reformulation import Reformulation
 from .._formulation.scheme import Scheme
 from .._highs.instance import library
-from .._jax.batches import LANES_NEED_TUNING
 from .._jax.compilation import signature
 from .._jax.precision import cast, working_precision
 from .._methods.method import Method
@@ -26,13 +26,17 @@ from .._model.structure import NO_TRUE_VALUE
 from .._model.table import Table, tabulate
 from .._model.uncertain.forms import Form
 from .._model.uncertain.guarded import Guarded
-from .._solver.highs_settings import Highs, Solver
+from .._solver.highs_settings import Highs, Solver, default_engine_settings
+from .levels import Guess
+from .presolve_check import with_presolve
 
 # Up to both of these, a CPU gains from running scenarios side by side.
 _TINY_VARIABLES = 16
 _TINY_ROWS = 32
-_LANES = 2_000  # the queue from which a loop refills its smaller window
-_SHORTCUT_LANES = 248  # its loops are too short to refill, so a block must stay in the cache; not a power of two
+_LANES = 64  # enough to fill the vector units, and few enough to stay in the cache and not to wait long for the slowest
+
+_MOST_TABLEAU_ENTRIES = 1_000_000  # a pivot rewrites them all, so past this the matrix-free path is the faster
+_MOST_SHORTCUT_ENTRIES = 200_000  # past this, a tableau takes so many pivots that it seldom keeps its digits
 
 
 class Inputs(NamedTuple):
@@ -106,37 +110,40 @@ class Outline(NamedTuple):
     takes_shortcut: bool
     keeps_basis: bool
     on_host: bool  # HiGHS solves it
-    may_be_unbounded: bool = False
     needs_true_value: int | None = None  # the first goal that does, as in `Helpers`
 
     @property
     def cpu_lanes(self) -> int:
         """How many scenarios a CPU should run side by side."""
-        if self.on_host or self.variables > _TINY_VARIABLES or self.rows > _TINY_ROWS:
-            return 1
-        return _SHORTCUT_LANES if self.takes_shortcut else _LANES
-
-    @property
-    def traced_lanes(self) -> int:
-        """The same inside the user's own program."""
-        return 1 if self.takes_shortcut and LANES_NEED_TUNING else self.cpu_lanes
+        return 1 if self.on_host or self.variables > _TINY_VARIABLES or self.rows > _TINY_ROWS else _LANES
 
     @staticmethod
-    def of(programme: Programme) -> "Outline":
-        helpers = programme.table.structure.helpers
-        has_true_value = [] if helpers is None else helpers.true_values != NO_TRUE_VALUE
+    def of(problem: Problem, solver: Solver) -> "Outline":
+        settings = default_engine_settings(solver)
+        on_host = isinstance(solver, Highs)
+        entries = problem.height * problem.width
+        wants_pivots = settings.pivots and settings.linear_algebra != "matrix_free"
+        is_polyhedral = problem.functions.linear_rows and problem.box.cones is None
+        takes_pivots = bool(wants_pivots and entries <= _MOST_TABLEAU_ENTRIES and problem.provable and is_polyhedral)
+        is_plain = not problem.needs_search and problem.first_value_row is None
         return Outline(
-            levels=programme.levels,
-            variables=programme.width,
-            rows=programme.stage_height,
-            searches=programme.needs_search,
-            takes_pivots=programme.takes_pivots,
-            takes_shortcut=programme.takes_shortcut,
-            keeps_basis=programme.keeps_basis,
-            on_host=programme.highs is not None,
-            may_be_unbounded=programme.may_be_unbounded,
-            needs_true_value=next(iter(np.flatnonzero(has_true_value).tolist()), None),
+            levels=problem.levels,
+            variables=problem.width,
+            rows=problem.height + problem.width * problem.has_pins,
+            searches=problem.needs_search,
+            takes_pivots=takes_pivots,
+            takes_shortcut=takes_pivots and is_plain and entries <= _MOST_SHORTCUT_ENTRIES,
+            keeps_basis=takes_pivots or (on_host and problem.curves_are_convex and not problem.needs_search),
+            on_host=on_host,
         )
+
+
+def blank_guess(size: Outline) -> Guess:
+    """No guess at all, in NumPy."""
+    points = np.full((size.levels, size.variables), np.nan)
+    multipliers = np.full((size.levels, size.rows), np.nan)
+    is_basic = np.arange(size.variables + size.rows) >= size.variables
+    return assemble(Guess, points=points, multipliers=multipliers, is_basic=is_basic if size.keeps_basis else None)
 
 
 def outline(inputs: Inputs, solver: Solver) -> Outline:
@@ -157,7 +164,10 @@ def _look(inputs: Inputs, solver: Solver) -> Outline:
     """Any numbers of the right shapes will do. A pass in NumPy is far sooner done than a trace, but runs functions."""
 
     def look(inputs: Inputs) -> Fixed[Outline]:
-        return Fixed(Outline.of(Programme(*widen(inputs), solver)))
+        reformulation = Reformulation(*widen(inputs), solver)
+        helpers = reformulation.table.structure.helpers
+        goals = [] if helpers is None else np.flatnonzero(helpers.true_values != NO_TRUE_VALUE).tolist()
+        return Fixed(Outline.of(reformulation.problem, solver)._replace(needs_true_value=next(iter(goals), None)))
 
     with working_precision():
         if inputs.table.programs:
@@ -176,6 +186,6 @@ class NaturalSizes(NamedTuple):
 
 
 def natural_sizes(inputs: Inputs, solver: Solver) -> NaturalSizes:
-    programme = Programme(*stop_gradient(inputs), solver)
-    frame = first_frame(programme)
-    return NaturalSizes(1 / frame.row_scale[programme.expression_rows], frame.scale[: programme.plan_size])
+    reformulation = Reformulation(*stop_gradient(inputs), solver)
+    frame = first_frame(with_presolve(reformulation.problem))
+    return NaturalSizes(1 / frame.row_scale[reformulation.expression_rows], frame.scale[: reformulation.plan_size])

@@ -6,31 +6,30 @@ With slack, each level needs the best value of the one before, and so a search o
 Invariant: once a level has failed, the status stays that level's, and no later one takes a step.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from .._base.arrays import Flag, PerVariable, Scalar
 from .._base.backend import xp
 from .._base.loops import scan
 from .._base.status import Status
 from .._base.trees import choose, pytree, replace
-from .._formulation.departures import pivot_level
+from .._formulation.departures import pivot_all_levels, pivot_level
+from .._formulation.footing import Footing, plain_frame
 from .._formulation.frames import Frame
+from .._formulation.functions import StageFunctions
 from .._formulation.locks import lock
-from .._formulation.stages import Region, Stage, Stages
-from .._jax.compilation import compute_once
+from .._formulation.record import Problem
+from .._formulation.stages import Region, Stages
 from .._search.appraisal import Orders, Plan
 from .._search.nodes import Node, Space
 from .._search.tree import Findings, search
 from .._search.whole import solve_stage
 from .._solver.pivoting.basis import Basis, PerMember, factorise
-from .._solver.pivoting.ladder import Top
-from .._solver.problem import Optimum, Result, Start
+from .._solver.problem import Optimum, Result, Stage, Start
 from .._solver.schedule import WARM_PENALTY, first_penalty
 from .evidence import Evidence, Searched
-from .inputs import Outline
 
 
 @pytree
@@ -40,14 +39,6 @@ class Guess:
     points: jax.Array  # [levels, variables]
     multipliers: jax.Array  # [levels, rows]
     is_basic: PerMember | None = None  # in a programme that keeps its basis
-
-
-def blank_guess(size: Outline) -> Guess:
-    """No guess at all, in NumPy."""
-    points = np.full((size.levels, size.variables), np.nan)
-    multipliers = np.full((size.levels, size.rows), np.nan)
-    is_basic = np.arange(size.variables + size.rows) >= size.variables
-    return Guess(*cast(tuple[jax.Array, ...], (points, multipliers, is_basic if size.keeps_basis else None)))
 
 
 @pytree
@@ -88,21 +79,23 @@ class Levels:
 
     def __init__(self, stages: Stages) -> None:
         self.stages = stages
-        self.numbers = xp.arange(stages.programme.levels)
-        self.space = Space(stages) if stages.programme.needs_search else None
-        self.decide_afresh = self.space is not None and stages.programme.slack is not None
+        self.numbers = xp.arange(stages.problem.levels)
+        self.space = Space(stages) if stages.problem.needs_search else None
+        self.decide_afresh = self.space is not None and stages.problem.slack is not None
 
-    def problem(self, level: Scalar, region: Region, decisions: Node | None) -> Stage:
+    def stage(self, level: Scalar, region: Region, decisions: Node | None) -> Stage[StageFunctions]:
         if self.space is not None and decisions is not None:
             region = choose((level == 0) | self.decide_afresh, self.space.restrict(region, decisions), region)
-        return self.stages.problem(level, region)
+        return self.stages.stage(level, region)
 
-    def next_region(self, level: Scalar, region: Region, problem: Stage, result: Result, optimum: Optimum) -> Region:
+    def next_region(
+        self, level: Scalar, region: Region, stage: Stage[StageFunctions], result: Result, optimum: Optimum
+    ) -> Region:
         if len(self.numbers) == 1:
             return region
         if self.decide_afresh:
-            problem = replace(problem, box=region.box)
-        return lock(self.stages, level, problem, result, optimum)
+            stage = replace(stage, box=region.box)
+        return lock(self.stages, level, stage, result, optimum)
 
 
 def attempt_levels(stages: Stages, guess: Guess, orders: Orders, skip: Flag, *, by_pivots: bool) -> Attempt:
@@ -166,24 +159,24 @@ def _adopt(state: _State, findings: Findings) -> _State:
 
 def _solve_level(levels: Levels, state: _State, level: Scalar, guess: Guess, orders: Orders) -> tuple[_State, Result]:
     """Solve one level exactly, and lock it."""
-    problem = levels.problem(level, state.region, state.plan.decisions)
+    stage = levels.stage(level, state.region, state.plan.decisions)
     point = state.plan.point
     is_running = state.status == Status.SOLVED
     has_a_plan = (level > 0) | (levels.space is not None)
     if state.basis is None:
-        start = _start(levels, problem, point, level, guess)
-        result = solve_stage(levels.stages, problem, start, orders.effort, skip=~is_running)
+        start = _start(levels, stage, point, level, guess)
+        result = solve_stage(levels.stages, stage, start, orders.effort, skip=~is_running)
         basis = None
     else:
         result, basis = pivot_level(
-            levels.stages, level, problem, state.basis, point, orders.effort, is_feasible=has_a_plan, skip=~is_running
+            levels.stages, level, stage, state.basis, point, orders.effort, is_feasible=has_a_plan, skip=~is_running
         )
     result = replace(result, status=xp.where(is_running, result.status, state.status))
 
     # Only a first level with no search before it can be infeasible. Elsewhere that is a numerical failure.
     is_spurious = is_running & has_a_plan & (result.status == Status.INFEASIBLE)
     following = _State(
-        region=levels.next_region(level, state.region, problem, result, result.optimum),
+        region=levels.next_region(level, state.region, stage, result, result.optimum),
         plan=replace(state.plan, point=xp.where(is_running, result.point, point)),
         basis=basis,
         status=xp.where(is_spurious, xp.int32(Status.NOT_CONVERGED), result.status),
@@ -191,25 +184,40 @@ def _solve_level(levels: Levels, state: _State, level: Scalar, guess: Guess, ord
     return following, result
 
 
-def _start(levels: Levels, problem: Stage, point: PerVariable, level: Scalar, guess: Guess) -> Start:
+def _start(levels: Levels, stage: Stage[StageFunctions], point: PerVariable, level: Scalar, guess: Guess) -> Start:
     """A level starts at the search's plan, or else at its guess, or else where the level before ended."""
     stages = levels.stages
-    zeros = xp.zeros_like(problem.box.row_lower)
+    zeros = xp.zeros_like(stage.box.row_lower)
     if levels.space is not None:
         return Start(point, zeros, WARM_PENALTY)
-    if not stages.programme.curves_are_convex:
+    if not stages.problem.curves_are_convex:
         point = xp.where(level > 0, stages.hopeful(point, level), point)
-    cold = Start(point, zeros, first_penalty(problem, later=level > 0))
+    cold = Start(point, zeros, first_penalty(stage, later=level > 0))
     warm = Start(guess.points[level], guess.multipliers[level], WARM_PENALTY)
     has_guess = xp.all(stages.is_in_sight(warm.point)) & xp.isfinite(xp.sum(warm.multipliers))
     return choose(has_guess, warm, cold)
 
 
-def attempt_at(stages: Stages, top: Top) -> Attempt:
-    """The attempt that a ladder of all the levels amounts to."""
-    results = top.results
-    state = _State(stages.root, Plan(xp.zeros(1), results.point[-1], None), top.basis, results.status[-1])
-    return _in_users_units(stages, state, Trail(results, None), None, None)
+def attempt_shortcut(
+    problem: Problem, start: Guess | Footing, most_steps: int | None
+) -> tuple[Attempt, Basis, Footing | None]:
+    """All the levels in one round of pivots, from a guess or from where a pilot ended. Say where these ended too."""
+    footing = start if isinstance(start, Footing) else None
+    stages = Stages(problem, plain_frame(problem, footing))
+    matrix = stages.functions.linear
+    if isinstance(start, Footing):
+        basis = start.basis_for(stages)
+        point = starting_point(stages, None)
+        values = xp.where(xp.isnan(start.values), xp.pad(point, (0, problem.height)), start.values)
+    else:
+        assert start.is_basic is not None
+        basis = factorise(matrix.whole(), start.is_basic)
+        point = starting_point(stages, stages.scaled(start.points[-1]))
+        values = xp.append(point, matrix.times(point))
+    end = pivot_all_levels(stages, basis, values, most_steps)
+    state = _State(stages.root, Plan(xp.zeros(1), end.results.point[-1], None), end.basis, end.results.status[-1])
+    attempt = _in_users_units(stages, state, Trail(end.results, None), None, None)
+    return attempt, end.basis, footing and Footing.at(stages, end)
 
 
 def _in_users_units(
@@ -228,9 +236,9 @@ def _in_users_units(
         searched = Searched(stages.level_values(findings.bound.reshape(-1)), found)
     evidence = Evidence(
         status=state.status,
-        point=compute_once(stages.unscaled(state.plan.point)),
+        point=stages.unscaled(state.plan.point),
         points=points,
-        multipliers=multipliers[:, : stages.programme.height],
+        multipliers=multipliers[:, : stages.problem.height],
         searched=searched,
     )
     converged = (results.status == Status.SOLVED)[:, None]

@@ -15,7 +15,8 @@ from .._base.loops import scan, vmap
 from .._base.status import Status
 from .._base.trees import choose, replace
 from .._formulation.frames import Frame, first_frame
-from .._formulation.programme import Programme
+from .._formulation.record import Problem
+from .._formulation.reformulation import Reformulation
 from .._formulation.stages import Region, Stages
 from .._jax.compilation import any_in_batch, on_host
 from .._jax.precision import working_precision
@@ -24,10 +25,10 @@ from .._solver.derivative import follow
 from .._solver.highs_settings import Solver
 from .._solver.pivoting.motion import Motion
 from .._solver.problem import Result
-from .finding import Found
+from .finding import Found, ShortcutEnd
 from .inputs import Inputs, widen
 from .levels import Levels, Trail
-from .vertex import Vertex, rungs_of
+from .presolve_check import with_presolve
 
 T = TypeVar("T")
 
@@ -36,7 +37,7 @@ class _Replay(NamedTuple):
     inputs: Inputs
     frame: Frame
     trail: Trail
-    vertex: Vertex | None
+    shortcut: ShortcutEnd | None
     is_solved: Flag
 
 
@@ -44,46 +45,48 @@ def with_derivatives(found: Found, inputs: Inputs, solver: Solver) -> tuple[jax.
     """The plan and its levels' values, as differentiable functions of the inputs."""
     attempt = found.outcome.attempt
     is_solved = found.outcome.verdict.status == Status.SOLVED
-    replay = _Replay(inputs, *stop_gradient((attempt.frame, attempt.trail, found.vertex)), is_solved)
+    replay = _Replay(inputs, *stop_gradient((attempt.frame, attempt.trail, found.shortcut)), is_solved)
     both = with_rule(functools.partial(_motion, solver), xp.append(found.x, found.credited), replay)
     return both[: len(found.x)], both[len(found.x) :]
 
 
 def with_known_rule(found: Found, inputs: Inputs, solver: Solver) -> Found:
     """For known numbers: settle which rule gives the derivatives, so that only that one is compiled."""
-    if found.vertex is None:
+    if found.shortcut is None:
         return found
     with working_precision(), in_numpy():
         known, inputs = jax.tree.map(on_host, (found, inputs))
         attempt = known.outcome.attempt
-        replay = _Replay(widen(inputs), attempt.frame, attempt.trail, known.vertex, xp.array(True))
-        is_regular = bool(found.vertex.is_used and _vertex_motion(solver, replay).is_regular)
-    return replace(found, vertex=replace(found.vertex, is_regular=is_regular))
+        replay = _Replay(widen(inputs), attempt.frame, attempt.trail, known.shortcut, xp.array(True))
+        is_regular = bool(found.shortcut.is_used and _vertex_motion(solver, replay).is_regular)
+    return replace(found, shortcut=replace(found.shortcut, is_regular=is_regular))
 
 
 def _vertex_motion(solver: Solver, replay: _Replay) -> Motion:
-    assert replay.vertex is not None
-    return Motion(rungs_of(_shortcut_stages(solver, replay)), replay.vertex.basis, replay.trail.results)
+    assert replay.shortcut is not None
+    stages = Stages(Reformulation(*replay.inputs, solver).problem, replay.frame)
+    return Motion(stages.objectives, replay.shortcut.basis, replay.trail.results)
 
 
 def _motion(solver: Solver, _: jax.Array, replay: _Replay, moving: Moving) -> jax.Array:
     by_locks = functools.partial(push_forward, functools.partial(_by_locks, solver))
-    if replay.vertex is None or replay.vertex.is_regular is False:
+    if replay.shortcut is None or replay.shortcut.is_regular is False:
         return by_locks(replay, moving)
 
     known = stop_gradient(replay)
-    assert known.vertex is not None
+    assert known.shortcut is not None
     motion = _vertex_motion(solver, known)
 
     def by_basis(replay: _Replay) -> jax.Array:
-        stages = _shortcut_stages(solver, replay)
-        return _results(stages.programme, stages.located(motion.follow(rungs_of(stages))))
+        reformulation = Reformulation(*replay.inputs, solver)
+        stages = Stages(reformulation.problem, replay.frame)
+        return _results(reformulation, stages.located(motion.follow(stages.objectives)))
 
-    if replay.vertex.is_regular:
+    if replay.shortcut.is_regular:
         return push_forward(by_basis, replay, moving)
 
     # Each way sees zeros where the other is taken, so that none of its NaN can reach a cotangent.
-    is_regular = known.vertex.is_used & motion.is_regular
+    is_regular = known.shortcut.is_used & motion.is_regular
     is_irregular = known.is_solved & ~is_regular
     quick = _only(is_regular, push_forward(by_basis, replay, _only(is_regular, moving)))
 
@@ -98,23 +101,20 @@ def _only(is_wanted: Flag, tangents: T) -> T:
     return jax.tree.map(lambda tangent: xp.where(is_wanted, tangent, 0), tangents)
 
 
-def _shortcut_stages(solver: Solver, replay: _Replay) -> Stages:
-    return Stages(Programme(*replay.inputs, solver).without_presolve(), replay.frame)
-
-
-def _results(programme: Programme, point: PerVariable) -> jax.Array:
-    return xp.append(point[: programme.plan_size], programme.reported(point))
+def _results(reformulation: Reformulation, point: PerVariable) -> jax.Array:
+    return xp.append(point[: reformulation.plan_size], reformulation.reported(point))
 
 
 def _by_locks(solver: Solver, replay: _Replay) -> jax.Array:
-    programme = Programme(*replay.inputs, solver)
+    reformulation = Reformulation(*replay.inputs, solver)
+    problem = with_presolve(reformulation.problem)
     frame = replay.frame
     trail = replay.trail
-    if replay.vertex is not None:  # the shortcut's frame is too rough for the thresholds of locks and least squares
-        fitted = first_frame(Programme(*stop_gradient(replay.inputs), solver))
+    if replay.shortcut is not None:  # the shortcut's frame is too rough for the thresholds of locks and least squares
+        fitted = first_frame(stop_gradient(problem))
         moved = fitted, Trail(_reframed(trail.results, frame, fitted), None)
-        frame, trail = choose(replay.vertex.is_used, moved, (frame, trail))
-    return _results(programme, _final_point(programme, frame, trail))
+        frame, trail = choose(replay.shortcut.is_used, moved, (frame, trail))
+    return _results(reformulation, _final_point(problem, frame, trail))
 
 
 def _reframed(results: Result, old: Frame, new: Frame) -> Result:
@@ -129,20 +129,20 @@ def _reframed(results: Result, old: Frame, new: Frame) -> Result:
     )
 
 
-def _final_point(programme: Programme, frame: Frame, trail: Trail) -> PerVariable:
+def _final_point(problem: Problem, frame: Frame, trail: Trail) -> PerVariable:
     """The last level's point again, in the user's units, as a function of the programme's numbers."""
-    stages = Stages(programme, replace(frame, spare=xp.zeros_like(frame.spare)))
+    stages = Stages(problem, replace(frame, spare=xp.zeros_like(frame.spare)))
     levels = Levels(stages)
-    if programme.table.structure.helpers is not None:
+    if problem.box.cones is not None or len(problem.excesses):
         found = stages.located(trail.results.point)
-        moves = stop_gradient(vmap(programme.with_tight_helpers)(found) - found)
+        moves = stop_gradient(vmap(problem.with_tight_helpers)(found) - found)
         trail = replace(trail, results=replace(trail.results, point=trail.results.point + moves / frame.scale))
 
     def replay_level(region: Region, item: tuple[Scalar, Trail]) -> tuple[Region, PerVariable]:
         level, step = item
-        problem = levels.problem(level, region, step.decisions)
-        optimum = follow(problem, step.results)
-        return levels.next_region(level, region, problem, step.results, optimum), optimum.point
+        stage = levels.stage(level, region, step.decisions)
+        optimum = follow(stage, step.results)
+        return levels.next_region(level, region, stage, step.results, optimum), optimum.point
 
     _, points = scan(replay_level, stages.root, (levels.numbers, trail))
     return stages.located(points[-1])

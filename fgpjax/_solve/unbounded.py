@@ -16,14 +16,13 @@ from .._base.backend import xp
 from .._base.loops import only_if, placeholder, traced_once, while_loop
 from .._base.status import Status
 from .._base.trees import choose, pytree, replace
-from .._formulation.programme import Programme
+from .._formulation.reformulation import Reformulation
 from .._methods.lexicographic import Lexicographic
 from .._solver.highs_settings import Highs, Solver
-from .inputs import Outline
-from .levels import Guess, blank_guess
+from .inputs import Outline, blank_guess
+from .levels import Guess
 from .rays import Ray, directions, far_values, judge_ray
-from .refinement import FINEST_TOLERANCE, Outcome
-from .starts import solve_programme
+from .refinement import FINEST_TOLERANCE, Outcome, refine
 from .verdict import Verdict
 
 _NOISE = 1e-11  # of a direction's largest scaled entry
@@ -36,14 +35,15 @@ class _State:
     is_done: Flag
 
 
-def solve_or_find_ray(programme: Programme, guess: Guess) -> Outcome:
-    structure = programme.table.structure
-    levels = structure.level if programme.levels > 1 else np.zeros_like(structure.level)
-    ends = np.array([programme.levels, *np.unique(levels[structure.is_open])], np.int32)
+def solve_or_find_ray(whole: Reformulation, guess: Guess, skip_all: Flag) -> Outcome:
+    problem = whole.problem
+    structure = whole.table.structure
+    levels = structure.level if problem.levels > 1 else np.zeros_like(structure.level)
+    ends = np.array([problem.levels, *np.unique(levels[structure.is_open])], np.int32)
 
     @traced_once
     def solve_before(end: Scalar, skip: Flag) -> Outcome:
-        return solve_programme(_cut_short(programme, levels, end, skip), guess)
+        return refine(_cut_short(whole, levels, end, skip | skip_all).problem, whole.solver, guess)
 
     def take_turn(state: _State) -> _State:
         is_first = state.turn == 0
@@ -52,8 +52,8 @@ def solve_or_find_ray(programme: Programme, guess: Guess) -> Outcome:
         has_plan = new.verdict.certified & (new.verdict.status == Status.SOLVED)
         seeks_ray = has_plan & ~is_first
         ray = Ray(is_proved=xp.array(False), goal=xp.int32(0))
-        ray = only_if(seeks_ray, lambda _: _ray_from(programme, levels, end, new, skip=~seeks_ray), ray)
-        new = replace(new, verdict=choose(ray.is_proved, _unbounded(programme, ray), new.verdict))
+        ray = only_if(seeks_ray, lambda _: _ray_from(whole, levels, end, new, skip=~seeks_ray), ray)
+        new = replace(new, verdict=choose(ray.is_proved, _unbounded(whole, ray), new.verdict))
 
         is_settled = new.verdict.certified & (new.verdict.status != Status.SOLVED)
         goes_on = xp.where(is_first, _has_no_bound(new), has_plan & ~is_settled) & (state.turn + 1 < len(ends))
@@ -64,14 +64,14 @@ def solve_or_find_ray(programme: Programme, guess: Guess) -> Outcome:
     return while_loop(lambda state: ~state.is_done, take_turn, _State(blank, xp.int32(0), no)).outcome
 
 
-def _cut_short(programme: Programme, levels: np.ndarray, end: Scalar, skip: Flag) -> Programme:
+def _cut_short(whole: Reformulation, levels: np.ndarray, end: Scalar, skip: Flag) -> Reformulation:
     """The programme up to a level. With exact kinks that level is pushed far out, where the piece with no end lies."""
-    table = programme.table
+    table = whole.table
     invalid = table.invalid | skip
-    if not programme.lifting.is_exact.any():
-        return programme.with_numbers(weight=xp.where(levels < end, table.weight, 0), invalid=invalid)
+    if whole.problem.kinks is None:
+        return whole.with_numbers(weight=xp.where(levels < end, table.weight, 0), invalid=invalid)
     ceiling = xp.where(table.structure.is_open, xp.where(levels < end, xp.inf, far_values(table)), 0)
-    return programme.with_numbers(weight=xp.where(levels <= end, table.weight, 0), ceiling=ceiling, invalid=invalid)
+    return whole.with_numbers(weight=xp.where(levels <= end, table.weight, 0), ceiling=ceiling, invalid=invalid)
 
 
 def _has_no_bound(outcome: Outcome) -> Flag:
@@ -80,12 +80,13 @@ def _has_no_bound(outcome: Outcome) -> Flag:
     return ~outcome.verdict.is_final & xp.isinf(outcome.verdict.gap) & has_time
 
 
-def _ray_from(programme: Programme, levels: np.ndarray, level: Scalar, start: Outcome, *, skip: Flag) -> Ray:
-    table = programme.table
-    cone = directions(table, levels, level, start.attempt.evidence.point[: programme.count])
-    search = Programme(replace(cone, invalid=skip), Lexicographic(), _most_exact(programme.solver))
-    guess = jax.tree.map(xp.asarray, blank_guess(Outline.of(search)))
-    attempt = solve_programme(search, guess, pivots_only=True).attempt  # where it takes them, for less to compile
+def _ray_from(whole: Reformulation, levels: np.ndarray, level: Scalar, start: Outcome, *, skip: Flag) -> Ray:
+    table = whole.table
+    cone = directions(table, levels, level, start.attempt.evidence.point[: whole.problem.count])
+    solver = _most_exact(whole.solver)
+    search = Reformulation(replace(cone, invalid=skip), Lexicographic(), solver).problem
+    guess = jax.tree.map(xp.asarray, blank_guess(Outline.of(search, solver)))
+    attempt = refine(search, solver, guess, pivots_only=True).attempt  # where it takes them, for less to compile
 
     direction = attempt.evidence.point[: search.count]
     sizes = xp.abs(direction) / attempt.frame.scale[: search.count]
@@ -96,7 +97,9 @@ def _most_exact(solver: Solver) -> Solver:
     return solver if isinstance(solver, Highs) else dataclasses.replace(solver, tolerance=FINEST_TOLERANCE)
 
 
-def _unbounded(programme: Programme, ray: Ray) -> Verdict:
+def _unbounded(whole: Reformulation, ray: Ray) -> Verdict:
     yes = xp.array(True)
-    row = xp.asarray(programme.expression_rows, xp.int32)[ray.goal]
-    return Verdict(xp.int32(Status.UNBOUNDED), certified=yes, gap=xp.zeros(()), broken_row=row, is_final=yes)
+    row = xp.asarray(whole.expression_rows, xp.int32)[ray.goal]
+    return Verdict(
+        xp.int32(Status.UNBOUNDED), certified=yes, gap=xp.zeros(()), gap_level=xp.int32(0), broken_row=row, is_final=yes
+    )

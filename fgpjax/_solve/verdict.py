@@ -17,11 +17,11 @@ import numpy as np
 
 from .._base.arrays import Flag, PerLevel, PerRow, Scalar
 from .._base.backend import xp
+from .._base.indexing import pick
 from .._base.status import Status
 from .._base.trees import pytree
-from .._formulation.programme import Programme
+from .._formulation.record import Problem
 from .._formulation.yardstick import ROW_TOLERANCE, Yardstick, yardstick
-from .._jax.compilation import compute_once
 from .bounds import LevelBounds, bound_levels
 from .evidence import Evidence
 
@@ -42,7 +42,8 @@ class Verdict:
 
     status: Scalar
     certified: Flag
-    gap: Scalar
+    gap: Scalar  # how much better a plan might be
+    gap_level: Scalar  # on this level, the first that is not proved
     broken_row: Scalar  # the row that a plan which is not solved breaks most, or NO_ROW
     is_final: Flag  # a more exact solve could not improve the claim
 
@@ -55,44 +56,45 @@ class _Standing(NamedTuple):
     is_stationary: Flag  # the first level's tangent promises little
 
 
-def judge(programme: Programme, evidence: Evidence) -> tuple[Verdict, Yardstick]:
+def judge(problem: Problem, evidence: Evidence) -> tuple[Verdict, Yardstick]:
     """The verdict on a proposal, and the yardstick at its plan."""
-    measure = yardstick(programme, evidence.point)
-    miss = programme.given.box.miss(measure.values)
+    measure = yardstick(problem, evidence.point)
+    miss = problem.box.miss(measure.values)
     rows_hold = xp.all(miss <= measure.allowance)
-    reached = programme.values(evidence.point)
-    optima = reached if evidence.points is None else programme.own_values(evidence.points)
-    bounds = bound_levels(programme, evidence, measure, optima)
-    standing = _standing(programme, reached, optima, bounds, measure)
+    reached = problem.values(evidence.point)
+    optima = reached if evidence.points is None else problem.own_values(evidence.points)
+    bounds = bound_levels(problem, evidence, measure, optima)
+    standing = _standing(problem, reached, optima, bounds, measure)
 
     is_solved = (evidence.status == Status.SOLVED) & rows_hold & xp.all(standing.is_kept)
-    is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(programme, evidence, bounds)
+    is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(problem, evidence, bounds)
     is_malformed = (evidence.status == Status.INVALID_INPUT) | (evidence.status == Status.NON_FINITE)
     failure = xp.where(is_malformed, evidence.status, Status.NOT_CONVERGED)
     status = xp.where(is_solved, Status.SOLVED, xp.where(is_infeasible, Status.INFEASIBLE, failure))
 
-    certified = ((is_solved & xp.all(standing.is_proved)) | is_infeasible) & programme.provable
-    is_local_optimum = is_solved & standing.is_stationary & (not programme.provable)
-    is_last_word = programme.presolves  # what the shortcut leaves open is solved again, and needs no account
-    gap = _first_gap(programme, bounds.most, optima, standing.is_proved) if is_last_word else xp.inf
+    certified = ((is_solved & xp.all(standing.is_proved)) | is_infeasible) & problem.provable
+    is_local_optimum = is_solved & standing.is_stationary & (not problem.provable)
+    is_last_word = problem.is_presolved  # what the shortcut leaves open is solved again, and needs no account
+    gap_level, gap = _first_gap(bounds.most - optima, standing.is_proved) if is_last_word else (xp.int32(0), xp.inf)
     worst_row = _worst_row(miss, measure) if is_last_word else NO_ROW
     verdict = Verdict(
         status=status.astype(xp.int32),
         certified=certified,
-        gap=xp.where(certified, 0, xp.where(is_solved & programme.provable, gap, xp.inf)),
+        gap=xp.where(certified, 0, xp.where(is_solved & problem.provable, gap, xp.inf)),
+        gap_level=gap_level,
         broken_row=xp.where(rows_hold | is_malformed, NO_ROW, worst_row).astype(xp.int32),
         is_final=certified | is_local_optimum | is_malformed,
     )
-    return compute_once(verdict), measure
+    return verdict, measure
 
 
 def _standing(
-    programme: Programme, reached: PerLevel, optima: PerLevel, bounds: LevelBounds, measure: Yardstick
+    problem: Problem, reached: PerLevel, optima: PerLevel, bounds: LevelBounds, measure: Yardstick
 ) -> _Standing:
     """`optima` are the levels' values when each was solved, and `reached` are those at the final plan."""
     allowed = measure.gaps + xp.minimum(bounds.error, _MOST_ROUNDING * measure.gaps)
-    slack = 0 if programme.slack is None else programme.slack
-    may_lose = allowed * (1 if programme.provable else _LOCAL_GAPS)
+    slack = 0 if problem.slack is None else problem.slack
+    may_lose = allowed * (1 if problem.provable else _LOCAL_GAPS)
     is_near_bound = bounds.most - xp.minimum(optima, reached + slack) <= allowed
     return _Standing(
         is_kept=reached >= optima - slack - may_lose,
@@ -101,22 +103,19 @@ def _standing(
     )
 
 
-def _is_refuted(programme: Programme, evidence: Evidence, bounds: LevelBounds) -> Flag | bool:
+def _is_refuted(problem: Problem, evidence: Evidence, bounds: LevelBounds) -> Flag | bool:
     """A search proposes `INFEASIBLE` only when it has closed every node by `duality`. A local conflict has no proof."""
-    if evidence.searched is not None or not programme.provable:
+    if evidence.searched is not None or not problem.provable:
         return True
-    if not programme.presolves:  # rows that nearly agree are left to a solve that knows what to forgive
+    if not problem.is_presolved:  # rows that nearly agree are left to a solve that knows what to forgive
         return bounds.conflict[0] > _PLAIN_CONFLICT * (ROW_TOLERANCE * bounds.terms + bounds.error[0])
     return bounds.conflict[0] > CONFLICT * bounds.error[0]
 
 
-def _first_gap(programme: Programme, most: PerLevel, optima: PerLevel, is_proved: PerLevel) -> Scalar:
-    """How much better a plan might be on the first level that is not proved, in the units of the objective."""
-    top = programme.scheme._level_values(programme.table, most)
-    found = programme.scheme._level_values(programme.table, optima)
-    is_first = ~is_proved & (xp.cumsum(~is_proved) == 1)
-    gap = xp.sum(xp.where(is_first, xp.abs(top - found), 0))
-    return xp.where(xp.isnan(gap), xp.inf, xp.maximum(gap, np.finfo(np.float32).tiny))
+def _first_gap(gaps: PerLevel, is_proved: PerLevel) -> tuple[Scalar, Scalar]:
+    level = xp.argmin(is_proved).astype(xp.int32)
+    gap = xp.abs(pick(gaps, level))
+    return level, xp.where(xp.isnan(gap), xp.inf, xp.maximum(gap, np.finfo(float).tiny))
 
 
 def _worst_row(miss: PerRow, measure: Yardstick) -> Scalar:

@@ -17,8 +17,8 @@ from .._model.model import Legend
 from .._model.naming import Names
 from .._model.numbers import as_numbers, library_for, spread
 from .._model.reuse import new_places
-from .inputs import Outline
-from .levels import Guess, blank_guess
+from .inputs import Outline, blank_guess
+from .levels import Guess
 from .solution import Solution
 
 

@@ -6,7 +6,7 @@ from .._base.arrays import Flag, PerRow, PerVariable, Scalar
 from .._base.backend import xp
 from .cone_pulls import Strain, room_at
 from .matrices import Matrix
-from .problem import Box, Problem, largest, projected
+from .problem import Box, Stage, largest, projected
 from .subproblem import ROUNDING, Position, Subproblem, rounding
 
 _FAR = 1e7  # a variable with this much room has no bound to speak of
@@ -21,10 +21,10 @@ class Residual(NamedTuple):
     reduced: PerVariable  # the Lagrangian's gradient
 
 
-def kkt_residual(problem: Problem, point: PerVariable, multipliers: PerRow) -> Residual:
+def kkt_residual(stage: Stage, point: PerVariable, multipliers: PerRow) -> Residual:
     """The residuals of the KKT conditions, evaluated afresh."""
-    box = problem.box
-    functions = problem.functions
+    box = stage.box
+    functions = stage.functions
     values = functions.rows(point)
     reduced = functions.gradient(point) + functions.jacobian(point).transposed_times(multipliers)
     miss = xp.abs(values - xp.clip(values + multipliers, box.row_lower, box.row_upper))
@@ -39,17 +39,17 @@ def kkt_residual(problem: Problem, point: PerVariable, multipliers: PerRow) -> R
 
 
 def lower_bound(
-    problem: Problem, position: Position, multipliers: PerRow, reduced: PerVariable, tolerance: Scalar
+    stage: Stage, position: Position, multipliers: PerRow, reduced: PerVariable, tolerance: Scalar
 ) -> Scalar:
     """A value that a convex objective cannot go under, valid however far the point is from optimal.
 
     It is the least of the Lagrangian's tangent over the box. A slope within the tolerance counts as
     zero along a variable with no bound.
     """
-    room = _room(reduced, position.point, problem.box)
+    room = _room(reduced, position.point, stage.box)
     is_level = xp.abs(reduced) <= xp.where(room > _FAR, tolerance, 0)
     fall = xp.where(is_level, 0, xp.abs(reduced) * room)
-    return xp.sum(problem.functions.objective(position.point) - fall) + _held_rows(position, multipliers)
+    return xp.sum(stage.functions.objective(position.point) - fall) + _held_rows(position, multipliers)
 
 
 def ray_of(estimate: PerRow, subproblem: Subproblem) -> PerRow:
@@ -62,7 +62,7 @@ def ray_of(estimate: PerRow, subproblem: Subproblem) -> PerRow:
 
 
 def is_infeasible(
-    problem: Problem,
+    stage: Stage,
     position: Position,
     jacobian: Matrix,
     estimate: PerRow,
@@ -72,8 +72,8 @@ def is_infeasible(
 ) -> Flag:
     """Farkas' test: whether a ray blends the rows into one that every point of the box breaks by over `margin`."""
     blend = jacobian.transposed_times(ray)
-    room = _room(blend, position.point, problem.box)
-    reach = room if problem.convex else xp.where(room > 0, _NEAR, 0)
+    room = _room(blend, position.point, stage.box)
+    reach = room if stage.convex else xp.where(room > 0, _NEAR, 0)
     noise = _PARALLEL * tolerance * largest(ray) + ROUNDING * largest(estimate)
     repair = xp.sum(xp.where(xp.abs(blend) > noise, xp.abs(blend) * reach, 0))
     required = xp.sum(xp.abs(ray) * xp.maximum(margin, _SMALLEST_GAP))

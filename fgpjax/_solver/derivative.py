@@ -17,28 +17,28 @@ from .._base.backend import stop_gradient, xp
 from .._base.loops import scan
 from .._jax.rules import Moving, push_forward, with_rule
 from .least_squares import pseudo_inverse
-from .problem import Face, Optimum, Problem, Result
+from .problem import Face, Optimum, Result, Stage
 from .turning import smooth_around
 
 TOUCHING = 1e-8  # a scaled distance under which a point is on a bound
 
 
 class _Inputs(NamedTuple):
-    problem: Problem
+    stage: Stage
     faces: Face  # two, stacked: the bounds that are touched, then those that bind
 
 
-def follow(problem: Problem, result: Result) -> Optimum:
+def follow(stage: Stage, result: Result) -> Optimum:
     """The result's point and multipliers, as differentiable functions of the problem."""
-    problem, result = smooth_around(problem, result)
-    box = stop_gradient(problem.box)
-    values = stop_gradient(problem.functions.rows(result.point))
+    stage, result = smooth_around(stage, result)
+    box = stop_gradient(stage.box)
+    values = stop_gradient(stage.functions.rows(result.point))
     binding = result.binding
     faces = Face(
         variables=_touching_then_binding(result.point, box.lower, box.upper, binding.variables),
         rows=_touching_then_binding(values, box.row_lower, box.row_upper, binding.rows),
     )
-    solution = with_rule(_motion, xp.append(result.point, result.multipliers), _Inputs(problem, faces))
+    solution = with_rule(_motion, xp.append(result.point, result.multipliers), _Inputs(stage, faces))
     return Optimum(*xp.split(solution, [len(result.point)]))
 
 
@@ -52,9 +52,9 @@ def _motion(solution: jax.Array, inputs: _Inputs, moving: Moving) -> jax.Array:
     """The solution's tangent."""
 
     def correct(motion: jax.Array, face: Face) -> tuple[jax.Array, None]:
-        _, product = jax.linearize(functools.partial(_conditions, face, inputs.problem), solution)
-        push = push_forward(lambda moved: _conditions(face, moved.problem, solution), inputs, moving)
-        solve = pseudo_inverse(*stop_gradient((inputs.problem, face, solution)))
+        _, product = jax.linearize(functools.partial(_conditions, face, inputs.stage), solution)
+        push = push_forward(lambda moved: _conditions(face, moved.stage, solution), inputs, moving)
+        solve = pseudo_inverse(*stop_gradient((inputs.stage, face, solution)))
         correction = lax.custom_linear_solve(product, product(motion) + push, solve, symmetric=True)
         return motion - correction, None
 
@@ -62,10 +62,10 @@ def _motion(solution: jax.Array, inputs: _Inputs, moving: Moving) -> jax.Array:
     return motion
 
 
-def _conditions(face: Face, problem: Problem, solution: jax.Array) -> jax.Array:
+def _conditions(face: Face, stage: Stage, solution: jax.Array) -> jax.Array:
     """The KKT conditions on a face, arranged so that their Jacobian is symmetric."""
-    box = problem.box
-    functions = problem.functions
+    box = stage.box
+    functions = stage.functions
     unknown = Optimum(*xp.split(solution, [len(face.variables)]))
     is_free = face.variables == 0
     is_idle = face.rows == 0

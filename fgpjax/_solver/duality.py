@@ -10,7 +10,7 @@ from jax import Array
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
 from .._base.backend import xp
 from .._base.trees import pytree
-from .problem import Interval, Problem
+from .problem import Interval, Stage
 
 # Terms never cancel exactly, and any slope left over would ruin the bound along a variable with no limit. A slope
 # that is this small beside the terms that it came from is followed only as far as the plan's own size.
@@ -55,12 +55,10 @@ class Tangent:
         return xp.sum(terms * xp.where(terms > 0, 1 - doubt, 1 + doubt))
 
 
-def tangent(
-    problem: Problem, point: PerVariable, multipliers: PerRow, is_ray: Flag, *, strict: bool = False
-) -> Tangent:
+def tangent(stage: Stage, point: PerVariable, multipliers: PerRow, is_ray: Flag, *, strict: bool = False) -> Tangent:
     """The tangent with these multipliers. A ray leaves the objective out."""
-    functions = problem.functions
-    box = problem.box
+    functions = stage.functions
+    box = stage.box
     wall = xp.where(multipliers > 0, box.row_upper, box.row_lower)
     wall = wall if box.cones is None else box.cones.rows.put(wall, box.cones.apex)
     counts = xp.isfinite(wall)

@@ -6,7 +6,6 @@ the method from zigzagging between faces (after Dostal's proportioning, 1997).
 
 from .._base.arrays import Flag, PerRow, PerVariable
 from .._base.backend import xp
-from .._jax.compilation import compute_once
 from . import newton
 from .problem import Box, largest, projected
 from .subproblem import Quadratic
@@ -26,7 +25,7 @@ def face_direction(model: Quadratic, box: Box, trust: Flag) -> newton.Direction:
     aimed = xp.where(multipliers > 0, model.pulls.at_upper, model.pulls.at_lower)
     is_named = trust & (multipliers != 0) & xp.isfinite(aimed)
     active = is_named | (estimate != 0) | (box.row_lower == box.row_upper)
-    free, active = compute_once((_free_variables(model, box, trust), active))
+    free = _free_variables(model, box, trust)
 
     solve = newton.factorise(model.jacobian, free, active, model.diagonal, softness, model.coupling)
     rest, moved = _split_gradient(model, free, active)

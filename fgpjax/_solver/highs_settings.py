@@ -52,3 +52,10 @@ class Highs:
 
 
 Solver: TypeAlias = AugmentedLagrangian | Highs
+
+_BESIDE_HIGHS = AugmentedLagrangian(pivots=False, max_nodes=2**31 - 1)
+
+
+def default_engine_settings(solver: Solver) -> AugmentedLagrangian:
+    """Beside HiGHS they only shape the problem, and set the tolerance."""
+    return _BESIDE_HIGHS if isinstance(solver, Highs) else solver

@@ -14,18 +14,17 @@ from jax.typing import ArrayLike
 
 from .._base.arrays import Flag, PerVariable, Scalar
 from .._base.backend import xp
-from .._base.status import Status
+from .._base.status import RUNNING, Status
 from .._base.trees import choose, pytree, replace
-from .._jax.compilation import compute_once
 from .._jax.dispatch import run_engine, size_factor
 from . import schedule as schedules
 from .box_newton import MOST_SYSTEMS
 from .matrices import Dense, Matrix
-from .problem import Effort, Problem, Result, Start
+from .problem import Effort, Result, Stage, Start
 from .schedule import Schedule
 from .settings import AugmentedLagrangian
 from .steps import inner_step
-from .stopping import RUNNING, Examiner, Reading
+from .stopping import Examiner, Reading
 from .subproblem import Position, locate
 from .turning import turned, turned_multipliers
 
@@ -33,7 +32,6 @@ from .turning import turned, turned_multipliers
 _NUMPY_SECONDS = 1e-3
 _CURVED_NUMPY_SECONDS = 3e-3
 
-_STRIDE = 3  # steps between refills of a sweep's lanes, which cost about as much as a step
 
 # The default budget. A dense step moves one bound, and a matrix-free step any number.
 _DENSE_STEPS = 1_000
@@ -52,9 +50,8 @@ class _State:
 
 
 def minimise(
-    problem: Problem,
+    stage: Stage,
     start: Start,
-    settings: AugmentedLagrangian,
     effort: Effort,
     *,
     skip: ArrayLike = False,
@@ -66,12 +63,12 @@ def minimise(
         skip: if true, take no steps.
         cutoff: stop, as infeasible, once a convex objective is seen to be above this.
     """
-    cones = problem.box.cones
-    problem = turned(problem)
-    point = xp.clip(start.point, problem.box.lower, problem.box.upper)
+    cones = stage.box.cones
+    stage = turned(stage)
+    point = xp.clip(start.point, stage.box.lower, stage.box.upper)
     start = Start(point, turned_multipliers(cones, start.multipliers), start.penalty)
-    engine = _Lagrangian(problem, start, settings, effort, xp.asarray(skip), cutoff)
-    last = run_engine(engine, engine.first, stride=_STRIDE)
+    engine = _Lagrangian(stage, start, effort, xp.asarray(skip), cutoff)
+    last = run_engine(engine)
     result = engine.examiner.result(last.position, last.schedule.subproblem, last.reading, last.steps)
     return replace(result, multipliers=turned_multipliers(cones, result.multipliers, back=True))
 
@@ -79,21 +76,16 @@ def minimise(
 class _Lagrangian:
     """The engine, for a problem whose cones have been turned."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        start: Start,
-        settings: AugmentedLagrangian,
-        effort: Effort,
-        skip: Flag,
-        cutoff: Scalar | None,
-    ) -> None:
-        self.recipe = Partial(_Lagrangian, problem, start, settings, effort, skip, cutoff)
-        self.settings = settings
-        self.examiner = Examiner(problem, start.point, effort, settings._accepted, cutoff)
+    def __init__(self, stage: Stage, start: Start, effort: Effort, skip: Flag, cutoff: Scalar | None) -> None:
+        self.recipe = Partial(_Lagrangian, stage, start, effort, skip, cutoff)
+        self.settings = settings = effort.settings
+        self.examiner = Examiner(stage, start.point, effort, settings._accepted, cutoff)
         jacobian = self.examiner.first_jacobian
         self.budget = xp.where(skip, 0, settings.max_steps or _default_steps(jacobian, len(start.point)))
         self.first = _examine(self.examiner, _initial(self.examiner, start))
+
+    def init(self) -> _State:
+        return self.first
 
     def is_running(self, state: _State) -> Flag:
         return (state.reading.status == RUNNING) & (state.steps < self.budget)
@@ -102,14 +94,14 @@ class _Lagrangian:
         state, trust = _update_multipliers(self.examiner, state)
         state = _step(self.examiner, state, trust, self.settings)
         state = _examine(self.examiner, state)
-        return _restart_if_trapped(self.examiner.problem, state, self.first)
+        return _restart_if_trapped(self.examiner.stage, state, self.first)
 
     def may_pause(self, state: _State) -> bool:
         return True
 
     def seconds(self, old: _State, new: _State) -> float:
         entries = sum(map(np.size, jax.tree.leaves(self.examiner.first_jacobian)))
-        calls = _NUMPY_SECONDS if self.examiner.problem.functions.linear_rows else _CURVED_NUMPY_SECONDS
+        calls = _NUMPY_SECONDS if self.examiner.stage.functions.linear_rows else _CURVED_NUMPY_SECONDS
         return calls * size_factor(entries) * int(new.steps - old.steps)
 
 
@@ -121,8 +113,8 @@ def _default_steps(jacobian: Matrix, variables: int) -> int:
 
 def _initial(examiner: Examiner, start: Start) -> _State:
     return _State(
-        position=locate(examiner.problem, start.point),
-        schedule=schedules.begin(start, examiner.problem.box.cones),
+        position=locate(examiner.stage, start.point),
+        schedule=schedules.begin(start, examiner.stage.box.cones),
         reading=examiner.blank(start.point),
         is_stalled=xp.array(False),
         has_restarted=xp.array(False),
@@ -133,16 +125,15 @@ def _initial(examiner: Examiner, start: Start) -> _State:
 def _update_multipliers(examiner: Examiner, state: _State) -> tuple[_State, Flag]:
     """Move to the next subproblem if this one is solved. Also say whether the multipliers name a face to trust."""
     is_due = state.is_stalled | schedules.is_solved(examiner, state.schedule, state.position, state.reading)
-    is_due = compute_once(is_due)
     tightened = schedules.tightened(examiner, state.schedule, state.position, state.reading, state.steps)
     schedule = choose(is_due, tightened, state.schedule)
     trust = (is_due | (state.steps == 0)) & xp.any(schedule.subproblem.multipliers != 0)
-    return compute_once((replace(state, schedule=schedule), trust))
+    return replace(state, schedule=schedule), trust
 
 
 def _step(examiner: Examiner, state: _State, trust: Flag, settings: AugmentedLagrangian) -> _State:
     """Lower the subproblem once."""
-    problem = examiner.problem
+    stage = examiner.stage
     subproblem = state.schedule.subproblem
     position = state.position
     jacobian = examiner.jacobian_in(state.reading)
@@ -150,8 +141,8 @@ def _step(examiner: Examiner, state: _State, trust: Flag, settings: AugmentedLag
     if settings.inner == "lbfgsb":
         from .lbfgsb import descend  # jaxopt warns on import
 
-        position, jacobian, gradient = descend(problem, subproblem, position, gradient)
-    moved, systems = compute_once(inner_step(problem, subproblem, position, jacobian, compute_once(gradient), trust))
+        position, jacobian, gradient = descend(stage, subproblem, position, gradient)
+    moved, systems = inner_step(stage, subproblem, position, jacobian, gradient, trust)
 
     schedule = state.schedule
     is_stalled = moved.equals(position) & ~trust
@@ -174,9 +165,9 @@ def _examine(examiner: Examiner, state: _State) -> _State:
     return replace(state, reading=reading)
 
 
-def _restart_if_trapped(problem: Problem, state: _State, first: _State) -> _State:
+def _restart_if_trapped(stage: Stage, state: _State, first: _State) -> _State:
     """The objective can drag a non-convex problem into a dead end. Try once more, rows first."""
-    if problem.convex or problem.functions.linear_rows:
+    if stage.convex or stage.functions.linear_rows:
         return state
     is_trapped = (state.reading.status == Status.INFEASIBLE) & ~state.has_restarted
     again = replace(first, schedule=schedules.stiffened(first.schedule), steps=state.steps, has_restarted=is_trapped)

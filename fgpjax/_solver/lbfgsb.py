@@ -10,7 +10,7 @@ from .._base.backend import xp
 from .._base.trees import choose
 from .._jax.dispatch import runs_in_jax
 from .matrices import Matrix
-from .problem import Problem
+from .problem import Stage
 from .subproblem import Position, Subproblem, locate
 
 with warnings.catch_warnings():
@@ -24,22 +24,22 @@ _WORTHWHILE = 1e-10  # a smaller gain would only trade the Newton steps' precisi
 
 @runs_in_jax
 def descend(
-    problem: Problem, subproblem: Subproblem, position: Position, gradient: PerVariable
+    stage: Stage, subproblem: Subproblem, position: Position, gradient: PerVariable
 ) -> tuple[Position, Matrix, PerVariable]:
     """Lower the subproblem. Return the new position, with the rows' Jacobian and the gradient there."""
-    box = problem.box
-    functions = problem.functions
+    box = stage.box
+    functions = stage.functions
 
     def rise_and_gradient(point: PerVariable) -> tuple[Scalar, PerVariable]:
-        trial = locate(problem, xp.clip(point, box.lower, box.upper))
+        trial = locate(stage, xp.clip(point, box.lower, box.upper))
         slope = functions.gradient(trial.point) + subproblem.proximal * (trial.point - subproblem.centre)
         slope = slope + functions.jacobian(trial.point).transposed_times(subproblem.estimate(trial))
-        return subproblem.change(problem, position, trial).rise, slope
+        return subproblem.change(stage, position, trial).rise, slope
 
     solver = jaxopt.LBFGSB(
         rise_and_gradient, value_and_grad=True, maxiter=_ITERATIONS, tol=_TOLERANCE, implicit_diff=False, unroll=False
     )
     point = xp.clip(solver.run(position.point, bounds=(box.lower, box.upper)).params, box.lower, box.upper)
     rise, slope = rise_and_gradient(point)
-    position, gradient = choose(rise < -_WORTHWHILE, (locate(problem, point), slope), (position, gradient))
+    position, gradient = choose(rise < -_WORTHWHILE, (locate(stage, point), slope), (position, gradient))
     return position, functions.jacobian(position.point), gradient

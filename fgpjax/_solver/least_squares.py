@@ -15,7 +15,7 @@ from .._base.finite import finite_or_zero
 from .._base.loops import while_loop
 from .._base.trees import pytree
 from . import newton
-from .problem import Face, Problem, largest
+from .problem import Face, Stage, largest
 
 _REGULARISATION = 1e-6  # its square must stay well above rounding
 _SOLVED = 1e-13  # of the answer's size: a residual this small is done with
@@ -38,15 +38,13 @@ class _Refinement:
     is_clean: Flag
 
 
-def pseudo_inverse(
-    problem: Problem, face: Face, solution: jax.Array
-) -> Callable[[newton.Product, jax.Array], jax.Array]:
+def pseudo_inverse(stage: Stage, face: Face, solution: jax.Array) -> Callable[[newton.Product, jax.Array], jax.Array]:
     """A solver for the KKT matrix on a face, given the product with it. Off the face, that matrix is the identity."""
     free = face.variables == 0
     active = face.rows != 0
     point, multipliers = xp.split(solution, [len(free)])
-    diagonal, coupling = problem.hessian(point, xp.where(active, multipliers, 0))
-    jacobian = problem.functions.jacobian(point)
+    diagonal, coupling = stage.hessian(point, xp.where(active, multipliers, 0))
+    jacobian = stage.functions.jacobian(point)
     softness = xp.full(active.shape, _REGULARISATION)
     regularised = newton.factorise(jacobian, free, active, diagonal + _REGULARISATION, softness, coupling)
     on_face = xp.append(free, active)

@@ -12,7 +12,6 @@ from .._base.backend import xp
 from .._base.indexing import at, gather, segment_sum
 from .._base.loops import in_turn
 from .._base.trees import ByValue, pytree, static
-from .._jax.compilation import compute_once
 from .._jax.precision import by_bits
 from .blocks import Blocks, Border, find_blocks
 
@@ -33,7 +32,7 @@ class Layout(ByValue):
 
     def matrix(self, entries: Array) -> "Matrix":
         """The matrix with these entries."""
-        block = compute_once(xp.append(entries, 0.0))[self._block_sources]
+        block = xp.append(entries, 0.0)[self._block_sources]
         return Dense(block) if self.dense else Sparse(block, entries[self.scattered], self)
 
     def entries(self, matrix: "Matrix") -> Array:
@@ -120,16 +119,15 @@ class Dense:
         return xp.min(self.array, axis=axis)
 
     def scaled(self, rows: PerRow, columns: Numbers) -> "Dense":
-        return Dense(compute_once(rows[:, None] * self.array * columns))
+        return Dense(rows[:, None] * self.array * columns)
 
     def column_maxima(self, weights: PerRow) -> PerVariable:
         """The largest `weights[i] * abs(entry[i, j])` of each column. The weights are 0 or more."""
-        return by_bits(xp.max, xp.abs(compute_once(weights)[:, None] * self.array))
+        return by_bits(xp.max, xp.abs(weights[:, None] * self.array))
 
     def gram(self, weights: PerVariable, kept: PerRow, diagonal: PerRow) -> Array:
         """`A diag(weights) A^T` on the kept rows, plus a diagonal. Only the upper triangle need be right."""
-        # XLA compiles a small product in place only if neither side is transposed within it.
-        product = (self.array * weights) @ compute_once(self.array.T)
+        product = (self.array * weights) @ self.array.T
         return xp.where(kept & kept[:, None], product, 0) + xp.diag(diagonal)
 
 

@@ -17,7 +17,6 @@ import jax
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
 from .._base.backend import xp
 from .._base.loops import vmap, while_loop
-from .._jax.compilation import compute_once
 from . import cholesky
 from .bordered import factorise_bordered
 from .matrices import Dense, Matrix, Sparse
@@ -123,7 +122,7 @@ def _over_rows(jacobian: Matrix, free: PerVariable, active: PerRow, diagonal: Pe
     if isinstance(jacobian, Sparse) and (blocks := jacobian.layout.blocks) is not None:
         by_blocks = factorise_bordered(jacobian, blocks, free, active, diagonal, softness)
         return lambda top, bottom: Move(*by_blocks(top, bottom))
-    give = compute_once(xp.where(free, 1 / diagonal, 0))
+    give = xp.where(free, 1 / diagonal, 0)
     invert: Product
     if isinstance(jacobian, Sparse) and not jacobian.layout.has_small_gram:
         invert = _iterative_inverse(jacobian, give, active, softness)

@@ -3,13 +3,15 @@
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
+import numpy as np
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
 from .._base.backend import xp
-from .._base.trees import pytree, static
+from .._base.trees import choose, pytree, static
 from .cones import Cones
 from .matrices import Matrix
 from .newton import Product
+from .settings import AugmentedLagrangian
 
 
 class Functions(Protocol):
@@ -66,6 +68,36 @@ class Interval:
         return (values > self.lower) & (values < self.upper)
 
 
+# A bound may miss a whole number, as 0.1 * 30 does.
+_NEARLY_WHOLE = 1e-9
+_LAST_DIGITS = 1e-15  # of a large bound's size
+_FARTHEST = 0.25  # so that no bound is taken for the whole number past it
+
+
+@pytree
+class Lattice:
+    """A whole variable is `residue` plus a multiple of `stride`. A continuous one has the stride 0."""
+
+    stride: PerVariable
+    residue: PerVariable
+
+    @staticmethod
+    def plain(integer: np.ndarray) -> "Lattice":
+        return Lattice(xp.asarray(1.0 * integer), xp.zeros(len(integer)))
+
+    def inward(self, bounds: Interval) -> Interval:
+        """Bounds rounded in to the nearest values that the variables can take."""
+        step = xp.maximum(self.stride, 1)
+        first = self.residue + step * xp.ceil((ceiling(bounds.lower) - self.residue) / step)
+        last = self.residue + step * xp.floor((-ceiling(-bounds.upper) - self.residue) / step)
+        return choose(self.stride > 0, Interval(first, last), bounds)
+
+
+def ceiling(bound: jax.Array) -> jax.Array:
+    """`ceil`, but a bound that misses a whole number by rounding alone is that number."""
+    return xp.ceil(bound - xp.clip(_LAST_DIGITS * xp.abs(bound), _NEARLY_WHOLE, _FARTHEST))
+
+
 @pytree
 class Box:
     """Bounds on the variables and on the rows, and cones. The bounds of a cone's rows only say what it implies."""
@@ -77,6 +109,10 @@ class Box:
     cones: Cones | None = None
 
     @property
+    def rows(self) -> Interval:
+        return Interval(self.row_lower, self.row_upper)
+
+    @property
     def is_empty(self) -> Flag:
         return xp.any(self.lower > self.upper) | xp.any(self.row_lower > self.row_upper)
 
@@ -86,7 +122,7 @@ class Box:
 
 
 @pytree
-class Problem(Generic[F_co]):
+class Stage(Generic[F_co]):
     """Minimise the objective within the box."""
 
     functions: F_co
@@ -123,6 +159,7 @@ class Effort:
 
     tolerance: Scalar  # the KKT residual to aim at
     leeway: Scalar | None  # rows that contradict each other by less than this share of the point's size are consistent
+    settings: AugmentedLagrangian
 
     def leeway_at(self, point: PerVariable) -> Scalar | float:
         """By how much the rows may contradict each other around a point."""

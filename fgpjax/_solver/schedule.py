@@ -11,7 +11,7 @@ from .._base.backend import xp
 from .._base.trees import pytree, replace
 from .cones import Cones
 from .matrices import Dense, Matrix
-from .problem import Problem, Start, largest, projected
+from .problem import Stage, Start, largest, projected
 from .stopping import Examiner, Reading, row_lengths
 from .subproblem import HIGHEST_PENALTY, USUAL_PENALTY, Position, Subproblem, net_pull
 
@@ -46,11 +46,11 @@ class Schedule:
     updated_at: Scalar  # and its step
 
 
-def first_penalty(problem: Problem, *, later: ArrayLike = False) -> Scalar:
+def first_penalty(stage: Stage, *, later: ArrayLike = False) -> Scalar:
     """The penalty for a start with no multipliers, on a first level or on a `later` one."""
-    if not problem.is_polyhedral:
+    if not stage.is_polyhedral:
         return xp.where(later, _LATER_CURVED_PENALTY, _CURVED_PENALTY)
-    is_tiny = len(problem.box.lower) <= _TINY
+    is_tiny = len(stage.box.lower) <= _TINY
     return xp.where(xp.logical_or(later, is_tiny), WARM_PENALTY, _LINEAR_PENALTY)
 
 
@@ -77,7 +77,7 @@ def is_solved(examiner: Examiner, schedule: Schedule, position: Position, readin
     """Whether the subproblem is solved well enough to take its multipliers."""
     subproblem = schedule.subproblem
     gradient = reading.reduced + subproblem.proximal * (position.point - subproblem.centre)
-    inner = largest(projected(gradient, position.point, examiner.problem.box))
+    inner = largest(projected(gradient, position.point, examiner.stage.box))
     outer = xp.maximum(reading.primal, reading.dual)
     return inner <= _INEXACT * xp.maximum(examiner.tolerance, outer)
 
@@ -110,7 +110,7 @@ def _next_penalty(examiner: Examiner, schedule: Schedule, reading: Reading, grow
     is_slow = ~is_feasible & (reading.primal > schedule.last_primal / _GROWTH)
     rows_lag = is_slow & (reading.primal > reading.dual)
     ceiling = xp.where(rows_lag, HIGHEST_PENALTY, xp.maximum(USUAL_PENALTY, penalty))
-    rises = examiner.problem.is_polyhedral | is_slow
+    rises = examiner.stage.is_polyhedral | is_slow
     raised = xp.minimum(penalty * xp.where(rises, growth, 1), ceiling)
 
     # With the rows settled, a lower penalty leaves room for a lower proximal weight, and so for longer moves.

@@ -13,14 +13,13 @@ from .._base.arrays import Flag, PerRow, PerVariable, Scalar
 from .._base.backend import xp
 from .._base.loops import while_loop
 from .._base.trees import choose, replace
-from .._jax.compilation import compute_once
 from . import newton, roots
 from .box_newton import box_direction
 from .cone_pulls import flatten
 from .cones import Pair
 from .face_newton import face_direction
 from .matrices import Dense, Matrix
-from .problem import Box, Problem, largest
+from .problem import Box, Stage, largest
 from .subproblem import Position, Pulls, Quadratic, Subproblem, advance, net_pull, shifted
 
 # How far the model is trusted.
@@ -55,36 +54,36 @@ class _Trial(NamedTuple):
 
 
 def inner_step(
-    problem: Problem, subproblem: Subproblem, position: Position, jacobian: Matrix, gradient: PerVariable, trust: Flag
+    stage: Stage, subproblem: Subproblem, position: Position, jacobian: Matrix, gradient: PerVariable, trust: Flag
 ) -> tuple[Position, Scalar]:
     """Lower the subproblem, whose gradient is given. Return the new position and the systems solved.
 
     With `trust`, aim at the face that the multipliers name, even if the point has left it. That is the best
     guess right after an update, and for a start taken from a similar problem.
     """
-    model = _model_at(problem, subproblem, position, jacobian, gradient)
+    model = _model_at(stage, subproblem, position, jacobian, gradient)
     is_dense = isinstance(jacobian, Dense)
-    flat, box = _with_flat_cones(model, problem.box)
+    flat, box = _with_flat_cones(model, stage.box)
     found = face_direction(flat, box, trust) if is_dense else box_direction(flat, box)
-    ray = _ray(model, problem.box, compute_once(found.direction))
+    ray = _ray(model, stage.box, found.direction)
 
-    growth = problem.functions.curvature_growth() if is_dense and model.coupling is None else None
-    length = _best_length(problem, model, ray, growth)
-    length, is_usable = compute_once((length, (ray.first_slope < 0) & xp.isfinite(length)))
+    growth = stage.functions.curvature_growth() if is_dense and model.coupling is None else None
+    length = _best_length(stage, model, ray, growth)
+    is_usable = (ray.first_slope < 0) & xp.isfinite(length)
 
     # Where the model is exact, or errs by a known share over a short enough step, no trial needs checking.
-    if problem.functions.linear_rows and (problem.functions.linear_objective or growth is not None):
-        moved = advance(problem, position, ray.at(length, problem.box), length * ray.row_change)
+    if stage.functions.linear_rows and (stage.functions.linear_objective or growth is not None):
+        moved = advance(stage, position, ray.at(length, stage.box), length * ray.row_change)
         return choose(is_usable, moved, position), found.systems
-    bend = None if problem.functions.linear_rows else _bend(problem, ray, length, found.solve)
-    return _backtrack(problem, model, ray, length, bend, is_usable), found.systems
+    bend = None if stage.functions.linear_rows else _bend(stage, ray, length, found.solve)
+    return _backtrack(stage, model, ray, length, bend, is_usable), found.systems
 
 
 def _model_at(
-    problem: Problem, subproblem: Subproblem, position: Position, jacobian: Matrix, gradient: PerVariable
+    stage: Stage, subproblem: Subproblem, position: Position, jacobian: Matrix, gradient: PerVariable
 ) -> Quadratic:
     pulls = subproblem.pulls(position)
-    diagonal, coupling = problem.hessian(position.point, pulls.net)
+    diagonal, coupling = stage.hessian(position.point, pulls.net)
     return Quadratic(subproblem, position, pulls, jacobian, gradient, diagonal + subproblem.proximal, coupling)
 
 
@@ -123,9 +122,9 @@ def _ray(model: Quadratic, box: Box, direction: PerVariable) -> _Ray:
     )
 
 
-def _best_length(problem: Problem, model: Quadratic, ray: _Ray, growth: PerVariable | None) -> Scalar:
+def _best_length(stage: Stage, model: Quadratic, ray: _Ray, growth: PerVariable | None) -> Scalar:
     """Where the model is least along the ray. `growth` bounds how fast the objective's curvature changes."""
-    cones = problem.box.cones
+    cones = stage.box.cones
     pulls = model.pulls
     estimate = pulls.net
     pull_change = model.subproblem.penalties * ray.row_change
@@ -142,9 +141,9 @@ def _best_length(problem: Problem, model: Quadratic, ray: _Ray, growth: PerVaria
     if not isinstance(model.jacobian, Dense):
         return roots.by_secants(slope, ray.first_slope)
     limit = xp.minimum(xp.min(ray.to_wall), -ray.first_slope / curvature)
-    if not problem.is_polyhedral:
+    if not stage.is_polyhedral:
         limit = xp.minimum(limit, _LONGEST)
-    if problem.functions.linear_rows and growth is not None and not problem.functions.linear_objective:
+    if stage.functions.linear_rows and growth is not None and not stage.functions.linear_objective:
         limit = xp.minimum(limit, _SAFE_GROWTH / largest(growth * ray.direction))
     if cones is not None:  # between its kinks, the slope is not straight
         return limit * roots.by_secants(lambda share: slope(share * limit), ray.first_slope)
@@ -160,28 +159,28 @@ def _curvature(model: Quadratic, direction: PerVariable) -> Scalar:
     return xp.maximum(curvature, model.subproblem.proximal * (direction @ direction))
 
 
-def _bend(problem: Problem, ray: _Ray, length: Scalar, solve: newton.Solve) -> PerVariable:
+def _bend(stage: Stage, ray: _Ray, length: Scalar, solve: newton.Solve) -> PerVariable:
     """Curved rows form a narrow valley. Bending the ray back into it lets the step stay long."""
-    rows = problem.functions.rows
-    error = rows(ray.at(length, problem.box)) - rows(ray.origin) - length * ray.row_change
+    rows = stage.functions.rows
+    error = rows(ray.at(length, stage.box)) - rows(ray.origin) - length * ray.row_change
     bend = solve(xp.zeros_like(ray.origin), -error).step
     is_slight = largest(bend) < length * largest(ray.direction)
     return xp.where((length < ray.to_wall) & is_slight, bend, 0)
 
 
 def _backtrack(
-    problem: Problem, model: Quadratic, ray: _Ray, length: Scalar, bend: PerVariable | None, is_usable: Flag
+    stage: Stage, model: Quadratic, ray: _Ray, length: Scalar, bend: PerVariable | None, is_usable: Flag
 ) -> Position:
     """Shorten the step until the subproblem really falls, or else stay put."""
-    box = problem.box
+    box = stage.box
 
     def attempt(last: _Trial) -> _Trial:
         share = _SHRINK**last.number
         target = ray.at(share * length, box)
         if bend is not None:
             target = xp.clip(target + share**2 * bend, box.lower, box.upper)
-        position = advance(problem, model.position, target, share * length * ray.row_change)
-        change = model.subproblem.change(problem, model.position, position)
+        position = advance(stage, model.position, target, share * length * ray.row_change)
+        change = model.subproblem.change(stage, model.position, position)
         is_accepted = change.rise <= _SUFFICIENT * share * length * ray.first_slope + change.noise
         return _Trial(last.number + 1, position, is_accepted)
 

@@ -6,15 +6,12 @@ that passes Farkas' test, or when a convex objective is seen to lie above a cuto
 
 from .._base.arrays import Flag, PerRow, PerVariable, Scalar
 from .._base.backend import xp
-from .._base.status import Status
+from .._base.status import RUNNING, Status
 from .._base.trees import pytree
-from .._jax.compilation import compute_once
 from .certificates import Residual, is_infeasible, kkt_residual, lower_bound, ray_of
 from .matrices import Matrix, row_norms
-from .problem import Effort, Problem, Result, largest, projected
+from .problem import Effort, Result, Stage, largest, projected
 from .subproblem import HIGHEST_PENALTY, USUAL_PENALTY, Position, Subproblem
-
-RUNNING = -1  # in place of a status
 
 _POLISHING_STEPS = 25  # spent on an aim that is finer than what is accepted, once that is met
 _SURE_MULTIPLE = 100.0  # a multiplier is surely not zero above this many residuals, plus the tolerance
@@ -46,13 +43,13 @@ class Examiner:
     """The tests of one solve. It aims at `effort.tolerance`, and settles for `accepted`."""
 
     def __init__(
-        self, problem: Problem, start: PerVariable, effort: Effort, accepted: float, cutoff: Scalar | None
+        self, stage: Stage, start: PerVariable, effort: Effort, accepted: float, cutoff: Scalar | None
     ) -> None:
-        self.problem = problem
+        self.stage = stage
         self.tolerance = effort.tolerance
         self.accepted = accepted
         self.cutoff = cutoff
-        self.first_jacobian = problem.functions.jacobian(start)
+        self.first_jacobian = stage.functions.jacobian(start)
         self.leeway = effort.leeway_at(start)
 
     def jacobian_in(self, reading: Reading) -> Matrix:
@@ -61,7 +58,7 @@ class Examiner:
     def blank(self, point: PerVariable) -> Reading:
         """A reading of the right shapes, for the first `read` to replace."""
         return Reading(
-            jacobian=None if self.problem.functions.linear_rows else self.first_jacobian,
+            jacobian=None if self.stage.functions.linear_rows else self.first_jacobian,
             gradient=point,
             reduced=point,
             primal=xp.zeros(()),
@@ -73,17 +70,17 @@ class Examiner:
 
     def read(self, position: Position, subproblem: Subproblem, penalty: Scalar, old: Reading, steps: Scalar) -> Reading:
         """Measure the residuals at a position, and decide whether to stop there."""
-        functions = self.problem.functions
+        functions = self.stage.functions
         point = position.point
         is_curved = old.jacobian is not None
         jacobian = functions.jacobian(point) if is_curved else self.first_jacobian
         estimate = subproblem.estimate(position)
         gradient = functions.gradient(point)
-        reduced = compute_once(gradient + jacobian.transposed_times(estimate))
+        reduced = gradient + jacobian.transposed_times(estimate)
 
         row_unit = xp.minimum(row_lengths(jacobian, point), 1) if is_curved else 1.0
         primal = largest((estimate - subproblem.multipliers) / subproblem.penalties / row_unit)
-        dual = largest(projected(reduced, point, self.problem.box))
+        dual = largest(projected(reduced, point, self.stage.box))
         accepted_at = xp.where(xp.maximum(primal, dual) <= self.accepted, old.accepted_at, steps)
         aim = xp.where(steps > accepted_at + _POLISHING_STEPS, self.accepted, self.tolerance)
 
@@ -112,13 +109,13 @@ class Examiner:
         margin = xp.where(penalty < HIGHEST_PENALTY, self.tolerance * row_unit, 0)
         estimate = subproblem.estimate(position)
         ray = ray_of(estimate, subproblem)
-        conflicts = is_infeasible(self.problem, position, jacobian, estimate, ray, margin, self.tolerance)
-        return conflicts & (self.problem.convex | (penalty >= USUAL_PENALTY))
+        conflicts = is_infeasible(self.stage, position, jacobian, estimate, ray, margin, self.tolerance)
+        return conflicts & (self.stage.convex | (penalty >= USUAL_PENALTY))
 
     def _is_past_cutoff(self, position: Position, estimate: PerRow, reduced: PerVariable) -> Flag | bool:
         if self.cutoff is None:
             return False
-        return lower_bound(self.problem, position, estimate, reduced, self.tolerance) > self.cutoff
+        return lower_bound(self.stage, position, estimate, reduced, self.tolerance) > self.cutoff
 
     def result(self, position: Position, subproblem: Subproblem, reading: Reading, steps: Scalar) -> Result:
         """Hand over the last point, with its multipliers cleared of noise."""
@@ -146,8 +143,8 @@ class Examiner:
         Those can drift from the point, where XLA works a direction out twice with different rounding. The verdict
         then rejects the plan, and refinement starts from it.
         """
-        if self.problem.functions.linear_rows:
+        if self.stage.functions.linear_rows:
             return Residual(reading.primal, reading.dual, reading.reduced), xp.array(True)
-        residual = kkt_residual(self.problem, point, multipliers)
+        residual = kkt_residual(self.stage, point, multipliers)
         rows_hold = residual.primal <= xp.maximum(self.leeway, self.accepted)
         return residual, rows_hold & (residual.dual <= self.accepted)

@@ -14,7 +14,7 @@ from .cone_pulls import Strain, room_at, room_gained
 from .cones import Cones
 from .matrices import Matrix
 from .newton import Product
-from .problem import Problem, largest
+from .problem import Stage, largest
 
 ROUNDING = 2e-15  # the relative error of a sum of a few products
 _SUMS_IN_A_CHANGE = 4  # each of which is rounded
@@ -41,10 +41,10 @@ class Position:
         return xp.all(self.point == other.point) & xp.all(same_rows)
 
 
-def locate(problem: Problem, point: PerVariable) -> Position:
+def locate(stage: Stage, point: PerVariable) -> Position:
     """Evaluate the rows afresh."""
-    values = problem.functions.rows(point)
-    box = problem.box
+    values = stage.functions.rows(point)
+    box = stage.box
     over_lower = values - box.row_lower
     room = None if box.cones is None else room_at(box.cones.rows, over_lower)
     return Position(point, over_lower, values - box.row_upper, room)
@@ -63,20 +63,20 @@ def rounding(point: PerVariable, values: PerRow) -> PerRow:
     return ROUNDING * (xp.abs(values) + largest(point))
 
 
-def advance(problem: Problem, position: Position, point: PerVariable, change: PerRow) -> Position:
+def advance(stage: Stage, position: Position, point: PerVariable, change: PerRow) -> Position:
     """Move to `point`, where the rows' linear model predicts `change`."""
-    cones = problem.box.cones
+    cones = stage.box.cones
     predicted = shifted(cones, position, point, change)
-    if problem.functions.linear_rows:
+    if stage.functions.linear_rows:
         return predicted
-    values = problem.functions.rows(point)
+    values = stage.functions.rows(point)
     noise = rounding(point, values)
 
     def settle(guess: PerRow, bound: PerRow) -> PerRow:
         return xp.where(xp.abs(values - bound - guess) <= noise, guess, values - bound)
 
-    over_lower = settle(predicted.over_lower, problem.box.row_lower)
-    over_upper = settle(predicted.over_upper, problem.box.row_upper)
+    over_lower = settle(predicted.over_lower, stage.box.row_lower)
+    over_upper = settle(predicted.over_upper, stage.box.row_upper)
     if cones is None or predicted.room is None:
         return Position(point, over_lower, over_upper)
     room = room_at(cones.rows, over_lower)
@@ -134,12 +134,12 @@ class Subproblem:
         """The multipliers that an update would set."""
         return self.pulls(position).net
 
-    def change(self, problem: Problem, old: Position, new: Position) -> Change:
+    def change(self, stage: Stage, old: Position, new: Position) -> Change:
         """How much the function rises from one position to another."""
         before = self.estimate(old)
         after = self.estimate(new)
-        terms = problem.functions.objective(old.point)
-        rise = xp.sum(problem.functions.objective(new.point) - terms)
+        terms = stage.functions.objective(old.point)
+        rise = xp.sum(stage.functions.objective(new.point) - terms)
         rise = rise + self.proximal / 2 * xp.sum((new.point - old.point) * (new.point + old.point - 2 * self.centre))
         rise = rise + xp.sum((after - before) * (after + before) / (2 * self.penalties))
         size = xp.sum(xp.abs(terms)) + (1 + xp.sum(xp.abs(before))) * (1 + largest(old.point))

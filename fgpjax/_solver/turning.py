@@ -15,7 +15,7 @@ from .._base.trees import pytree, replace
 from .cones import Cones, Pair
 from .matrices import Matrix
 from .newton import Product
-from .problem import Box, Functions, Problem, Result
+from .problem import Box, Functions, Result, Stage
 
 
 @pytree
@@ -88,12 +88,12 @@ def _with_equalities(box: Box, cones: Cones) -> Box:
     return replace(box, row_lower=cones.rows.put(box.row_lower, apex), row_upper=row_upper)
 
 
-def turned(problem: Problem) -> Problem:
+def turned(stage: Stage) -> Stage:
     """The problem for the augmented Lagrangian."""
-    cones = problem.box.cones
+    cones = stage.box.cones
     if cones is None:
-        return problem
-    return Problem(_Turned(problem.functions, cones, None), _with_equalities(problem.box, cones), problem.convex)
+        return stage
+    return Stage(_Turned(stage.functions, cones, None), _with_equalities(stage.box, cones), stage.convex)
 
 
 def turned_multipliers(cones: Cones | None, multipliers: PerRow, *, back: bool = False) -> PerRow:
@@ -105,16 +105,16 @@ def turned_multipliers(cones: Cones | None, multipliers: PerRow, *, back: bool =
     return cones.rows.put(multipliers, Pair(heads - along if back else heads + along, tails))
 
 
-def smooth_around(problem: Problem, result: Result) -> tuple[Problem, Result]:
+def smooth_around(stage: Stage, result: Result) -> tuple[Stage, Result]:
     """A problem with no cones that has the same optimum, and whose optima move alike.
 
     An open cone is curved even with no price, so that its head follows the tails. At the apex it is shut, or idle.
     """
-    cones = problem.box.cones
+    cones = stage.box.cones
     if cones is None:
-        return problem, result
+        return stage, result
     rows = cones.rows
-    is_at_apex = cones.are_at_apex(problem.functions.rows(result.point), sizes=1.0)
+    is_at_apex = cones.are_at_apex(stage.functions.rows(result.point), sizes=1.0)
     multipliers = turned_multipliers(cones, result.multipliers)
     prices, pulls = rows.split(multipliers)
     is_along_ray = cones.is_held & ~is_at_apex  # where a head's price is only rounding
@@ -127,7 +127,7 @@ def smooth_around(problem: Problem, result: Result) -> tuple[Problem, Result]:
         own = Pair(xp.where(is_idle, filler, heads), xp.full_like(tails, filler))
         return rows.put_where(is_curved | is_idle, vector, own)
 
-    box = _with_equalities(problem.box, cones)
+    box = _with_equalities(stage.box, cones)
     box = Box(box.lower, box.upper, without_tails(box.row_lower, -xp.inf), without_tails(box.row_upper, xp.inf))
-    smooth = Problem(_Turned(problem.functions, cones, is_curved), box, problem.convex)
+    smooth = Stage(_Turned(stage.functions, cones, is_curved), box, stage.convex)
     return smooth, replace(result, multipliers=without_tails(multipliers, 0.0))

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Numbers
-from .._jax.program import INVERTS_INTEGERS, MULTIPLIES_INTEGERS, RAISES_INTEGERS, Program, Traced, trace
+from .._jax.jaxprs import INVERTS_INTEGERS, MULTIPLIES_INTEGERS, RAISES_INTEGERS
+from .._jax.program import Program, Traced, trace
 from .._jax.tracing import is_traced
 from .._model.labelled import Tagged
 from .._model.labels import Axis

@@ -46,20 +46,11 @@ from .scenarios import Cells, Scenarios
 T = TypeVar("T")
 
 _CHUNKS_PER_WORKER = 2  # under way at once, so that none waits for the caller
-_STRAGGLERS = 1 / 6  # of a block's lanes: solving those again among their like costs less than waiting for them
-_CALLS_PER_CHUNK = 4  # whose stragglers then fill one more
 
 
 class Chunk(NamedTuple):
     rows: slice
     results: Results
-
-
-class _Pass(NamedTuple):
-    """One try at the scenarios that are still pending."""
-
-    attempts: Attempts
-    stragglers: float = 0.0
 
 
 class _Tier(NamedTuple):
@@ -104,9 +95,7 @@ class Job:
         frees_python = self.is_compiled or size.on_host
         self.workers = _cores() if self.mesh is None and on_cpu and frees_python and not has_effects else 1
 
-        self.passes = [_Pass(first), *_later_passes(first)]
-        if self.is_compiled and on_cpu and size.takes_shortcut and self.batching.lanes > 1:
-            self.passes.insert(0, _Pass(first, _STRAGGLERS))
+        self.first = first
         self.has_pilot = takes_pilot(size, built)
         self.tiers: dict[tuple[Attempts, bool], _Tier] = {}
         self.compiling = threading.Lock()
@@ -134,14 +123,13 @@ class Job:
     def _first_tier(self) -> _Tier:
         """It is made in the caller's thread, where Ctrl-C and JAX's settings reach it."""
         with stopped_by_interrupt() if self.size.on_host else contextlib.nullcontext():
-            return self._tier(self.passes[0].attempts, self.is_compiled)
+            return self._tier(self.first, self.is_compiled)
 
     def _chunks(self, start: int, progress: bool | None, room: Callable[[slice], Results]) -> Iterator[Chunk]:
         run = functools.partial(self._run, self._first_tier, room)
         total = len(self.scenarios)
         step = self.devices * (self.chunk_size or self.batching.capacity)
         if self.chunk_size is None:
-            step *= _CALLS_PER_CHUNK if self.passes[0].stragglers else 1
             share = max(1, math.ceil((total - start) / self.workers))
             step = min(step, share)  # so that a short sweep still reaches every core
         slices = (slice(first, min(first + step, total)) for first in range(start, total, step))
@@ -175,19 +163,15 @@ class Job:
             pool.shutdown(cancel_futures=True)
 
     def _run(self, tier: _Tier, room: Callable[[slice], Results], rows: slice) -> Chunk:
-        """Solve these rows. Those that one pass leaves pending go on to the next."""
+        """Solve these rows. Those that the first attempt leaves pending go on to the later ones."""
         cells = self.scenarios.pick(rows)
         results = room(rows)
-        first, *later = self.passes
         for part in self._parts(tier, len(cells.is_empty)):
-            self._solve(tier, first, cells, results, part)
-        for each in later:
-            pending = _pending_rows(results.answer)
-            if len(pending):
-                is_again = each.attempts is first.attempts
-                own = tier if is_again else self._tier(each.attempts, self._compiles(each.attempts, len(pending)))
-                for part in self._parts(own, len(pending)):
-                    self._solve(own, each, cells, results, pending[part])
+            self._solve(tier, cells, results, part)
+        if len(pending := _pending_rows(results.answer)):
+            later = self._tier(Attempts.LATER, self._compiles(Attempts.LATER, len(pending)))
+            for part in self._parts(later, len(pending)):
+                self._solve(later, cells, results, pending[part])
         return Chunk(rows, results)
 
     def _parts(self, tier: _Tier, count: int) -> list[slice]:
@@ -195,8 +179,8 @@ class Job:
         most = self.devices * tier.recipe.batching.capacity
         return [slice(first, first + most) for first in range(0, count, most)]
 
-    def _solve(self, tier: _Tier, attempt: _Pass, cells: Cells, results: Results, rows: slice | np.ndarray) -> None:
-        output = self._call(tier.recipe, tier.kernel, tier.pilot, take(cells, rows), attempt.stragglers)
+    def _solve(self, tier: _Tier, cells: Cells, results: Results, rows: slice | np.ndarray) -> None:
+        output = self._call(tier.recipe, tier.kernel, tier.pilot, take(cells, rows))
         for source, target in zip(jax.tree.leaves(output.results), jax.tree.leaves(results), strict=True):
             target[rows] = source
 
@@ -220,11 +204,9 @@ class Job:
         output = self._call(recipe, kernel, pilot, self.scenarios.pick(slice(0)))  # which compiles it, if no pilot has
         return _Tier(recipe, kernel, pilot, output.results)
 
-    def _call(
-        self, recipe: Recipe, kernel: Kernel | None, pilot: Pilot | None, cells: Cells, stragglers: float = 0
-    ) -> Output:
+    def _call(self, recipe: Recipe, kernel: Kernel | None, pilot: Pilot | None, cells: Cells) -> Output:
         """Run a kernel on some scenarios, dealt evenly to the devices."""
-        shared = Shared(self.constants, pilot, self._placed(np.array(stragglers, float)))
+        shared = Shared(self.constants, pilot)
         if kernel is None:
             return solve_in_numpy(recipe, shared, jax.tree.map(np.asarray, cells))
         capacity = recipe.batching.capacity
@@ -251,10 +233,6 @@ class Job:
         """Host arrays, whole on every device."""
         with working_precision():
             return place(self.mesh, tree, split=False)
-
-
-def _later_passes(first: Attempts) -> list[_Pass]:
-    return [_Pass(Attempts.LATER)] if first is Attempts.FIRST else []
 
 
 def _pending_rows(answer: Answer) -> np.ndarray:

@@ -13,14 +13,13 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._analysis.sensitivity import Results, Slopes, in_users_types, solve_with_slopes
-from .._base.arrays import Numbers, Scalar
+from .._base.arrays import Scalar
 from .._base.backend import in_numpy
 from .._base.batch import Batch, batch_of, spread
 from .._base.loops import vmap
 from .._base.trees import take
 from .._formulation.footing import Footing
-from .._jax.compilation import keep, on_host, tuned_jit
-from .._jax.lanes import map_lanes
+from .._jax.compilation import keep, on_host
 from .._jax.precision import working_precision
 from .._jax.threads import one_lapack_thread
 from .._jax.tracing import or_else
@@ -44,7 +43,6 @@ class Shared(NamedTuple):
 
     constants: tuple  # of the traced `build`
     pilot: Pilot | None
-    stragglers: Numbers  # the share of a block's lanes that may be left pending, so as not to wait for them
 
 
 class Output(NamedTuple):
@@ -85,7 +83,6 @@ class Batching:
 
     lanes: int
     blocks: int
-    lanes_last: bool  # which suits a CPU
 
     @property
     def capacity(self) -> int:
@@ -106,7 +103,7 @@ def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, in_turn: b
         blocks = (_TINY_SEARCH_CHUNK if size.searches else _TINY_CHUNK) // lanes
     else:
         blocks = 1
-    return Batching(lanes, blocks, lanes_last=on_cpu)
+    return Batching(lanes, blocks)
 
 
 def numpy_batching(size: Outline, most: int | None, *, side_by_side: bool) -> Batching:
@@ -114,7 +111,7 @@ def numpy_batching(size: Outline, most: int | None, *, side_by_side: bool) -> Ba
     if not side_by_side:
         return choose_batching(size, on_cpu=True, most=most, in_turn=True)
     lanes = min(_NUMPY_ENTRIES // (size.variables * size.rows), _NUMPY_LANES, most or _NUMPY_LANES)
-    return Batching(max(lanes, _FEWEST_LANES), blocks=1, lanes_last=True)
+    return Batching(max(lanes, _FEWEST_LANES), blocks=1)
 
 
 def _lanes(size: Outline, on_cpu: bool) -> int:
@@ -140,11 +137,11 @@ def kernel_for(recipe: Recipe) -> Kernel:
 def _make_kernel(recipe: Recipe) -> Kernel:
     kernel = functools.partial(_solve_chunk, recipe)
     if recipe.mesh is None:
-        return tuned_jit(kernel)
+        return jax.jit(kernel)
     whole = PartitionSpec()
     split = PartitionSpec(recipe.mesh.axis_names)
     sharded = jax.shard_map(kernel, mesh=recipe.mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False)
-    return tuned_jit(sharded, out_shardings=NamedSharding(recipe.mesh, whole))
+    return jax.jit(sharded, out_shardings=NamedSharding(recipe.mesh, whole))
 
 
 def solve_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> Output:
@@ -216,7 +213,7 @@ def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -
 
     @jax.jit  # traced once, for its shapes and for the loop
     def solve_block(rows: Cells) -> Output:
-        answer, slopes, ends = _side_by_side(solve_one, rows, recipe.batching, shared.stragglers)
+        answer, slopes, ends = jax.vmap(solve_one)(rows) if lanes > 1 else take(solve_one(take(rows, 0)), None)
         return Output(in_users_types(answer, slopes, problem.dtype), leader=take(ends, slice(1)))
 
     def block(index: Scalar | int) -> Output:
@@ -233,12 +230,6 @@ def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -
     results = jax.tree.map(lambda a: jnp.zeros((len(a) * blocks, *a.shape[1:]), a.dtype), shapes.results)
     blank = Output(results, jax.tree.map(jnp.zeros_like, shapes.leader))
     return lax.fori_loop(0, (jnp.sum(is_real) + lanes - 1) // lanes, store, blank)
-
-
-def _side_by_side(function: Callable[[Cells], T], rows: Cells, batching: Batching, stragglers: Numbers) -> T:
-    if batching.lanes == 1:
-        return take(function(take(rows, 0)), None)
-    return map_lanes(function, rows, stragglers) if batching.lanes_last else jax.vmap(function)(rows)
 
 
 def place(mesh: Mesh | None, tree: T, *, split: bool) -> T:

@@ -13,8 +13,8 @@ from .._base.trees import take
 from .._formulation.footing import Footing
 from .._jax.tracing import is_tracer
 from .._solve.finding import Attempts
-from .._solve.inputs import Outline
-from .._solve.levels import Guess, blank_guess
+from .._solve.inputs import Outline, blank_guess
+from .._solve.levels import Guess
 from .scenario_problem import Built
 from .scenarios import Cells, Scenarios
 

@@ -53,7 +53,7 @@ def solve_traced(built: Built, cells: Cells, chunk_size: int | None) -> Results:
 
     def find_all(constants: tuple, cells: Cells) -> _Searched:
         pilot = _fly_pilot(problem, constants, cells, blank_pilot(size, Attempts.ALL)) if has_pilot else None
-        return each(lambda row: call_batchable(find_one, constants, pilot, row, lanes=size.traced_lanes), cells)
+        return each(lambda row: call_batchable(find_one, constants, pilot, row, lanes=size.cpu_lanes), cells)
 
     def measure_all(constants: tuple, cells: Cells, packed: _Searched) -> Results:
         def measure_one(row: Cells, found: Found) -> Answer:

@@ -82,7 +82,7 @@ def slopes_of(problem, attempts):
 def test_the_basis_alone_gives_the_slopes_that_the_locks_do(curve, monkeypatch):
     problems = [random_problem(seed, curve) for seed in range(12)]
     expected = [slopes_of(problem, CAREFUL) for problem in problems]
-    monkeypatch.setattr(replay, "_final_point", lambda programme, *_: jnp.nan * programme.given.box.lower)
+    monkeypatch.setattr(replay, "_final_point", lambda problem, *_: jnp.nan * problem.box.lower)
     found = [slopes_of(problem, SHORTCUT) for problem in problems]
     regular = [
         (ours, theirs) for ours, theirs in zip(found, expected, strict=True) if np.abs(np.nan_to_num(ours)).max() > 0

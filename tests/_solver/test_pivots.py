@@ -12,37 +12,40 @@ from helpers import close, pair
 from scipy import optimize
 
 import fgpjax as fgp
-from fgpjax._base.trees import pytree
+from fgpjax._base.trees import pytree, take
+from fgpjax._formulation.stages import Objectives
 from fgpjax._solve import refinement
 from fgpjax._solver.matrices import Dense
-from fgpjax._solver.pivoting import primal, stage
+from fgpjax._solver.pivoting import primal, simplex
 from fgpjax._solver.pivoting.basis import factorise
-from fgpjax._solver.problem import Box, Effort, Problem
+from fgpjax._solver.problem import Box, Effort, Stage
 from fgpjax._sweep.pilot import pilot_candidates
 from fgpjax._sweep.scenarios import Scenarios
 
 
 @pytree
 class Costs:
-    costs: jax.Array
-    matrix: jax.Array
+    gain: jax.Array
+    curve_gain: jax.Array
+    linear: Dense
     linear_objective = True
 
     def gradient(self, point):
-        return self.costs
+        return -self.gain
 
     def rows(self, point):
-        return self.matrix @ point
-
-    def jacobian(self, point):
-        return Dense(self.matrix)
+        return self.linear.times(point)
 
 
 def minimise(costs, matrix, box, is_basic):
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        start = stage.Departure(factorise(matrix, is_basic), 0 * costs, costs, jnp.zeros(0, jnp.int32), 0.0)
-        problem = Problem(Costs(costs, matrix), box, convex=True)
-        return stage.pivot(problem, start, Effort(jnp.array(1e-9), None), most_steps=None, skip=False)
+        point = jnp.clip(0, box.lower, box.upper)
+        values = jnp.append(point, matrix @ point)
+        start = simplex.SimplexStart(factorise(matrix, is_basic), values, costs, jnp.zeros((1, 0), jnp.int32), 0.0)
+        objectives = Objectives.only(Stage(Costs(-costs, jnp.zeros(0), Dense(matrix)), box, convex=True))
+        effort = Effort(jnp.array(1e-9), None, fgp.AugmentedLagrangian())
+        end = simplex.solve_with_care(objectives, start, effort, skip=False)
+        return take(end.results, 0), end.basis
 
 
 compiled = jax.jit(minimise)
@@ -125,7 +128,7 @@ def test_blands_rule_alone_reaches_the_same_optima(monkeypatch):
 
 
 def test_an_old_basis_is_worked_out_afresh(monkeypatch):
-    monkeypatch.setattr(stage, "_ROUND", 0)  # which leaves one step for each row
+    monkeypatch.setattr(simplex, "_ROUND", 0)  # which leaves one step for each row
     rng = np.random.default_rng(0)
     matrix, costs = rng.normal(size=(30, 400)), rng.normal(size=400)
     box = Box(-np.ones(400), np.ones(400), np.zeros(30), np.zeros(30))
@@ -147,8 +150,8 @@ def lagrangians(monkeypatch):
 
 def allow_one_pivot(monkeypatch):
     """Returns settings of their own, so that the code compiled meanwhile serves no other test."""
-    monkeypatch.setattr(stage, "_BUDGET", 1)
-    monkeypatch.setattr(stage, "_BUDGET_PER_MEMBER", 0)
+    monkeypatch.setattr(simplex, "_BUDGET", 1)
+    monkeypatch.setattr(simplex, "_BUDGET_PER_MEMBER", 0)
     return fgp.AugmentedLagrangian(seed=2)
 
 

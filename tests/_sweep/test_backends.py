@@ -73,7 +73,7 @@ def test_a_model_compiles_nothing_for_each_of_its_goals(function, compilations):
 
 
 @pytest.mark.parametrize("rate", [0.0, slow(-1.0)])
-def test_a_short_sweep_and_a_long_one_with_stragglers_agree(rate, monkeypatch, compilations):
+def test_a_short_sweep_and_a_long_one_agree(rate, monkeypatch, compilations):
     work = workloads.textile(6_000)
     first_rows = {name: column[:100] for name, column in work.scenarios.items()}
 
@@ -81,19 +81,12 @@ def test_a_short_sweep_and_a_long_one_with_stragglers_agree(rate, monkeypatch, c
         return fgp.sweep(workloads.builder(work, rate), scenarios)
 
     short = sweep(first_rows)
-    calls = []
-    call = job.Job._call
-    monkeypatch.setattr(job.Job, "_call", lambda *given: calls.append(len(given[4].is_empty)) or call(*given))
     monkeypatch.setattr(driver, "_SHORTCUT_PRICE", 0)
     long = sweep(work.scenarios)
     assert long.certified.all() and short.certified.all()
     close(long.objective[:100], short.objective, 1e-12)
-    assert 100 < sum(calls) - 6_000 < 2_000
 
     compilations.clear()
-    monkeypatch.setattr(job, "_STRAGGLERS", 0)
-    patient = sweep(work.scenarios)
-    assert np.array_equal(patient.x, long.x) and np.array_equal(patient.steps, long.steps)
     close(sweep(first_rows).objective, short.objective, 1e-12)
     assert not compilations
 

@@ -84,7 +84,7 @@ def attempting(attempts):
     with (
         mock.patch.object(entry, "find", lambda inputs, solver, guess, _: find(inputs, solver, guess, attempts)),
         mock.patch.object(compilation, "_kept", _KEPT[attempts]),
-        mock.patch.object(job, "_later_passes", lambda first: []),
+        mock.patch.object(job, "_pending_rows", lambda answer: []),
     ):
         yield
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..._base.backend import xp
 from ..._base.extensible import Extensible
-from ..._base.loops import fori_loop
+from ..._base.loops import bisect
 from ..rules import Rule
 
 Shape: TypeAlias = Literal["concave", "convex", "s-shaped"]
@@ -84,22 +84,6 @@ class Membership(Extensible, abc.ABC):
 
     def _rules(self) -> Iterator[Rule]:
         yield from ()
-
-
-class _Ends(NamedTuple):
-    near: Array
-    far: Array
-
-
-def bisect(is_short: Callable[[Array], Array], near: Array, far: Array, halvings: int) -> Array:
-    """For each element, the first point on the way from `near` to `far` that is not short, or else `far`."""
-
-    def halve(_: int, ends: _Ends) -> _Ends:
-        middle = (ends.near + ends.far) / 2
-        short = is_short(middle)
-        return _Ends(xp.where(short, middle, ends.near), xp.where(short, ends.far, middle))
-
-    return fori_loop(0, halvings, halve, _Ends(near, far)).far
 
 
 def _first_root(excess: Callable[[Array], Array], zero: Array) -> Array:

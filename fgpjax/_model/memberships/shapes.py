@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .base import Derivatives, Shape, bisect
+from ..._base.loops import bisect
+from .base import Derivatives, Shape
 
 Curve = Callable[[Array], Array]
 Slopes = Callable[[Array], Derivatives]

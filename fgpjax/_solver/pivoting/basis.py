@@ -15,7 +15,6 @@ from ..._base.backend import xp
 from ..._base.indexing import gather, pick
 from ..._base.loops import while_loop
 from ..._base.trees import pytree, replace
-from ..._jax.compilation import compute_once
 from ..._jax.precision import bitcast
 
 PerMember: TypeAlias = Annotated[Array, "[variables + rows], by number"]
@@ -72,7 +71,7 @@ class Exchange(NamedTuple):
         """An array whose last axis is by place. The two are read first, so that it can be written where it lies."""
         row = self.row + len(self.entering)
         size = array.shape[-1]
-        both = compute_once(xp.stack([pick(array, row, axis=-1), pick(array, self.column, axis=-1)]))[..., None]
+        both = xp.stack([pick(array, row, axis=-1), pick(array, self.column, axis=-1)])[..., None]
         return xp.where(self.marks(row, size), both[1], xp.where(self.marks(self.column, size), both[0], array))
 
     def marks(self, index: Scalar, size: int) -> Array:
@@ -120,8 +119,8 @@ class Basis:
         pivot = xp.where(happens, pick(leaving, column), 1)
         entering = xp.where(xp.arange(self.width, dtype=xp.int32) == column, 1, -leaving) / pivot
         on_row = (xp.arange(len(self.slopes), dtype=xp.int32) == row) & happens
-        shares = compute_once(xp.where(on_row, 1, pick(self.slopes, column, axis=1)))
-        return Exchange(row, column, happens, compute_once(xp.where(happens, entering, 0)), shares)
+        shares = xp.where(on_row, 1, pick(self.slopes, column, axis=1))
+        return Exchange(row, column, happens, xp.where(happens, entering, 0), shares)
 
     def after(self, exchange: Exchange) -> "Basis":
         """The rank-one update."""

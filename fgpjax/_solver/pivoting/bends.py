@@ -11,7 +11,7 @@ from jax import Array
 from ..._base.arrays import Flag, PerVariable, Scalar
 from ..._base.backend import xp
 from ..._base.indexing import gather, pick
-from ..._jax.compilation import compute_once
+from ..._formulation.record import ABSENT
 from .. import cholesky
 from ..problem import Functions, largest
 from .basis import SAFE_PIVOT, PerMember, PerNonbasic, PerPlace, best_of
@@ -19,7 +19,6 @@ from .tableau import Tableau
 
 PerBend: TypeAlias = Annotated[Array, "[curved variables]"]
 
-NO_VARIABLE = -1
 
 _SETTLED = 0.2  # the superbasics wait while their promise is under this share of the best
 _RIDGE = 1e-10  # along a straight part of a curve, this sends a Newton step on to the next bound
@@ -28,13 +27,13 @@ _SHORTEST_CUT = 0.1  # of the move, as a curve may be infinitely steep at its en
 
 
 class Bends:
-    """The curved part of an objective. `variables` are those in which it may curve, padded with `NO_VARIABLE`."""
+    """The curved part of an objective. `variables` are those in which it may curve, padded with `ABSENT`."""
 
     def __init__(self, functions: Functions, variables: PerBend, point: PerVariable, rows: int) -> None:
         self.functions = functions
         self.point = point
         self.no_multipliers = xp.zeros(rows)
-        self.exists = variables != NO_VARIABLE
+        self.exists = variables != ABSENT
         self.variables = xp.maximum(variables, 0)
         matches = variables[:, None] == xp.arange(len(point), dtype=xp.int32)
         self.is_curved: PerVariable = xp.any(matches, axis=0)
@@ -53,13 +52,13 @@ class Bends:
         is_superbasic = self.exists & is_inside & (self._places(tableau) < tableau.basis.width)
         columns = xp.where(is_superbasic, self._places(tableau), 0)
 
-        following = compute_once(xp.where(is_superbasic[:, None], gather(rates.T, columns), 0))
+        following = xp.where(is_superbasic[:, None], gather(rates.T, columns), 0)
         curvatures = xp.maximum(self._curvatures(self._own(tableau, tableau.values)), 0)
-        hessian = (following * curvatures) @ compute_once(following.T) + _RIDGE * xp.eye(len(columns))
+        hessian = (following * curvatures) @ following.T + _RIDGE * xp.eye(len(columns))
         step = cholesky.solve_once(hessian, xp.where(is_superbasic, -gather(reduced, columns), 0))
 
         is_worthwhile = xp.any(is_superbasic & (gather(promise, columns) > _SETTLED * xp.max(promise)))
-        newton = compute_once(step / largest(step)) @ rates
+        newton = (step / largest(step)) @ rates
         return xp.where(is_worthwhile, newton, otherwise)
 
     def length(self, tableau: Tableau, straight: PerNonbasic, motion: PerPlace, most: Scalar) -> Scalar:
@@ -116,7 +115,7 @@ class Bends:
         return xp.where(self.is_curved, gather(at, self.slots), self.point)
 
     def _of_curves(self, values: PerVariable) -> PerBend:
-        return compute_once(xp.where(self.exists, gather(values, self.variables), 0))
+        return xp.where(self.exists, gather(values, self.variables), 0)
 
 
 class Objective(NamedTuple):

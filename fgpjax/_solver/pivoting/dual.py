@@ -15,8 +15,8 @@ import numpy as np
 from ..._base.arrays import Flag, Scalar
 from ..._base.backend import xp
 from ..._base.indexing import pick
+from ..._base.loops import while_loop
 from ..._base.trees import pytree
-from ..._jax.compilation import compute_once, lagging_loop
 from ..._jax.precision import by_bits
 from .basis import PerNonbasic, PerPlace, best_of
 from .tableau import LEAST_PIVOT, Tableau
@@ -66,7 +66,7 @@ def restore(tableau: Tableau, prices: PerNonbasic, leniency: Leniency, budget: S
         return xp.any(state.tableau.excess > leniency.always) & ~state.conflicts & (state.steps < budget)
 
     start = Restoration(tableau, _opposing(tableau, prices), stuck_row=xp.int32(_NO_ROW), steps=xp.int32(0))
-    return lagging_loop(is_running, lambda state: _step(state, leniency), start)
+    return while_loop(is_running, lambda state: _step(state, leniency), start)
 
 
 def _opposing(tableau: Tableau, prices: PerNonbasic) -> PerNonbasic:
@@ -106,7 +106,7 @@ def _step(state: Restoration, leniency: Leniency) -> Restoration:
 
 def _leaving_row(tableau: Tableau, tolerance: Scalar | float) -> Scalar:
     excess = tableau.excess
-    lengths = 1 + compute_once(xp.sum(xp.square(tableau.basis.slopes), axis=1))
+    lengths = 1 + xp.sum(xp.square(tableau.basis.slopes), axis=1)
     return best_of(xp.where(excess > tolerance, xp.square(excess) / lengths, -1)).at
 
 

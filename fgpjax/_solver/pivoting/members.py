@@ -3,7 +3,7 @@
 from ..._base.arrays import PerVariable, Scalar
 from ..._base.backend import xp
 from ..._base.status import Status
-from ..problem import Problem, Result
+from ..problem import Result, Stage
 from .basis import Basis, PerMember, PerNonbasic
 from .tableau import Tableau
 
@@ -16,15 +16,15 @@ _FARTHEST_BOUND = 1e3  # a member is not sent to one that is farther, which woul
 class Members:
     """Their bounds, by number."""
 
-    def __init__(self, problem: Problem) -> None:
-        box = problem.box
-        self.functions = problem.functions
+    def __init__(self, stage: Stage) -> None:
+        box = stage.box
+        self.functions = stage.functions
         self.width = len(box.lower)
         self.height = len(box.row_lower)
         self.lower = xp.append(box.lower, box.row_lower)
         self.upper = xp.append(box.upper, box.row_upper)
         # A curve's optimum is often between its bounds, where its variable should stay.
-        self.curved = slice(0) if problem.functions.linear_objective else problem.functions.curved_variables
+        self.curved = slice(0) if stage.functions.linear_objective else stage.functions.curved_variables
 
     def padded(self, gradient: PerVariable) -> PerMember:
         """A gradient, with zeros for the rows."""

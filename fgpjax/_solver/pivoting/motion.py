@@ -9,7 +9,6 @@ The unknowns are the point and, if there are curves, each problem's multipliers,
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,20 +19,14 @@ from ..._base.backend import stop_gradient, xp
 from ..._base.indexing import gather
 from ..._base.loops import fori_loop, vmap
 from ..._base.trees import pytree, take
+from ..._formulation.stages import Objectives
 from ..._jax.rules import Moving, push_forward, with_rule
 from ..derivative import TOUCHING
-from ..problem import Problem, Result
+from ..problem import Result, Stage
 from .basis import Basis, PerMember, PerNonbasic
 from .members import Members
 
 _UNLINKED = 1e-9  # a slope this small is rounding
-
-
-class Rungs(NamedTuple):
-    """A ladder's problems, as a pytree."""
-
-    shared: Problem  # any of them, for the rows and the box
-    objectives: Callable[[Problem], Problem]  # a `Partial` whose leaves are stacked: it gives each its own objective
 
 
 @pytree
@@ -49,7 +42,7 @@ class _Curves:
 
 @pytree
 class _Inputs:
-    rungs: Rungs
+    objectives: Objectives
     basis: Basis
     sides: PerNonbasic  # -1 on the lower bound, 1 on the upper, or 0
     curves: _Curves | None
@@ -58,11 +51,11 @@ class _Inputs:
 class Motion:
     """The top of a ladder, ready to be followed."""
 
-    def __init__(self, rungs: Rungs, basis: Basis, results: Result) -> None:
-        rungs = stop_gradient(rungs)
-        members = Members(rungs.shared)
+    def __init__(self, objectives: Objectives, basis: Basis, results: Result) -> None:
+        objectives = stop_gradient(objectives)
+        members = Members(objectives.stage)
         point = results.point[-1]
-        values = xp.append(point, rungs.shared.functions.rows(point))
+        values = xp.append(point, objectives.stage.functions.rows(point))
         on_lower = basis.by_place(values - members.lower <= TOUCHING)
         on_upper = basis.by_place(members.upper - values <= TOUCHING)
         prices = basis.by_place(_first_prices(results))
@@ -70,13 +63,15 @@ class Motion:
 
         self.basis = basis
         self.sides, basic_sides = xp.split(sides, [basis.width])
-        self.curves = None if rungs.shared.functions.linear_objective else _curves(rungs, basis, self.sides, results)
+        self.curves = (
+            None if objectives.stage.functions.linear_objective else _curves(objectives, basis, self.sides, results)
+        )
         self.solution = point if self.curves is None else xp.append(point, results.multipliers)
         self.is_regular = xp.all(basic_sides == 0) & _is_determined(self.sides, self.curves)
 
-    def follow(self, rungs: Rungs) -> PerVariable:
+    def follow(self, objectives: Objectives) -> PerVariable:
         """The point, as a differentiable function of the problems."""
-        inputs = _Inputs(rungs, self.basis, self.sides, self.curves)
+        inputs = _Inputs(objectives, self.basis, self.sides, self.curves)
         return with_rule(_motion, self.solution, inputs)[: self.basis.width]
 
 
@@ -86,16 +81,17 @@ def _first_prices(results: Result) -> PerMember:
     return functools.reduce(lambda first, later: xp.where(first == 0, later, first), prices)
 
 
-def _each_problem(function: Callable[..., Array], rungs: Rungs, *arguments: Array) -> Array:
-    return vmap(lambda objective, *own: function(objective(rungs.shared), *own))(rungs.objectives, *arguments)
+def _each_problem(function: Callable[..., Array], objectives: Objectives, *arguments: Array) -> Array:
+    numbers = xp.arange(len(objectives.gains))
+    return vmap(lambda number, *own: function(objectives[number], *own))(numbers, *arguments)
 
 
-def _curves(rungs: Rungs, basis: Basis, sides: PerNonbasic, results: Result) -> _Curves:
-    def curvature(problem: Problem, point: PerVariable, multipliers: Array) -> PerVariable:
-        return problem.functions.curvature(point, multipliers)
+def _curves(objectives: Objectives, basis: Basis, sides: PerNonbasic, results: Result) -> _Curves:
+    def curvature(stage: Stage, point: PerVariable, multipliers: Array) -> PerVariable:
+        return stage.functions.curvature(point, multipliers)
 
-    curved = rungs.shared.functions.curved_variables
-    curvatures = _each_problem(curvature, rungs, results.point, results.multipliers)
+    curved = objectives.stage.functions.curved_variables
+    curvatures = _each_problem(curvature, objectives, results.point, results.multipliers)
     count = len(curvatures)
     owners = xp.min(xp.where(curvatures[:, curved] > 0, np.arange(count)[:, None], count), axis=0)
     places = basis.places[curved]
@@ -132,21 +128,21 @@ def _motion(solution: Array, inputs: _Inputs, moving: Moving) -> Array:
 def _conditions(inputs: _Inputs, solution: Array) -> Array:
     """One for each nonbasic member and then, with curves, one for each basic member in each problem."""
     basis = inputs.basis
-    problem = inputs.rungs.shared
-    members = Members(problem)
+    stage = inputs.objectives.stage
+    members = Members(stage)
     point, multipliers = xp.split(solution, [basis.width])
-    values = xp.append(point, problem.functions.rows(point))
+    values = xp.append(point, stage.functions.rows(point))
     values, lower, upper = basis.by_place(xp.stack([values, members.lower, members.upper]))[:, : basis.width]
     offsets = values - xp.where(inputs.sides > 0, upper, xp.where(inputs.sides < 0, lower, 0))
     if inputs.curves is None:
         return offsets
 
-    def forces(problem: Problem, multipliers: Array) -> PerMember:
-        functions = problem.functions
+    def forces(stage: Stage, multipliers: Array) -> PerMember:
+        functions = stage.functions
         reduced = functions.gradient(point) + functions.jacobian(point).transposed_times(multipliers)
         return basis.by_place(xp.append(reduced, -multipliers))
 
-    by_problem = _each_problem(forces, inputs.rungs, multipliers.reshape(-1, members.height))
+    by_problem = _each_problem(forces, inputs.objectives, multipliers.reshape(-1, members.height))
     nonbasic, basic = xp.split(by_problem, [basis.width], axis=1)
     is_owned = _owned(inputs.curves, basis.width)
     return xp.append(xp.where(xp.any(is_owned, axis=0), xp.sum(nonbasic * is_owned, axis=0), offsets), basic)

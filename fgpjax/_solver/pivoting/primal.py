@@ -12,8 +12,8 @@ from typing import NamedTuple
 from ..._base.arrays import Flag, Scalar
 from ..._base.backend import xp
 from ..._base.indexing import pick
+from ..._base.loops import while_loop
 from ..._base.trees import pytree
-from ..._jax.compilation import compute_once, lagging_loop
 from ..._jax.precision import by_bits
 from .basis import PerNonbasic, PerPlace, best_of
 from .bends import Bends, Objective
@@ -55,7 +55,7 @@ def descend(tableau: Tableau, objective: Objective, tolerance: Scalar | float, b
 
     reduced = _reduced(tableau, straight, bends)
     start = Descent(tableau, straight, reduced, xp.array(False), stalls=xp.int32(0), steps=xp.int32(0))
-    return lagging_loop(is_running, lambda state: _step(state, bends, tolerance), start)
+    return while_loop(is_running, lambda state: _step(state, bends, tolerance), start)
 
 
 def _reduced(tableau: Tableau, straight: PerNonbasic, bends: Bends | None) -> PerNonbasic:
@@ -71,10 +71,10 @@ def _step(state: Descent, bends: Bends | None, tolerance: Scalar | float) -> Des
     sign = -xp.sign(pick(state.reduced, column))
     direction = xp.where(xp.arange(basis.width, dtype=xp.int32) == column, sign, 0)
     if bends is None:
-        motion = compute_once(xp.append(direction, sign * pick(basis.slopes, column, axis=1)))
+        motion = xp.append(direction, sign * pick(basis.slopes, column, axis=1))
     else:
         direction = bends.direction(tableau, state.reduced, promise, otherwise=direction)
-        motion = compute_once(xp.append(direction, basis.slopes @ direction))
+        motion = xp.append(direction, basis.slopes @ direction)
 
     block = _first_block(tableau, motion, _OVERRUN * tolerance, is_cautious)
     length = block.length if bends is None else bends.length(tableau, state.straight, motion, block.length)
@@ -111,7 +111,7 @@ def _first_block(tableau: Tableau, motion: PerPlace, overrun: Scalar | float, is
     """The fastest member among those that are nearly the first to meet a bound."""
     speeds = xp.abs(motion)
     room = xp.maximum(xp.where(motion > 0, tableau.upper - tableau.values, tableau.values - tableau.lower), 0)
-    lengths = compute_once(xp.where(speeds > LEAST_PIVOT, room / speeds, xp.inf))
+    lengths = xp.where(speeds > LEAST_PIVOT, room / speeds, xp.inf)
     limit = by_bits(xp.min, lengths + overrun / speeds)
     place = best_of(xp.where(lengths <= limit, xp.where(is_cautious, _seniority(tableau), speeds), -1)).at
     return _Block(place, pick(lengths, place))

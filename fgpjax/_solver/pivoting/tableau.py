@@ -6,7 +6,6 @@ from jax import Array
 from ..._base.arrays import Flag, Scalar
 from ..._base.backend import xp
 from ..._base.trees import pytree, replace
-from ..._jax.compilation import compute_once
 from .basis import Basis, Exchange, PerBasic, PerNonbasic, PerPlace
 
 LEAST_PIVOT = 1e-9  # a smaller slope may be rounding alone, and counts as none
@@ -71,4 +70,4 @@ class Tableau:
         return replace(self, ledger=xp.where(is_stretched & is_passed, self.values, self.ledger))
 
     def after(self, exchange: Exchange) -> "Tableau":
-        return Tableau(self.basis.after(exchange), exchange.swapped(compute_once(self.ledger)))
+        return Tableau(self.basis.after(exchange), exchange.swapped(self.ledger))
