@@ -10,7 +10,7 @@ from helpers import close, pair
 from textile_model import textile
 
 import fgpjax as fgp
-from fgpjax._sweep import kernel
+from fgpjax._sweep import job
 
 
 def concave(position):
@@ -38,14 +38,14 @@ def sweep():
 
 
 def long_sweep():
-    """Long enough to be compiled: it runs in lanes, optimised, on every core. SciPy checks a sample."""
+    """Long enough to be compiled: it runs optimised, on every core. SciPy checks a sample."""
     from scipy.optimize import linprog
     from workloads import builder, textile
 
     work = textile(600_000)
-    with mock.patch.object(kernel, "map_lanes", wraps=kernel.map_lanes) as lanes:
+    with mock.patch.object(job, "kernel_for", wraps=job.kernel_for) as compiled:
         result = fgp.sweep(builder(work, 0), work.scenarios)
-    assert lanes.called and result.certified.all()
+    assert compiled.called and result.certified.all()
     for row in range(0, 600_000, 14_999):
         spans = work.scenarios["target"][row] - work.limit
         rows = np.hstack([-work.C / spans[:, None], np.eye(5)])  # no degree is above its goal's position
