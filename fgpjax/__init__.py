@@ -7,31 +7,26 @@ from ._analysis.sensitivity import Sensitivity, sensitivity
 from ._analysis.tune import Tuning, tune
 from ._base.status import SolveError, Status
 from ._compat import keep_old_paths as _keep_old_paths
+from ._engines.settings import AugmentedLagrangian, Highs
 from ._hedge.entry import hedge
 from ._hedge.result import Hedge
-from ._methods.additive import Additive
-from ._methods.blend import Blend
+from ._methods.compensatory import Additive, Blend, Importance, MaxMin
 from ._methods.formulation import Formulation
-from ._methods.hierarchy import Hierarchy
-from ._methods.importance import Importance
-from ._methods.lexicographic import Lexicographic
-from ._methods.maxmin import MaxMin
 from ._methods.method import Method
+from ._methods.preemptive import Hierarchy, Lexicographic
 from ._methods.satisficing import Satisficing
 from ._methods.sums import Sums
+from ._model.custom_memberships import Custom
 from ._model.goals import Constraint
-from ._model.memberships import Custom, Exponential, Linear, Logistic, Membership, Piecewise
+from ._model.memberships import Exponential, Linear, Logistic, Membership, Piecewise
 from ._model.model import Model
 from ._model.stating import about, at_least, at_most, maximize, minimize
 from ._model.uncertain.distributions import Normal, Samples, Triangular
 from ._model.variables import Variable
-from ._report.goal_plots import plot_achievements, plot_memberships
-from ._report.sensitivity_plot import plot_sensitivity
+from ._report.goal_plots import plot_achievements, plot_memberships, plot_sensitivity
 from ._report.sweep_plots import plot_map, plot_sweep, plot_tradeoff
 from ._solve.entry import solve
 from ._solve.solution import Solution
-from ._solver.highs_settings import Highs
-from ._solver.settings import AugmentedLagrangian
 from ._sweep.entry import sweep, sweep_chunks
 from ._sweep.scenarios import grid
 from ._sweep.tradeoff import tradeoff

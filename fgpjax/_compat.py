@@ -4,8 +4,8 @@ import sys
 import types
 
 from ._base.status import SolveError, Status
+from ._engines.attempt import Guess
 from ._jax.program import Program
-from ._solve.levels import Guess
 from ._solve.solution import GoalResult, RowLabels, Solution
 
 _MOVED: dict[str, list[type]] = {

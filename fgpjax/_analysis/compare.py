@@ -8,12 +8,12 @@ import numpy as np
 
 from .._base.showing import Shown, as_frame
 from .._base.trees import replace
+from .._engines.settings import Solver
 from .._methods.method import Method
 from .._model.goals import as_priority
 from .._model.model import Model
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER, solve
 from .._solve.solution import Solution
-from .._solver.highs_settings import Solver
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,22 +15,21 @@ from .._base.backend import in_numpy, xp
 from .._base.showing import Shown
 from .._base.status import Status
 from .._base.trees import pytree, replace, static
-from .._formulation.lifting import Lifting, Rows
-from .._formulation.scheme import Scheme
+from .._engines.settings import Solver
 from .._jax.precision import working_precision
-from .._methods.formulated import Formulated
+from .._methods.formulation import Formulated
 from .._methods.method import Method
 from .._model.expressions import SparseAffine
 from .._model.model import Legend, Model
 from .._model.sparsity import Pattern
 from .._model.table import Table, without_limits
-from .._model.uncertain.forms import Fuzzy
-from .._model.uncertain.guarded import Guarded
-from .._model.uncertain.quantiles import ABOVE, BELOW
+from .._model.uncertain.distributions import ABOVE, BELOW
+from .._model.uncertain.forms import Fuzzy, UncertainRows
+from .._reformulate.lifting import Lifting, Rows
+from .._reformulate.scheme import Scheme
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._solve.inputs import Inputs, prepare
-from .._solver.highs_settings import Solver
-from .auxiliary import Solved, require_known, sizes_of, solve_table
+from .auxiliary import AuxiliarySolution, require_known, sizes_of, solve_table
 from .requirements import Requirement, Row, list_rows, ordering
 
 _NOTICEABLE = 1e-8  # a smaller scaled relaxation is the solver's error
@@ -153,7 +152,7 @@ class _Trials:
         self.solver = solver
         self.are_proved = True
 
-    def attempt(self, chosen: list[int], stretch: float = 0.0) -> Solved:
+    def attempt(self, chosen: list[int], stretch: float = 0.0) -> AuxiliarySolution:
         rows = self.rows
         is_on = np.isin(np.arange(len(self.requirements)), chosen)
         scheme = _Elastic(
@@ -173,7 +172,7 @@ class _Trials:
         return self.attempt(chosen).status == Status.INFEASIBLE
 
 
-def _is_feasible(solved: Solved) -> bool:
+def _is_feasible(solved: AuxiliarySolution) -> bool:
     status = solved.status
     if status not in (Status.SOLVED, Status.INFEASIBLE):
         raise ValueError(f"explain could not decide whether the model is feasible: {status.name}. {status.message}")
@@ -239,7 +238,7 @@ def _sign_bounds(table: Table) -> np.ndarray:
     """`[2, variables]`: no bounds, but for 0 where a variable's sign chooses its `Triangular` coefficients."""
     has_fixed_sign = np.zeros(len(table.lower), bool)
     for each in table.expressions:
-        if isinstance(each, Guarded) and isinstance(each.form, Fuzzy) and not each.stance.is_usual:
+        if isinstance(each, UncertainRows) and isinstance(each.form, Fuzzy) and not each.stance.is_usual:
             has_fixed_sign[each.pattern.columns] = True
     is_not_negative = has_fixed_sign & (table.lower >= 0)
     is_not_positive = has_fixed_sign & (table.upper <= 0) & ~is_not_negative
@@ -256,9 +255,9 @@ def _with_sides_apart(table: Table) -> tuple[Table, dict[float, np.ndarray]]:
     expressions = list(table.expressions)
     rounded = table.structure.rounded
     for each, own in zip(table.expressions, table.slices, strict=True):
-        for side in each.stance.sides if isinstance(each, Guarded) and each.is_two_sided else ():
+        for side in each.stance.sides if isinstance(each, UncertainRows) and each.is_two_sided else ():
             sources[side][own] = len(rounded) + np.arange(each.size)
-            expressions.append(cast(Guarded, each).on_side(side))
+            expressions.append(cast(UncertainRows, each).on_side(side))
             rounded = np.append(rounded, rounded[own])
     free = np.full(len(rounded) - len(table.target), np.inf)
     structure = replace(table.structure, rounded=rounded)

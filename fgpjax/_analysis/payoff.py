@@ -7,11 +7,11 @@ import numpy as np
 
 from .._base.showing import Shown, as_frame
 from .._base.trees import replace
+from .._engines.settings import Solver
 from .._model.goals import WANT_MORE, Constraint, Goal
 from .._model.model import Model
 from .._solve.entry import DEFAULT_SOLVER
-from .._solver.highs_settings import Solver
-from .extremes import optimise_each
+from .auxiliary import optimise_each
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,7 +11,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Flag, PyTree, Scalar
+from .._base.messages import warn
 from .._base.status import Status
+from .._engines.settings import Solver
 from .._jax.compilation import compiled
 from .._methods.method import Method
 from .._model.alignment import Aligner
@@ -20,10 +22,8 @@ from .._model.labels import Axis
 from .._model.model import Model
 from .._model.numbers import as_numbers
 from .._model.variables import check_fits
-from .._model.warnings import warn
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER, solve
 from .._solve.solution import Solution
-from .._solver.highs_settings import Solver
 
 if TYPE_CHECKING:
     import optax

@@ -8,6 +8,9 @@ from typing import Annotated, Any, TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
+
+from .backend import xp
 
 Scalar: TypeAlias = Annotated[jax.Array, "[]"]
 Flag: TypeAlias = Annotated[jax.Array, "[], of bool"]
@@ -24,3 +27,26 @@ Numbers: TypeAlias = np.ndarray | jax.Array
 PyTree: TypeAlias = Any
 
 LARGEST_EXACT_IN_32_BITS = 2**24
+
+
+# Leave infinities and NaN out of a sum, and out of a slope.
+
+
+def root_or_zero(squares: Array) -> Array:
+    """A square root whose slope at 0 is 0."""
+    is_positive = squares > 0
+    return xp.where(is_positive, xp.sqrt(xp.where(is_positive, squares, 1)), 0 * squares)
+
+
+def finite_or_zero(values: Array) -> Array:
+    return xp.where(xp.isfinite(values), values, 0)
+
+
+def inverse(value: Array) -> Array:
+    """1 over what is positive, and 0 for the rest."""
+    return xp.where(value > 0, 1 / value, 0)
+
+
+def finite_size(lower: Array, upper: Array) -> Array:
+    """The larger size of two bounds, leaving out one that is infinite."""
+    return xp.maximum(*(xp.where(xp.isfinite(bound), xp.abs(bound), 0) for bound in (lower, upper)))

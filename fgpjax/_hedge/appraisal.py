@@ -9,12 +9,12 @@ import numpy as np
 
 from .._base.arrays import PyTree
 from .._base.status import Status
+from .._engines.settings import Solver
 from .._methods.method import Method
 from .._model.goals import Constraint
 from .._model.labelled import LabelledRows
 from .._model.model import Model
 from .._solve.solution import Solution
-from .._solver.highs_settings import Solver
 from .._sweep.entry import sweep
 from .._sweep.scenarios import Scenarios
 

@@ -10,22 +10,28 @@ from numpy.typing import ArrayLike
 
 from .._base.status import Status
 from .._base.trees import replace
-from .._jax.tangents import frozen
+from .._engines.settings import Solver
+from .._jax.derivatives import frozen
 from .._jax.tracing import is_staging, is_traced
 from .._methods.method import Method
 from .._model.model import Model
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
-from .._solver.highs_settings import Solver
+from .._sweep.build import Built, trace_build
 from .._sweep.entry import named_solution
 from .._sweep.job import Chunk
-from .._sweep.scenario_problem import Built, trace_build
 from .._sweep.scenarios import Scenarios, ScenarioTable, read_scenarios
 from .appraisal import Appraiser
-from .choices import read_probabilities, shared_places
-from .conflict import conflicting_scenarios
-from .extensive import Given, Setup, measure_form, solve_form
+from .extensive import (
+    ScenarioData,
+    Setup,
+    conflicting_scenarios,
+    measure_form,
+    read_probabilities,
+    shared_places,
+    solve_form,
+)
 from .result import Hedge
-from .thinning import known_patterns
+from .tiling import known_patterns
 
 
 def hedge(
@@ -66,7 +72,7 @@ def hedge(
     table = _read_table(build, scenarios, keep, probabilities)
     built = trace_build(build, table, method, solver, slopes=False)
     places = shared_places(shared, built.legend)
-    given = Given(built.constants, table.pick(slice(None)), read_probabilities(probabilities, table))
+    given = ScenarioData(built.constants, table.pick(slice(None)), read_probabilities(probabilities, table))
     held = frozen(given)
     is_known = not (is_staging() or is_traced(held))
     if compare and (is_staging() or is_traced(given)):
@@ -106,7 +112,7 @@ def _read_table(
     return table
 
 
-def _set_up(built: Built, places: dict[str, np.ndarray], held: Given, solver: Solver) -> Setup:
+def _set_up(built: Built, places: dict[str, np.ndarray], held: ScenarioData, solver: Solver) -> Setup:
     is_shared = np.zeros(sum(map(len, built.legend.variables)), bool)
     for own in places.values():
         is_shared[own] = True

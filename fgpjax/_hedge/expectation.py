@@ -14,14 +14,14 @@ from .._base.backend import xp
 from .._base.indexing import at, gather
 from .._base.loops import vmap
 from .._base.trees import ByValue, Fixed, pytree, replace, static, take
-from .._formulation.forms import Forms
-from .._formulation.lifting import Lifting
-from .._formulation.record import ABSENT
-from .._formulation.scheme import Scheme
 from .._jax.dispatch import runs_in_jax
-from .._methods.additive import Additive
-from .._methods.lexicographic import Lexicographic
+from .._methods.compensatory import Additive
+from .._methods.preemptive import Lexicographic
 from .._model.table import Table
+from .._problem.record import ABSENT
+from .._reformulate.forms import Forms
+from .._reformulate.lifting import Lifting
+from .._reformulate.scheme import Scheme
 from .._solve.inputs import Inputs
 from .tiling import Tiling
 

@@ -2,44 +2,50 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from .._analysis.explain import smallest_conflict
 from .._analysis.sensitivity import Results, in_users_types
 from .._base.arrays import Numbers
 from .._base.backend import xp
 from .._base.indexing import segment_sum
+from .._base.messages import warn
 from .._base.status import Status
-from .._base.trees import ByValue, Fixed, replace
-from .._formulation.reformulation import Reformulation
-from .._formulation.scheme import lift
+from .._base.trees import ByValue, Fixed, replace, take
+from .._engines.settings import Solver
 from .._jax.compilation import compiled
+from .._jax.derivatives import frozen, gate
 from .._jax.dispatch import runs_in_jax
+from .._jax.float64_boundary import call_wide
 from .._jax.precision import pack, unpack, user_float, working_precision
-from .._jax.seal import call_wide
-from .._jax.tangents import frozen, gate
 from .._jax.tracing import as_jax_arrays, is_staging, is_traced
-from .._methods.maxmin import MaxMin
+from .._methods.compensatory import MaxMin
+from .._model.alignment import Aligner, listed
+from .._model.labelled import labels_of
+from .._model.labels import Axis, match
 from .._model.memberships import Linear
+from .._model.model import Legend
+from .._model.naming import flat_names
+from .._model.numbers import as_numbers, library_for
 from .._model.sparsity import Pattern
+from .._reformulate.reformulation import Reformulation
+from .._reformulate.scheme import lift
 from .._solve.answer import measure_plainly
-from .._solve.driver import drive
-from .._solve.finding import Found, find
+from .._solve.derivatives import with_derivatives
+from .._solve.driver import Found, drive, find
 from .._solve.inputs import Inputs, outline
-from .._solve.replay import with_derivatives
 from .._solve.solution import Answer
-from .._solver.highs_settings import Solver
-from .._sweep.scenario_problem import ScenarioProblem
-from .._sweep.scenarios import Cells
-from .choices import are_probabilities
+from .._sweep.build import ScenarioProblem
+from .._sweep.scenarios import Cells, Scenarios
 from .expectation import Expected, Recorder, in_expectation
-from .thinning import thinned
-from .tiles import tiled_table
-from .tiling import Tiling
+from .tiling import Tiling, thinned, tiled_table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,7 +58,7 @@ class Setup(ByValue):
     is_deferred: np.ndarray  # per scenario: it is known to have a probability of 0
 
 
-class Given(NamedTuple):
+class ScenarioData(NamedTuple):
     """Its numbers."""
 
     constants: tuple
@@ -60,12 +66,12 @@ class Given(NamedTuple):
     probabilities: Numbers
 
 
-class Solved(NamedTuple):
+class ExtensiveSolution(NamedTuple):
     found: Found
     blame: Array  # per scenario: how much of a ray lies in its rows
 
 
-class Measured(NamedTuple):
+class ScenarioResults(NamedTuple):
     """In the caller's float type."""
 
     scenarios: Results
@@ -80,7 +86,9 @@ class _Whole(NamedTuple):
     tiling: Tiling
 
 
-def solve_form(setup: Setup, given: Given, solver: Solver, *, outlives_interrupt: bool = False) -> Solved:
+def solve_form(
+    setup: Setup, given: ScenarioData, solver: Solver, *, outlives_interrupt: bool = False
+) -> ExtensiveSolution:
     held = frozen(given)
     shapes = _shapes(setup, jax.tree.structure(held), tuple((np.shape(a), a.dtype) for a in jax.tree.leaves(held)))
     size = outline(shapes, solver)
@@ -91,7 +99,7 @@ def solve_form(setup: Setup, given: Given, solver: Solver, *, outlives_interrupt
     )
 
 
-def measure_form(setup: Setup, given: Given, solver: Solver, found: Found) -> Measured:
+def measure_form(setup: Setup, given: ScenarioData, solver: Solver, found: Found) -> ScenarioResults:
     settings = {"setup": setup, "solver": solver._timeless, "dtype": user_float(), "may_move": is_traced(given)}
     return as_jax_arrays(call_wide(functools.partial(_measure, **settings), given, found))
 
@@ -103,7 +111,7 @@ def _shapes(setup: Setup, structure: jax.tree_util.PyTreeDef, leaves: tuple) -> 
         return jax.eval_shape(lambda given: _whole(setup, given).inputs, given)
 
 
-def _whole(setup: Setup, given: Given) -> _Whole:
+def _whole(setup: Setup, given: ScenarioData) -> _Whole:
     probabilities = jnp.asarray(given.probabilities, np.float64)
     each = jax.vmap(functools.partial(_scenario, setup, given.constants))(given.cells)
 
@@ -111,10 +119,12 @@ def _whole(setup: Setup, given: Given) -> _Whole:
         table = lift(thinned(inputs.table, setup.patterns), inputs.scheme, Recorder).table
         return inputs._replace(table=table), Fixed(Tiling(table, setup.is_shared, len(probabilities)))
 
-    unfolded, fixed = jax.vmap(unfold)(each)
-    table = tiled_table(unfolded.table, fixed.value)
+    epigraph_form, fixed = jax.vmap(unfold)(each)
+    table = tiled_table(epigraph_form.table, fixed.value)
     table = replace(table, invalid=table.invalid | ~are_probabilities(probabilities))
-    return _Whole(in_expectation(table, unfolded, fixed.value, probabilities, setup.is_deferred), each, fixed.value)
+    return _Whole(
+        in_expectation(table, epigraph_form, fixed.value, probabilities, setup.is_deferred), each, fixed.value
+    )
 
 
 def _scenario(setup: Setup, constants: tuple, row: Cells) -> Inputs:
@@ -126,29 +136,31 @@ def _scenario(setup: Setup, constants: tuple, row: Cells) -> Inputs:
 
 
 @runs_in_jax
-def _form(setup: Fixed[Setup], given: Given) -> tuple[Inputs, Fixed[Tiling]]:
+def _form(setup: Fixed[Setup], given: ScenarioData) -> tuple[Inputs, Fixed[Tiling]]:
     """JAX runs `build`, and with it the tiling of the scenarios."""
     whole = _whole(setup.value, given)
     return whole.inputs, Fixed(whole.tiling)
 
 
 @compiled
-def _find(given: Given, *, setup: Setup, solver: Solver, is_packed: bool) -> Solved:
+def _find(given: ScenarioData, *, setup: Setup, solver: Solver, is_packed: bool) -> ExtensiveSolution:
     inputs, tiling = _form(Fixed(setup), given)
     found = find(inputs, solver)
     attempt = found.outcome.attempt
-    forces = xp.abs(attempt.evidence.multipliers[0]) / attempt.frame.row_scale
+    forces = xp.abs(attempt.evidence.multipliers[0]) / attempt.scaling.row_scale
     owners = Reformulation(*inputs, solver).row_owners
-    by_value = segment_sum(forces[owners >= 0], owners[owners >= 0], len(found.allowances))
-    solved = Solved(found, xp.sum(by_value[tiling.value.places[:, : tiling.value.users_values]], axis=1))
+    by_value = segment_sum(forces[owners >= 0], owners[owners >= 0], len(found.feasibility_tols))
+    solved = ExtensiveSolution(found, xp.sum(by_value[tiling.value.places[:, : tiling.value.users_values]], axis=1))
     return pack(solved) if is_packed else solved
 
 
 @compiled
-def _measure(given: Given, found: Found, *, setup: Setup, solver: Solver, dtype: np.dtype, may_move: bool) -> Measured:
+def _measure(
+    given: ScenarioData, found: Found, *, setup: Setup, solver: Solver, dtype: np.dtype, may_move: bool
+) -> ScenarioResults:
     found = unpack(found)
-    verdict = found.outcome.verdict
-    ok = verdict.status == Status.SOLVED
+    certificate = found.outcome.certificate
+    ok = certificate.status == Status.SOLVED
     given = gate(ok, given)
     whole = _whole(setup, given)
     tiling = whole.tiling
@@ -156,7 +168,9 @@ def _measure(given: Given, found: Found, *, setup: Setup, solver: Solver, dtype:
 
     def measure_one(inputs: Inputs, columns: Numbers, places: Numbers, credited: Array) -> Answer:
         broken = jnp.max(jnp.where(places == found.broken, np.arange(len(places), dtype=np.int32), -1))
-        own = replace(found, x=x[columns], credited=credited, allowances=found.allowances[places], broken=broken)
+        own = replace(
+            found, x=x[columns], credited=credited, feasibility_tols=found.feasibility_tols[places], broken=broken
+        )
         return measure_plainly(inputs, own)
 
     columns = tiling.columns[:, : len(setup.is_shared)]
@@ -165,8 +179,8 @@ def _measure(given: Given, found: Found, *, setup: Setup, solver: Solver, dtype:
     probabilities = jnp.asarray(given.probabilities, np.float64)
     answers = replace(answers, certified=answers.certified & (~ok | (probabilities > 0) | setup.is_deferred))
     objective = jnp.where(ok, probabilities @ jnp.where(ok, answers.objective, 0), jnp.nan)
-    return Measured(
-        in_users_types(answers, None, dtype), objective.astype(dtype), verdict.certified, whole.each.table.invalid
+    return ScenarioResults(
+        in_users_types(answers, None, dtype), objective.astype(dtype), certificate.certified, whole.each.table.invalid
     )
 
 
@@ -174,3 +188,78 @@ def _by_scenario(whole: _Whole, credited: Array) -> Array:
     """`[scenarios, levels]`. A method that adds up scores has no use for them."""
     scenarios = whole.tiling.scenarios
     return credited.reshape(-1, scenarios).T if isinstance(whole.inputs.scheme, Expected) else jnp.zeros((scenarios, 0))
+
+
+# Which scenarios leave no shared plan: a set that fails together, though without any one of them it does not.
+# A set is tried by filling the whole form with copies of its members, so no trial needs a compilation of its own.
+
+
+def conflicting_scenarios(setup: Setup, given: ScenarioData, solver: Solver, blame: np.ndarray) -> list[int]:
+    """All the scenarios together are known to fail. Those with the most `blame` are tried first."""
+    count = len(blame)
+
+    def fails(chosen: list[int]) -> bool:
+        if not chosen:
+            return False
+        copies = given._replace(cells=take(given.cells, np.resize(chosen, count)))
+        return int(solve_form(setup, copies, solver).found.outcome.certificate.status) == Status.INFEASIBLE
+
+    suspects = np.argsort(-np.nan_to_num(blame), kind="stable").tolist()
+    enough = 1
+    while enough < count and not fails(suspects[:enough]):
+        enough *= 2
+    return sorted(smallest_conflict(fails, [], suspects[:enough], test=False))
+
+
+# Read which variables are shared, and how likely each scenario is.
+
+
+_NEARLY_ONE = 1e-6  # which allows for thirds in 32 bits
+
+
+def shared_places(shared: str | Iterable[str], legend: Legend) -> dict[str, np.ndarray]:
+    """For each name, its variables' places in the flat order, in their own shape."""
+    if not (isinstance(shared, str) or np.iterable(shared)):
+        raise ValueError(f"shared is {shared!r}. Give a list of variables' names.")
+    ends = np.cumsum([len(names) for names in legend.variables])
+    pairs = zip(legend.variables, ends, strict=True)
+    arrays = {names.stem: np.arange(end - len(names), end).reshape(names.shape) for names, end in pairs}
+    places = {}
+    for name in [shared] if isinstance(shared, str) else shared:
+        if not isinstance(name, str) or (name not in arrays and name not in flat_names(legend.variables)):
+            raise ValueError(
+                f"`shared` names {name!r}, but the variables are {listed(list(arrays))}. "
+                "Name whole arrays, or single elements as the report shows them."
+            )
+        places[name] = arrays[name] if name in arrays else np.array(flat_names(legend.variables).index(name))
+    return places
+
+
+def read_probabilities(given: ArrayLike | str | None, scenarios: Scenarios) -> Numbers:
+    """Known ones that are wrong are refused. A Series is matched to the scenarios' index."""
+    count = len(scenarios)
+    if given is None:
+        return np.full(count, 1 / count)
+    given = scenarios.shown(slice(None))[given] if isinstance(given, str) else given
+    numbers = as_numbers(given, "probabilities")
+    index = Axis(range(count)) if scenarios.rows is None else scenarios.rows
+    if scenarios.rows is not None:
+        numbers = Aligner((count,), (index,), from_table=True).align(numbers, labels_of(given), "probabilities")
+    elif any(match(axis, index).reorders for axis in labels_of(given)):
+        warn(
+            "probabilities has row numbers out of order, and is read by position, as the scenarios have no index. "
+            "Sort it with `.sort_index()`, or drop its index with `.to_numpy()`."
+        )
+    if numbers.shape != (count,):
+        raise ValueError(f"probabilities has shape {numbers.shape}, but there are {count:,} scenarios. Give one each.")
+    if is_traced(numbers) or are_probabilities(numbers):
+        return numbers
+    for label, number in zip(index.texts, numbers, strict=True):
+        if not number >= 0:
+            raise ValueError(f"The probability of scenario {label} is {number}. Give a number from 0 to 1.")
+    raise ValueError(f"The probabilities add up to {numbers.sum():.10g}, not 1. Divide them by their sum.")
+
+
+def are_probabilities(numbers: Numbers) -> Numbers:
+    library = library_for(numbers)
+    return library.all(numbers >= 0) & (abs(library.sum(numbers) - 1) <= _NEARLY_ONE)

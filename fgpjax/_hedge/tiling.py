@@ -4,14 +4,26 @@ Its table is unfolded, and keeps the order of one: the user's variables, then he
 the user's constraints, the helpers' and the gaps. Within each, one scenario follows another.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from .._base.arrays import Numbers
+from .._base.indexing import gather
 from .._base.trees import replace
-from .._model.structure import NO_TRUE_VALUE, Folds, Helpers, Structure
-from .._model.table import Table
+from .._model.custom_memberships import TracedCurve
+from .._model.expressions import DenseAffine, Expression, Function, Repeated, SparseAffine, as_sparse
+from .._model.memberships import Membership, Piecewise
+from .._model.numbers import Pieces
+from .._model.sparsity import Pattern, Triplets, find_pattern
+from .._model.structure import NO_TRUE_VALUE, Epigraph, Helpers, Structure
+from .._model.table import Part, Table
+from .._sweep.build import Built
 
 
 class Run(NamedTuple):
@@ -42,7 +54,7 @@ class Tiling:
 
         count = len(own.rounded)
         self.users_values = count - own.hidden_constraints
-        gaps = 0 if own.folds is None else own.folds.gaps
+        gaps = 0 if own.epigraph is None else own.epigraph.gaps
         self.runs = _runs(table, sections={0, self.goals, self.users_values, count - gaps, count})
         self.crossings = scenarios * self.users_values + np.arange(len(self.shared))
         self.places = np.hstack([self._places(run.values) for run in self.runs])
@@ -50,7 +62,7 @@ class Tiling:
 
     def _columns(self, is_shared: np.ndarray) -> np.ndarray:
         own = self.own
-        kinks = 0 if own.folds is None else len(own.folds.options)
+        kinks = 0 if own.epigraph is None else len(own.epigraph.options)
         width = len(own.integer)
         columns = np.empty((self.scenarios, width), int)
         columns[:, self.shared] = np.arange(len(self.shared))
@@ -95,12 +107,12 @@ class Tiling:
             integer=own.integer[self.variable_sources % len(own.integer)],
             rounded=rounded,
             shared_variables=len(self.shared),
-            folds=None if own.folds is None else self._folds(own.folds),
+            epigraph=None if own.epigraph is None else self._epigraph(own.epigraph),
             helpers=None if own.helpers is None else self._helpers(own.helpers),
         )
 
-    def _folds(self, own: Folds) -> Folds:
-        return Folds(
+    def _epigraph(self, own: Epigraph) -> Epigraph:
+        return Epigraph(
             options=np.tile(own.options, self.scenarios),
             is_exact=np.tile(own.is_exact, self.scenarios),
             first_owner=self.places[:, own.first_owner].reshape(-1),
@@ -136,3 +148,118 @@ def _runs(table: Table, sections: set[int]) -> list[Run]:
         Run(range(start, stop), nonlinear[start][0] if start in nonlinear else None)
         for start, stop in itertools.pairwise(cuts)
     ]
+
+
+# The extensive form's table, from the scenarios' unfolded tables. Each of their numbers has a leading axis.
+
+
+def tiled_table(tables: Table, tiling: Tiling) -> Table:
+    """A shared variable keeps every scenario's bounds."""
+    count = len(tiling.shared)
+    highest = jnp.max(tables.lower[:, tiling.shared], axis=0)
+    lowest = jnp.min(tables.upper[:, tiling.shared], axis=0)
+
+    def per_variable(numbers: Array, shared: Array) -> Array:
+        return jnp.append(shared, gather(numbers.reshape(-1), tiling.variable_sources[count:]))
+
+    def per_constraint(numbers: Array, crossings: Array) -> Array:
+        return gather(jnp.append(numbers, crossings), tiling.constraint_sources)
+
+    per_goal = "target", "lower_limit", "upper_limit", "weight", "minimum"
+    return Table(
+        lower=per_variable(tables.lower, jnp.where(highest > lowest, lowest, highest)),
+        upper=per_variable(tables.upper, lowest),
+        start=per_variable(tables.start, tables.start[0, tiling.shared]),
+        **{field: gather(getattr(tables, field).reshape(-1), tiling.goal_sources) for field in per_goal},
+        curves=tuple(_curve(curve, tiling, family) for family, curve in enumerate(tables.curves)),
+        constraint_lower=per_constraint(tables.constraint_lower, jnp.full(count, -jnp.inf)),
+        constraint_upper=per_constraint(tables.constraint_upper, lowest - highest),
+        expressions=_expressions(tables, tiling),
+        invalid=jnp.any(tables.invalid),
+        structure=tiling.structure(),
+    )
+
+
+def _curve(curves: Membership, tiling: Tiling, family: int) -> Membership:
+    """One family's curves, in the order of its members."""
+    members = tiling.own.members(family)
+    sources = np.argsort(tiling.places[:, members].reshape(-1))  # in `[scenarios, members]`
+    if isinstance(curves, TracedCurve):
+        goals = sources[:: curves.goal_size] // curves.goal_size
+        stacked = jax.tree.map(lambda *each: jnp.stack(each, axis=1), *curves.constants)
+        constants = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[goals], stacked)
+        return replace(curves, constants=(constants,), stacked_goals=len(goals))
+    if isinstance(curves, Piecewise):
+        return jax.tree.map(lambda points: points[sources // len(members)], curves)
+    return jax.tree.map(lambda parameters: gather(parameters.reshape(-1), sources), curves)
+
+
+def _expressions(tables: Table, tiling: Tiling) -> tuple[Expression, ...]:
+    """Neighbouring affine rows make one matrix. The crossings are among them, with no entries."""
+    entries, offsets = _affine_parts(tables, tiling)
+    nonlinear = {int(tiling.places[0, run.values.start]): run for run in tiling.runs if run.nonlinear is not None}
+    ends = {first + tiling.scenarios * len(run.values) for first, run in nonlinear.items()}
+    expressions: list[Expression] = []
+    for first, end in itertools.pairwise(sorted({0, tiling.height, *nonlinear, *ends})):
+        if first in nonlinear and (number := nonlinear[first].nonlinear) is not None:
+            size = len(nonlinear[first].values)
+            expressions.append(Repeated.at(tables.smooth_expressions[number], size, tiling.columns, tiling.width))
+            continue
+        own = entries.where((entries.rows >= first) & (entries.rows < end)).moved(rows=-first)
+        expressions.append(SparseAffine.of(own, (end - first, tiling.width), offsets[first:end]))
+    return tuple(expressions)
+
+
+def _affine_parts(tables: Table, tiling: Tiling) -> tuple[Triplets, Array]:
+    """Every affine expression's entries, and an offset for every value."""
+    parts = []
+    offsets = []
+    first = 0
+    for expression, size in zip(tables.smooth_expressions, tiling.sizes, strict=True):
+        if expression.is_affine:
+            matrices = jax.vmap(functools.partial(as_sparse, width=tiling.columns.shape[1]))(expression)
+            parts.append(_placed(matrices.values, matrices.pattern, tiling, first))
+        offsets.append(matrices.offset if expression.is_affine else jnp.zeros((tiling.scenarios, size)))
+        first += size
+    sources = np.argsort(np.append(tiling.places, tiling.crossings))
+    return Triplets.joined(parts), gather(jnp.append(jnp.hstack(offsets), np.zeros(len(tiling.shared))), sources)
+
+
+def _placed(values: Numbers, pattern: Pattern, tiling: Tiling, first: int) -> Triplets:
+    rows = tiling.places[:, first + pattern.rows]
+    return Triplets(rows.reshape(-1), tiling.columns[:, pattern.columns].reshape(-1), values.reshape(-1))
+
+
+# Leave out of a scenario's small matrices the entries that are always 0, before they are repeated a thousand times.
+
+
+def known_patterns(built: Built) -> tuple[Pattern | None, ...]:
+    """For each dense matrix, where its numbers are not known to be 0."""
+    known = built.problem.program.known_outputs(built.constants)
+    shapes, structure = jax.tree.flatten(built.shapes)
+    marks = [
+        np.broadcast_to(True, shape.shape) if value is None else value != 0
+        for value, shape in zip(known, shapes, strict=True)
+    ]
+    table = jax.tree.unflatten(structure, marks).table
+    return tuple(_pattern(each.matrix) if isinstance(each, DenseAffine) else None for each in table.expressions)
+
+
+def _pattern(marks: object) -> Pattern:
+    matrix = np.concatenate([np.asarray(part) for part in (marks.parts if isinstance(marks, Pieces) else [marks])])
+    rows, columns = np.nonzero(matrix)
+    return Pattern(rows, columns, (len(matrix), matrix.shape[1]))
+
+
+def thinned(table: Table, patterns: tuple[Pattern | None, ...]) -> Table:
+    pairs = zip(table.expressions, patterns, strict=True)
+    return replace(table, expressions=tuple(_thinned(each, pattern, len(table.lower)) for each, pattern in pairs))
+
+
+def _thinned(expression: Part, pattern: Pattern | None, width: int) -> Part:
+    if isinstance(expression, DenseAffine) and pattern is not None:
+        values = gather(jax.numpy.ravel(expression.matrix), pattern.rows * width + pattern.columns)
+        return SparseAffine(values, expression.offset, pattern)
+    if isinstance(expression, Function) and expression.pattern is None:
+        return replace(expression, pattern=find_pattern(expression, expression.size, width))
+    return expression

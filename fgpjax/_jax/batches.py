@@ -18,8 +18,8 @@ from jax.interpreters import batching, mlir
 
 from .._base.arrays import PyTree
 from .._base.trees import take
+from .derivatives import Arrays
 from .jaxprs import Jaxpr, Kind, Value
-from .modes import Arrays
 from .precision import working_precision
 
 T = TypeVar("T")

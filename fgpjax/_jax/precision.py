@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from .._base.backend import is_numpy
-from .placement import without_mesh
+from .meshes import without_mesh
 
 T = TypeVar("T")
 

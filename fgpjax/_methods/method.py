@@ -2,9 +2,9 @@
 
 import abc
 
-from .._base.extensible import Extensible
-from .._formulation.scheme import Scheme
+from .._base.trees import Extensible
 from .._model.model import Model
+from .._reformulate.scheme import Scheme
 from .formulation import Formulation, record
 
 

@@ -9,22 +9,22 @@ import jax
 import numpy as np
 
 from .._base.arrays import Numbers
+from .._base.messages import warn
 from .._base.trees import assemble, fields_of, replace
 from .alignment import Aligner, Sighting, in_another_order
-from .closures import LoopWatch, notice_changed_data
 from .coefficients import CoefficientReader, Reading
-from .expressions import Expression, with_matrices, with_rows_in_order
+from .custom_memberships import Custom
+from .expressions import Expression, Function, with_matrices, with_rows_in_order
 from .goals import Constraint, Goal, as_priority, distributions_of
+from .kinks import is_piecewise_affine
 from .labels import Axes, Axis, match, with_positions
-from .lengths import LengthWatch
-from .memberships import Custom, Exponential, Logistic, Membership
+from .memberships import Exponential, Logistic, Membership
 from .naming import Names, name_rows
+from .pitfalls import LoopWatch, notice_changed_data
 from .reuse import moved
-from .uncertain.bounds import Bound
 from .uncertain.forms import Form
-from .uncertain.reading import DistributionReader, as_distribution
+from .uncertain.reading import Bound, DistributionReader, as_distribution
 from .variables import Listing, check_fits
-from .warnings import warn
 
 Part = TypeVar("Part", Goal, Constraint)
 
@@ -205,3 +205,39 @@ def _check_shapes(part: Goal | Constraint, shape: tuple[int, ...]) -> None:
     for field, value in (numbers | {"confidence": part.confidence}).items():
         for array in jax.tree.leaves(value):
             check_fits(array.shape, shape, f"its {field}", "its expression")
+
+
+# Warn of nonlinear expressions that are written out at such length that they would take minutes to compile.
+# JAX unrolls a Python loop, and a solve compiles each operation again in every derivative. An array operation counts
+# once, however many terms it has.
+
+
+_MOST_OPERATIONS = 300  # about 30 terms of a sum of distances
+
+_ARRAY_FORM = (
+    "Write it with arrays: `jnp.sum(jnp.hypot(x[0] - a, x[1] - b))` in place of "
+    "`sum(jnp.hypot(x[0] - a[i], x[1] - b[i]) for i in range(n))`, or use `jax.vmap`. "
+    "One goal or constraint may also return an array, in place of many that are alike."
+)
+
+
+class LengthWatch:
+    """Counts the operations of one model's nonlinear expressions."""
+
+    def __init__(self) -> None:
+        self.lengths: list[tuple[int, str]] = []
+
+    def see(self, expression: Expression, owner: str) -> None:
+        if isinstance(expression, Function) and not is_piecewise_affine(expression):
+            self.lengths.append((len(expression.program.steps), owner))
+
+    def warn_if_long(self) -> None:
+        total = sum(length for length, _ in self.lengths)
+        if total <= _MOST_OPERATIONS:
+            return
+        longest, owner = max(self.lengths, key=lambda each: each[0])
+        others = f", and the model's other nonlinear expressions {total - longest:,}" if total > longest else ""
+        warn(
+            f"{owner} has {longest:,} operations{others}, as a Python loop makes. Past {_MOST_OPERATIONS} in all, "
+            f"compiling can take minutes and gigabytes. {_ARRAY_FORM}"
+        )

@@ -19,20 +19,19 @@ from .._base.arrays import Numbers, PyTree
 from .._base.backend import in_numpy, xp
 from .._base.indexing import segment_sum
 from .._base.trees import Fixed, pytree, static
-from .._jax.affinity import is_affine
+from .._jax.checks import check_indices, check_twice_differentiable
 from .._jax.compilation import signature
 from .._jax.dispatch import runs_in_jax
-from .._jax.indexing import check_indices
+from .._jax.piecewise_affine import is_affine
 from .._jax.precision import working_precision
 from .._jax.program import Program, trace, with_indices_hoisted
-from .._jax.smoothness import check_twice_differentiable
 from .._jax.tracing import eagerly, is_traced
-from .advice import advice_on
 from .naming import Names
 from .numbers import as_numbers, may_be_rounded
-from .rules import Rule, not_finite
+from .pitfalls import advice_on
 from .sources import Source, check_reopened, stored
 from .sparsity import Pattern, Triplets, find_pattern
+from .validation import Rule, not_finite
 
 T = TypeVar("T")
 

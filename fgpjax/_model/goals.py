@@ -8,22 +8,20 @@ from typing import Any, NamedTuple, TypeAlias, cast
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers
+from .._base.messages import warn
 from .._base.trees import pytree, static
-from .closures import remember_data
 from .expressions import ExpressionLike
-from .labelled import labels_of
+from .labelled import labels_of, snapshot
 from .labels import Axes, Axis, is_list
 from .memberships import Membership
 from .naming import Layout, Name, as_name
 from .numbers import as_numbers
-from .rules import Rule, not_finite
-from .snapshots import snapshot
-from .uncertain.bounds import Bound, bound_figure, distribution_rule, read_bound
-from .uncertain.distributions import Distribution, Normal, Triangular
+from .pitfalls import remember_data
+from .uncertain.distributions import ABOVE, BELOW, Distribution, Normal, Triangular
 from .uncertain.forms import Form
-from .uncertain.quantiles import ABOVE, BELOW
+from .uncertain.reading import Bound, bound_figure, distribution_rule, read_bound
+from .validation import Rule, not_finite
 from .variables import bound_rules
-from .warnings import warn
 
 # These are told from an infinity that the user gave by their identity.
 _NO_LOWER = float("-inf")

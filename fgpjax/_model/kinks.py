@@ -14,9 +14,8 @@ from jax import Array
 
 from .._base.arrays import Numbers
 from .._base.trees import ByValue, pytree, static
-from .._jax.kinks import find_kinks, run_with
+from .._jax.piecewise_affine import find_kinks, run_with, slope_signs
 from .._jax.precision import working_precision
-from .._jax.signs import slope_signs
 from .._jax.tracing import eagerly, is_traced
 from .expressions import Expression, Function, traced_expression
 from .sparsity import Pattern
@@ -89,7 +88,7 @@ def _read(function: Function, width: int, pressure: Pressure) -> Kinked:
         shapes = _term_shapes(function, width)
     options = np.repeat([terms for _, terms in shapes], [count for count, _ in shapes])
 
-    def unfolded(point: Array) -> _Unfolded:
+    def epigraph_form(point: Array) -> _Unfolded:
         return _unfold(function, point[:width], point[width:], follows_terms=False)
 
     def loosened(x: Array, excess: Array) -> Array:
@@ -99,8 +98,8 @@ def _read(function: Function, width: int, pressure: Pressure) -> Kinked:
     is_exact = (signs.may_raise & pressure.up) | (signs.may_lower & pressure.down)
     return Kinked(
         function=function,
-        values=traced_expression(lambda point: unfolded(point).values, width + len(options)),
-        gaps=traced_expression(lambda point: unfolded(point).gaps, width + len(options)),
+        values=traced_expression(lambda point: epigraph_form(point).values, width + len(options)),
+        gaps=traced_expression(lambda point: epigraph_form(point).gaps, width + len(options)),
         kinks=KinkList(options, is_exact, depth=len(shapes)),
     )
 

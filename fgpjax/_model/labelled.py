@@ -2,13 +2,16 @@
 
 import contextlib
 import contextvars
+import copy
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, MutableSequence, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._base.arrays import Numbers
+from .._jax.tracing import is_traced
 from .labels import Axis
 
 
@@ -109,3 +112,17 @@ def _labels_of_list(items: Sequence) -> tuple[Axis, ...]:
     names = tuple(getattr(item, "name", None) if len(first) == 1 else None for item in items)
     are_labels = None not in names and len(set(names)) == len(names)
     return Axis(names, is_incidental=True) if are_labels else _unlabelled(len(items)), *first
+
+
+# A goal or constraint keeps the numbers that it was made with, whatever becomes of the user's arrays.
+
+
+def snapshot(value: Any) -> Any:  # noqa: ANN401 (any form of coefficients)
+    """A copy of whatever could be changed in place. A function's own data cannot be copied: `closures` watches it."""
+    if isinstance(value, Mapping):
+        return {key: snapshot(entry) for key, entry in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(item if isinstance(item, int | float) else snapshot(item) for item in value)
+    if callable(value) or isinstance(value, jax.Array | Tagged) or is_traced(value):
+        return value
+    return copy.deepcopy(value) if hasattr(value, "shape") or isinstance(value, MutableSequence) else value

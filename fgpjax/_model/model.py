@@ -15,12 +15,13 @@ from .._base.trees import pytree, replace, static
 from .._jax.tracing import is_traced
 from .alignment import Sighting, in_another_order
 from .binding import Binder
+from .custom_memberships import Custom, trace_curve
 from .goals import OPEN, Constraint, Goal, Priority
 from .labels import Axis
-from .memberships import Custom, is_built_in, trace_curve
+from .memberships import is_built_in
 from .naming import Names, flat_names, named_by_labels, own_name
 from .numbers import spread
-from .rules import Doubt, enforce
+from .validation import Doubt, enforce
 from .variables import check_count, has_unsorted_keys, list_variables, unflatten
 
 _MOST_NAMES = 20  # listed in an error

@@ -11,18 +11,17 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import Numbers
+from .._base.messages import warn
 from .._base.trees import replace
 from .._jax.tracing import is_traced
-from .alignment import listed
+from .alignment import listed, look_up, place
 from .expressions import DenseAffine, Expression, Function, SparseAffine, traced_expression
-from .homes import look_up, place
 from .labels import UNMATCHED, Axis, pair_off
 from .naming import Layout, Names, flat_names
 from .numbers import library_for
 from .sources import Source
 from .sparsity import Pattern, Triplets, find_pattern
 from .uncertain.forms import Drawn, Form, Fuzzy, Gaussian
-from .warnings import warn
 
 
 def moved(expression: Expression | Form, old: Layout, new: Layout, owner: str) -> Expression | Form:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._base.arrays import Numbers
 from .._base.indexing import rows_of
 from .._base.trees import ByValue
-from .._jax.dependence import nonzero_slopes
+from .._jax.sparsity import nonzero_slopes
 from .numbers import library_for
 
 

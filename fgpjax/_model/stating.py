@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._jax.tracing import is_traced
-from .closures import remember_data
 from .goals import OPEN, Goal, Labels, Stated, as_priority, given_labels
-from .labelled import labels_of
+from .labelled import labels_of, snapshot
 from .memberships import Linear, Membership, is_built_in
 from .naming import Name, as_name
 from .numbers import as_numbers
-from .snapshots import snapshot
+from .pitfalls import remember_data
 
 _LINEAR = Linear()
 

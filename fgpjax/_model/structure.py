@@ -39,7 +39,7 @@ class Helpers(ByValue):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Folds(ByValue):
+class Epigraph(ByValue):
     """The kinks of an unfolded table. They are its last variables, and their gaps its last constraints."""
 
     options: np.ndarray  # per kink, as are the next three: how many gaps it has
@@ -81,7 +81,7 @@ class Structure(ByValue):
     rounded: np.ndarray  # per goal, then per constraint: some number that it rests on arrived in 32 bits
     may_cross: tuple[int, ...] = ()  # the constraints whose bounds are not refused if they do
     shared_variables: int | None = None  # in a table of many scenarios: so many, at its start, are all that link them
-    folds: Folds | None = None
+    epigraph: Epigraph | None = None
     helpers: Helpers | None = None
 
     @property
@@ -90,11 +90,13 @@ class Structure(ByValue):
 
     @property
     def hidden_variables(self) -> int:
-        return (0 if self.folds is None else len(self.folds.options)) + (self.helpers.variables if self.helpers else 0)
+        return (0 if self.epigraph is None else len(self.epigraph.options)) + (
+            self.helpers.variables if self.helpers else 0
+        )
 
     @property
     def hidden_constraints(self) -> int:
-        return (0 if self.folds is None else self.folds.gaps) + (len(self.helpers.owners) if self.helpers else 0)
+        return (0 if self.epigraph is None else self.epigraph.gaps) + (len(self.helpers.owners) if self.helpers else 0)
 
     def members(self, family: int) -> np.ndarray:
         return np.flatnonzero(self.family == family)

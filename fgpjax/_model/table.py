@@ -1,9 +1,10 @@
 """A model as flat arrays with no names, so that models of one shape share a compilation."""
 
+import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import TypeAlias, cast
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -12,26 +13,32 @@ from jax import Array
 from .._base.arrays import Flag, Numbers, PerGoal
 from .._base.backend import xp
 from .._base.trees import pytree, replace, static, take
+from .._jax.derivatives import frozen
 from .._jax.dispatch import runs_in_jax
 from .._jax.program import Program
-from .._jax.tangents import frozen
 from .._jax.tracing import is_traced, is_tracer
+from .custom_memberships import TracedCurve, trace_curve
 from .expressions import DenseAffine, Expression, Function, SparseAffine
-from .families import Families, group_curves
 from .goals import WANT_LESS, WANT_MORE, Bounds, Constraint, Goal
 from .kinks import Kinked, Pressure, has_kinks, with_kinks_read
-from .memberships import Linear, Membership
+from .memberships import Linear, Membership, Piecewise, is_built_in
 from .model import Model, check_numbers
+from .naming import Names
 from .numbers import join, may_be_rounded, spread
-from .rules import any_broken
 from .sparsity import Pattern
 from .structure import Structure
-from .uncertain.forms import Form
-from .uncertain.guarded import Aims, Guarded, guard
-from .uncertain.quantiles import ABOVE, BELOW
+from .uncertain.distributions import ABOVE, BELOW
+from .uncertain.forms import Aims, Form, UncertainRows, guard
+from .validation import any_broken
 from .variables import Variable, list_variables
 
-Part: TypeAlias = Expression | Kinked | Guarded  # the last two are gone once a table is unfolded
+Part: TypeAlias = Expression | Kinked | UncertainRows  # the last two are gone once a table is unfolded
+
+
+class Families(NamedTuple):
+    curves: tuple[Membership, ...]  # a smooth one has a parameter per member
+    of_goal: np.ndarray  # per goal: which is its own
+    one_curve: bool  # every goal has the same strictly increasing curve
 
 
 @pytree
@@ -63,14 +70,16 @@ class Table:
         return all(expression.is_affine for expression in self.expressions)
 
     @property
-    def is_folded(self) -> bool:
+    def needs_reformulation(self) -> bool:
         """Whether the solver needs hidden variables or constraints for it."""
-        return bool(self.structure.may_cross) or any(isinstance(each, Kinked | Guarded) for each in self.expressions)
+        return bool(self.structure.may_cross) or any(
+            isinstance(each, Kinked | UncertainRows) for each in self.expressions
+        )
 
     @property
     def smooth_expressions(self) -> tuple[Expression, ...]:
         """All of them, in a table that has been unfolded."""
-        assert not self.is_folded
+        assert not self.needs_reformulation
         return cast(tuple[Expression, ...], self.expressions)
 
     @property
@@ -90,7 +99,7 @@ class Table:
         functions = [each for each in self.expressions if isinstance(each, Function | Kinked)]
         of_functions = iter(_values_of(functions, x) if functions else ())
         for expression, own in zip(self.expressions, self.slices, strict=True):
-            if isinstance(expression, Guarded) and expression.is_two_sided:
+            if isinstance(expression, UncertainRows) and expression.is_two_sided:
                 values.append(expression.worse_figure(x, take(self.aims, own)))
             else:
                 values.append(next(of_functions) if isinstance(expression, Function | Kinked) else expression(x))
@@ -308,3 +317,52 @@ def _stacked(matrices: list[SparseAffine]) -> SparseAffine:
     columns = np.concatenate([matrix.pattern.columns for matrix in matrices])
     pattern = Pattern(rows, columns, (int(firsts[-1]), matrices[0].pattern.shape[1]))
     return SparseAffine(join([each.values for each in matrices]), join([each.offset for each in matrices]), pattern)
+
+
+# Group the goals by their kind of curve, so that each family's curves are evaluated at once.
+
+
+class _Member(NamedTuple):
+    curve: Membership
+    names: Names
+
+
+def group_curves(goals: list[Goal], all_names: list[Names]) -> Families:
+    """The families of some goals, none of which is empty."""
+    groups: dict[Hashable, list[_Member]] = {}
+    of_goal: list[int] = []
+    for goal, names in zip(goals, all_names, strict=True):
+        curve = Linear() if goal._is_crisp else goal.membership
+        curve = curve if is_built_in(curve) else trace_curve(curve, names)
+        key = _family_of(curve)
+        groups.setdefault(key, []).append(_Member(curve, names))
+        of_goal += [list(groups).index(key)] * len(names)
+    curves = tuple(map(_combined, groups.values()))
+    return Families(curves, np.array(of_goal), len(curves) == 1 and _is_one_curve(*groups.values()))
+
+
+def _family_of(curve: Membership) -> Hashable:
+    if isinstance(curve, TracedCurve):
+        return curve.family
+    return curve if isinstance(curve, Piecewise) else type(curve)
+
+
+def _combined(members: list[_Member]) -> Membership:
+    first = members[0].curve
+    if isinstance(first, TracedCurve):
+        curves = [member.curve for member in members if isinstance(member.curve, TracedCurve)]
+        return replace(first, constants=tuple(curve.constants[0] for curve in curves))
+    if isinstance(first, Piecewise):
+        return first
+    flat = [jax.tree.map(functools.partial(spread, shape=names.shape), curve) for curve, names in members]
+    return jax.tree.map(lambda *parameters: join(parameters), *flat)
+
+
+def _is_one_curve(members: list[_Member]) -> bool:
+    """Whether a family's curves have the same parameter: the same tracer, or equal known numbers."""
+    if isinstance(members[0].curve, Piecewise | TracedCurve):
+        return False  # either may be flat somewhere
+    parameters = jax.tree.leaves([member.curve for member in members])
+    if is_traced(parameters):
+        return all(parameter is parameters[0] and parameter.size == 1 for parameter in parameters)
+    return len(np.unique(join([np.ravel(parameter) for parameter in parameters]))) <= 1

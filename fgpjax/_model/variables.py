@@ -19,7 +19,7 @@ from .labelled import labels_of
 from .labels import Axes, Axis, is_blank, is_list
 from .naming import Names
 from .numbers import as_numbers
-from .rules import Rule, not_finite
+from .validation import Rule, not_finite
 
 MOST_VARIABLES = 100_000_000  # in a model: a solve keeps dozens of numbers for each
 

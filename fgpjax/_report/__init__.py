@@ -1,5 +1,5 @@
 """Text, HTML, frames and plots, drawn from plain results. Importing this registers how each result is shown."""
 
-from . import exports, frames, hedge_report, reports
+from . import exports, frames, reports
 
-__all__ = ["exports", "frames", "hedge_report", "reports"]
+__all__ = ["exports", "frames", "reports"]

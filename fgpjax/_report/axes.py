@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from .._base.extras import optional
+from .._base.messages import optional
 from .._model.model import Legend
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._base.extras import optional
+from .._base.messages import optional
 from .._base.showing import as_dict, as_workbook
 from .._base.status import Status
 from .._model.labels import Axis, is_blank, label_rows, label_text

@@ -9,7 +9,7 @@ from .._analysis.compare import Comparison
 from .._analysis.payoff import Payoff
 from .._analysis.sensitivity import Sensitivity
 from .._base.arrays import Numbers
-from .._base.extras import optional
+from .._base.messages import optional
 from .._base.showing import as_constraints, as_frame, as_goals, as_plan
 from .._base.status import Status
 from .._model.alignment import listed

@@ -2,6 +2,7 @@
 
 import functools
 import html
+from collections.abc import Collection
 
 import numpy as np
 
@@ -11,15 +12,15 @@ from .._analysis.payoff import Payoff
 from .._analysis.sensitivity import Sensitivity
 from .._base.showing import Shown, as_html, as_text
 from .._base.status import Status
+from .._hedge.result import Hedge
 from .._jax.tracing import is_traced
-from .._model.labels import label_text
-from .._model.naming import flat_names
+from .._model.labels import Axis, label_rows, label_text
+from .._model.naming import Names, flat_names
 from .._model.numbers import numbers_text
 from .._solve.solution import Solution
 from .frames import parameter_columns, slope_columns
 from .grid import Column, Grid, Sections, blank_where
-from .plan_sections import MOST_ROWS, plan_sections
-from .tables import NO_PLAN, constraint_records, goal_limits
+from .tables import NO_PLAN, Labelled, constraint_records, goal_limits, level_names, plans
 
 # Rounding is hidden.
 _DECIMALS = 6  # of an achievement
@@ -206,3 +207,106 @@ def _of_comparison(comparison: Comparison) -> Sections:
         ]
     caption = ["A goal with no target shows its value, and any other its achievement."] if legend.is_open.any() else []
     return [Grid(columns), *caption]
+
+
+# A plan as a report shows it: lists in one table, an array of more axes as a grid, and yes/no choices by name.
+
+
+_NEGLIGIBLE_VALUE = 1e-12  # of the plan's largest
+MOST_ROWS = 200
+_MOST_COLUMNS = 60
+
+
+def plan_sections(solution: Solution, only: Collection[str] | None = None, title: str = "variable") -> Sections:
+    """`only` names the arrays and the single elements to show."""
+    legend = solution._legend
+    arrays = list(plans(solution, even_if_failed=True).values())
+    least = _NEGLIGIBLE_VALUE * max(np.max(np.abs(array.values), initial=0) for array in arrays)
+    listed: dict[str, float] = {}
+    others: Sections = []
+    for number, (names, array) in enumerate(zip(legend.variables, arrays, strict=True)):
+        array = array._replace(values=np.where(np.abs(array.values) < least, 0, array.values))
+        is_yes_no = legend.yes_no and legend.yes_no[number] and np.isin(array.values, (0, 1)).all()
+        if only is not None and names.stem not in only:
+            listed |= {name: value for name, value in zip(names, np.ravel(array.values), strict=True) if name in only}
+        elif is_yes_no and names.shape and len(names):
+            others.append(_chosen(names, array))
+        elif len(names.shape) > 1 and len(names):
+            others.append(_grid(names, array))
+        else:
+            listed |= dict(zip(names, np.ravel(array.values), strict=True))
+    table = Grid([(title, list(listed)), ("value", list(listed.values()))], MOST_ROWS)
+    return [table, *others] if listed else others
+
+
+def _chosen(names: Names, array: Labelled) -> str | Grid:
+    *down, across = array.axes
+    rows = array.values.reshape(-1, len(across))
+    if not down:
+        return f"{names.stem}, {int(rows.sum()):,} of {len(across):,} chosen: {_listed(across, rows[0])}"
+    return Grid([*_heads(names, tuple(down)), ("chosen", [_listed(across, row) for row in rows])], MOST_ROWS)
+
+
+def _listed(axis: Axis, flags: np.ndarray) -> str:
+    chosen = [axis.texts[place] for place in np.flatnonzero(flags)]
+    more = [f"and {len(chosen) - MOST_ROWS:,} more"] if len(chosen) > MOST_ROWS else []
+    return ("; " if len(axis.names) > 1 else ", ").join(chosen[:MOST_ROWS] + more) or "none"
+
+
+def _grid(names: Names, array: Labelled) -> Grid:
+    *down, across = array.axes
+    heads = _heads(names, tuple(down))
+    columns: list[tuple[str, Column]] = list(zip(across.texts, array.values.reshape(-1, len(across)).T, strict=True))
+    if len(columns) > _MOST_COLUMNS:
+        half = _MOST_COLUMNS // 2
+        columns[half:-half] = [(f"({len(columns) - _MOST_COLUMNS:,} more)", ["..."] * len(columns[0][1]))]
+    return Grid(heads + columns, MOST_ROWS, heads=len(heads))
+
+
+def _heads(names: Names, axes: tuple[Axis, ...]) -> list[tuple[str, Column]]:
+    """A column for each level of the rows' labels. The variable's name stands over the first."""
+    titles = [names.stem, *level_names(axes)[1:]]
+    levels = zip(*label_rows(axes), strict=True)
+    return [(title, list(map(label_text, labels))) for title, labels in zip(titles, levels, strict=True)]
+
+
+# A hedged plan as a report shows it.
+
+
+_NEGLIGIBLE = 1e-7  # of a level's objective: a smaller difference from it is the solver's error
+
+_HOW_TO_COMPARE = "For what foresight would add, and what planning for the mean would lose, pass `compare=True`."
+
+
+@sections.register
+def _of_hedge(result: Hedge) -> Sections:
+    if is_traced(result) or np.ndim(result.status):
+        return [repr(result)]
+    count = len(result.probabilities)
+    if not result.ok:
+        return [f"{Status(int(result.status)).name}{' (proved)' * bool(result.certified)}. {result._trouble()}"]
+    probabilities = np.asarray(result.probabilities, np.float64)
+    objective = probabilities @ result.scenarios._exact("objective")
+    summary = f"Expected objective over {count:,} scenario{'s' * (count > 1)}: {numbers_text(objective)}"
+    return [
+        headline(bool(result.certified), float(result.gap), summary),
+        *plan_sections(result.scenarios[0], only=result.shared, title="shared variable"),
+        *spread_tables(result.scenarios, probabilities),
+        *_comparisons(result, objective),
+    ]
+
+
+def _comparisons(result: Hedge, objective: np.ndarray) -> Sections:
+    if result.foresight_gain is None or result.mean_plan_loss is None:
+        return [_HOW_TO_COMPARE]
+
+    def shown(differences: np.ndarray) -> np.ndarray:
+        return np.where(np.abs(differences) < _NEGLIGIBLE * np.abs(objective), 0, differences)
+
+    columns = {
+        "level": 1 + np.arange(len(objective)),
+        "expected objective": objective,
+        "perfect foresight would add": shown(result.foresight_gain),
+        "planning for the mean would lose": shown(result.mean_plan_loss),
+    }
+    return [Grid(columns), *([result._of_the_mean] if result._of_the_mean else [])]

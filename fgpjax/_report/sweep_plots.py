@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._base.arrays import Numbers
-from .._base.extras import optional
+from .._base.messages import optional
 from .._base.status import Status
 from .._solve.solution import Solution
 from .axes import GoalNames, axes_or_new, chosen_goals, dashes, legend_beside, plain, with_thousands

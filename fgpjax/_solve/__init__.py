@@ -1,6 +1,5 @@
-"""A solve from end to end. Each module hands on to the next, and none calls back.
+"""A solve from end to end.
 
-`entry` has `solve`, which `inputs` prepares for and `driver` runs. `finding` tries the `shortcut`, and then
-`refinement`, in which `levels` proposes a plan. `verdict` judges either. Then `answer` measures the plan, with
-derivatives from `replay`, and `solution` holds the result.
+`entry` has `solve`, for which `inputs` prepares. `driver` escalates from one round of pivots to `refinement`. Then
+`answer` measures the plan, with `derivatives`, and `solution` holds the result.
 """

@@ -9,12 +9,12 @@ from .._base.arrays import Flag, PerGoal
 from .._base.backend import stop_gradient, xp
 from .._base.status import Status
 from .._base.trees import replace
-from .._jax.tangents import gate, with_slope_of
+from .._engines.settings import Solver
+from .._jax.derivatives import gate, with_slope_of
 from .._model.table import Table
-from .._solver.highs_settings import Solver
-from .finding import Found
+from .derivatives import with_derivatives
+from .driver import Found
 from .inputs import Inputs
-from .replay import with_derivatives
 from .solution import Answer
 
 # A value within this many allowances of a target or a limit is on it: the solver cannot tell the sides apart.
@@ -29,7 +29,7 @@ class _Scores(NamedTuple):
 
 def measure(inputs: Inputs, solver: Solver, found: Found) -> Answer:
     """The results, as differentiable functions of the inputs. Those of a failed solve have no slope."""
-    ok = found.outcome.verdict.status == Status.SOLVED
+    ok = found.outcome.certificate.status == Status.SOLVED
     inputs = gate(ok, inputs)
     x, credited = with_derivatives(found, inputs, solver)
     return gate(ok, measure_plainly(inputs, replace(found, x=x, credited=credited)))
@@ -39,10 +39,10 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
     """The same where no derivative can be asked for."""
     table, scheme = inputs
     attempt = found.outcome.attempt
-    verdict = found.outcome.verdict
-    ok = verdict.status == Status.SOLVED
+    certificate = found.outcome.certificate
+    ok = certificate.status == Status.SOLVED
     value, row_value = xp.split(table.values(found.x), [len(table.target)])
-    edge, row_edge = xp.split(_ON_EDGE * found.allowances, [len(table.target)])
+    edge, row_edge = xp.split(_ON_EDGE * found.feasibility_tols, [len(table.target)])
     scores = _score(table, value, edge)
     slack = xp.minimum(row_value - table.constraint_lower, table.constraint_upper - row_value)
     objective = scheme._objective(table, scores.counted, found.credited)
@@ -50,7 +50,7 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
     def shown_if(is_shown: Flag, numbers: jax.Array) -> jax.Array:
         return xp.where(is_shown, numbers, xp.nan)
 
-    is_valid = verdict.status != Status.INVALID_INPUT
+    is_valid = certificate.status != Status.INVALID_INPUT
     rows = _side_by_side(table.constraint_lower, shown_if(is_valid, row_value), table.constraint_upper)
     return Answer(
         x=shown_if(is_valid, found.x),
@@ -61,8 +61,8 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
         limits=_limits(table),
         rows=rows if len(rows) else None,  # JAX cannot map over an empty result in batches
         binding=ok & (slack <= row_edge) if len(rows) else None,
-        status=verdict.status,
-        certified=verdict.certified,
+        status=certificate.status,
+        certified=certificate.certified,
         gap=found.gap,
         steps=attempt.steps,
         nodes=attempt.nodes,

@@ -7,25 +7,22 @@ import jax
 import numpy as np
 
 from .._base.arrays import PyTree
+from .._engines.attempt import Guess
+from .._engines.settings import AugmentedLagrangian, Solver
 from .._jax.batches import call_batchable
 from .._jax.compilation import compiled, signature
+from .._jax.derivatives import frozen
+from .._jax.float64_boundary import call_wide
 from .._jax.precision import cast, pack, packed_on_host, unpack, user_float
-from .._jax.seal import call_wide
-from .._jax.tangents import frozen
 from .._jax.tracing import as_jax_arrays, is_staging, is_traced
-from .._methods.lexicographic import Lexicographic
 from .._methods.method import Method
+from .._methods.preemptive import Lexicographic
 from .._model.model import Model
-from .._solver.highs_settings import Solver
-from .._solver.settings import AugmentedLagrangian
 from .answer import measure, measure_plainly
-from .driver import decide_to_compile, drive, runs_in_numpy
-from .finding import Attempts, Found, find
-from .inputs import Inputs, Outline, outline, prepare, widen
-from .levels import Guess
-from .replay import with_known_rule
+from .derivatives import with_known_rule
+from .driver import Attempts, Found, decide_to_compile, drive, find, runs_in_numpy
+from .inputs import Inputs, Outline, WarmStart, outline, prepare, read_warm_start, widen
 from .solution import Answer, Digits, Solution, digits_of, make_solution
-from .warm_start import WarmStart, read_warm_start
 
 DEFAULT_METHOD = Lexicographic()
 DEFAULT_SOLVER = AugmentedLagrangian()

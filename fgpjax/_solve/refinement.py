@@ -18,22 +18,20 @@ from .._base.indexing import at
 from .._base.loops import only_if, placeholder, traced_once, vmap, while_loop
 from .._base.status import Status
 from .._base.trees import choose, pytree, replace, take
-from .._formulation.frames import Frame, first_frame, frame_at
-from .._formulation.record import ROUNDING_TO_32_BITS, Problem
-from .._formulation.stages import Stages
-from .._formulation.yardstick import Yardstick, yardstick
+from .._certify.certificate import CONFLICT, Certificate, certify
+from .._certify.presolve import with_presolve
+from .._certify.tolerances import Tolerances, tolerances_at
+from .._engines.attempt import Attempt, Effort, Guess, SearchLimits
+from .._engines.highs.engine import attempt_by_highs
+from .._engines.lexicographic import attempt_levels
+from .._engines.search.nodes import best_index
+from .._engines.search.watch import current_watch
+from .._engines.settings import AugmentedLagrangian, Highs, Solver, default_engine_settings
 from .._jax.dispatch import runs_in_jax
-from .._search.appraisal import Orders
-from .._search.ties import best_index
-from .._search.watch import current_watch
-from .._solver.highs_settings import Highs, Solver, default_engine_settings
-from .._solver.problem import Effort
-from .._solver.settings import AugmentedLagrangian
-from .by_highs import attempt_by_highs
+from .._problem.levels import Stages
+from .._problem.record import ROUNDING_TO_32_BITS, Problem
+from .._problem.scaling import Scaling, first_scaling, scaling_at
 from .inputs import Outline, blank_guess
-from .levels import Attempt, Guess, attempt_levels
-from .presolve_check import with_presolve
-from .verdict import CONFLICT, Verdict, judge
 
 _FARTHEST = 1.3  # decades: with no bounds, a start lies within 1 to 20 scales of the model's own
 _COUNTS = "steps", "nodes", "seconds"
@@ -45,8 +43,10 @@ FINEST_TOLERANCE = 1e-12  # which the solver can still reach, well clear of roun
 _SPARE = 1.2 * CONFLICT  # of its rounding: the room that a row is given where a conflict could not be proved
 
 # The width of a tie in the search.
-_TIE = 0.3  # of the verdict's gap: a search may lose one tie by closing a node, and one by preferring a later level
-_LEAST_TIE = 10.0  # tolerances, under which the solver's error would decide
+_SEARCH_TOL = (
+    0.3  # of the verdict's gap: a search may lose one tie by closing a node, and one by preferring a later level
+)
+_LEAST_SEARCH_TOL = 10.0  # tolerances, under which the solver's error would decide
 _NARROWING = 0.1  # after a plan that could not be proved, as a later level can gain many times what a tie gives up
 
 
@@ -55,19 +55,19 @@ class Outcome:
     """An attempt, and the verdict on it."""
 
     attempt: Attempt
-    verdict: Verdict
-    allowance: PerRow  # the violation that counts as none
+    certificate: Certificate
+    feasibility_tol: PerRow  # the violation that counts as none
 
     def is_open(self, settings: AugmentedLagrangian) -> Flag:
         """Whether another attempt might do better."""
-        return ~self.verdict.is_final & (self.attempt.nodes < settings.max_nodes)
+        return ~self.certificate.is_final & (self.attempt.nodes < settings.max_nodes)
 
 
 @pytree
 class _Approach:
     """How to make an attempt."""
 
-    frame: Frame
+    scaling: Scaling
     guess: Guess
     tolerance: Scalar
     gaps: PerLevel  # what the verdict is likely to allow, or less
@@ -91,36 +91,40 @@ class _State:
 def refine(problem: Problem, solver: Solver, guess: Guess, *, pivots_only: bool = False) -> Outcome:
     """Presolve, and solve from the model's start. Where no proof is possible, the settings may ask for further ones."""
     problem = with_presolve(problem)
-    frame = first_frame(problem)
+    scaling = first_scaling(problem)
     settings = default_engine_settings(solver)
     if settings.starts == 1 or problem.provable:
-        return _from_start(problem, solver, frame, guess, pivots_only=pivots_only)
+        return _from_start(problem, solver, scaling, guess, pivots_only=pivots_only)
     no_guess = jax.tree.map(xp.asarray, blank_guess(Outline.of(problem, solver)))
 
     def from_start(start: PerVariable, is_own: Flag) -> Outcome:
-        return _from_start(problem, solver, replace(frame, start=start), choose(is_own, guess, no_guess))
+        return _from_start(problem, solver, replace(scaling, start=start), choose(is_own, guess, no_guess))
 
-    outcomes = vmap(from_start)(_seeded_starts(problem, frame, settings), xp.arange(settings.starts) == 0)
+    outcomes = vmap(from_start)(_seeded_starts(problem, scaling, settings), xp.arange(settings.starts) == 0)
     values = vmap(problem.own_values)(outcomes.attempt.evidence.points)
-    ties = yardstick(problem, frame.start).gaps
-    best = take(outcomes, best_index(values, outcomes.verdict.status == Status.SOLVED, ties))
+    optimality_tol = tolerances_at(problem, scaling.start).gaps
+    best = take(outcomes, best_index(values, outcomes.certificate.status == Status.SOLVED, optimality_tol))
     return replace(best, attempt=replace(best.attempt, steps=xp.sum(outcomes.attempt.steps, dtype=xp.int32)))
 
 
-def _from_start(problem: Problem, solver: Solver, frame: Frame, guess: Guess, *, pivots_only: bool = False) -> Outcome:
+def _from_start(
+    problem: Problem, solver: Solver, scaling: Scaling, guess: Guess, *, pivots_only: bool = False
+) -> Outcome:
     """Make attempts until the verdict is final, or more would not help."""
     settings = default_engine_settings(solver)
     gaps = xp.zeros(problem.levels)
     if _searches(problem, solver):
-        gaps = yardstick(problem, frame.origin if problem.is_affine else frame.start).gaps
-    first = _Approach(frame, guess, xp.asarray(settings._accepted, float), gaps)
+        gaps = tolerances_at(problem, scaling.origin if problem.is_affine else scaling.start).gaps
+    first = _Approach(scaling, guess, xp.asarray(settings._accepted, float), gaps)
     if not Outline.of(problem, solver).takes_pivots:
         return _in_attempts(problem, solver, first, None)
 
-    orders = Orders(_effort(problem, settings, first, xp.array(True)), _ties(first), xp.int32(settings.max_nodes))
-    attempt = attempt_levels(Stages(problem, frame), guess, orders, problem.is_invalid, by_pivots=True)
-    verdict, measure = judge(problem, attempt.evidence)
-    pivoted = Outcome(attempt, verdict, measure.allowance)
+    limits = SearchLimits(
+        _effort(problem, settings, first, xp.array(True)), _optimality_tol(first), xp.int32(settings.max_nodes)
+    )
+    attempt = attempt_levels(Stages(problem, scaling), guess, limits, problem.is_invalid, by_pivots=True)
+    certificate, tolerances = certify(problem, attempt.evidence)
+    pivoted = Outcome(attempt, certificate, tolerances.feasibility_tol)
     return pivoted if pivots_only else _in_attempts(problem, solver, replace(first, guess=attempt.guess), pivoted)
 
 
@@ -130,16 +134,18 @@ def _in_attempts(problem: Problem, solver: Solver, first: _Approach, earlier: Ou
     @traced_once
     def make(approach: _Approach, is_first: Flag, spent: _Spent, skip: Flag) -> tuple[Outcome, _Approach]:
         nodes = settings.max_nodes - spent.nodes
-        orders = Orders(_effort(problem, settings, approach, is_first), _ties(approach), nodes)
-        stages = Stages(problem, approach.frame)
+        limits = SearchLimits(_effort(problem, settings, approach, is_first), _optimality_tol(approach), nodes)
+        stages = Stages(problem, approach.scaling)
         if isinstance(solver, Highs):
             assert spent.seconds is not None
-            attempt = attempt_by_highs(stages, approach.guess, orders, skip, spent.seconds, solver)
+            attempt = attempt_by_highs(stages, approach.guess, limits, skip, spent.seconds, solver)
         else:
-            attempt = attempt_levels(stages, approach.guess, orders, skip, by_pivots=False)
-        verdict, measure = judge(problem, attempt.evidence)
-        following = only_if(~verdict.is_final, lambda old: _next_approach(problem, old, attempt, measure), approach)
-        return Outcome(attempt, verdict, measure.allowance), following
+            attempt = attempt_levels(stages, approach.guess, limits, skip, by_pivots=False)
+        certificate, tolerances = certify(problem, attempt.evidence)
+        following = only_if(
+            ~certificate.is_final, lambda old: _next_approach(problem, old, attempt, tolerances), approach
+        )
+        return Outcome(attempt, certificate, tolerances.feasibility_tol), following
 
     def turn(state: _State) -> _State:
         is_first = state.count == 0
@@ -150,7 +156,7 @@ def _in_attempts(problem: Problem, solver: Solver, first: _Approach, earlier: Ou
         best = new if state.best is None else _better(state.best, new, is_blank=is_first & (earlier is None))
         count = state.count + 1
         return _State(
-            best, approach, count, is_done=new.verdict.is_final | _gives_up(problem, solver, new, best, count)
+            best, approach, count, is_done=new.certificate.is_final | _gives_up(problem, solver, new, best, count)
         )
 
     nothing = _Spent(xp.int32(0), xp.zeros(()) if isinstance(solver, Highs) else None)
@@ -173,35 +179,37 @@ def _effort(problem: Problem, settings: AugmentedLagrangian, approach: _Approach
     """A first attempt overlooks conflicts that rounding to 32 bits could explain. Later ones widen just those rows."""
     if not problem.rounding.any():
         return Effort(approach.tolerance, leeway=None, settings=settings)
-    frame = approach.frame
-    size = xp.max(xp.abs(frame.origin / frame.scale)[: problem.count], initial=1.0)
+    scaling = approach.scaling
+    size = xp.max(xp.abs(scaling.origin / scaling.scale)[: problem.count], initial=1.0)
     return Effort(approach.tolerance, leeway=xp.where(is_first, ROUNDING_TO_32_BITS * size, 0), settings=settings)
 
 
-def _ties(approach: _Approach) -> PerLevel:
-    return xp.maximum(_TIE * approach.gaps / approach.frame.unit, _LEAST_TIE * approach.tolerance)
+def _optimality_tol(approach: _Approach) -> PerLevel:
+    return xp.maximum(_SEARCH_TOL * approach.gaps / approach.scaling.unit, _LEAST_SEARCH_TOL * approach.tolerance)
 
 
-def _next_approach(problem: Problem, old: _Approach, attempt: Attempt, measure: Yardstick) -> _Approach:
+def _next_approach(problem: Problem, old: _Approach, attempt: Attempt, tolerances: Tolerances) -> _Approach:
     """How to do better than an attempt that the verdict did not accept."""
     evidence = attempt.evidence
     box = problem.box
-    distances = xp.minimum(xp.abs(measure.values - box.row_lower), xp.abs(measure.values - box.row_upper))
-    frame = frame_at(problem, old.frame, evidence.point, measure.sizes + distances)
-    may_conflict = (evidence.status != Status.SOLVED) | (problem.presolved.rounding > 0) | (old.frame.spare > 0)
-    frame = replace(frame, spare=xp.where(may_conflict, _SPARE * measure.rounding, 0))
-    is_usable = xp.isfinite(xp.sum(frame.scale) + xp.sum(frame.row_scale) + xp.sum(frame.start))
+    distances = xp.minimum(xp.abs(tolerances.values - box.row_lower), xp.abs(tolerances.values - box.row_upper))
+    scaling = scaling_at(problem, old.scaling, evidence.point, tolerances.sizes + distances)
+    may_conflict = (evidence.status != Status.SOLVED) | (problem.presolved.rounding > 0) | (old.scaling.spare > 0)
+    scaling = replace(scaling, spare=xp.where(may_conflict, _SPARE * tolerances.rounding, 0))
+    is_usable = xp.isfinite(xp.sum(scaling.scale) + xp.sum(scaling.row_scale) + xp.sum(scaling.start))
 
     was_stuck = evidence.status == Status.NOT_CONVERGED  # a finer aim would not help it
     tolerance = xp.where(was_stuck, old.tolerance, xp.minimum(old.tolerance, FINEST_TOLERANCE))
-    gaps = xp.where(evidence.status == Status.SOLVED, _NARROWING * xp.minimum(old.gaps, measure.gaps), measure.gaps)
-    return _Approach(choose(is_usable, frame, old.frame), attempt.guess, tolerance, gaps)
+    gaps = xp.where(
+        evidence.status == Status.SOLVED, _NARROWING * xp.minimum(old.gaps, tolerances.gaps), tolerances.gaps
+    )
+    return _Approach(choose(is_usable, scaling, old.scaling), attempt.guess, tolerance, gaps)
 
 
 def _better(old: Outcome, new: Outcome, *, is_blank: Flag) -> Outcome:
     """A plan beats any failure, and a smaller gap a larger. Among failures, the latest is the best informed."""
-    is_closer = (new.verdict.status == Status.SOLVED) & (new.verdict.gap <= old.verdict.gap)
-    best = choose(is_blank | (old.verdict.status != Status.SOLVED) | is_closer, new, old)
+    is_closer = (new.certificate.status == Status.SOLVED) & (new.certificate.gap <= old.certificate.gap)
+    best = choose(is_blank | (old.certificate.status != Status.SOLVED) | is_closer, new, old)
     totals = {name: jax.tree.map(xp.add, getattr(old.attempt, name), getattr(new.attempt, name)) for name in _COUNTS}
     return replace(best, attempt=replace(best.attempt, **totals))
 
@@ -212,8 +220,8 @@ def _is_out_of_time() -> bool:
 
 
 def _gives_up(problem: Problem, solver: Solver, latest: Outcome, best: Outcome, count: Scalar) -> Flag:
-    has_failed = (latest.verdict.status != Status.SOLVED) & (not problem.provable)
-    has_no_bound = xp.isinf(latest.verdict.gap) & (problem.may_be_unbounded and _searches(problem, solver))
+    has_failed = (latest.certificate.status != Status.SOLVED) & (not problem.provable)
+    has_no_bound = xp.isinf(latest.certificate.gap) & (problem.may_be_unbounded and _searches(problem, solver))
     is_hopeless = (count >= _LOCAL_FAILURES) & (has_failed | has_no_bound)
     is_over = best.attempt.seconds is not None and xp.isinf(best.attempt.seconds)
     return (
@@ -232,14 +240,14 @@ def _draws(seed: Scalar, like: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.random.uniform(reach_key, (len(like), 1), maxval=_FARTHEST), jax.random.uniform(place_key, like.shape)
 
 
-def _seeded_starts(problem: Problem, frame: Frame, settings: AugmentedLagrangian) -> jax.Array:
+def _seeded_starts(problem: Problem, scaling: Scaling, settings: AugmentedLagrangian) -> jax.Array:
     """`[starts, variables]`: the model's own, then seeded ones within the bounds."""
     count = settings.starts
     box = problem.box
     decades, shares = _draws(xp.asarray(settings.seed), xp.zeros((count, problem.width)))
-    reach = frame.scale * 10**decades
+    reach = scaling.scale * 10**decades
     is_bounded = xp.isfinite(box.upper - box.lower)
-    low = xp.where(is_bounded, box.lower, xp.maximum(box.lower, frame.start - reach))
-    high = xp.where(is_bounded, box.upper, xp.minimum(box.upper, frame.start + reach))
+    low = xp.where(is_bounded, box.lower, xp.maximum(box.lower, scaling.start - reach))
+    high = xp.where(is_bounded, box.upper, xp.minimum(box.upper, scaling.start + reach))
     starts = low + (high - low) * shares
-    return at(starts)[0].set(frame.start)
+    return at(starts)[0].set(scaling.start)

@@ -6,26 +6,35 @@ end. One loop makes all these solves, so they share a compilation.
 """
 
 import dataclasses
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jax import Array
 
-from .._base.arrays import Flag, Scalar
+from .._base.arrays import Flag, PerGoal, Scalar, finite_size, inverse
 from .._base.backend import xp
+from .._base.indexing import at, segment_min, segment_sum
 from .._base.loops import only_if, placeholder, traced_once, while_loop
 from .._base.status import Status
 from .._base.trees import choose, pytree, replace
-from .._formulation.reformulation import Reformulation
-from .._methods.lexicographic import Lexicographic
-from .._solver.highs_settings import Highs, Solver
+from .._certify.certificate import Certificate
+from .._engines.attempt import Guess
+from .._engines.settings import Highs, Solver
+from .._methods.preemptive import Lexicographic
+from .._model.expressions import SparseAffine, as_sparse
+from .._model.structure import Epigraph
+from .._model.table import Table, without_limits
+from .._reformulate.reformulation import Reformulation
 from .inputs import Outline, blank_guess
-from .levels import Guess
-from .rays import Ray, directions, far_values, judge_ray
 from .refinement import FINEST_TOLERANCE, Outcome, refine
-from .verdict import Verdict
 
 _NOISE = 1e-11  # of a direction's largest scaled entry
+
+
+class Ray(NamedTuple):
+    is_proved: Flag
+    goal: Scalar  # the one that gains most
 
 
 @pytree
@@ -49,13 +58,13 @@ def solve_or_find_ray(whole: Reformulation, guess: Guess, skip_all: Flag) -> Out
         is_first = state.turn == 0
         end = xp.asarray(ends)[state.turn]
         new = solve_before(end, state.is_done)  # under `vmap` a finished scenario passes through here too
-        has_plan = new.verdict.certified & (new.verdict.status == Status.SOLVED)
+        has_plan = new.certificate.certified & (new.certificate.status == Status.SOLVED)
         seeks_ray = has_plan & ~is_first
         ray = Ray(is_proved=xp.array(False), goal=xp.int32(0))
         ray = only_if(seeks_ray, lambda _: _ray_from(whole, levels, end, new, skip=~seeks_ray), ray)
-        new = replace(new, verdict=choose(ray.is_proved, _unbounded(whole, ray), new.verdict))
+        new = replace(new, certificate=choose(ray.is_proved, _unbounded(whole, ray), new.certificate))
 
-        is_settled = new.verdict.certified & (new.verdict.status != Status.SOLVED)
+        is_settled = new.certificate.certified & (new.certificate.status != Status.SOLVED)
         goes_on = xp.where(is_first, _has_no_bound(new), has_plan & ~is_settled) & (state.turn + 1 < len(ends))
         return _State(choose(is_first | is_settled, new, state.outcome), state.turn + 1, is_done=~goes_on)
 
@@ -77,29 +86,177 @@ def _cut_short(whole: Reformulation, levels: np.ndarray, end: Scalar, skip: Flag
 def _has_no_bound(outcome: Outcome) -> Flag:
     seconds = outcome.attempt.seconds
     has_time = True if seconds is None else xp.isfinite(seconds)
-    return ~outcome.verdict.is_final & xp.isinf(outcome.verdict.gap) & has_time
+    return ~outcome.certificate.is_final & xp.isinf(outcome.certificate.gap) & has_time
 
 
 def _ray_from(whole: Reformulation, levels: np.ndarray, level: Scalar, start: Outcome, *, skip: Flag) -> Ray:
     table = whole.table
-    cone = directions(table, levels, level, start.attempt.evidence.point[: whole.problem.count])
+    cone = recession_cone(table, levels, level, start.attempt.evidence.point[: whole.problem.count])
     solver = _most_exact(whole.solver)
     search = Reformulation(replace(cone, invalid=skip), Lexicographic(), solver).problem
     guess = jax.tree.map(xp.asarray, blank_guess(Outline.of(search, solver)))
     attempt = refine(search, solver, guess, pivots_only=True).attempt  # where it takes them, for less to compile
 
     direction = attempt.evidence.point[: search.count]
-    sizes = xp.abs(direction) / attempt.frame.scale[: search.count]
-    return judge_ray(cone, table.structure.is_open, level, xp.where(sizes > _NOISE * xp.max(sizes), direction, 0))
+    sizes = xp.abs(direction) / attempt.scaling.scale[: search.count]
+    return certify_ray(cone, table.structure.is_open, level, xp.where(sizes > _NOISE * xp.max(sizes), direction, 0))
 
 
 def _most_exact(solver: Solver) -> Solver:
     return solver if isinstance(solver, Highs) else dataclasses.replace(solver, tolerance=FINEST_TOLERANCE)
 
 
-def _unbounded(whole: Reformulation, ray: Ray) -> Verdict:
+def _unbounded(whole: Reformulation, ray: Ray) -> Certificate:
     yes = xp.array(True)
     row = xp.asarray(whole.expression_rows, xp.int32)[ray.goal]
-    return Verdict(
+    return Certificate(
         xp.int32(Status.UNBOUNDED), certified=yes, gap=xp.zeros(()), gap_level=xp.int32(0), broken_row=row, is_final=yes
     )
+
+
+# The verdict on `UNBOUNDED`: a direction that no rule ever blocks, and along which a level gains without end.
+# The directions from a plan are themselves the plans of a table, whose bounds are 0 wherever the model's are finite.
+# An engine proposes one. It counts only if it passes against the model's own coefficients, with no scale of the engine's.
+
+
+# Shares of the sum of a row's terms, in size.
+_CANCELLED = 1e-11  # a row that moves by less stays put
+_CLEAR_GAIN = 1e-9
+
+_FAR = 1e3
+
+
+def recession_cone(table: Table, levels: np.ndarray, level: Scalar, plan: Array) -> Table:
+    """The table of directions from a plan that is best on the levels before `level`. `levels` are the goals'.
+
+    The table has been unfolded. Each goal with no target gets one, so that the best direction is finite.
+    """
+    structure = table.structure
+    goals = len(table.target)
+    values = table.values(plan)
+    is_held = _are_held(table, level > levels, values[:goals])
+    linear = replace(table, expressions=_linear_parts(table))
+    lengths = _terms(linear, xp.ones_like(plan))[:goals]
+    target = xp.where(structure.is_open, np.where(structure.guards_below, 1, -1) * lengths, 0)
+
+    constraint_upper = _at_zero(table.constraint_upper)
+    if structure.epigraph is not None:
+        is_firm = xp.append(is_held | (levels < level), np.ones(len(table.constraint_lower), bool))
+        constraint_upper = _on_the_plans_side(structure.epigraph, is_firm, values, constraint_upper)
+
+    crisp = without_limits(replace(linear, target=target))
+    return replace(
+        crisp,
+        lower=_at_zero(table.lower),
+        upper=_at_zero(table.upper),
+        start=xp.full_like(plan, xp.nan),
+        weight=xp.where(structure.crisp & (levels <= level), table.weight, 0),
+        minimum=1.0 * is_held,
+        ceiling=None,
+        constraint_lower=_at_zero(table.constraint_lower),
+        constraint_upper=constraint_upper,
+        structure=replace(
+            crisp.structure,
+            integer=np.zeros_like(structure.integer),  # a far enough step along a rational direction is whole
+            level=levels,
+            has_minimum=True,
+            rounded=np.zeros_like(structure.rounded),
+        ),
+    )
+
+
+def far_values(table: Table) -> PerGoal:
+    """For each goal, a value far beyond anything that the numbers of an unfolded table speak of."""
+    goals = len(table.target)
+    origin = xp.zeros_like(table.lower)
+    lengths = _terms(replace(table, expressions=_linear_parts(table)), origin + 1)
+    walls = xp.append(table.target, finite_size(table.constraint_lower, table.constraint_upper))
+    sizes = xp.abs(walls) + xp.abs(table.values(origin))
+    reach = xp.maximum(xp.max(sizes * inverse(lengths)), xp.max(finite_size(table.lower, table.upper)))
+    return _FAR * (sizes + lengths * xp.where(reach > 0, reach, 1))[:goals]
+
+
+def _at_zero(bounds: Array) -> Array:
+    return xp.where(xp.isinf(bounds), bounds, 0)
+
+
+def _are_held(table: Table, is_earlier: PerGoal, values: PerGoal) -> PerGoal:
+    """The goals that must never get worse. A soft one may, unless an earlier level counts on it."""
+    structure = table.structure
+    is_under = structure.guards_below & (values < table.lower_limit)
+    is_over = structure.guards_above & (values > table.upper_limit)
+    is_needed = xp.where(structure.soft, is_earlier & ~is_under & ~is_over, ~structure.crisp)
+    return is_needed | (table.minimum > 0)
+
+
+def _linear_parts(table: Table) -> tuple[SparseAffine, ...]:
+    """The expressions less their constants. The gap of an absent term keeps its own, and so stays open."""
+    epigraph = table.structure.epigraph
+    first_gap = len(table.target) + len(table.constraint_lower) - (0 if epigraph is None else epigraph.gaps)
+    parts = []
+    first = 0
+    for expression in table.smooth_expressions:
+        whole = as_sparse(expression, len(table.lower))
+        is_empty = _sizes(whole)(xp.ones_like(table.lower)) == 0
+        parts.append(replace(whole, offset=xp.where(is_empty & (first >= first_gap), 1.0, 0.0)))
+        first = first + whole.size
+    return tuple(parts)
+
+
+def _sizes(expression: SparseAffine) -> SparseAffine:
+    return SparseAffine(xp.abs(expression.values), np.zeros(expression.size), expression.pattern)
+
+
+def _terms(linear: Table, direction: Array) -> Array:
+    """For each expression, the sum of the sizes of its terms."""
+    return xp.concatenate([_sizes(cast(SparseAffine, each))(xp.abs(direction)) for each in linear.expressions])
+
+
+def _on_the_plans_side(epigraph: Epigraph, is_firm: Array, values: Array, upper: Array) -> Array:
+    """An exact kink in a row that must keep its value stays on the plan's piece: that gap stays closed."""
+    gaps = values[-epigraph.gaps :]
+    kink = epigraph.kink_of_gap
+    numbers = np.arange(epigraph.gaps)
+    is_least = gaps == segment_min(gaps, kink, len(epigraph.options))[kink]
+    first_least = segment_min(xp.where(is_least, numbers, epigraph.gaps), kink, len(epigraph.options))
+    stays_closed = (numbers == first_least[kink]) & (epigraph.is_exact & epigraph.any_owner(is_firm))[kink]
+    return at(upper)[-epigraph.gaps :].set(xp.where(stays_closed, 0, xp.inf))
+
+
+def certify_ray(cone: Table, is_open: np.ndarray, level: Scalar, direction: Array) -> Ray:
+    """Judge a direction against the table of `recession_cone`. `is_open` marks the goals that had no target."""
+    structure = cone.structure
+    direction = _with_true_spreads(cone, xp.clip(direction, cone.lower, cone.upper))
+    of_goals, of_rows = xp.split(cone.values(direction), [len(cone.target)])
+    goal_terms, row_terms = xp.split(_terms(cone, direction), [len(cone.target)])
+
+    misses = xp.abs(of_rows - xp.clip(of_rows, cone.constraint_lower, cone.constraint_upper))
+    rows_hold = xp.all(misses <= _CANCELLED * row_terms)
+    if structure.epigraph is not None:
+        rows_hold = rows_hold & _kinks_are_exact(structure.epigraph, of_rows <= _CANCELLED * row_terms)
+
+    rises = xp.where(structure.guards_below, of_goals, xp.inf)
+    gains = xp.minimum(rises, xp.where(structure.guards_above, -of_goals, xp.inf))
+    goals_hold = xp.all((cone.minimum == 0) | (gains >= -_CANCELLED * goal_terms))
+    gains = cone.weight * xp.where(is_open, gains, xp.minimum(gains, 0))
+    level_gains = segment_sum(gains, structure.level, structure.levels)
+    level_terms = segment_sum(cone.weight * goal_terms, structure.level, structure.levels)
+    levels_hold = xp.all(level_gains >= -_CANCELLED * level_terms)
+    level_gains_clearly = level_gains[level] > _CLEAR_GAIN * level_terms[level]
+
+    goal = xp.argmax(xp.where(structure.level == level, gains, -xp.inf)).astype(xp.int32)
+    return Ray(rows_hold & goals_hold & levels_hold & level_gains_clearly, goal)
+
+
+def _with_true_spreads(table: Table, direction: Array) -> Array:
+    helpers = table.structure.helpers
+    if helpers is None or not len(helpers.heads):
+        return direction
+    tails = table.values(direction)[len(table.target) + helpers.tails]
+    lengths = xp.sqrt(segment_sum(xp.square(tails), helpers.cone_of_tail, len(helpers.heads)))
+    return at(direction)[helpers.spreads].set(lengths)
+
+
+def _kinks_are_exact(epigraph: Epigraph, is_closed: Array) -> Flag:
+    closed = segment_sum(1 * is_closed[-epigraph.gaps :], epigraph.kink_of_gap, len(epigraph.options))
+    return xp.all((closed > 0) | ~epigraph.is_exact)

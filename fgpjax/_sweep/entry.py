@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 
 from .._analysis.sensitivity import Sensitivity
 from .._base.trees import replace
+from .._engines.settings import Highs, Solver
 from .._jax.tracing import is_staging, is_traced
 from .._methods.method import Method
 from .._model.model import Model
@@ -15,9 +16,8 @@ from .._solve.driver import unwatched
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._solve.inputs import outline
 from .._solve.solution import RowLabels, Solution, make_solution
-from .._solver.highs_settings import Highs, Solver
+from .build import Built, trace_build
 from .job import Chunk, Job
-from .scenario_problem import Built, trace_build
 from .scenarios import Scenarios, ScenarioTable, read_scenarios
 from .traced import solve_traced
 

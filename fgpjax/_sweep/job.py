@@ -17,21 +17,21 @@ from jax.sharding import Mesh
 from .._analysis.sensitivity import Results
 from .._base.arrays import Numbers
 from .._base.interrupts import stopping_on
-from .._base.progress import QUIET_SECONDS, progress_bar
+from .._base.messages import QUIET_SECONDS, progress_bar
 from .._base.status import Status
 from .._base.trees import take
+from .._jax.compilation import on_one_thread, one_lapack_thread
 from .._jax.precision import working_precision
-from .._jax.threads import on_one_thread, one_lapack_thread
-from .._model.memberships import TracedCurve
-from .._solve.driver import decide_to_compile, stopped_by_interrupt
-from .._solve.finding import Attempts
+from .._model.custom_memberships import TracedCurve
+from .._solve.driver import Attempts, decide_to_compile, stopped_by_interrupt
 from .._solve.inputs import outline
 from .._solve.solution import Answer
+from .build import Built
 from .kernel import (
     Kernel,
     Output,
-    Pilot,
     Recipe,
+    Reference,
     Shared,
     choose_batching,
     kernel_for,
@@ -39,8 +39,7 @@ from .kernel import (
     place,
     solve_in_numpy,
 )
-from .pilot import blank_pilot, pilot_candidates, takes_pilot
-from .scenario_problem import Built
+from .reference import blank_reference, reference_candidates, takes_reference
 from .scenarios import Cells, Scenarios
 
 T = TypeVar("T")
@@ -58,7 +57,7 @@ class _Tier(NamedTuple):
 
     recipe: Recipe
     kernel: Kernel | None  # None for NumPy
-    pilot: Pilot | None
+    reference: Reference | None
     sample: Results  # for their shapes
 
 
@@ -84,7 +83,7 @@ class Job:
         first = Attempts.FIRST if size.takes_pivots and not has_effects else Attempts.ALL
         table = built.shapes.table
         has_own_curve = any(isinstance(curve, TracedCurve) for curve in table.curves)
-        self.takes_batches = size.takes_shortcut and not (table.is_folded or has_own_curve)
+        self.takes_batches = size.takes_shortcut and not (table.needs_reformulation or has_own_curve)
         self.is_compiled = self._compiles(first, len(scenarios))
         self.batchings = {
             # A spare lane would print, or call back, for a scenario that does not exist.
@@ -96,7 +95,7 @@ class Job:
         self.workers = _cores() if self.mesh is None and on_cpu and frees_python and not has_effects else 1
 
         self.first = first
-        self.has_pilot = takes_pilot(size, built)
+        self.has_reference = takes_reference(size, built)
         self.tiers: dict[tuple[Attempts, bool], _Tier] = {}
         self.compiling = threading.Lock()
 
@@ -180,7 +179,7 @@ class Job:
         return [slice(first, first + most) for first in range(0, count, most)]
 
     def _solve(self, tier: _Tier, cells: Cells, results: Results, rows: slice | np.ndarray) -> None:
-        output = self._call(tier.recipe, tier.kernel, tier.pilot, take(cells, rows))
+        output = self._call(tier.recipe, tier.kernel, tier.reference, take(cells, rows))
         for source, target in zip(jax.tree.leaves(output.results), jax.tree.leaves(results), strict=True):
             target[rows] = source
 
@@ -189,24 +188,26 @@ class Job:
         with self.compiling:
             if (attempts, is_compiled) not in self.tiers:
                 recipe = Recipe(self.problem, self.batchings[is_compiled], self.mesh, attempts)
-                self.tiers[attempts, is_compiled] = self._with_pilot(
+                self.tiers[attempts, is_compiled] = self._with_reference(
                     recipe, kernel_for(recipe) if is_compiled else None
                 )
             return self.tiers[attempts, is_compiled]
 
-    def _with_pilot(self, recipe: Recipe, kernel: Kernel | None) -> _Tier:
+    def _with_reference(self, recipe: Recipe, kernel: Kernel | None) -> _Tier:
         """Solve a typical scenario, and have every other start where that ended."""
-        pilot = self._placed(blank_pilot(self.size, recipe.attempts)) if self.has_pilot else None
-        for cells in pilot_candidates(self.scenarios) if self.has_pilot else ():
-            output = self._call(recipe, kernel, pilot, cells)
+        reference = self._placed(blank_reference(self.size, recipe.attempts)) if self.has_reference else None
+        for cells in reference_candidates(self.scenarios) if self.has_reference else ():
+            output = self._call(recipe, kernel, reference, cells)
             if output.results.answer.status[0] == Status.SOLVED:
                 return _Tier(recipe, kernel, self._placed(take(output.leader, 0)), output.results)
-        output = self._call(recipe, kernel, pilot, self.scenarios.pick(slice(0)))  # which compiles it, if no pilot has
-        return _Tier(recipe, kernel, pilot, output.results)
+        output = self._call(
+            recipe, kernel, reference, self.scenarios.pick(slice(0))
+        )  # which compiles it, if no pilot has
+        return _Tier(recipe, kernel, reference, output.results)
 
-    def _call(self, recipe: Recipe, kernel: Kernel | None, pilot: Pilot | None, cells: Cells) -> Output:
+    def _call(self, recipe: Recipe, kernel: Kernel | None, reference: Reference | None, cells: Cells) -> Output:
         """Run a kernel on some scenarios, dealt evenly to the devices."""
-        shared = Shared(self.constants, pilot)
+        shared = Shared(self.constants, reference)
         if kernel is None:
             return solve_in_numpy(recipe, shared, jax.tree.map(np.asarray, cells))
         capacity = recipe.batching.capacity

@@ -18,38 +18,37 @@ from .._base.backend import in_numpy
 from .._base.batch import Batch, batch_of, spread
 from .._base.loops import vmap
 from .._base.trees import take
-from .._formulation.footing import Footing
-from .._jax.compilation import keep, on_host
+from .._engines.attempt import Guess
+from .._engines.simplex.start import WarmBasis
+from .._jax.compilation import keep, on_host, one_lapack_thread
 from .._jax.precision import working_precision
-from .._jax.threads import one_lapack_thread
 from .._jax.tracing import or_else
 from .._solve.answer import measure_plainly
-from .._solve.finding import Attempts, find
+from .._solve.driver import Attempts, find
 from .._solve.inputs import Inputs, Outline
-from .._solve.levels import Guess
 from .._solve.solution import Answer
-from .scenario_problem import ScenarioProblem
+from .build import ScenarioProblem
 from .scenarios import Cells
 
 T = TypeVar("T")
 
 
-Pilot: TypeAlias = Guess | Footing
-_End: TypeAlias = tuple[Answer, Slopes | None, Pilot | None]  # of a scenario
+Reference: TypeAlias = Guess | WarmBasis
+_End: TypeAlias = tuple[Answer, Slopes | None, Reference | None]  # of a scenario
 
 
 class Shared(NamedTuple):
     """What every scenario is given."""
 
     constants: tuple  # of the traced `build`
-    pilot: Pilot | None
+    reference: Reference | None
 
 
 class Output(NamedTuple):
     """Every leaf has a leading axis."""
 
     results: Results
-    leader: Pilot | None  # per device, where the first scenario of its last block ended, if the sweep has a pilot
+    leader: Reference | None  # per device, where the first scenario of its last block ended, if the sweep has a pilot
 
 
 Kernel: TypeAlias = Callable[[Shared, Cells, Array], Output]  # the last says which scenarios are real
@@ -198,8 +197,8 @@ def _solve_inputs(recipe: Recipe, shared: Shared, inputs: Inputs) -> _End:
     if problem.parameters is not None:
         solved = solve_with_slopes(inputs, problem.solver, problem.parameters, recipe.attempts)
         return solved.answer, solved.slopes, None
-    found = find(inputs, problem.solver, shared.pilot, recipe.attempts)
-    return measure_plainly(inputs, found), None, shared.pilot and found.pilot
+    found = find(inputs, problem.solver, shared.reference, recipe.attempts)
+    return measure_plainly(inputs, found), None, shared.reference and found.reference
 
 
 def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -> Output:

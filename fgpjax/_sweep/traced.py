@@ -12,16 +12,16 @@ from .._base.arrays import PyTree
 from .._base.status import Status
 from .._base.trees import choose, replace, take
 from .._jax.batches import call_batchable
+from .._jax.derivatives import frozen
+from .._jax.float64_boundary import call_wide
 from .._jax.precision import pack, unpack
-from .._jax.seal import call_wide
-from .._jax.tangents import frozen
 from .._solve.answer import measure
-from .._solve.finding import Attempts, Found, find
+from .._solve.driver import Attempts, Found, find
 from .._solve.inputs import outline
 from .._solve.solution import Answer
-from .kernel import Pilot
-from .pilot import blank_pilot, middle_of, sampled_rows, takes_pilot
-from .scenario_problem import Built, ScenarioProblem
+from .build import Built, ScenarioProblem
+from .kernel import Reference
+from .reference import blank_reference, middle_of, sampled_rows, takes_reference
 from .scenarios import Cells
 
 T = TypeVar("T")
@@ -38,22 +38,24 @@ def solve_traced(built: Built, cells: Cells, chunk_size: int | None) -> Results:
     """Every scenario's results."""
     problem = built.problem
     size = outline(built.shapes, problem.solver)
-    has_pilot = takes_pilot(size, built) and len(cells.is_empty) > 1
+    has_reference = takes_reference(size, built) and len(cells.is_empty) > 1
 
     def each(function: Callable[..., T], *arguments: PyTree) -> T:
         arrays = jax.tree.map(jnp.asarray, arguments)
         return lax.map(lambda row: function(*row), arrays, batch_size=chunk_size or _BATCH)
 
-    def find_one(constants: tuple, pilot: Pilot | None, row: Cells) -> _Searched:
+    def find_one(constants: tuple, reference: Reference | None, row: Cells) -> _Searched:
         inputs = problem.inputs(constants, row)
         if problem.parameters is None:
-            return pack(_Searched(replace(find(inputs, problem.solver, pilot), footing=None), None))
+            return pack(_Searched(replace(find(inputs, problem.solver, reference), warm_basis=None), None))
         solved = solve_with_slopes(inputs, problem.solver, problem.parameters)
         return pack(_Searched(solved.found, solved.slopes))
 
     def find_all(constants: tuple, cells: Cells) -> _Searched:
-        pilot = _fly_pilot(problem, constants, cells, blank_pilot(size, Attempts.ALL)) if has_pilot else None
-        return each(lambda row: call_batchable(find_one, constants, pilot, row, lanes=size.cpu_lanes), cells)
+        reference = (
+            _solve_reference(problem, constants, cells, blank_reference(size, Attempts.ALL)) if has_reference else None
+        )
+        return each(lambda row: call_batchable(find_one, constants, reference, row, lanes=size.cpu_lanes), cells)
 
     def measure_all(constants: tuple, cells: Cells, packed: _Searched) -> Results:
         def measure_one(row: Cells, found: Found) -> Answer:
@@ -66,11 +68,11 @@ def solve_traced(built: Built, cells: Cells, chunk_size: int | None) -> Results:
     return call_wide(measure_all, built.constants, cells, packed)
 
 
-def _fly_pilot(problem: ScenarioProblem, constants: tuple, cells: Cells, blank: Pilot) -> Pilot:
+def _solve_reference(problem: ScenarioProblem, constants: tuple, cells: Cells, blank: Reference) -> Reference:
     """Where the columns' medians end, by the first attempt alone, if they have a plan."""
     middle = middle_of(take(cells, sampled_rows(len(cells.is_empty))))
     blank = jax.tree.map(jnp.asarray, blank)
     found = find(
         problem.inputs(constants, jax.tree.map(jnp.asarray, take(middle, 0))), problem.solver, blank, Attempts.FIRST
     )
-    return choose(found.outcome.verdict.status == Status.SOLVED, found.pilot, blank)
+    return choose(found.outcome.certificate.status == Status.SOLVED, found.reference, blank)

@@ -6,12 +6,12 @@ from jax import Array
 
 from .._analysis.auxiliary import require_known
 from .._base.trees import replace
+from .._engines.settings import Solver
 from .._model.goals import as_priority
 from .._model.model import Model
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER, solve
 from .._solve.inputs import prepare
 from .._solve.solution import Solution
-from .._solver.highs_settings import Solver
 from .entry import sweep
 
 _SHAVINGS = 0.0, 1e-12, 1e-9, 1e-6  # off the highest floor, if rounding has put it out of reach

@@ -16,7 +16,8 @@ import workloads
 from helpers import close, pair
 
 import fgpjax as fgp
-from fgpjax._highs import clock, instance
+from fgpjax._engines.highs import instance
+from fgpjax._engines.highs import instance as clock
 
 HIGHS = fgp.Highs()
 

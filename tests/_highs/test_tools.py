@@ -13,7 +13,7 @@ from helpers import ROOT, close, finish, pair, python, slow
 from textile_model import textile
 
 import fgpjax as fgp
-from fgpjax._highs import instance
+from fgpjax._engines.highs import instance
 
 HIGHS = fgp.Highs()
 

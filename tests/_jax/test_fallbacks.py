@@ -7,7 +7,9 @@ import pytest
 from helpers import all_compiled, close, pair
 
 import fgpjax as fgp
-from fgpjax._jax import compilation, dependence, indexing, jaxprs, program
+from fgpjax._jax import checks as indexing
+from fgpjax._jax import compilation, jaxprs, program
+from fgpjax._jax import sparsity as dependence
 
 
 def surprise(*_, **__):

@@ -7,8 +7,10 @@ from helpers import close
 from scipy import optimize
 
 import fgpjax as fgp
-from fgpjax._search import diving, pseudocosts
-from fgpjax._search.pseudocosts import Branch, PseudoCosts
+from fgpjax._engines.search import branching as diving
+from fgpjax._engines.search import branching as pseudocosts
+from fgpjax._engines.search.branching import PseudoCosts
+from fgpjax._engines.search.nodes import Branch
 
 
 def learn(costs, integer, distance, loss):

@@ -10,7 +10,7 @@ from helpers import attempting, close, pair, slow
 from reference import Rule, solve_with_highs, solve_with_slsqp, violation
 
 import fgpjax as fgp
-from fgpjax._solve.finding import Attempts
+from fgpjax._solve.driver import Attempts
 
 
 @pytest.mark.parametrize(

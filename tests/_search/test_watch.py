@@ -15,8 +15,8 @@ import search
 from helpers import close, pair
 
 import fgpjax as fgp
+from fgpjax._engines.search import watch
 from fgpjax._jax import dispatch
-from fgpjax._search import watch
 
 NODES = 1_500  # far fewer than a proof needs
 

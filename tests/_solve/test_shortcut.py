@@ -12,8 +12,8 @@ from generate import RULES, concave, level_values, linear, random_problem, to_me
 from helpers import attempting, close, pair, slow
 
 import fgpjax as fgp
-from fgpjax._solve import replay
-from fgpjax._solve.finding import Attempts
+from fgpjax._solve import derivatives as replay
+from fgpjax._solve.driver import Attempts
 
 SHORTCUT = Attempts.FIRST
 CAREFUL = Attempts.LATER

@@ -11,14 +11,14 @@ from helpers import attempting, close, pair
 import fgpjax as fgp
 from fgpjax._base.indexing import at
 from fgpjax._base.trees import replace
-from fgpjax._formulation.reformulation import Reformulation
+from fgpjax._certify.bounds import Evidence
+from fgpjax._certify.certificate import certify
+from fgpjax._certify.presolve import with_presolve
 from fgpjax._jax.precision import working_precision
+from fgpjax._reformulate.reformulation import Reformulation
 from fgpjax._solve import refinement
-from fgpjax._solve.evidence import Evidence
-from fgpjax._solve.finding import Attempts
+from fgpjax._solve.driver import Attempts
 from fgpjax._solve.inputs import prepare, widen
-from fgpjax._solve.presolve_check import with_presolve
-from fgpjax._solve.verdict import judge
 
 SOLVED, INFEASIBLE, NOT_CONVERGED = fgp.Status.SOLVED, fgp.Status.INFEASIBLE, fgp.Status.NOT_CONVERGED
 
@@ -214,7 +214,7 @@ def test_a_loose_tolerance_weakens_no_claim():
 @jax.jit
 def verdict_on(inputs, evidence):
     with working_precision():
-        return judge(with_presolve(Reformulation(*widen(inputs), fgp.AugmentedLagrangian()).problem), evidence)[0]
+        return certify(with_presolve(Reformulation(*widen(inputs), fgp.AugmentedLagrangian()).problem), evidence)[0]
 
 
 def judged(status, x, first_prices, second_prices=(0, 0, 0, 0), *, model=None, first_x=None):

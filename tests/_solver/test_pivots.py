@@ -13,13 +13,15 @@ from scipy import optimize
 
 import fgpjax as fgp
 from fgpjax._base.trees import pytree, take
-from fgpjax._formulation.stages import Objectives
+from fgpjax._engines.attempt import Effort
+from fgpjax._engines.simplex import engine as simplex
+from fgpjax._engines.simplex import primal
+from fgpjax._engines.simplex.tableau import factorise_basis
+from fgpjax._problem.levels import Objectives
+from fgpjax._problem.matrices import Dense
+from fgpjax._problem.stage import Box, Stage
 from fgpjax._solve import refinement
-from fgpjax._solver.matrices import Dense
-from fgpjax._solver.pivoting import primal, simplex
-from fgpjax._solver.pivoting.basis import factorise
-from fgpjax._solver.problem import Box, Effort, Stage
-from fgpjax._sweep.pilot import pilot_candidates
+from fgpjax._sweep.reference import reference_candidates
 from fgpjax._sweep.scenarios import Scenarios
 
 
@@ -41,7 +43,9 @@ def minimise(costs, matrix, box, is_basic):
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         point = jnp.clip(0, box.lower, box.upper)
         values = jnp.append(point, matrix @ point)
-        start = simplex.SimplexStart(factorise(matrix, is_basic), values, costs, jnp.zeros((1, 0), jnp.int32), 0.0)
+        start = simplex.SimplexStart(
+            factorise_basis(matrix, is_basic), values, costs, jnp.zeros((1, 0), jnp.int32), 0.0
+        )
         objectives = Objectives.only(Stage(Costs(-costs, jnp.zeros(0), Dense(matrix)), box, convex=True))
         effort = Effort(jnp.array(1e-9), None, fgp.AugmentedLagrangian())
         end = simplex.solve_with_care(objectives, start, effort, skip=False)
@@ -135,8 +139,8 @@ def test_an_old_basis_is_worked_out_afresh(monkeypatch):
     result, basis = jax.jit(lambda *given: minimise(*given))(costs, matrix, box, rows_basic(matrix))
     check(result, costs, matrix, box)
     assert result.steps > 3 * 30 and basis.age < 2 * 30
-    values = np.append(costs, matrix @ costs)[np.asarray(basis.members)]
-    close(basis.slopes @ values[:400], values[400:], 1e-9)
+    values = np.append(costs, matrix @ costs)[np.asarray(basis.heading)]
+    close(basis.tableau @ values[:400], values[400:], 1e-9)
 
 
 @pytest.fixture
@@ -192,11 +196,11 @@ def test_the_pilot_is_the_columns_medians_or_else_a_typical_whole_row():
         "a": np.array([1.0, 5, np.nan, 4, 9e9, 3]),
         "b": np.array([[0, 9], [8, 0], [2, 2], [3, 5], [4, 4], [1, 1]]),
     }
-    middle, typical, *others = (cells.columns for cells in pilot_candidates(Scenarios(columns, {}, None)))
+    middle, typical, *others = (cells.columns for cells in reference_candidates(Scenarios(columns, {}, None)))
     assert [column.tolist() for column in middle] == [[4.0], [[3, 4]]]
     assert [column.tolist() for column in typical] == [[4.0], [[3, 5]]]
     assert not any(np.isnan(a).any() for a, _ in others)
-    assert not list(pilot_candidates(Scenarios({"a": np.full(3, np.nan)}, {}, None)))
+    assert not list(reference_candidates(Scenarios({"a": np.full(3, np.nan)}, {}, None)))
 
 
 @pytest.mark.slow

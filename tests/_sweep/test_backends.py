@@ -14,7 +14,7 @@ import fgpjax as fgp
 from fgpjax._base import batch
 from fgpjax._jax import dispatch
 from fgpjax._solve import driver
-from fgpjax._solve.finding import Attempts
+from fgpjax._solve.driver import Attempts
 from fgpjax._sweep import job
 
 LAGRANGIAN = fgp.AugmentedLagrangian(pivots=False)

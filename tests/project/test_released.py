@@ -91,7 +91,7 @@ def test_a_stored_solution_reports_and_warm_starts(stored, promised):
     close(solution["chairs"].achievement, 0.25)
     assert ["chairs", "2", "2", "8", "0", "0.25"] in [line.split() for line in str(solution).splitlines()]
     assert solution.to_frame().columns.tolist() == promised["columns"]["solution"]
-    close(fgp.solve(record.workshop(11.0), warm_start=solution).x, [8, 3])
+    close(fgp.solve(record.builder(11.0), warm_start=solution).x, [8, 3])
 
 
 def test_a_stored_sweep_keeps_its_scenarios_index_and_sensitivities(stored, promised):

@@ -19,7 +19,7 @@ from scipy import sparse
 import fgpjax as fgp
 
 
-def workshop(wood=10.0):
+def builder(wood=10.0):
     """Tables come first, and chairs get the wood that is left."""
     goals = [
         fgp.at_least([1, 0], 8, 0, name="tables"),
@@ -124,24 +124,24 @@ def labelled_results():
 def results():
     """One of each result that a user can be handed."""
     scenarios = pd.DataFrame({"wood": [10.0, 12.0, -1.0]}, index=[1990, 2000, 2010])
-    swept = fgp.sweep(workshop, scenarios, sensitivity=True, chunk_size=4)
-    explanation = fgp.explain(workshop(-1.0))
-    solution = fgp.solve(workshop())
+    swept = fgp.sweep(builder, scenarios, sensitivity=True, chunk_size=4)
+    explanation = fgp.explain(builder(-1.0))
+    solution = fgp.solve(builder())
     return {
         "solution": solution,
         "goal result": solution["tables"],
         "sweep": swept,
         "sensitivity": swept[0].sensitivity,
         "sweep's sensitivity": swept.sensitivity,
-        "payoff": fgp.payoff(workshop()),
-        "comparison": fgp.compare(workshop()),
+        "payoff": fgp.payoff(builder()),
+        "comparison": fgp.compare(builder()),
         "explanation": explanation,
         "requirement": explanation.conflict[0],
         "relaxation": explanation.relaxation[0],
-        "model": workshop(),
-        "goal": workshop().goals[0],
-        "constraint": workshop().constraints[0],
-        "variable": workshop().variables,
+        "model": builder(),
+        "goal": builder().goals[0],
+        "constraint": builder().constraints[0],
+        "variable": builder().variables,
         **labelled_results(),
     }
 
@@ -187,7 +187,7 @@ def interface(examples):
 def main(folder):
     examples = results()
     stored = {
-        "model": workshop(),
+        "model": builder(),
         "every_part": every_part(),
         "large": large(),
         "solution": examples["solution"],

@@ -14,7 +14,7 @@ import pytest
 import fgpjax as fgp
 from fgpjax._jax import compilation
 from fgpjax._solve import driver, entry
-from fgpjax._solve.finding import find
+from fgpjax._solve.driver import find
 from fgpjax._sweep import job
 
 ROOT = Path(__file__).parents[2]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,14 +14,23 @@ from ..alignment import Aligner, leading_rows, listed
 from ..coefficients import CoefficientReader, Listed, Reading, finite_numbers, flattened
 from ..expressions import SparseAffine
 from ..labelled import Tagged, labels_of
-from ..labels import match
+from ..labels import Axis, match
 from ..naming import flat_names
 from ..numbers import as_numbers, library_for, may_be_rounded
-from ..rules import Rule, enforce
 from ..sparsity import Triplets
-from . import covariance
-from .companions import is_sparse, made_alike, shape_of
-from .distributions import Distribution, Normal, Samples, Triangular
+from ..validation import Rule, enforce
+from . import distributions
+from .distributions import (
+    Distribution,
+    Normal,
+    Samples,
+    Triangular,
+    is_sparse,
+    made_alike,
+    normal_quantile,
+    shape_of,
+    triangular_value,
+)
 from .forms import Drawn, Form, Fuzzy, Gaussian, Owners, spread_rule, triangle_rule
 
 _SPREADS = {"sd", "cov"}  # which a certain entry of a dict has none of
@@ -122,7 +131,9 @@ class DistributionReader:
         if len(set(sources)) < matrices.shape[-1]:
             raise ValueError(f"its `cov` has shape {matrices.shape}. Give a row and a column for each coefficient.")
         stacked = matrices.reshape(-1, *matrices.shape[-2:])
-        factors = [Triplets.of_dense(covariance.factorise(each)[:, sources], places.columns) for each in stacked]
+        factors = [
+            Triplets.of_dense(distributions.covariance_factor(each)[:, sources], places.columns) for each in stacked
+        ]
         for row in range(math.prod(shape)):
             entries = factors[row % len(factors)]
             yield _Risks(entries, owners=np.full(entries.rows.max(initial=-1) + 1, row))
@@ -228,3 +239,44 @@ def _places(cov: object, mean: object, count: int) -> object:
         return Tagged(numbers.reshape(shape_of(mean)), borrowed)
     fitting = tuple(axis for axis in borrowed if len(axis) == count)
     return Tagged(numbers, fitting[-1:])
+
+
+# A constraint's bound that is uncertain, and the number that it comes to.
+
+
+Bound: TypeAlias = Numbers | Triangular | Normal
+
+
+class Read(NamedTuple):
+    bound: Bound
+    labels: dict[str, tuple[Axis, ...]]  # by the path of each array in its constraint, as in `upper.mean`
+
+
+def read_bound(given: object, field: str, who: str) -> Read:
+    """Convert a bound, or each of its distribution's parameters."""
+    what = f"{who}: its {field} bound"
+    if not isinstance(given, Distribution):
+        return Read(as_numbers(given, what), {field: labels_of(given)})
+    if not isinstance(given, Triangular | Normal):
+        raise ValueError(f"{what} is `Samples`. Give `Triangular` or `Normal`, or put the draws in the coefficients.")
+    if isinstance(given, Normal) and given.cov is not None:
+        raise ValueError(f"{what} has a `cov`, but each row holds with its own confidence. Give each row's `sd`.")
+    stated = made_alike({name: value for name, value in fields_of(given).items() if name != "cov"}, what)
+    numbers = {name: as_numbers(value, f"{what}'s `{name}`") for name, value in stated.items()}
+    labels = {f"{field}.{name}": labels_of(value) for name, value in stated.items()}
+    return Read(assemble(type(given), **fields_of(given) | numbers), labels)
+
+
+def distribution_rule(bound: Triangular | Normal) -> Rule:
+    return spread_rule(bound.sd) if isinstance(bound, Normal) else triangle_rule(bound.low, bound.likely, bound.high)
+
+
+def bound_figure(bound: Bound, confidence: Numbers | None, side: int) -> Numbers:
+    """An upper bound is guarded `BELOW`, since a lower value of it is the one that hurts."""
+    if not isinstance(bound, Distribution):
+        return bound
+    confidence = bound._confidence(confidence)
+    with numpy_promotion():
+        if isinstance(bound, Normal):
+            return bound.mean - side * normal_quantile(confidence) * bound.sd
+        return triangular_value(bound.low, bound.likely, bound.high, confidence, side)

@@ -1,0 +1,1 @@
+"""What may be claimed of an engine's proposal. Start at `certificate`."""

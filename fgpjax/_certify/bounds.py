@@ -1,0 +1,203 @@
+"""The certificate's own bound on each level, from the `Evidence` that an engine hands over.
+
+A later level's bound holds on the face that the earlier levels' multipliers mark out, where all their optima lie.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._base.arrays import Flag, PerLevel, PerRow, PerVariable, Scalar
+from .._base.backend import xp
+from .._base.indexing import pick
+from .._base.loops import in_turn, scan, vmap
+from .._base.status import Status
+from .._base.trees import choose, pytree, replace
+from .._problem.cones import Cones
+from .._problem.functions import StageFunctions
+from .._problem.record import Problem
+from .._problem.stage import Box, Interval, Stage
+from .duality import Tangent, tangent
+from .tolerances import Tolerances
+
+
+@pytree
+class Searched:
+    """What a search found. Each of its nodes was closed by a bound from `duality`."""
+
+    bounds: PerLevel  # no plan is better, among those that tie on the levels before
+    points: jax.Array  # [levels, variables]: its plan
+
+
+@pytree
+class Evidence:
+    """A proposal."""
+
+    status: Scalar  # how the engine thinks that it ended
+    point: PerVariable
+    points: jax.Array | None  # [levels, variables]: where each was solved, or None if all were at `point`
+    multipliers: jax.Array  # [levels, rows]. For an infeasible first level, a ray.
+    searched: Searched | None
+
+
+_BINDING = 1e-9  # a slope this large beside its terms holds a variable on its bound
+_DRIFT_MARGIN = 2.0  # for the curvature that a first-order account of a level's drift leaves out
+
+
+class LevelBounds(NamedTuple):
+    most: PerLevel  # the level's value cannot be higher
+    conflict: PerLevel  # for a ray: by how much its blend of the rows is broken, at least
+    error: PerLevel  # what rounding in its rows is worth
+    terms: Scalar  # the size of the first level's blend of the rows, anywhere near the plan
+
+
+class _Level(NamedTuple):
+    """What one level's multipliers say, whatever variables the earlier levels hold."""
+
+    line: Tangent
+    holds: PerVariable  # which its optima all keep where they are
+    drift: Scalar  # by the held rows: see `_with_search`
+
+
+class _EarlierFace(NamedTuple):
+    """What the earlier levels' multipliers hold, beside variables."""
+
+    rows: PerRow
+    cones: Cones | None
+
+
+def bound_levels(problem: Problem, evidence: Evidence, tolerances: Tolerances, optima: PerLevel) -> LevelBounds:
+    """Bound each level. `optima` are the values that the engine found for them."""
+    numbers = xp.arange(problem.levels)
+    if problem.is_presolved:
+        evidence = _without_idle_prices(problem, evidence, tolerances)
+    held_rows = _held_before(problem, evidence.multipliers != 0)
+    read = functools.partial(_level, problem, evidence, optima)
+    points, axis = (evidence.point, None) if evidence.points is None else (evidence.points, 0)
+    functions = problem.functions
+    face = _EarlierFace(held_rows, _cones_before(problem, evidence, tolerances))
+    if functions.linear_rows and functions.layout.dense:
+        levels = vmap(read, (0, axis, 0, 0))(numbers, points, evidence.multipliers, face)
+    else:  # where the levels' Jacobians would be too large side by side
+        each_point = xp.broadcast_to(points, (problem.levels, problem.width))
+        levels = in_turn(lambda item: read(*item), (numbers, each_point, evidence.multipliers, face))
+    held = _held_before(problem, levels.holds)
+
+    def bound(line: Tangent, point: PerVariable, held: PerVariable) -> Scalar:
+        return line.least(point, _reach(problem, held, point, tolerances), tolerances.near)
+
+    least = vmap(bound, (0, axis, 0))(levels.line, points, held)
+    most = -least
+    if evidence.searched is not None and problem.provable:
+        most = _with_search(evidence.searched, points, levels, held, optima)
+    if problem.is_presolved:  # a level with no weights has no gap either, in which to hide a tie or the prices' noise
+        most = xp.where(xp.any(problem.weights > 0, axis=1), most, optima)
+    sizes = xp.abs(evidence.multipliers)
+    terms = sizes[0] @ tolerances.sizes + levels.line.slope_terms[0] @ tolerances.near
+    return LevelBounds(most, conflict=least, error=sizes @ tolerances.rounding, terms=terms)
+
+
+def _without_idle_prices(problem: Problem, evidence: Evidence, tolerances: Tolerances) -> Evidence:
+    """A level that is fully met needs no prices. Noise in them would ruin its bound along a variable with no limit."""
+    is_met = xp.all((problem.weights == 0) | (evidence.point >= problem.presolved.box.upper), axis=1)
+    is_noise = xp.abs(evidence.multipliers) @ tolerances.sizes <= tolerances.gaps
+    is_idle = is_met & is_noise & (evidence.status == Status.SOLVED)
+    return replace(evidence, multipliers=xp.where(is_idle[:, None], 0, evidence.multipliers))
+
+
+def _held_before(problem: Problem, holds: Array) -> Array:
+    """From what each level holds, `[levels, any]`, what those before it do. A level with slack holds nothing."""
+    numbers = np.arange(problem.levels, dtype=np.int32)[:, None]
+    is_strict = True if problem.slack is None else (problem.slack == 0)[:, None]
+    return xp.min(xp.where(holds & is_strict, numbers, problem.levels), axis=0) < numbers
+
+
+def _cones_before(problem: Problem, evidence: Evidence, tolerances: Tolerances) -> Cones | None:
+    """The cones that each level meets, stacked."""
+    first = problem.box.cones
+    if first is None:
+        return None
+    assert evidence.points is not None
+    sizes = first.rows.split(tolerances.sizes).heads
+    is_strict = xp.ones(problem.levels, bool) if problem.slack is None else problem.slack == 0
+
+    def after(cones: Cones, level: tuple[PerVariable, PerRow, Flag]) -> tuple[Cones, Cones]:
+        point, multipliers, is_fixed = level
+        values = problem.functions.linear.times(point)
+        return choose(is_fixed, cones.on_optimal_face(values, multipliers, noise=0.0, sizes=sizes), cones), cones
+
+    return scan(after, first, (evidence.points, evidence.multipliers, is_strict))[1]
+
+
+def _level(
+    problem: Problem,
+    evidence: Evidence,
+    optima: PerLevel,
+    number: Scalar,
+    point: PerVariable,
+    multipliers: PerRow,
+    face: _EarlierFace,
+) -> _Level:
+    held_rows = face.rows
+    gain = pick(problem.gains, number)
+    functions = replace(problem.presolved.functions, gain=gain, curve_gain=pick(problem.curve_gains, number))
+    values = functions.rows(point)
+    box = _keeping_earlier_values(problem, optima, number)
+    row_lower = xp.where(held_rows, values, box.row_lower)
+    row_upper = xp.where(held_rows, values, box.row_upper)
+    stage = Stage(functions, Box(box.lower, box.upper, row_lower, row_upper, face.cones), convex=True)
+    is_ray = evidence.status == Status.INFEASIBLE
+    line = tangent(stage, point, multipliers, is_ray, strict=not problem.is_presolved)
+    drift = xp.zeros(())
+    if evidence.searched is not None:
+        moves = functions.rows(evidence.searched.points[number]) - values
+        drift = xp.sum(xp.where(held_rows, multipliers * moves, 0))
+    return _Level(line, _holds(stage, point, multipliers, line), drift)
+
+
+def _keeping_earlier_values(problem: Problem, optima: PerLevel, number: Scalar) -> Box:
+    """The bounds, with each earlier level's value kept to within its slack."""
+    box = problem.presolved.box
+    if problem.first_value_row is None:
+        return box
+    floors = optima if problem.slack is None else optima - problem.slack
+    floors = xp.where(number > np.arange(problem.levels), floors, -xp.inf)
+    return replace(box, row_lower=xp.concatenate([box.row_lower[: problem.first_value_row], floors[:-1]]))
+
+
+def _reach(problem: Problem, held: PerVariable, point: PerVariable, tolerances: Tolerances) -> Interval:
+    """Where the variables may go. With no proof to be had, only the plan's surroundings count."""
+    lower = problem.presolved.implied.lower
+    upper = problem.presolved.implied.upper
+    is_fixed = held
+    if not problem.provable:
+        lower = xp.maximum(lower, point - tolerances.near)
+        upper = xp.minimum(upper, point + tolerances.near)
+        is_fixed = is_fixed | problem.integer
+    return Interval(xp.where(is_fixed, point, lower), xp.where(is_fixed, point, upper))
+
+
+def _holds(stage: Stage[StageFunctions], point: PerVariable, multipliers: PerRow, line: Tangent) -> PerVariable:
+    """A level's optima keep its priced bounds, and do not move along a curve that counts and bends."""
+    functions = stage.functions
+    is_pressed = xp.where(line.slope > 0, point <= stage.box.lower, point >= stage.box.upper)
+    variables = is_pressed & (xp.abs(line.slope) > _BINDING * line.slope_terms)
+    if functions.curves.size:
+        weights = functions.curve_weights(multipliers).values()
+        counts = functools.reduce(xp.add, map(xp.abs, weights)) > 0
+        variables = variables | functions.on_variables(counts & functions.curves_at(point).is_curved)
+    return variables
+
+
+def _with_search(searched: Searched, points: Array, levels: _Level, held: Array, optima: PerLevel) -> PerLevel:
+    """A search's bounds, less what its plan gained by lying off the face of the earlier levels, at each level's prices.
+
+    A search ends within a tie of a curved level's optimum, and so within the root of a tie of its place. The exact
+    solve that follows gives that gain back, and is the better plan for it.
+    """
+    by_variables = xp.sum(xp.where(held, levels.line.slope * (points - searched.points), 0), axis=1)
+    explained = xp.minimum(_DRIFT_MARGIN * (by_variables + levels.drift), searched.bounds - optima)
+    return searched.bounds - xp.maximum(explained, 0)

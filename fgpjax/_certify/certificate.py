@@ -1,0 +1,122 @@
+"""The one place that decides `SOLVED`, `INFEASIBLE`, `certified` and `gap`.
+
+| claim | evidence |
+| --- | --- |
+| `SOLVED` | With its whole numbers rounded, the plan holds every row, and every level has kept its value. |
+| `certified` | For each level, a bound from the multipliers, or from a search, is within the yardstick's gap. |
+| `INFEASIBLE` | A ray passes against the true bounds, or a search closed every node that way. |
+| `UNBOUNDED` | A `SOLVED` plan, and a direction from it that passes in `rays`. |
+
+An engine only proposes. All is judged in the user's units, and nothing here reads a solver's setting or a scale that
+a solver chose. For a model that admits no proof, `SOLVED` and `INFEASIBLE` are local, and are never certified.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Flag, PerLevel, PerRow, Scalar
+from .._base.backend import xp
+from .._base.indexing import pick
+from .._base.status import Status
+from .._base.trees import pytree
+from .._problem.record import Problem
+from .bounds import Evidence, LevelBounds, bound_levels
+from .tolerances import ROW_TOLERANCE, Tolerances, tolerances_at
+
+NO_ROW = -1
+CONFLICT = 0.5  # of their rounding: rows that conflict by more are refuted, and the rest can be met within it
+_PLAIN_CONFLICT = 10.0  # of the most that the rows could be allowed
+
+# Multiples of a level's gap.
+_MOST_ROUNDING = 10.0  # which rounding in its rows may add to it
+_LOCAL_GAPS = 10.0  # which a level whose optima no face describes may give up to later ones
+_OVERSHOOT_GAPS = 10.0  # a plan that beats its own bound by more lives on the rows' tolerance, and proves nothing
+_STATIONARY_GAPS = 1e3  # which a local optimum's tangent may promise, within the plan's own size
+
+
+@pytree
+class Certificate:
+    """What may be claimed."""
+
+    status: Scalar
+    certified: Flag
+    gap: Scalar  # how much better a plan might be
+    gap_level: Scalar  # on this level, the first that is not proved
+    broken_row: Scalar  # the row that a plan which is not solved breaks most, or NO_ROW
+    is_final: Flag  # a more exact solve could not improve the claim
+
+
+class _Standing(NamedTuple):
+    """How the levels stand at the final plan."""
+
+    is_kept: PerLevel
+    is_proved: PerLevel
+    is_stationary: Flag  # the first level's tangent promises little
+
+
+def certify(problem: Problem, evidence: Evidence) -> tuple[Certificate, Tolerances]:
+    """The verdict on a proposal, and the yardstick at its plan."""
+    tolerances = tolerances_at(problem, evidence.point)
+    miss = problem.box.miss(tolerances.values)
+    rows_hold = xp.all(miss <= tolerances.feasibility_tol)
+    reached = problem.values(evidence.point)
+    optima = reached if evidence.points is None else problem.own_values(evidence.points)
+    bounds = bound_levels(problem, evidence, tolerances, optima)
+    standing = _standing(problem, reached, optima, bounds, tolerances)
+
+    is_solved = (evidence.status == Status.SOLVED) & rows_hold & xp.all(standing.is_kept)
+    is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(problem, evidence, bounds)
+    is_malformed = (evidence.status == Status.INVALID_INPUT) | (evidence.status == Status.NON_FINITE)
+    failure = xp.where(is_malformed, evidence.status, Status.NOT_CONVERGED)
+    status = xp.where(is_solved, Status.SOLVED, xp.where(is_infeasible, Status.INFEASIBLE, failure))
+
+    certified = ((is_solved & xp.all(standing.is_proved)) | is_infeasible) & problem.provable
+    is_local_optimum = is_solved & standing.is_stationary & (not problem.provable)
+    is_last_word = problem.is_presolved  # what the shortcut leaves open is solved again, and needs no account
+    gap_level, gap = _first_gap(bounds.most - optima, standing.is_proved) if is_last_word else (xp.int32(0), xp.inf)
+    worst_row = _worst_row(miss, tolerances) if is_last_word else NO_ROW
+    certificate = Certificate(
+        status=status.astype(xp.int32),
+        certified=certified,
+        gap=xp.where(certified, 0, xp.where(is_solved & problem.provable, gap, xp.inf)),
+        gap_level=gap_level,
+        broken_row=xp.where(rows_hold | is_malformed, NO_ROW, worst_row).astype(xp.int32),
+        is_final=certified | is_local_optimum | is_malformed,
+    )
+    return certificate, tolerances
+
+
+def _standing(
+    problem: Problem, reached: PerLevel, optima: PerLevel, bounds: LevelBounds, tolerances: Tolerances
+) -> _Standing:
+    """`optima` are the levels' values when each was solved, and `reached` are those at the final plan."""
+    allowed = tolerances.gaps + xp.minimum(bounds.error, _MOST_ROUNDING * tolerances.gaps)
+    slack = 0 if problem.slack is None else problem.slack
+    may_lose = allowed * (1 if problem.provable else _LOCAL_GAPS)
+    is_near_bound = bounds.most - xp.minimum(optima, reached + slack) <= allowed
+    return _Standing(
+        is_kept=reached >= optima - slack - may_lose,
+        is_proved=is_near_bound & (optima - bounds.most <= _OVERSHOOT_GAPS * allowed),
+        is_stationary=bounds.most[0] - optima[0] <= _STATIONARY_GAPS * allowed[0],
+    )
+
+
+def _is_refuted(problem: Problem, evidence: Evidence, bounds: LevelBounds) -> Flag | bool:
+    """A search proposes `INFEASIBLE` only when it has closed every node by `duality`. A local conflict has no proof."""
+    if evidence.searched is not None or not problem.provable:
+        return True
+    if not problem.is_presolved:  # rows that nearly agree are left to a solve that knows what to forgive
+        return bounds.conflict[0] > _PLAIN_CONFLICT * (ROW_TOLERANCE * bounds.terms + bounds.error[0])
+    return bounds.conflict[0] > CONFLICT * bounds.error[0]
+
+
+def _first_gap(gaps: PerLevel, is_proved: PerLevel) -> tuple[Scalar, Scalar]:
+    level = xp.argmin(is_proved).astype(xp.int32)
+    gap = xp.abs(pick(gaps, level))
+    return level, xp.where(xp.isnan(gap), xp.inf, xp.maximum(gap, np.finfo(float).tiny))
+
+
+def _worst_row(miss: PerRow, tolerances: Tolerances) -> Scalar:
+    share = xp.where(miss <= tolerances.feasibility_tol, 0, miss / (tolerances.sizes + miss))
+    return xp.min(xp.where(share < xp.max(share), len(share) - 1, np.arange(len(share))))  # a faster `argmax`

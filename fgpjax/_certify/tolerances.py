@@ -1,0 +1,122 @@
+"""The tolerances of every claim, from the model's numbers and the plan alone."""
+
+from .._base.arrays import PerLevel, PerRow, PerVariable, finite_or_zero, inverse
+from .._base.backend import xp
+from .._base.trees import pytree
+from .._problem.matrices import Matrix
+from .._problem.presolve import smallest_terms
+from .._problem.record import Problem
+from .._problem.scaling import least_bound, lifted_reach
+
+# Rows.
+ROW_TOLERANCE = 1e-8  # of the terms by which a row's continuous variables have moved it
+ARITHMETIC = 4e-15  # of all a row's terms: the rounding of their sum. A row of whole numbers gets no more.
+_MOST_SPANS = 10.0  # a goal's row is measured against at most this many of its spans, however large its terms
+
+# Levels.
+_GAP = 1e-7  # of a level's largest term
+_STRICT_GAP = 1e-9  # with no presolve
+_LEAST_GAP = 1e-11  # which no smaller term can ask to go under
+_SMALLEST_TERM = 1e-3  # the share of its smallest term that a level may lose, so that no goal is ignored
+_REACH = 30.0  # a goal's term is its weight, or this many times what it can really gain if that is less
+
+_NEAR = 10.0  # the plan's own size, in multiples of its distance from the anchor
+
+
+@pytree
+class Tolerances:
+    """A plan's rows, and what a small error is there."""
+
+    values: PerRow
+    sizes: PerRow  # what each is measured against
+    feasibility_tol: PerRow  # the violation that counts as none
+    rounding: PerRow  # the part of that which the arithmetic and the user's digits explain
+    near: PerVariable  # the plan's own size
+    gaps: PerLevel  # the loss that counts as none
+
+
+def tolerances_at(problem: Problem, point: PerVariable) -> Tolerances:
+    """Measure the model as given, at a point in the user's units. With no presolve, only rounding is forgiven."""
+    point = problem.with_true_spreads(point)
+    values = problem.functions.rows(point)
+    slopes = problem.functions.jacobian(point).map(xp.abs)
+    slopes = slopes if problem.functions.linear_rows else slopes.map(finite_or_zero)
+    moved = _distances(problem, point)
+
+    terms = slopes.times(xp.abs(point)) + xp.abs(problem.offset) + xp.abs(values)
+    rounding = (ARITHMETIC + problem.presolved.rounding) * terms
+    if not problem.is_presolved:
+        bounds = least_bound(problem.box)
+        sizes = terms + bounds
+        gaps = _strict_gaps(problem, point, moved, _doubling_moves(slopes, terms))
+        # A row whose bound is 0 has no size but the plan's, which may be rounding alone.
+        typical = _doubling_moves(slopes, xp.where(bounds > 0, sizes, 0))
+        near = _NEAR * xp.maximum(xp.abs(point), typical)
+        return Tolerances(values, sizes, feasibility_tol=rounding, rounding=rounding, near=near, gaps=gaps)
+
+    moving = xp.where(problem.is_linear, slopes.times(xp.where(problem.integer, 0, moved)), terms)
+    # A row whose terms vanish is measured by its variables' typical moves, unless those dwarf the whole plan.
+    floor = xp.minimum(_least_moves(problem), xp.max(terms, initial=1.0))
+    most = xp.where(problem.spans > 0, _MOST_SPANS * problem.spans, xp.inf)
+
+    near = own_size(problem, point)
+    reach = lifted_reach(problem, slopes, near[: problem.count] / _NEAR, xp.zeros_like(terms))
+    return Tolerances(
+        values=values,
+        sizes=slopes.times(moved) + floor,
+        feasibility_tol=ROW_TOLERANCE * xp.minimum(moving + floor, most) + rounding,
+        rounding=rounding,
+        near=near,
+        gaps=_gaps(problem, point, reach, moved),
+    )
+
+
+def own_size(problem: Problem, point: PerVariable) -> PerVariable:
+    """A move in each variable that is well beyond both the plan's and the smallest that the model speaks of."""
+    typical = problem.presolved.sizes.typical
+    return _NEAR * xp.maximum(_distances(problem, point), finite_or_zero(typical))
+
+
+def _doubling_moves(slopes: Matrix, sizes: PerRow) -> PerVariable:
+    """The least move that would double some row's size, or 0 if no row has any."""
+    return inverse(slopes.column_maxima(inverse(sizes)))
+
+
+def _distances(problem: Problem, point: PerVariable) -> PerVariable:
+    """How far each variable is from its nearer bound or, if it is the user's and that is less, from its anchor."""
+    box = problem.box
+    from_bound = xp.minimum(point - box.lower, box.upper - point)
+    nearest = xp.minimum(xp.abs(from_bound), xp.abs(point - problem.presolved.sizes.anchor))
+    return xp.where(problem.is_lifted & xp.isfinite(from_bound), from_bound, nearest)
+
+
+def _least_moves(problem: Problem) -> PerRow:
+    """Per row, the least that a continuous variable adds by a typical move: inf if unknown, and 0 if there is none."""
+    matrix = problem.functions.linear
+    smallest = smallest_terms(matrix, xp.where(problem.integer, xp.inf, problem.presolved.sizes.typical))
+    is_continuous = (matrix.map(xp.abs).times(1.0 * ~problem.integer) > 0) | ~problem.is_linear
+    # However far its target, a goal that starts out short of its limit must not hide that in its allowance.
+    shortfall = problem.presolved.sizes.room.lower
+    smallest = xp.where((problem.spans > 0) & (shortfall > 0), xp.minimum(smallest, shortfall), smallest)
+    return xp.where(is_continuous, smallest, 0)
+
+
+def _gaps(problem: Problem, point: PerVariable, reach: PerVariable, moved: PerVariable) -> PerLevel:
+    """A gap is small beside the level's largest weight, what it can really gain, and each of its goals."""
+    reach = xp.maximum(xp.where(xp.isfinite(reach), reach, 1), moved)
+    extent = xp.where(problem.is_crisp, reach, xp.minimum(_REACH * reach, 1))
+    weights = problem.weights[:, problem.count :]
+    terms = weights * extent[problem.count :]
+    largest = xp.max(terms, axis=1)
+    smallest = xp.min(xp.where(terms > 0, terms, xp.inf), axis=1)
+    digits = ARITHMETIC * weights @ xp.abs(point[problem.count :])
+    return xp.clip(_SMALLEST_TERM * smallest, _LEAST_GAP * largest, _GAP * largest) + digits
+
+
+def _strict_gaps(problem: Problem, point: PerVariable, moved: PerVariable, reach: PerVariable) -> PerLevel:
+    """A gap is small beside what the plan shows that a level can gain, or is what the rows' last digits are worth."""
+    weights = problem.weights
+    largest = xp.max(weights * xp.minimum(_REACH * moved, 1), axis=1)
+    smallest = xp.min(xp.where(weights > 0, weights * xp.minimum(reach, 1), xp.inf), axis=1)
+    digits = weights @ (xp.minimum(ARITHMETIC * reach, _LEAST_GAP) + ARITHMETIC * xp.abs(point))
+    return xp.clip(_SMALLEST_TERM * smallest, _LEAST_GAP * largest, _STRICT_GAP * largest) + digits

@@ -1,0 +1,237 @@
+"""Solve one level exactly, once every discrete decision is fixed.
+
+That is one linear programme or, with curves or cones, one for each of some rounds. Each takes them as `Segments` and
+`ConePolyhedra` around the last round's plan, and gets several times closer.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.arrays import Numbers
+from ..._base.backend import xp
+from ..._base.status import Status
+from ..._base.trees import replace
+from ..._problem.cones import Cones
+from ..._problem.curves import STRAIGHT
+from ..._problem.optimal_face import BACKSTOP
+from .cones import ConePolyhedra
+from .instance import Clock, Ending, HighsModel, Instance, Reply
+from .lp import LinearProgram, Scaled, power_of_two
+from .piecewise import PiecewiseTerms, Segments
+from .task import Bounds, Domain, LevelResult, Task
+
+_COST_ZOOM = 16.0  # so that a price which HiGHS overlooks is under the noise
+_FINEST_TOLERANCE = 1e-10  # which HiGHS accepts
+_RAY_NOISE = 1e-13  # of its largest entry
+_MOST_ROUNDS = 80  # where 15 are usual
+
+
+class LevelSolution(NamedTuple):
+    """In the user's units, with prices that are cleared of noise."""
+
+    ending: Ending
+    has_plan: bool
+    point: np.ndarray  # with no plan, where a ray is to be judged
+    multipliers: np.ndarray
+    reduced: np.ndarray
+    is_held: np.ndarray  # per variable: the position of a curve that counts and bends
+    is_settled: bool  # a further round would change nothing
+
+    @property
+    def status(self) -> Status:
+        if self.has_plan:
+            return Status.SOLVED
+        return Status.INFEASIBLE if self.ending == Ending.INFEASIBLE else Status.NOT_CONVERGED
+
+
+class LevelSolver:
+    """For levels that follow each other under the same decisions. Each starts from the basis of the one before."""
+
+    def __init__(self, instance: Instance, clock: Clock, piecewise: PiecewiseTerms) -> None:
+        self.instance = instance
+        self.clock = clock
+        self.piecewise = piecewise
+        self.task = piecewise.task
+        self.height, self.width = self.task.form.layout.shape
+        self.scaled: Scaled | None = None
+
+    def solve(self, level: int, region: Domain, near: np.ndarray) -> LevelSolution:
+        near = region.variables.clip(near)
+        polyhedra = None if region.cones is None else ConePolyhedra(self.task, region.cones, near)
+        solved = self._round(level, region, near, polyhedra)
+        for _ in range(_MOST_ROUNDS):
+            if solved.is_settled or solved.ending not in (Ending.OPTIMAL, Ending.INFEASIBLE):
+                break
+            latest = self._round(level, region, solved.point, polyhedra)
+            if latest.ending == Ending.OPTIMAL or not solved.has_plan:
+                solved = latest
+            elif polyhedra is None or polyhedra.is_settled:
+                break
+        return solved
+
+    def _round(self, level: int, region: Domain, near: np.ndarray, polyhedra: ConePolyhedra | None) -> LevelSolution:
+        lp = LinearProgram.of(self.task, region)
+        segments = Segments(lp, self.piecewise, near)
+        if polyhedra is not None:
+            polyhedra.add_to(lp)
+        scaled = Scaled(lp) if self.piecewise.count or polyhedra or self.scaled is None else self.scaled
+        gains = self.piecewise.gains_on(lp, segments.heights)[level]
+        unit = power_of_two(self.task.unit[level])
+        reply = self._run(lp, scaled, costs=-gains * scaled.scale * (_COST_ZOOM / unit))
+
+        multipliers = self._prices(reply, lp) * scaled.row_scale * unit
+        reduced = lp.entries.transposed_times(multipliers, lp.width) - gains * (reply.ending == Ending.OPTIMAL)
+        has_plan = reply.point is not None and reply.ending != Ending.INFEASIBLE
+        point = scaled.located(np.zeros(lp.width) if reply.point is None else reply.point, lp.variables)
+        point = point if has_plan else segments.least_broken(point, reduced)
+        jet = self.piecewise.at(point[self.piecewise.variables])
+        if polyhedra is not None:
+            multipliers = polyhedra.with_true_prices(multipliers)
+            polyhedra.learn(reply.ending, point, multipliers)
+
+        reduced = segments.with_true_slopes(reduced, jet, multipliers)
+        is_pressed = np.where(reduced > 0, point <= lp.variables.lower, point >= lp.variables.upper)
+        is_priced = is_pressed & (np.abs(reduced) * scaled.scale > self.task.noise * unit)
+        is_held = np.zeros(self.width, bool)
+        is_curved = np.abs(jet.curvature) >= STRAIGHT * np.abs(jet.slope)
+        is_held[self.piecewise.variables[segments.count(multipliers) & is_curved]] = True
+        return LevelSolution(
+            ending=reply.ending,
+            has_plan=has_plan,
+            point=point[: self.width],
+            multipliers=multipliers[: self.height],
+            reduced=np.where(is_priced, reduced, 0)[: self.width],
+            is_held=is_held,
+            is_settled=segments.are_true_at(point, jet, multipliers) and (polyhedra is None or polyhedra.is_settled),
+        )
+
+    def _prices(self, reply: Reply, lp: LinearProgram) -> np.ndarray:
+        """The multipliers in scaled units, or a ray whose largest entry is 1."""
+        if reply.multipliers is None or not reply.multipliers.any():
+            return np.zeros(lp.height)
+        if reply.ending == Ending.INFEASIBLE:
+            prices, noise = reply.multipliers / np.max(np.abs(reply.multipliers)), _RAY_NOISE
+        else:
+            prices, noise = reply.multipliers / _COST_ZOOM, float(self.task.noise)
+        return np.where(np.abs(prices) > noise, prices, 0)
+
+    def _run(self, lp: LinearProgram, scaled: Scaled, costs: np.ndarray) -> Reply:
+        instance = self.instance
+        is_first = self.scaled is None
+        self.scaled = scaled
+        if is_first:
+            instance.forget()
+        bounds = scaled.variables(lp.variables), scaled.rows(lp.rows)
+        if not instance.load(HighsModel(scaled.entries, *bounds, costs, scaled.is_whole)):
+            return Reply(Ending.FAILED)
+        if is_first:
+            self._start_from_known_basis(lp)
+        tolerance = max(float(self.task.tolerance), _FINEST_TOLERANCE)
+        # The clock does not stop the exact solve of a search's plan, which is what makes that a plan.
+        return instance.solve(self.clock, tolerance, is_warm=not is_first, may_stop=not self.task.form.searches)
+
+    def last_basis(self) -> np.ndarray | None:
+        """Which of the programme's variables and rows are basic, if a later solve can use that."""
+        if self.task.is_basic is None or self.instance.model is None:
+            return None
+        columns, rows = np.split(self.instance.basic_flags(), [len(self.instance.model.costs)])
+        return np.append(columns[: self.width], rows[: self.height])
+
+    def _start_from_known_basis(self, lp: LinearProgram) -> None:
+        is_basic = self.task.is_basic
+        if is_basic is None or not is_basic[: self.width].any():
+            return
+        columns = np.pad(is_basic[: self.width], (0, lp.width - self.width))
+        columns[self.width : self.width + self.piecewise.count] = True  # the heights, which are free
+        rows = np.pad(is_basic[self.width :], (0, lp.height - self.height))
+        point = np.pad(self.task.guess[-1], (0, lp.width - self.width))
+        is_high = lp.variables.upper - point < point - lp.variables.lower
+        self.instance.start_from(np.append(columns, rows), np.pad(is_high, (0, lp.height)))
+
+
+# Solve levels in turn under fixed decisions, each among the optima of those before.
+# A level is locked as in `_formulation/locks.py`, which the derivative replays: what it has a price on stays put.
+
+
+class ExactSolve(NamedTuple):
+    by_level: list[LevelResult]
+    values: np.ndarray  # of every level, at the last rung
+    is_basic: np.ndarray | None
+    is_exact: bool  # every level was solved to its end, or the first was refuted
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self.by_level[-1].status))
+
+
+def solve_levels(
+    instance: Instance,
+    clock: Clock,
+    piecewise: PiecewiseTerms,
+    levels: Sequence[int],
+    region: Domain,
+    decisions: np.ndarray,
+    near: np.ndarray,
+) -> ExactSolve:
+    """The region is that of the decisions. `near` has a point for each level, or NaN for where the last ended."""
+    task = piecewise.task
+    solver = LevelSolver(instance, clock, piecewise)
+    point = task.origin.copy()
+    point[piecewise.variables] = region.variables.upper[piecewise.variables]
+    by_level: list[LevelResult] = []
+    is_exact = True
+    for level in levels:
+        clock.level = clock.level if task.form.searches else level
+        solved = solver.solve(level, region, np.where(np.isnan(near[level]), point, near[level]))
+        is_refuted = solved.ending == Ending.INFEASIBLE and not by_level
+        is_exact &= solved.is_settled and (solved.ending == Ending.OPTIMAL or is_refuted)
+        if by_level and not solved.has_plan:
+            break
+        point = solved.point
+        by_level.append(LevelResult(point, solved.multipliers, solved.reduced, solved.status, decisions))
+        if solved.ending != Ending.OPTIMAL:
+            break
+        region = _on_optimal_face(piecewise, region, level, solved)
+    by_level += [_idle(by_level[-1])] * (len(levels) - len(by_level))
+    is_basic = solver.last_basis() if solved.ending == Ending.OPTIMAL else None
+    return ExactSolve(by_level, piecewise.values(point), is_basic, is_exact)
+
+
+def _idle(last: LevelResult) -> LevelResult:
+    """A level that is left where the one before ended. With no prices, its gap is its whole range."""
+    return last._replace(multipliers=np.zeros_like(last.multipliers), reduced=np.zeros_like(last.reduced))
+
+
+def _on_optimal_face(piecewise: PiecewiseTerms, region: Domain, level: int, solved: LevelSolution) -> Domain:
+    task = piecewise.task
+    region = keeping_value(task, region, level, piecewise.values(solved.point)[level])
+    if task.slack is not None and (task.slack[level] > 0 or task.form.searches):
+        return region
+    variables = region.variables.fixed((solved.reduced != 0) | solved.is_held, solved.point)
+    walls = np.where(solved.multipliers > 0, region.rows.upper, region.rows.lower)
+    is_priced = (solved.multipliers != 0) & np.isfinite(walls)
+    if (cones := region.cones) is not None:
+        is_priced &= ~cones.rows.mask(len(walls))
+        sizes = task.scale[cones.rows.spreads]
+        cones = _cones_on_face(cones, piecewise.rows_at(solved.point), solved.multipliers, sizes)
+    return Domain(variables, region.rows.fixed(is_priced, walls), cones)
+
+
+def _cones_on_face(cones: Cones, values: Numbers, multipliers: Numbers, sizes: Numbers) -> Cones:
+    """As the rows stay on their walls, the apexes stay where they are."""
+    return replace(
+        cones.on_optimal_face(xp.asarray(values), xp.asarray(multipliers), noise=0.0, sizes=sizes), apex=cones.apex
+    )
+
+
+def keeping_value(task: Task, region: Domain, level: int, value: float) -> Domain:
+    """Keep a level's value to within its slack, if the programme has rows for that."""
+    first = task.form.first_value_row
+    if first is None or level == len(task.gains) - 1:
+        return region
+    slack = 0.0 if task.slack is None else task.slack[level]
+    lower = region.rows.lower.copy()
+    lower[first + level] = value - (slack or BACKSTOP * task.unit[level])
+    return region._replace(rows=Bounds(lower, region.rows.upper))

@@ -1,0 +1,340 @@
+"""The curves as a sheet sees them: each is a column, its `height`, that follows straight segments.
+
+A curve that is subtracted is taken upside down, so that more height is always better. One that is both added and
+subtracted counts as two bends.
+"""
+
+import functools
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+
+from ..._base.arrays import Numbers
+from ..._jax.dispatch import runs_in_jax
+from ..._problem.curves import OVER, UNDER, Curves
+from .lp import Entries, LinearProgram
+from .task import Bounds, Task
+
+_SIDES = np.array([OVER, UNDER])
+_BLOCK = 16  # positions are evaluated in multiples of this, so that few shapes are traced
+
+
+class Jet(NamedTuple):
+    """Bends at some positions."""
+
+    value: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+
+
+def _jets(curves: Curves, positions: Numbers) -> tuple:
+    """At each row of positions. The built-in curves take them all at once."""
+    is_built_in = not any(family.is_users for family in curves.families)
+    evaluate = Curves.exact if is_built_in else _users_jets
+    return evaluate(curves, cast(jax.Array, positions))
+
+
+@runs_in_jax
+def _users_jets(curves: Curves, positions: jax.Array) -> tuple:
+    return jax.vmap(curves.exact)(positions)
+
+
+class PiecewiseTerms:
+    """A task's bends.
+
+    Attributes:
+        curves: which curve each is of.
+        sides: and on which side.
+        variables: the variable that is its position.
+        gains: `[levels, bends]`.
+        terms: their entries in the programme's rows. None is negative, and those rows have only a lower bound.
+        is_in_methods_row: whether one of those is more than a level's value.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        kinds, self.curves = np.nonzero(task.form.is_used)
+        self.sides = _SIDES[kinds]
+        self.variables = task.form.first_curve + self.curves
+        self.gains = task.curve_gains[:, self.curves] * (self.sides == OVER)
+        self.count = len(self.curves)
+        self.terms = self._terms()
+        is_methods = self.terms.rows < (task.form.first_value_row or np.inf)
+        self.is_in_methods_row = np.isin(np.arange(self.count), self.terms.columns[is_methods])
+
+    def _terms(self) -> Entries:
+        numbers = np.cumsum(self.task.form.is_used).reshape(2, -1) - 1
+        parts = [Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        for terms in self.task.curved:
+            own = numbers[int(terms.side == UNDER), terms.places.curves]
+            parts.append(Entries(terms.places.rows, own, terms.side * np.asarray(terms.coefficients)))
+        return Entries(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def at(self, positions: np.ndarray) -> Jet:
+        """Each is `[..., bends]`."""
+        if not self.count:
+            return Jet(positions, positions, positions)
+        rows = positions.reshape(-1, self.count)
+        table = np.zeros((-(-len(rows) // _BLOCK) * _BLOCK, *self.task.form.is_used.shape))
+        kinds = (self.sides == UNDER).astype(int)
+        table[: len(rows), kinds, self.curves] = rows
+        jets = _jets(self.task.curves, table.reshape(-1, table.shape[-1]))
+        own = (np.reshape(each, table.shape)[: len(rows), kinds, self.curves] for each in jets)
+        return Jet(*(self.sides * each.reshape(positions.shape) for each in own))
+
+    @functools.cached_property
+    def inflections(self) -> np.ndarray:
+        """Each curve is convex before its own and concave after it. NaN stands for an unknown shape."""
+        families = self.task.curves.families
+        each = [np.full(family.size, np.nan) if family.inflection is None else family.inflection for family in families]
+        return np.concatenate([np.zeros(0), *each])[self.curves]
+
+    def values(self, point: np.ndarray) -> np.ndarray:
+        """Every level's true value at a point."""
+        return self.task.gains @ point + self.gains @ self.at(point[self.variables]).value
+
+    def rows_at(self, point: np.ndarray) -> np.ndarray:
+        """Every row's true value."""
+        layout = self.task.form.layout
+        values = Entries(layout.rows, layout.columns, self.task.entries).times(point, layout.shape[0])
+        return values + self.terms.times(self.at(point[self.variables]).value, len(values))
+
+    def add_heights(self, lp: LinearProgram, near: np.ndarray) -> np.ndarray:
+        """Add their columns, with their terms in the programme's rows. `near` is where they are expected."""
+        anything = Bounds(np.full(self.count, -np.inf), np.full(self.count, np.inf))
+        heights = lp.add_columns(anything, origin=near, scale=self.task.scale[self.variables])
+        lp.add_entries(self.terms.rows, heights[self.terms.columns], self.terms.values)
+        return heights
+
+    def gains_on(self, lp: LinearProgram, heights: np.ndarray) -> np.ndarray:
+        """`[levels, columns]`: the levels' objectives."""
+        gains = np.zeros((len(self.gains), lp.width))
+        gains[:, : self.task.gains.shape[1]] = self.task.gains
+        gains[:, heights] = self.gains
+        return gains
+
+
+# The bends near a point, as straight segments that double in width on both sides of it.
+# Tangent cuts would tell positions apart by a curve's value, which is flat at an optimum. Segments do so by its slope,
+# and so find a position to nine digits. Where a bend is convex they keep to its tangent, and so stay under it.
+
+
+_HALVINGS = 31  # from a position's scale to the narrowest segment
+_KNOTS = np.append(0.0, 0.5 ** np.arange(_HALVINGS, -1, -1.0))
+_DIRECTIONS = np.array([1.0, -1.0])[:, None, None]
+_CHORD_FROM = 1e-4  # a narrower segment takes the slope at its middle, as its chord's has lost too many digits
+_STEEPEST = 1e6  # as a root is at 0, which would leave nothing of the rest of its row
+
+_SETTLED = 4 * _KNOTS[1]  # of the scale: a move that is no larger is none
+_SAME_SLOPE = 1e-12
+_SAME_HEIGHT = 1e-11
+
+
+class Segments:
+    """Adds them to a sheet.
+
+    Attributes:
+        heights: the column of each bend's height.
+        columns: `[segments, bends]`, each of which is a move away from the centre.
+        position_rows: which add the moves up to the positions,
+        height_rows: and to the heights.
+    """
+
+    def __init__(self, lp: LinearProgram, piecewise: PiecewiseTerms, near: np.ndarray) -> None:
+        self.lp = lp
+        self.piecewise = piecewise
+        self.centres = near[piecewise.variables]
+        self.scale = lp.scale[piecewise.variables]
+        self.at_centres = piecewise.at(self.centres)
+        self.heights = piecewise.add_heights(lp, near=self.at_centres.value)
+        self.columns: np.ndarray = np.zeros((0, 0), int)
+        self.position_rows = self.height_rows = np.zeros(0, int)
+        if piecewise.count:
+            self._add_segments()
+
+    def _add_segments(self) -> None:
+        lp = self.lp
+        moves, slopes = self._moves_and_slopes()
+        room = Bounds(np.minimum(moves, 0).ravel(), np.maximum(moves, 0).ravel())
+        self.columns = lp.add_columns(room, origin=0.0, scale=np.tile(self.scale, len(moves))).reshape(moves.shape)
+        self.position_rows = lp.add_definitions(self.piecewise.variables, self.centres)
+        self.height_rows = lp.add_definitions(self.heights, self.at_centres.value)
+        lp.add_entries(self.position_rows, self.columns, -1.0)
+        lp.add_entries(self.height_rows, self.columns, -slopes)
+
+    def _moves_and_slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each is `[segments, bends]`."""
+        ends = Bounds(*(bound[self.piecewise.variables] for bound in self.lp.variables))
+        knots = ends.clip(self.centres + _DIRECTIONS * _KNOTS[:, None] * self.scale)  # [directions, knots, bends]
+        knots[:, -1] = ends.upper, ends.lower
+        moves = np.diff(knots, axis=1)
+        jets = self.piecewise.at(np.concatenate([knots, knots[:, :-1] + moves / 2], axis=1))
+        chords = np.diff(jets.value[:, : len(_KNOTS)], axis=1) / moves
+        slopes = np.where(np.abs(moves) > _CHORD_FROM, chords, jets.slope[:, len(_KNOTS) :])
+        slopes[:, 0] = self.at_centres.slope
+        slopes = _DIRECTIONS * np.minimum.accumulate(_DIRECTIONS * np.clip(slopes, -_STEEPEST, _STEEPEST), axis=1)
+        return np.concatenate(moves), np.concatenate(slopes)
+
+    def least_broken(self, last: np.ndarray, reduced: np.ndarray) -> np.ndarray:
+        """With no plan: the last point, with the bends where a ray's blend of the rows is least broken."""
+        variables = self.lp.variables
+        best = np.where(reduced > 0, variables.lower, np.where(reduced < 0, variables.upper, 0))
+        point = last.copy()
+        point[self.piecewise.variables] = self.centres + best[self.columns].sum(axis=0)
+        point[self.heights] = -np.inf
+        return point
+
+    def are_true_at(self, point: np.ndarray, jet: Jet, multipliers: np.ndarray) -> bool:
+        """Whether segments around this point would change nothing. `jet` is the bends' there."""
+        has_moved = np.abs(point[self.piecewise.variables] - self.centres) > _SETTLED * self.scale
+        has_turned = np.abs(jet.slope - self.at_centres.slope) > _SAME_SLOPE * np.abs(jet.slope)
+        is_overrated = point[self.heights] > jet.value + _SAME_HEIGHT * self.scale
+        return not np.any(has_moved & ((self.count(multipliers) & has_turned) | is_overrated))
+
+    def count(self, multipliers: np.ndarray) -> np.ndarray:
+        """Which bends have a price."""
+        return multipliers[self.height_rows] != 0
+
+    def with_true_slopes(self, reduced: np.ndarray, jet: Jet, multipliers: np.ndarray) -> np.ndarray:
+        """The reduced gradient with the bends' own slopes in place of the segments'."""
+        through_terms = -multipliers[self.height_rows] * jet.slope - multipliers[self.position_rows]
+        return reduced + np.bincount(self.piecewise.variables, through_terms, len(reduced))
+
+
+# Envelopes that lie on or over the bends, for the search. They are refined where its plans lie.
+# A bend is cut into pieces. Its concave stretch is one, under the tangents at its samples. A convex stretch has one
+# between each two samples, along their chord. A yes/no column, a `gate`, makes each piece wait until the last is full.
+
+
+_TANGENTS = 2_000  # at first, among all the bends, where whole numbers make each further search costly
+_FEWEST_TANGENTS = 16
+_MOST_TANGENTS = 64
+_CHORDS = 4
+_CHORDS_IF_UNKNOWN = 16
+_NEAREST = 1e-7  # of a position's scale: samples that are closer are one
+_TALLEST = 2.0  # a bound that no height reaches
+
+# Further samples on both sides of a plan, as shares of the scale. A chord costs a yes/no column, so those are few.
+_TANGENT_OFFSETS = 0.5 ** np.arange(5, 15)
+_CHORD_OFFSETS = 3.0 ** -np.arange(2, 9)
+
+
+class Added(NamedTuple):
+    """Where a sheet has the envelopes."""
+
+    heights: np.ndarray
+    gates: np.ndarray
+    variables: np.ndarray  # per gate: it is open once this variable
+    thresholds: np.ndarray  # has passed this
+
+
+class _Knots(NamedTuple):
+    """Those of all the bends, in order."""
+
+    terms: np.ndarray
+    positions: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray
+
+
+class Envelopes:
+    def __init__(self, piecewise: PiecewiseTerms, region: Bounds) -> None:
+        self.piecewise = piecewise
+        self.ends = Bounds(*(region.clip(bound)[piecewise.variables] for bound in piecewise.task.implied))
+        self.scale = np.minimum(piecewise.task.scale[piecewise.variables], 1)
+        self.turns = self.ends.clip(piecewise.inflections)
+        self.samples = [self._first_samples(term) for term in range(piecewise.count)]
+
+    def _is_concave(self, terms: np.ndarray | int, positions: np.ndarray) -> np.ndarray:
+        """False all along a curve of unknown shape, whose chords are then only a likeness."""
+        return self.piecewise.sides[terms] * (positions - self.turns[terms]) > 0
+
+    def _first_samples(self, term: int) -> np.ndarray:
+        lower = self.ends.lower[term]
+        upper = self.ends.upper[term]
+        if np.isnan(self.turns[term]):
+            return np.unique(np.linspace(lower, upper, _CHORDS_IF_UNKNOWN + 1))
+        budget = _TANGENTS if len(self.piecewise.task.form.integers) else 0
+        tangents = int(np.clip(budget // self.piecewise.count, _FEWEST_TANGENTS, _MOST_TANGENTS))
+        counts = (_CHORDS, tangents)[:: self.piecewise.sides[term]]
+        before = np.linspace(lower, self.turns[term], counts[0] + 1)
+        return np.union1d(before, np.linspace(self.turns[term], upper, counts[1] + 1))
+
+    def refine(self, point: np.ndarray, is_wanted: np.ndarray, *, with_neighbours: bool) -> bool:
+        """Add samples for some bends at a plan. Return whether any was new."""
+        is_finer = False
+        for term in np.flatnonzero(is_wanted).tolist():
+            position = point[self.piecewise.variables[term]]
+            steps = _TANGENT_OFFSETS if self._is_concave(term, position) else _CHORD_OFFSETS
+            offsets = np.concatenate([[0.0], steps, -steps]) if with_neighbours else np.zeros(1)
+            new = position + self.scale[term] * offsets
+            distances = np.min(np.abs(new[:, None] - self.samples[term]), axis=1)
+            is_apart = distances > np.maximum(_NEAREST, np.abs(offsets) / 2) * self.scale[term]
+            new = new[is_apart & (new > self.ends.lower[term]) & (new < self.ends.upper[term])]
+            self.samples[term] = np.union1d(self.samples[term], new)
+            is_finer |= bool(len(new))
+        return is_finer
+
+    def add_to(self, lp: LinearProgram) -> Added:
+        piecewise = self.piecewise
+        heights = piecewise.add_heights(lp, near=piecewise.at(piecewise.task.origin[piecewise.variables]).value)
+        if not piecewise.count:
+            return Added(heights, heights, heights, np.zeros(0))
+        lp.implied.lower[heights] = -_TALLEST
+        lp.implied.upper[heights] = _TALLEST
+        samples = self._evaluated()
+        positions = lp.add_definitions(piecewise.variables, self.ends.lower)
+        rises = lp.add_definitions(heights, samples.values[np.searchsorted(samples.terms, np.arange(piecewise.count))])
+
+        firsts, lasts, is_concave = self._pieces(samples)
+        owners = samples.terms[firsts]
+        widths = samples.positions[lasts] - samples.positions[firsts]
+        pieces = lp.add_columns(Bounds(np.zeros_like(widths), widths), origin=0.0, scale=self.scale[owners])
+        lp.add_entries(positions[owners], pieces, -1.0)
+        chords = (samples.values[lasts] - samples.values[firsts]) / widths
+        lp.add_entries(rises[owners[~is_concave]], pieces[~is_concave], -chords[~is_concave])
+        for piece in np.flatnonzero(is_concave):
+            own = _Knots(*(each[firsts[piece] : lasts[piece] + 1] for each in samples))
+            lp.add_entries(rises[owners[piece]], _add_tangents(lp, pieces[piece], own), -1.0)
+
+        earlier = np.flatnonzero(owners[1:] == owners[:-1])
+        gates = _add_gates(lp, pieces[earlier], pieces[earlier + 1])
+        return Added(heights, gates, piecewise.variables[owners[earlier]], samples.positions[lasts[earlier]])
+
+    def _evaluated(self) -> _Knots:
+        counts = np.array([len(each) for each in self.samples])
+        table = np.stack([np.pad(each, (0, counts.max() - len(each)), mode="edge") for each in self.samples])
+        jet = self.piecewise.at(table.T)
+        is_real = np.arange(counts.max()) < counts[:, None]
+        return _Knots(np.nonzero(is_real)[0], table[is_real], jet.value.T[is_real], jet.slope.T[is_real])
+
+    def _pieces(self, samples: _Knots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each one's first sample, its last, and whether it is concave."""
+        has_next = np.append(samples.terms[1:] == samples.terms[:-1], False)
+        middles = (samples.positions + np.roll(samples.positions, -1)) / 2
+        is_concave = has_next & self._is_concave(samples.terms, middles)  # from each sample to the next
+        is_inner = is_concave & np.roll(is_concave, 1)
+        firsts = np.flatnonzero(has_next & ~is_inner)
+        return firsts, np.flatnonzero(np.roll(has_next, 1) & ~is_inner), is_concave[firsts]
+
+
+def _add_tangents(lp: LinearProgram, piece: int, samples: _Knots) -> np.ndarray:
+    """A column for how far a concave piece has risen."""
+    reach = np.full(1, _TALLEST)
+    rise = lp.add_columns(Bounds(-reach, reach), origin=0.0, scale=lp.scale[piece])
+    intercepts = samples.values - samples.values[0] - samples.slopes * (samples.positions - samples.positions[0])
+    rows = lp.add_rows(-np.inf, intercepts)
+    lp.add_entries(rows, rise, 1.0)
+    lp.add_entries(rows, piece, -samples.slopes)
+    return rise
+
+
+def _add_gates(lp: LinearProgram, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """A gate is 1 only if the earlier piece is full, and must be 1 for the later one to be used."""
+    zeros = np.zeros(len(earlier))
+    gates = lp.add_binaries(Bounds(zeros, zeros + 1))
+    for pieces, rows in ((earlier, lp.add_rows(zeros, np.inf)), (later, lp.add_rows(-np.inf, zeros))):
+        lp.add_entries(rows, pieces, 1.0)
+        lp.add_entries(rows, gates, -lp.variables.upper[pieces])
+    return gates

@@ -1,0 +1,1 @@
+"""The proximal augmented-Lagrangian method, which solves any stage. Start at `engine`."""

@@ -1,0 +1,1 @@
+"""Branch and bound, in storage of a fixed size. Start at `tree`."""

@@ -1,0 +1,286 @@
+"""How a relaxation's solution falls short of being a plan, and where to split its node.
+
+Each kind of interval has its own band of urgency. A broken choice (over 2) is split before a fractional number
+(1 to 2), and that before an overrated curve (under 1).
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..._base.arrays import Flag, PerCurve, PerRow, PerVariable, Scalar
+from ..._base.backend import xp
+from ..._base.indexing import at
+from ..._base.status import Status
+from ..._base.trees import choose, replace, take
+from ..._certify.tolerances import ARITHMETIC
+from ..._problem.functions import StageFunctions
+from ..._problem.levels import Stages
+from ..._problem.matrices import Matrix, row_norms
+from ..._problem.scaling import least_bound
+from ..._problem.stage import Box, Interval, Result, Stage
+from ..attempt import Effort, Start
+from ..lagrangian.engine import minimise
+from .nodes import Node, Space
+
+_HOLDS = 1e-8  # a scaled violation that the solver's own error can explain
+_LAST_RESORT = 1e-30  # an urgency under that of any flaw
+
+# Cutting a curve.
+_BESIDE = 1e-4  # it is cut this far from the point; an envelope twice as wide is exact to within a tie
+_SMALL_TREE = 6  # intervals; with so few, the extra cuts cost more than they save
+_LEAST_SHARE = 0.01  # of its interval, for the smaller child
+
+
+class _Splits(NamedTuple):
+    """Each is `[intervals]`."""
+
+    urgency: Array  # how much it needs splitting, or 0
+    top: Array  # of the lower child
+    go_up: Array  # whether the upper child is the more promising
+    nearest: Array  # the value to settle on
+
+
+class Violations(NamedTuple):
+    is_plan: Flag  # the point is one, though the relaxation may overrate it
+    splits: _Splits
+    settled: Node  # the nearest whole numbers and options
+    is_fractional: Array  # [integers]: plainly not whole
+
+    @property
+    def can_split(self) -> Flag:
+        return xp.any(self.splits.urgency > 0)
+
+
+def find_violations(
+    space: Space, node: Node, box: Box, stage: Stage[StageFunctions], result: Result, gains: PerCurve, tolerance: Scalar
+) -> Violations:
+    """`box` is the node's, without locks, and `gains` weighs the curves. Overrating by `tolerance` is no flaw."""
+    whole = slice(len(space.integers))
+    curved = slice(len(space.integers), len(space.variables))
+    at = space.located(result.point)
+    true_rows = replace(stage.functions, curves=space.stages.functions.curves).rows(result.point)
+
+    off, is_whole = _fractions(space, box, stage, result, tolerance)
+    overrated, rows_hold = _overrating(space, stage, result.point, true_rows, gains, tolerance)
+    option, violation = _best_options(space, node, result.point, true_rows)
+    kinds = [
+        _split_whole_numbers(take(node, whole), at[whole], off),
+        _split_curves(space, take(node, curved), at[curved], overrated),
+        _split_choices(space.choices_in(node), option, violation),
+    ]
+    splits = _Splits(*map(xp.concatenate, zip(*kinds, strict=True)))
+    return Violations(
+        is_plan=rows_hold & is_whole & xp.all(violation <= _HOLDS),
+        splits=splits._replace(urgency=xp.where(node.lower < node.upper, splits.urgency, 0)),
+        settled=choose(space.discrete, Node(splits.nearest, splits.nearest), space.root),
+        is_fractional=(off > FRACTIONAL) & space.open_integers(node)[whole],
+    )
+
+
+def ranked(violations: Violations, scores: Array, go_up: Array) -> Violations:
+    """The flaws, with the fractional numbers in the order of some positive scores, and going the given ways."""
+    splits = violations.splits
+    rest = 0, len(splits.urgency) - len(scores)
+    is_ranked = xp.pad(violations.is_fractional, rest)
+    shares = scores / xp.max(xp.where(violations.is_fractional, scores, 0))
+    urgency = xp.where(is_ranked, xp.pad((3 + shares) / 2, rest), splits.urgency)
+    go_up = xp.where(is_ranked, xp.pad(go_up, rest), splits.go_up)
+    return violations._replace(splits=splits._replace(urgency=urgency, go_up=go_up))
+
+
+def most_urgent(violations: Violations) -> Scalar:
+    return xp.argmax(violations.splits.urgency).astype(xp.int32)
+
+
+def with_a_split(space: Space, node: Node, violations: Violations, is_needed: Flag) -> Violations:
+    """The flaws, with every open whole number as a last resort to split on, if one `is_needed`."""
+    urgency = xp.maximum(violations.splits.urgency, xp.where(is_needed & space.open_integers(node), _LAST_RESORT, 0))
+    return violations._replace(splits=violations.splits._replace(urgency=urgency))
+
+
+def with_choices_only(space: Space, node: Node, violations: Violations, is_unbounded: Flag) -> Violations:
+    """Only a choice can close a direction that has no end, whatever flaws the last point had."""
+    is_open = (node.lower < node.upper) & (np.arange(space.size) >= len(space.variables))
+    urgency = violations.splits.urgency
+    urgency = xp.where(is_unbounded, xp.where(is_open, xp.maximum(urgency, _LAST_RESORT), 0), urgency)
+    return violations._replace(splits=violations.splits._replace(urgency=urgency))
+
+
+def children(space: Space, node: Node, violations: Violations) -> tuple[Node, Node]:
+    """Split the most urgent interval. The more promising child comes first."""
+    splits = violations.splits
+    chosen = most_urgent(violations) == np.arange(space.size)
+    down = Node(node.lower, xp.where(chosen, xp.minimum(splits.top, node.upper), node.upper))
+    up = Node(xp.where(chosen, xp.maximum(splits.top + space.discrete, node.lower), node.lower), node.upper)
+    if len(space.integers):
+        down = space.congruence.inward(down)
+        up = space.congruence.inward(up)
+    return choose(xp.any(chosen & splits.go_up), (up, down), (down, up))
+
+
+def _fractions(
+    space: Space, box: Box, stage: Stage[StageFunctions], result: Result, tolerance: Scalar
+) -> tuple[Array, Flag]:
+    """How far each whole number is from being one, and whether the point survives rounding."""
+    if not len(space.integers):
+        return xp.zeros(0), xp.array(True)
+    off, survives = rounding_violations(space.stages, stage, box, result, tolerance)
+    return off[space.integers], survives
+
+
+def _split_whole_numbers(intervals: Interval, at: Array, off: Array) -> _Splits:
+    """A variable that is nearly whole is split beside that number, on whichever side the interval has room."""
+    nearest = xp.round(at)
+    below = xp.clip(xp.floor(at), intervals.lower, intervals.upper - 1)
+    return _Splits(urgency=xp.where(off > 0, 1 + off, 0), top=below, go_up=nearest > below, nearest=nearest)
+
+
+def _overrating(
+    space: Space,
+    stage: Stage[StageFunctions],
+    point: PerVariable,
+    true_rows: PerRow,
+    gains: PerCurve,
+    tolerance: Scalar,
+) -> tuple[PerCurve, Flag]:
+    """What each envelope adds to the objective and to the rows that need it, and whether the true rows hold."""
+    if not len(space.curves):
+        return xp.zeros(0), xp.array(True)
+    relaxed = stage.functions
+    exact = replace(relaxed, curves=space.stages.functions.curves, curve_gain=gains)
+    is_flattered = relaxed.rows(point) - true_rows > _HOLDS
+    is_broken = is_flattered & (true_rows < stage.box.row_lower - _HOLDS)
+    rows_hold = ~xp.any(is_broken)
+
+    true = exact.curves_at(point).value
+    weights = exact.curve_weights(-1.0 * is_broken)
+    errors = [weight * (true - relaxed.curves_at(point, side).value) for side, weight in weights.items()]
+    overrated = functools.reduce(xp.add, errors)
+    return xp.where((xp.sum(overrated) > tolerance) | ~rows_hold, overrated, 0), rows_hold
+
+
+def _split_curves(space: Space, intervals: Interval, at: PerCurve, overrated: PerCurve) -> _Splits:
+    """A cut through the point would leave it in both children, and a later level would be searched in each."""
+    width = intervals.upper - intervals.lower
+    pays = space.stages.problem.levels > 1 and space.size > _SMALL_TREE
+    beside = xp.minimum(_BESIDE if pays else 0.0, width / 4)
+    is_high = 2 * at > intervals.lower + intervals.upper
+    margin = _LEAST_SHARE * width
+    cut = xp.clip(at + xp.where(is_high, -beside, beside), intervals.lower + margin, intervals.upper - margin)
+    return _Splits(urgency=overrated / (1 + overrated), top=cut, go_up=at >= cut, nearest=at)
+
+
+def _best_options(space: Space, node: Node, point: PerVariable, true_rows: PerRow) -> tuple[Array, Array]:
+    """For each choice, the open option that the point breaks least, and by how much."""
+    options = np.arange(space.options.max(initial=1))
+    violations = xp.zeros((len(space.options), len(options)))
+    for group in space.switches:
+        switches = group.switches
+        excess = (true_rows if switches.on_row else point)[switches.index] - group.value
+        violations = at(violations)[switches.choice, switches.option].max(excess if switches.is_upper else -excess)
+    choices = space.choices_in(node)
+    is_open = (choices.lower[:, None] <= options) & (choices.upper[:, None] >= options)
+    violations = xp.where(is_open, violations, xp.inf)
+    return xp.argmin(violations, axis=1).astype(float), xp.min(violations, axis=1)
+
+
+def _split_choices(choices: Interval, option: Array, violation: Array) -> _Splits:
+    """The first open option is split from the rest."""
+    urgency = xp.where(violation > _HOLDS, 2 + violation, 0)
+    return _Splits(urgency, top=choices.lower, go_up=option > choices.lower, nearest=option)
+
+
+# Whole numbers under a solver that is only nearly exact.
+# A large coefficient turns a tiny error into a real one: with `make <= 1e11 * open`, a plant that is open by 1e-10
+# makes 10. So a row is always measured by the variables that can still move, and a plan counts only if it holds its
+# rows and its value after rounding.
+
+
+# Rounding a point.
+FRACTIONAL = 1e-6  # a variable that is off by more is split, whatever its rows say
+_ROUNDED_ROW_HOLDS = 3e-9  # of a row's continuous part: a violation that the solver's own error can explain
+
+# Stretching a row.
+_SHORT = 0.1  # a row whose free part is shorter than this is stretched to it
+_ABOVE_ROUNDING = 1e-5  # but never so far that the rounding of its fixed terms would pass the solver's tolerance
+
+
+def row_terms(stages: Stages, point: PerVariable) -> PerRow:
+    """The sum of the sizes of each row's linear terms as the user wrote them, scaled."""
+    sizes = xp.abs(stages.scaling.origin / stages.scale + point)
+    offsets = xp.abs(stages.problem.offset) * stages.scaling.row_scale
+    return stages.functions.linear.map(xp.abs).times(sizes) + offsets
+
+
+def solve_stage(
+    stages: Stages,
+    stage: Stage[StageFunctions],
+    start: Start,
+    effort: Effort,
+    *,
+    skip: Flag,
+    cutoff: Scalar | None = None,
+) -> Result:
+    """`minimise`, with each row stretched so that the whole numbers that are fixed cannot hide the rest."""
+    problem = stages.problem
+    if not (problem.integer.any() and problem.is_affine):
+        return minimise(stage, start, effort, skip=skip, cutoff=cutoff)
+    factors = _stretches(stages, stage)
+    box = replace(stage.box, row_lower=stage.box.row_lower * factors, row_upper=stage.box.row_upper * factors)
+    stretched = Stage(stage.functions.with_rows_scaled(factors), box, stage.convex)
+    start = replace(start, multipliers=start.multipliers / factors)
+    result = minimise(stretched, start, effort, skip=skip, cutoff=cutoff)
+    is_noise = (factors > 1) & (xp.abs(result.multipliers) <= result.noise) & (result.status == Status.SOLVED)
+    return replace(result, multipliers=xp.where(is_noise, 0, result.multipliers * factors))
+
+
+def _stretches(stages: Stages, stage: Stage[StageFunctions]) -> PerRow:
+    problem = stages.problem
+    box = stage.box
+    matrix = stage.functions.linear
+    is_fixed = (box.lower >= box.upper) & problem.integer
+    fixed_sizes = xp.where(is_fixed, xp.abs(stages.scaling.origin / stages.scale + box.lower), 0)
+    fixed_terms = matrix.map(xp.abs).times(fixed_sizes) + least_bound(box)
+    lengths = xp.maximum(row_norms(matrix, 1.0 * ~is_fixed), _ABOVE_ROUNDING * fixed_terms)
+    may_stretch = problem.is_linear if box.cones is None else problem.is_linear & ~box.cones.rows.mask(len(lengths))
+    return xp.where((lengths > 0) & may_stretch, xp.maximum(_SHORT / lengths, 1), 1)
+
+
+def rounding_violations(
+    stages: Stages, stage: Stage[StageFunctions], box: Box, result: Result, worth: Scalar
+) -> tuple[PerVariable, Flag]:
+    """How much each variable needs splitting, from 0 to 1, and whether the point is a plan once rounded.
+
+    It is one if rounding breaks no row of the node's `box`, and moves the priced rows by less than `worth` in all.
+    """
+    integer = stages.problem.integer
+    functions = stage.functions
+    at = stages.located(result.point)
+    off = xp.where(integer, xp.abs(at - xp.round(at)), 0)
+    rounded = xp.where(integer, stages.scaled(xp.round(at)), result.point)
+
+    slopes = functions.jacobian(result.point).map(xp.abs)
+    after = functions.rows(rounded)
+    is_broken = box.miss(after) > _feasibility_tol(stages, slopes, rounded)
+    costs = xp.abs(result.multipliers * (after - functions.rows(result.point)))
+    is_costly = (xp.sum(costs) > worth) & (costs * len(costs) > worth)
+
+    # Blame what moved those rows most or, if nothing moved, what could.
+    blame = slopes.transposed_times(1.0 * (is_broken | is_costly)) / stages.scale * (off + ARITHMETIC)
+    is_spoilt = xp.any((blame > 0) & integer)
+    blame = xp.where((box.lower < box.upper) & integer, blame, 0)
+    share = FRACTIONAL * blame / xp.maximum(xp.max(blame), xp.finfo(float).tiny)
+    is_fractional = off > FRACTIONAL
+    return xp.where(is_fractional, off, share), ~(xp.any(is_fractional) | is_spoilt)
+
+
+def _feasibility_tol(stages: Stages, slopes: Matrix, rounded: PerVariable) -> PerRow:
+    """The violation of each row that is not the rounding's doing."""
+    problem = stages.problem
+    has_curve = stages.per_row(1.0 * ~problem.is_linear, on_pins=1.0)
+    by_solver = _ROUNDED_ROW_HOLDS * (row_norms(slopes, 1.0 * ~problem.integer) + has_curve)
+    by_arithmetic = (ARITHMETIC + problem.presolved.rounding) * row_terms(stages, rounded)
+    return by_solver + stages.per_row(by_arithmetic, on_pins=0.0)

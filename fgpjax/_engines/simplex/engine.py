@@ -1,0 +1,244 @@
+"""The lexicographic simplex method: several objectives in turn on one tableau, each among the optima of those before.
+
+A round takes dual pivots until the point is feasible. Primal pivots then take each objective, and fix the members that
+hold it back. Later pivots only move members that it does not price, so the last point is optimal for every objective.
+
+Rounding builds up in a tableau. `solve_with_care` takes short rounds, and factorises an old basis afresh between them.
+`solve_in_one_round` never does, and gives up wherever rounding might matter. Either status is only a proposal.
+"""
+
+from typing import NamedTuple
+
+import jax
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from ..._base.arrays import Flag, PerVariable, Scalar
+from ..._base.backend import xp
+from ..._base.loops import only_if, scan, vmap
+from ..._base.status import RUNNING, Status
+from ..._base.trees import pytree, replace
+from ..._jax.dispatch import run_engine, size_factor
+from ..._problem.levels import Objectives
+from ..._problem.stage import Result, Stage
+from ..attempt import Effort
+from .dual import FeasibilityTol, dual_simplex
+from .primal import primal_simplex
+from .superbasics import PerCurved, split_objective
+from .tableau import FINEST, BasicSolution, Basis, PerNonbasic, StandardForm, WithSlacks, factorise_basis
+
+_MARGIN = 0.1  # of the effort's tolerance, for bounds and reduced gradients, as a pivot leaves its error in one row
+_NUMPY_SECONDS = 2e-4  # for a pivot on a tiny tableau
+
+# Steps.
+_ROUND = 50  # and one for each row: the length of a round, and the age at which a basis is old
+_BUDGET = 100
+_BUDGET_PER_MEMBER = 10  # where two or three are usual from a cold start
+
+# A single round.
+_STRICT_TOLERANCE = 1e-12
+_MOST_MAGNIFICATION = 1e8  # of an error, by the tableau of a basis that is not nearly singular
+# A price between these may be rounding or a real preference, and the next objective's optimum depends on which.
+_ZERO_COST = 1e-11
+_SURE_COST = 1e-8
+_SURE_MARGIN = 100.0  # or this many times the prices' error, where that is more
+
+
+class SimplexStart(NamedTuple):
+    basis: Basis
+    values: WithSlacks  # of which only the nonbasic members' count
+    guide: PerVariable  # a gradient for dual pivots to follow. With zeros, a feasible point is left where it is.
+    curved: jax.Array  # [objectives, curved variables]: those in which each may curve
+    cost_noise: Scalar  # the error in the objectives' own numbers
+
+
+class Vertex(NamedTuple):
+    """Where the pivots ended."""
+
+    results: Result  # one for each objective, all with the last point and the same status
+    basis: Basis
+    values: WithSlacks
+
+
+class _Priced(NamedTuple):
+    """How an objective stands. Several are stacked."""
+
+    reduced_costs: WithSlacks
+    is_optimal: Flag
+    is_unbounded: Flag
+    steps: Scalar
+
+
+@pytree
+class _State:
+    basis: Basis
+    values: WithSlacks
+    reduced_costs: jax.Array  # [objectives, members]: their reduced gradients, or a ray if the rows conflict
+    status: Scalar
+    steps: Scalar
+
+
+class _Simplex:
+    """The engine, whose step is a round."""
+
+    def __init__(
+        self, objectives: Objectives, start: SimplexStart, feasibility_tol: FeasibilityTol, budget: Scalar
+    ) -> None:
+        self.recipe = Partial(_Simplex, objectives, start, feasibility_tol, budget)
+        self.objectives = objectives
+        self.numbers = xp.arange(len(start.curved), dtype=xp.int32)
+        self.start = start
+        self.feasibility_tol = feasibility_tol
+        self.tolerance = feasibility_tol.always
+        self.budget = budget
+        self.form = StandardForm(objectives.stage)
+
+    def init(self) -> _State:
+        reduced_costs = xp.zeros((len(self.numbers), len(self.start.values)))
+        return _State(self.start.basis, self.start.values, reduced_costs, xp.int32(RUNNING), steps=xp.int32(0))
+
+    def is_running(self, state: _State) -> Flag:
+        return (state.status == RUNNING) & (state.steps < self.budget)
+
+    def may_pause(self, state: _State) -> bool:
+        return True
+
+    def seconds(self, old: _State, new: _State) -> float:
+        return _NUMPY_SECONDS * size_factor(old.basis.tableau.size) * int(new.steps - old.steps)
+
+    def step(self, state: _State) -> _State:
+        length = _ROUND + self.form.height
+        matrix = self.objectives.stage.functions.linear
+        basis = only_if(
+            state.basis.age >= length, lambda old: factorise_basis(matrix.whole(), old.is_basic), state.basis
+        )
+        return self.round(replace(state, basis=basis), xp.minimum(self.budget - state.steps, length))
+
+    def round(self, state: _State, budget: Scalar) -> _State:
+        form = self.form
+        guide = state.basis.reduced(form.padded(self.start.guide))
+        basic = form.basic_solution(state.basis, state.values, xp.where(state.steps == 0, guide, 0), self.tolerance)
+        dual = dual_simplex(basic, guide, self.feasibility_tol, budget)
+        budget = xp.where(dual.is_feasible(self.tolerance), budget - dual.steps, 0)
+        basic, levels = self._optimise(dual.basic, budget)
+
+        basis = basic.basis
+        steps = dual.steps + xp.sum(levels.steps)
+        reduced_costs = xp.where(dual.conflicts, dual.basic.basis.by_number(dual.ray), levels.reduced_costs)
+        is_optimal = xp.all(levels.is_optimal) & xp.all(basic.excess <= self.tolerance)
+        is_lost = ~xp.isfinite(xp.sum(reduced_costs) + xp.sum(basic.values))
+        status = xp.where(is_optimal, Status.SOLVED, xp.where(steps == 0, Status.NOT_CONVERGED, RUNNING))
+        status = xp.where(dual.conflicts, Status.INFEASIBLE, status)
+        status = xp.where(
+            is_lost, Status.NOT_CONVERGED, xp.where(xp.any(levels.is_unbounded), Status.UNBOUNDED, status)
+        )
+        steps = (state.steps + steps).astype(xp.int32)
+        return _State(basis, basis.by_number(basic.values), reduced_costs, status.astype(xp.int32), steps)
+
+    def _optimise(self, basic: BasicSolution, budget: Scalar) -> tuple[BasicSolution, _Priced]:
+        """From a like problem's basis the dual pivots usually end at the optimum, which one pricing of all can show."""
+        if len(self.numbers) == 1:
+            return self._descend_each(basic, budget)
+        levels = self._price_all(basic)
+        is_wanted = ~xp.all(levels.is_optimal) & (budget > 0)
+        return only_if(is_wanted, lambda old: self._descend_each(old[0], budget), (basic, levels))
+
+    def _price_all(self, basic: BasicSolution) -> _Priced:
+        form = self.form
+        basis = basic.basis
+        point = xp.clip(basis.by_number(basic.values), form.lower, form.upper)[: form.width]
+
+        def reduced_gradient(number: Scalar) -> PerNonbasic:
+            return basis.reduced(form.padded(self.objectives[number].functions.gradient(point)))
+
+        reduced = vmap(reduced_gradient)(self.numbers)
+        sizes = xp.abs(reduced)
+        numbers = self.numbers[:, None]
+        first_to_hold = xp.min(xp.where(sizes > _ZERO_COST, numbers, len(numbers)), axis=0)
+        improves = basic.can_move(-reduced) & (sizes > self.tolerance) & (numbers <= first_to_hold)
+        reduced_costs = basis.by_number(vmap(form.padded)(reduced))
+        return _Priced(
+            reduced_costs, ~xp.any(improves, axis=1), xp.zeros(len(numbers), bool), xp.zeros_like(self.numbers)
+        )
+
+    def _descend_each(self, basic: BasicSolution, budget: Scalar) -> tuple[BasicSolution, _Priced]:
+        """Lower each objective in turn, and hold what it has a price on or bends in."""
+        form = self.form
+        anywhere = xp.clip(0, form.lower, form.upper)[: form.width]
+
+        def descend_one(basic: BasicSolution, level: tuple[Scalar, PerCurved]) -> tuple[BasicSolution, _Priced]:
+            number, curved = level
+            objective = split_objective(self.objectives[number].functions, curved, anywhere, form.height)
+            primal = primal_simplex(basic, objective, self.tolerance, budget)
+            basic = primal.basic
+            is_held = form.padded(xp.abs(primal.reduced) > _ZERO_COST)
+            if objective.superbasics is not None:
+                is_held = is_held | objective.superbasics.curved_places(basic)
+            reduced_costs = basic.basis.by_number(form.padded(primal.reduced))
+            is_optimal = xp.all(primal.improvement(self.tolerance) == 0)
+            is_last = number == len(self.numbers) - 1
+            return basic.holding(is_held & ~is_last), _Priced(
+                reduced_costs, is_optimal, primal.is_unbounded, primal.steps
+            )
+
+        return scan(descend_one, basic, (self.numbers, self.start.curved))
+
+    def vertex(self, last: _State, noise: Scalar) -> Vertex:
+        status = xp.where(last.status == RUNNING, xp.int32(Status.NOT_CONVERGED), last.status)
+        values = self.form.polished(last.basis, last.values)
+
+        def result(reduced_costs: WithSlacks, number: Scalar) -> Result:
+            return self.form.result(values, reduced_costs, status, last.steps * (number == 0), noise)
+
+        return Vertex(vmap(result)(last.reduced_costs, self.numbers), last.basis, values)
+
+
+def step_budget(stage: Stage, most_steps: int | None, skip: ArrayLike) -> Scalar:
+    """The pivots that one objective may take."""
+    usual = _BUDGET + _BUDGET_PER_MEMBER * (len(stage.box.lower) + len(stage.box.row_lower))
+    return xp.where(skip, 0, most_steps or usual).astype(xp.int32)
+
+
+def solve_with_care(objectives: Objectives, start: SimplexStart, effort: Effort, *, skip: ArrayLike) -> Vertex:
+    """The rows are linear. If an objective is not convex, its optimum is a local one."""
+    tolerance = xp.maximum(_MARGIN * effort.tolerance, FINEST)
+    leeway = effort.leeway_at(start.values[: start.basis.width])
+    feasibility_tol = FeasibilityTol(always=tolerance, if_stuck=tolerance / _MARGIN, per_slope=leeway)
+    engine = _Simplex(
+        objectives, start, feasibility_tol, step_budget(objectives.stage, effort.settings.max_steps, skip)
+    )
+    return engine.vertex(run_engine(engine), noise=xp.maximum(tolerance, start.cost_noise))
+
+
+def solve_in_one_round(objectives: Objectives, start: SimplexStart, budget: Scalar) -> Vertex:
+    """For the many problems that are well scaled."""
+    engine = _Simplex(objectives, start, FeasibilityTol(always=_STRICT_TOLERANCE), budget)
+    last = engine.round(engine.init(), budget)
+    magnification = 1 + xp.sqrt(xp.sum(xp.square(last.basis.tableau)))
+    is_sure = _are_sure(objectives, last, start.cost_noise, magnification) | (last.status == Status.INFEASIBLE)
+    is_sound = last.basis.is_sound & (magnification < _MOST_MAGNIFICATION)
+    status = xp.where(is_sure & is_sound, last.status, xp.int32(Status.NOT_CONVERGED))
+    return engine.vertex(replace(last, status=status), noise=xp.asarray(_ZERO_COST))
+
+
+def _are_sure(objectives: Objectives, last: _State, cost_noise: Scalar, magnification: Scalar) -> Flag:
+    """Whether each price of all but the last objective is clearly either none or a true one.
+
+    Their error is what they leave unbalanced against the true matrix, whose entries are at most 1, as the basis
+    magnifies it.
+    """
+    reduced_costs = last.reduced_costs[:-1]
+    if not len(reduced_costs):
+        return xp.array(True)
+    point = last.values[: last.basis.width]
+
+    def unbalanced(number: Scalar, reduced_costs: WithSlacks) -> PerVariable:
+        functions = objectives[number].functions
+        own, rows = xp.split(reduced_costs, [len(point)])
+        return functions.gradient(point) - own - functions.linear.transposed_times(rows)
+
+    sizes = xp.abs(reduced_costs)
+    residuals = vmap(unbalanced)(xp.arange(len(reduced_costs), dtype=xp.int32), reduced_costs)
+    error = cost_noise + xp.sum(xp.abs(residuals)) + xp.finfo(float).eps * (1 + xp.sum(sizes))
+    least_sure = xp.maximum(_SURE_COST, _SURE_MARGIN * magnification * error)
+    return xp.all((sizes <= _ZERO_COST) | (sizes >= least_sure))

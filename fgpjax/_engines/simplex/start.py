@@ -1,0 +1,112 @@
+"""The simplex start: from a point and its basis, or from the warm-start basis that another scenario ended at."""
+
+from typing import cast
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from ..._base.arrays import Flag, PerRow, PerVariable, Scalar
+from ..._base.backend import xp
+from ..._base.indexing import pick
+from ..._base.loops import only_if
+from ..._base.status import Status
+from ..._base.trees import pytree, replace, take
+from ..._certify.tolerances import ARITHMETIC
+from ..._problem.functions import StageFunctions
+from ..._problem.levels import Objectives, Stages
+from ..._problem.record import Problem
+from ..._problem.stage import Result, Stage
+from ..attempt import Effort
+from .engine import SimplexStart, Vertex, solve_in_one_round, solve_with_care, step_budget
+from .tableau import Basis, StandardForm, WithSlacks, factorise_basis
+
+_NEXT_LEVELS_SHARE = 0.01  # in the guide, so that dual pivots break a level's ties as the next would
+_MOST_NOISE = 1e-8  # a larger price is worth a level's gap
+
+
+def pivot_level(
+    stages: Stages,
+    level: Scalar,
+    stage: Stage[StageFunctions],
+    basis: Basis,
+    point: PerVariable,
+    effort: Effort,
+    *,
+    is_feasible: Flag | bool,
+    skip: ArrayLike,
+) -> tuple[Result, Basis]:
+    """Solve a level by pivots. A point that `is_feasible` is only ever improved on."""
+    problem = stages.problem
+    point = xp.clip(point, stage.box.lower, stage.box.upper)
+    start = SimplexStart(
+        basis=basis,
+        values=xp.append(point, stage.functions.rows(point)),
+        guide=xp.where(is_feasible, 0, _guide(stages, level, stage, point)),
+        curved=pick(xp.asarray(problem.curved_by_level), level)[None],
+        cost_noise=cost_noise(problem),
+    )
+    end = solve_with_care(Objectives.only(stage), start, effort, skip=skip)
+    return take(end.results, 0), end.basis
+
+
+def pivot_all_levels(stages: Stages, basis: Basis, values: WithSlacks, most_steps: int | None) -> Vertex:
+    """Solve every level on one tableau, in one round."""
+    problem = stages.problem
+    objectives = stages.objectives
+    guide = _guide(stages, xp.int32(0), objectives.stage, values[: problem.width])
+    start = SimplexStart(basis, values, guide, xp.asarray(problem.curved_by_level), cost_noise(problem))
+    end = solve_in_one_round(objectives, start, step_budget(objectives.stage, most_steps, problem.is_invalid))
+    status = xp.where(problem.is_invalid, xp.int32(Status.INVALID_INPUT), end.results.status)
+    return end._replace(results=replace(end.results, status=status))
+
+
+def _guide(stages: Stages, level: Scalar, stage: Stage[StageFunctions], point: PerVariable) -> PerVariable:
+    """The gradient of this level and, ever more faintly, of those after it."""
+    numbers = np.arange(stages.problem.levels)
+    shares = xp.asarray(np.triu(_NEXT_LEVELS_SHARE ** np.abs(numbers - numbers[:, None])))[level]
+    blend = replace(stage.functions, gain=shares @ stages.gains, curve_gain=shares @ stages.curve_gains)
+    return blend.gradient(xp.clip(point, stage.box.lower, stage.box.upper))
+
+
+def cost_noise(problem: Problem) -> Scalar:
+    """A narrow span between a large limit and its target has lost digits, and their rounding must not break a tie."""
+    limits = xp.abs(problem.box.row_lower) + xp.abs(problem.offset)
+    has_span = (problem.spans > 0) & xp.isfinite(limits)
+    errors = xp.where(has_span, ARITHMETIC * limits / problem.spans, 0)
+    return xp.minimum(xp.max(errors), _MOST_NOISE)
+
+
+_SAME_ENTRY = 1e-16  # scaled entries that differ by less, in the mean, were only rounded differently
+
+
+@pytree
+class WarmBasis:
+    """Where one scenario's pivots ended, for others to start from. NaN stands for no such scenario."""
+
+    row_scale: PerRow
+    matrix: jax.Array  # [rows, variables], scaled
+    basis: Basis
+    values: WithSlacks  # scaled, and infinite for a member on a bound, so that it follows that bound
+
+    @staticmethod
+    def blank(rows: int, variables: int) -> "WarmBasis":
+        """In NumPy."""
+        numbers = np.arange(variables + rows, dtype=np.int32)
+        matrix = np.full((rows, variables), np.nan)
+        basis = Basis(*cast(tuple[jax.Array, ...], (matrix, numbers, numbers, np.int32(0))))
+        row_scale, values = cast(tuple[jax.Array, ...], (np.full(rows, np.nan), np.full(len(numbers), np.nan)))
+        return WarmBasis(row_scale, basis.tableau, basis, values)
+
+    @staticmethod
+    def at(stages: Stages, end: Vertex) -> "WarmBasis":
+        form = StandardForm(stages.stage(xp.int32(0), stages.root))
+        values = xp.where(end.values >= form.upper, xp.inf, end.values)
+        values = xp.where(end.values <= form.lower, -xp.inf, values)
+        return WarmBasis(stages.scaling.row_scale, stages.functions.linear.whole(), end.basis, values)
+
+    def basis_for(self, stages: Stages) -> Basis:
+        """The same members, with the slopes of another scenario's matrix."""
+        matrix = stages.functions.linear.whole()
+        is_same = xp.sum(xp.square(matrix - self.matrix)) <= matrix.size * _SAME_ENTRY**2
+        return only_if(~is_same, lambda basis: factorise_basis(matrix, basis.is_basic), self.basis)

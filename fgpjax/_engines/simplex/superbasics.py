@@ -1,0 +1,133 @@
+"""Primal steps for an objective that curves in a few variables (after Murtagh and Saunders, 1978).
+
+A curved variable that is nonbasic and strictly inside its bounds is `superbasic`. Newton steps move all of those at
+once, by a system no larger than the number of curves. A move that ends at no bound makes one more of them.
+"""
+
+from typing import Annotated, NamedTuple, TypeAlias
+
+from jax import Array
+
+from ..._base.arrays import Flag, PerVariable, Scalar
+from ..._base.backend import xp
+from ..._base.indexing import gather, pick
+from ..._problem.record import ABSENT
+from ..._problem.stage import Functions, largest
+from .. import cholesky
+from .tableau import SAFE_PIVOT, BasicSolution, PerNonbasic, PerPlace, WithSlacks, best_of
+
+PerCurved: TypeAlias = Annotated[Array, "[curved variables]"]
+
+
+_SETTLED = 0.2  # the superbasics wait while their promise is under this share of the best
+_RIDGE = 1e-10  # along a straight part of a curve, this sends a Newton step on to the next bound
+_OVERSHOOT = 0.5  # a move is cut short if it would end on a slope this steep, beside the one that it began on
+_SHORTEST_CUT = 0.1  # of the move, as a curve may be infinitely steep at its end
+
+
+class Superbasics:
+    """The curved part of an objective. `variables` are those in which it may curve, padded with `ABSENT`."""
+
+    def __init__(self, functions: Functions, variables: PerCurved, point: PerVariable, rows: int) -> None:
+        self.functions = functions
+        self.point = point
+        self.no_multipliers = xp.zeros(rows)
+        self.exists = variables != ABSENT
+        self.variables = xp.maximum(variables, 0)
+        matches = variables[:, None] == xp.arange(len(point), dtype=xp.int32)
+        self.is_curved: PerVariable = xp.any(matches, axis=0)
+        self.slots = xp.max(xp.where(matches, xp.arange(len(variables), dtype=xp.int32)[:, None], 0), axis=0)
+
+    def reduced(self, basic: BasicSolution) -> PerNonbasic:
+        """Its reduced gradient."""
+        return self._slopes(self._own(basic, basic.values)) @ self._rates(basic)
+
+    def direction(
+        self, basic: BasicSolution, reduced: PerNonbasic, improvement: PerNonbasic, *, otherwise: PerNonbasic
+    ) -> PerNonbasic:
+        """Newton's, with its largest entry 1, if the superbasics promise enough."""
+        rates = self._rates(basic)
+        is_inside = self._own(basic, (basic.values > basic.lower) & (basic.values < basic.upper))
+        is_superbasic = self.exists & is_inside & (self._places(basic) < basic.basis.width)
+        columns = xp.where(is_superbasic, self._places(basic), 0)
+
+        following = xp.where(is_superbasic[:, None], gather(rates.T, columns), 0)
+        curvatures = xp.maximum(self._curvatures(self._own(basic, basic.values)), 0)
+        hessian = (following * curvatures) @ following.T + _RIDGE * xp.eye(len(columns))
+        step = cholesky.solve_once(hessian, xp.where(is_superbasic, -gather(reduced, columns), 0))
+
+        is_worthwhile = xp.any(is_superbasic & (gather(improvement, columns) > _SETTLED * xp.max(improvement)))
+        newton = (step / largest(step)) @ rates
+        return xp.where(is_worthwhile, newton, otherwise)
+
+    def length(self, basic: BasicSolution, straight: PerNonbasic, motion: PerPlace, most: Scalar) -> Scalar:
+        """How far to go: to where the objective's parabola is least, or less if the objective would rise there."""
+        at = self._own(basic, basic.values)
+        speeds = xp.where(self.exists, self._own(basic, motion), 0)
+        straight_slope = straight @ motion[: len(straight)]
+        first_slope = straight_slope + self._slopes(at) @ speeds
+        curvature = self._curvatures(at) @ xp.square(speeds)
+        length = xp.minimum(xp.where(curvature > 0, xp.abs(first_slope) / curvature, xp.inf), most)
+
+        last_slope = straight_slope + self._slopes(at + length * speeds) @ speeds
+        share = xp.maximum(first_slope / (first_slope - last_slope), _SHORTEST_CUT)
+        return xp.where(last_slope > _OVERSHOOT * xp.abs(first_slope), share * length, length)
+
+    def leaving_row(
+        self, basic: BasicSolution, motion: PerPlace, is_blocked: Flag, *, otherwise: tuple[Scalar, Flag]
+    ) -> tuple[Scalar, Flag]:
+        """A straight variable that stops at no bound changes places with the curved one that it moves most."""
+        rows = self._places(basic) - basic.basis.width
+        speeds = xp.where(self.exists, xp.abs(self._own(basic, motion)), 0)
+        moves_own_column = xp.any((rows < 0) & (speeds > 0))
+        fastest = best_of(xp.where(rows >= 0, speeds, 0))
+        row, exchanges = otherwise
+        row = xp.where(is_blocked, row, xp.maximum(pick(rows, fastest.at), 0))
+        return row, xp.where(is_blocked, exchanges, ~moves_own_column & (fastest.score > SAFE_PIVOT))
+
+    def curved_places(self, basic: BasicSolution) -> PerPlace:
+        """The members in which the objective curves here."""
+        is_curved = self._curvatures(self._own(basic, basic.values)) > 0
+        return xp.any(is_curved[:, None] & (self.variables[:, None] == basic.basis.heading), axis=0)
+
+    def _places(self, basic: BasicSolution) -> PerCurved:
+        return gather(basic.basis.places, self.variables)
+
+    def _own(self, basic: BasicSolution, values: PerPlace) -> PerCurved:
+        return gather(values, self._places(basic))
+
+    def _rates(self, basic: BasicSolution) -> Array:
+        """`[curved variables, nonbasic]`: how fast each moves with each nonbasic member."""
+        basis = basic.basis
+        places = self._places(basic)
+        if_basic = gather(basis.tableau, xp.maximum(places - basis.width, 0))
+        if_nonbasic = 1.0 * (places[:, None] == xp.arange(basis.width, dtype=xp.int32))
+        return xp.where((places >= basis.width)[:, None], if_basic, if_nonbasic)
+
+    def _slopes(self, at: PerCurved) -> PerCurved:
+        return self._of_curves(self.functions.gradient(self._point_with(at)))
+
+    def _curvatures(self, at: PerCurved) -> PerCurved:
+        return self._of_curves(self.functions.curvature(self._point_with(at), self.no_multipliers))
+
+    def _point_with(self, at: PerCurved) -> PerVariable:
+        return xp.where(self.is_curved, gather(at, self.slots), self.point)
+
+    def _of_curves(self, values: PerVariable) -> PerCurved:
+        return xp.where(self.exists, gather(values, self.variables), 0)
+
+
+class Objective(NamedTuple):
+    """What primal pivots lower."""
+
+    straight: WithSlacks  # the gradient of its linear part
+    superbasics: Superbasics | None
+
+
+def split_objective(functions: Functions, curved: PerCurved, point: PerVariable, rows: int) -> Objective:
+    """An objective that may curve in the `curved` variables alone. Any `point` within the bounds will do."""
+    gradient = functions.gradient(point)
+    if functions.linear_objective or not len(curved):
+        return Objective(xp.pad(gradient, (0, rows)), None)
+    superbasics = Superbasics(functions, curved, point, rows)
+    return Objective(xp.pad(xp.where(superbasics.is_curved, 0, gradient), (0, rows)), superbasics)

@@ -1,0 +1,66 @@
+"""A method in the form that the solver takes."""
+
+import abc
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+
+from .._base.arrays import PerGoal, PerLevel
+from .._model.structure import Structure
+from .._model.table import Table
+from .._model.validation import Rule
+from .epigraph import epigraph_form
+from .lifting import Lifting
+
+
+class Orderings(NamedTuple):
+    """Pairs of goals whose first must achieve at least what the second does."""
+
+    pairs: tuple[tuple[int, int], ...] = ()
+    is_strict: bool = True  # in true achievements, not credited ones
+
+
+class Scheme(abc.ABC):
+    """A pytree that adds levels to a lifted programme, inside the solver's trace.
+
+    A scheme owes three things that nothing checks. Its objectives have no negative coefficient. It scales a form by
+    no negative factor. And if it can gain when a goal does worse, it calls `credit_fully` on that goal.
+    `_methods/formulated.py` keeps them for the methods that users write.
+    """
+
+    @abc.abstractmethod
+    def _lift(self, lifting: Lifting) -> None:
+        """Add the method's variables, rows and levels."""
+
+    def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> jax.Array:
+        """`Solution.objective`, from each goal's score and each level's value in the lifted programme.
+
+        A goal's score is its achievement, minus its shortfall if it is crisp, and plus or minus its value if it
+        has no target.
+        """
+        return self._level_values(table, credited)
+
+    def _level_values(self, table: Table, credited: PerLevel) -> PerLevel:
+        """The lifted programme's level values in the units of `Solution.objective`."""
+        return credited
+
+    def _slack(self, levels: int) -> PerLevel | None:
+        """How much of each level later ones may give up, or None for nothing."""
+        return None
+
+    def _orderings(self, structure: Structure) -> Orderings:
+        return Orderings()
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from ()
+
+
+def lift(table: Table, scheme: Scheme, kind: type[Lifting] = Lifting) -> Lifting:
+    """Unfold a table, and lift it under a scheme. If that credits fully a goal that has helpers, it is done again."""
+    lifting = kind(epigraph_form(table))
+    scheme._lift(lifting)
+    if lifting.lacks_true_value.any():
+        lifting = kind(epigraph_form(table, lifting.lacks_true_value))
+        scheme._lift(lifting)
+    return lifting

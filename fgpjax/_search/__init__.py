@@ -1,1 +1,0 @@
-"""Branch and bound over stages, in storage of a fixed size. Start at `tree`."""

@@ -1,0 +1,62 @@
+"""Which scenario a sweep solves first, for the others to start from.
+
+The choice depends on the table alone, and not on the chunks, the cores, the devices or a resume.
+"""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.trees import take
+from .._engines.attempt import Guess
+from .._engines.simplex.start import WarmBasis
+from .._jax.tracing import is_tracer
+from .._solve.driver import Attempts
+from .._solve.inputs import Outline, blank_guess
+from .build import Built
+from .scenarios import Cells, Scenarios
+
+_SAMPLE = 64  # evenly spaced rows, so that a memory-mapped table is hardly read
+_TYPICAL_ROWS = 3  # which are tried in turn if the medians have no plan, until one is solved
+
+
+def takes_reference(size: Outline, built: Built) -> bool:
+    """A pilot would add to a scenario's effects, and is no help to a search."""
+    return size.keeps_basis and not (size.searches or built.has_effects) and built.problem.parameters is None
+
+
+def blank_reference(size: Outline, attempts: Attempts) -> Guess | WarmBasis:
+    """What the pilot itself starts from."""
+    takes_shortcut = size.takes_shortcut and attempts is not Attempts.LATER
+    return WarmBasis.blank(size.rows, size.variables) if takes_shortcut else blank_guess(size)
+
+
+def reference_candidates(scenarios: Scenarios) -> Iterator[Cells]:
+    """A few scenarios, each with a leading axis: the columns' medians, and then the most typical rows."""
+    sample = scenarios.pick(sampled_rows(len(scenarios)))
+    sample = take(sample, ~np.asarray(sample.is_empty))
+    if not len(sample.is_empty):
+        return
+    yield middle_of(sample)
+    cells = np.hstack([np.asarray(column, float).reshape(len(column), -1) for column in sample.columns])
+    distances = [np.sum(np.square(_centred_ranks(row, cells))) for row in cells]
+    for row in np.argsort(distances, kind="stable")[:_TYPICAL_ROWS]:
+        yield take(sample, row[None])
+
+
+def sampled_rows(count: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, min(_SAMPLE, count)).astype(int))
+
+
+def middle_of(sample: Cells) -> Cells:
+    """Each column's median, which lies nearer to most rows than any of them does. Every cell is one of the table's."""
+    middle = (len(sample.is_empty) - 1) // 2
+    ordered = jax.tree.map(lambda column: (jnp if is_tracer(column) else np).sort(column, axis=0), sample)
+    return take(ordered, slice(middle, middle + 1))
+
+
+def _centred_ranks(row: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """How far each of a row's cells is from the middle of its column, in places, so that units do not matter."""
+    return np.sum(cells < row, axis=0) - np.sum(cells > row, axis=0)
