@@ -12,11 +12,12 @@ ORDER = [
     "_base",
     "_jax",
     "_model",
-    "_solver",
-    "_formulation",
+    "_problem",
+    "_certify",
+    "_engines",
+    "_diff",
+    "_reformulate",
     "_methods",
-    "_search",
-    "_highs",
     "_solve",
     "_analysis",
     "_sweep",
@@ -31,14 +32,23 @@ INTERNALS = re.compile(
 )
 
 
+def parts_imported_by(path):
+    depth = len(path.relative_to(ROOT / "fgpjax").parts)
+    nodes = ast.walk(ast.parse(path.read_text()))
+    return {node.module.partition(".")[0] for node in nodes if isinstance(node, ast.ImportFrom) and node.level == depth}
+
+
 def test_imports_point_one_way():
     for path in SOURCES:
-        parts = path.relative_to(ROOT / "fgpjax").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                imported = node.module.partition(".")[0]
-                assert ORDER.index(imported) < ORDER.index(parts[0]), f"{path} imports {imported}"
-                assert (parts[0], imported) != ("_solver", "_model")
+        part = path.relative_to(ROOT / "fgpjax").with_suffix("").parts[0]
+        for imported in parts_imported_by(path):
+            assert ORDER.index(imported) < ORDER.index(part), f"{path} imports {imported}"
+
+
+@pytest.mark.parametrize("part", ["_problem", "_certify", "_engines", "_diff"])
+def test_what_works_on_the_problem_record_knows_nothing_of_models_or_methods(part):
+    imported = {name for path in (ROOT / "fgpjax" / part).rglob("*.py") for name in parts_imported_by(path)}
+    assert "_base" in imported and not imported & {"_model", "_reformulate", "_methods"}
 
 
 def test_the_modules_of_a_part_import_each_other_in_no_circle():
@@ -51,9 +61,7 @@ def test_the_modules_of_a_part_import_each_other_in_no_circle():
 
 
 def test_a_solution_knows_nothing_of_solving():
-    nodes = ast.walk(ast.parse((ROOT / "fgpjax/_solve/solution.py").read_text()))
-    parts = {node.module.partition(".")[0] for node in nodes if isinstance(node, ast.ImportFrom) and node.level}
-    assert parts == {"_base", "_jax", "_model"}
+    assert parts_imported_by(ROOT / "fgpjax/_solve/solution.py") == {"_base", "_jax", "_model"}
 
 
 def internals_in(source):
@@ -81,6 +89,6 @@ def test_code_for_both_backends_changes_no_array_in_place():
     """`a += b` makes a new array in JAX, and in NumPy would change one that others hold. Lists may grow."""
     for path in SOURCES:
         source = path.read_text()
-        if "xp." in source and path.parts[-2] in ("_formulation", "_solver", "pivoting", "_search", "_solve"):
+        if "xp." in source and not {"_base", "_jax", "_model", "highs"} & set(path.parts):
             changes = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.AugAssign)]
             assert all(ast.unparse(node.value).startswith(("[", "list(")) for node in changes), path

@@ -17,7 +17,6 @@ from helpers import close, pair
 
 import fgpjax as fgp
 from fgpjax._engines.highs import instance
-from fgpjax._engines.highs import instance as clock
 
 HIGHS = fgp.Highs()
 
@@ -39,8 +38,8 @@ def set_clock(monkeypatch, at_tick=lambda tick: None):
         at_tick(now[0])
         show(self, standing)
 
-    monkeypatch.setattr(clock.Clock, "show", tick_and_show)
-    monkeypatch.setattr(clock, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(instance.Clock, "show", tick_and_show)
+    monkeypatch.setattr(instance, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
     return now
 
 
@@ -76,7 +75,7 @@ def test_a_limit_that_ends_before_any_plan_makes_no_claim(integer):
 
 
 def test_a_limit_between_linear_levels_keeps_the_earlier_one(monkeypatch):
-    monkeypatch.setattr(clock.Clock, "left", property(lambda self: 0.0 if self.level else 1.0))
+    monkeypatch.setattr(instance.Clock, "left", property(lambda self: 0.0 if self.level else 1.0))
     solution = fgp.solve(pair(), solver=fgp.Highs(time_limit=1))
     assert solution.ok and not solution.certified
     close(solution.objective[0], 1)
@@ -150,7 +149,7 @@ def test_a_search_gets_the_time_that_is_left_whatever_was_solved_before(monkeypa
         return run(highs)
 
     monkeypatch.setattr(highspy.Highs, "run", noting_run)
-    monkeypatch.setattr(clock, "time", types.SimpleNamespace(perf_counter=lambda: 0.0))
+    monkeypatch.setattr(instance, "time", types.SimpleNamespace(perf_counter=lambda: 0.0))
     fgp.solve(pair(), solver=HIGHS)
     assert fgp.solve(pair(integer=True), solver=fgp.Highs(time_limit=np.float32(60), gap=np.float32(0))).certified
     assert set(limits) == {(0, 60)}

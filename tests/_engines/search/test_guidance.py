@@ -7,8 +7,7 @@ from helpers import close
 from scipy import optimize
 
 import fgpjax as fgp
-from fgpjax._engines.search import branching as diving
-from fgpjax._engines.search import branching as pseudocosts
+from fgpjax._engines.search import branching
 from fgpjax._engines.search.branching import PseudoCosts
 from fgpjax._engines.search.nodes import Branch
 
@@ -50,7 +49,7 @@ def covering(seed, sets=60, items=40):
 def test_pseudo_costs_prove_the_same_optima_in_fewer_nodes(monkeypatch):
     models, optima = zip(*map(covering, range(6)), strict=True)
     guided = [fgp.solve(model) for model in models]
-    monkeypatch.setattr(pseudocosts.PseudoCosts, "after", lambda costs, *_: costs)
+    monkeypatch.setattr(branching.PseudoCosts, "after", lambda costs, *_: costs)
     unguided = [fgp.solve(model, solver=fgp.AugmentedLagrangian(seed=4)) for model in models]
     assert all(solution.certified for solution in guided + unguided)
     close([solution.value[0] for solution in guided + unguided], optima * 2)
