@@ -23,6 +23,9 @@ PerCurve: TypeAlias = Annotated[jax.Array, "[curved memberships]"]
 # A user's numbers stay in NumPy while they are known, which keeps their 64 bits in either of JAX's modes.
 Numbers: TypeAlias = np.ndarray | jax.Array
 
+# An array of whichever backend is running, where NumPy's own functions use it too.
+Either: TypeAlias = Any
+
 # Any nest of containers and records with arrays for leaves. Python's types cannot spell that.
 PyTree: TypeAlias = Any
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import batch
-from .arrays import Numbers, Scalar
+from .arrays import Either, Numbers, Scalar
 from .backend import is_numpy, xp
 
 
@@ -28,7 +28,7 @@ def gather(array: Array, indices: Numbers, axis: int = 0) -> Array:
     return array.at[(..., indices) if axis else indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _take(array: Any, indices: Any, axis: int) -> Any:  # noqa: ANN401 (NumPy's, in the place of JAX's)
+def _take(array: Either, indices: Either, axis: int) -> Either:
     if isinstance(array, batch.Batch) or isinstance(indices, batch.Batch):
         return batch.take(array, indices, axis)
     return array.take(indices, axis, mode="clip")

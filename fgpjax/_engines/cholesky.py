@@ -6,13 +6,13 @@ Each function takes leading axes for a batch. NumPy has no triangular solve, so 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.arrays import Either
 from .._base.backend import is_numpy, xp
 from .._base.batch import Batch
 from .._base.indexing import pick
@@ -36,14 +36,14 @@ def _in_turn_on_cpu(function: Callable[..., Array], *arguments: Array) -> Array:
     return lax.platform_dependent(*arguments, cpu=jax.custom_batching.sequential_vmap(function), default=function)
 
 
-def _numpy_factor(matrix: Any) -> Any:  # noqa: ANN401 (NumPy's, in the place of JAX's)
+def _numpy_factor(matrix: Either) -> Either:
     try:
         return np.linalg.cholesky(matrix, upper=True)
     except np.linalg.LinAlgError:
         return np.full_like(matrix, np.nan)
 
 
-def _numpy_solve(upper: Any, columns: Any) -> Any:  # noqa: ANN401
+def _numpy_solve(upper: Either, columns: Either) -> Either:
     """Forward substitution is backward substitution with everything reversed, on which LU never swaps a row."""
     if not np.all(np.diagonal(upper, axis1=-2, axis2=-1) > 0):
         return np.full_like(columns, np.nan)

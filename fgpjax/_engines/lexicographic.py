@@ -173,7 +173,7 @@ def attempt_shortcut(
 ) -> tuple[Attempt, Basis, WarmBasis | None]:
     """All the levels in one round of pivots, from a guess or from where a pilot ended. Say where these ended too."""
     warm_basis = start if isinstance(start, WarmBasis) else None
-    stages = Stages(problem, equilibrate(problem, warm_basis and warm_basis.row_scale))
+    stages = Stages(problem, equilibrate(problem, None if warm_basis is None else warm_basis.row_scale))
     matrix = stages.functions.linear
     if isinstance(start, WarmBasis):
         basis = start.basis_for(stages)

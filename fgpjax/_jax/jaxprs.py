@@ -40,10 +40,6 @@ def constants_of(jaxpr: Jaxpr) -> list:
     return list(getattr(jaxpr, "consts", ()))
 
 
-def literal_value(atom: Atom) -> np.ndarray:
-    return np.asarray(atom.val, atom.aval.dtype)
-
-
 def run(equation: Equation, *operands: Value) -> list:
     """An equation's results, on operands of any type that its primitive takes."""
     primitive = equation.primitive

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
+from .._base.arrays import Either
 from .._base.backend import is_numpy
 from .meshes import without_mesh
 
@@ -53,7 +54,7 @@ def cast(tree: T, dtype: DTypeLike) -> T:
     return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
 
 
-def bitcast(array: Any, dtype: DTypeLike) -> Any:  # noqa: ANN401 (either backend's)
+def bitcast(array: Either, dtype: DTypeLike) -> Either:
     """The same bits as another type. One that is half as wide has a further last axis, of length 2."""
     if not is_numpy():
         return lax.bitcast_convert_type(array, dtype)

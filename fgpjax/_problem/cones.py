@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Numbers, PerRow, Scalar, root_or_zero
+from .._base.arrays import Either, Numbers, PerRow, Scalar, root_or_zero
 from .._base.backend import stop_gradient, xp
 from .._base.indexing import at, gather, segment_sum
 from .._base.trees import ByValue, pytree, replace, static
@@ -65,15 +65,15 @@ class ConeRows(ByValue):
         """Per tail."""
         return gather(per_cone, self.owners)
 
-    def sums(self, per_tail: Array) -> Array:
+    def sums(self, per_tail: Either) -> Either:
         if len(self.heads) == 1:
             return xp.sum(per_tail, axis=0, keepdims=True)
         return segment_sum(per_tail, self.owners, len(self.heads))
 
-    def norms(self, per_tail: Array) -> Array:
+    def norms(self, per_tail: Either) -> Either:
         return root_or_zero(self.sums(xp.square(per_tail)))
 
-    def directions(self, per_tail: Array) -> Array:
+    def directions(self, per_tail: Either) -> Either:
         """Each cone's share of a vector with unit length, or else 0."""
         norms = self.norms(per_tail)
         return per_tail / self.each(xp.where(norms > 0, norms, 1))
@@ -161,7 +161,7 @@ class Cones:
         return self.lengths(values) <= _AT_APEX * sizes
 
     def on_optimal_face(
-        self, values: PerRow, multipliers: PerRow, noise: Scalar | float, sizes: Numbers | float
+        self, values: Either, multipliers: Either, noise: Scalar | float, sizes: Numbers | float
     ) -> "Cones":
         """The cones at an optimum, with those that have a price held where all the optima are (by complementarity).
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Numbers, PerCurve
+from .._base.arrays import Either, Numbers, PerCurve
 from .._base.backend import xp
 from .._base.loops import bisect
 from .._base.trees import choose, pytree, replace, static
@@ -20,19 +20,19 @@ OVER = 1
 UNDER = -1
 
 _BISECTIONS = 34  # a tangent point to 1e-10
-STRAIGHT = 1e-7  # a curve with less curvature than this, relative to its slope, is a line
+_STRAIGHT = 1e-7  # a curve with less curvature than this, relative to its slope, is a line
 
 
 class Jet(NamedTuple):
     """Curves at some positions."""
 
-    value: PerCurve
-    slope: PerCurve
-    curvature: PerCurve
+    value: Either
+    slope: Either
+    curvature: Either
 
     @property
     def is_curved(self) -> PerCurve:
-        return xp.abs(self.curvature) >= STRAIGHT * self.slope
+        return xp.abs(self.curvature) >= _STRAIGHT * xp.abs(self.slope)
 
 
 @pytree

@@ -14,10 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.arrays import Either
 from ..._problem.cones import Cones
 from .instance import Ending
-from .lp import Entries, LinearProgram
-from .task import Bounds, Task
+from .lp import LinearProgram
+from .task import Bounds, Entries, Task
 
 
 class Lines(NamedTuple):
@@ -35,44 +36,28 @@ class Units(NamedTuple):
     square: np.ndarray
 
 
-def sums(cones: Cones, per_tail: np.ndarray) -> np.ndarray:
-    return np.bincount(cones.rows.owners, per_tail, len(cones.rows.heads))
-
-
-def lengths(cones: Cones, per_tail: np.ndarray) -> np.ndarray:
-    return np.sqrt(sums(cones, np.square(per_tail)))
-
-
-def directions(cones: Cones, per_tail: np.ndarray) -> np.ndarray:
-    """With unit length, or else 0."""
-    own = lengths(cones, per_tail)[cones.rows.owners]
-    return per_tail / np.where(own > 0, own, 1)
-
-
 def tails_at(task: Task, cones: Cones, point: np.ndarray) -> np.ndarray:
-    layout = task.form.layout
-    values = Entries(layout.rows, layout.columns, task.entries).times(point, layout.shape[0])
-    return values[cones.rows.tails] - np.asarray(cones.apex.tails)
+    return task.entries.times(point, task.problem.height)[cones.rows.tails] - cones.apex.tails
 
 
 def add_cuts(lp: LinearProgram, task: Task, cones: Cones, centres: np.ndarray, lines: Lines, units: Units) -> None:
     """A cone that is held has no strays. Its rows are added too, so that every level's sheet has one shape."""
     owners = cones.rows.owners
     heads = cones.rows.spreads[owners]
-    is_held = np.asarray(cones.is_held)
+    is_held = cones.is_held
     reach = np.where(is_held[owners], 0, np.inf)
     strays = lp.add_columns(Bounds(-reach, reach), origin=0.0, scale=task.scale[heads] * units.stray)
     squares = lp.add_columns(Bounds(np.zeros_like(reach), reach), origin=0.0, scale=task.scale[heads] * units.square)
 
-    lp.fix_rows(cones.rows.tails, np.asarray(cones.apex.tails))
-    lp.fix_rows(cones.rows.heads[np.asarray(cones.is_shut)], 0.0)
+    lp.fix_rows(cones.rows.tails, cones.apex.tails)
+    lp.fix_rows(cones.rows.heads[cones.is_shut], 0.0)
     lp.add_entries(cones.rows.tails, heads, -centres)
     lp.add_entries(cones.rows.tails, strays, -1.0)
 
     totals = lp.add_rows(-np.inf, np.where(is_held, np.inf, 0))
     lp.add_entries(totals[owners], strays, 2 * centres)
     lp.add_entries(totals[owners], squares, 1.0)
-    lp.add_entries(totals, cones.rows.spreads, -1.0 * (lengths(cones, centres) == 0))
+    lp.add_entries(totals, cones.rows.spreads, -1.0 * (cones.rows.norms(centres) == 0))
 
     rows = lp.add_rows(np.where(is_held[owners[lines.tails]], -np.inf, 0), np.inf)
     lp.add_entries(rows, squares[lines.tails], 1.0)
@@ -106,12 +91,12 @@ class ConePolyhedra:
         self.task = task
         self.cones = cones
         self.owners = cones.rows.owners
-        self.is_open = ~np.asarray(cones.is_held)
-        guessed = directions(cones, np.nan_to_num(tails_at(task, cones, near)))
+        self.is_open = ~cones.is_held
+        guessed = cones.rows.directions(np.nan_to_num(tails_at(task, cones, near)))
         self.centres = np.where(self.is_open[self.owners], guessed, cones.rays)
         self.pulls = self.centres  # where the last multipliers pointed
         self.widths = np.full(len(self.is_open), _COARSEST)
-        self.takes_tangents = np.zeros(len(self.is_open), bool)
+        self.takes_tangents: Either = np.zeros(len(self.is_open), bool)
         self.is_settled = False
 
     def add_to(self, lp: LinearProgram) -> None:
@@ -151,11 +136,11 @@ class ConePolyhedra:
         pulls = multipliers[cones.rows.tails]
         prices = -multipliers[cones.rows.heads]
         is_at_apex = heads <= _HOLDS * scale
-        is_broken = lengths(cones, tails) - heads > _HOLDS * np.maximum(scale, heads)
-        is_unproved = lengths(cones, pulls) > prices * (1 + _HOLDS)
+        is_broken = cones.rows.norms(tails) - heads > _HOLDS * np.maximum(scale, heads)
+        is_unproved = cones.rows.norms(pulls) > prices * (1 + _HOLDS)
 
         turns = self.is_open & ~is_at_apex & (is_broken | (prices > 0))
-        centres = np.where(turns[self.owners], directions(cones, tails), self.centres)
+        centres = np.where(turns[self.owners], cones.rows.directions(tails), self.centres)
         moves = np.zeros(len(heads))
         np.maximum.at(moves, self.owners, np.abs(centres - self.centres))
         is_moving = turns & (is_broken | (self.widths > _FINEST) | (moves > _SETTLED))
@@ -163,7 +148,7 @@ class ConePolyhedra:
 
         self.is_settled = not np.any(is_moving | needs_tangents)
         self.centres = centres
-        self.pulls = directions(cones, pulls)
+        self.pulls = cones.rows.directions(pulls)
         self.widths = np.where(turns, np.clip(np.maximum(moves, self.widths) / _ZOOM, _FINEST, _COARSEST), self.widths)
         self.takes_tangents = needs_tangents | (self.takes_tangents & is_at_apex)
 
@@ -192,7 +177,7 @@ class OuterApproximation:
         self.task = task
         self.cones = cones
         owners = cones.rows.owners
-        self.unit = 1 / np.sqrt(sums(cones, np.ones(len(owners))))[owners]
+        self.unit = 1 / np.sqrt(cones.rows.sums(np.ones(len(owners))))[owners]
         first = np.geomspace(_LEAST_RATIO * self.unit, 1, _FIRST_RATIOS)
         self.ratios = np.vstack([first, -first])  # [samples, tails], with NaN for none
 
@@ -205,12 +190,12 @@ class OuterApproximation:
     def are_broken(self, point: np.ndarray) -> np.ndarray:
         """Per cone."""
         spreads = self.cones.rows.spreads
-        excess = lengths(self.cones, tails_at(self.task, self.cones, point)) - point[spreads]
+        excess = self.cones.rows.norms(tails_at(self.task, self.cones, point)) - point[spreads]
         return excess > _CONE_HOLDS * self.task.scale[spreads]
 
     def refine(self, point: np.ndarray, is_wanted: np.ndarray | bool, *, with_neighbours: bool) -> bool:
         """Add some cones' tangents at a plan. Return whether any was new."""
-        centres = directions(self.cones, tails_at(self.task, self.cones, point))
+        centres = self.cones.rows.directions(tails_at(self.task, self.cones, point))
         is_wanted = np.broadcast_to(is_wanted, len(self.cones.rows.spreads))[self.cones.rows.owners]
         count = len(self.ratios)
         for offset in _OFFSETS if with_neighbours else _OFFSETS[:1]:

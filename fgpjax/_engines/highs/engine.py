@@ -11,12 +11,11 @@ from ..._base.backend import in_numpy, xp
 from ..._base.indexing import at
 from ..._base.interrupts import away_from_signals
 from ..._base.status import Status
-from ..._base.trees import assemble, replace
+from ..._base.trees import assemble
 from ..._certify.bounds import Evidence, Searched
 from ..._jax.dispatch import call_host
-from ..._problem.curves import UNDER
 from ..._problem.levels import Stages
-from ..._problem.record import ABSENT, Problem, Switches
+from ..._problem.record import Problem
 from ..._problem.stage import Result
 from ..attempt import Attempt, Guess, SearchLimits, Trail
 from ..search.nodes import Node, Space
@@ -27,7 +26,7 @@ from .levels import keeping_value, solve_levels
 from .nodes import root_node, with_room_at
 from .piecewise import PiecewiseTerms
 from .search import MipSearch
-from .task import Bounds, Domain, Form, LevelResult, Proposal, Task
+from .task import Bounds, Domain, LevelResult, Proposal, Task
 
 _NOISE = 0.1  # of the tolerance: a smaller scaled price counts as none
 _LEAST_NOISE = 1e-11
@@ -39,58 +38,15 @@ def attempt_by_highs(
     """`seconds` are those that earlier attempts took."""
     problem = stages.problem
     space = Space(stages) if problem.needs_search else None
-    task = _task(stages, space, guess, limits, skip, seconds, _form(problem, settings))
-    proposal = call_host(propose, _shapes(task), task)
-    by_level = proposal.by_level
-    results = Result(
-        point=stages.scaled(by_level.point),
-        multipliers=by_level.multipliers / stages.multiplier_units,
-        reduced_gradient=by_level.reduced * stages.scale / stages.scaling.unit[:, None],
-        noise=xp.zeros(problem.levels),
-        is_ray=by_level.status == Status.INFEASIBLE,
-        status=by_level.status,
-        steps=xp.zeros_like(by_level.status),
-    )
-    points = stages.unscaled(results.point)
-    searched = Searched(proposal.bounds, points) if task.form.searches else None
-    is_solved = (by_level.status == Status.SOLVED)[:, None]
-    is_basic = None if guess.is_basic is None else proposal.is_basic
-    return Attempt(
-        evidence=Evidence(by_level.status[-1], points[-1], points, by_level.multipliers, searched),
-        scaling=stages.scaling,
-        trail=Trail(results, None if space is None else _nodes(space, by_level.decisions)),
-        guess=Guess(xp.where(is_solved, points, xp.nan), xp.where(is_solved, by_level.multipliers, xp.nan), is_basic),
-        steps=proposal.steps,
-        nodes=proposal.nodes,
-        seconds=proposal.seconds,
-    )
-
-
-def _task(
-    stages: Stages, space: Space | None, guess: Guess, limits: SearchLimits, skip: Flag, seconds: Scalar, form: Form
-) -> Task:
-    problem = stages.problem
-    presolved = problem.presolved
-    functions = presolved.functions
     scaling = stages.scaling
-    box = presolved.box
-    implied = presolved.implied
-    rows = _bounds(box.row_lower - scaling.spare, box.row_upper + scaling.spare)
-    if space is not None:
-        count = len(form.integers)
-        implied = jax.tree.map(lambda own, root: at(own)[form.integers].set(root[:count]), implied, space.root)
-    return assemble(  # of arrays that are JAX's here, and NumPy's when the engine gets them
+    box = problem.presolved.box
+    rows = Bounds(box.row_lower - scaling.spare, box.row_upper + scaling.spare)
+    task = assemble(
         Task,
-        entries=functions.layout.entries(functions.linear),
-        region=Domain(_bounds(box.lower, box.upper), rows, box.cones),
-        implied=_bounds(implied.lower, implied.upper),
-        rounding=presolved.rounding,
-        gains=problem.gains,
-        curve_gains=problem.curve_gains,
-        curves=functions.curves,
-        curved=functions.curved,
-        switches=tuple(_numbered_through(problem, switches) for switches in problem.switches),
-        slack=problem.slack,
+        problem=problem,
+        region=Domain(Bounds(box.lower, box.upper), rows, box.cones),
+        implied=_implied(problem, space),
+        rounding=problem.presolved.rounding,
         origin=scaling.origin,
         scale=scaling.scale,
         unit=scaling.unit,
@@ -101,44 +57,46 @@ def _task(
         is_basic=guess.is_basic,
         seconds=seconds,
         skip=skip,
-        form=form,
-    )
-
-
-def _bounds(lower: jax.Array, upper: jax.Array) -> Bounds:
-    return Bounds._make((lower, upper))
-
-
-def _form(problem: Problem, settings: Highs) -> Form:
-    functions = problem.functions
-    is_used = np.zeros((2, functions.curves.size), bool)
-    is_used[0, problem.curved_by_level[problem.curved_by_level != ABSENT] - problem.count] = True
-    for terms in functions.curved:
-        is_used[int(terms.side == UNDER), terms.places.curves] = True
-    return Form(
-        layout=functions.layout,
-        first_curve=problem.count,
-        integers=np.flatnonzero(problem.integer),
-        options=problem.options,
-        is_used=is_used,
-        first_value_row=problem.first_value_row,
-        searches=problem.needs_search or not problem.curves_are_convex,
-        may_be_unbounded=problem.may_be_unbounded,
-        is_convex=problem.curves_are_convex,
         settings=settings,
     )
+    proposal = call_host(propose, _shapes(task), task)
+    by_level = proposal.by_level
+    results = Result(
+        point=stages.scaled(by_level.point),
+        multipliers=by_level.multipliers / stages.multiplier_units,
+        reduced_gradient=by_level.reduced * stages.scale / scaling.unit[:, None],
+        noise=xp.zeros(problem.levels),
+        is_ray=by_level.status == Status.INFEASIBLE,
+        status=by_level.status,
+        steps=xp.zeros_like(by_level.status),
+    )
+    points = stages.unscaled(results.point)
+    searched = Searched(proposal.bounds, points) if task.searches else None
+    is_solved = (by_level.status == Status.SOLVED)[:, None]
+    is_basic = None if guess.is_basic is None else proposal.is_basic
+    return Attempt(
+        evidence=Evidence(by_level.status[-1], points[-1], points, by_level.multipliers, searched),
+        scaling=scaling,
+        trail=Trail(results, None if space is None else _nodes(space, by_level.decisions)),
+        guess=Guess(xp.where(is_solved, points, xp.nan), xp.where(is_solved, by_level.multipliers, xp.nan), is_basic),
+        steps=proposal.steps,
+        nodes=proposal.nodes,
+        seconds=proposal.seconds,
+    )
 
 
-def _numbered_through(problem: Problem, switches: Switches) -> Switches:
-    """With the options of all the choices numbered as one."""
-    firsts = np.cumsum([0, *problem.options])
-    return replace(switches, option=firsts[switches.choice] + switches.option)
+def _implied(problem: Problem, space: Space | None) -> Bounds:
+    implied = problem.presolved.implied
+    if space is not None:
+        whole = space.integers
+        implied = jax.tree.map(lambda own, root: at(own)[whole].set(root[: len(whole)]), implied, space.root)
+    return Bounds(implied.lower, implied.upper)
 
 
 def _shapes(task: Task) -> Proposal:
-    height, width = task.form.layout.shape
-    levels = len(task.gains)
-    decisions = len(task.form.integers) + int(task.form.options.sum())
+    height, width = task.problem.height, task.problem.width
+    levels = task.problem.levels
+    decisions = len(task.integers) + int(task.problem.options.sum())
 
     def like(*shape: int, dtype: type = np.float64) -> np.ndarray:
         return np.broadcast_to(np.zeros((), dtype), shape)
@@ -175,16 +133,16 @@ _MOST_COUNTED = 2**28  # so that all the attempts' counts fit in 32 bits
 
 
 def propose(task: Task) -> Proposal:
-    levels = len(task.gains)
-    settings = task.form.settings
+    levels = task.problem.levels
+    settings = task.settings
     with Clock(settings.time_limit, float(task.seconds), levels) as clock, in_numpy():
         by_level, bounds, is_basic = away_from_signals(lambda: _solve(task, clock), clock.abandon)
     by_level += by_level[-1:] * (levels - len(by_level))
-    is_content = task.form.searches and settings.gap > PROVING_GAP and by_level[-1].status == Status.SOLVED
+    is_content = task.searches and settings.gap > PROVING_GAP and by_level[-1].status == Status.SOLVED
     return Proposal(
         by_level=LevelResult(*map(np.array, zip(*by_level, strict=True))),
         bounds=np.pad(bounds, (0, levels - len(bounds)), constant_values=math.inf),
-        is_basic=np.zeros(sum(task.form.layout.shape), bool) if is_basic is None else is_basic,
+        is_basic=np.zeros(task.problem.width + task.problem.height, bool) if is_basic is None else is_basic,
         steps=min(clock.steps, _MOST_COUNTED),
         nodes=min(clock.nodes, _MOST_COUNTED),
         seconds=math.inf if is_content or not clock.left else clock.seconds,
@@ -202,13 +160,19 @@ class _Reached(NamedTuple):
 def _solve(task: Task, clock: Clock) -> _Reached:
     if task.skip:
         return _Reached([_failure(task, Status.INVALID_INPUT)])
-    if not np.isfinite(task.entries).all():
+    if not np.isfinite(task.entries.values).all():
         return _Reached([_failure(task, Status.NON_FINITE)])
-    with borrowed_instance() as instance, instance.using_threads(task.form.settings.threads):
-        if task.form.searches:
+    with borrowed_instance() as instance, instance.using_threads(task.settings.threads):
+        if task.searches:
             return _search_forgivingly(instance, clock, PiecewiseTerms(task))
         exact = solve_levels(
-            instance, clock, PiecewiseTerms(task), range(len(task.gains)), task.region, np.zeros(0), task.guess
+            instance,
+            clock,
+            PiecewiseTerms(task),
+            range(task.problem.levels),
+            task.region,
+            np.zeros(0),
+            task.guess,
         )
         return _Reached(exact.by_level, is_basic=exact.is_basic)
 
@@ -225,11 +189,11 @@ def _search_forgivingly(instance: Instance, clock: Clock, piecewise: PiecewiseTe
 def _search(instance: Instance, clock: Clock, piecewise: PiecewiseTerms, region: Domain) -> _Reached:
     """With slack, each level needs the exact value of the one before, and so its own tree."""
     task = piecewise.task
-    numbers = list(range(len(task.gains)))
+    numbers = list(range(task.problem.levels))
     known, near = _guessed(task)
     by_level: list[LevelResult] = []
     bounds = np.full(len(numbers), math.inf)
-    for levels in [numbers] if task.slack is None else [[level] for level in numbers]:
+    for levels in [numbers] if task.problem.slack is None else [[level] for level in numbers]:
         best, bounds[levels] = MipSearch(instance, clock, piecewise, levels, region).search(known, near)
         if best is None:
             has_none = not by_level and bounds[0] == -math.inf
@@ -246,12 +210,12 @@ def _search(instance: Instance, clock: Clock, piecewise: PiecewiseTerms, region:
 def _guessed(task: Task) -> tuple[np.ndarray | None, np.ndarray]:
     """The decisions of a warm start, if it gives them all, and its point."""
     point = task.guess[-1]
-    whole = np.round(point[task.form.integers])
-    is_usable = len(whole) and not len(task.form.options) and np.isfinite(whole).all()
+    whole = np.round(point[task.integers])
+    is_usable = len(whole) and not len(task.problem.options) and np.isfinite(whole).all()
     return (root_node(task).clip(whole) if is_usable else None), point
 
 
 def _failure(task: Task, status: Status) -> LevelResult:
-    height, width = task.form.layout.shape
+    height, width = task.problem.height, task.problem.width
     decisions = root_node(task).clip(0)
     return LevelResult(task.region.variables.clip(task.origin), np.zeros(height), np.zeros(width), status, decisions)

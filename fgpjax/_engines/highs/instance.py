@@ -14,8 +14,7 @@ import numpy as np
 
 from ..._base.interrupts import is_asked_to_stop
 from ..._base.messages import QUIET_SECONDS, optional, progress_bar
-from .lp import Entries
-from .task import Bounds
+from .task import Bounds, Entries
 
 if TYPE_CHECKING:
     from tqdm import tqdm

@@ -9,12 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import Numbers
-from ..._base.backend import xp
 from ..._base.status import Status
 from ..._base.trees import replace
-from ..._problem.cones import Cones
-from ..._problem.curves import STRAIGHT
 from ..._problem.optimal_face import BACKSTOP
 from .cones import ConePolyhedra
 from .instance import Clock, Ending, HighsModel, Instance, Reply
@@ -54,7 +50,8 @@ class LevelSolver:
         self.clock = clock
         self.piecewise = piecewise
         self.task = piecewise.task
-        self.height, self.width = self.task.form.layout.shape
+        self.height = self.task.problem.height
+        self.width = self.task.problem.width
         self.scaled: Scaled | None = None
 
     def solve(self, level: int, region: Domain, near: np.ndarray) -> LevelSolution:
@@ -95,8 +92,7 @@ class LevelSolver:
         is_pressed = np.where(reduced > 0, point <= lp.variables.lower, point >= lp.variables.upper)
         is_priced = is_pressed & (np.abs(reduced) * scaled.scale > self.task.noise * unit)
         is_held = np.zeros(self.width, bool)
-        is_curved = np.abs(jet.curvature) >= STRAIGHT * np.abs(jet.slope)
-        is_held[self.piecewise.variables[segments.count(multipliers) & is_curved]] = True
+        is_held[self.piecewise.variables[segments.count(multipliers) & jet.is_curved]] = True
         return LevelSolution(
             ending=reply.ending,
             has_plan=has_plan,
@@ -130,7 +126,7 @@ class LevelSolver:
             self._start_from_known_basis(lp)
         tolerance = max(float(self.task.tolerance), _FINEST_TOLERANCE)
         # The clock does not stop the exact solve of a search's plan, which is what makes that a plan.
-        return instance.solve(self.clock, tolerance, is_warm=not is_first, may_stop=not self.task.form.searches)
+        return instance.solve(self.clock, tolerance, is_warm=not is_first, may_stop=not self.task.searches)
 
     def last_basis(self) -> np.ndarray | None:
         """Which of the programme's variables and rows are basic, if a later solve can use that."""
@@ -183,7 +179,7 @@ def solve_levels(
     by_level: list[LevelResult] = []
     is_exact = True
     for level in levels:
-        clock.level = clock.level if task.form.searches else level
+        clock.level = clock.level if task.searches else level
         solved = solver.solve(level, region, np.where(np.isnan(near[level]), point, near[level]))
         is_refuted = solved.ending == Ending.INFEASIBLE and not by_level
         is_exact &= solved.is_settled and (solved.ending == Ending.OPTIMAL or is_refuted)
@@ -207,31 +203,25 @@ def _idle(last: LevelResult) -> LevelResult:
 def _on_optimal_face(piecewise: PiecewiseTerms, region: Domain, level: int, solved: LevelSolution) -> Domain:
     task = piecewise.task
     region = keeping_value(task, region, level, piecewise.values(solved.point)[level])
-    if task.slack is not None and (task.slack[level] > 0 or task.form.searches):
+    if task.problem.slack is not None and (task.problem.slack[level] > 0 or task.searches):
         return region
     variables = region.variables.fixed((solved.reduced != 0) | solved.is_held, solved.point)
-    walls = np.where(solved.multipliers > 0, region.rows.upper, region.rows.lower)
+    walls: np.ndarray = np.where(solved.multipliers > 0, region.rows.upper, region.rows.lower)
     is_priced = (solved.multipliers != 0) & np.isfinite(walls)
     if (cones := region.cones) is not None:
         is_priced &= ~cones.rows.mask(len(walls))
         sizes = task.scale[cones.rows.spreads]
-        cones = _cones_on_face(cones, piecewise.rows_at(solved.point), solved.multipliers, sizes)
+        held = cones.on_optimal_face(piecewise.rows_at(solved.point), solved.multipliers, noise=0.0, sizes=sizes)
+        cones = replace(held, apex=cones.apex)  # as the rows stay on their bounds
     return Domain(variables, region.rows.fixed(is_priced, walls), cones)
-
-
-def _cones_on_face(cones: Cones, values: Numbers, multipliers: Numbers, sizes: Numbers) -> Cones:
-    """As the rows stay on their walls, the apexes stay where they are."""
-    return replace(
-        cones.on_optimal_face(xp.asarray(values), xp.asarray(multipliers), noise=0.0, sizes=sizes), apex=cones.apex
-    )
 
 
 def keeping_value(task: Task, region: Domain, level: int, value: float) -> Domain:
     """Keep a level's value to within its slack, if the programme has rows for that."""
-    first = task.form.first_value_row
-    if first is None or level == len(task.gains) - 1:
+    first = task.problem.first_value_row
+    if first is None or level == task.problem.levels - 1:
         return region
-    slack = 0.0 if task.slack is None else task.slack[level]
+    slack = 0.0 if task.problem.slack is None else task.problem.slack[level]
     lower = region.rows.lower.copy()
     lower[first + level] = value - (slack or BACKSTOP * task.unit[level])
     return region._replace(rows=Bounds(lower, region.rows.upper))

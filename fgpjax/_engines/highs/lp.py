@@ -1,43 +1,12 @@
 """A linear programme under construction, in the user's units."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._certify.tolerances import ARITHMETIC
-from .task import Bounds, Domain, Task
-
-
-class Entries(NamedTuple):
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-
-    def times(self, vector: np.ndarray, height: int) -> np.ndarray:
-        return np.bincount(self.rows, self.values * vector[self.columns], height)
-
-    def transposed_times(self, vector: np.ndarray, width: int) -> np.ndarray:
-        return np.bincount(self.columns, self.values * vector[self.rows], width)
-
-    def sizes(self) -> "Entries":
-        return self._replace(values=np.abs(self.values))
-
-    def largest(self, height: int) -> np.ndarray:
-        """The size of each row's largest entry."""
-        largest = np.zeros(height)
-        np.maximum.at(largest, self.rows, np.abs(self.values))
-        return largest
-
-    def where(self, is_kept: np.ndarray) -> "Entries":
-        return self if is_kept.all() else Entries(*(each[is_kept] for each in self))
-
-    def ranges(self, bounds: Bounds, height: int) -> Bounds:
-        """The least and the most that each row can be."""
-        entries = self.where(self.values != 0)
-        ends = entries.values * bounds.lower[entries.columns], entries.values * bounds.upper[entries.columns]
-        return Bounds(*(np.bincount(entries.rows, end(*ends), height) for end in (np.minimum, np.maximum)))
+from .task import Bounds, Domain, Entries, Task
 
 
 @dataclasses.dataclass
@@ -54,11 +23,8 @@ class LinearProgram:
 
     @staticmethod
     def of(task: Task, region: Domain) -> "LinearProgram":
-        layout = task.form.layout
-        entries = Entries(layout.rows, layout.columns, task.entries).where(task.entries != 0)
-        is_whole = np.zeros(layout.shape[1], bool)
-        is_whole[task.form.integers] = True
-        return LinearProgram(entries, region.variables, region.rows, task.implied, task.origin, task.scale, is_whole)
+        variables, rows, _ = region
+        return LinearProgram(task.entries, variables, rows, task.implied, task.origin, task.scale, task.problem.integer)
 
     @property
     def height(self) -> int:

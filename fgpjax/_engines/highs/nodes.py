@@ -7,13 +7,13 @@ import numpy as np
 
 from ..._certify.tolerances import ARITHMETIC
 from ..._problem.record import Switches
-from .lp import Entries, LinearProgram
-from .task import Bounds, Domain, Task
+from .lp import LinearProgram
+from .task import Bounds, Domain, Entries, Task
 
 
 def root_node(task: Task) -> Bounds:
-    integers = task.form.integers
-    options = int(task.form.options.sum())
+    integers = task.integers
+    options = int(task.problem.options.sum())
     lower = np.append(task.implied.lower[integers], np.zeros(options))
     return Bounds(lower, np.append(task.implied.upper[integers], np.ones(options)))
 
@@ -26,7 +26,7 @@ def within_node(task: Task, region: Domain, node: Bounds) -> Domain:
     """A region with a node's whole numbers, and the bounds that its settled options switch on."""
     if not len(node.lower):
         return region
-    integers = task.form.integers
+    integers = task.integers
     variables, rows = (Bounds(bounds.lower.copy(), bounds.upper.copy()) for bounds in (region.variables, region.rows))
     variables.lower[integers] = node.lower[: len(integers)]
     variables.upper[integers] = node.upper[: len(integers)]
@@ -40,25 +40,23 @@ def within_node(task: Task, region: Domain, node: Bounds) -> Domain:
 
 def add_choices(lp: LinearProgram, task: Task, node: Bounds) -> np.ndarray:
     """Add the options' columns and rows. Return the column of every decision."""
-    form = task.form
-    if not len(form.options):
-        return form.integers
+    if not len(task.problem.options):
+        return task.integers
     own = lp.entries
-    columns = lp.add_binaries(Bounds(*(bound[len(form.integers) :] for bound in node)))
-    lp.add_entries(np.repeat(lp.add_rows(np.ones(len(form.options)), 1.0), form.options), columns, 1.0)
+    columns = lp.add_binaries(Bounds(*(bound[len(task.integers) :] for bound in node)))
+    lp.add_entries(np.repeat(lp.add_rows(np.ones(len(task.problem.options)), 1.0), task.problem.options), columns, 1.0)
     for switch in task.switches:
         _add_switch(lp, switch, _switched_sums(own, switch), columns[switch.option])
-    return np.append(form.integers, columns)
+    return np.append(task.integers, columns)
 
 
 def with_kinks_on_their_terms(
     task: Task, lp: LinearProgram, point: np.ndarray, decisions: np.ndarray, node: Bounds
 ) -> np.ndarray:
     """The decisions, with each kink on its largest term. Where it has no cap, nothing ties its options to the point."""
-    form = task.form
-    first = len(form.integers)
-    choice = np.repeat(np.arange(len(form.options)), form.options)
-    is_kink = np.ones(len(form.options), bool)  # they alone switch nothing but rows
+    first = len(task.integers)
+    choice = np.repeat(np.arange(len(task.problem.options)), task.problem.options)
+    is_kink = np.ones(len(task.problem.options), bool)  # they alone switch nothing but rows
     for switch in task.switches:
         is_kink[choice[switch.option]] &= switch.on_row
     if not is_kink.any():
@@ -70,7 +68,7 @@ def with_kinks_on_their_terms(
         if switch.on_row:
             gaps[switch.option] = values[switch.index] - switch.value
     gaps = np.select([node.lower[first:] == 1, node.upper[first:] == 0], [-np.inf, np.inf], gaps)
-    least = np.lexsort((-decisions[first:], gaps, choice))[np.cumsum(form.options) - form.options]
+    least = np.lexsort((-decisions[first:], gaps, choice))[np.cumsum(task.problem.options) - task.problem.options]
     is_least = np.isin(np.arange(len(choice)), least)
     return np.append(decisions[:first], np.where(is_kink[choice], is_least, decisions[first:]))
 
@@ -107,7 +105,7 @@ _SPARE = 0.9  # of a row's rounding
 def _whole_rows(task: Task, lp: LinearProgram) -> np.ndarray:
     """Which have nothing but whole numbers."""
     is_whole = ~lp.has_continuous_part
-    for terms in task.curved:
+    for terms in task.functions.curved:
         is_whole[terms.places.rows] = False
     return is_whole
 
@@ -153,7 +151,7 @@ def culprit(task: Task, region: Domain, node: Bounds, point: np.ndarray, decisio
     is_open = node.lower < node.upper
     if not is_open.any():
         return None
-    integers = task.form.integers
+    integers = task.integers
     rounded = np.round(decisions)
     point = point.copy()
     point[integers] = rounded[: len(integers)]
@@ -162,7 +160,7 @@ def culprit(task: Task, region: Domain, node: Bounds, point: np.ndarray, decisio
 
     reached = lp.entries.times(point, lp.height)
     misses = np.abs(reached - lp.rows.clip(reached))
-    for terms in task.curved:
+    for terms in task.functions.curved:
         misses[terms.places.rows] = 0
     moves = sizes.times(np.where(lp.is_whole, ARITHMETIC * np.abs(point), lp.scale), lp.height)
     harm = np.where(misses > 0, misses / (moves + misses), 0)
@@ -190,5 +188,5 @@ def split(node: Bounds, chosen: int, value: float) -> list[Bounds]:
 
 def split_on_an_option(task: Task, node: Bounds) -> list[Bounds]:
     """The node with its first open option off and on, or nothing if none is open."""
-    is_open = (node.lower < node.upper) & (np.arange(len(node.lower)) >= len(task.form.integers))
+    is_open = (node.lower < node.upper) & (np.arange(len(node.lower)) >= len(task.integers))
     return split(node, int(np.argmax(is_open)), 1) if is_open.any() else []

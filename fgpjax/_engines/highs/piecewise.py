@@ -5,39 +5,41 @@ subtracted counts as two bends.
 """
 
 import functools
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ..._base.arrays import Numbers
+from ..._base.arrays import Either
 from ..._jax.dispatch import runs_in_jax
-from ..._problem.curves import OVER, UNDER, Curves
-from .lp import Entries, LinearProgram
-from .task import Bounds, Task
+from ..._problem.curves import OVER, UNDER, Curves, Jet
+from ..._problem.record import ABSENT, Problem
+from .lp import LinearProgram
+from .task import Bounds, Entries, Task
 
 _SIDES = np.array([OVER, UNDER])
 _BLOCK = 16  # positions are evaluated in multiples of this, so that few shapes are traced
 
 
-class Jet(NamedTuple):
-    """Bends at some positions."""
-
-    value: np.ndarray
-    slope: np.ndarray
-    curvature: np.ndarray
-
-
-def _jets(curves: Curves, positions: Numbers) -> tuple:
+def _jets(curves: Curves, positions: Either) -> tuple:
     """At each row of positions. The built-in curves take them all at once."""
     is_built_in = not any(family.is_users for family in curves.families)
     evaluate = Curves.exact if is_built_in else _users_jets
-    return evaluate(curves, cast(jax.Array, positions))
+    return evaluate(curves, positions)
 
 
 @runs_in_jax
 def _users_jets(curves: Curves, positions: jax.Array) -> tuple:
     return jax.vmap(curves.exact)(positions)
+
+
+def _sides_in_use(problem: Problem) -> np.ndarray:
+    """`[2, curves]`: whether some row or level adds each curve, and whether one subtracts it."""
+    is_used = np.zeros((2, problem.functions.curves.size), bool)
+    is_used[0, problem.curved_by_level[problem.curved_by_level != ABSENT] - problem.count] = True
+    for terms in problem.functions.curved:
+        is_used[int(terms.side == UNDER), terms.places.curves] = True
+    return is_used
 
 
 class PiecewiseTerms:
@@ -54,19 +56,20 @@ class PiecewiseTerms:
 
     def __init__(self, task: Task) -> None:
         self.task = task
-        kinds, self.curves = np.nonzero(task.form.is_used)
+        self.is_used = _sides_in_use(task.problem)
+        kinds, self.curves = np.nonzero(self.is_used)
         self.sides = _SIDES[kinds]
-        self.variables = task.form.first_curve + self.curves
-        self.gains = task.curve_gains[:, self.curves] * (self.sides == OVER)
+        self.variables = task.problem.count + self.curves
+        self.gains = task.problem.curve_gains[:, self.curves] * (self.sides == OVER)
         self.count = len(self.curves)
         self.terms = self._terms()
-        is_methods = self.terms.rows < (task.form.first_value_row or np.inf)
+        is_methods = self.terms.rows < (task.problem.first_value_row or np.inf)
         self.is_in_methods_row = np.isin(np.arange(self.count), self.terms.columns[is_methods])
 
     def _terms(self) -> Entries:
-        numbers = np.cumsum(self.task.form.is_used).reshape(2, -1) - 1
+        numbers = np.cumsum(self.is_used).reshape(2, -1) - 1
         parts = [Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-        for terms in self.task.curved:
+        for terms in self.task.functions.curved:
             own = numbers[int(terms.side == UNDER), terms.places.curves]
             parts.append(Entries(terms.places.rows, own, terms.side * np.asarray(terms.coefficients)))
         return Entries(*map(np.concatenate, zip(*parts, strict=True)))
@@ -76,28 +79,27 @@ class PiecewiseTerms:
         if not self.count:
             return Jet(positions, positions, positions)
         rows = positions.reshape(-1, self.count)
-        table = np.zeros((-(-len(rows) // _BLOCK) * _BLOCK, *self.task.form.is_used.shape))
+        table = np.zeros((-(-len(rows) // _BLOCK) * _BLOCK, *self.is_used.shape))
         kinds = (self.sides == UNDER).astype(int)
         table[: len(rows), kinds, self.curves] = rows
-        jets = _jets(self.task.curves, table.reshape(-1, table.shape[-1]))
+        jets = _jets(self.task.functions.curves, table.reshape(-1, table.shape[-1]))
         own = (np.reshape(each, table.shape)[: len(rows), kinds, self.curves] for each in jets)
         return Jet(*(self.sides * each.reshape(positions.shape) for each in own))
 
     @functools.cached_property
     def inflections(self) -> np.ndarray:
         """Each curve is convex before its own and concave after it. NaN stands for an unknown shape."""
-        families = self.task.curves.families
+        families = self.task.functions.curves.families
         each = [np.full(family.size, np.nan) if family.inflection is None else family.inflection for family in families]
         return np.concatenate([np.zeros(0), *each])[self.curves]
 
     def values(self, point: np.ndarray) -> np.ndarray:
         """Every level's true value at a point."""
-        return self.task.gains @ point + self.gains @ self.at(point[self.variables]).value
+        return self.task.problem.gains @ point + self.gains @ self.at(point[self.variables]).value
 
     def rows_at(self, point: np.ndarray) -> np.ndarray:
         """Every row's true value."""
-        layout = self.task.form.layout
-        values = Entries(layout.rows, layout.columns, self.task.entries).times(point, layout.shape[0])
+        values = self.task.entries.times(point, self.task.problem.height)
         return values + self.terms.times(self.at(point[self.variables]).value, len(values))
 
     def add_heights(self, lp: LinearProgram, near: np.ndarray) -> np.ndarray:
@@ -110,7 +112,7 @@ class PiecewiseTerms:
     def gains_on(self, lp: LinearProgram, heights: np.ndarray) -> np.ndarray:
         """`[levels, columns]`: the levels' objectives."""
         gains = np.zeros((len(self.gains), lp.width))
-        gains[:, : self.task.gains.shape[1]] = self.task.gains
+        gains[:, : self.task.problem.gains.shape[1]] = self.task.problem.gains
         gains[:, heights] = self.gains
         return gains
 
@@ -255,7 +257,7 @@ class Envelopes:
         upper = self.ends.upper[term]
         if np.isnan(self.turns[term]):
             return np.unique(np.linspace(lower, upper, _CHORDS_IF_UNKNOWN + 1))
-        budget = _TANGENTS if len(self.piecewise.task.form.integers) else 0
+        budget = _TANGENTS if len(self.piecewise.task.integers) else 0
         tangents = int(np.clip(budget // self.piecewise.count, _FEWEST_TANGENTS, _MOST_TANGENTS))
         counts = (_CHORDS, tangents)[:: self.piecewise.sides[term]]
         before = np.linspace(lower, self.turns[term], counts[0] + 1)

@@ -100,7 +100,7 @@ class MipRelaxation:
             HighsModel(scaled.entries, *bounds, -objective * scaled.scale / unit, scaled.is_whole)
         ):
             return MipSolution(Ending.FAILED, math.inf)
-        usual = Aim(query.gap / unit, unit, is_hard=bool(len(task.form.integers)))
+        usual = Aim(query.gap / unit, unit, is_hard=bool(len(task.integers)))
         reply = self._run(usual, _known_start(query, decisions, added, scaled), lp)
 
         most = objective @ scaled.origin - reply.least * unit
@@ -116,7 +116,7 @@ class MipRelaxation:
         pivots = self.clock.steps
         first = self.instance.search(self.clock, usual, start)
         is_cheap = (self.clock.steps - pivots) * len(lp.entries.rows) <= _CHEAP
-        has_added_binaries = np.count_nonzero(lp.is_whole) > len(self.task.form.integers)
+        has_added_binaries = np.count_nonzero(lp.is_whole) > len(self.task.integers)
 
         repeats = [(usual._replace(tolerance=_FINE_TOLERANCE), start)] if self.is_delicate else []
         if first.was_presolved and (self.has_huge_coefficient or has_added_binaries or is_cheap):
@@ -218,7 +218,7 @@ class MipSearch:
         nodes = [_Node(root_node(self.task), math.inf)]
         most = -math.inf  # of those that are closed
         for _ in range(_MOST_SEARCHES):
-            if not (nodes and self.clock.left) or (most == math.inf and self.task.form.may_be_unbounded):
+            if not (nodes and self.clock.left) or (most == math.inf and self.task.problem.may_be_unbounded):
                 break
             visit = self._visit(nodes.pop(), level)
             most = max(most, visit.most)
@@ -267,11 +267,11 @@ class MipSearch:
         return -math.inf if self.best is None else self.best.values[level]
 
     def _gap(self, level: int) -> float:
-        wish = self.task.form.settings.gap / PROVING_GAP
+        wish = self.task.settings.gap / PROVING_GAP
         return float(self.task.optimality_tol[level] * (wish * _TOLS_IN_A_GAP if wish > 1 else max(wish, _LEAST_GAP)))
 
     def _most_leak(self, level: int) -> float:
-        is_strict = np.ones(level, bool) if self.task.slack is None else self.task.slack[:level] == 0
+        is_strict = np.ones(level, bool) if self.task.problem.slack is None else self.task.problem.slack[:level] == 0
         curves_anyway = self.piecewise.is_in_methods_row.any() or self.region.cones is not None
         if is_strict.any() and (self.piecewise.gains[:level][is_strict].any() or curves_anyway):
             return float(_CURVED_LEAK * self.task.unit[level])
@@ -294,12 +294,12 @@ class MipSearch:
         region = under_decisions(task, self.region, decisions)
         if breaks_fixed_row(task, region):
             return _Trial(None, is_final=True)
-        starts = np.broadcast_to(near, task.gains.shape)
+        starts = np.broadcast_to(near, task.problem.gains.shape)
         exact = solve_levels(self.instance, self.clock, self.piecewise, self.levels, region, decisions, starts)
         if exact.status == Status.INFEASIBLE:
             region = with_room_at(task, region, np.nan_to_num(near))
             exact = solve_levels(self.instance, self.clock, self.piecewise, self.levels, region, decisions, starts)
-        is_final = exact.is_exact and task.form.is_convex
+        is_final = exact.is_exact and task.problem.curves_are_convex
         if exact.status != Status.SOLVED:
             return _Trial(None, is_final)
         if self._beats_best(exact):

@@ -1,22 +1,21 @@
 """What the engine is given, and what it gives back. Every number is in the user's units."""
 
-import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.trees import pytree, static
+from ..._base.arrays import Either
+from ..._base.trees import pytree, replace, static
 from ..._problem.cones import Cones
-from ..._problem.curves import Curves
-from ..._problem.functions import CurvedTerms
-from ..._problem.matrices import Layout
-from ..._problem.record import Switches
+from ..._problem.functions import StageFunctions
+from ..._problem.record import Problem, Switches
 from ..settings import Highs
 
 
 class Bounds(NamedTuple):
-    lower: np.ndarray
-    upper: np.ndarray
+    lower: Either
+    upper: Either
 
     def clip(self, values: np.ndarray | float) -> np.ndarray:
         return np.minimum(np.maximum(values, self.lower), self.upper)
@@ -34,49 +33,80 @@ class Domain(NamedTuple):
     cones: Cones | None
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Form:
-    """What is known of a programme before run time."""
+class Entries(NamedTuple):
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
 
-    layout: Layout
-    first_curve: int  # the variable that is the first curve's position
-    integers: np.ndarray  # the variables that are whole numbers
-    options: np.ndarray  # how many each choice has
-    is_used: np.ndarray  # [2, curves]: whether some row or level adds the curve, and whether one subtracts it
-    first_value_row: int | None
-    searches: bool
-    may_be_unbounded: bool
-    is_convex: bool  # once the decisions are fixed
-    settings: Highs
+    def times(self, vector: np.ndarray, height: int) -> np.ndarray:
+        return np.bincount(self.rows, self.values * vector[self.columns], height)
+
+    def transposed_times(self, vector: np.ndarray, width: int) -> np.ndarray:
+        return np.bincount(self.columns, self.values * vector[self.rows], width)
+
+    def sizes(self) -> "Entries":
+        return self._replace(values=np.abs(self.values))
+
+    def largest(self, height: int) -> np.ndarray:
+        """The size of each row's largest entry."""
+        largest = np.zeros(height)
+        np.maximum.at(largest, self.rows, np.abs(self.values))
+        return largest
+
+    def where(self, is_kept: np.ndarray) -> "Entries":
+        return self if is_kept.all() else Entries(*(each[is_kept] for each in self))
+
+    def ranges(self, bounds: Bounds, height: int) -> Bounds:
+        """The least and the most that each row can be."""
+        entries = self.where(self.values != 0)
+        ends = entries.values * bounds.lower[entries.columns], entries.values * bounds.upper[entries.columns]
+        return Bounds(*(np.bincount(entries.rows, end(*ends), height) for end in (np.minimum, np.maximum)))
 
 
 @pytree
 class Task:
-    """A lifted programme, and how exactly to solve it. Each level is maximised."""
+    """A presolved problem, and how exactly to solve it. On the host, all its arrays are NumPy's."""
 
-    entries: np.ndarray  # at the places of the layout, with zeros for the terms that go through a curve
+    problem: Problem
     region: Domain
     implied: Bounds  # no plan lies outside them. Those of whole numbers are whole.
     rounding: np.ndarray  # per row: the relative error of the numbers that it was given
-    gains: np.ndarray  # [levels, variables]
-    curve_gains: np.ndarray  # [levels, curves]
-    curves: Curves
-    curved: tuple[CurvedTerms, ...]
-    switches: tuple[Switches, ...]  # with the options numbered through all the choices
-    slack: np.ndarray | None  # [levels]
-
-    origin: np.ndarray  # of the frame, as are the next two
+    origin: np.ndarray  # of the scaling, as are the next two
     scale: np.ndarray
     unit: np.ndarray
-    tolerance: np.ndarray  # in the frame, as is the next
-    noise: np.ndarray  # a smaller price may be rounding alone
+    tolerance: np.ndarray  # scaled, as is the next
+    noise: np.ndarray  # a smaller multiplier may be rounding alone
     optimality_tol: np.ndarray  # [levels]: the difference in value that counts as none
-
     guess: np.ndarray  # [levels, variables], or NaN
     is_basic: np.ndarray | None  # [variables + rows], at the end of an earlier solve
     seconds: np.ndarray  # which earlier attempts have taken
     skip: np.ndarray
-    form: Form = static()
+    settings: Highs = static()
+
+    @property
+    def searches(self) -> bool:
+        return self.problem.needs_search or not self.problem.curves_are_convex
+
+    @property
+    def functions(self) -> StageFunctions:
+        return self.problem.presolved.functions
+
+    @functools.cached_property
+    def integers(self) -> np.ndarray:
+        return np.flatnonzero(self.problem.integer)
+
+    @functools.cached_property
+    def entries(self) -> Entries:
+        """With none for the terms that go through a curve."""
+        layout = self.functions.layout
+        values = np.asarray(layout.entries(self.functions.linear))
+        return Entries(layout.rows, layout.columns, values).where(values != 0)
+
+    @functools.cached_property
+    def switches(self) -> list[Switches]:
+        """With the options of all the choices numbered as one."""
+        firsts = np.cumsum([0, *self.problem.options])
+        return [replace(each, option=firsts[each.choice] + each.option) for each in self.problem.switches]
 
 
 class LevelResult(NamedTuple):

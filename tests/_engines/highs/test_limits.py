@@ -31,7 +31,7 @@ def set_clock(monkeypatch, at_tick=lambda tick: None):
     """A clock by which a second passes whenever HiGHS looks up from its work."""
     ticks = itertools.count(1)
     now = [0.0]
-    show = clock.Clock.show
+    show = instance.Clock.show
 
     def tick_and_show(self, standing):
         now[0] = next(ticks)

@@ -28,7 +28,7 @@ def test_a_split_that_has_hurt_both_children_goes_first_and_an_untried_one_count
 
 @pytest.mark.quick
 def test_a_dive_rounds_the_way_that_breaks_fewer_rows_and_takes_the_nearest_first():
-    scores, go_up = diving.roundings(np.array([[3, 0, 1], [0, 2, 1]]), np.array([0.2, 0.3, 0.9]))
+    scores, go_up = branching.roundings(np.array([[3, 0, 1], [0, 2, 1]]), np.array([0.2, 0.3, 0.9]))
     assert go_up.tolist() == [True, False, True]
     close(scores, [0.2, 0.7, 0.9])
 
