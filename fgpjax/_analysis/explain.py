@@ -1,6 +1,6 @@
 """Why a model is infeasible, and the least change that mends it.
 
-Every question is put to one elastic programme, so there is one compilation. A conflict is found by switching
+Every question is put to one elastic problem, so there is one compilation. A conflict is found by switching
 requirements off, with Junker's QuickXplain (2004), and the mend by letting them all stretch at a price.
 """
 

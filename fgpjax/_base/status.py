@@ -63,7 +63,7 @@ _MESSAGES = {
     Status.SOLVED: "The plan keeps every hard rule. `certified` tells whether it is also proved to be the best.",
     Status.INFEASIBLE: (
         "No plan keeps every limit, minimum, constraint and bound. Call `explain(model, method)` to see which "
-        "conflict, or let a goal pass its limit with `hard=False`. If `certified` is false, the verdict is local: "
+        "conflict, or let a goal pass its limit with `hard=False`. If `certified` is false, the finding is local: "
         "try another `start`, or `AugmentedLagrangian(starts=16)`."
     ),
     Status.NOT_CONVERGED: (

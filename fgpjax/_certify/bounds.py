@@ -73,7 +73,7 @@ def bound_levels(problem: Problem, evidence: Evidence, tolerances: Tolerances, o
     """Bound each level. `optima` are the values that the engine found for them."""
     numbers = xp.arange(problem.levels)
     if problem.is_presolved:
-        evidence = _without_idle_prices(problem, evidence, tolerances)
+        evidence = _without_idle_multipliers(problem, evidence, tolerances)
     held_rows = _held_before(problem, evidence.multipliers != 0)
     read = functools.partial(_level, problem, evidence, optima)
     points, axis = (evidence.point, None) if evidence.points is None else (evidence.points, 0)
@@ -93,15 +93,15 @@ def bound_levels(problem: Problem, evidence: Evidence, tolerances: Tolerances, o
     most = -least
     if evidence.searched is not None and problem.provable:
         most = _with_search(evidence.searched, points, levels, held, optima)
-    if problem.is_presolved:  # a level with no weights has no gap either, in which to hide a tie or the prices' noise
+    if problem.is_presolved:  # a level with no weights is allowed no gap, and its multipliers are noise
         most = xp.where(xp.any(problem.weights > 0, axis=1), most, optima)
     sizes = xp.abs(evidence.multipliers)
     terms = sizes[0] @ tolerances.sizes + levels.line.slope_terms[0] @ tolerances.near
     return LevelBounds(most, conflict=least, error=sizes @ tolerances.rounding, terms=terms)
 
 
-def _without_idle_prices(problem: Problem, evidence: Evidence, tolerances: Tolerances) -> Evidence:
-    """A level that is fully met needs no prices. Noise in them would ruin its bound along a variable with no limit."""
+def _without_idle_multipliers(problem: Problem, evidence: Evidence, tolerances: Tolerances) -> Evidence:
+    """A level that is fully met needs no multipliers. Their noise would ruin its bound along a free variable."""
     is_met = xp.all((problem.weights == 0) | (evidence.point >= problem.presolved.box.upper), axis=1)
     is_noise = xp.abs(evidence.multipliers) @ tolerances.sizes <= tolerances.gaps
     is_idle = is_met & is_noise & (evidence.status == Status.SOLVED)
@@ -181,7 +181,7 @@ def _reach(problem: Problem, held: PerVariable, point: PerVariable, tolerances: 
 
 
 def _holds(stage: Stage[StageFunctions], point: PerVariable, multipliers: PerRow, line: Tangent) -> PerVariable:
-    """A level's optima keep its priced bounds, and do not move along a curve that counts and bends."""
+    """A level's optima keep the bounds that have a reduced cost, and the position on each curve that counts."""
     functions = stage.functions
     is_pressed = xp.where(line.slope > 0, point <= stage.box.lower, point >= stage.box.upper)
     variables = is_pressed & (xp.abs(line.slope) > _BINDING * line.slope_terms)
@@ -193,10 +193,10 @@ def _holds(stage: Stage[StageFunctions], point: PerVariable, multipliers: PerRow
 
 
 def _with_search(searched: Searched, points: Array, levels: _Level, held: Array, optima: PerLevel) -> PerLevel:
-    """A search's bounds, less what its plan gained by lying off the face of the earlier levels, at each level's prices.
+    """A search's bounds, less what its plan gained by lying off the optimal face of the earlier levels.
 
-    A search ends within a tie of a curved level's optimum, and so within the root of a tie of its place. The exact
-    solve that follows gives that gain back, and is the better plan for it.
+    A search solves a curved level to 3e-8 in value, which fixes the plan only to about the square root of that. Later
+    levels gain from the freedom, at the rate of their multipliers. The exact solve that follows gives the gain back.
     """
     by_variables = xp.sum(xp.where(held, levels.line.slope * (points - searched.points), 0), axis=1)
     explained = xp.minimum(_DRIFT_MARGIN * (by_variables + levels.drift), searched.bounds - optima)

@@ -3,9 +3,9 @@
 | claim | evidence |
 | --- | --- |
 | `SOLVED` | With its whole numbers rounded, the plan holds every row, and every level has kept its value. |
-| `certified` | For each level, a bound from the multipliers, or from a search, is within the yardstick's gap. |
+| `certified` | For each level, a bound from the multipliers, or from a search, is within the optimality tolerance. |
 | `INFEASIBLE` | A ray passes against the true bounds, or a search closed every node that way. |
-| `UNBOUNDED` | A `SOLVED` plan, and a direction from it that passes in `rays`. |
+| `UNBOUNDED` | A `SOLVED` plan, and a direction from it that passes in `_solve/unbounded.py`. |
 
 An engine only proposes. All is judged in the user's units, and nothing here reads a solver's setting or a scale that
 a solver chose. For a model that admits no proof, `SOLVED` and `INFEASIBLE` are local, and are never certified.
@@ -47,7 +47,7 @@ class Certificate:
     is_final: Flag  # a more exact solve could not improve the claim
 
 
-class _Standing(NamedTuple):
+class _LevelChecks(NamedTuple):
     """How the levels stand at the final plan."""
 
     is_kept: PerLevel
@@ -56,25 +56,25 @@ class _Standing(NamedTuple):
 
 
 def certify(problem: Problem, evidence: Evidence) -> tuple[Certificate, Tolerances]:
-    """The verdict on a proposal, and the yardstick at its plan."""
+    """What may be claimed of a proposal, and the tolerances at its plan."""
     tolerances = tolerances_at(problem, evidence.point)
     miss = problem.box.miss(tolerances.values)
     rows_hold = xp.all(miss <= tolerances.feasibility_tol)
     reached = problem.values(evidence.point)
     optima = reached if evidence.points is None else problem.own_values(evidence.points)
     bounds = bound_levels(problem, evidence, tolerances, optima)
-    standing = _standing(problem, reached, optima, bounds, tolerances)
+    checks = _check_levels(problem, reached, optima, bounds, tolerances)
 
-    is_solved = (evidence.status == Status.SOLVED) & rows_hold & xp.all(standing.is_kept)
+    is_solved = (evidence.status == Status.SOLVED) & rows_hold & xp.all(checks.is_kept)
     is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(problem, evidence, bounds)
     is_malformed = (evidence.status == Status.INVALID_INPUT) | (evidence.status == Status.NON_FINITE)
     failure = xp.where(is_malformed, evidence.status, Status.NOT_CONVERGED)
     status = xp.where(is_solved, Status.SOLVED, xp.where(is_infeasible, Status.INFEASIBLE, failure))
 
-    certified = ((is_solved & xp.all(standing.is_proved)) | is_infeasible) & problem.provable
-    is_local_optimum = is_solved & standing.is_stationary & (not problem.provable)
+    certified = ((is_solved & xp.all(checks.is_proved)) | is_infeasible) & problem.provable
+    is_local_optimum = is_solved & checks.is_stationary & (not problem.provable)
     is_last_word = problem.is_presolved  # what the shortcut leaves open is solved again, and needs no account
-    gap_level, gap = _first_gap(bounds.most - optima, standing.is_proved) if is_last_word else (xp.int32(0), xp.inf)
+    gap_level, gap = _first_gap(bounds.most - optima, checks.is_proved) if is_last_word else (xp.int32(0), xp.inf)
     worst_row = _worst_row(miss, tolerances) if is_last_word else NO_ROW
     certificate = Certificate(
         status=status.astype(xp.int32),
@@ -87,15 +87,15 @@ def certify(problem: Problem, evidence: Evidence) -> tuple[Certificate, Toleranc
     return certificate, tolerances
 
 
-def _standing(
+def _check_levels(
     problem: Problem, reached: PerLevel, optima: PerLevel, bounds: LevelBounds, tolerances: Tolerances
-) -> _Standing:
+) -> _LevelChecks:
     """`optima` are the levels' values when each was solved, and `reached` are those at the final plan."""
     allowed = tolerances.gaps + xp.minimum(bounds.error, _MOST_ROUNDING * tolerances.gaps)
     slack = 0 if problem.slack is None else problem.slack
     may_lose = allowed * (1 if problem.provable else _LOCAL_GAPS)
     is_near_bound = bounds.most - xp.minimum(optima, reached + slack) <= allowed
-    return _Standing(
+    return _LevelChecks(
         is_kept=reached >= optima - slack - may_lose,
         is_proved=is_near_bound & (optima - bounds.most <= _OVERSHOOT_GAPS * allowed),
         is_stationary=bounds.most[0] - optima[0] <= _STATIONARY_GAPS * allowed[0],

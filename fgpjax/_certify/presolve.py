@@ -67,7 +67,7 @@ def _reductions_follow(problem: Problem, reductions: Reductions, derivation: Der
 
 
 def _first_outside(bounds: Interval, congruence: Congruence) -> Interval:
-    """The nearest values of a lattice under and over some bounds, or the bounds themselves where there is none."""
+    """The nearest whole values under and over some bounds. A continuous variable keeps the bounds themselves."""
     step = xp.maximum(congruence.stride, 1)
     under = congruence.residue + step * (xp.ceil((bounds.lower - congruence.residue) / step) - 1)
     over = congruence.residue + step * (xp.floor((bounds.upper - congruence.residue) / step) + 1)
@@ -150,7 +150,7 @@ def _divisors_hold(problem: Problem, matrix: Matrix, divisors: PerRow) -> PerRow
 
 
 def _strides_hold(problem: Problem, matrix: Matrix, derivation: Derivation, congruence: Congruence) -> PerVariable:
-    """Whether each lattice is plain, or is the solution of some equality modulo the divisor of its other entries."""
+    """Whether each stride is 1, or solves some equality modulo the divisor of its other entries."""
     is_plain = (congruence.stride == problem.integer) & (congruence.residue == 0)
     rounded = derivation.rounded
     is_equality = (derivation.divisors > 0) & (rounded.lower == rounded.upper)

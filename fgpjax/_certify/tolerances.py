@@ -95,7 +95,7 @@ def _least_moves(problem: Problem) -> PerRow:
     matrix = problem.functions.linear
     smallest = smallest_terms(matrix, xp.where(problem.integer, xp.inf, problem.presolved.sizes.typical))
     is_continuous = (matrix.map(xp.abs).times(1.0 * ~problem.integer) > 0) | ~problem.is_linear
-    # However far its target, a goal that starts out short of its limit must not hide that in its allowance.
+    # However far its target, a goal that starts out short of its limit must not hide that in its tolerance.
     shortfall = problem.presolved.sizes.room.lower
     smallest = xp.where((problem.spans > 0) & (shortfall > 0), xp.minimum(smallest, shortfall), smallest)
     return xp.where(is_continuous, smallest, 0)

@@ -1,10 +1,10 @@
-"""How the top of a ladder moves with its problems, from its basis, with nothing large left to factorise.
+"""Derivative of the lexicographic optimum, from its final basis, with nothing large left to factorise.
 
-The nonbasic members follow their bounds, and the basic ones follow them. A superbasic member has no bound to follow.
-It keeps its reduced gradient at 0 in the first objective that curves in it, which is a system no larger than the
-number of curves. All of this holds only at a `regular` top: elsewhere `derivative` must be used.
+Nonbasic variables follow their bounds, and basic ones follow them. A superbasic variable has no bound to follow. It
+keeps its reduced gradient at 0 in the first level that curves in it, which is a system no larger than the number of
+curves. All of this holds only at a regular vertex, which is not degenerate. Elsewhere `kkt` must be used.
 
-The unknowns are the point and, if there are curves, each problem's multipliers, as one vector.
+The unknowns are the point and, if there are curves, each level's multipliers, as one vector.
 """
 
 import functools
@@ -29,13 +29,13 @@ _UNLINKED = 1e-9  # a slope this small is rounding
 
 
 @pytree
-class _Superbasics:
-    """The curved variables at the top, each with the first objective that curves in it."""
+class _CurvedVariables:
+    """The curved variables at the optimum, each with the first objective that curves in it."""
 
-    owners: Array  # [curves]: the number of problems, for one that has none
+    owners: Array  # [curves]: the number of levels, for one that has none
     columns: Array  # [curves]: the place of one that is superbasic
     is_superbasic: Array  # [curves]
-    curvatures: Array  # [problems, variables]
+    curvatures: Array  # [levels, variables]
     system: Array  # [curves, curves]: how each superbasic's reduced gradient moves with each superbasic
 
 
@@ -44,11 +44,11 @@ class _Vertex:
     objectives: Objectives
     basis: Basis
     sides: PerNonbasic  # -1 on the lower bound, 1 on the upper, or 0
-    curves: _Superbasics | None
+    curves: _CurvedVariables | None
 
 
 class BasisDerivative:
-    """The top of a ladder, ready to be followed."""
+    """A lexicographic optimum, ready to be differentiated."""
 
     def __init__(self, objectives: Objectives, basis: Basis, results: Result) -> None:
         objectives = stop_gradient(objectives)
@@ -69,28 +69,28 @@ class BasisDerivative:
         self.is_regular = xp.all(basic_sides == 0) & _is_determined(self.sides, self.curves)
 
     def follow(self, objectives: Objectives) -> PerVariable:
-        """The point, as a differentiable function of the problems."""
+        """The point, as a differentiable function of the levels."""
         inputs = _Vertex(objectives, self.basis, self.sides, self.curves)
         return with_rule(_motion, self.solution, inputs)[: self.basis.width]
 
 
 def _first_reduced_costs(results: Result) -> WithSlacks:
-    """Each member's price in the first problem that gives it one, which says which of two equal bounds holds it."""
+    """Each variable's reduced cost in the first level that gives it one. It says which of two equal bounds binds."""
     reduced_costs = xp.concatenate([results.reduced_gradient, -results.multipliers], axis=1)
     return functools.reduce(lambda first, later: xp.where(first == 0, later, first), reduced_costs)
 
 
-def _each_problem(function: Callable[..., Array], objectives: Objectives, *arguments: Array) -> Array:
+def _each_level(function: Callable[..., Array], objectives: Objectives, *arguments: Array) -> Array:
     numbers = xp.arange(len(objectives.gains))
     return vmap(lambda number, *own: function(objectives[number], *own))(numbers, *arguments)
 
 
-def _curves(objectives: Objectives, basis: Basis, sides: PerNonbasic, results: Result) -> _Superbasics:
+def _curves(objectives: Objectives, basis: Basis, sides: PerNonbasic, results: Result) -> _CurvedVariables:
     def curvature(stage: Stage, point: PerVariable, multipliers: Array) -> PerVariable:
         return stage.functions.curvature(point, multipliers)
 
     curved = objectives.stage.functions.curved_variables
-    curvatures = _each_problem(curvature, objectives, results.point, results.multipliers)
+    curvatures = _each_level(curvature, objectives, results.point, results.multipliers)
     count = len(curvatures)
     owners = xp.min(xp.where(curvatures[:, curved] > 0, np.arange(count)[:, None], count), axis=0)
     places = basis.places[curved]
@@ -100,11 +100,11 @@ def _curves(objectives: Objectives, basis: Basis, sides: PerNonbasic, results: R
     units = is_superbasic[:, None] & (columns[:, None] == np.arange(basis.width))
     following = vmap(basis.spread)(1.0 * units)[:, curved]
     system = (following * gather(curvatures[:, curved], xp.minimum(owners, count - 1))) @ following.T
-    return _Superbasics(owners, columns, is_superbasic, curvatures, system + xp.diag(1.0 * ~is_superbasic))
+    return _CurvedVariables(owners, columns, is_superbasic, curvatures, system + xp.diag(1.0 * ~is_superbasic))
 
 
-def _is_determined(sides: PerNonbasic, curves: _Superbasics | None) -> Flag:
-    """Whether every nonbasic member has a bound or a curve to follow, and no later curve moves an earlier one."""
+def _is_determined(sides: PerNonbasic, curves: _CurvedVariables | None) -> Flag:
+    """Whether every nonbasic variable has a bound or a curve to follow, and no later curve moves an earlier one."""
     if curves is None:
         return xp.all(sides != 0)
     is_later = curves.owners[:, None] < curves.owners
@@ -125,7 +125,7 @@ def _motion(solution: Array, inputs: _Vertex, moving: Moving) -> Array:
 
 
 def _conditions(inputs: _Vertex, solution: Array) -> Array:
-    """One for each nonbasic member and then, with curves, one for each basic member in each problem."""
+    """One for each nonbasic variable and then, with curves, one for each basic variable in each level."""
     basis = inputs.basis
     stage = inputs.objectives.stage
     form = StandardForm(stage)
@@ -136,24 +136,24 @@ def _conditions(inputs: _Vertex, solution: Array) -> Array:
     if inputs.curves is None:
         return offsets
 
-    def forces(stage: Stage, multipliers: Array) -> WithSlacks:
+    def costs(stage: Stage, multipliers: Array) -> WithSlacks:
         functions = stage.functions
         reduced = functions.gradient(point) + functions.jacobian(point).transposed_times(multipliers)
         return basis.by_place(xp.append(reduced, -multipliers))
 
-    by_problem = _each_problem(forces, inputs.objectives, multipliers.reshape(-1, form.height))
-    nonbasic, basic = xp.split(by_problem, [basis.width], axis=1)
+    by_level = _each_level(costs, inputs.objectives, multipliers.reshape(-1, form.height))
+    nonbasic, basic = xp.split(by_level, [basis.width], axis=1)
     is_owned = _owned(inputs.curves, basis.width)
     return xp.append(xp.where(xp.any(is_owned, axis=0), xp.sum(nonbasic * is_owned, axis=0), offsets), basic)
 
 
-def _owned(curves: _Superbasics, width: int) -> Array:
-    """`[problems, nonbasic]`: the superbasics that each problem settles."""
+def _owned(curves: _CurvedVariables, width: int) -> Array:
+    """`[levels, nonbasic]`: the superbasics that each level settles."""
     is_owner = curves.owners == np.arange(len(curves.curvatures))[:, None]
     return xp.any(is_owner[:, :, None] & _units(curves, width), axis=1)
 
 
-def _units(curves: _Superbasics, width: int) -> Array:
+def _units(curves: _CurvedVariables, width: int) -> Array:
     """`[curves, nonbasic]`: each superbasic's column."""
     return curves.is_superbasic[:, None] & (curves.columns[:, None] == np.arange(width))
 
@@ -170,19 +170,19 @@ def _solver(inputs: _Vertex) -> Callable[[Array], Array]:
     units = 1.0 * _units(curves, width)
     inverse = _inverse(curves.system)
 
-    def nonbasic_forces(moves: PerNonbasic, basic_forces: Array) -> Array:
-        """`[problems, nonbasic]`, when the nonbasic members move and the basic ones are to feel given forces."""
+    def nonbasic_costs(moves: PerNonbasic, basic_costs: Array) -> Array:
+        """`[levels, nonbasic]`, when the nonbasic variables move and the basic ones are to have given reduced costs."""
         bent = xp.pad(curves.curvatures * basis.spread(moves)[:width], ((0, 0), (0, len(basis.tableau))))
-        return vmap(basis.reduced)(bent) - basic_forces @ basis.tableau
+        return vmap(basis.reduced)(bent) - basic_costs @ basis.tableau
 
     def solve(right: Array) -> Array:
-        wanted, basic_forces = xp.split(right, [width])
-        basic_forces = basic_forces.reshape(len(is_owned), -1)
+        wanted, basic_costs = xp.split(right, [width])
+        basic_costs = basic_costs.reshape(len(is_owned), -1)
         moves = xp.where(is_superbasic, 0, wanted)
-        unmet = wanted - xp.sum(nonbasic_forces(moves, basic_forces) * is_owned, axis=0)
+        unmet = wanted - xp.sum(nonbasic_costs(moves, basic_costs) * is_owned, axis=0)
         moves = moves + (inverse @ (units @ unmet)) @ units
-        forces = basis.by_number(xp.concatenate([nonbasic_forces(moves, basic_forces), basic_forces], axis=1))
-        return xp.append(basis.spread(moves)[:width], -forces[:, width:])
+        costs = basis.by_number(xp.concatenate([nonbasic_costs(moves, basic_costs), basic_costs], axis=1))
+        return xp.append(basis.spread(moves)[:width], -costs[:, width:])
 
     return solve
 

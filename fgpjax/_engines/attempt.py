@@ -50,7 +50,7 @@ class Guess:
 
     points: jax.Array  # [levels, variables]
     multipliers: jax.Array  # [levels, rows]
-    is_basic: WithSlacks | None = None  # in a programme that keeps its basis
+    is_basic: WithSlacks | None = None  # in a problem that keeps its basis
 
 
 @pytree
@@ -63,7 +63,7 @@ class Trail:
 
 @pytree
 class Attempt:
-    """How the engine ended, in a frame."""
+    """How the engine ended, and the scaling that it worked in."""
 
     evidence: Evidence
     scaling: Scaling

@@ -121,8 +121,9 @@ def _shifted_factor(matrix: jax.Array) -> jax.Array:
 def _over_rows(jacobian: Matrix, free: PerVariable, active: PerRow, diagonal: PerVariable, softness: PerRow) -> Solve:
     """Eliminate the variables, which leaves a system with one unknown per row."""
     if isinstance(jacobian, Sparse) and (blocks := jacobian.layout.blocks) is not None:
-        by_blocks = factorise_bordered(jacobian, blocks, free, active, diagonal, softness)
-        return lambda top, bottom: Move(*by_blocks(top, bottom))
+        by_blocks = _without_border_rows(jacobian, blocks, free, active, diagonal, softness)
+        places = blocks.border.rows
+        return _with_border_rows(by_blocks, jacobian, places, active, softness) if len(places) else by_blocks
     give = xp.where(free, 1 / diagonal, 0)
     invert: Product
     if isinstance(jacobian, Sparse) and not jacobian.layout.has_small_gram:
@@ -225,25 +226,14 @@ def _plus(move: Move, factor: Scalar, other: Move) -> Move:
     return Move(move.step + factor * other.step, move.change + factor * other.change)
 
 
-# The Newton system of a matrix that has `blocks`, in time that grows in proportion to their number.
-# Each block's own variables are eliminated, and its rows factorised. The border's columns, and then its rows, each leave
-# one small system (a Schur complement).
-
-
-_BlockSolve = Callable[[PerVariable, PerRow], tuple[PerVariable, PerRow]]  # as in `newton`
-
-
-def factorise_bordered(
-    jacobian: Sparse, blocks: Blocks, free: PerVariable, active: PerRow, diagonal: PerVariable, softness: PerRow
-) -> _BlockSolve:
-    solve = _without_border_rows(jacobian, blocks, free, active, diagonal, softness)
-    places = blocks.border.rows
-    return _with_border_rows(solve, jacobian, places, active, softness) if len(places) else solve
+# A bordered block-diagonal system is solved in time that grows in proportion to the number of blocks.
+# Each block's own variables are eliminated, and its rows factorised. The border's columns, and then its rows, each
+# leave one small system (a Schur complement).
 
 
 def _without_border_rows(
     jacobian: Sparse, blocks: Blocks, free: PerVariable, active: PerRow, diagonal: PerVariable, softness: PerRow
-) -> _BlockSolve:
+) -> Solve:
     linking = blocks.border.columns
     entries = jacobian.layout.entries(jacobian)
     is_active = _picked(active, blocks.rows, False)
@@ -257,7 +247,7 @@ def _without_border_rows(
     stiffness = xp.tensordot(bordering, responses, ((0, 1), (0, 1))) + xp.diag(xp.where(free, diagonal, 1)[linking])
     triangle = cholesky.factor(stiffness)
 
-    def solve(top: PerVariable, bottom: PerRow) -> tuple[PerVariable, PerRow]:
+    def solve(top: PerVariable, bottom: PerRow) -> Move:
         own_top = _picked(top, blocks.columns, 0.0)
         right = xp.sum(own * (give * own_top)[:, None], axis=2) - is_active * _picked(bottom, blocks.rows, 0.0)
         change = cholesky.solve(triangles, right)
@@ -266,23 +256,21 @@ def _without_border_rows(
         change = change + responses @ shared
         steps = give * (own_top - xp.sum(own * change[..., None], axis=1))
         step = at(_restored(steps, blocks.columns, len(top)))[linking].set(shared)
-        return step, _restored(change, blocks.rows, len(bottom))
+        return Move(step, _restored(change, blocks.rows, len(bottom)))
 
     return solve
 
 
-def _with_border_rows(
-    inner: _BlockSolve, jacobian: Sparse, places: np.ndarray, active: PerRow, softness: PerRow
-) -> _BlockSolve:
+def _with_border_rows(inner: Solve, jacobian: Sparse, places: np.ndarray, active: PerRow, softness: PerRow) -> Solve:
     units = (places[:, None] == np.arange(len(active))).astype(float)
     rows = vmap(jacobian.transposed_times)(active * units)
     steps, changes = in_turn(lambda row: inner(row, xp.zeros_like(softness)), rows)
     triangle = cholesky.factor(rows @ steps.T + xp.diag(softness[places]))
 
-    def solve(top: PerVariable, bottom: PerRow) -> tuple[PerVariable, PerRow]:
+    def solve(top: PerVariable, bottom: PerRow) -> Move:
         step, change = inner(top, bottom)
         forces = cholesky.solve(triangle, rows @ step - xp.where(active, bottom, 0)[places])
-        return step - forces @ steps, change + forces @ (units - changes)
+        return Move(step - forces @ steps, change + forces @ (units - changes))
 
     return solve
 

@@ -1,6 +1,6 @@
-"""One attempt at a programme's levels in turn: search where the model needs it, solve exactly, lock, and go on.
+"""One attempt at the levels in turn: search where the model needs it, solve exactly, fix the optimal face, and go on.
 
-With no slack, one search settles the discrete decisions of all the levels at once, and the locks then carry them.
+With no slack, one search settles the discrete decisions of all the levels at once, and the fixed faces carry them.
 With slack, each level needs the best value of the one before, and so a search of its own.
 
 Invariant: once a level has failed, the status stays that level's, and no later one takes a step.
@@ -43,7 +43,7 @@ class _LevelEnd(NamedTuple):
 
 
 class Levels:
-    """The stages of a programme, under the discrete decisions if it has any."""
+    """The stages of a problem, under the discrete decisions if it has any."""
 
     def __init__(self, stages: Stages) -> None:
         self.stages = stages
@@ -67,7 +67,7 @@ class Levels:
 
 
 def attempt_levels(stages: Stages, guess: Guess, limits: SearchLimits, skip: Flag, *, by_pivots: bool) -> Attempt:
-    """Solve from the frame's start, or from the guess where there is one."""
+    """Solve from the scaling's start, or from the guess where there is one."""
     levels = Levels(stages)
     guess = Guess(stages.scaled(guess.points), guess.multipliers / stages.multiplier_units, guess.is_basic)
     state = _initial(levels, guess, skip, by_pivots=by_pivots)
@@ -103,7 +103,7 @@ def _initial(levels: Levels, guess: Guess, skip: Flag, *, by_pivots: bool) -> _S
 
 
 def starting_point(stages: Stages, guessed: PerVariable | None) -> PerVariable:
-    """A scaled guess, with the frame's start wherever that is of no use."""
+    """A scaled guess, with the scaling's start wherever that is of no use."""
     start = stages.scaled(stages.scaling.start)
     start = stages.hopeful(xp.where(stages.is_in_sight(start), start, 0), xp.int32(0))
     return start if guessed is None else xp.where(stages.is_in_sight(guessed), guessed, start)
@@ -128,7 +128,7 @@ def _adopt(state: _State, search_result: SearchResult) -> _State:
 def _solve_level(
     levels: Levels, state: _State, level: Scalar, guess: Guess, limits: SearchLimits
 ) -> tuple[_State, Result]:
-    """Solve one level exactly, and lock it."""
+    """Solve one level exactly, and fix its optimal face."""
     stage = levels.stage(level, state.region, state.plan.decisions)
     point = state.plan.point
     is_running = state.status == Status.SOLVED
@@ -171,7 +171,7 @@ def _start(levels: Levels, stage: Stage[StageFunctions], point: PerVariable, lev
 def attempt_shortcut(
     problem: Problem, start: Guess | WarmBasis, most_steps: int | None
 ) -> tuple[Attempt, Basis, WarmBasis | None]:
-    """All the levels in one round of pivots, from a guess or from where a pilot ended. Say where these ended too."""
+    """All the levels in one round of pivots, from a guess or a warm-start basis. Also give the final basis."""
     warm_basis = start if isinstance(start, WarmBasis) else None
     stages = Stages(problem, equilibrate(problem, None if warm_basis is None else warm_basis.row_scale))
     matrix = stages.functions.linear

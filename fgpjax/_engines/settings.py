@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 
 import jax
 
-USUAL_TOLERANCE = 1e-9  # which leaves a tenfold margin under the verdict's tolerance for rows
+USUAL_TOLERANCE = 1e-9  # which leaves a tenfold margin under the certificate's tolerance for rows
 
 
 @jax.tree_util.register_static

@@ -34,7 +34,7 @@ class Recorder(Lifting):
 
 
 def in_expectation(table: Table, each: Inputs, tiling: Tiling, probabilities: Array, is_deferred: np.ndarray) -> Inputs:
-    """`table` is the extensive form's, and `each` has the scenarios' own unfolded tables and their schemes."""
+    """`table` is the extensive form's, and `each` has the scenarios' own tables in epigraph form and their schemes."""
     scenario = tiling.goal_sources // tiling.goals
     if not isinstance(each.scheme, Lexicographic | Additive):
         places = Places(tiling.places[:, : tiling.goals], is_deferred)

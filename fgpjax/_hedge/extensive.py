@@ -115,11 +115,11 @@ def _whole(setup: Setup, given: ScenarioData) -> _Whole:
     probabilities = jnp.asarray(given.probabilities, np.float64)
     each = jax.vmap(functools.partial(_scenario, setup, given.constants))(given.cells)
 
-    def unfold(inputs: Inputs) -> tuple[Inputs, Fixed[Tiling]]:
+    def reformulated(inputs: Inputs) -> tuple[Inputs, Fixed[Tiling]]:
         table = lift(thinned(inputs.table, setup.patterns), inputs.scheme, Recorder).table
         return inputs._replace(table=table), Fixed(Tiling(table, setup.is_shared, len(probabilities)))
 
-    epigraph_form, fixed = jax.vmap(unfold)(each)
+    epigraph_form, fixed = jax.vmap(reformulated)(each)
     table = tiled_table(epigraph_form.table, fixed.value)
     table = replace(table, invalid=table.invalid | ~are_probabilities(probabilities))
     return _Whole(

@@ -1,6 +1,6 @@
 """Where each scenario's variables and values go in the extensive form.
 
-Its table is unfolded, and keeps the order of one: the user's variables, then helpers, then kinks, and the goals, then
+Its table is in epigraph form, and keeps the order of one: the user's variables, then helpers, then kinks, and the goals, then
 the user's constraints, the helpers' and the gaps. Within each, one scenario follows another.
 """
 
@@ -34,7 +34,7 @@ class Run(NamedTuple):
 
 
 class Tiling:
-    """Made from one scenario's unfolded table, whose numbers play no part.
+    """Made from one scenario's table in epigraph form, whose numbers play no part.
 
     Attributes:
         columns: `[scenarios, variables]`.
@@ -150,7 +150,7 @@ def _runs(table: Table, sections: set[int]) -> list[Run]:
     ]
 
 
-# The extensive form's table, from the scenarios' unfolded tables. Each of their numbers has a leading axis.
+# The extensive form's table, from the scenarios' tables in epigraph form. Each of their numbers has a leading axis.
 
 
 def tiled_table(tables: Table, tiling: Tiling) -> Table:

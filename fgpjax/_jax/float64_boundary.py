@@ -2,10 +2,10 @@
 
 The solver's penalties need float64, and users should not have to change a global setting. A bare
 `with jax.enable_x64()` is not enough: `jit`, `vmap` and `grad` rework a traced function after the block
-has closed, and truncate its types. So the function is sealed in a primitive whose every rule reopens
-the block, and only values of the caller's types cross the seal.
+has closed, and truncate its types. So the function is wrapped in a primitive whose every rule reopens
+the block, and only values of the caller's types cross that boundary.
 
-The same seal gives both modes of differentiation to a `one_way` function: see `modes`.
+The same boundary gives both modes of differentiation to a `one_way` function: see `derivatives`.
 """
 
 from collections.abc import Callable, Sequence

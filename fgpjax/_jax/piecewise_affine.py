@@ -196,7 +196,7 @@ def _on_last_axis(values: jax.Array, axes: Sequence[int]) -> jax.Array:
 
 
 # Which way a function's values can move with each of its arguments, at any point and for any traced constant.
-# As in `dependence`, the derivative is run so that nothing can cancel, but on two rails: one gathers what reaches a
+# As in `sparsity`, the derivative is run so that nothing can cancel, but on two rails: one gathers what reaches a
 # value with a positive sign, and the other what reaches it with a negative one.
 
 

@@ -206,7 +206,7 @@ _MIXED_ROWS = 5  # at which each element gets a position of its own
 # What rounding can explain.
 _FALL = 1e-12  # of the whole rise
 _AT_END = 1e-6  # since parameters may have arrived in 32 bits; the curve is then scaled to fit exactly
-_BEND = 1e-8  # a slope that strays by this moves the curve by less than a tenth of the verdict's gap
+_BEND = 1e-8  # a slope that strays by this moves the curve by less than a tenth of the certificate's gap
 
 
 def check_rise(curve: Curve, size: int) -> Faults:

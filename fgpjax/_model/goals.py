@@ -135,7 +135,7 @@ def as_priority(ranks: Numbers) -> Priority:
     return tuple(map(as_priority, ranks)) if ranks.ndim else int(ranks)
 
 
-class Bounds(NamedTuple):
+class RowBounds(NamedTuple):
     lower: Numbers
     upper: Numbers
 
@@ -200,10 +200,10 @@ class Constraint:
         return isinstance(self.lower, Distribution) or isinstance(self.upper, Distribution)
 
     @property
-    def _bounds(self) -> Bounds:
+    def _bounds(self) -> RowBounds:
         """With each distribution as the number that holds with the confidence."""
         lower = bound_figure(self.lower, self.confidence, ABOVE)
-        return Bounds(lower, bound_figure(self.upper, self.confidence, BELOW))
+        return RowBounds(lower, bound_figure(self.upper, self.confidence, BELOW))
 
     def _rules(self) -> Iterator[Rule]:
         """Uncertain bounds that cross are no mistake: no plan can be that sure."""

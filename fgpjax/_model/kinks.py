@@ -88,11 +88,11 @@ def _read(function: Function, width: int, pressure: Pressure) -> Kinked:
         shapes = _term_shapes(function, width)
     options = np.repeat([terms for _, terms in shapes], [count for count, _ in shapes])
 
-    def epigraph_form(point: Array) -> _Unfolded:
-        return _unfold(function, point[:width], point[width:], follows_terms=False)
+    def epigraph_form(point: Array) -> _Epigraph:
+        return _with_kink_variables(function, point[:width], point[width:], follows_terms=False)
 
     def loosened(x: Array, excess: Array) -> Array:
-        return _unfold(function, x, excess, follows_terms=True).values
+        return _with_kink_variables(function, x, excess, follows_terms=True).values
 
     signs = slope_signs(loosened, width, len(options))
     is_exact = (signs.may_raise & pressure.up) | (signs.may_lower & pressure.down)
@@ -117,12 +117,12 @@ def _term_shapes(function: Function, width: int) -> list[tuple[int, int]]:
     return shapes
 
 
-class _Unfolded(NamedTuple):
+class _Epigraph(NamedTuple):
     values: Array
     gaps: Array
 
 
-def _unfold(function: Function, x: Array, own: Array, *, follows_terms: bool) -> _Unfolded:
+def _with_kink_variables(function: Function, x: Array, own: Array, *, follows_terms: bool) -> _Epigraph:
     """Run with `own` for the kinks. One that `follows_terms` also rises with each of them, as the true kink may."""
     gaps = []
     used = 0
@@ -136,4 +136,4 @@ def _unfold(function: Function, x: Array, own: Array, *, follows_terms: bool) ->
         return variables + jnp.sum(terms, axis=-1) if follows_terms else variables
 
     (values,) = run_with(function.program, largest, function.constants, x)
-    return _Unfolded(values, jnp.concatenate(gaps))
+    return _Epigraph(values, jnp.concatenate(gaps))

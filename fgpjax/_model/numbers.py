@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 def as_numbers(value: object, what: str) -> Numbers:
     """Convert a scalar, list, array, Series or tracer. Known values stay in NumPy, so they keep their digits.
 
-    They become float64, unless they arrived rounded to 32 bits: the verdict allows for that.
+    They become float64, unless they arrived rounded to 32 bits: the certificate allows for that.
     """
     if (tagged := as_tagged(value)) is not None:
         return tagged.numbers

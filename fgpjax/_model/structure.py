@@ -1,6 +1,6 @@
-"""What is known of a table before run time, including what unfolding has hidden in it.
+"""What is known of a table before run time, including what its epigraph form has hidden in it.
 
-An unfolded table's variables are the user's, then the helpers of uncertain coefficients, then the kinks. Its
+In epigraph form its variables are the user's, then the helpers of uncertain coefficients, then the kinks. Its
 constraints are the user's, then the helpers' rows, then the kinks' gaps.
 """
 
@@ -40,7 +40,7 @@ class Helpers(ByValue):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Epigraph(ByValue):
-    """The kinks of an unfolded table. They are its last variables, and their gaps its last constraints."""
+    """The kinks of a table in epigraph form. They are its last variables, and their gaps its last constraints."""
 
     options: np.ndarray  # per kink, as are the next three: how many gaps it has
     is_exact: np.ndarray

@@ -19,7 +19,7 @@ from .._jax.program import Program
 from .._jax.tracing import is_traced, is_tracer
 from .custom_memberships import TracedCurve, trace_curve
 from .expressions import DenseAffine, Expression, Function, SparseAffine
-from .goals import WANT_LESS, WANT_MORE, Bounds, Constraint, Goal
+from .goals import WANT_LESS, WANT_MORE, Constraint, Goal, RowBounds
 from .kinks import Kinked, Pressure, has_kinks, with_kinks_read
 from .memberships import Linear, Membership, Piecewise, is_built_in
 from .model import Model, check_numbers
@@ -32,7 +32,7 @@ from .uncertain.forms import Aims, Form, UncertainRows, guard
 from .validation import any_broken
 from .variables import Variable, list_variables
 
-Part: TypeAlias = Expression | Kinked | UncertainRows  # the last two are gone once a table is unfolded
+Part: TypeAlias = Expression | Kinked | UncertainRows  # the last two are gone from its epigraph form
 
 
 class Families(NamedTuple):
@@ -66,7 +66,7 @@ class Table:
 
     @property
     def is_affine(self) -> bool:
-        """Once it is unfolded."""
+        """In epigraph form."""
         return all(expression.is_affine for expression in self.expressions)
 
     @property
@@ -78,7 +78,7 @@ class Table:
 
     @property
     def smooth_expressions(self) -> tuple[Expression, ...]:
-        """All of them, in a table that has been unfolded."""
+        """All of them, in a table in epigraph form."""
         assert not self.needs_reformulation
         return cast(tuple[Expression, ...], self.expressions)
 
@@ -196,7 +196,7 @@ def _goal_pressure(goal: Goal) -> Pressure:
     return Pressure(up=goal.kind not in WANT_LESS, down=goal.kind not in WANT_MORE)
 
 
-def _row_pressure(bounds: Bounds) -> Pressure:
+def _row_pressure(bounds: RowBounds) -> Pressure:
     return Pressure(up=_may_be_finite(bounds.lower), down=_may_be_finite(bounds.upper))
 
 

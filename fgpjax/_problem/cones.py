@@ -1,9 +1,9 @@
 """Second-order cones on linear rows: one row, the head, is no less than the length of some others, its tails.
 
-Both are measured from the cone's apex. Its multipliers are those of the polar cone: minus the head's, its price, is
+Both are measured from the cone's apex. Its multipliers are those of the polar cone: minus the head's, its dual, is
 no less than the length of the tails'. So to duality a cone's rows are equalities whose multipliers are restricted.
 
-A lock holds a cone on one ray from its apex, or shuts it at the apex. It is then a set of linear rows.
+An optimal face holds a cone on one ray from its apex, or shuts it at the apex. It is then a set of linear rows.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ from .._jax.derivatives import with_slope_of
 from .matrices import Dense, Matrix
 
 _AT_APEX = 1e-7  # of a cone's size: tails that are shorter point nowhere, but for the solver's error
-_INSIDE = 1e-9  # of its price: multipliers that are this far inside the polar cone keep it shut
+_INSIDE = 1e-9  # of its dual: multipliers that are this far inside the polar cone keep it shut
 
 
 class Pair(NamedTuple):
@@ -126,7 +126,7 @@ class Cones:
         return self.rows.norms(self.from_apex(values).tails)
 
     def admissible(self, multipliers: PerRow) -> PerRow:
-        """Any multipliers, with each price raised to what the tails' call for."""
+        """Any multipliers, with each dual raised to what the tails' call for."""
         heads, tails = self.rows.split(multipliers)
         least = xp.where(self.is_held, self.rows.sums(self.rays * tails), self.rows.norms(tails))
         return self.rows.put(multipliers, Pair(xp.where(self.is_shut, heads, xp.minimum(heads, -least)), tails))
@@ -134,19 +134,19 @@ class Cones:
     def balanced(self, multipliers: PerRow, jacobian: Matrix, variables: int) -> PerRow:
         """Admissible multipliers near some others, that leave no slope on a spread, where any would be endless.
 
-        Each price is what the other rows put on its spread, and the tails' multipliers give way to it.
+        Each dual is what the other rows put on its spread, and the tails' multipliers give way to it.
         """
         rows = self.rows
         pulls = rows.split(multipliers).tails
         others = xp.where(rows.mask(len(multipliers)), 0, multipliers)
         units = rows.split(jacobian.times(1.0 * np.isin(np.arange(variables), rows.spreads))).heads
-        prices = gather(jacobian.transposed_times(others), rows.spreads) / units
-        prices = xp.where(self.is_held, prices, xp.maximum(prices, 0))
+        duals = gather(jacobian.transposed_times(others), rows.spreads) / units
+        duals = xp.where(self.is_held, duals, xp.maximum(duals, 0))
 
         lengths = rows.norms(pulls)
-        if_open = pulls * rows.each(xp.where(lengths > prices, prices / lengths, 1))
-        if_held = pulls - self.rays * rows.each(xp.maximum(rows.sums(self.rays * pulls) - prices, 0))
-        return rows.put(multipliers, Pair(-prices, xp.where(rows.each(self.is_held), if_held, if_open)))
+        if_open = pulls * rows.each(xp.where(lengths > duals, duals / lengths, 1))
+        if_held = pulls - self.rays * rows.each(xp.maximum(rows.sums(self.rays * pulls) - duals, 0))
+        return rows.put(multipliers, Pair(-duals, xp.where(rows.each(self.is_held), if_held, if_open)))
 
     def with_room_for(self, values: PerRow) -> "Cones":
         """They hold only to the tolerance, so move each apex to where its cone takes in the point itself."""
@@ -163,7 +163,7 @@ class Cones:
     def on_optimal_face(
         self, values: Either, multipliers: Either, noise: Scalar | float, sizes: Numbers | float
     ) -> "Cones":
-        """The cones at an optimum, with those that have a price held where all the optima are (by complementarity).
+        """The cones at an optimum, with those that have a dual held where all the optima are (by complementarity).
 
         That is the ray of the point or, at the apex, of the multipliers. It is differentiable in the `values`.
         """
@@ -175,7 +175,7 @@ class Cones:
         rays = xp.where(rows.each(is_new), directions, self.rays)
 
         is_held = self.is_held | is_new
-        price_along = -heads - rows.sums(rays * pulls)
-        is_shut = self.is_shut | (is_held & is_at_apex & (price_along > noise + _INSIDE * xp.abs(heads)))
+        dual_along = -heads - rows.sums(rays * pulls)
+        is_shut = self.is_shut | (is_held & is_at_apex & (dual_along > noise + _INSIDE * xp.abs(heads)))
         held = replace(self, is_held=is_held, is_shut=is_shut, rays=xp.where(rows.each(is_shut), 0, rays))
         return held.with_room_for(values)

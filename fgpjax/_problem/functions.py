@@ -1,4 +1,4 @@
-"""A problem's objective and rows as functions of a point: a linear part, curved memberships and nonlinear expressions."""
+"""The objective and the rows as functions of a point: a linear part, curved memberships and nonlinear expressions."""
 
 import dataclasses
 import functools
@@ -140,7 +140,7 @@ class CurveUnits:
 
 @pytree
 class StageFunctions:
-    """Variables are the user's, then the lifted ones. Pins are further linear rows, which locks fill in."""
+    """Variables are the user's, then the lifted ones. Pins are further linear rows, which fix an optimal face."""
 
     gain: PerVariable  # the objective, to maximise, on the variables
     curve_gain: PerCurve  # and on the curves

@@ -54,7 +54,7 @@ def _are_whole(problem: Problem, matrix: Matrix, rows: Interval) -> PerRow:
 
 
 def tighten_by_gcd(problem: Problem, matrix: Matrix, rows: Interval) -> tuple[Interval, PerRow, Congruence]:
-    """The rows' bounds rounded, perhaps until they cross; their divisors, or 0; and each variable's lattice."""
+    """The rows' bounds rounded, perhaps until they cross; their divisors, or 0; and each variable's congruence."""
     integer = problem.integer
     whole = _are_whole(problem, matrix, rows)
     row, column, entries = WholeEntries.of(problem, matrix, whole)

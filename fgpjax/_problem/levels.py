@@ -1,4 +1,4 @@
-"""A programme seen through a frame, as a sequence of scaled problems, one per level."""
+"""A problem in scaled units, as one `Stage` for each level."""
 
 import dataclasses
 
@@ -92,7 +92,7 @@ class Stages:
         return xp.where(is_whole, xp.round(placed), placed) if is_whole.any() else placed
 
     def per_row(self, values: Numbers, on_pins: float) -> PerRow:
-        """One value per row of the programme, followed by one for each pin."""
+        """One value per row of the problem, followed by one for each pin."""
         return xp.pad(values, (0, len(self.root.box.row_lower) - len(values)), constant_values=on_pins)
 
     @property

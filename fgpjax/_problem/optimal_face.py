@@ -1,7 +1,7 @@
 """Confine later levels to the optima of an earlier one.
 
 The optima of a convex stage are exactly the feasible points that keep its binding rows and bounds
-and do not move along any direction in which the Lagrangian curves (Mangasarian, 1988). Locking that face leaves no
+and do not move along any direction in which the Lagrangian curves (Mangasarian, 1988). Fixing that face leaves no
 thin slab for the next level to converge on or to leak through.
 
 Invariants: the level's own point is in the region that it leaves, so no later level can be infeasible. And everything
@@ -42,7 +42,7 @@ def fix_optimal_face(
 
     face = _on_binding_bounds(box, _hold_curves(stage, result, optimum.point), result, values)
     if box.cones is not None:
-        face = _on_priced_rays(face, box, result, values)
+        face = _on_binding_rays(face, box, result, values)
     tight = Region(face, None) if problem.is_affine else _hold_expressions(stage, face, optimum)
     return tight if problem.slack is None else choose(problem.slack[level] > 0, loose, tight)
 
@@ -55,7 +55,7 @@ def _with_room_for(values: PerRow, box: Box) -> Box:
 
 
 def _with_value_row(stages: Stages, level: Scalar, values: PerRow, box: Box) -> Box:
-    """Keep the level's value to within its slack, if the programme has rows for that."""
+    """Keep the level's value to within its slack, if the problem has rows for that."""
     problem = stages.problem
     if problem.first_value_row is None:
         return box
@@ -79,8 +79,8 @@ def _on_binding_bounds(box: Box, unbound: Interval, result: Result, values: PerR
     )
 
 
-def _on_priced_rays(face: Box, box: Box, result: Result, values: PerRow) -> Box:
-    """A cone's rows keep their bounds, and it is locked as a whole."""
+def _on_binding_rays(face: Box, box: Box, result: Result, values: PerRow) -> Box:
+    """A cone's rows keep their bounds, and it is fixed as a whole."""
     assert box.cones is not None
     is_cones = box.cones.rows.mask(len(values))
     return replace(
@@ -92,7 +92,7 @@ def _on_priced_rays(face: Box, box: Box, result: Result, values: PerRow) -> Box:
 
 
 def _hold_curves(stage: Stage[StageFunctions], result: Result, point: PerVariable) -> Interval:
-    """Fix each position whose curve counts and bends. One on an envelope's line may move along the line."""
+    """Fix each position whose curve counts and is not straight. One on an envelope's line may move along the line."""
     functions = stage.functions
     lower = stage.box.lower
     upper = stage.box.upper
@@ -116,7 +116,7 @@ def _hold_curves(stage: Stage[StageFunctions], result: Result, point: PerVariabl
 
 
 def _hold_expressions(stage: Stage[StageFunctions], face: Box, optimum: Optimum) -> Region:
-    """Forbid the directions within the face along which nonlinear expressions bend the Lagrangian."""
+    """Forbid the directions within the face along which nonlinear expressions make the Lagrangian curve."""
     functions = stage.functions
     point = optimum.point
     coupling = functions.coupling(point, optimum.multipliers)
@@ -142,7 +142,7 @@ def _fixed_at(point: PerVariable, fixed: PerVariable, box: Box) -> Box:
 
 
 def _curved_alone(coupling: Product, size: int) -> PerVariable:
-    """Which variables bend the Lagrangian and are coupled to no other, as two products show."""
+    """The variables in which the Lagrangian curves, and that are coupled to no other, as two products show."""
     probe = xp.asarray(1 + np.random.default_rng(0).random(size))
     diagonal = coupling(xp.ones(size))
     is_alone = xp.abs(coupling(probe) / probe - diagonal) <= _NEGLIGIBLE * diagonal

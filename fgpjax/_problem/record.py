@@ -196,7 +196,7 @@ class Problem:
         return at(point)[cones.rows.spreads].set(cones.lengths(self.functions.linear.times(point)))
 
     def with_tight_helpers(self, point: PerVariable) -> PerVariable:
-        """The same, with no threshold over all its draws. At the default confidence, no price sees to either."""
+        """The same, with no threshold over all its draws. At the default confidence, no multiplier sees to either."""
         point = self.with_true_spreads(point)
         if not len(self.excesses):
             return point

@@ -1,7 +1,7 @@
-"""The origin and the units in which an engine sees a programme.
+"""The origin and the units in which an engine sees a problem.
 
-A frame only has to be good enough: no claim is judged in it. The first comes from the model's own numbers, never
-from a start. If the verdict rejects a plan, the next is fitted to that plan.
+A scaling only has to be good enough: no claim is judged in it. The first comes from the model's own numbers, never
+from a start. If the certificate rejects a plan, the next is fitted to that plan.
 """
 
 import functools
@@ -41,7 +41,7 @@ class Scaling:
 
 
 def first_scaling(problem: Problem) -> Scaling:
-    """A frame in which each variable moves by about 1, whatever units and origin the user chose."""
+    """A scaling in which each variable moves by about 1, whatever units and origin the user chose."""
     return _first_affine_scaling(problem) if problem.is_affine else _first_nonlinear_scaling(problem)
 
 
@@ -110,7 +110,7 @@ def _with_lifted_starts(problem: Problem, start: jax.Array) -> PerVariable:
 
 
 def scaling_at(problem: Problem, old: Scaling, point: PerVariable, row_sizes: PerRow) -> Scaling:
-    """A frame fitted to a plan. `row_sizes` are the sizes that the rows have there."""
+    """A scaling fitted to a plan. `row_sizes` are the sizes that the rows have there."""
     count = problem.count
     slopes = _slopes(problem, point, old.scale[:count])
     if problem.is_affine:

@@ -55,7 +55,7 @@ class _Lifted(NamedTuple):
 
 
 class Lifting:
-    """The lifted programme under construction. Variables are numbered from 0, the curved ones first."""
+    """The lifted problem under construction. Variables are numbered from 0, the curved ones first."""
 
     def __init__(self, table: Table) -> None:
         self.table = table

@@ -22,11 +22,11 @@ class Orderings(NamedTuple):
 
 
 class Scheme(abc.ABC):
-    """A pytree that adds levels to a lifted programme, inside the solver's trace.
+    """A pytree that adds levels to the lifted goals, in either backend.
 
     A scheme owes three things that nothing checks. Its objectives have no negative coefficient. It scales a form by
     no negative factor. And if it can gain when a goal does worse, it calls `credit_fully` on that goal.
-    `_methods/formulated.py` keeps them for the methods that users write.
+    `_methods/formulation.py` keeps them for the methods that users write.
     """
 
     @abc.abstractmethod
@@ -34,7 +34,7 @@ class Scheme(abc.ABC):
         """Add the method's variables, rows and levels."""
 
     def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> jax.Array:
-        """`Solution.objective`, from each goal's score and each level's value in the lifted programme.
+        """`Solution.objective`, from each goal's score and each level's value in the lifted problem.
 
         A goal's score is its achievement, minus its shortfall if it is crisp, and plus or minus its value if it
         has no target.
@@ -42,7 +42,7 @@ class Scheme(abc.ABC):
         return self._level_values(table, credited)
 
     def _level_values(self, table: Table, credited: PerLevel) -> PerLevel:
-        """The lifted programme's level values in the units of `Solution.objective`."""
+        """The lifted problem's level values in the units of `Solution.objective`."""
         return credited
 
     def _slack(self, levels: int) -> PerLevel | None:
@@ -57,7 +57,7 @@ class Scheme(abc.ABC):
 
 
 def lift(table: Table, scheme: Scheme, kind: type[Lifting] = Lifting) -> Lifting:
-    """Unfold a table, and lift it under a scheme. If that credits fully a goal that has helpers, it is done again."""
+    """Lift a table's epigraph form under a scheme, and again if that credits fully a goal that has helpers."""
     lifting = kind(epigraph_form(table))
     scheme._lift(lifting)
     if lifting.lacks_true_value.any():

@@ -17,7 +17,7 @@ from .driver import Found
 from .inputs import Inputs
 from .solution import Answer
 
-# A value within this many allowances of a target or a limit is on it: the solver cannot tell the sides apart.
+# A value this many feasibility tolerances from a target or a limit is on it, for all that the solver can tell.
 _ON_EDGE = 10.0
 
 

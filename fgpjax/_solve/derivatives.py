@@ -1,6 +1,7 @@
 """The plan's derivatives. The solve itself is never differentiated.
 
-A regular vertex of the shortcut moves with its basis. Anywhere else, the levels' locks are replayed along the trail.
+A regular vertex of the shortcut moves with its basis. Anywhere else, each level's KKT conditions are differentiated
+in turn, and the derivative passes from one to the next through its optimal face.
 """
 
 import functools
@@ -111,7 +112,7 @@ def _by_kkt(solver: Solver, replay: _Replay) -> jax.Array:
     problem = with_presolve(reformulation.problem)
     scaling = replay.scaling
     trail = replay.trail
-    if replay.shortcut is not None:  # the shortcut's frame is too rough for the thresholds of locks and least squares
+    if replay.shortcut is not None:  # whose scaling is too rough for the thresholds of the KKT rule
         fitted = first_scaling(stop_gradient(problem))
         moved = fitted, Trail(_in_other_scaling(trail.results, scaling, fitted), None)
         scaling, trail = choose(replay.shortcut.is_used, moved, (scaling, trail))
@@ -119,7 +120,7 @@ def _by_kkt(solver: Solver, replay: _Replay) -> jax.Array:
 
 
 def _in_other_scaling(results: Result, old: Scaling, new: Scaling) -> Result:
-    """Stacked results, whose noise has been cleared, in another frame."""
+    """Stacked results, whose noise has been cleared, in another scaling."""
     units = (old.unit / new.unit)[:, None]
     return replace(
         results,
@@ -131,7 +132,7 @@ def _in_other_scaling(results: Result, old: Scaling, new: Scaling) -> Result:
 
 
 def _final_point(problem: Problem, scaling: Scaling, trail: Trail) -> PerVariable:
-    """The last level's point again, in the user's units, as a function of the programme's numbers."""
+    """The last level's point again, in the user's units, as a function of the problem's numbers."""
     stages = Stages(problem, replace(scaling, spare=xp.zeros_like(scaling.spare)))
     levels = Levels(stages)
     if problem.box.cones is not None or len(problem.excesses):

@@ -1,11 +1,10 @@
-"""Propose, judge, and refine: the loop around the engine and the verdict.
+"""The careful attempts: presolve, and then an engine and the certificate in turn, until a claim is final.
 
-Pivots make the first attempt, where the programme takes them, and the augmented Lagrangian starts from what they
-found. When the verdict cannot accept its attempt either, the origin moves to the plan, the units are fitted to what
-is there, and it tries again, more exactly (after Gleixner, Steffy and Wolter, 2016). With HiGHS for the engine, that
-makes every attempt.
+Pivots make the first attempt, where the problem takes them, and the augmented Lagrangian starts from what they found.
+If the certificate cannot accept that either, iterative refinement begins (after Gleixner, Steffy and Wolter, 2016):
+the origin moves to the plan, the scaling is fitted to it, and the engine aims closer. HiGHS makes every attempt itself.
 
-Invariant: `best` is the attempt with the best verdict so far, and counts the steps and nodes of all.
+Invariant: `best` is the attempt with the best certificate so far, and counts the steps and nodes of all.
 """
 
 from typing import NamedTuple, cast
@@ -42,17 +41,15 @@ _LOCAL_FAILURES = 2  # attempts, where a failure proves nothing and a third is u
 FINEST_TOLERANCE = 1e-12  # which the solver can still reach, well clear of rounding
 _SPARE = 1.2 * CONFLICT  # of its rounding: the room that a row is given where a conflict could not be proved
 
-# The width of a tie in the search.
-_SEARCH_TOL = (
-    0.3  # of the verdict's gap: a search may lose one tie by closing a node, and one by preferring a later level
-)
-_LEAST_SEARCH_TOL = 10.0  # tolerances, under which the solver's error would decide
-_NARROWING = 0.1  # after a plan that could not be proved, as a later level can gain many times what a tie gives up
+# The search's optimality tolerance. It may lose one by closing a node, and one by preferring a later level.
+_SEARCH_TOL = 0.3  # of the certificate's
+_LEAST_SEARCH_TOL = 10.0  # of the engine's tolerance, under which its error would decide
+_NARROWING = 0.1  # after a plan that could not be proved, as a later level can gain many times what one gives up
 
 
 @pytree
 class Outcome:
-    """An attempt, and the verdict on it."""
+    """An attempt, and its certificate."""
 
     attempt: Attempt
     certificate: Certificate
@@ -70,7 +67,7 @@ class _Approach:
     scaling: Scaling
     guess: Guess
     tolerance: Scalar
-    gaps: PerLevel  # what the verdict is likely to allow, or less
+    gaps: PerLevel  # what the certificate is likely to allow, or less
 
 
 class _Spent(NamedTuple):
@@ -110,7 +107,7 @@ def refine(problem: Problem, solver: Solver, guess: Guess, *, pivots_only: bool 
 def _from_start(
     problem: Problem, solver: Solver, scaling: Scaling, guess: Guess, *, pivots_only: bool = False
 ) -> Outcome:
-    """Make attempts until the verdict is final, or more would not help."""
+    """Make attempts until the certificate is final, or more would not help."""
     settings = default_engine_settings(solver)
     gaps = xp.zeros(problem.levels)
     if _searches(problem, solver):
@@ -189,7 +186,7 @@ def _optimality_tol(approach: _Approach) -> PerLevel:
 
 
 def _next_approach(problem: Problem, old: _Approach, attempt: Attempt, tolerances: Tolerances) -> _Approach:
-    """How to do better than an attempt that the verdict did not accept."""
+    """How to do better than an attempt that the certificate did not accept."""
     evidence = attempt.evidence
     box = problem.box
     distances = xp.minimum(xp.abs(tolerances.values - box.row_lower), xp.abs(tolerances.values - box.row_upper))

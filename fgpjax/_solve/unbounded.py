@@ -1,8 +1,8 @@
-"""Solve a programme whose goals with no target may have no best value either.
+"""Solve a problem whose goals with no target may have no best value either.
 
-If the solve ends with no bound on some level, the levels that have such goals are tried in turn. For each, the
-programme is solved again without that level and the later ones, and `rays` looks for a way from that plan that has no
-end. One loop makes all these solves, so they share a compilation.
+If the solve ends with no bound on some level, the levels that have such goals are tried in turn. For each, the problem
+is solved again without that level and the later ones, and a ray from that plan is sought in the recession cone. One
+loop makes all these solves, so they share a compilation.
 """
 
 import dataclasses
@@ -39,7 +39,7 @@ class Ray(NamedTuple):
 
 @pytree
 class _State:
-    outcome: Outcome  # of the whole programme, until something is proved
+    outcome: Outcome  # of the whole problem, until something is proved
     turn: Scalar
     is_done: Flag
 
@@ -74,7 +74,7 @@ def solve_or_find_ray(whole: Reformulation, guess: Guess, skip_all: Flag) -> Out
 
 
 def _cut_short(whole: Reformulation, levels: np.ndarray, end: Scalar, skip: Flag) -> Reformulation:
-    """The programme up to a level. With exact kinks that level is pushed far out, where the piece with no end lies."""
+    """The problem up to a level. With exact kinks that level is pushed far out, where the piece with no end lies."""
     table = whole.table
     invalid = table.invalid | skip
     if whole.problem.kinks is None:
@@ -114,9 +114,9 @@ def _unbounded(whole: Reformulation, ray: Ray) -> Certificate:
     )
 
 
-# The verdict on `UNBOUNDED`: a direction that no rule ever blocks, and along which a level gains without end.
+# The certificate of `UNBOUNDED`: a direction that no rule ever blocks, and along which a level gains without end.
 # The directions from a plan are themselves the plans of a table, whose bounds are 0 wherever the model's are finite.
-# An engine proposes one. It counts only if it passes against the model's own coefficients, with no scale of the engine's.
+# An engine proposes one. It counts only if it passes against the model's own, unscaled coefficients.
 
 
 # Shares of the sum of a row's terms, in size.
@@ -129,7 +129,7 @@ _FAR = 1e3
 def recession_cone(table: Table, levels: np.ndarray, level: Scalar, plan: Array) -> Table:
     """The table of directions from a plan that is best on the levels before `level`. `levels` are the goals'.
 
-    The table has been unfolded. Each goal with no target gets one, so that the best direction is finite.
+    The table is in epigraph form. Each goal with no target gets one, so that the best direction is finite.
     """
     structure = table.structure
     goals = len(table.target)
@@ -166,7 +166,7 @@ def recession_cone(table: Table, levels: np.ndarray, level: Scalar, plan: Array)
 
 
 def far_values(table: Table) -> PerGoal:
-    """For each goal, a value far beyond anything that the numbers of an unfolded table speak of."""
+    """For each goal, a value far beyond anything that the numbers of a table in epigraph form speak of."""
     goals = len(table.target)
     origin = xp.zeros_like(table.lower)
     lengths = _terms(replace(table, expressions=_linear_parts(table)), origin + 1)

@@ -202,7 +202,7 @@ class Job:
                 return _Tier(recipe, kernel, self._placed(take(output.leader, 0)), output.results)
         output = self._call(
             recipe, kernel, reference, self.scenarios.pick(slice(0))
-        )  # which compiles it, if no pilot has
+        )  # which compiles it, if no reference scenario has
         return _Tier(recipe, kernel, reference, output.results)
 
     def _call(self, recipe: Recipe, kernel: Kernel | None, reference: Reference | None, cells: Cells) -> Output:

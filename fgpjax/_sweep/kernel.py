@@ -48,7 +48,7 @@ class Output(NamedTuple):
     """Every leaf has a leading axis."""
 
     results: Results
-    leader: Reference | None  # per device, where the first scenario of its last block ended, if the sweep has a pilot
+    leader: Reference | None  # per device, where its last block's first scenario ended, if the sweep has a reference
 
 
 Kernel: TypeAlias = Callable[[Shared, Cells, Array], Output]  # the last says which scenarios are real

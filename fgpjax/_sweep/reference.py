@@ -23,12 +23,12 @@ _TYPICAL_ROWS = 3  # which are tried in turn if the medians have no plan, until 
 
 
 def takes_reference(size: Outline, built: Built) -> bool:
-    """A pilot would add to a scenario's effects, and is no help to a search."""
+    """A reference scenario would add to a scenario's effects, and is no help to a search."""
     return size.keeps_basis and not (size.searches or built.has_effects) and built.problem.parameters is None
 
 
 def blank_reference(size: Outline, attempts: Attempts) -> Guess | WarmBasis:
-    """What the pilot itself starts from."""
+    """What the reference scenario itself starts from."""
     takes_shortcut = size.takes_shortcut and attempts is not Attempts.LATER
     return WarmBasis.blank(size.rows, size.variables) if takes_shortcut else blank_guess(size)
 

@@ -1,4 +1,4 @@
-"""Ordinary models with one far-off number, and the verdict on evidence that is false."""
+"""Ordinary models with one far-off number, and the certificate on evidence that is false."""
 
 import jax
 import jax.numpy as jnp
@@ -212,20 +212,20 @@ def test_a_loose_tolerance_weakens_no_claim():
 
 
 @jax.jit
-def verdict_on(inputs, evidence):
+def certificate_on(inputs, evidence):
     with working_precision():
         return certify(with_presolve(Reformulation(*widen(inputs), fgp.AugmentedLagrangian()).problem), evidence)[0]
 
 
 def judged(status, x, first_prices, second_prices=(0, 0, 0, 0), *, model=None, first_x=None):
-    """The verdict on `pair`. Its rows are the two goals' and then the two constraints'."""
+    """The certificate on `pair`. Its rows are the two goals' and then the two constraints'."""
     points = np.array([np.r_[each, np.minimum(np.array(each) / 8, 1)] for each in (first_x or x, x)])
     evidence = Evidence(jnp.int32(status), points[-1], points, np.array([first_prices, second_prices], float), None)
-    return verdict_on(prepare(model or pair(), fgp.Lexicographic(), fgp.AugmentedLagrangian()), evidence)
+    return certificate_on(prepare(model or pair(), fgp.Lexicographic(), fgp.AugmentedLagrangian()), evidence)
 
 
 @pytest.mark.quick
-def test_the_verdict_accepts_true_evidence_and_no_other():
+def test_the_certificate_accepts_true_evidence_and_no_other():
     none, second = (0, 0, 0, 0), (-1 / 8, -1 / 8, 1 / 8, 0)
     assert_proved(judged(SOLVED, [8, 2], none, second))
 

@@ -155,7 +155,7 @@ def lagrangians(monkeypatch):
 def allow_one_pivot(monkeypatch):
     """Returns settings of their own, so that the code compiled meanwhile serves no other test."""
     monkeypatch.setattr(simplex, "_BUDGET", 1)
-    monkeypatch.setattr(simplex, "_BUDGET_PER_MEMBER", 0)
+    monkeypatch.setattr(simplex, "_BUDGET_PER_VARIABLE", 0)
     return fgp.AugmentedLagrangian(seed=2)
 
 
@@ -191,7 +191,7 @@ def test_a_warm_start_carries_the_basis():
 
 
 @pytest.mark.quick
-def test_the_pilot_is_the_columns_medians_or_else_a_typical_whole_row():
+def test_the_reference_scenario_is_the_columns_medians_or_else_a_typical_whole_row():
     columns = {
         "a": np.array([1.0, 5, np.nan, 4, 9e9, 3]),
         "b": np.array([[0, 9], [8, 0], [2, 2], [3, 5], [4, 4], [1, 1]]),
@@ -204,7 +204,7 @@ def test_the_pilot_is_the_columns_medians_or_else_a_typical_whole_row():
 
 
 @pytest.mark.slow
-def test_a_sweep_that_changes_the_matrix_gains_from_its_pilot_whatever_its_chunks():
+def test_a_sweep_that_changes_the_matrix_gains_from_its_reference_scenario_whatever_its_chunks():
     work = workloads.plant(60)
     plain = workloads.builder(work, 0)
 
@@ -222,7 +222,7 @@ def test_a_sweep_that_changes_the_matrix_gains_from_its_pilot_whatever_its_chunk
 
 
 @pytest.mark.slow
-def test_a_traced_sweep_starts_from_a_pilot_too():
+def test_a_traced_sweep_starts_from_a_reference_scenario_too():
     work = workloads.plant(60)
     build = workloads.builder(work, 0)
     eager = fgp.sweep(build, work.scenarios)

@@ -41,7 +41,7 @@ def tails_at(task: Task, cones: Cones, point: np.ndarray) -> np.ndarray:
 
 
 def add_cuts(lp: LinearProgram, task: Task, cones: Cones, centres: np.ndarray, lines: Lines, units: Units) -> None:
-    """A cone that is held has no strays. Its rows are added too, so that every level's sheet has one shape."""
+    """A cone that is held has no strays. Its rows are added too, so that every level's LP has one shape."""
     owners = cones.rows.owners
     heads = cones.rows.spreads[owners]
     is_held = cones.is_held
@@ -65,12 +65,12 @@ def add_cuts(lp: LinearProgram, task: Task, cones: Cones, centres: np.ndarray, l
     lp.add_entries(rows, heads[lines.tails], lines.first * lines.second)
 
 
-# The cuts by which a level's cones are solved exactly: a fan on both sides of the last plan, narrowing each round.
-# Chords are the rule, so that every plan is feasible, even among ties. But they prove nothing where there is no plan, or
-# where it is at the apex. There the next round takes tangents, whose multipliers are always admissible.
+# A level's cones are solved exactly through polyhedra, whose facets crowd closer around the plan in each round.
+# They lie inside the cones, on chords, so that every plan is feasible. But chords prove nothing where there is no plan,
+# or where it is at the apex. There the next round takes tangents, whose multipliers are always admissible.
 
 
-# A fan's ratios on each side.
+# A polyhedron's ratios on each side.
 _NEAR = 8  # which at most double
 _FAR = 6  # and go on to the widest
 _WIDEST = 2.0  # that a stray can be
@@ -81,7 +81,7 @@ _FINEST = 2.0**-25  # under this, HiGHS would drop the squares' entries
 _ZOOM = 64.0  # under the last move
 _SETTLED = 4 * _FINEST
 
-_HOLDS = 1e-10  # of a head's scale, or of its price
+_HOLDS = 1e-10  # of a head's scale, or of its dual
 
 
 class ConePolyhedra:
@@ -109,14 +109,14 @@ class ConePolyhedra:
         self.added = Entries(*(each[first:] for each in lp.entries))
         self.width = lp.width
 
-    def with_true_prices(self, multipliers: np.ndarray) -> np.ndarray:
+    def with_true_multipliers(self, multipliers: np.ndarray) -> np.ndarray:
         """A head's own row takes all that the cuts ask of its variable."""
-        prices = multipliers.copy()
-        prices[self.cones.rows.heads] += self.added.transposed_times(multipliers, self.width)[self.cones.rows.spreads]
-        return prices
+        duals = multipliers.copy()
+        duals[self.cones.rows.heads] += self.added.transposed_times(multipliers, self.width)[self.cones.rows.spreads]
+        return duals
 
     def learn(self, ending: Ending, point: np.ndarray, multipliers: np.ndarray) -> None:
-        """Fit the next round's fans to how this one ended, or see that none is needed."""
+        """Fit the next round's polyhedra to how this one ended, or see that none is needed."""
         if ending == Ending.OPTIMAL:
             self._follow(point, multipliers)
             return
@@ -134,12 +134,12 @@ class ConePolyhedra:
         scale = self.task.scale[self.cones.rows.spreads]
         tails = tails_at(self.task, cones, point)
         pulls = multipliers[cones.rows.tails]
-        prices = -multipliers[cones.rows.heads]
+        duals = -multipliers[cones.rows.heads]
         is_at_apex = heads <= _HOLDS * scale
         is_broken = cones.rows.norms(tails) - heads > _HOLDS * np.maximum(scale, heads)
-        is_unproved = cones.rows.norms(pulls) > prices * (1 + _HOLDS)
+        is_unproved = cones.rows.norms(pulls) > duals * (1 + _HOLDS)
 
-        turns = self.is_open & ~is_at_apex & (is_broken | (prices > 0))
+        turns = self.is_open & ~is_at_apex & (is_broken | (duals > 0))
         centres = np.where(turns[self.owners], cones.rows.directions(tails), self.centres)
         moves = np.zeros(len(heads))
         np.maximum.at(moves, self.owners, np.abs(centres - self.centres))

@@ -1,4 +1,4 @@
-"""One attempt at a programme's levels by HiGHS: hand it the programme, and put what it proposes in a frame."""
+"""One attempt by HiGHS: hand it the problem on the host, and take back what it proposes."""
 
 import math
 from typing import NamedTuple
@@ -28,7 +28,7 @@ from .piecewise import PiecewiseTerms
 from .search import MipSearch
 from .task import Bounds, Domain, LevelResult, Proposal, Task
 
-_NOISE = 0.1  # of the tolerance: a smaller scaled price counts as none
+_NOISE = 0.1  # of the tolerance: a smaller scaled multiplier counts as none
 _LEAST_NOISE = 1e-11
 
 
@@ -126,7 +126,7 @@ def _nodes(space: Space, decisions: jax.Array) -> Node:
     return jax.tree.map(ends, space.root)
 
 
-# One attempt at all of a programme's levels.
+# On the host.
 
 
 _MOST_COUNTED = 2**28  # so that all the attempts' counts fit in 32 bits

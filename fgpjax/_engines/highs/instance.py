@@ -263,7 +263,7 @@ class Instance:
         solution = self.highs.getSolution()
         if ending == Ending.INFEASIBLE:
             return Reply(ending, np.array(solution.col_value) if solution.value_valid else None, ray)
-        # One that is unknown has only missed the tolerances, and the verdict has its own.
+        # One that is unknown has only missed the tolerances, and the certificate has its own.
         is_near = self.highs.getModelStatus().name == "kUnknown" and solution.value_valid and solution.dual_valid
         if ending == Ending.OPTIMAL or is_near:
             return Reply(Ending.OPTIMAL, np.array(solution.col_value), -np.array(solution.row_dual))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.arrays import Either
 from ..._base.status import Status
 from ..._base.trees import replace
 from ..._problem.optimal_face import BACKSTOP
@@ -18,21 +19,21 @@ from .lp import LinearProgram, Scaled, power_of_two
 from .piecewise import PiecewiseTerms, Segments
 from .task import Bounds, Domain, LevelResult, Task
 
-_COST_ZOOM = 16.0  # so that a price which HiGHS overlooks is under the noise
+_COST_ZOOM = 16.0  # so that a multiplier which HiGHS overlooks is under the noise
 _FINEST_TOLERANCE = 1e-10  # which HiGHS accepts
 _RAY_NOISE = 1e-13  # of its largest entry
 _MOST_ROUNDS = 80  # where 15 are usual
 
 
 class LevelSolution(NamedTuple):
-    """In the user's units, with prices that are cleared of noise."""
+    """In the user's units, with duals that are cleared of noise."""
 
     ending: Ending
     has_plan: bool
     point: np.ndarray  # with no plan, where a ray is to be judged
     multipliers: np.ndarray
     reduced: np.ndarray
-    is_held: np.ndarray  # per variable: the position of a curve that counts and bends
+    is_held: np.ndarray  # per variable: the position of a curve that counts and is not straight
     is_settled: bool  # a further round would change nothing
 
     @property
@@ -78,19 +79,19 @@ class LevelSolver:
         unit = power_of_two(self.task.unit[level])
         reply = self._run(lp, scaled, costs=-gains * scaled.scale * (_COST_ZOOM / unit))
 
-        multipliers = self._prices(reply, lp) * scaled.row_scale * unit
+        multipliers = self._multipliers(reply, lp) * scaled.row_scale * unit
         reduced = lp.entries.transposed_times(multipliers, lp.width) - gains * (reply.ending == Ending.OPTIMAL)
         has_plan = reply.point is not None and reply.ending != Ending.INFEASIBLE
         point = scaled.located(np.zeros(lp.width) if reply.point is None else reply.point, lp.variables)
         point = point if has_plan else segments.least_broken(point, reduced)
         jet = self.piecewise.at(point[self.piecewise.variables])
         if polyhedra is not None:
-            multipliers = polyhedra.with_true_prices(multipliers)
+            multipliers = polyhedra.with_true_multipliers(multipliers)
             polyhedra.learn(reply.ending, point, multipliers)
 
         reduced = segments.with_true_slopes(reduced, jet, multipliers)
         is_pressed = np.where(reduced > 0, point <= lp.variables.lower, point >= lp.variables.upper)
-        is_priced = is_pressed & (np.abs(reduced) * scaled.scale > self.task.noise * unit)
+        is_binding = is_pressed & (np.abs(reduced) * scaled.scale > self.task.noise * unit)
         is_held = np.zeros(self.width, bool)
         is_held[self.piecewise.variables[segments.count(multipliers) & jet.is_curved]] = True
         return LevelSolution(
@@ -98,20 +99,20 @@ class LevelSolver:
             has_plan=has_plan,
             point=point[: self.width],
             multipliers=multipliers[: self.height],
-            reduced=np.where(is_priced, reduced, 0)[: self.width],
+            reduced=np.where(is_binding, reduced, 0)[: self.width],
             is_held=is_held,
             is_settled=segments.are_true_at(point, jet, multipliers) and (polyhedra is None or polyhedra.is_settled),
         )
 
-    def _prices(self, reply: Reply, lp: LinearProgram) -> np.ndarray:
+    def _multipliers(self, reply: Reply, lp: LinearProgram) -> np.ndarray:
         """The multipliers in scaled units, or a ray whose largest entry is 1."""
         if reply.multipliers is None or not reply.multipliers.any():
             return np.zeros(lp.height)
         if reply.ending == Ending.INFEASIBLE:
-            prices, noise = reply.multipliers / np.max(np.abs(reply.multipliers)), _RAY_NOISE
+            duals, noise = reply.multipliers / np.max(np.abs(reply.multipliers)), _RAY_NOISE
         else:
-            prices, noise = reply.multipliers / _COST_ZOOM, float(self.task.noise)
-        return np.where(np.abs(prices) > noise, prices, 0)
+            duals, noise = reply.multipliers / _COST_ZOOM, float(self.task.noise)
+        return np.where(np.abs(duals) > noise, duals, 0)
 
     def _run(self, lp: LinearProgram, scaled: Scaled, costs: np.ndarray) -> Reply:
         instance = self.instance
@@ -129,7 +130,7 @@ class LevelSolver:
         return instance.solve(self.clock, tolerance, is_warm=not is_first, may_stop=not self.task.searches)
 
     def last_basis(self) -> np.ndarray | None:
-        """Which of the programme's variables and rows are basic, if a later solve can use that."""
+        """Which of the problem's variables and rows are basic, if a later solve can use that."""
         if self.task.is_basic is None or self.instance.model is None:
             return None
         columns, rows = np.split(self.instance.basic_flags(), [len(self.instance.model.costs)])
@@ -148,12 +149,12 @@ class LevelSolver:
 
 
 # Solve levels in turn under fixed decisions, each among the optima of those before.
-# A level is locked as in `_formulation/locks.py`, which the derivative replays: what it has a price on stays put.
+# Each optimal face is fixed as in `_problem/optimal_face.py`, which the derivative replays.
 
 
 class ExactSolve(NamedTuple):
     by_level: list[LevelResult]
-    values: np.ndarray  # of every level, at the last rung
+    values: np.ndarray  # of every level, at the last plan
     is_basic: np.ndarray | None
     is_exact: bool  # every level was solved to its end, or the first was refuted
 
@@ -196,7 +197,7 @@ def solve_levels(
 
 
 def _idle(last: LevelResult) -> LevelResult:
-    """A level that is left where the one before ended. With no prices, its gap is its whole range."""
+    """A level that is left where the one before ended. With no duals, its gap is its whole range."""
     return last._replace(multipliers=np.zeros_like(last.multipliers), reduced=np.zeros_like(last.reduced))
 
 
@@ -206,18 +207,18 @@ def _on_optimal_face(piecewise: PiecewiseTerms, region: Domain, level: int, solv
     if task.problem.slack is not None and (task.problem.slack[level] > 0 or task.searches):
         return region
     variables = region.variables.fixed((solved.reduced != 0) | solved.is_held, solved.point)
-    walls: np.ndarray = np.where(solved.multipliers > 0, region.rows.upper, region.rows.lower)
-    is_priced = (solved.multipliers != 0) & np.isfinite(walls)
+    walls: Either = np.where(solved.multipliers > 0, region.rows.upper, region.rows.lower)
+    is_binding = (solved.multipliers != 0) & np.isfinite(walls)
     if (cones := region.cones) is not None:
-        is_priced &= ~cones.rows.mask(len(walls))
+        is_binding &= ~cones.rows.mask(len(walls))
         sizes = task.scale[cones.rows.spreads]
         held = cones.on_optimal_face(piecewise.rows_at(solved.point), solved.multipliers, noise=0.0, sizes=sizes)
         cones = replace(held, apex=cones.apex)  # as the rows stay on their bounds
-    return Domain(variables, region.rows.fixed(is_priced, walls), cones)
+    return Domain(variables, region.rows.fixed(is_binding, walls), cones)
 
 
 def keeping_value(task: Task, region: Domain, level: int, value: float) -> Domain:
-    """Keep a level's value to within its slack, if the programme has rows for that."""
+    """Keep a level's value to within its slack, if the problem has rows for that."""
     first = task.problem.first_value_row
     if first is None or level == task.problem.levels - 1:
         return region

@@ -11,7 +11,7 @@ from .task import Bounds, Domain, Entries, Task
 
 @dataclasses.dataclass
 class LinearProgram:
-    """Its first columns and rows are the programme's."""
+    """Its first columns and rows are the problem's."""
 
     entries: Entries
     variables: Bounds
@@ -83,8 +83,7 @@ class LinearProgram:
             self.entries = Entries(*map(np.append, self.entries, new))
 
 
-# A sheet as HiGHS gets it.
-# HiGHS takes an entry of 1e-9 or less as 0, refuses one of 1e15 or more, and takes a bound or a cost of 1e20 as infinite.
+# HiGHS drops an entry of 1e-9 or less, refuses one of 1e15 or more, and takes a bound or a cost of 1e20 as infinite.
 # Its tolerances are absolute, and lose their meaning well inside those limits. So it is shown none of the user's units.
 
 

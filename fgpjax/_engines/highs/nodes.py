@@ -1,6 +1,6 @@
-"""A programme's choices as yes/no columns, one for each option.
+"""A problem's choices as yes/no columns, one for each option.
 
-`Decisions` are the whole numbers followed by those. A node of the search is an interval for each.
+The decisions are the whole numbers followed by those. A node of the search is an interval for each.
 """
 
 import numpy as np
@@ -96,7 +96,7 @@ def _add_switch(lp: LinearProgram, switch: Switches, sums: Entries, binaries: np
     lp.add_entries(rows[is_useful], binaries[is_useful], -steps[is_useful])
 
 
-# Hold whole numbers to the verdict's standard, and split a node whose candidate does not meet it.
+# Hold whole numbers to the certificate's standard, and split a node whose candidate does not meet it.
 
 
 _SPARE = 0.9  # of a row's rounding
@@ -128,7 +128,7 @@ def breaks_fixed_row(task: Task, region: Domain) -> bool:
 
 
 def with_room_at(task: Task, region: Domain, point: np.ndarray) -> Domain:
-    """Widen the rows by most of what the verdict allows at a point for their sums, and for arriving in 32 bits."""
+    """Widen the rows by most of what the certificate allows at a point for their sums, and for arriving in 32 bits."""
     lp = LinearProgram.of(task, region)
     return _widened(region, (ARITHMETIC + task.rounding) * lp.entries.sizes().times(np.abs(point), lp.height))
 

@@ -1,7 +1,7 @@
-"""The curves as a sheet sees them: each is a column, its `height`, that follows straight segments.
+"""Curved memberships as piecewise-linear terms of an LP. Each term is a column, its `height`, along straight segments.
 
 A curve that is subtracted is taken upside down, so that more height is always better. One that is both added and
-subtracted counts as two bends.
+subtracted gives two terms.
 """
 
 import functools
@@ -43,14 +43,14 @@ def _sides_in_use(problem: Problem) -> np.ndarray:
 
 
 class PiecewiseTerms:
-    """A task's bends.
+    """A task's terms.
 
     Attributes:
         curves: which curve each is of.
         sides: and on which side.
         variables: the variable that is its position.
-        gains: `[levels, bends]`.
-        terms: their entries in the programme's rows. None is negative, and those rows have only a lower bound.
+        gains: `[levels, terms]`.
+        terms: their entries in the problem's rows. None is negative, and those rows have only a lower bound.
         is_in_methods_row: whether one of those is more than a level's value.
     """
 
@@ -75,7 +75,7 @@ class PiecewiseTerms:
         return Entries(*map(np.concatenate, zip(*parts, strict=True)))
 
     def at(self, positions: np.ndarray) -> Jet:
-        """Each is `[..., bends]`."""
+        """Each is `[..., terms]`."""
         if not self.count:
             return Jet(positions, positions, positions)
         rows = positions.reshape(-1, self.count)
@@ -103,7 +103,7 @@ class PiecewiseTerms:
         return values + self.terms.times(self.at(point[self.variables]).value, len(values))
 
     def add_heights(self, lp: LinearProgram, near: np.ndarray) -> np.ndarray:
-        """Add their columns, with their terms in the programme's rows. `near` is where they are expected."""
+        """Add their columns, with their entries in the problem's rows. `near` is where they are expected."""
         anything = Bounds(np.full(self.count, -np.inf), np.full(self.count, np.inf))
         heights = lp.add_columns(anything, origin=near, scale=self.task.scale[self.variables])
         lp.add_entries(self.terms.rows, heights[self.terms.columns], self.terms.values)
@@ -117,9 +117,9 @@ class PiecewiseTerms:
         return gains
 
 
-# The bends near a point, as straight segments that double in width on both sides of it.
+# The terms near a point, as straight segments that double in width on both sides of it.
 # Tangent cuts would tell positions apart by a curve's value, which is flat at an optimum. Segments do so by its slope,
-# and so find a position to nine digits. Where a bend is convex they keep to its tangent, and so stay under it.
+# and so find a position to nine digits. Where a term is convex they keep to its tangent, and so stay under it.
 
 
 _HALVINGS = 31  # from a position's scale to the narrowest segment
@@ -134,11 +134,11 @@ _SAME_HEIGHT = 1e-11
 
 
 class Segments:
-    """Adds them to a sheet.
+    """Adds them to an LP.
 
     Attributes:
-        heights: the column of each bend's height.
-        columns: `[segments, bends]`, each of which is a move away from the centre.
+        heights: the column of each term's height.
+        columns: `[segments, terms]`, each of which is a move away from the centre.
         position_rows: which add the moves up to the positions,
         height_rows: and to the heights.
     """
@@ -166,9 +166,9 @@ class Segments:
         lp.add_entries(self.height_rows, self.columns, -slopes)
 
     def _moves_and_slopes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each is `[segments, bends]`."""
+        """Each is `[segments, terms]`."""
         ends = Bounds(*(bound[self.piecewise.variables] for bound in self.lp.variables))
-        knots = ends.clip(self.centres + _DIRECTIONS * _KNOTS[:, None] * self.scale)  # [directions, knots, bends]
+        knots = ends.clip(self.centres + _DIRECTIONS * _KNOTS[:, None] * self.scale)  # [directions, knots, terms]
         knots[:, -1] = ends.upper, ends.lower
         moves = np.diff(knots, axis=1)
         jets = self.piecewise.at(np.concatenate([knots, knots[:, :-1] + moves / 2], axis=1))
@@ -179,7 +179,7 @@ class Segments:
         return np.concatenate(moves), np.concatenate(slopes)
 
     def least_broken(self, last: np.ndarray, reduced: np.ndarray) -> np.ndarray:
-        """With no plan: the last point, with the bends where a ray's blend of the rows is least broken."""
+        """With no plan: the last point, with the terms where a ray's blend of the rows is least broken."""
         variables = self.lp.variables
         best = np.where(reduced > 0, variables.lower, np.where(reduced < 0, variables.upper, 0))
         point = last.copy()
@@ -188,28 +188,28 @@ class Segments:
         return point
 
     def are_true_at(self, point: np.ndarray, jet: Jet, multipliers: np.ndarray) -> bool:
-        """Whether segments around this point would change nothing. `jet` is the bends' there."""
+        """Whether segments around this point would change nothing. `jet` is the terms' there."""
         has_moved = np.abs(point[self.piecewise.variables] - self.centres) > _SETTLED * self.scale
         has_turned = np.abs(jet.slope - self.at_centres.slope) > _SAME_SLOPE * np.abs(jet.slope)
         is_overrated = point[self.heights] > jet.value + _SAME_HEIGHT * self.scale
         return not np.any(has_moved & ((self.count(multipliers) & has_turned) | is_overrated))
 
     def count(self, multipliers: np.ndarray) -> np.ndarray:
-        """Which bends have a price."""
+        """Which terms have a multiplier."""
         return multipliers[self.height_rows] != 0
 
     def with_true_slopes(self, reduced: np.ndarray, jet: Jet, multipliers: np.ndarray) -> np.ndarray:
-        """The reduced gradient with the bends' own slopes in place of the segments'."""
+        """The reduced gradient with the terms' own slopes in place of the segments'."""
         through_terms = -multipliers[self.height_rows] * jet.slope - multipliers[self.position_rows]
         return reduced + np.bincount(self.piecewise.variables, through_terms, len(reduced))
 
 
-# Envelopes that lie on or over the bends, for the search. They are refined where its plans lie.
-# A bend is cut into pieces. Its concave stretch is one, under the tangents at its samples. A convex stretch has one
+# Envelopes that lie on or over the terms, for the search. They are refined where its plans lie.
+# A term is cut into pieces. Its concave stretch is one, under the tangents at its samples. A convex stretch has one
 # between each two samples, along their chord. A yes/no column, a `gate`, makes each piece wait until the last is full.
 
 
-_TANGENTS = 2_000  # at first, among all the bends, where whole numbers make each further search costly
+_TANGENTS = 2_000  # at first, among all the terms, where whole numbers make each further search costly
 _FEWEST_TANGENTS = 16
 _MOST_TANGENTS = 64
 _CHORDS = 4
@@ -223,7 +223,7 @@ _CHORD_OFFSETS = 3.0 ** -np.arange(2, 9)
 
 
 class Added(NamedTuple):
-    """Where a sheet has the envelopes."""
+    """Where an LP has the envelopes."""
 
     heights: np.ndarray
     gates: np.ndarray
@@ -232,7 +232,7 @@ class Added(NamedTuple):
 
 
 class _Knots(NamedTuple):
-    """Those of all the bends, in order."""
+    """Those of all the terms, in order."""
 
     terms: np.ndarray
     positions: np.ndarray
@@ -264,7 +264,7 @@ class Envelopes:
         return np.union1d(before, np.linspace(self.turns[term], upper, counts[1] + 1))
 
     def refine(self, point: np.ndarray, is_wanted: np.ndarray, *, with_neighbours: bool) -> bool:
-        """Add samples for some bends at a plan. Return whether any was new."""
+        """Add samples for some terms at a plan. Return whether any was new."""
         is_finer = False
         for term in np.flatnonzero(is_wanted).tolist():
             position = point[self.piecewise.variables[term]]

@@ -1,7 +1,7 @@
 """Find the discrete decisions, level by level, with HiGHS's branch and cut.
 
 HiGHS searches a relaxation: curves are envelopes, rows that it cannot resolve are left out, and it has its own
-tolerances. So its plan is only a candidate, which `ladder` solves exactly. While the two disagree, the envelopes are
+tolerances. So its plan is only a candidate, which `levels` solves exactly. While the two disagree, the envelopes are
 refined or the node is split, and HiGHS searches again. An ordinary linear model takes one search a level.
 
 Invariant: no plan that ties with the best on the earlier levels beats the bounds of the closed and the open nodes.
@@ -148,7 +148,7 @@ _MOST_DOUBTS = 20  # splits of a node whose plan is sound, and whose bound is on
 
 _AIM = 0.5  # of the gap, for HiGHS, which leaves the rest to the envelopes
 
-# In ties.
+# In optimality tolerances.
 _TOLS_IN_A_GAP = 3.0  # where no proof is asked for, and so none of it need be kept in hand
 _LEAST_GAP = 0.1
 _ROOM = 1e-3  # under an earlier level's value
@@ -157,7 +157,7 @@ _OVERRATING = 0.1  # by all the envelopes together
 _HOLDS = 1e-9  # a row of achievements that is short by less
 
 # What a level may gain from that room and from HiGHS's tolerance, and give back in the exact solve.
-_STRAIGHT_LEAK = 10.0  # ties
+_STRAIGHT_LEAK = 10.0  # optimality tolerances
 _CURVED_LEAK = 3e-4  # of its unit: a curve's optimum is flat, so its position is known to the root of the tolerance
 
 

@@ -41,7 +41,7 @@ class Strain(NamedTuple):
     heads: Array
     tails: Array
     lengths: Array
-    excess: Array  # half of the length less the head: where it is positive, the price
+    excess: Array  # half of the length less the head: where it is positive, the dual
 
     @staticmethod
     def of(rows: ConeRows, multipliers: PerRow, penalties: PerRow, offsets: PerRow, room: Array) -> "Strain":
@@ -57,7 +57,7 @@ class Strain(NamedTuple):
         return self.excess >= self.lengths
 
     def share(self, price: Array) -> Array:
-        """Of the tails, that a price takes."""
+        """Of the tails, that a dual takes."""
         return xp.where(price <= 0, 0, xp.where(price >= self.lengths, 1, price / self.lengths))
 
     def projected(self, rows: ConeRows) -> Pair:
@@ -73,15 +73,15 @@ class Flattened(NamedTuple):
     penalty_shares: Pair
 
 
-def flatten(cones: Cones, strain: Strain, old_prices: Array) -> Flattened:
+def flatten(cones: Cones, strain: Strain, old_duals: Array) -> Flattened:
     """The head becomes the tangent plane, and the tails become soft equalities that keep to its ray.
 
-    Their stiffness is the cone's curvature at its price. It is not let fall under that of the old price, so that a
+    Their stiffness is the cone's curvature at its dual. It is not let fall under that of the old dual, so that a
     step along the cone stays short from the inside too.
     """
     rows = cones.rows
     is_flat = ~cones.is_held & ~strain.is_polar
-    across = xp.maximum(strain.share(xp.maximum(strain.excess, old_prices)), _LEAST_SHARE)
+    across = xp.maximum(strain.share(xp.maximum(strain.excess, old_duals)), _LEAST_SHARE)
     shares = Pair(xp.maximum(1 / 2 - across, _LEAST_HEAD_SHARE), rows.each(across))
     return Flattened(is_flat, xp.where(rows.each(is_flat), rows.directions(strain.tails), 0), shares)
 
@@ -182,7 +182,7 @@ def turned_multipliers(cones: Cones | None, multipliers: PerRow, *, back: bool =
 def smooth_around(stage: Stage, result: Result) -> tuple[Stage, Result]:
     """A problem with no cones that has the same optimum, and whose optima move alike.
 
-    An open cone is curved even with no price, so that its head follows the tails. At the apex it is shut, or idle.
+    An open cone is curved even with no dual, so that its head follows the tails. At the apex it is shut, or idle.
     """
     cones = stage.box.cones
     if cones is None:
@@ -190,11 +190,11 @@ def smooth_around(stage: Stage, result: Result) -> tuple[Stage, Result]:
     rows = cones.rows
     is_at_apex = cones.are_at_apex(stage.functions.rows(result.point), sizes=1.0)
     multipliers = turned_multipliers(cones, result.multipliers)
-    prices, pulls = rows.split(multipliers)
-    is_along_ray = cones.is_held & ~is_at_apex  # where a head's price is only rounding
-    multipliers = rows.put(multipliers, Pair(xp.where(is_along_ray, 0, prices), pulls))
+    duals, pulls = rows.split(multipliers)
+    is_along_ray = cones.is_held & ~is_at_apex  # where a head's dual is only rounding
+    multipliers = rows.put(multipliers, Pair(xp.where(is_along_ray, 0, duals), pulls))
     is_curved = ~cones.is_held & ~is_at_apex
-    is_idle = ~cones.is_held & is_at_apex & (-prices <= result.noise)
+    is_idle = ~cones.is_held & is_at_apex & (-duals <= result.noise)
 
     def without_tails(vector: PerRow, filler: float) -> PerRow:
         heads, tails = rows.split(vector)

@@ -4,7 +4,7 @@ Each turn updates the multipliers if their subproblem is solved, takes one inner
 The update is a masked branch, since nested loops under `vmap` would each wait for their slowest lane.
 
 Invariants: the point is always within the variables' bounds, and `iterate` always describes that point.
-The status is only a proposal, which the verdict judges.
+The status is only a proposal, which the certificate judges.
 """
 
 import jax

@@ -95,7 +95,7 @@ def _with_flat_cones(model: Quadratic, box: Box) -> tuple[Quadratic, Box]:
     old = model.subproblem
     strain = old.strain(model.position)
     old_heads = rows.split(old.multipliers).heads
-    flat = flatten(box.cones, strain, old_prices=-old_heads)
+    flat = flatten(box.cones, strain, old_duals=-old_heads)
 
     def with_heads(vector: PerRow, heads: ArrayLike, tails: float = 0.0) -> PerRow:
         own = Pair(xp.broadcast_to(heads, rows.heads.shape), xp.full(len(rows.tails), tails))

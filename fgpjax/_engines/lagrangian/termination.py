@@ -147,9 +147,9 @@ class Termination:
         )
 
     def _verified(self, point: PerVariable, multipliers: PerRow, iterate: Iterate) -> tuple[Residual, Flag]:
-        """Check curved rows afresh, since a local optimum has no bound behind it. Linear ones are left to the verdict.
+        """Check curved rows afresh, since a local optimum has no bound behind it. The certificate checks linear ones.
 
-        Those can drift from the point, where XLA works a direction out twice with different rounding. The verdict
+        Those can drift from the point, where XLA works a direction out twice with different rounding. The certificate
         then rejects the plan, and refinement starts from it.
         """
         if self.stage.functions.linear_rows:
@@ -159,7 +159,7 @@ class Termination:
         return residual, rows_hold & (residual.dual <= self.accepted)
 
 
-# The signs on which a solve stops: optimality, a bound, or a conflict. They propose, and the verdict proves.
+# The signs on which a solve stops: optimality, a bound, or a conflict. They propose, and the certificate proves.
 
 
 _FAR = 1e7  # a variable with this much room has no bound to speak of

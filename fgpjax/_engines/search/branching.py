@@ -132,7 +132,7 @@ class Brancher:
     def ranked(
         self, violations: Violations, point: PerVariable, costs: PseudoCosts, depth: Scalar, is_diving: Flag
     ) -> Violations:
-        """The flaws, with the fractional numbers in the order that a proof, or else a dive, would take them."""
+        """The violations, with the fractional numbers in the order that a proof, or else a dive, would take them."""
         fractions = self._fractions(violations, point)
         scores, go_up = roundings(self.breakable, fractions)
         scores = xp.where(is_diving, scores, costs.scores(depth, fractions))

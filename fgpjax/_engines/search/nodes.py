@@ -157,7 +157,7 @@ def lead(values: Array, rival: PerLevel, optimality_tol: PerLevel) -> Array:
 
 
 def beats(values: Array, rival: PerLevel, optimality_tol: PerLevel) -> Array:
-    """Whether `values` is the better by more than a tie."""
+    """Whether `values` is the better by more than the tolerance."""
     return xp.any(lead(values, rival, optimality_tol) > 0, axis=-1)
 
 

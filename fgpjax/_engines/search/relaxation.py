@@ -21,13 +21,13 @@ from ..simplex.tableau import Basis
 from .nodes import Branch, Node, Space, beats, lead
 from .violations import Violations, find_violations, row_terms, solve_stage, with_a_split, with_choices_only
 
-_BLURRED = 1e-9  # a scaled bound with this much rounding in it cannot tell a tie from a win
+_BLURRED = 1e-9  # a scaled bound with this much rounding in it cannot tell an equal plan from a better one
 
 
 class Proof(NamedTuple):
     most: Scalar  # the level's scaled value cannot be higher in this node
     refutes: Flag  # the node holds no plan
-    error: Scalar  # what the level would gain if the priced rows were met exactly
+    error: Scalar  # what the level would gain if the binding rows were met exactly
     is_blurred: Flag  # by huge multipliers
     slope: PerVariable  # of the Lagrangian, worked out afresh from the multipliers
 
@@ -71,7 +71,7 @@ def _telling_multipliers(stage: Stage[StageFunctions], result: Result) -> PerRow
     return xp.where(can_move | result.is_ray, result.multipliers, 0)
 
 
-_OVERRATING = 0.3  # of a tie's width: a relaxation this close to its true value is exact
+_OVERRATING = 0.3  # of the optimality tolerance: a relaxation this close to its true value is exact
 
 
 @pytree
@@ -91,8 +91,8 @@ class CurrentNode:
     bound: PerLevel
     branch: Branch | None
     depth: Scalar  # how many of its levels are done
-    region: Region  # with their locks
-    prices: Array | None  # `[variables + rows]`, of those locks, where they can leak
+    region: Region  # on their optimal faces
+    duals: Array | None  # `[variables + rows]`: what holds it to those faces, where it can leak off them
     is_uncut: Flag  # the level is being solved to its end, since stopping at the cutoff proved too little
 
 
@@ -106,17 +106,17 @@ class Neighbour:
     is_blank: Flag  # there was none
 
 
-class Relaxation(NamedTuple):
+class NodeRelaxation(NamedTuple):
     """One level of the current node, solved."""
 
-    base: Region  # the node's own, with no locks
+    base: Region  # the node's own, with no face fixed
     stage: Stage[StageFunctions]
     result: Result
     basis: Basis | None
     proof: Proof
     is_solved: Flag
     holds_no_plan: Flag
-    is_doubtful: Flag  # its locks leak, or rounding blurs its bound or its conflict. More fixed numbers may help.
+    is_doubtful: Flag  # it leaks off a face, or rounding blurs its bound or its conflict. More fixed numbers may help.
     bound: PerLevel  # the node's, as now known
 
 
@@ -155,7 +155,7 @@ class NodeProcessor:
         self.last = len(levels) - 1
         self.ceiling = space.stages.ceilings(region.box)[levels]
 
-    def relax(self, current: CurrentNode, last: Neighbour, incumbent: Incumbent, *, skip: Flag) -> Relaxation:
+    def relax(self, current: CurrentNode, last: Neighbour, incumbent: Incumbent, *, skip: Flag) -> NodeRelaxation:
         """Solve the current level of the current node, starting from its neighbour's answer, and bound it."""
         is_first = current.depth == 0
         base = self.space.restrict(self.region, current.node)
@@ -166,14 +166,14 @@ class NodeProcessor:
 
         proof = node_proof(self.stages, stage, result)
         hidden = xp.zeros(())
-        if current.prices is not None:
+        if current.duals is not None:
             gains = xp.append(-proof.slope, result.multipliers)
-            hidden = leak(self.stages, base.box, current.prices, gains, self.optimality_tol[current.depth])
+            hidden = leak(self.stages, base.box, current.duals, gains, self.optimality_tol[current.depth])
         most = xp.minimum(current.bound[current.depth], proof.most + hidden)
         bound = xp.where(self.depths < current.depth, current.bound, self.ceiling)
         bound = xp.where(self.depths == current.depth, most, bound)
         is_unclear = (hidden > 0) | proof.is_blurred | (is_first & result.is_ray & ~proof.refutes)
-        return Relaxation(
+        return NodeRelaxation(
             base=base,
             stage=stage,
             result=proof.confirm(result),
@@ -211,7 +211,7 @@ class NodeProcessor:
         """Whether a bound beats the plan on the levels before some depth."""
         return beats(xp.where(self.depths < before, bound, incumbent.values), incumbent.values, self.optimality_tol)
 
-    def appraise(self, current: CurrentNode, relaxation: Relaxation) -> Candidate:
+    def appraise(self, current: CurrentNode, relaxation: NodeRelaxation) -> Candidate:
         """See whether the relaxation's solution is a plan, and what it is worth."""
         depth = current.depth
         stage = relaxation.stage
@@ -226,15 +226,15 @@ class NodeProcessor:
         values = self.stages.values(result.point)[self.levels]
         if stage.convex:  # the solver's error must not pass for a better plan
             values = xp.minimum(values + xp.where(self.depths == depth, relaxation.proof.error, 0), relaxation.bound)
-        # A relaxation with no flaws is the best of its node, and what earlier levels show beyond it is error.
-        is_flawless = relaxation.is_solved & violations.is_plan & ~violations.can_split
+        # A relaxation with no violations is the best of its node, and what earlier levels show beyond it is error.
+        is_clean = relaxation.is_solved & violations.is_plan & ~violations.can_split
         # But an overrated whole plan would shut out its equals, so it must reach the bound on every level.
         is_checked = (self.depths == depth) | (len(self.space.integers) > 0)
         reaches_bound = xp.all((relaxation.bound - values <= self.optimality_tol) | ~is_checked)
-        is_exact = is_flawless & (depth == self.last) & reaches_bound
+        is_exact = is_clean & (depth == self.last) & reaches_bound
         return Candidate(violations, xp.where(is_exact, relaxation.bound, values), is_exact)
 
-    def better_incumbent(self, incumbent: Incumbent, relaxation: Relaxation, candidate: Candidate) -> Incumbent:
+    def better_incumbent(self, incumbent: Incumbent, relaxation: NodeRelaxation, candidate: Candidate) -> Incumbent:
         improves = (
             relaxation.is_solved
             & candidate.violations.is_plan
@@ -246,7 +246,7 @@ class NodeProcessor:
         return choose(improves, Incumbent(values, relaxation.result.point, candidate.violations.settled), incumbent)
 
     def decide(
-        self, current: CurrentNode, relaxation: Relaxation, candidate: Candidate, incumbent: Incumbent
+        self, current: CurrentNode, relaxation: NodeRelaxation, candidate: Candidate, incumbent: Incumbent
     ) -> NodeAction:
         result = relaxation.result
         can_split = candidate.violations.can_split
@@ -255,7 +255,7 @@ class NodeProcessor:
             & ~candidate.is_exact
             & beats(relaxation.bound, incumbent.values, self.optimality_tol)
         )
-        # A flawed node that already leads must be split anyway, so its later levels can wait.
+        # A violated node that already leads must be split anyway, so its later levels can wait.
         must_split = can_split & self.leads(relaxation.bound, incumbent, before=current.depth + 1)
         must_split = must_split | relaxation.is_doubtful
         descends = is_alive & relaxation.is_solved & (current.depth < self.last) & ~must_split
@@ -265,7 +265,7 @@ class NodeProcessor:
         branches = leaves & can_split & (result.status != Status.NON_FINITE)
         return NodeAction(descends, repeats, branches, is_lost=leaves & ~branches)
 
-    def tightened(self, current: CurrentNode, relaxation: Relaxation, incumbent: Incumbent) -> Node:
+    def tightened(self, current: CurrentNode, relaxation: NodeRelaxation, incumbent: Incumbent) -> Node:
         """The node without the values that its first level's reduced gradients price out."""
         if not relaxation.stage.convex:
             return current.node
@@ -273,48 +273,49 @@ class NodeProcessor:
         applies = (current.depth == 0) & relaxation.is_solved & (room >= 0)
         return choose(applies, self.space.tighten(current.node, relaxation.result, room), current.node)
 
-    def on_optimal_face(self, current: CurrentNode, relaxation: Relaxation) -> Region:
+    def on_optimal_face(self, current: CurrentNode, relaxation: NodeRelaxation) -> Region:
         """The region for the node's next level."""
         if self.last == 0:
             return relaxation.base
         result = relaxation.result
         return fix_optimal_face(self.stages, self.levels[current.depth], relaxation.stage, result, result.optimum)
 
-    def face_duals(self, current: CurrentNode, relaxation: Relaxation, choice: NodeAction) -> Array | None:
-        """Those of the next turn's locks. A new node has none."""
-        if current.prices is None:
+    def face_duals(self, current: CurrentNode, relaxation: NodeRelaxation, choice: NodeAction) -> Array | None:
+        """The multipliers that hold the next turn to its optimal faces. A new node has none."""
+        if current.duals is None:
             return None
-        deeper = with_duals_of(current.prices, relaxation.result, self.optimality_tol[current.depth])
-        return xp.select([choice.descends, choice.repeats], [deeper, current.prices], 0)
+        deeper = with_duals_of(current.duals, relaxation.result, self.optimality_tol[current.depth])
+        return xp.select([choice.descends, choice.repeats], [deeper, current.duals], 0)
 
 
-def _seems_unbounded(relaxation: Relaxation) -> Flag:
+def _seems_unbounded(relaxation: NodeRelaxation) -> Flag:
     """Pivots can tell. The augmented Lagrangian only runs out of steps, with no bound."""
     status = relaxation.result.status
     has_no_bound = (status == Status.NOT_CONVERGED) & ~(relaxation.proof.most < xp.inf) & (relaxation.basis is None)
     return (status == Status.UNBOUNDED) | has_no_bound
 
 
-_LEAK_ROOM = 2.0  # ties of an earlier level: one from the relaxation to the best plan, and one from that to its equals
-_SLIGHT = 1e3  # ties of this level. Every lock leaks a few, by moves that are too small to be anyone's choice.
+# In optimality tolerances.
+_LEAK_ROOM = 2.0  # of an earlier level: one from the relaxation to the best plan, and one from that to its equals
+_SLIGHT = 1e3  # of this level. Every face leaks a few, by moves that are too small to be anyone's choice.
 
 
-def with_duals_of(prices: Array, result: Result, level_tol: Scalar) -> Array:
-    """`[variables + rows]`: the prices of a node's locks, in ties, with those of one more level."""
+def with_duals_of(duals: Array, result: Result, level_tol: Scalar) -> Array:
+    """`[variables + rows]`: a node's multipliers, in optimality tolerances, with those of one more level."""
     forces = xp.append(-result.reduced_gradient, result.multipliers)
-    return xp.where((prices == 0) & (xp.abs(forces) > result.noise), forces / level_tol, prices)
+    return xp.where((duals == 0) & (xp.abs(forces) > result.noise), forces / level_tol, duals)
 
 
-def leak(stages: Stages, box: Box, prices: Array, gains: Array, level_tol: Scalar) -> Scalar:
-    """The most that a level can gain by plans that tie on earlier ones and break their locks, or 0 if that is slight.
+def leak(stages: Stages, box: Box, duals: Array, gains: Array, level_tol: Scalar) -> Scalar:
+    """Bound what a level could gain off the optimal faces of the earlier ones, or give 0 if that is slight.
 
-    `box` is the node's, without locks. `gains` is how fast the level gains as each variable and row rises. A row
-    is locked only to the solver's tolerance, so a gain on either side counts.
+    `box` is the node's, with no face fixed. `gains` is how fast the level gains as each variable and row rises. A row
+    is fixed only to the solver's tolerance, so a gain on either side counts.
     """
     is_whole = xp.pad(stages.problem.integer, (0, len(box.row_lower)))
     is_open = xp.append(box.lower < box.upper, box.row_lower < box.row_upper)
     step = xp.pad(1 / stages.scale, (0, len(box.row_lower)))
-    is_too_dear = is_whole & (xp.abs(prices) * step > _LEAK_ROOM)
-    may_break = is_open & (prices != 0) & ~is_too_dear
-    most = _LEAK_ROOM * xp.max(xp.where(may_break, xp.abs(gains / prices), 0))
+    is_too_dear = is_whole & (xp.abs(duals) * step > _LEAK_ROOM)
+    may_break = is_open & (duals != 0) & ~is_too_dear
+    most = _LEAK_ROOM * xp.max(xp.where(may_break, xp.abs(gains / duals), 0))
     return xp.where(xp.any(is_open & is_whole) & (most > _SLIGHT * level_tol), most, 0)

@@ -1,13 +1,13 @@
 """One branch-and-bound tree for all the levels (after Land and Doig, 1960, and Falk and Soland, 1969, for curves).
 
-A node solves its relaxation level by level, with the usual locks, and its bound is the vector of those
+A node solves its relaxation level by level, each on the optimal face of the last, and its bound is the vector of those
 values. Vectors are compared first level first, so a node that ties with the best plan on one level
 stays alive until a later one decides: separate tied optima all reach the next level.
 
 Each turn of the loop solves one level of one node, and then descends to its next level, branches, or closes it.
 
-Invariant: any plan that beats the best one by over a tie lies in the current node, in the pool, or in a node that
-was lost, whose bound is remembered. So the best of those bounds holds whenever the loop stops.
+Invariant: any plan that beats the best one by over the tolerance lies in the current node, in the pool, or in a node
+that was lost, whose bound is remembered. So the best of those bounds holds whenever the loop stops.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ from ..attempt import SearchLimits
 from ..simplex.tableau import Basis
 from .branching import Brancher, Guide
 from .nodes import Branch, Open, Pool, Space, beats, best_index, lead
-from .relaxation import CurrentNode, Incumbent, Neighbour, NodeAction, NodeProcessor, Relaxation
+from .relaxation import CurrentNode, Incumbent, Neighbour, NodeAction, NodeProcessor, NodeRelaxation
 from .violations import Violations, children
 from .watch import current_watch
 
@@ -43,7 +43,7 @@ class SearchResult:
     """The end of a search."""
 
     incumbent: Incumbent
-    bound: PerLevel  # the best that any plan might reach: a tie above a proved plan
+    bound: PerLevel  # the best that any plan might reach: one tolerance above a proved plan
     status: Scalar
     steps: Scalar
     nodes: Scalar
@@ -139,9 +139,9 @@ class _Tree:
         ceiling = self.processor.ceiling
         root = Open(self.space.root, ceiling, None if self.brancher is None else Branch.none())
         can_leak = len(ceiling) > 1 and self.brancher is not None
-        prices = xp.zeros(len(start) + len(region.box.row_lower)) if can_leak else None
+        duals = xp.zeros(len(start) + len(region.box.row_lower)) if can_leak else None
         return _State(
-            current=CurrentNode(*root, xp.int32(0), region, prices, is_uncut=xp.array(False)),
+            current=CurrentNode(*root, xp.int32(0), region, duals, is_uncut=xp.array(False)),
             pool=Pool.empty(self.space, root),
             incumbent=known or Incumbent(self.nothing, start, root.node),
             guide=None if self.brancher is None else self.brancher.first_guide(root),
@@ -166,7 +166,7 @@ class _Tree:
         moved = self.move(state, relaxation, choice, split, starts_dive)
         return self.record(moved, current, relaxation, choice)
 
-    def learn(self, state: _State, relaxation: Relaxation) -> _State:
+    def learn(self, state: _State, relaxation: NodeRelaxation) -> _State:
         """Note what the node's split cost. A child that is closed has cost at least the way down to the best plan."""
         current = state.current
         if state.guide is None or current.branch is None:
@@ -182,7 +182,7 @@ class _Tree:
         dive = state.guide.dive
         return ~dive.is_on & (state.nodes >= dive.due) & ~state.pool.is_crowded & xp.any(violations.is_fractional)
 
-    def split(self, state: _State, relaxation: Relaxation, violations: Violations, starts_dive: Flag) -> _Children:
+    def split(self, state: _State, relaxation: NodeRelaxation, violations: Violations, starts_dive: Flag) -> _Children:
         current = state.current
         bound = relaxation.bound
         node = self.processor.tightened(current, relaxation, state.incumbent)
@@ -198,7 +198,7 @@ class _Tree:
         )
 
     def move(
-        self, state: _State, relaxation: Relaxation, choice: NodeAction, split: _Children, starts_dive: Flag
+        self, state: _State, relaxation: NodeRelaxation, choice: NodeAction, split: _Children, starts_dive: Flag
     ) -> _State:
         """Stay with the node, go on to its nearer child, try a dive's last sibling, or take a node from the pool."""
         old = state.current
@@ -225,7 +225,7 @@ class _Tree:
             *following,
             depth=xp.where(choice.stays, old.depth + choice.descends, 0),
             region=choose(choice.repeats, old.region, self.processor.on_optimal_face(old, relaxation)),
-            prices=self.processor.face_duals(old, relaxation, choice),
+            duals=self.processor.face_duals(old, relaxation, choice),
             is_uncut=choice.repeats,
         )
         is_loss = (choice.is_lost & ~was_diving) | overflows
@@ -237,7 +237,7 @@ class _Tree:
             is_done = is_done | (lost[0] == xp.inf)  # no plan can then be proved
         return replace(state, current=current, pool=pool, guide=guide, lost=lost, is_done=is_done)
 
-    def record(self, state: _State, worked_on: CurrentNode, relaxation: Relaxation, choice: NodeAction) -> _State:
+    def record(self, state: _State, worked_on: CurrentNode, relaxation: NodeRelaxation, choice: NodeAction) -> _State:
         """Count the work, and keep its answer for the next solve to start from."""
         result = relaxation.result
         last = state.last

@@ -26,10 +26,10 @@ from ..lagrangian.engine import minimise
 from .nodes import Node, Space
 
 _HOLDS = 1e-8  # a scaled violation that the solver's own error can explain
-_LAST_RESORT = 1e-30  # an urgency under that of any flaw
+_LAST_RESORT = 1e-30  # an urgency under that of any violation
 
 # Cutting a curve.
-_BESIDE = 1e-4  # it is cut this far from the point; an envelope twice as wide is exact to within a tie
+_BESIDE = 1e-4  # it is cut this far from the point; an envelope twice as wide is exact to within the tolerance
 _SMALL_TREE = 6  # intervals; with so few, the extra cuts cost more than they save
 _LEAST_SHARE = 0.01  # of its interval, for the smaller child
 
@@ -57,7 +57,7 @@ class Violations(NamedTuple):
 def find_violations(
     space: Space, node: Node, box: Box, stage: Stage[StageFunctions], result: Result, gains: PerCurve, tolerance: Scalar
 ) -> Violations:
-    """`box` is the node's, without locks, and `gains` weighs the curves. Overrating by `tolerance` is no flaw."""
+    """`box` is the node's, with no face fixed. `gains` weighs the curves, which may be overrated by `tolerance`."""
     whole = slice(len(space.integers))
     curved = slice(len(space.integers), len(space.variables))
     at = space.located(result.point)
@@ -81,7 +81,7 @@ def find_violations(
 
 
 def ranked(violations: Violations, scores: Array, go_up: Array) -> Violations:
-    """The flaws, with the fractional numbers in the order of some positive scores, and going the given ways."""
+    """The violations, with the fractional numbers in the order of some positive scores, and going the given ways."""
     splits = violations.splits
     rest = 0, len(splits.urgency) - len(scores)
     is_ranked = xp.pad(violations.is_fractional, rest)
@@ -96,13 +96,13 @@ def most_urgent(violations: Violations) -> Scalar:
 
 
 def with_a_split(space: Space, node: Node, violations: Violations, is_needed: Flag) -> Violations:
-    """The flaws, with every open whole number as a last resort to split on, if one `is_needed`."""
+    """The violations, with every open whole number as a last resort to split on, if one `is_needed`."""
     urgency = xp.maximum(violations.splits.urgency, xp.where(is_needed & space.open_integers(node), _LAST_RESORT, 0))
     return violations._replace(splits=violations.splits._replace(urgency=urgency))
 
 
 def with_choices_only(space: Space, node: Node, violations: Violations, is_unbounded: Flag) -> Violations:
-    """Only a choice can close a direction that has no end, whatever flaws the last point had."""
+    """Only a choice can close a direction that has no end, whatever violations the last point had."""
     is_open = (node.lower < node.upper) & (np.arange(space.size) >= len(space.variables))
     urgency = violations.splits.urgency
     urgency = xp.where(is_unbounded, xp.where(is_open, xp.maximum(urgency, _LAST_RESORT), 0), urgency)
@@ -254,7 +254,7 @@ def rounding_violations(
 ) -> tuple[PerVariable, Flag]:
     """How much each variable needs splitting, from 0 to 1, and whether the point is a plan once rounded.
 
-    It is one if rounding breaks no row of the node's `box`, and moves the priced rows by less than `worth` in all.
+    It is one if rounding breaks no row of the node's `box`, and moves the binding rows by less than `worth` in all.
     """
     integer = stages.problem.integer
     functions = stage.functions

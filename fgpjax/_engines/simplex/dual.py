@@ -1,10 +1,10 @@
-"""Dual pivots (Lemke, 1954), which bring every basic member within its bounds, or show that nothing can.
+"""The dual simplex method (Lemke, 1954), which brings every basic variable within its bounds, or shows that none can.
 
-Each takes a member that is outside to its bound, by moving the nonbasic member that does so at the least price. The
+Each pivot takes a variable that is outside to its bound, by moving the nonbasic one that does so at least cost. The
 row is chosen by steepest edge (Forrest and Goldfarb, 1992), and the column by the two passes of Harris (1973).
 
-Invariant: every nonbasic member's price is against the way that it can move. The prices only guide, so those that
-start out otherwise are dropped, and each gets a different small surcharge, which keeps the pivots from cycling.
+Invariant: the reduced costs are dual feasible. They only guide, so those that start out otherwise are set to 0, and
+each gets a different small perturbation, which keeps the pivots from cycling.
 """
 
 import functools
@@ -21,23 +21,23 @@ from ..._jax.precision import by_bits
 from .tableau import LEAST_PIVOT, BasicSolution, PerNonbasic, PerPlace, best_of
 
 _NO_ROW = -1
-_PERTURBATION = 1e-7  # under what any level's prices are likely to be
-_COST_SLACK = 1e-9  # which a price may be passed by, for the sake of a larger pivot
+_PERTURBATION = 1e-7  # under what any level's reduced costs are likely to be
+_COST_SLACK = 1e-9  # which a reduced cost may be passed by, for the sake of a larger pivot
 
 
 class FeasibilityTol(NamedTuple):
-    """How far outside its bounds a basic member may stay."""
+    """How far outside its bounds a basic variable may stay."""
 
     always: Scalar | float
     if_stuck: Scalar | float | None = None  # when no pivot can help it, if that is any farther
-    per_slope: Scalar | float | None = None  # or this much for each unit of its slopes, if that is more
+    per_entry: Scalar | float | None = None  # or this much for each unit of its tableau row, if that is more
 
 
 @pytree
 class DualState:
     basic: BasicSolution
     reduced_costs: PerNonbasic
-    stuck_row: Scalar  # whose member cannot reach its bounds, or _NO_ROW
+    stuck_row: Scalar  # whose variable cannot reach its bounds, or _NO_ROW
     steps: Scalar
 
     @property
@@ -49,13 +49,13 @@ class DualState:
 
     @property
     def ray(self) -> PerPlace:
-        """In a conflict, the blend of members that is 0 at every point, and yet cannot be 0 within their bounds."""
+        """In a conflict, the blend of variables that is 0 at every point, and yet cannot be 0 within their bounds."""
         basic = self.basic
-        slopes = basic.basis.tableau
+        tableau = basic.basis.tableau
         row = xp.maximum(self.stuck_row, 0)
         side = xp.where(pick(basic.values > basic.upper, row + basic.basis.width), 1.0, -1.0)
-        own = -1.0 * (xp.arange(len(slopes), dtype=xp.int32) == row)
-        return side * xp.append(pick(slopes, row), own)
+        own = -1.0 * (xp.arange(len(tableau), dtype=xp.int32) == row)
+        return side * xp.append(pick(tableau, row), own)
 
 
 def dual_simplex(
@@ -66,11 +66,11 @@ def dual_simplex(
     def is_running(state: DualState) -> Flag:
         return xp.any(state.basic.excess > feasibility_tol.always) & ~state.conflicts & (state.steps < budget)
 
-    start = DualState(basic, _opposing(basic, reduced_costs), stuck_row=xp.int32(_NO_ROW), steps=xp.int32(0))
+    start = DualState(basic, _dual_feasible(basic, reduced_costs), stuck_row=xp.int32(_NO_ROW), steps=xp.int32(0))
     return while_loop(is_running, lambda state: _step(state, feasibility_tol), start)
 
 
-def _opposing(basic: BasicSolution, reduced_costs: PerNonbasic) -> PerNonbasic:
+def _dual_feasible(basic: BasicSolution, reduced_costs: PerNonbasic) -> PerNonbasic:
     inward = 1.0 * basic.can_rise - 1.0 * basic.can_fall
     return inward * (xp.maximum(inward * reduced_costs, 0) + _perturbations(len(reduced_costs)))
 
@@ -87,8 +87,8 @@ def _step(state: DualState, feasibility_tol: FeasibilityTol) -> DualState:
     place = row + basis.width
     value, lower, upper = pick(basic.values_and_bounds, place, axis=1)
     wall = xp.clip(value, lower, upper)
-    slopes = pick(basis.tableau, row)
-    column, can_help = _entering_column(basic, state.reduced_costs, xp.sign(wall - value) * slopes)
+    entries = pick(basis.tableau, row)
+    column, can_help = _entering_column(basic, state.reduced_costs, xp.sign(wall - value) * entries)
 
     exchange = basis.exchange(row, column, can_help)
     length = (wall - value) * pick(exchange.entering, column)
@@ -97,8 +97,8 @@ def _step(state: DualState, feasibility_tol: FeasibilityTol) -> DualState:
 
     conflicts = ~can_help
     if (overlooked := feasibility_tol.if_stuck) is not None:
-        if feasibility_tol.per_slope is not None:
-            overlooked = xp.maximum(overlooked, feasibility_tol.per_slope * (1 + xp.sum(xp.abs(slopes))))
+        if feasibility_tol.per_entry is not None:
+            overlooked = xp.maximum(overlooked, feasibility_tol.per_entry * (1 + xp.sum(xp.abs(entries))))
         conflicts = conflicts & ~(xp.abs(wall - value) <= overlooked)
         basic = basic.widened(basic.marks(place, ~can_help & ~conflicts))
     stuck_row = xp.where(conflicts, row, _NO_ROW)
@@ -112,7 +112,7 @@ def _leaving_row(basic: BasicSolution, tolerance: Scalar | float) -> Scalar:
 
 
 def _entering_column(basic: BasicSolution, reduced_costs: PerNonbasic, helps: PerNonbasic) -> tuple[Scalar, Flag]:
-    """The largest pivot among those that help at nearly the least price, and whether any helps."""
+    """The largest pivot among those that help at nearly the least cost, and whether any helps."""
     sizes = xp.where(basic.can_move(helps), xp.abs(helps), 0)
     is_usable = sizes > LEAST_PIVOT
     costs = xp.maximum(xp.sign(helps) * reduced_costs, 0)

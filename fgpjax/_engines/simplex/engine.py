@@ -1,7 +1,7 @@
 """The lexicographic simplex method: several objectives in turn on one tableau, each among the optima of those before.
 
-A round takes dual pivots until the point is feasible. Primal pivots then take each objective, and fix the members that
-hold it back. Later pivots only move members that it does not price, so the last point is optimal for every objective.
+A round takes dual pivots until the point is feasible. Primal pivots then take each objective, and fix the variables
+that have a reduced cost in it. Later pivots move only the others, so the last point is optimal for every objective.
 
 Rounding builds up in a tableau. `solve_with_care` takes short rounds, and factorises an old basis afresh between them.
 `solve_in_one_round` never does, and gives up wherever rounding might matter. Either status is only a proposal.
@@ -33,20 +33,20 @@ _NUMPY_SECONDS = 2e-4  # for a pivot on a tiny tableau
 # Steps.
 _ROUND = 50  # and one for each row: the length of a round, and the age at which a basis is old
 _BUDGET = 100
-_BUDGET_PER_MEMBER = 10  # where two or three are usual from a cold start
+_BUDGET_PER_VARIABLE = 10  # where two or three are usual from a cold start
 
 # A single round.
 _STRICT_TOLERANCE = 1e-12
 _MOST_MAGNIFICATION = 1e8  # of an error, by the tableau of a basis that is not nearly singular
-# A price between these may be rounding or a real preference, and the next objective's optimum depends on which.
+# A reduced cost between these may be rounding or a real preference, and the next objective's optimum depends on which.
 _ZERO_COST = 1e-11
 _SURE_COST = 1e-8
-_SURE_MARGIN = 100.0  # or this many times the prices' error, where that is more
+_SURE_MARGIN = 100.0  # or this many times the reduced costs' error, where that is more
 
 
 class SimplexStart(NamedTuple):
     basis: Basis
-    values: WithSlacks  # of which only the nonbasic members' count
+    values: WithSlacks  # of which only the nonbasic variables' count
     guide: PerVariable  # a gradient for dual pivots to follow. With zeros, a feasible point is left where it is.
     curved: jax.Array  # [objectives, curved variables]: those in which each may curve
     cost_noise: Scalar  # the error in the objectives' own numbers
@@ -73,7 +73,7 @@ class _Priced(NamedTuple):
 class _State:
     basis: Basis
     values: WithSlacks
-    reduced_costs: jax.Array  # [objectives, members]: their reduced gradients, or a ray if the rows conflict
+    reduced_costs: jax.Array  # [objectives, variables]: their reduced gradients, or a ray if the rows conflict
     status: Scalar
     steps: Scalar
 
@@ -162,7 +162,7 @@ class _Simplex:
         )
 
     def _descend_each(self, basic: BasicSolution, budget: Scalar) -> tuple[BasicSolution, _Priced]:
-        """Lower each objective in turn, and hold what it has a price on or bends in."""
+        """Lower each objective in turn, and fix the variables that have a reduced cost or a curvature in it."""
         form = self.form
         anywhere = xp.clip(0, form.lower, form.upper)[: form.width]
 
@@ -195,7 +195,7 @@ class _Simplex:
 
 def step_budget(stage: Stage, most_steps: int | None, skip: ArrayLike) -> Scalar:
     """The pivots that one objective may take."""
-    usual = _BUDGET + _BUDGET_PER_MEMBER * (len(stage.box.lower) + len(stage.box.row_lower))
+    usual = _BUDGET + _BUDGET_PER_VARIABLE * (len(stage.box.lower) + len(stage.box.row_lower))
     return xp.where(skip, 0, most_steps or usual).astype(xp.int32)
 
 
@@ -203,7 +203,7 @@ def solve_with_care(objectives: Objectives, start: SimplexStart, effort: Effort,
     """The rows are linear. If an objective is not convex, its optimum is a local one."""
     tolerance = xp.maximum(_MARGIN * effort.tolerance, FINEST)
     leeway = effort.leeway_at(start.values[: start.basis.width])
-    feasibility_tol = FeasibilityTol(always=tolerance, if_stuck=tolerance / _MARGIN, per_slope=leeway)
+    feasibility_tol = FeasibilityTol(always=tolerance, if_stuck=tolerance / _MARGIN, per_entry=leeway)
     engine = _Simplex(
         objectives, start, feasibility_tol, step_budget(objectives.stage, effort.settings.max_steps, skip)
     )
@@ -222,7 +222,7 @@ def solve_in_one_round(objectives: Objectives, start: SimplexStart, budget: Scal
 
 
 def _are_sure(objectives: Objectives, last: _State, cost_noise: Scalar, magnification: Scalar) -> Flag:
-    """Whether each price of all but the last objective is clearly either none or a true one.
+    """Whether each reduced cost of all but the last objective is clearly either none or a true one.
 
     Their error is what they leave unbalanced against the true matrix, whose entries are at most 1, as the basis
     magnifies it.

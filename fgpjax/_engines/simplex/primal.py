@@ -1,10 +1,10 @@
 """Primal pivots (Dantzig, 1951), which lower the objective from a feasible tableau.
 
-Each step picks a direction, follows it until a member meets a bound or the objective stops falling, and makes that
-member nonbasic. The column is chosen by steepest edge (Goldfarb and Reid, 1977), and the row by the two passes of
+Each step picks a direction, follows it until a variable meets a bound or the objective stops falling, and makes that
+variable nonbasic. The column is chosen by steepest edge (Goldfarb and Reid, 1977), and the row by the two passes of
 Harris (1973). After many steps of no length, both follow Bland's rule (1977), which cannot cycle.
 
-Invariants: no member passes a bound by more than the tolerance, and `reduced` describes the current tableau.
+Invariants: no variable passes a bound by more than the tolerance, and `reduced` describes the current tableau.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from .superbasics import Objective, Superbasics
 from .tableau import LEAST_PIVOT, BasicSolution, PerNonbasic, PerPlace, best_of
 
 _PATIENCE = 50  # steps of no length, beyond one for each row, before Bland's rule takes over
-_OVERRUN = 0.1  # of the tolerance: how far a member may pass its bound, for the sake of a larger pivot
+_OVERRUN = 0.1  # of the tolerance: how far a variable may pass its bound, for the sake of a larger pivot
 
 
 @pytree
@@ -32,13 +32,13 @@ class PrimalState:
     steps: Scalar
 
     def improvement(self, tolerance: Scalar | float) -> PerNonbasic:
-        """How fast each nonbasic member can lower the objective, or 0."""
+        """How fast each nonbasic variable can lower the objective, or 0."""
         sizes = xp.abs(self.reduced)
         return xp.where(self.basic.can_move(-self.reduced) & (sizes > tolerance), sizes, 0)
 
 
 class _Block(NamedTuple):
-    """The member that stops a move."""
+    """The variable that stops a move."""
 
     place: Scalar
     length: Scalar  # inf if there is none
@@ -47,7 +47,7 @@ class _Block(NamedTuple):
 def primal_simplex(
     basic: BasicSolution, objective: Objective, tolerance: Scalar | float, budget: Scalar
 ) -> PrimalState:
-    """Pivot until no member promises anything, or the budget is spent."""
+    """Pivot until no variable promises anything, or the budget is spent."""
     superbasics = objective.superbasics
     straight = basic.basis.reduced(objective.straight)
 
@@ -109,7 +109,7 @@ def _seniority(basic: BasicSolution) -> PerPlace:
 
 
 def _first_block(basic: BasicSolution, motion: PerPlace, overrun: Scalar | float, is_cautious: Flag) -> _Block:
-    """The fastest member among those that are nearly the first to meet a bound."""
+    """The fastest variable among those that are nearly the first to meet a bound."""
     speeds = xp.abs(motion)
     room = xp.maximum(xp.where(motion > 0, basic.upper - basic.values, basic.values - basic.lower), 0)
     lengths = xp.where(speeds > LEAST_PIVOT, room / speeds, xp.inf)
@@ -119,6 +119,6 @@ def _first_block(basic: BasicSolution, motion: PerPlace, overrun: Scalar | float
 
 
 def _moved(basic: BasicSolution, motion: PerPlace, length: Scalar, lands: PerPlace) -> BasicSolution:
-    """The member that lands does so exactly, unless it was past its bound already."""
+    """The variable that lands does so exactly, unless it was past its bound already."""
     walls = xp.where(motion > 0, basic.upper, basic.lower)
     return basic.with_values(xp.where(lands & (length > 0), walls, basic.values + length * motion))

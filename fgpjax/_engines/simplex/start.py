@@ -22,7 +22,7 @@ from .engine import SimplexStart, Vertex, solve_in_one_round, solve_with_care, s
 from .tableau import Basis, StandardForm, WithSlacks, factorise_basis
 
 _NEXT_LEVELS_SHARE = 0.01  # in the guide, so that dual pivots break a level's ties as the next would
-_MOST_NOISE = 1e-8  # a larger price is worth a level's gap
+_MOST_NOISE = 1e-8  # a larger reduced cost is worth a level's gap
 
 
 def pivot_level(
@@ -87,7 +87,7 @@ class WarmBasis:
     row_scale: PerRow
     matrix: jax.Array  # [rows, variables], scaled
     basis: Basis
-    values: WithSlacks  # scaled, and infinite for a member on a bound, so that it follows that bound
+    values: WithSlacks  # scaled, and infinite for a variable on a bound, so that it follows that bound
 
     @staticmethod
     def blank(rows: int, variables: int) -> "WarmBasis":
@@ -106,7 +106,7 @@ class WarmBasis:
         return WarmBasis(stages.scaling.row_scale, stages.functions.linear.whole(), end.basis, values)
 
     def basis_for(self, stages: Stages) -> Basis:
-        """The same members, with the slopes of another scenario's matrix."""
+        """The same basis, with the tableau of another scenario's matrix."""
         matrix = stages.functions.linear.whole()
         is_same = xp.sum(xp.square(matrix - self.matrix)) <= matrix.size * _SAME_ENTRY**2
         return only_if(~is_same, lambda basis: factorise_basis(matrix, basis.is_basic), self.basis)

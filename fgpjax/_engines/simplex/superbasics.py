@@ -86,7 +86,7 @@ class Superbasics:
         return row, xp.where(is_blocked, exchanges, ~moves_own_column & (fastest.score > SAFE_PIVOT))
 
     def curved_places(self, basic: BasicSolution) -> PerPlace:
-        """The members in which the objective curves here."""
+        """The variables in which the objective curves here."""
         is_curved = self._curvatures(self._own(basic, basic.values)) > 0
         return xp.any(is_curved[:, None] & (self.variables[:, None] == basic.basis.heading), axis=0)
 
@@ -97,7 +97,7 @@ class Superbasics:
         return gather(values, self._places(basic))
 
     def _rates(self, basic: BasicSolution) -> Array:
-        """`[curved variables, nonbasic]`: how fast each moves with each nonbasic member."""
+        """`[curved variables, nonbasic]`: how fast each moves with each nonbasic variable."""
         basis = basic.basis
         places = self._places(basic)
         if_basic = gather(basis.tableau, xp.maximum(places - basis.width, 0))

@@ -1,8 +1,9 @@
-"""Which variables follow from the others, and how.
+"""The basis and its tableau, and the basic solution that they give.
 
-Here a row's value counts as a variable too, and is numbered after the true ones. Each of these `form` has a
-`place`. The first places, one per column of the matrix, hold the nonbasic members, which are set at will. The rest
-hold the basic ones, which follow: `basic values = slopes @ nonbasic values`.
+Each row has a slack variable, which is the row's value and has its bounds. Slacks are numbered after the problem's own
+variables, and in this package "variable" means either. The `heading` gives the variable at each `place`. The first
+places, one per column of the matrix, hold the nonbasic variables, which are set at will. The rest hold the basic
+ones, which follow: `basic values = tableau @ nonbasic values`.
 """
 
 from typing import Annotated, NamedTuple, TypeAlias
@@ -24,8 +25,8 @@ PerPlace: TypeAlias = Annotated[Array, "[nonbasic + basic], by place"]
 PerNonbasic: TypeAlias = Annotated[Array, "[nonbasic]"]
 PerBasic: TypeAlias = Annotated[Array, "[basic]"]
 
-SAFE_PIVOT = 1e-7  # an exchange that is not forced needs a slope this large
-_EXTREME = 1e6  # a pivot this far from 1, either way, costs the slopes so many digits that they are old at once
+SAFE_PIVOT = 1e-7  # an exchange that is not forced needs a pivot this large
+_EXTREME = 1e6  # a pivot this far from 1, either way, costs the tableau so many digits that it is old at once
 _GREAT_AGE = 1_000_000
 
 
@@ -57,16 +58,16 @@ def best_of(scores: Array) -> Best:
 
 
 class Exchange(NamedTuple):
-    """A pivot: the basic member of a row and the nonbasic member of a column change places, if `happens`."""
+    """A pivot: the basic variable of a row and the nonbasic variable of a column change places, if `happens`."""
 
     row: Scalar
     column: Scalar
     happens: Flag
-    entering: PerNonbasic  # the column's member, as a form in the new nonbasic members
-    shares: PerBasic  # how much of that each row of the new slopes takes: the old column, with 1 in the pivot's row
+    entering: PerNonbasic  # the column's variable, as a form in the new nonbasic variables
+    shares: PerBasic  # how much of that each row of the new tableau takes: the old column, with 1 in the pivot's row
 
     def rewritten(self, form: PerNonbasic) -> PerNonbasic:
-        """A linear form in the old nonbasic members, as one in the new."""
+        """A linear form in the old nonbasic variables, as one in the new."""
         return xp.where(self.marks(self.column, len(form)), 0, form) + pick(form, self.column) * self.entering
 
     def swapped(self, array: Array) -> Array:
@@ -85,11 +86,11 @@ class Basis:
     tableau: Array  # [basic, nonbasic]
     heading: PerPlace
     places: WithSlacks
-    age: Scalar  # exchanges since the slopes were worked out from the matrix
+    age: Scalar  # exchanges since the tableau was worked out from the matrix
 
     @property
     def width(self) -> int:
-        """How many members are nonbasic."""
+        """How many variables are nonbasic."""
         return self.tableau.shape[1]
 
     @property
@@ -98,7 +99,7 @@ class Basis:
 
     @property
     def is_sound(self) -> Flag:
-        """Whether no pivot has cost the slopes many digits."""
+        """Whether no pivot has cost the tableau many digits."""
         return self.age < _GREAT_AGE
 
     def by_place(self, values: WithSlacks) -> PerPlace:
@@ -108,12 +109,12 @@ class Basis:
         return gather(values, self.places, axis=-1)
 
     def reduced(self, gradient: WithSlacks) -> PerNonbasic:
-        """A linear function's slope in each nonbasic member, as the basic ones follow."""
+        """A linear function's reduced cost in each nonbasic variable, as the basic ones follow."""
         own, basic = xp.split(self.by_place(gradient), [self.width])
         return own + basic @ self.tableau
 
     def spread(self, moves: PerNonbasic) -> WithSlacks:
-        """How every member moves when the nonbasic ones do."""
+        """How every variable moves when the nonbasic ones do."""
         return self.by_number(xp.append(moves, self.tableau @ moves))
 
     def exchange(self, row: Scalar, column: Scalar, happens: Flag) -> Exchange:
@@ -128,7 +129,7 @@ class Basis:
         """The rank-one update."""
         on_row = exchange.marks(exchange.row, len(self.tableau))
         on_column = exchange.marks(exchange.column, self.width)
-        slopes = xp.where(on_row[:, None] | on_column, 0, self.tableau) + exchange.shares[:, None] * exchange.entering
+        tableau = xp.where(on_row[:, None] | on_column, 0, self.tableau) + exchange.shares[:, None] * exchange.entering
 
         row_place = exchange.row + self.width
         moved = xp.where(self.places == row_place, exchange.column, self.places)
@@ -136,7 +137,7 @@ class Basis:
         places = xp.where(exchange.happens, moved, self.places)
         inverse = xp.abs(pick(exchange.entering, exchange.column))
         age = xp.where((inverse > _EXTREME) | (inverse < 1 / _EXTREME), _GREAT_AGE, self.age + 1)
-        return Basis(slopes, exchange.swapped(self.heading), places, xp.where(exchange.happens, age, self.age))
+        return Basis(tableau, exchange.swapped(self.heading), places, xp.where(exchange.happens, age, self.age))
 
 
 class _Factorising(NamedTuple):
@@ -145,7 +146,7 @@ class _Factorising(NamedTuple):
 
 
 def factorise_basis(matrix: Array, is_basic: WithSlacks) -> Basis:
-    """The basis with these members, by Gauss-Jordan elimination with partial pivoting.
+    """The basis with these variables, by Gauss-Jordan elimination with partial pivoting.
 
     A variable that would make it singular stays nonbasic, so any wish gives a true basis.
     """
@@ -168,7 +169,7 @@ def factorise_basis(matrix: Array, is_basic: WithSlacks) -> Basis:
 # A basis, with a value and two bounds at each of its places.
 
 
-LEAST_PIVOT = 1e-9  # a smaller slope may be rounding alone, and counts as none
+LEAST_PIVOT = 1e-9  # a smaller entry may be rounding alone, and counts as none
 
 _VALUES = 0
 _LOWER = 1
@@ -178,12 +179,10 @@ _LINES = np.arange(3)[:, None]
 
 @pytree
 class BasicSolution:
-    """A nonbasic member is usually on a bound, but may lie between them."""
+    """A nonbasic variable is usually on a bound, but may lie between them."""
 
     basis: Basis
-    values_and_bounds: (
-        Array  # [3, places]: the values and the two bounds, in one array so that a pivot rewrites them at once
-    )
+    values_and_bounds: Array  # [3, places], in one array so that a pivot rewrites them at once
 
     @property
     def values(self) -> PerPlace:
@@ -207,7 +206,7 @@ class BasicSolution:
 
     @property
     def excess(self) -> PerBasic:
-        """How far each basic member is outside its bounds, or minus how far inside."""
+        """How far each basic variable is outside its bounds, or minus how far inside."""
         return xp.maximum(self.lower - self.values, self.values - self.upper)[self.basis.width :]
 
     def can_move(self, direction: PerNonbasic) -> PerNonbasic:
@@ -223,11 +222,11 @@ class BasicSolution:
         return self.with_values(xp.append(values, self.basis.tableau @ values))
 
     def holding(self, is_held: PerPlace) -> "BasicSolution":
-        """With some members fixed where they are."""
+        """With some variables fixed where they are."""
         return replace(self, values_and_bounds=xp.where(is_held, self.values, self.values_and_bounds))
 
     def widened(self, is_stretched: PerPlace) -> "BasicSolution":
-        """With some members' bounds stretched to their values."""
+        """With some variables' bounds stretched to their values."""
         is_passed = xp.where(
             _LINES == _LOWER, self.values < self.values_and_bounds, self.values > self.values_and_bounds
         )
@@ -237,17 +236,17 @@ class BasicSolution:
         return BasicSolution(self.basis.after(exchange), exchange.swapped(self.values_and_bounds))
 
 
-# A problem's variables and rows as the members of a tableau: how they take their places, and how they leave them.
+# A stage in standard form: how its variables and slacks enter a tableau, and how a result is read from one.
 
 
-FINEST = 1e-13  # a member that is this close to a bound is on it
+FINEST = 1e-13  # a variable that is this close to a bound is on it
 
 _LEAST_COST = 1e-12
-_FARTHEST_BOUND = 1e3  # a member is not sent to one that is farther, which would cost the others their digits
+_FARTHEST_BOUND = 1e3  # a variable is not sent to one that is farther, which would cost the others their digits
 
 
 class StandardForm:
-    """Their bounds, by number."""
+    """The bounds of variables and slacks, by number."""
 
     def __init__(self, stage: Stage) -> None:
         box = stage.box
@@ -266,7 +265,7 @@ class StandardForm:
     def basic_solution(
         self, basis: Basis, values: WithSlacks, reduced_costs: PerNonbasic, tolerance: Scalar | float
     ) -> BasicSolution:
-        """Each nonbasic member is put within its bounds and, if it is then on neither, on the one that pays."""
+        """Each nonbasic variable is put within its bounds and, if it is then on neither, on the one that pays."""
         basic = BasicSolution(basis, basis.by_place(xp.stack([values, self.lower, self.upper])))
         nonbasic = slice(self.width)
         lower = basic.lower[nonbasic]
@@ -288,14 +287,14 @@ class StandardForm:
         refined = values + basis.spread(basis.by_place(errors)[: self.width])
         return _snapped(refined, self.lower, self.upper, FINEST)
 
-    def result(self, values: WithSlacks, forces: WithSlacks, status: Scalar, steps: Scalar, noise: Scalar) -> Result:
-        """Hand over a point, with its multipliers cleared of noise. Those of a conflict are its ray."""
+    def result(self, values: WithSlacks, costs: WithSlacks, status: Scalar, steps: Scalar, noise: Scalar) -> Result:
+        """Hand over a point, with its reduced `costs` cleared of noise. Those of a conflict are its ray."""
         is_ray = status == Status.INFEASIBLE
-        forces = xp.where(xp.abs(forces) > xp.where(is_ray, _LEAST_COST, noise), forces, 0)
+        costs = xp.where(xp.abs(costs) > xp.where(is_ray, _LEAST_COST, noise), costs, 0)
         return Result(
             point=values[: self.width],
-            multipliers=-forces[self.width :],
-            reduced_gradient=forces[: self.width],
+            multipliers=-costs[self.width :],
+            reduced_gradient=costs[: self.width],
             noise=noise,
             is_ray=is_ray,
             status=status,

@@ -176,7 +176,7 @@ class UncertainRows:
     confidence: Numbers  # [rows]
     bound_sds: dict[int, Numbers]  # by side, `[rows]`: of a `Normal` bound that meets `Normal` coefficients
     stance: Stance = static()
-    is_affine = True  # once it is unfolded
+    is_affine = True  # in epigraph form
 
     @property
     def size(self) -> int:

@@ -42,7 +42,7 @@ def test_highspy_is_imported_only_when_it_is_used():
     assert finish(python("-c", script)) == "False\n"
 
 
-def test_a_sweep_changes_one_model_in_place_and_starts_from_its_pilot(monkeypatch):
+def test_a_sweep_changes_one_model_in_place_and_starts_from_its_reference_scenario(monkeypatch):
     work = workloads.plant(40)
     build = workloads.builder(work, 0)
     scenarios = work.scenarios | {"target": np.tile(work.scenarios["target"][0], (40, 1))}
