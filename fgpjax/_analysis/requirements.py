@@ -102,7 +102,7 @@ def _minimum(table: Table, legend: Legend, sizes: NaturalSizes, goal: int, sourc
         threshold = limit + side.sign * span * float(positions[goal])
     text = f"{legend.goal_names[goal]} must achieve {numbers_text(degree)}"
     if source != goal:
-        text += f", to stay ahead of {legend.goal_names[source]}, whose minimum binds every higher goal too"
+        text = f"{text}, to stay ahead of {legend.goal_names[source]}, whose minimum binds every higher goal too"
     requirement = Requirement("minimum", f"{legend.goal_names[source]}.minimum", text)
     yield Row(requirement, goal, side.sign, threshold, span or float(sizes.values[goal]), degree)
 

@@ -71,7 +71,8 @@ class Parameters(ByValue):
         for lower, upper in (_CONSTRAINT_FIELDS, _VARIABLE_FIELDS):
             is_equality = getattr(table, lower) == getattr(table, upper)
             both = moves[lower] + moves[upper]
-            moves |= {side: xp.where(is_equality, both, moves[side]) for side in (lower, upper)}
+            for side in (lower, upper):
+                moves[side] = xp.where(is_equality, both, moves[side])
         return replace(table, **{field: getattr(table, field) + move for field, move in moves.items()})
 
 

@@ -24,10 +24,12 @@ from .attempt import Attempt, Guess, SearchLimits, Start, Trail
 from .lagrangian.schedule import WARM_PENALTY, first_penalty
 from .search.nodes import Node, Space
 from .search.relaxation import Incumbent
+from .search.rounding import solve_stage
 from .search.tree import SearchResult, search
-from .search.violations import solve_stage
 from .simplex.start import WarmBasis, pivot_all_levels, pivot_level
 from .simplex.tableau import Basis, WithSlacks, factorise_basis
+
+_LARGEST_MULTIPLIER = 1e10  # of a guess, scaled. A nearly singular basis gives more, and their rounding hides slopes.
 
 
 class _State(NamedTuple):
@@ -164,7 +166,7 @@ def _start(levels: Levels, stage: Stage[StageFunctions], point: PerVariable, lev
         point = xp.where(level > 0, stages.hopeful(point, level), point)
     cold = Start(point, zeros, first_penalty(stage, later=level > 0))
     warm = Start(guess.points[level], guess.multipliers[level], WARM_PENALTY)
-    has_guess = xp.all(stages.is_in_sight(warm.point)) & xp.isfinite(xp.sum(warm.multipliers))
+    has_guess = xp.all(stages.is_in_sight(warm.point)) & xp.all(xp.abs(warm.multipliers) < _LARGEST_MULTIPLIER)
     return choose(has_guess, warm, cold)
 
 

@@ -1,6 +1,6 @@
 """One plan for many scenarios, as one large sparse programme: the extensive form.
 
-`entry` has `hedge`, which `choices` reads the arguments of. `extensive` solves the form: `tiling` says where each
-scenario goes in it, `tiling` writes its table, and `expectation` its method. `conflict` and `appraisal` then ask further
-questions of it, and `result` holds the answers.
+`entry` has `hedge`, for which `arguments` reads. `extensive` solves the form: `tiling` says where each scenario goes in
+it and writes its table, and `expectation` writes its method. `appraisal` then says what the plan is worth, and `result`
+holds the answers.
 """

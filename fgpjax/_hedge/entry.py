@@ -21,15 +21,8 @@ from .._sweep.entry import named_solution
 from .._sweep.job import Chunk
 from .._sweep.scenarios import Scenarios, ScenarioTable, read_scenarios
 from .appraisal import Appraiser
-from .extensive import (
-    ScenarioData,
-    Setup,
-    conflicting_scenarios,
-    measure_form,
-    read_probabilities,
-    shared_places,
-    solve_form,
-)
+from .arguments import read_probabilities, shared_places
+from .extensive import ScenarioData, Setup, conflicting_scenarios, measure_form, solve_form
 from .result import Hedge
 from .tiling import known_patterns
 

@@ -2,21 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
 from .._analysis.explain import smallest_conflict
 from .._analysis.sensitivity import Results, in_users_types
 from .._base.arrays import Numbers
 from .._base.backend import xp
 from .._base.indexing import segment_sum
-from .._base.messages import warn
 from .._base.status import Status
 from .._base.trees import ByValue, Fixed, replace, take
 from .._engines.settings import Solver
@@ -27,13 +24,7 @@ from .._jax.float64_boundary import call_wide
 from .._jax.precision import pack, unpack, user_float, working_precision
 from .._jax.tracing import as_jax_arrays, is_staging, is_traced
 from .._methods.compensatory import MaxMin
-from .._model.alignment import Aligner, listed
-from .._model.labelled import labels_of
-from .._model.labels import Axis, match
 from .._model.memberships import Linear
-from .._model.model import Legend
-from .._model.naming import flat_names
-from .._model.numbers import as_numbers, library_for
 from .._model.sparsity import Pattern
 from .._reformulate.reformulation import Reformulation
 from .._reformulate.scheme import lift
@@ -43,7 +34,8 @@ from .._solve.driver import Found, drive, find
 from .._solve.inputs import Inputs, outline
 from .._solve.solution import Answer
 from .._sweep.build import ScenarioProblem
-from .._sweep.scenarios import Cells, Scenarios
+from .._sweep.scenarios import Cells
+from .arguments import are_probabilities
 from .expectation import Expected, Recorder, in_expectation
 from .tiling import Tiling, thinned, tiled_table
 
@@ -119,12 +111,11 @@ def _whole(setup: Setup, given: ScenarioData) -> _Whole:
         table = lift(thinned(inputs.table, setup.patterns), inputs.scheme, Recorder).table
         return inputs._replace(table=table), Fixed(Tiling(table, setup.is_shared, len(probabilities)))
 
-    epigraph_form, fixed = jax.vmap(reformulated)(each)
-    table = tiled_table(epigraph_form.table, fixed.value)
+    reformed, tiling = jax.vmap(reformulated)(each)
+    table = tiled_table(reformed.table, tiling.value)
     table = replace(table, invalid=table.invalid | ~are_probabilities(probabilities))
-    return _Whole(
-        in_expectation(table, epigraph_form, fixed.value, probabilities, setup.is_deferred), each, fixed.value
-    )
+    inputs = in_expectation(table, reformed, tiling.value, probabilities, setup.is_deferred)
+    return _Whole(inputs, each, tiling.value)
 
 
 def _scenario(setup: Setup, constants: tuple, row: Cells) -> Inputs:
@@ -207,59 +198,5 @@ def conflicting_scenarios(setup: Setup, given: ScenarioData, solver: Solver, bla
     suspects = np.argsort(-np.nan_to_num(blame), kind="stable").tolist()
     enough = 1
     while enough < count and not fails(suspects[:enough]):
-        enough *= 2
+        enough = 2 * enough
     return sorted(smallest_conflict(fails, [], suspects[:enough], test=False))
-
-
-# Read which variables are shared, and how likely each scenario is.
-
-
-_NEARLY_ONE = 1e-6  # which allows for thirds in 32 bits
-
-
-def shared_places(shared: str | Iterable[str], legend: Legend) -> dict[str, np.ndarray]:
-    """For each name, its variables' places in the flat order, in their own shape."""
-    if not (isinstance(shared, str) or np.iterable(shared)):
-        raise ValueError(f"shared is {shared!r}. Give a list of variables' names.")
-    ends = np.cumsum([len(names) for names in legend.variables])
-    pairs = zip(legend.variables, ends, strict=True)
-    arrays = {names.stem: np.arange(end - len(names), end).reshape(names.shape) for names, end in pairs}
-    places = {}
-    for name in [shared] if isinstance(shared, str) else shared:
-        if not isinstance(name, str) or (name not in arrays and name not in flat_names(legend.variables)):
-            raise ValueError(
-                f"`shared` names {name!r}, but the variables are {listed(list(arrays))}. "
-                "Name whole arrays, or single elements as the report shows them."
-            )
-        places[name] = arrays[name] if name in arrays else np.array(flat_names(legend.variables).index(name))
-    return places
-
-
-def read_probabilities(given: ArrayLike | str | None, scenarios: Scenarios) -> Numbers:
-    """Known ones that are wrong are refused. A Series is matched to the scenarios' index."""
-    count = len(scenarios)
-    if given is None:
-        return np.full(count, 1 / count)
-    given = scenarios.shown(slice(None))[given] if isinstance(given, str) else given
-    numbers = as_numbers(given, "probabilities")
-    index = Axis(range(count)) if scenarios.rows is None else scenarios.rows
-    if scenarios.rows is not None:
-        numbers = Aligner((count,), (index,), from_table=True).align(numbers, labels_of(given), "probabilities")
-    elif any(match(axis, index).reorders for axis in labels_of(given)):
-        warn(
-            "probabilities has row numbers out of order, and is read by position, as the scenarios have no index. "
-            "Sort it with `.sort_index()`, or drop its index with `.to_numpy()`."
-        )
-    if numbers.shape != (count,):
-        raise ValueError(f"probabilities has shape {numbers.shape}, but there are {count:,} scenarios. Give one each.")
-    if is_traced(numbers) or are_probabilities(numbers):
-        return numbers
-    for label, number in zip(index.texts, numbers, strict=True):
-        if not number >= 0:
-            raise ValueError(f"The probability of scenario {label} is {number}. Give a number from 0 to 1.")
-    raise ValueError(f"The probabilities add up to {numbers.sum():.10g}, not 1. Divide them by their sum.")
-
-
-def are_probabilities(numbers: Numbers) -> Numbers:
-    library = library_for(numbers)
-    return library.all(numbers >= 0) & (abs(library.sum(numbers) - 1) <= _NEARLY_ONE)

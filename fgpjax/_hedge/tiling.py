@@ -1,7 +1,7 @@
 """Where each scenario's variables and values go in the extensive form.
 
-Its table is in epigraph form, and keeps the order of one: the user's variables, then helpers, then kinks, and the goals, then
-the user's constraints, the helpers' and the gaps. Within each, one scenario follows another.
+Its table is in epigraph form, and keeps that form's order. The columns are the user's variables, helpers and kinks. The
+rows are the goals, the user's constraints, the helpers' and the gaps. Within each, one scenario follows another.
 """
 
 import functools

@@ -10,7 +10,6 @@ The user's own functions are another matter: only JAX may run them, so they are 
 import contextvars
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Hashable
 from typing import Generic, Protocol, TypeVar
 
@@ -19,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .._base.arrays import Flag, Numbers, PyTree, Scalar
+from .._base.arrays import Flag, PyTree, Scalar
 from .._base.backend import in_jax, is_numpy, xp
 from .._base.batch import Batch
 from .._base.loops import while_loop
@@ -27,7 +26,7 @@ from .._base.trees import Fixed
 from . import jaxprs
 from .compilation import compiled, on_host, signature
 from .meshes import has_mesh
-from .precision import pack, packed_on_host, unpack, working_precision
+from .precision import working_precision
 from .tracing import is_staging, is_traced
 
 T = TypeVar("T")
@@ -191,40 +190,3 @@ def _in_loop_type(leaf: object) -> np.ndarray:
     """NumPy widens a count as it pleases, and a compiled loop needs the same type at every turn."""
     array = np.asarray(leaf)
     return array.astype(np.int32) if array.dtype.kind == "i" else array
-
-
-# Call a NumPy function from a traced program, in 64 bits whatever the program's mode is.
-
-
-def call_host(function: Callable[[T], PyTree], shapes: PyTree, argument: T) -> PyTree:
-    """`function(argument)`, whose result is like `shapes`. A batch takes turns.
-
-    Each way the numbers travel as one packed vector, since a callback pays for every array, and may round them.
-    """
-    if is_numpy():
-        return jax.tree.map(
-            lambda leaf, kind: np.asarray(leaf, kind.dtype), function(jax.tree.map(np.array, argument)), shapes
-        )
-    given = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)), argument)
-
-    def on_host(bits: Numbers) -> Numbers:
-        result = function(_from_vector(np.ascontiguousarray(bits).view(np.float64)[:, 0], given))
-        return packed_on_host(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result)], dtype=np.float64))
-
-    size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
-    vector = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(argument)], dtype=np.float64)
-    bits = jax.pure_callback(
-        on_host, jax.ShapeDtypeStruct((size, 2), np.uint32), pack(vector), vmap_method="sequential"
-    )
-    return _from_vector(unpack(bits), shapes)
-
-
-def _from_vector(vector: Numbers, shapes: PyTree) -> PyTree:
-    kinds, structure = jax.tree.flatten(shapes)
-    leaves = []
-    first = 0
-    for kind in kinds:
-        last = first + math.prod(kind.shape)
-        leaves.append(vector[first:last].reshape(kind.shape).astype(kind.dtype))
-        first = last
-    return jax.tree.unflatten(structure, leaves)

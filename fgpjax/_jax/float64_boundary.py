@@ -19,10 +19,10 @@ from jax.interpreters import ad, batching, mlir
 
 from .._base.arrays import PyTree
 from . import derivatives, meshes
-from .compilation import on_one_thread
 from .derivatives import Arrays
 from .jaxprs import Jaxpr, Kind, Value
 from .precision import user_float, working_precision
+from .threads import on_one_thread
 from .tracing import is_staging, is_tracer
 
 T = TypeVar("T")

@@ -162,11 +162,10 @@ class Formulation:
         high = as_numbers(upper, "A method's upper bound")
         width = high - low
         is_bad = not_finite(width) | (width < 0)
-        self._doubts += enforce(
-            [Rule(is_bad, _BAD_BOUNDS, () if is_traced(width) else (low, high))], "Method", self._name
-        )
+        rule = Rule(is_bad, _BAD_BOUNDS, () if is_traced(width) else (low, high))
+        self._doubts.extend(enforce([rule], "Method", self._name))
         shares = Sums._unknowns(self._unknowns, count)
-        self._unknowns += count
+        self._unknowns = self._unknowns + count
         return shares * width + low
 
     def require(self, inequality: Inequality) -> None:

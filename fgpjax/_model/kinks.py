@@ -88,7 +88,7 @@ def _read(function: Function, width: int, pressure: Pressure) -> Kinked:
         shapes = _term_shapes(function, width)
     options = np.repeat([terms for _, terms in shapes], [count for count, _ in shapes])
 
-    def epigraph_form(point: Array) -> _Epigraph:
+    def epigraph(point: Array) -> _Epigraph:
         return _with_kink_variables(function, point[:width], point[width:], follows_terms=False)
 
     def loosened(x: Array, excess: Array) -> Array:
@@ -98,8 +98,8 @@ def _read(function: Function, width: int, pressure: Pressure) -> Kinked:
     is_exact = (signs.may_raise & pressure.up) | (signs.may_lower & pressure.down)
     return Kinked(
         function=function,
-        values=traced_expression(lambda point: epigraph_form(point).values, width + len(options)),
-        gaps=traced_expression(lambda point: epigraph_form(point).gaps, width + len(options)),
+        values=traced_expression(lambda point: epigraph(point).values, width + len(options)),
+        gaps=traced_expression(lambda point: epigraph(point).gaps, width + len(options)),
         kinks=KinkList(options, is_exact, depth=len(shapes)),
     )
 

@@ -111,9 +111,8 @@ def find(
 
 def _by_shortcut(reformulation: Reformulation, start: Guess | WarmBasis) -> Found:
     problem = reformulation.problem
-    attempt, basis, warm_basis = attempt_shortcut(
-        problem, start, default_engine_settings(reformulation.solver).max_steps
-    )
+    settings = default_engine_settings(reformulation.solver)
+    attempt, basis, warm_basis = attempt_shortcut(problem, start, settings.max_steps)
     certificate, tolerances = certify(problem, replace(attempt.evidence, points=None))
     found = _found(reformulation, Outcome(attempt, certificate, tolerances.feasibility_tol), has_more=True)
     return replace(found, shortcut=ShortcutEnd(basis, is_used=xp.array(True)), warm_basis=warm_basis)

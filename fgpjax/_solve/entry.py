@@ -21,8 +21,9 @@ from .._model.model import Model
 from .answer import measure, measure_plainly
 from .derivatives import with_known_rule
 from .driver import Attempts, Found, decide_to_compile, drive, find, runs_in_numpy
-from .inputs import Inputs, Outline, WarmStart, outline, prepare, read_warm_start, widen
+from .inputs import Inputs, Outline, outline, prepare, widen
 from .solution import Answer, Digits, Solution, digits_of, make_solution
+from .warm_start import WarmStart, read_warm_start
 
 DEFAULT_METHOD = Lexicographic()
 DEFAULT_SOLVER = AugmentedLagrangian()

@@ -20,8 +20,8 @@ from .._base.interrupts import stopping_on
 from .._base.messages import QUIET_SECONDS, progress_bar
 from .._base.status import Status
 from .._base.trees import take
-from .._jax.compilation import on_one_thread, one_lapack_thread
 from .._jax.precision import working_precision
+from .._jax.threads import on_one_thread, one_lapack_thread
 from .._model.custom_memberships import TracedCurve
 from .._solve.driver import Attempts, decide_to_compile, stopped_by_interrupt
 from .._solve.inputs import outline
@@ -188,9 +188,8 @@ class Job:
         with self.compiling:
             if (attempts, is_compiled) not in self.tiers:
                 recipe = Recipe(self.problem, self.batchings[is_compiled], self.mesh, attempts)
-                self.tiers[attempts, is_compiled] = self._with_reference(
-                    recipe, kernel_for(recipe) if is_compiled else None
-                )
+                kernel = kernel_for(recipe) if is_compiled else None
+                self.tiers[attempts, is_compiled] = self._with_reference(recipe, kernel)
             return self.tiers[attempts, is_compiled]
 
     def _with_reference(self, recipe: Recipe, kernel: Kernel | None) -> _Tier:
@@ -200,9 +199,8 @@ class Job:
             output = self._call(recipe, kernel, reference, cells)
             if output.results.answer.status[0] == Status.SOLVED:
                 return _Tier(recipe, kernel, self._placed(take(output.leader, 0)), output.results)
-        output = self._call(
-            recipe, kernel, reference, self.scenarios.pick(slice(0))
-        )  # which compiles it, if no reference scenario has
+        no_rows = self.scenarios.pick(slice(0))
+        output = self._call(recipe, kernel, reference, no_rows)  # which compiles it, if no reference scenario has
         return _Tier(recipe, kernel, reference, output.results)
 
     def _call(self, recipe: Recipe, kernel: Kernel | None, reference: Reference | None, cells: Cells) -> Output:

@@ -20,8 +20,9 @@ from .._base.loops import vmap
 from .._base.trees import take
 from .._engines.attempt import Guess
 from .._engines.simplex.start import WarmBasis
-from .._jax.compilation import keep, on_host, one_lapack_thread
+from .._jax.compilation import keep, on_host
 from .._jax.precision import working_precision
+from .._jax.threads import one_lapack_thread
 from .._jax.tracing import or_else
 from .._solve.answer import measure_plainly
 from .._solve.driver import Attempts, find
@@ -150,9 +151,8 @@ def solve_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> Output:
     blank = Cells([np.zeros((1, *cell.shape), cell.dtype) for cell in problem.columns], is_empty=np.ones(1, bool))
     with working_precision(), in_numpy(), one_lapack_thread(for_jax=False):
         solve = _in_turn if recipe.batching.lanes == 1 else _side_by_side_in_numpy
-        answer, slopes, ends = take(
-            solve(recipe, jax.tree.map(on_host, shared), cells if count else blank), slice(count)
-        )
+        solved = solve(recipe, jax.tree.map(on_host, shared), cells if count else blank)
+        answer, slopes, ends = take(solved, slice(count))
         return Output(in_users_types(answer, slopes, problem.dtype), leader=take(ends, slice(1)))
 
 

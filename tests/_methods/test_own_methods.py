@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from extensions import Even, Hyperbolic
 from generate import linear, random_problem, to_method, to_model
-from helpers import close, pair
+from helpers import close, pair, traces_a_search
 from reference import Goal, Problem, Rule, solve_with_highs, solve_with_slsqp
 
 import fgpjax as fgp
@@ -147,7 +147,7 @@ def test_only_a_factor_that_may_be_negative_brings_in_the_search():
             goal = fgp.at_least(np.eye(2), 8, 0, weight=number)
             return fgp.solve(fgp.Model(fgp.Variable(2), [goal]), written(lambda problem: formulate(problem, number)))
 
-        return "uneven_loop_1" in str(jax.make_jaxpr(solve)(1.0))
+        return traces_a_search(solve, 1.0)
 
     assert not searches(lambda problem, _: problem.maximise(problem.weighted.sum() - 0.5 * -problem.achievement[0]))
     assert searches(lambda problem, number: problem.maximise(number * problem.achievement.sum()))

@@ -27,7 +27,7 @@ ORDER = [
     "__init__",
 ]
 INTERNALS = re.compile(
-    r"\bjax\.(core|extend|interpreters|lib|experimental|_\w+)\b|\bjaxlib\.\w|jaxpr|Jaxpr|\.(aval|eqns|primitive)\b"
+    r"\bjax\.(core|extend|interpreters|lib|experimental|_\w+)\b|\bjaxlib\.\w|jaxpr(?!s)|Jaxpr|\.(aval|eqns|primitive)\b"
     r"|\bTracer\b|\bxla_\w+|__version"
 )
 

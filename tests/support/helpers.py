@@ -8,10 +8,12 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 
 import fgpjax as fgp
+from fgpjax._engines import lexicographic
 from fgpjax._jax import compilation
 from fgpjax._solve import driver, entry
 from fgpjax._solve.driver import find
@@ -73,6 +75,16 @@ def pair(
         fgp.at_least(second, targets[1], limits[1], priority=2, name="second"),
     ]
     return fgp.Model(fgp.Variable(2, **variable), goals, [fgp.Constraint(rows, low, high, name="row")])
+
+
+def traces_a_search(function, *arguments):
+    """Whether the program of a function that solves has a search in it."""
+    with (
+        mock.patch.object(compilation, "_kept", collections.OrderedDict()),
+        mock.patch.object(lexicographic, "search", wraps=lexicographic.search) as search,
+    ):
+        jax.eval_shape(function, *arguments)
+    return search.called
 
 
 _KEPT = collections.defaultdict(collections.OrderedDict)

@@ -13,7 +13,7 @@ from ..._base.interrupts import away_from_signals
 from ..._base.status import Status
 from ..._base.trees import assemble
 from ..._certify.bounds import Evidence, Searched
-from ..._jax.dispatch import call_host
+from ..._jax.callbacks import call_host
 from ..._problem.levels import Stages
 from ..._problem.record import Problem
 from ..._problem.stage import Result

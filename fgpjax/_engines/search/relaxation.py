@@ -19,7 +19,8 @@ from ..lagrangian.schedule import WARM_PENALTY, first_penalty
 from ..simplex.start import pivot_level
 from ..simplex.tableau import Basis
 from .nodes import Branch, Node, Space, beats, lead
-from .violations import Violations, find_violations, row_terms, solve_stage, with_a_split, with_choices_only
+from .rounding import row_terms, solve_stage
+from .violations import Violations, find_violations, with_a_split, with_choices_only
 
 _BLURRED = 1e-9  # a scaled bound with this much rounding in it cannot tell an equal plan from a better one
 

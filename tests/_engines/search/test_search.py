@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import search
 from generate import RULES, convex, level_values, mixed, plans_on_a_grid, random_problem, to_method, to_model, zigzag
-from helpers import attempting, close, pair, slow
+from helpers import attempting, close, pair, slow, traces_a_search
 from reference import Rule, solve_with_highs, solve_with_slsqp, violation
 
 import fgpjax as fgp
@@ -119,7 +119,7 @@ def test_separate_tied_optima_all_reach_the_next_level_for_a_traced_rate_of_eith
 
 def test_a_convex_model_compiles_no_search():
     def searches(rate):
-        return "uneven_loop_1" in str(jax.make_jaxpr(lambda: fgp.solve(tied([1, 0], rate)))())
+        return traces_a_search(lambda: fgp.solve(tied([1, 0], rate)))
 
     assert searches(1.0) and not searches(-1.0)
 
