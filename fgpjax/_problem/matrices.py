@@ -94,10 +94,10 @@ def _packed(labels: np.ndarray) -> np.ndarray:
     block = filled = 0
     for component in np.argsort(-sizes, kind="stable").tolist():
         if filled + sizes[component] > room:
-            block += 1
+            block = block + 1
             filled = 0
         blocks[component] = block
-        filled += sizes[component]
+        filled = filled + sizes[component]
     return blocks[components]
 
 

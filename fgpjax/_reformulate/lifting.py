@@ -283,7 +283,7 @@ class Lifting:
     def _choices(self, chosen: np.ndarray, options: np.ndarray | int) -> np.ndarray:
         """Add a choice for each true entry, and return its number there."""
         numbers = len(self.options) + np.cumsum(chosen) - 1
-        self.options += list(np.broadcast_to(options, chosen.shape)[chosen])
+        self.options.extend(np.broadcast_to(options, chosen.shape)[chosen])
         return numbers
 
     def _switch_pieces(self, choice: np.ndarray, goals: np.ndarray, *, option: int, is_upper: bool) -> None:

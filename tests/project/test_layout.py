@@ -91,4 +91,4 @@ def test_code_for_both_backends_changes_no_array_in_place():
         source = path.read_text()
         if "xp." in source and not {"_base", "_jax", "_model", "highs"} & set(path.parts):
             changes = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.AugAssign)]
-            assert all(ast.unparse(node.value).startswith(("[", "list(")) for node in changes), path
+            assert all(ast.unparse(node.value).startswith("[") for node in changes), path
