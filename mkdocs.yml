@@ -19,6 +19,7 @@ nav:
   - benchmarks.md
   - api.md
   - architecture.md
+  - internals.md
 validation:
   omitted_files: warn
   anchors: warn
