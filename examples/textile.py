@@ -35,8 +35,7 @@ def show(title: str, methods: dict, minimums: float = 1.0, profit_first: bool = 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)  # only so that the quantities print to three decimals
-    print("Each new kind of model compiles once, which takes some seconds.")
-    print(f"\nThe profit's limit is the most that is certain: {PROFIT_LIMIT:,.3f}")
+    print(f"The profit's limit is the most that is certain: {PROFIT_LIMIT:,.3f}")
     print(f"Its target is the most that is possible:       {PROFIT_TARGET:,.3f}")
     show("The paper's setting: hours first, then profit", BOTH)
     show("The hierarchy with the plain sum as its objective", {"hierarchy": fgp.Hierarchy(average=False)})
@@ -45,11 +44,9 @@ def main() -> None:
 
     print("\n10,000 scenarios: alpha from 0.02 to 0.3, minimum quantities from 85% to 105%\n")
     scenarios = fgp.grid(alpha=np.linspace(0.02, 0.3, 100), minimums=np.linspace(0.85, 1.05, 100))
-    for run in ("with compilation", "once compiled"):
-        began = time.perf_counter()
-        result = fgp.sweep(functools.partial(textile, rate=-1.0), scenarios)
-        print(f"{time.perf_counter() - began:.2f} s {run}")
-    print(f"\n{result}")
+    began = time.perf_counter()
+    result = fgp.sweep(functools.partial(textile, rate=-1.0), scenarios)
+    print(f"{result}\n\nThey took {time.perf_counter() - began:.2f} s.")
 
 
 if __name__ == "__main__":

@@ -1,1 +1,4 @@
-"""What every other part shares: array types and masks, records, statuses, and the hooks by which results are shown."""
+"""What every other part shares: array types and masks, records, statuses, and the hooks by which results are shown.
+
+Start at `backend`, and then `loops`.
+"""

@@ -48,10 +48,10 @@ _DRIFT_MARGIN = 2.0  # for the curvature that a first-order account of a level's
 
 
 class LevelBounds(NamedTuple):
-    most: PerLevel  # the level's value cannot be higher
-    conflict: PerLevel  # for a ray: by how much its blend of the rows is broken, at least
+    upper: PerLevel  # the level's value cannot be higher
+    conflict: PerLevel  # for a ray: by how much its Farkas combination of the rows is broken, at least
     error: PerLevel  # what rounding in its rows is worth
-    terms: Scalar  # the size of the first level's blend of the rows, anywhere near the plan
+    terms: Scalar  # the size of the first level's combination of the rows, anywhere near the plan
 
 
 class _Level(NamedTuple):
@@ -59,7 +59,7 @@ class _Level(NamedTuple):
 
     line: Tangent
     holds: PerVariable  # which its optima all keep where they are
-    drift: Scalar  # by the held rows: see `_with_search`
+    drift: Scalar  # by the fixed rows: see `_with_search`
 
 
 class _EarlierFace(NamedTuple):
@@ -74,41 +74,41 @@ def bound_levels(problem: Problem, evidence: Evidence, tolerances: Tolerances, o
     numbers = xp.arange(problem.levels)
     if problem.is_presolved:
         evidence = _without_idle_multipliers(problem, evidence, tolerances)
-    held_rows = _held_before(problem, evidence.multipliers != 0)
+    fixed_rows = _fixed_before(problem, evidence.multipliers != 0)
     read = functools.partial(_level, problem, evidence, optima)
     points, axis = (evidence.point, None) if evidence.points is None else (evidence.points, 0)
     functions = problem.functions
-    face = _EarlierFace(held_rows, _cones_before(problem, evidence, tolerances))
+    face = _EarlierFace(fixed_rows, _cones_before(problem, evidence, tolerances))
     if functions.linear_rows and functions.layout.dense:
         levels = vmap(read, (0, axis, 0, 0))(numbers, points, evidence.multipliers, face)
     else:  # where the levels' Jacobians would be too large side by side
         each_point = xp.broadcast_to(points, (problem.levels, problem.width))
         levels = in_turn(lambda item: read(*item), (numbers, each_point, evidence.multipliers, face))
-    held = _held_before(problem, levels.holds)
+    fixed = _fixed_before(problem, levels.holds)
 
-    def bound(line: Tangent, point: PerVariable, held: PerVariable) -> Scalar:
-        return line.least(point, _reach(problem, held, point, tolerances), tolerances.near)
+    def bound(line: Tangent, point: PerVariable, fixed: PerVariable) -> Scalar:
+        return line.least(point, _reach(problem, fixed, point, tolerances), tolerances.radius)
 
-    least = vmap(bound, (0, axis, 0))(levels.line, points, held)
-    most = -least
+    least = vmap(bound, (0, axis, 0))(levels.line, points, fixed)
+    upper = -least  # a stage minimises what its level maximises
     if evidence.searched is not None and problem.provable:
-        most = _with_search(evidence.searched, points, levels, held, optima)
+        upper = _with_search(evidence.searched, points, levels, fixed, optima)
     if problem.is_presolved:  # a level with no weights is allowed no gap, and its multipliers are noise
-        most = xp.where(xp.any(problem.weights > 0, axis=1), most, optima)
+        upper = xp.where(xp.any(problem.weights > 0, axis=1), upper, optima)
     sizes = xp.abs(evidence.multipliers)
-    terms = sizes[0] @ tolerances.sizes + levels.line.slope_terms[0] @ tolerances.near
-    return LevelBounds(most, conflict=least, error=sizes @ tolerances.rounding, terms=terms)
+    terms = sizes[0] @ tolerances.sizes + levels.line.slope_terms[0] @ tolerances.radius
+    return LevelBounds(upper, conflict=least, error=sizes @ tolerances.rounding, terms=terms)
 
 
 def _without_idle_multipliers(problem: Problem, evidence: Evidence, tolerances: Tolerances) -> Evidence:
     """A level that is fully met needs no multipliers. Their noise would ruin its bound along a free variable."""
     is_met = xp.all((problem.weights == 0) | (evidence.point >= problem.presolved.box.upper), axis=1)
-    is_noise = xp.abs(evidence.multipliers) @ tolerances.sizes <= tolerances.gaps
+    is_noise = xp.abs(evidence.multipliers) @ tolerances.sizes <= tolerances.optimality_tol
     is_idle = is_met & is_noise & (evidence.status == Status.SOLVED)
     return replace(evidence, multipliers=xp.where(is_idle[:, None], 0, evidence.multipliers))
 
 
-def _held_before(problem: Problem, holds: Array) -> Array:
+def _fixed_before(problem: Problem, holds: Array) -> Array:
     """From what each level holds, `[levels, any]`, what those before it do. A level with slack holds nothing."""
     numbers = np.arange(problem.levels, dtype=np.int32)[:, None]
     is_strict = True if problem.slack is None else (problem.slack == 0)[:, None]
@@ -141,20 +141,20 @@ def _level(
     multipliers: PerRow,
     face: _EarlierFace,
 ) -> _Level:
-    held_rows = face.rows
+    fixed_rows = face.rows
     gain = pick(problem.gains, number)
     functions = replace(problem.presolved.functions, gain=gain, curve_gain=pick(problem.curve_gains, number))
     values = functions.rows(point)
     box = _keeping_earlier_values(problem, optima, number)
-    row_lower = xp.where(held_rows, values, box.row_lower)
-    row_upper = xp.where(held_rows, values, box.row_upper)
+    row_lower = xp.where(fixed_rows, values, box.row_lower)
+    row_upper = xp.where(fixed_rows, values, box.row_upper)
     stage = Stage(functions, Box(box.lower, box.upper, row_lower, row_upper, face.cones), convex=True)
     is_ray = evidence.status == Status.INFEASIBLE
     line = tangent(stage, point, multipliers, is_ray, strict=not problem.is_presolved)
     drift = xp.zeros(())
     if evidence.searched is not None:
         moves = functions.rows(evidence.searched.points[number]) - values
-        drift = xp.sum(xp.where(held_rows, multipliers * moves, 0))
+        drift = xp.sum(xp.where(fixed_rows, multipliers * moves, 0))
     return _Level(line, _holds(stage, point, multipliers, line), drift)
 
 
@@ -168,14 +168,14 @@ def _keeping_earlier_values(problem: Problem, optima: PerLevel, number: Scalar) 
     return replace(box, row_lower=xp.concatenate([box.row_lower[: problem.first_value_row], floors[:-1]]))
 
 
-def _reach(problem: Problem, held: PerVariable, point: PerVariable, tolerances: Tolerances) -> Interval:
+def _reach(problem: Problem, fixed: PerVariable, point: PerVariable, tolerances: Tolerances) -> Interval:
     """Where the variables may go. With no proof to be had, only the plan's surroundings count."""
     lower = problem.presolved.implied.lower
     upper = problem.presolved.implied.upper
-    is_fixed = held
+    is_fixed = fixed
     if not problem.provable:
-        lower = xp.maximum(lower, point - tolerances.near)
-        upper = xp.minimum(upper, point + tolerances.near)
+        lower = xp.maximum(lower, point - tolerances.radius)
+        upper = xp.minimum(upper, point + tolerances.radius)
         is_fixed = is_fixed | problem.integer
     return Interval(xp.where(is_fixed, point, lower), xp.where(is_fixed, point, upper))
 
@@ -192,12 +192,12 @@ def _holds(stage: Stage[StageFunctions], point: PerVariable, multipliers: PerRow
     return variables
 
 
-def _with_search(searched: Searched, points: Array, levels: _Level, held: Array, optima: PerLevel) -> PerLevel:
+def _with_search(searched: Searched, points: Array, levels: _Level, fixed: Array, optima: PerLevel) -> PerLevel:
     """A search's bounds, less what its plan gained by lying off the optimal face of the earlier levels.
 
     A search solves a curved level to 3e-8 in value, which fixes the plan only to about the square root of that. Later
     levels gain from the freedom, at the rate of their multipliers. The exact solve that follows gives the gain back.
     """
-    by_variables = xp.sum(xp.where(held, levels.line.slope * (points - searched.points), 0), axis=1)
+    by_variables = xp.sum(xp.where(fixed, levels.line.slope * (points - searched.points), 0), axis=1)
     explained = xp.minimum(_DRIFT_MARGIN * (by_variables + levels.drift), searched.bounds - optima)
     return searched.bounds - xp.maximum(explained, 0)

@@ -2,13 +2,16 @@
 
 | claim | evidence |
 | --- | --- |
-| `SOLVED` | With its whole numbers rounded, the plan holds every row, and every level has kept its value. |
+| `SOLVED` | The plan holds every row, and every level has kept its value. |
 | `certified` | For each level, a bound from the multipliers, or from a search, is within the optimality tolerance. |
 | `INFEASIBLE` | A ray passes against the true bounds, or a search closed every node that way. |
 | `UNBOUNDED` | A `SOLVED` plan, and a direction from it that passes in `_solve/unbounded.py`. |
 
 An engine only proposes. All is judged in the user's units, and nothing here reads a solver's setting or a scale that
 a solver chose. For a model that admits no proof, `SOLVED` and `INFEASIBLE` are local, and are never certified.
+
+A plan comes already clipped to its bounds and with its whole numbers rounded (`Stages.unscaled`), and was solved with
+its discrete choices fixed. A problem that is not presolved comes from the shortcut, and is forgiven only rounding.
 """
 
 from typing import NamedTuple
@@ -28,11 +31,11 @@ NO_ROW = -1
 CONFLICT = 0.5  # of their rounding: rows that conflict by more are refuted, and the rest can be met within it
 _PLAIN_CONFLICT = 10.0  # of the most that the rows could be allowed
 
-# Multiples of a level's gap.
+# Multiples of a level's optimality tolerance.
 _MOST_ROUNDING = 10.0  # which rounding in its rows may add to it
-_LOCAL_GAPS = 10.0  # which a level whose optima no face describes may give up to later ones
-_OVERSHOOT_GAPS = 10.0  # a plan that beats its own bound by more lives on the rows' tolerance, and proves nothing
-_STATIONARY_GAPS = 1e3  # which a local optimum's tangent may promise, within the plan's own size
+_LOCAL_LOSS = 10.0  # which a level whose optima no face describes may give up to later ones
+_OVERSHOOT = 10.0  # a plan that beats its own bound by more lives on the rows' tolerance, and proves nothing
+_STATIONARY = 1e3  # which a local optimum's tangent may promise, within the plan's own size
 
 
 @pytree
@@ -73,9 +76,9 @@ def certify(problem: Problem, evidence: Evidence) -> tuple[Certificate, Toleranc
 
     certified = ((is_solved & xp.all(checks.is_proved)) | is_infeasible) & problem.provable
     is_local_optimum = is_solved & checks.is_stationary & (not problem.provable)
-    is_last_word = problem.is_presolved  # what the shortcut leaves open is solved again, and needs no account
-    gap_level, gap = _first_gap(bounds.most - optima, checks.is_proved) if is_last_word else (xp.int32(0), xp.inf)
-    worst_row = _worst_row(miss, tolerances) if is_last_word else NO_ROW
+    is_reported = problem.is_presolved  # what the shortcut leaves open is solved again, and needs no account
+    gap_level, gap = _first_gap(bounds.upper - optima, checks.is_proved) if is_reported else (xp.int32(0), xp.inf)
+    worst_row = _worst_row(miss, tolerances) if is_reported else NO_ROW
     certificate = Certificate(
         status=status.astype(xp.int32),
         certified=certified,
@@ -91,14 +94,14 @@ def _check_levels(
     problem: Problem, reached: PerLevel, optima: PerLevel, bounds: LevelBounds, tolerances: Tolerances
 ) -> _LevelChecks:
     """`optima` are the levels' values when each was solved, and `reached` are those at the final plan."""
-    allowed = tolerances.gaps + xp.minimum(bounds.error, _MOST_ROUNDING * tolerances.gaps)
+    allowed = tolerances.optimality_tol + xp.minimum(bounds.error, _MOST_ROUNDING * tolerances.optimality_tol)
     slack = 0 if problem.slack is None else problem.slack
-    may_lose = allowed * (1 if problem.provable else _LOCAL_GAPS)
-    is_near_bound = bounds.most - xp.minimum(optima, reached + slack) <= allowed
+    may_lose = allowed * (1 if problem.provable else _LOCAL_LOSS)
+    is_near_bound = bounds.upper - xp.minimum(optima, reached + slack) <= allowed
     return _LevelChecks(
         is_kept=reached >= optima - slack - may_lose,
-        is_proved=is_near_bound & (optima - bounds.most <= _OVERSHOOT_GAPS * allowed),
-        is_stationary=bounds.most[0] - optima[0] <= _STATIONARY_GAPS * allowed[0],
+        is_proved=is_near_bound & (optima - bounds.upper <= _OVERSHOOT * allowed),
+        is_stationary=bounds.upper[0] - optima[0] <= _STATIONARY * allowed[0],
     )
 
 

@@ -32,22 +32,23 @@ class Tangent:
     """The Lagrangian's tangent at a point."""
 
     objective: Scalar
-    held: PerRow  # each multiplier times its row's distance from the bound on the multiplier's side
-    slope: PerVariable
+    complementarity: PerRow  # each multiplier times its row's distance from the bound on the multiplier's side
+    slope: PerVariable  # the reduced gradient
     slope_terms: PerVariable  # the sum of the sizes of the terms that make each slope
     cancelled: Scalar  # the share of those under which a slope is only what they left over
     is_ray: Flag
 
-    def falls(self, point: PerVariable, bounds: Interval, near: PerVariable) -> PerVariable:
-        """The most that the tangent can fall along each variable. `near` is the plan's own size."""
+    def falls(self, point: PerVariable, bounds: Interval, radius: PerVariable) -> PerVariable:
+        """The most that the tangent can fall along each variable. `radius` is the plan's own size."""
         room = xp.where(self.slope > 0, point - bounds.lower, bounds.upper - point)
-        room = xp.where(xp.abs(self.slope) <= self.cancelled * self.slope_terms, xp.minimum(room, near), room)
-        lost = _LOST_SLOPE * self.slope_terms * xp.minimum(bounds.upper - bounds.lower, near)
+        room = xp.where(xp.abs(self.slope) <= self.cancelled * self.slope_terms, xp.minimum(room, radius), room)
+        lost = _LOST_SLOPE * self.slope_terms * xp.minimum(bounds.upper - bounds.lower, radius)
         return xp.where(self.slope == 0, 0, xp.abs(self.slope) * room) + xp.where(self.is_ray, lost, 0)
 
-    def least(self, point: PerVariable, bounds: Interval, near: PerVariable) -> Scalar:
+    def least(self, point: PerVariable, bounds: Interval, radius: PerVariable) -> Scalar:
         """The bound."""
-        least = self.objective + self._doubted_sum(self.held) + self._doubted_sum(-self.falls(point, bounds, near))
+        falls = self.falls(point, bounds, radius)
+        least = self.objective + self._doubted_sum(self.complementarity) + self._doubted_sum(-falls)
         return xp.where(xp.isnan(least), -xp.inf, least)
 
     def _doubted_sum(self, terms: Array) -> Scalar:
@@ -59,9 +60,9 @@ def tangent(stage: Stage, point: PerVariable, multipliers: PerRow, is_ray: Flag,
     """The tangent with these multipliers. A ray leaves the objective out."""
     functions = stage.functions
     box = stage.box
-    wall = xp.where(multipliers > 0, box.row_upper, box.row_lower)
-    wall = wall if box.cones is None else box.cones.rows.put(wall, box.cones.apex)
-    counts = xp.isfinite(wall)
+    active_bound = xp.where(multipliers > 0, box.row_upper, box.row_lower)
+    active_bound = active_bound if box.cones is None else box.cones.rows.put(active_bound, box.cones.apex)
+    counts = xp.isfinite(active_bound)
     multipliers = xp.where(counts, multipliers, 0)
     gradient = xp.where(is_ray, 0, functions.gradient(point))
     jacobian = functions.jacobian(point)
@@ -70,7 +71,7 @@ def tangent(stage: Stage, point: PerVariable, multipliers: PerRow, is_ray: Flag,
     slope = gradient + jacobian.transposed_times(multipliers)
     return Tangent(
         objective=xp.where(is_ray, 0, xp.sum(functions.objective(point))),
-        held=xp.where(counts, multipliers * (functions.rows(point) - wall), 0),
+        complementarity=xp.where(counts, multipliers * (functions.rows(point) - active_bound), 0),
         slope=xp.where(xp.abs(slope) < _LAST_DIGITS * xp.abs(gradient), 0, slope),
         slope_terms=xp.abs(gradient) + jacobian.map(xp.abs).transposed_times(xp.abs(multipliers)),
         cancelled=xp.where(is_ray, _CANCELLED_RAY, _CANCELLED_SLOPE) * (_STRICTLY if strict else 1),

@@ -175,4 +175,6 @@ def _caps_hold(problem: Problem, implied: Interval, caps: Array) -> Flag:
     upper = at(implied.upper)[kinks.variables].set(caps)
     least = without_own_kinks(matrix, kinks, box).entrywise(_least_term, columns=(implied.lower, upper)).times(ones)
     is_absent = matrix.map(xp.abs).times(ones) == 0
-    return xp.all(is_absent[kinks.gap_rows] | ((box.row_lower - least)[kinks.gap_rows] <= caps[kinks.kink_of_gap]))
+    return xp.all(
+        is_absent[kinks.epigraph_rows] | ((box.row_lower - least)[kinks.epigraph_rows] <= caps[kinks.kink_of_row])
+    )

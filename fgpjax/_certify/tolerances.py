@@ -14,13 +14,13 @@ ARITHMETIC = 4e-15  # of all a row's terms: the rounding of their sum. A row of 
 _MOST_SPANS = 10.0  # a goal's row is measured against at most this many of its spans, however large its terms
 
 # Levels.
-_GAP = 1e-7  # of a level's largest term
-_STRICT_GAP = 1e-9  # with no presolve
-_LEAST_GAP = 1e-11  # which no smaller term can ask to go under
+_OPTIMALITY = 1e-7  # of a level's largest term
+_STRICT_OPTIMALITY = 1e-9  # with no presolve
+_LEAST_OPTIMALITY = 1e-11  # which no smaller term can ask to go under
 _SMALLEST_TERM = 1e-3  # the share of its smallest term that a level may lose, so that no goal is ignored
 _REACH = 30.0  # a goal's term is its weight, or this many times what it can really gain if that is less
 
-_NEAR = 10.0  # the plan's own size, in multiples of its distance from the anchor
+_RADIUS = 10.0  # the plan's own size, in multiples of its distance from the anchor
 
 
 @pytree
@@ -31,8 +31,8 @@ class Tolerances:
     sizes: PerRow  # what each is measured against
     feasibility_tol: PerRow  # the violation that counts as none
     rounding: PerRow  # the part of that which the arithmetic and the user's digits explain
-    near: PerVariable  # the plan's own size
-    gaps: PerLevel  # the loss that counts as none
+    radius: PerVariable  # the plan's own size
+    optimality_tol: PerLevel  # the loss that counts as none
 
 
 def tolerances_at(problem: Problem, point: PerVariable) -> Tolerances:
@@ -48,33 +48,35 @@ def tolerances_at(problem: Problem, point: PerVariable) -> Tolerances:
     if not problem.is_presolved:
         bounds = least_bound(problem.box)
         sizes = terms + bounds
-        gaps = _strict_gaps(problem, point, moved, _doubling_moves(slopes, terms))
+        optimality_tol = _strict_optimality_tol(problem, point, moved, _doubling_moves(slopes, terms))
         # A row whose bound is 0 has no size but the plan's, which may be rounding alone.
         typical = _doubling_moves(slopes, xp.where(bounds > 0, sizes, 0))
-        near = _NEAR * xp.maximum(xp.abs(point), typical)
-        return Tolerances(values, sizes, feasibility_tol=rounding, rounding=rounding, near=near, gaps=gaps)
+        radius = _RADIUS * xp.maximum(xp.abs(point), typical)
+        return Tolerances(
+            values, sizes, feasibility_tol=rounding, rounding=rounding, radius=radius, optimality_tol=optimality_tol
+        )
 
     moving = xp.where(problem.is_linear, slopes.times(xp.where(problem.integer, 0, moved)), terms)
     # A row whose terms vanish is measured by its variables' typical moves, unless those dwarf the whole plan.
     floor = xp.minimum(_least_moves(problem), xp.max(terms, initial=1.0))
     most = xp.where(problem.spans > 0, _MOST_SPANS * problem.spans, xp.inf)
 
-    near = own_size(problem, point)
-    reach = lifted_reach(problem, slopes, near[: problem.count] / _NEAR, xp.zeros_like(terms))
+    radius = own_size(problem, point)
+    reach = lifted_reach(problem, slopes, radius[: problem.count] / _RADIUS, xp.zeros_like(terms))
     return Tolerances(
         values=values,
         sizes=slopes.times(moved) + floor,
         feasibility_tol=ROW_TOLERANCE * xp.minimum(moving + floor, most) + rounding,
         rounding=rounding,
-        near=near,
-        gaps=_gaps(problem, point, reach, moved),
+        radius=radius,
+        optimality_tol=_optimality_tol(problem, point, reach, moved),
     )
 
 
 def own_size(problem: Problem, point: PerVariable) -> PerVariable:
     """A move in each variable that is well beyond both the plan's and the smallest that the model speaks of."""
     typical = problem.presolved.sizes.typical
-    return _NEAR * xp.maximum(_distances(problem, point), finite_or_zero(typical))
+    return _RADIUS * xp.maximum(_distances(problem, point), finite_or_zero(typical))
 
 
 def _doubling_moves(slopes: Matrix, sizes: PerRow) -> PerVariable:
@@ -101,8 +103,8 @@ def _least_moves(problem: Problem) -> PerRow:
     return xp.where(is_continuous, smallest, 0)
 
 
-def _gaps(problem: Problem, point: PerVariable, reach: PerVariable, moved: PerVariable) -> PerLevel:
-    """A gap is small beside the level's largest weight, what it can really gain, and each of its goals."""
+def _optimality_tol(problem: Problem, point: PerVariable, reach: PerVariable, moved: PerVariable) -> PerLevel:
+    """Small beside the level's largest weight, what it can really gain, and each of its goals."""
     reach = xp.maximum(xp.where(xp.isfinite(reach), reach, 1), moved)
     extent = xp.where(problem.is_crisp, reach, xp.minimum(_REACH * reach, 1))
     weights = problem.weights[:, problem.count :]
@@ -110,13 +112,13 @@ def _gaps(problem: Problem, point: PerVariable, reach: PerVariable, moved: PerVa
     largest = xp.max(terms, axis=1)
     smallest = xp.min(xp.where(terms > 0, terms, xp.inf), axis=1)
     digits = ARITHMETIC * weights @ xp.abs(point[problem.count :])
-    return xp.clip(_SMALLEST_TERM * smallest, _LEAST_GAP * largest, _GAP * largest) + digits
+    return xp.clip(_SMALLEST_TERM * smallest, _LEAST_OPTIMALITY * largest, _OPTIMALITY * largest) + digits
 
 
-def _strict_gaps(problem: Problem, point: PerVariable, moved: PerVariable, reach: PerVariable) -> PerLevel:
-    """A gap is small beside what the plan shows that a level can gain, or is what the rows' last digits are worth."""
+def _strict_optimality_tol(problem: Problem, point: PerVariable, moved: PerVariable, reach: PerVariable) -> PerLevel:
+    """Small beside what the plan shows that a level can gain, or else what the rows' last digits are worth."""
     weights = problem.weights
     largest = xp.max(weights * xp.minimum(_REACH * moved, 1), axis=1)
     smallest = xp.min(xp.where(weights > 0, weights * xp.minimum(reach, 1), xp.inf), axis=1)
-    digits = weights @ (xp.minimum(ARITHMETIC * reach, _LEAST_GAP) + ARITHMETIC * xp.abs(point))
-    return xp.clip(_SMALLEST_TERM * smallest, _LEAST_GAP * largest, _STRICT_GAP * largest) + digits
+    digits = weights @ (xp.minimum(ARITHMETIC * reach, _LEAST_OPTIMALITY) + ARITHMETIC * xp.abs(point))
+    return xp.clip(_SMALLEST_TERM * smallest, _LEAST_OPTIMALITY * largest, _STRICT_OPTIMALITY * largest) + digits

@@ -54,7 +54,7 @@ class Guess:
 
 
 @pytree
-class Trail:
+class LevelOptima:
     """What a derivative needs: each level's result, and the discrete decisions it was solved under."""
 
     results: Result
@@ -67,7 +67,7 @@ class Attempt:
 
     evidence: Evidence
     scaling: Scaling
-    trail: Trail
+    optima: LevelOptima
     guess: Guess  # from the levels that converged
     steps: Scalar
     nodes: Scalar

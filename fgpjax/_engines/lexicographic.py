@@ -20,7 +20,7 @@ from .._problem.optimal_face import fix_optimal_face
 from .._problem.record import Problem
 from .._problem.scaling import equilibrate
 from .._problem.stage import Optimum, Result, Stage
-from .attempt import Attempt, Guess, SearchLimits, Start, Trail
+from .attempt import Attempt, Guess, LevelOptima, SearchLimits, Start
 from .lagrangian.schedule import WARM_PENALTY, first_penalty
 from .search.nodes import Node, Space
 from .search.relaxation import Incumbent
@@ -40,7 +40,7 @@ class _State(NamedTuple):
 
 
 class _LevelEnd(NamedTuple):
-    trail: Trail
+    optima: LevelOptima
     search_result: SearchResult | None  # of the level's own search
 
 
@@ -85,10 +85,10 @@ def attempt_levels(stages: Stages, guess: Guess, limits: SearchLimits, skip: Fla
         own = _search_level(levels, state, level, limits) if levels.decide_afresh else None
         state = state if own is None else _adopt(state, own)
         state, result = _solve_level(levels, state, level, guess, limits)
-        return state, _LevelEnd(Trail(result, state.plan.decisions), own)
+        return state, _LevelEnd(LevelOptima(result, state.plan.decisions), own)
 
     state, records = scan(take_level, state, levels.numbers)
-    return _in_users_units(stages, state, records.trail, search_result or records.search_result, guess.is_basic)
+    return _in_users_units(stages, state, records.optima, search_result or records.search_result, guess.is_basic)
 
 
 def _initial(levels: Levels, guess: Guess, skip: Flag, *, by_pivots: bool) -> _State:
@@ -107,7 +107,7 @@ def _initial(levels: Levels, guess: Guess, skip: Flag, *, by_pivots: bool) -> _S
 def starting_point(stages: Stages, guessed: PerVariable | None) -> PerVariable:
     """A scaled guess, with the scaling's start wherever that is of no use."""
     start = stages.scaled(stages.scaling.start)
-    start = stages.hopeful(xp.where(stages.is_in_sight(start), start, 0), xp.int32(0))
+    start = stages.at_targets(xp.where(stages.is_in_sight(start), start, 0), xp.int32(0))
     return start if guessed is None else xp.where(stages.is_in_sight(guessed), guessed, start)
 
 
@@ -163,7 +163,7 @@ def _start(levels: Levels, stage: Stage[StageFunctions], point: PerVariable, lev
     if levels.space is not None:
         return Start(point, zeros, WARM_PENALTY)
     if not stages.problem.curves_are_convex:
-        point = xp.where(level > 0, stages.hopeful(point, level), point)
+        point = xp.where(level > 0, stages.at_targets(point, level), point)
     cold = Start(point, zeros, first_penalty(stage, later=level > 0))
     warm = Start(guess.points[level], guess.multipliers[level], WARM_PENALTY)
     has_guess = xp.all(stages.is_in_sight(warm.point)) & xp.all(xp.abs(warm.multipliers) < _LARGEST_MULTIPLIER)
@@ -188,14 +188,14 @@ def attempt_shortcut(
         values = xp.append(point, matrix.times(point))
     end = pivot_all_levels(stages, basis, values, most_steps)
     state = _State(stages.root, Incumbent(xp.zeros(1), end.results.point[-1], None), end.basis, end.results.status[-1])
-    attempt = _in_users_units(stages, state, Trail(end.results, None), None, None)
+    attempt = _in_users_units(stages, state, LevelOptima(end.results, None), None, None)
     return attempt, end.basis, warm_basis and WarmBasis.at(stages, end)
 
 
 def _in_users_units(
-    stages: Stages, state: _State, trail: Trail, search_result: SearchResult | None, was_basic: WithSlacks | None
+    stages: Stages, state: _State, optima: LevelOptima, search_result: SearchResult | None, was_basic: WithSlacks | None
 ) -> Attempt:
-    results = trail.results
+    results = optima.results
     points = stages.unscaled(results.point)
     multipliers = results.multipliers * stages.multiplier_units
     steps = xp.sum(results.steps, dtype=xp.int32)
@@ -216,4 +216,4 @@ def _in_users_units(
     converged = (results.status == Status.SOLVED)[:, None]
     is_basic = was_basic if state.basis is None else state.basis.is_basic
     guess = Guess(xp.where(converged, points, xp.nan), xp.where(converged, multipliers, xp.nan), is_basic)
-    return Attempt(evidence, stages.scaling, trail, guess, steps, nodes)
+    return Attempt(evidence, stages.scaling, optima, guess, steps, nodes)

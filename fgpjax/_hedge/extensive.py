@@ -20,7 +20,7 @@ from .._engines.settings import Solver
 from .._jax.compilation import compiled
 from .._jax.derivatives import frozen, gate
 from .._jax.dispatch import runs_in_jax
-from .._jax.float64_boundary import call_wide
+from .._jax.float64_boundary import call_in_float64
 from .._jax.precision import pack, unpack, user_float, working_precision
 from .._jax.tracing import as_jax_arrays, is_staging, is_traced
 from .._methods.compensatory import MaxMin
@@ -93,7 +93,7 @@ def solve_form(
 
 def measure_form(setup: Setup, given: ScenarioData, solver: Solver, found: Found) -> ScenarioResults:
     settings = {"setup": setup, "solver": solver._timeless, "dtype": user_float(), "may_move": is_traced(given)}
-    return as_jax_arrays(call_wide(functools.partial(_measure, **settings), given, found))
+    return as_jax_arrays(call_in_float64(functools.partial(_measure, **settings), given, found))
 
 
 @functools.lru_cache(maxsize=16)

@@ -27,7 +27,7 @@ from . import jaxprs
 from .compilation import compiled, on_host, signature
 from .meshes import has_mesh
 from .precision import working_precision
-from .tracing import is_staging, is_traced
+from .tracing import is_staging, is_traced, or_else
 
 T = TypeVar("T")
 
@@ -104,12 +104,17 @@ def _jitted_for_batch(function: Callable, shapes: tuple, varies: tuple[bool, ...
     def run(data: list) -> tuple[list, Fixed]:
         one = [leaf[..., 0] if flag else leaf for leaf, flag in zip(data, varies, strict=True)]
         closed, results = jax.make_jaxpr(function, return_shape=True)(*structure.unflatten(one))
-        results_vary = jaxprs.moving_outputs(closed, varies)
+        results_vary = _moving_results(closed, varies)
         in_axes, out_axes = ([-1 if flag else None for flag in flags] for flags in (varies, results_vary))
         batched = jax.vmap(core.jaxpr_as_fun(closed), in_axes, out_axes)
         return batched(*data), Fixed((jax.tree.structure(results), tuple(results_vary)))
 
     return run
+
+
+def _moving_results(closed: jaxprs.Jaxpr, varies: tuple[bool, ...]) -> list[bool]:
+    every = [True] * len(closed.out_avals)
+    return or_else(lambda: jaxprs.moving_outputs(closed, varies), lambda: every, "finding what scenarios share")
 
 
 class Engine(Protocol[T]):
@@ -133,15 +138,15 @@ class Engine(Protocol[T]):
 
 
 class Runner(Generic[T]):
-    """Runs an engine from the host, a round of turns at a time: in NumPy, until compiling its loop is repaid."""
+    """Runs an engine from the host, some turns at a time: in NumPy, until compiling its loop is repaid."""
 
     def __init__(self, engine: Engine[T]) -> None:
         self.engine = engine
         self.work = signature(engine.recipe)
         self.is_compiled = repays_compiling(self.work, 0.0, _ENGINE_SECONDS)
 
-    def round(self, state: T, turns: int) -> T:
-        """In NumPy a round is always one turn, so that where compiling begins depends on no clock."""
+    def advance(self, state: T, turns: int) -> T:
+        """In NumPy it is always by one turn, so that where compiling begins depends on no clock."""
         if not self.is_compiled:
             token = _is_within_engine.set(True)
             try:
@@ -162,7 +167,7 @@ def run_engine(engine: Engine[T]) -> T:
         return while_loop(engine.is_running, engine.step, state)
     runner = Runner(engine)
     while engine.is_running(state):
-        state = runner.round(state, _ENDLESS)
+        state = runner.advance(state, _ENDLESS)
     return state
 
 

@@ -28,7 +28,7 @@ from .tracing import is_staging, is_tracer
 T = TypeVar("T")
 
 
-def call_wide(function: Callable[..., T], *arguments: PyTree) -> T:
+def call_in_float64(function: Callable[..., T], *arguments: PyTree) -> T:
     """Call `function` in working precision. It must return types that the caller's mode can hold."""
     arguments = jax.tree.map(meshes.unplaced, arguments)
     leaves, structure = jax.tree.flatten(arguments)

@@ -53,7 +53,7 @@ class Epigraph(ByValue):
         return int(self.options.sum())
 
     @functools.cached_property
-    def kink_of_gap(self) -> np.ndarray:
+    def kink_of_row(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.options)), self.options)
 
     def any_owner(self, flags: Flags) -> Flags:

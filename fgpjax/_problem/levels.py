@@ -136,7 +136,7 @@ class Stages:
         """Scaled level values in the user's units."""
         return values * self.scaling.unit + self.problem.gains @ self.scaling.origin
 
-    def hopeful(self, point: PerVariable, level: Scalar) -> PerVariable:
+    def at_targets(self, point: PerVariable, level: Scalar) -> PerVariable:
         """A point with a level's own variables at the top. That saves steps, and a convex curve can be flat at 0."""
         gain = pick(self.gains, level) + self.functions.on_variables(pick(self.curve_gains, level))
         top = stop_gradient(self.root.box.upper)

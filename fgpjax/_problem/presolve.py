@@ -97,14 +97,14 @@ def kink_caps(presolved: Presolved, kinks: KinkRows) -> Array:
     matrix, box = stop_gradient((presolved.functions.linear, presolved.box))
     others = without_own_kinks(matrix, kinks, box)
     ones = xp.ones_like(box.lower)
-    is_absent = (matrix.map(xp.abs).times(ones) == 0)[kinks.gap_rows]
+    is_absent = (matrix.map(xp.abs).times(ones) == 0)[kinks.epigraph_rows]
 
     def cap(_: Scalar, bounds: Interval) -> Interval:
         terms = _least_terms(others, bounds)
-        most = (box.row_lower - terms.times(ones))[kinks.gap_rows]
-        size = (xp.abs(box.row_lower) + terms.map(xp.abs).times(ones))[kinks.gap_rows]
+        most = (box.row_lower - terms.times(ones))[kinks.epigraph_rows]
+        size = (xp.abs(box.row_lower) + terms.map(xp.abs).times(ones))[kinks.epigraph_rows]
         most = xp.where(is_absent, -xp.inf, most + _SPARE * xp.where(size > 0, size, 1))
-        upper = xp.maximum(segment_max(most, kinks.kink_of_gap, len(kinks.variables)), bounds.lower[kinks.variables])
+        upper = xp.maximum(segment_max(most, kinks.kink_of_row, len(kinks.variables)), bounds.lower[kinks.variables])
         return Interval(bounds.lower, at(bounds.upper)[kinks.variables].set(upper))
 
     return fori_loop(0, kinks.depth, cap, presolved.implied).upper[kinks.variables]
@@ -113,7 +113,7 @@ def kink_caps(presolved: Presolved, kinks: KinkRows) -> Array:
 def without_own_kinks(matrix: Matrix, kinks: KinkRows, box: Box) -> Matrix:
     """With each gap's row reduced to minus its term."""
     own_column = np.full(len(box.row_lower), ABSENT)
-    own_column[kinks.gap_rows] = kinks.variables[kinks.kink_of_gap]
+    own_column[kinks.epigraph_rows] = kinks.variables[kinks.kink_of_row]
     columns = np.arange(len(box.lower))
     return matrix.entrywise(lambda a, own, at: xp.where(own == at, 0, a), rows=(own_column,), columns=(columns,))
 

@@ -58,12 +58,12 @@ class Switches:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class KinkRows(ByValue):
-    """A kink is a variable with a row, its gap, over each of some terms. An exact one must equal one of them."""
+    """A kink is a variable with an epigraph row over each of some terms. An exact one must equal one of them."""
 
     variables: np.ndarray
     is_exact: np.ndarray
-    gap_rows: np.ndarray
-    kink_of_gap: np.ndarray
+    epigraph_rows: np.ndarray
+    kink_of_row: np.ndarray
     depth: int  # to which they are nested
 
 
@@ -113,8 +113,8 @@ class Problem:
     start: Array  # [count], and NaN where the user gave none
     start_bounds: Interval  # the user's own, which may be a last digit wider than the box
     integer: np.ndarray = static()  # per variable
-    excesses: np.ndarray = static()  # per random draw: the variable by which it falls short of
-    thresholds: np.ndarray = static()  # this variable
+    excesses: np.ndarray = static()  # per random draw: its excess variable in a CVaR
+    thresholds: np.ndarray = static()  # and that CVaR's threshold variable
 
     # What is not convex
     options: np.ndarray = static()  # how many each choice has
@@ -196,7 +196,7 @@ class Problem:
         return at(point)[cones.rows.spreads].set(cones.lengths(self.functions.linear.times(point)))
 
     def with_tight_helpers(self, point: PerVariable) -> PerVariable:
-        """The same, with no threshold over all its draws. At the default confidence, no multiplier sees to either."""
+        """The same, with each CVaR's least excess moved into its threshold. No multiplier need press on either."""
         point = self.with_true_spreads(point)
         if not len(self.excesses):
             return point

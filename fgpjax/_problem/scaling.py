@@ -1,7 +1,7 @@
 """The origin and the units in which an engine sees a problem.
 
-A scaling only has to be good enough: no claim is judged in it. The first comes from the model's own numbers, never
-from a start. If the certificate rejects a plan, the next is fitted to that plan.
+A scaling only has to be good enough: no claim is judged in it. The first comes from the model's own numbers, and
+from a start only if it is nonlinear. If the certificate rejects a plan, the next is fitted to that plan.
 """
 
 import functools

@@ -334,7 +334,7 @@ def _exact_kinks(lifting: Lifting) -> KinkRows | None:
     if epigraph is None or not lifting.is_exact.any():
         return None
     variables = np.arange(len(lifting.table.lower))[-len(epigraph.options) :]
-    return KinkRows(variables, lifting.is_exact, lifting.gap_rows, epigraph.kink_of_gap, epigraph.depth)
+    return KinkRows(variables, lifting.is_exact, lifting.epigraph_rows, epigraph.kink_of_row, epigraph.depth)
 
 
 def _coefficients(objectives: list[Forms], side: int, first: int, size: int) -> Array:

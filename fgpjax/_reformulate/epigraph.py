@@ -59,7 +59,7 @@ def epigraph_form(table: Table, needs_true_value: np.ndarray | None = None) -> T
         structure=replace(
             structure,
             integer=np.pad(structure.integer, (0, len(epigraph.options))),
-            rounded=np.append(structure.rounded, is_rounded[epigraph.kink_of_gap]),
+            rounded=np.append(structure.rounded, is_rounded[epigraph.kink_of_row]),
             epigraph=epigraph,
         ),
     )

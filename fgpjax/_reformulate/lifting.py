@@ -105,7 +105,7 @@ class Lifting:
         return self.constraint_rows[: len(self.table.constraint_lower) - self.structure.hidden_constraints]
 
     @functools.cached_property
-    def gap_rows(self) -> np.ndarray:
+    def epigraph_rows(self) -> np.ndarray:
         epigraph = self.structure.epigraph
         return self.constraint_rows[:0] if epigraph is None else self.constraint_rows[-epigraph.gaps :]
 
@@ -274,10 +274,10 @@ class Lifting:
         if not kinks.any():
             return
         choice = self._choices(kinks, epigraph.options)
-        gaps = np.flatnonzero(kinks[epigraph.kink_of_gap])
-        kink = epigraph.kink_of_gap[gaps]
-        option = gaps - np.searchsorted(epigraph.kink_of_gap, kink)
-        rows = self.gap_rows[gaps]
+        gaps = np.flatnonzero(kinks[epigraph.kink_of_row])
+        kink = epigraph.kink_of_row[gaps]
+        option = gaps - np.searchsorted(epigraph.kink_of_row, kink)
+        rows = self.epigraph_rows[gaps]
         self.switches.append(Switches(choice[kink], option, rows, np.zeros(len(gaps)), on_row=True, is_upper=True))
 
     def _choices(self, chosen: np.ndarray, options: np.ndarray | int) -> np.ndarray:

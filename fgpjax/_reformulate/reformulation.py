@@ -48,7 +48,7 @@ class Reformulation:
         helpers = self.table.structure.helpers
         owners = np.append(np.arange(len(self.expression_rows)), helpers.owners if helpers else [])
         if (epigraph := self.table.structure.epigraph) is not None:
-            owners = np.append(owners, owners[epigraph.first_owner[epigraph.kink_of_gap]])
+            owners = np.append(owners, owners[epigraph.first_owner[epigraph.kink_of_row]])
         return np.append(owners, -1).astype(int)[self.lifting.row_expression]
 
     def reported(self, point: PerVariable) -> Array:
@@ -88,5 +88,5 @@ class Reformulation:
             return feasibility_tol
         sizes = self.problem.functions.linear.map(xp.abs)
         around = self.problem.count - len(epigraph.options), self.lifting.size
-        of_kinks = segment_max(feasibility_tol[self.lifting.gap_rows], epigraph.kink_of_gap, len(epigraph.options))
+        of_kinks = segment_max(feasibility_tol[self.lifting.epigraph_rows], epigraph.kink_of_row, len(epigraph.options))
         return feasibility_tol + sizes.times(xp.pad(of_kinks, around))

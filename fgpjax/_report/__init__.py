@@ -1,4 +1,7 @@
-"""Text, HTML, frames and plots, drawn from plain results. Importing this registers how each result is shown."""
+"""Text, HTML, frames and plots, drawn from plain results. Importing this registers how each result is shown.
+
+Start at `reports`.
+"""
 
 from . import exports, frames, reports
 

@@ -18,7 +18,7 @@ from .._base.trees import choose, replace
 from .._certify.presolve import with_presolve
 from .._diff.basis import BasisDerivative
 from .._diff.kkt import follow
-from .._engines.attempt import Trail
+from .._engines.attempt import LevelOptima
 from .._engines.lexicographic import Levels
 from .._engines.settings import Solver
 from .._jax.compilation import any_in_batch, on_host
@@ -38,7 +38,7 @@ T = TypeVar("T")
 class _Replay(NamedTuple):
     inputs: Inputs
     scaling: Scaling
-    trail: Trail
+    optima: LevelOptima
     shortcut: ShortcutEnd | None
     is_solved: Flag
 
@@ -47,7 +47,7 @@ def with_derivatives(found: Found, inputs: Inputs, solver: Solver) -> tuple[jax.
     """The plan and its levels' values, as differentiable functions of the inputs."""
     attempt = found.outcome.attempt
     is_solved = found.outcome.certificate.status == Status.SOLVED
-    replay = _Replay(inputs, *stop_gradient((attempt.scaling, attempt.trail, found.shortcut)), is_solved)
+    replay = _Replay(inputs, *stop_gradient((attempt.scaling, attempt.optima, found.shortcut)), is_solved)
     both = with_rule(functools.partial(_motion, solver), xp.append(found.x, found.credited), replay)
     return both[: len(found.x)], both[len(found.x) :]
 
@@ -59,7 +59,7 @@ def with_known_rule(found: Found, inputs: Inputs, solver: Solver) -> Found:
     with working_precision(), in_numpy():
         known, inputs = jax.tree.map(on_host, (found, inputs))
         attempt = known.outcome.attempt
-        replay = _Replay(widen(inputs), attempt.scaling, attempt.trail, known.shortcut, xp.array(True))
+        replay = _Replay(widen(inputs), attempt.scaling, attempt.optima, known.shortcut, xp.array(True))
         is_regular = bool(found.shortcut.is_used and _vertex_motion(solver, replay).is_regular)
     return replace(found, shortcut=replace(found.shortcut, is_regular=is_regular))
 
@@ -67,7 +67,7 @@ def with_known_rule(found: Found, inputs: Inputs, solver: Solver) -> Found:
 def _vertex_motion(solver: Solver, replay: _Replay) -> BasisDerivative:
     assert replay.shortcut is not None
     stages = Stages(Reformulation(*replay.inputs, solver).problem, replay.scaling)
-    return BasisDerivative(stages.objectives, replay.shortcut.basis, replay.trail.results)
+    return BasisDerivative(stages.objectives, replay.shortcut.basis, replay.optima.results)
 
 
 def _motion(solver: Solver, _: jax.Array, replay: _Replay, moving: Moving) -> jax.Array:
@@ -111,12 +111,12 @@ def _by_kkt(solver: Solver, replay: _Replay) -> jax.Array:
     reformulation = Reformulation(*replay.inputs, solver)
     problem = with_presolve(reformulation.problem)
     scaling = replay.scaling
-    trail = replay.trail
+    optima = replay.optima
     if replay.shortcut is not None:  # whose scaling is too rough for the thresholds of the KKT rule
         fitted = first_scaling(stop_gradient(problem))
-        moved = fitted, Trail(_in_other_scaling(trail.results, scaling, fitted), None)
-        scaling, trail = choose(replay.shortcut.is_used, moved, (scaling, trail))
-    return _results(reformulation, _final_point(problem, scaling, trail))
+        moved = fitted, LevelOptima(_in_other_scaling(optima.results, scaling, fitted), None)
+        scaling, optima = choose(replay.shortcut.is_used, moved, (scaling, optima))
+    return _results(reformulation, _final_point(problem, scaling, optima))
 
 
 def _in_other_scaling(results: Result, old: Scaling, new: Scaling) -> Result:
@@ -131,20 +131,20 @@ def _in_other_scaling(results: Result, old: Scaling, new: Scaling) -> Result:
     )
 
 
-def _final_point(problem: Problem, scaling: Scaling, trail: Trail) -> PerVariable:
+def _final_point(problem: Problem, scaling: Scaling, optima: LevelOptima) -> PerVariable:
     """The last level's point again, in the user's units, as a function of the problem's numbers."""
     stages = Stages(problem, replace(scaling, spare=xp.zeros_like(scaling.spare)))
     levels = Levels(stages)
     if problem.box.cones is not None or len(problem.excesses):
-        found = stages.located(trail.results.point)
+        found = stages.located(optima.results.point)
         moves = stop_gradient(vmap(problem.with_tight_helpers)(found) - found)
-        trail = replace(trail, results=replace(trail.results, point=trail.results.point + moves / scaling.scale))
+        optima = replace(optima, results=replace(optima.results, point=optima.results.point + moves / scaling.scale))
 
-    def replay_level(region: Region, item: tuple[Scalar, Trail]) -> tuple[Region, PerVariable]:
+    def replay_level(region: Region, item: tuple[Scalar, LevelOptima]) -> tuple[Region, PerVariable]:
         level, step = item
         stage = levels.stage(level, region, step.decisions)
         optimum = follow(stage, step.results)
         return levels.next_region(level, region, stage, step.results, optimum), optimum.point
 
-    _, points = scan(replay_level, stages.root, (levels.numbers, trail))
+    _, points = scan(replay_level, stages.root, (levels.numbers, optima))
     return stages.located(points[-1])

@@ -3,7 +3,7 @@
 | attempt | for which problems |
 | --- | --- |
 | the shortcut: one round of pivots, with no presolve | small ones with linear rows and nothing to search |
-| presolve, and pivots with care | those that can be proved, and have linear rows |
+| presolve, and pivots with refactorisation | those that can be proved, and have linear rows |
 | presolve and the augmented Lagrangian, or HiGHS, again and again more exactly | all |
 
 Without presolve the certificate cannot know how large a fair error would be, so it forgives the shortcut only rounding.
@@ -35,7 +35,7 @@ from .._engines.simplex.start import WarmBasis
 from .._engines.simplex.tableau import Basis
 from .._jax.compilation import any_in_batch
 from .._jax.dispatch import repays_compiling, size_factor, starts_in_numpy
-from .._jax.float64_boundary import call_wide
+from .._jax.float64_boundary import call_in_float64
 from .._reformulate.reformulation import Reformulation
 from .inputs import Inputs, Outline, blank_guess
 from .refinement import Outcome, refine
@@ -94,19 +94,19 @@ def find(
     if attempts is Attempts.FIRST and size.takes_pivots and not size.takes_shortcut:
         return _found(reformulation, refine(reformulation.problem, solver, guess, pivots_only=True), has_more=True)
     if attempts is Attempts.LATER or not size.takes_shortcut:
-        return _with_care(reformulation, guess, skip=xp.array(False))
+        return _with_presolve(reformulation, guess, skip=xp.array(False))
 
     quick = _by_shortcut(reformulation, start or guess)
     if attempts is Attempts.FIRST:
         return quick
 
-    def with_care() -> Found:
+    def with_presolve() -> Found:
         # Under `vmap` a finished scenario passes through here too, and takes no step.
-        careful = _with_care(reformulation, guess, skip=~quick.is_pending)
+        presolved = _with_presolve(reformulation, guess, skip=~quick.is_pending)
         unused = replace(quick.shortcut, is_used=xp.array(False))
-        return choose(quick.is_pending, replace(careful, shortcut=unused, warm_basis=quick.warm_basis), quick)
+        return choose(quick.is_pending, replace(presolved, shortcut=unused, warm_basis=quick.warm_basis), quick)
 
-    return cond(any_in_batch(quick.is_pending), with_care, lambda: quick)
+    return cond(any_in_batch(quick.is_pending), with_presolve, lambda: quick)
 
 
 def _by_shortcut(reformulation: Reformulation, start: Guess | WarmBasis) -> Found:
@@ -118,7 +118,7 @@ def _by_shortcut(reformulation: Reformulation, start: Guess | WarmBasis) -> Foun
     return replace(found, shortcut=ShortcutEnd(basis, is_used=xp.array(True)), warm_basis=warm_basis)
 
 
-def _with_care(reformulation: Reformulation, guess: Guess, *, skip: Flag) -> Found:
+def _with_presolve(reformulation: Reformulation, guess: Guess, *, skip: Flag) -> Found:
     problem = reformulation.problem
     if problem.may_be_unbounded:
         outcome = solve_or_find_ray(reformulation, guess, skip)
@@ -148,7 +148,7 @@ def _found(reformulation: Reformulation, outcome: Outcome, *, has_more: bool) ->
 
 # About how many seconds a tiny model takes in NumPy: alone, and for each matrix entry in a batch.
 _SHORTCUT_SECONDS = 4e-3
-_CAREFUL_SECONDS = 2e-2
+_PRESOLVED_SECONDS = 2e-2
 _SEARCH_SECONDS = 1e-1
 _BATCH_SECONDS = 2e-2
 _SECONDS_PER_ENTRY = 1.5e-7
@@ -156,7 +156,7 @@ _ENTRIES_BESIDE = 60  # the work on a scenario's vectors, as matrix entries
 
 # And how many it takes to compile.
 _SHORTCUT_PRICE = 6.0
-_CAREFUL_PRICE = 15.0
+_PRESOLVED_PRICE = 15.0
 
 _INTERRUPTED = "The search was interrupted. The solution is its best plan so far: see `ok`, `certified` and `gap`."
 
@@ -177,26 +177,26 @@ def drive(
     def run(*arguments: PyTree) -> T:
         return function(*arguments, solver=settings, in_numpy=in_numpy, **static)
 
-    if not (in_numpy and (size.searches or size.on_host)):
-        return call_wide(run, *arguments)
+    if not (in_numpy and (size.searches or size.uses_highs)):
+        return call_in_float64(run, *arguments)
     watch = contextlib.nullcontext() if isinstance(solver, Highs) else Watch(solver)
     with stopped_by_interrupt(outlives_interrupt=outlives_interrupt), watch:
-        return call_wide(run, *arguments)
+        return call_in_float64(run, *arguments)
 
 
 def runs_in_numpy(arguments: PyTree, size: Outline) -> bool:
-    return starts_in_numpy(arguments, needs_host=size.searches or size.on_host)
+    return starts_in_numpy(arguments, needs_host=size.searches or size.uses_highs)
 
 
 def decide_to_compile(work: Hashable, size: Outline, attempts: Attempts, count: int, *, is_batch: bool) -> bool:
     """Charge `count` more solves to a kind of work, and say whether its attempts should now be compiled whole."""
     entries = size.variables * size.rows
     is_shortcut = size.takes_shortcut and attempts is Attempts.FIRST
-    each = _SEARCH_SECONDS if size.searches else _SHORTCUT_SECONDS if is_shortcut else _CAREFUL_SECONDS
+    each = _SEARCH_SECONDS if size.searches else _SHORTCUT_SECONDS if is_shortcut else _PRESOLVED_SECONDS
     seconds = count * each * size_factor(entries if size.takes_pivots else 0)  # a sparse matrix is not that large
     if is_batch:
         seconds = min(seconds, _BATCH_SECONDS + count * _SECONDS_PER_ENTRY * (entries + _ENTRIES_BESIDE))
-    return repays_compiling((work, attempts), seconds, _SHORTCUT_PRICE if is_shortcut else _CAREFUL_PRICE)
+    return repays_compiling((work, attempts), seconds, _SHORTCUT_PRICE if is_shortcut else _PRESOLVED_PRICE)
 
 
 def unwatched(size: Outline, solver: Solver, where: str) -> Solver:

@@ -12,7 +12,7 @@ from .._engines.settings import AugmentedLagrangian, Solver
 from .._jax.batches import call_batchable
 from .._jax.compilation import compiled, signature
 from .._jax.derivatives import frozen
-from .._jax.float64_boundary import call_wide
+from .._jax.float64_boundary import call_in_float64
 from .._jax.precision import cast, pack, packed_on_host, unpack, user_float
 from .._jax.tracing import as_jax_arrays, is_staging, is_traced
 from .._methods.method import Method
@@ -62,18 +62,19 @@ def solve(
     """
     inputs = prepare(model, method, solver)
     size = outline(inputs, solver)
-    held, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
-    lanes = size.cpu_lanes if is_staging() or is_traced((held, warm)) else None
+    may_move = is_traced(inputs)  # so derivatives may be asked for
+    constant, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
+    run = functools.partial(drive, _find, constant, warm, size=size, solver=solver, outlives_interrupt=True)
 
-    found = _by_compiled_attempt(held, warm, size, solver) if lanes is None else None
-    if found is None:
-        found = drive(_find, held, warm, size=size, solver=solver, outlives_interrupt=True, lanes=lanes)
-    may_move = is_traced(inputs)
-    if may_move and lanes is None:
-        found = with_known_rule(found, held, solver)
+    if is_staging() or is_traced((constant, warm)):  # as under `jit` or `vmap`
+        found = run(lanes=size.cpu_lanes)
+    else:
+        found = _by_compiled_attempt(constant, warm, size, solver) or run(lanes=None)
+        found = with_known_rule(found, constant, solver) if may_move else found
+
     settings = {"solver": solver._timeless, "dtype": user_float(), "may_move": may_move}
     finish = functools.partial(_measure, **settings, in_numpy=runs_in_numpy((inputs, found), size))
-    measured = as_jax_arrays(call_wide(finish, inputs, found))
+    measured = as_jax_arrays(call_in_float64(finish, inputs, found))
     guess = jax.tree.map(packed_on_host, found.outcome.attempt.guess)
     return make_solution(measured.answer, model._legend, guess=guess, digits=measured.digits)
 
@@ -81,10 +82,10 @@ def solve(
 def _by_compiled_attempt(inputs: Inputs, warm: WarmStart, size: Outline, solver: Solver) -> Found | None:
     """For a shape that is solved again and again. A search stays with the host, which compiles just its loop."""
     work = signature(inputs), solver
-    if size.searches or size.on_host or not decide_to_compile(work, size, Attempts.FIRST, 1, is_batch=False):
+    if size.searches or size.uses_highs or not decide_to_compile(work, size, Attempts.FIRST, 1, is_batch=False):
         return None
     first = functools.partial(_find, solver=solver._timeless, lanes=None, attempts=Attempts.FIRST)
-    found = call_wide(first, inputs, warm)
+    found = call_in_float64(first, inputs, warm)
     return None if found.is_pending else found
 
 
@@ -92,7 +93,7 @@ def _by_compiled_attempt(inputs: Inputs, warm: WarmStart, size: Outline, solver:
 def _find(
     inputs: Inputs, warm: WarmStart, *, solver: Solver, lanes: int | None, attempts: Attempts = Attempts.ALL
 ) -> Found:
-    """`lanes` are for a CPU under `vmap`, and None if nothing is traced. A traced result is packed."""
+    """`lanes` is how many scenarios a CPU takes at once, or None if nothing is traced. A traced result is packed."""
 
     def search(inputs: Inputs, guess: Guess) -> Found:
         return find(inputs, solver, guess, attempts)

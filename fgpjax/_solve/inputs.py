@@ -108,18 +108,18 @@ class Outline(NamedTuple):
     takes_pivots: bool
     takes_shortcut: bool
     keeps_basis: bool
-    on_host: bool  # HiGHS solves it
+    uses_highs: bool
     needs_true_value: int | None = None  # the first goal that does, as in `Helpers`
 
     @property
     def cpu_lanes(self) -> int:
         """How many scenarios a CPU should run side by side."""
-        return 1 if self.on_host or self.variables > _TINY_VARIABLES or self.rows > _TINY_ROWS else _LANES
+        return 1 if self.uses_highs or self.variables > _TINY_VARIABLES or self.rows > _TINY_ROWS else _LANES
 
     @staticmethod
     def of(problem: Problem, solver: Solver) -> "Outline":
         settings = default_engine_settings(solver)
-        on_host = isinstance(solver, Highs)
+        uses_highs = isinstance(solver, Highs)
         entries = problem.height * problem.width
         wants_pivots = settings.pivots and settings.linear_algebra != "matrix_free"
         is_polyhedral = problem.functions.linear_rows and problem.box.cones is None
@@ -132,8 +132,8 @@ class Outline(NamedTuple):
             searches=problem.needs_search,
             takes_pivots=takes_pivots,
             takes_shortcut=takes_pivots and is_plain and entries <= _MOST_SHORTCUT_ENTRIES,
-            keeps_basis=takes_pivots or (on_host and problem.curves_are_convex and not problem.needs_search),
-            on_host=on_host,
+            keeps_basis=takes_pivots or (uses_highs and problem.curves_are_convex and not problem.needs_search),
+            uses_highs=uses_highs,
         )
 
 

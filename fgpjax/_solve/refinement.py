@@ -67,7 +67,7 @@ class _Approach:
     scaling: Scaling
     guess: Guess
     tolerance: Scalar
-    gaps: PerLevel  # what the certificate is likely to allow, or less
+    optimality_tol: PerLevel  # what the certificate is likely to allow, or less
 
 
 class _Spent(NamedTuple):
@@ -99,7 +99,7 @@ def refine(problem: Problem, solver: Solver, guess: Guess, *, pivots_only: bool 
 
     outcomes = vmap(from_start)(_seeded_starts(problem, scaling, settings), xp.arange(settings.starts) == 0)
     values = vmap(problem.own_values)(outcomes.attempt.evidence.points)
-    optimality_tol = tolerances_at(problem, scaling.start).gaps
+    optimality_tol = tolerances_at(problem, scaling.start).optimality_tol
     best = take(outcomes, best_index(values, outcomes.certificate.status == Status.SOLVED, optimality_tol))
     return replace(best, attempt=replace(best.attempt, steps=xp.sum(outcomes.attempt.steps, dtype=xp.int32)))
 
@@ -109,10 +109,10 @@ def _from_start(
 ) -> Outcome:
     """Make attempts until the certificate is final, or more would not help."""
     settings = default_engine_settings(solver)
-    gaps = xp.zeros(problem.levels)
+    optimality_tol = xp.zeros(problem.levels)
     if _searches(problem, solver):
-        gaps = tolerances_at(problem, scaling.origin if problem.is_affine else scaling.start).gaps
-    first = _Approach(scaling, guess, xp.asarray(settings._accepted, float), gaps)
+        optimality_tol = tolerances_at(problem, scaling.origin if problem.is_affine else scaling.start).optimality_tol
+    first = _Approach(scaling, guess, xp.asarray(settings._accepted, float), optimality_tol)
     if not Outline.of(problem, solver).takes_pivots:
         return _in_attempts(problem, solver, first, None)
 
@@ -182,7 +182,9 @@ def _effort(problem: Problem, settings: AugmentedLagrangian, approach: _Approach
 
 
 def _optimality_tol(approach: _Approach) -> PerLevel:
-    return xp.maximum(_SEARCH_TOL * approach.gaps / approach.scaling.unit, _LEAST_SEARCH_TOL * approach.tolerance)
+    return xp.maximum(
+        _SEARCH_TOL * approach.optimality_tol / approach.scaling.unit, _LEAST_SEARCH_TOL * approach.tolerance
+    )
 
 
 def _next_approach(problem: Problem, old: _Approach, attempt: Attempt, tolerances: Tolerances) -> _Approach:
@@ -197,10 +199,12 @@ def _next_approach(problem: Problem, old: _Approach, attempt: Attempt, tolerance
 
     was_stuck = evidence.status == Status.NOT_CONVERGED  # a finer aim would not help it
     tolerance = xp.where(was_stuck, old.tolerance, xp.minimum(old.tolerance, FINEST_TOLERANCE))
-    gaps = xp.where(
-        evidence.status == Status.SOLVED, _NARROWING * xp.minimum(old.gaps, tolerances.gaps), tolerances.gaps
+    optimality_tol = xp.where(
+        evidence.status == Status.SOLVED,
+        _NARROWING * xp.minimum(old.optimality_tol, tolerances.optimality_tol),
+        tolerances.optimality_tol,
     )
-    return _Approach(choose(is_usable, scaling, old.scaling), attempt.guess, tolerance, gaps)
+    return _Approach(choose(is_usable, scaling, old.scaling), attempt.guess, tolerance, optimality_tol)
 
 
 def _better(old: Outcome, new: Outcome, *, is_blank: Flag) -> Outcome:

@@ -215,7 +215,7 @@ def _terms(linear: Table, direction: Array) -> Array:
 def _on_the_plans_side(epigraph: Epigraph, is_firm: Array, values: Array, upper: Array) -> Array:
     """An exact kink in a row that must keep its value stays on the plan's piece: that gap stays closed."""
     gaps = values[-epigraph.gaps :]
-    kink = epigraph.kink_of_gap
+    kink = epigraph.kink_of_row
     numbers = np.arange(epigraph.gaps)
     is_least = gaps == segment_min(gaps, kink, len(epigraph.options))[kink]
     first_least = segment_min(xp.where(is_least, numbers, epigraph.gaps), kink, len(epigraph.options))
@@ -258,5 +258,5 @@ def _with_true_spreads(table: Table, direction: Array) -> Array:
 
 
 def _kinks_are_exact(epigraph: Epigraph, is_closed: Array) -> Flag:
-    closed = segment_sum(1 * is_closed[-epigraph.gaps :], epigraph.kink_of_gap, len(epigraph.options))
+    closed = segment_sum(1 * is_closed[-epigraph.gaps :], epigraph.kink_of_row, len(epigraph.options))
     return xp.all((closed > 0) | ~epigraph.is_exact)

@@ -1,1 +1,4 @@
-"""Many scenarios at once."""
+"""Many scenarios at once.
+
+Start at `entry`, whose `job` hands chunks of `scenarios` to a `kernel`.
+"""

@@ -67,7 +67,7 @@ class Job:
     def __init__(self, built: Built, scenarios: Scenarios, chunk_size: int | None, mesh: Mesh | None) -> None:
         self.size = size = outline(built.shapes, built.problem.solver)
         devices = jax.local_devices() if mesh is None else list(mesh.devices.flat)
-        devices = jax.local_devices(backend="cpu")[:1] if size.on_host and mesh is None else devices
+        devices = jax.local_devices(backend="cpu")[:1] if size.uses_highs and mesh is None else devices
         on_cpu = devices[0].platform == "cpu"
         self.problem = built.problem
         self.scenarios = scenarios
@@ -91,7 +91,7 @@ class Job:
             False: numpy_batching(size, chunk_size, side_by_side=self.takes_batches),
         }  # by whether it is compiled
         self.batching = self.batchings[self.is_compiled]
-        frees_python = self.is_compiled or size.on_host
+        frees_python = self.is_compiled or size.uses_highs
         self.workers = _cores() if self.mesh is None and on_cpu and frees_python and not has_effects else 1
 
         self.first = first
@@ -121,7 +121,7 @@ class Job:
     @functools.cached_property
     def _first_tier(self) -> _Tier:
         """It is made in the caller's thread, where Ctrl-C and JAX's settings reach it."""
-        with stopped_by_interrupt() if self.size.on_host else contextlib.nullcontext():
+        with stopped_by_interrupt() if self.size.uses_highs else contextlib.nullcontext():
             return self._tier(self.first, self.is_compiled)
 
     def _chunks(self, start: int, progress: bool | None, room: Callable[[slice], Results]) -> Iterator[Chunk]:

@@ -97,7 +97,7 @@ def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, in_turn: b
         blocks = math.ceil(most / lanes)
     elif lanes == 1:
         entries = _SHORTCUT_ENTRIES_PER_CHUNK if size.takes_shortcut else _ENTRIES_PER_CHUNK
-        longest = _MOST_FOR_HIGHS if size.on_host else _MOST_IN_TURN
+        longest = _MOST_FOR_HIGHS if size.uses_highs else _MOST_IN_TURN
         blocks = 1 if size.searches else int(np.clip(entries // (size.variables * size.rows), 1, longest))
     elif on_cpu:
         blocks = (_TINY_SEARCH_CHUNK if size.searches else _TINY_CHUNK) // lanes
@@ -115,7 +115,7 @@ def numpy_batching(size: Outline, most: int | None, *, side_by_side: bool) -> Ba
 
 
 def _lanes(size: Outline, on_cpu: bool) -> int:
-    if not (on_cpu or size.on_host):
+    if not (on_cpu or size.uses_highs):
         return int(np.clip(_ACCELERATOR_ENTRIES // (size.variables * size.rows), 1, _ACCELERATOR_LANES))
     return size.cpu_lanes
 

@@ -13,7 +13,7 @@ from .._base.status import Status
 from .._base.trees import choose, replace, take
 from .._jax.batches import call_batchable
 from .._jax.derivatives import frozen
-from .._jax.float64_boundary import call_wide
+from .._jax.float64_boundary import call_in_float64
 from .._jax.precision import pack, unpack
 from .._solve.answer import measure
 from .._solve.driver import Attempts, Found, find
@@ -64,8 +64,8 @@ def solve_traced(built: Built, cells: Cells, chunk_size: int | None) -> Results:
         searched = unpack(packed)
         return in_users_types(each(measure_one, cells, searched.found), searched.slopes, problem.dtype)
 
-    packed = call_wide(find_all, *frozen((built.constants, cells)))
-    return call_wide(measure_all, built.constants, cells, packed)
+    packed = call_in_float64(find_all, *frozen((built.constants, cells)))
+    return call_in_float64(measure_all, built.constants, cells, packed)
 
 
 def _solve_reference(problem: ScenarioProblem, constants: tuple, cells: Cells, blank: Reference) -> Reference:

@@ -48,7 +48,7 @@ def minimise(costs, matrix, box, is_basic):
         )
         objectives = Objectives.only(Stage(Costs(-costs, jnp.zeros(0), Dense(matrix)), box, convex=True))
         effort = Effort(jnp.array(1e-9), None, fgp.AugmentedLagrangian())
-        end = simplex.solve_with_care(objectives, start, effort, skip=False)
+        end = simplex.solve_refactorising(objectives, start, effort, skip=False)
         return take(end.results, 0), end.basis
 
 

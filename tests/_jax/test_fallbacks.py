@@ -8,7 +8,7 @@ from helpers import all_compiled, close, pair
 
 import fgpjax as fgp
 from fgpjax._jax import checks as indexing
-from fgpjax._jax import compilation, jaxprs, program
+from fgpjax._jax import compilation, dispatch, jaxprs, piecewise_affine, program
 from fgpjax._jax import sparsity as dependence
 
 
@@ -42,6 +42,22 @@ def test_a_pattern_that_cannot_be_found_is_taken_as_full(monkeypatch, fallbacks)
     expression = fgp.Model(fgp.Variable(80), [fgp.at_least(lambda x: 2 * x, 1, 0)]).goals[0].expr
     close(expression.entries(np.zeros(80)).reshape(80, 80), 2 * np.eye(80))
     assert fallbacks() == {"finding a sparsity pattern"}
+
+
+def test_kinks_whose_signs_cannot_be_found_are_searched(monkeypatch, fallbacks):
+    monkeypatch.setattr(piecewise_affine, "_probe", surprise)
+    goal = fgp.at_most(lambda x: jnp.abs(x[0] - 3.25) + jnp.abs(x[1] - 1) / 7, 0, 10)
+    solution = fgp.solve(fgp.Model(fgp.Variable(2, upper=[2.0, 5.0]), goal))
+    close(solution.x, [2, 1])
+    assert solution.certified and fallbacks() == {"finding the signs of slopes"}
+
+
+def test_a_sweep_that_cannot_tell_what_its_scenarios_share_takes_them_to_share_nothing(monkeypatch, fallbacks):
+    dispatch._jitted_for_batch.cache_clear()
+    monkeypatch.setattr(jaxprs, "moving_outputs", surprise)
+    close(fgp.sweep(lambda room: pair(high=[room, np.inf]), {"room": [9.0, 11.0]}).x, [[8, 1], [8, 3]])
+    dispatch._jitted_for_batch.cache_clear()
+    assert fallbacks() == {"finding what scenarios share"}
 
 
 def test_an_error_at_run_time_repeats_no_work():

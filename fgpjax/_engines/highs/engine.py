@@ -17,7 +17,7 @@ from ..._jax.callbacks import call_host
 from ..._problem.levels import Stages
 from ..._problem.record import Problem
 from ..._problem.stage import Result
-from ..attempt import Attempt, Guess, SearchLimits, Trail
+from ..attempt import Attempt, Guess, LevelOptima, SearchLimits
 from ..search.nodes import Node, Space
 from ..settings import PROVING_GAP, Highs
 from ..simplex.start import cost_noise
@@ -77,7 +77,7 @@ def attempt_by_highs(
     return Attempt(
         evidence=Evidence(by_level.status[-1], points[-1], points, by_level.multipliers, searched),
         scaling=scaling,
-        trail=Trail(results, None if space is None else _nodes(space, by_level.decisions)),
+        optima=LevelOptima(results, None if space is None else _nodes(space, by_level.decisions)),
         guess=Guess(xp.where(is_solved, points, xp.nan), xp.where(is_solved, by_level.multipliers, xp.nan), is_basic),
         steps=proposal.steps,
         nodes=proposal.nodes,

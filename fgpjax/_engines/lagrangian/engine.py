@@ -1,7 +1,7 @@
 """The proximal augmented-Lagrangian method (Rockafellar, 1976), as one flat loop.
 
 Each turn updates the multipliers if their subproblem is solved, takes one inner step, and examines the new point.
-The update is a masked branch, since nested loops under `vmap` would each wait for their slowest lane.
+The update is a masked branch, since nested loops under `vmap` would each wait for their slowest scenario.
 
 Invariants: the point is always within the variables' bounds, and `iterate` always describes that point.
 The status is only a proposal, which the certificate judges.

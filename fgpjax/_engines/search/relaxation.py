@@ -57,7 +57,7 @@ def node_proof(stages: Stages, stage: Stage[StageFunctions], result: Result) -> 
     return Proof(
         most=xp.where(result.is_ray, xp.inf, own_rounding - least),
         refutes=result.is_ray & (least > rounding),
-        error=xp.where(is_solved & ~is_blurred, -xp.sum(line.held), 0),
+        error=xp.where(is_solved & ~is_blurred, -xp.sum(line.complementarity), 0),
         is_blurred=is_blurred,
         slope=line.slope,
     )

@@ -50,10 +50,10 @@ class Watch(contextlib.ExitStack):
         turns = 0  # of a compiled round, and so 0 until the loop is compiled
         while search.is_running(state) and self.left > 0:
             if runner.is_compiled and not turns:
-                state = runner.round(state, 0)  # which compiles
+                state = runner.advance(state, 0)  # which compiles
                 turns = 1
             began = time.perf_counter()
-            state = runner.round(state, turns)
+            state = runner.advance(state, turns)
             seconds = time.perf_counter() - began
             self.seconds += seconds
             if turns:

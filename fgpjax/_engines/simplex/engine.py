@@ -3,7 +3,7 @@
 A round takes dual pivots until the point is feasible. Primal pivots then take each objective, and fix the variables
 that have a reduced cost in it. Later pivots move only the others, so the last point is optimal for every objective.
 
-Rounding builds up in a tableau. `solve_with_care` takes short rounds, and factorises an old basis afresh between them.
+Rounding builds up in a tableau. `solve_refactorising` takes short rounds, and factorises an old basis between them.
 `solve_in_one_round` never does, and gives up wherever rounding might matter. Either status is only a proposal.
 """
 
@@ -47,7 +47,7 @@ _SURE_MARGIN = 100.0  # or this many times the reduced costs' error, where that 
 class SimplexStart(NamedTuple):
     basis: Basis
     values: WithSlacks  # of which only the nonbasic variables' count
-    guide: PerVariable  # a gradient for dual pivots to follow. With zeros, a feasible point is left where it is.
+    dual_costs: PerVariable  # for dual pivots to follow. With zeros, a feasible point is left where it is.
     curved: jax.Array  # [objectives, curved variables]: those in which each may curve
     cost_noise: Scalar  # the error in the objectives' own numbers
 
@@ -116,9 +116,11 @@ class _Simplex:
 
     def round(self, state: _State, budget: Scalar) -> _State:
         form = self.form
-        guide = state.basis.reduced(form.padded(self.start.guide))
-        basic = form.basic_solution(state.basis, state.values, xp.where(state.steps == 0, guide, 0), self.tolerance)
-        dual = dual_simplex(basic, guide, self.feasibility_tol, budget)
+        dual_costs = state.basis.reduced(form.padded(self.start.dual_costs))
+        basic = form.basic_solution(
+            state.basis, state.values, xp.where(state.steps == 0, dual_costs, 0), self.tolerance
+        )
+        dual = dual_simplex(basic, dual_costs, self.feasibility_tol, budget)
         budget = xp.where(dual.is_feasible(self.tolerance), budget - dual.steps, 0)
         basic, levels = self._optimise(dual.basic, budget)
 
@@ -199,7 +201,7 @@ def step_budget(stage: Stage, most_steps: int | None, skip: ArrayLike) -> Scalar
     return xp.where(skip, 0, most_steps or usual).astype(xp.int32)
 
 
-def solve_with_care(objectives: Objectives, start: SimplexStart, effort: Effort, *, skip: ArrayLike) -> Vertex:
+def solve_refactorising(objectives: Objectives, start: SimplexStart, effort: Effort, *, skip: ArrayLike) -> Vertex:
     """The rows are linear. If an objective is not convex, its optimum is a local one."""
     tolerance = xp.maximum(_MARGIN * effort.tolerance, FINEST)
     leeway = effort.leeway_at(start.values[: start.basis.width])

@@ -18,10 +18,10 @@ from ..._problem.levels import Objectives, Stages
 from ..._problem.record import Problem
 from ..._problem.stage import Result, Stage
 from ..attempt import Effort
-from .engine import SimplexStart, Vertex, solve_in_one_round, solve_with_care, step_budget
+from .engine import SimplexStart, Vertex, solve_in_one_round, solve_refactorising, step_budget
 from .tableau import Basis, StandardForm, WithSlacks, factorise_basis
 
-_NEXT_LEVELS_SHARE = 0.01  # in the guide, so that dual pivots break a level's ties as the next would
+_NEXT_LEVELS_SHARE = 0.01  # in the dual costs, so that dual pivots break a level's ties as the next would
 _MOST_NOISE = 1e-8  # a larger reduced cost is worth a level's gap
 
 
@@ -42,11 +42,11 @@ def pivot_level(
     start = SimplexStart(
         basis=basis,
         values=xp.append(point, stage.functions.rows(point)),
-        guide=xp.where(is_feasible, 0, _guide(stages, level, stage, point)),
+        dual_costs=xp.where(is_feasible, 0, _dual_costs(stages, level, stage, point)),
         curved=pick(xp.asarray(problem.curved_by_level), level)[None],
         cost_noise=cost_noise(problem),
     )
-    end = solve_with_care(Objectives.only(stage), start, effort, skip=skip)
+    end = solve_refactorising(Objectives.only(stage), start, effort, skip=skip)
     return take(end.results, 0), end.basis
 
 
@@ -54,14 +54,14 @@ def pivot_all_levels(stages: Stages, basis: Basis, values: WithSlacks, most_step
     """Solve every level on one tableau, in one round."""
     problem = stages.problem
     objectives = stages.objectives
-    guide = _guide(stages, xp.int32(0), objectives.stage, values[: problem.width])
-    start = SimplexStart(basis, values, guide, xp.asarray(problem.curved_by_level), cost_noise(problem))
+    dual_costs = _dual_costs(stages, xp.int32(0), objectives.stage, values[: problem.width])
+    start = SimplexStart(basis, values, dual_costs, xp.asarray(problem.curved_by_level), cost_noise(problem))
     end = solve_in_one_round(objectives, start, step_budget(objectives.stage, most_steps, problem.is_invalid))
     status = xp.where(problem.is_invalid, xp.int32(Status.INVALID_INPUT), end.results.status)
     return end._replace(results=replace(end.results, status=status))
 
 
-def _guide(stages: Stages, level: Scalar, stage: Stage[StageFunctions], point: PerVariable) -> PerVariable:
+def _dual_costs(stages: Stages, level: Scalar, stage: Stage[StageFunctions], point: PerVariable) -> PerVariable:
     """The gradient of this level and, ever more faintly, of those after it."""
     numbers = np.arange(stages.problem.levels)
     shares = xp.asarray(np.triu(_NEXT_LEVELS_SHARE ** np.abs(numbers - numbers[:, None])))[level]
