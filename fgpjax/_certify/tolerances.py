@@ -62,7 +62,11 @@ def tolerances_at(problem: Problem, point: PerVariable) -> Tolerances:
     most = xp.where(problem.spans > 0, _MOST_SPANS * problem.spans, xp.inf)
 
     radius = own_size(problem, point)
-    reach = lifted_reach(problem, slopes, radius[: problem.count] / _RADIUS, xp.zeros_like(terms))
+    moves = radius[: problem.count] / _RADIUS
+    chords = slopes
+    if problem.functions.curved:  # where a curve is flat, its tangent would say that nothing can be gained through it
+        chords = problem.functions.typical_slopes(point, xp.ones_like(moves)).map(xp.abs).map(finite_or_zero)
+    reach = lifted_reach(problem, chords, moves, xp.zeros_like(terms))
     return Tolerances(
         values=values,
         sizes=slopes.times(moved) + floor,

@@ -87,6 +87,13 @@ def test_a_far_target_or_limit_is_pushed_as_far_as_it_goes_and_has_slopes(member
         close(1e12 * slopes, [5, 1], 1e-5)
 
 
+def test_a_least_achievement_is_proved_where_its_curve_is_flat():
+    goals = [fgp.at_least([1, 0], 8, 0, membership=fgp.Logistic(60.0)), fgp.at_least([0, 1], 8, 0)]
+    solution = fgp.solve(fgp.Model(fgp.Variable(2), goals, fgp.Constraint([1, 1], upper=16)), fgp.MaxMin())
+    assert_proved(solution)
+    close(solution.objective, [1])
+
+
 def test_a_far_start_does_not_blunt_a_nonlinear_solve():
     def hill(x):
         return -((x[0] - 3) ** 2) - (x[1] - x[0]) ** 4 - x[1] ** 2 / 1e3
