@@ -10,7 +10,8 @@ The user's own functions are another matter: only JAX may run them, so they are 
 import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+import itertools
+from collections.abc import Callable, Hashable, Iterable
 from typing import Generic, Protocol, TypeVar
 
 import jax
@@ -81,10 +82,12 @@ def runs_in_jax(function: Callable[..., T]) -> Callable[..., T]:
             if not any(varies):
                 return jax.tree.map(on_host, _jitted(function, signature(arguments))(*arguments))
             data = [leaf.data if isinstance(leaf, Batch) else leaf for leaf in leaves]
-            results, forms = _jitted_for_batch(function, signature(arguments), varies)(data)
-        structure, results_vary = forms.value
-        pairs = zip(map(on_host, results), results_vary, strict=True)
-        return structure.unflatten(Batch(result) if flag else result for result, flag in pairs)
+            shared, stacks, layout = _jitted_for_batch(function, signature(arguments), varies)(data)
+        structure, results_vary, places = layout.value
+        stacks = list(map(on_host, stacks))
+        own = (Batch(stacks[stack][row]) for stack, row in places)
+        common = map(on_host, shared)
+        return structure.unflatten(next(own if flag else common) for flag in results_vary)
 
     return call
 
@@ -101,15 +104,33 @@ def _jitted_for_batch(function: Callable, shapes: tuple, varies: tuple[bool, ...
     structure, _ = shapes
 
     @jax.jit
-    def run(data: list) -> tuple[list, Fixed]:
+    def run(data: list) -> tuple[list, list, Fixed]:
         one = [leaf[..., 0] if flag else leaf for leaf, flag in zip(data, varies, strict=True)]
         closed, results = jax.make_jaxpr(function, return_shape=True)(*structure.unflatten(one))
         results_vary = _moving_results(closed, varies)
         in_axes, out_axes = ([-1 if flag else None for flag in flags] for flags in (varies, results_vary))
-        batched = jax.vmap(core.jaxpr_as_fun(closed), in_axes, out_axes)
-        return batched(*data), Fixed((jax.tree.structure(results), tuple(results_vary)))
+        leaves = jax.vmap(core.jaxpr_as_fun(closed), in_axes, out_axes)(*data)
+        shared = [leaf for leaf, flag in zip(leaves, results_vary, strict=True) if not flag]
+        stacks, places = _stack_alike(itertools.compress(leaves, results_vary))
+        return shared, stacks, Fixed((jax.tree.structure(results), tuple(results_vary), places))
 
     return run
+
+
+def _stack_alike(arrays: Iterable[jax.Array]) -> tuple[list[jax.Array], tuple[tuple[int, int], ...]]:
+    """One stack for each shape and type, and each array's stack and row.
+
+    XLA compiles a kernel for each result, and a model has several for each goal. Stacked, slices of a column need none.
+    """
+    groups: dict[Hashable, list[jax.Array]] = {}
+    places: dict[int, tuple[int, int]] = {}
+    arrays = list(arrays)
+    for array in {id(array): array for array in arrays}.values():
+        kind = array.shape, array.dtype
+        group = groups.setdefault(kind, [])
+        places[id(array)] = list(groups).index(kind), len(group)
+        group.append(array)
+    return [jnp.stack(group) for group in groups.values()], tuple(places[id(array)] for array in arrays)
 
 
 def _moving_results(closed: jaxprs.Jaxpr, varies: tuple[bool, ...]) -> list[bool]:
