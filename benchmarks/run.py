@@ -23,7 +23,7 @@ ENGINE_MODELS = (
 )
 SECTIONS = {
     "sweeps": (
-        "workload | peer | fgpjax µs | peer µs | speed-up | difference per level | compiling s | peak MiB | wins from",
+        "workload | peer | fgpjax µs | peer µs | speed-up | difference per level | compiling s | peak MiB",
         [
             ("sweeps.against_peers", "textile", 100_000, -1.0, ["slsqp", "ipopt"]),
             ("sweeps.against_peers", "textile", 100_000, 0.0, ["highs", "slsqp", "moreau", "qpax"]),
@@ -34,10 +34,6 @@ SECTIONS = {
             ("sweeps.against_peers", "plant", 200, -1.0, ["slsqp", "ipopt"], True),
             ("sweeps.against_peers", "textile", 20_000, 1.0, ["scip", "slsqp"]),
         ],
-    ),
-    "memory": (
-        "workload | earlier results | peer | fgpjax µs | peer µs | speed-up",
-        [("sweeps.fresh_memory", -1.0, "slsqp"), ("sweeps.fresh_memory", 0.0, "highs")],
     ),
     "sizes": (
         "variables | constraints | goals | scenarios | pivots | fgpjax µs | HiGHS µs | speed-up | difference per level",

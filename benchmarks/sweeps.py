@@ -15,7 +15,6 @@ import fgpjax as fgp
 
 BALL = 40.0  # on plant's `x @ x`; it binds in most scenarios
 PEER_SECONDS = 1.0  # a peer gets as many scenarios as it solves in about this long
-MEMORY_ROUNDS = 15  # enough results to use up the pages that compiling has left behind
 
 
 def against_peers(name: str, count: int, rate: float, rivals: list[str], nonlinear: bool = False) -> None:
@@ -47,27 +46,8 @@ def against_peers(name: str, count: int, rate: float, rivals: list[str], nonline
     for rival, rows in sizes.items():
         each, theirs = seconds / count, results[rival][0] / len(rows)
         gaps = disagreement(np.vstack([result.objective[rows] for result in ours]), np.vstack(results[rival][1]))
-        crossover = compiling / (theirs - each) if theirs > each else "never"
         label = f"{name}({count:,}), rate {rate:g}" + ", quadratic row" * nonlinear
-        report(label, rival, each * 1e6, theirs * 1e6, theirs / each, gaps, compiling, memory, crossover)
-
-
-def fresh_memory(rate: float, rival: str) -> None:
-    """What the first touch of a result's memory costs. A dropped result leaves pages that the next one can use."""
-    work = workloads.textile(100_000)
-    build = workloads.builder(work, rate)
-    peer = getattr(peers, rival)(work, rate)
-    rows = np.arange(1_000)
-    count = len(fgp.sweep(build, work.scenarios).status)
-    sweeps = {
-        "dropped": lambda _: fgp.sweep(build, work.scenarios).objective,
-        "kept": lambda _: fgp.sweep(build, work.scenarios),
-    }
-    for fate, sweep in sweeps.items():
-        times = in_turns({"ours": sweep, "theirs": lambda _: peer(rows)}, MEMORY_ROUNDS)
-        ours = times["ours"][0] / count * 1e6
-        theirs = times["theirs"][0] / len(rows) * 1e6
-        report(f"textile({count:,}), rate {rate:g}", fate, rival, ours, theirs, theirs / ours)
+        report(label, rival, each * 1e6, theirs * 1e6, theirs / each, gaps, compiling, memory)
 
 
 def every_scenario(name: str, count: int) -> None:
