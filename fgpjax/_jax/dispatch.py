@@ -35,6 +35,8 @@ T = TypeVar("T")
 _ENGINE_SECONDS = 3.0  # to compile one engine's loop
 _ENTRIES_PER_STEP = 20_000  # of a matrix: with this many, a step's arithmetic takes as long as its calls to NumPy
 _ENDLESS = 2**31 - 1  # turns
+# Between two calls Ctrl-C is seen, and XLA frees what it holds: on one core, some versions keep megabytes a turn.
+_TURNS_PER_CALL = 32
 
 _is_within_engine = contextvars.ContextVar("is_within_engine", default=False)
 
@@ -188,7 +190,7 @@ def run_engine(engine: Engine[T]) -> T:
         return while_loop(engine.is_running, engine.step, state)
     runner = Runner(engine)
     while engine.is_running(state):
-        state = runner.advance(state, _ENDLESS)
+        state = runner.advance(state, _TURNS_PER_CALL)
     return state
 
 

@@ -56,12 +56,13 @@ def test_a_solve_makes_the_same_claims_in_both_backends(curve, settings):
     ids=["lagrangian", "search and pivots"],
 )
 def test_an_engine_goes_on_compiled_from_where_numpy_stopped(model, solver, x, monkeypatch):
-    rounds = []
+    turns = []
     compiled_turns = dispatch._compiled_turns
     monkeypatch.setattr(dispatch, "_ENGINE_SECONDS", 1e-9)
-    monkeypatch.setattr(dispatch, "_compiled_turns", lambda *given: rounds.append(1) or compiled_turns(*given))
+    monkeypatch.setattr(dispatch, "_compiled_turns", lambda *given: turns.append(given[-1]) or compiled_turns(*given))
     close(fgp.solve(model, solver=solver).x, x, 1e-6)
-    assert rounds
+    assert turns
+    assert solver.pivots or max(turns) == dispatch._TURNS_PER_CALL  # a search's watch sets its own
 
 
 @pytest.mark.parametrize("function", [lambda x, i: x[i], lambda x, i: x[: i + 1].sum() - x[:i].sum()])
