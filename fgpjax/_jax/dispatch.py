@@ -34,7 +34,6 @@ T = TypeVar("T")
 
 _ENGINE_SECONDS = 3.0  # to compile one engine's loop
 _ENTRIES_PER_STEP = 20_000  # of a matrix: with this many, a step's arithmetic takes as long as its calls to NumPy
-_ENDLESS = 2**31 - 1  # turns
 # Between two calls Ctrl-C is seen, and XLA frees what it holds: on one core, some versions keep megabytes a turn.
 _TURNS_PER_CALL = 32
 
@@ -180,7 +179,7 @@ class Runner(Generic[T]):
             return new
         state = jax.tree.map(_in_loop_type, state)
         with in_jax():
-            return jax.device_get(_compiled_turns(self.engine.recipe, state, np.int32(min(turns, _ENDLESS))))
+            return jax.device_get(_compiled_turns(self.engine.recipe, state, np.int32(turns)))
 
 
 def run_engine(engine: Engine[T]) -> T:
