@@ -168,13 +168,13 @@ def _directions(table: Table, at_zero: np.ndarray) -> Table:
     goals, rows = np.split(at_zero, [len(table.target)])
     return replace(
         table,
-        lower=np.where(np.isinf(table.lower), table.lower, 0),
-        upper=np.where(np.isinf(table.upper), table.upper, 0),
+        lower=np.where(np.isinf(np.asarray(table.lower)), table.lower, 0),
+        upper=np.where(np.isinf(np.asarray(table.upper)), table.upper, 0),
         start=np.full(len(table.lower), np.nan),
         target=goals,
         lower_limit=goals,
         upper_limit=goals,
-        constraint_lower=np.where(np.isinf(table.constraint_lower), table.constraint_lower, rows),
-        constraint_upper=np.where(np.isinf(table.constraint_upper), table.constraint_upper, rows),
+        constraint_lower=np.where(np.isinf(np.asarray(table.constraint_lower)), table.constraint_lower, rows),
+        constraint_upper=np.where(np.isinf(np.asarray(table.constraint_upper)), table.constraint_upper, rows),
         structure=replace(table.structure, integer=np.zeros_like(table.structure.integer)),
     )

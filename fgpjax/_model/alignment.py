@@ -178,7 +178,7 @@ class _Lookup:
 
         wanted = Axis.product([self.axes[slot] for slot in slots]).values
         missing = [wanted[each] for each in np.flatnonzero(places == UNMATCHED)]
-        moves_a_label = is_as_long and np.any(np.not_equal(want, have) & np.not_equal(want, UNMATCHED))
+        moves_a_label = is_as_long and np.any((np.stack(want) != np.stack(have)) & (np.stack(want) != UNMATCHED))
         mismatch = Match(places, missing, [given.values[each] for each in spare])
         self._report(given, mismatch, position_may_serve=is_as_long and not moves_a_label)
         return positions.reshape(shape)

@@ -30,6 +30,7 @@ from .naming import flat_names
 from .numbers import as_numbers, library_for, may_be_rounded
 from .sparsity import Triplets
 from .uncertain.forms import Form
+from .validation import not_finite
 from .variables import Listing, check_fits
 
 
@@ -176,8 +177,8 @@ def flattened(entries: Mapping, prefix: str = "") -> Iterator[tuple[object, obje
 
 def finite_numbers(value: object, what: str) -> Numbers:
     numbers = as_numbers(value, what)
-    if not is_traced(numbers) and not np.isfinite(numbers).all():
-        place = np.argwhere(~np.isfinite(numbers))[0]
+    if not is_traced(numbers) and not_finite(numbers).any():
+        place = np.argwhere(not_finite(numbers))[0]
         labels = [axis.values[index] for axis, index in zip(labels_of(value), place, strict=False)]
         where = f" at {listed(labels)}" if labels else ""
         raise ValueError(f"{what} has a NaN or infinite coefficient{where}. Fill in or drop the missing data.")

@@ -37,7 +37,7 @@ def _goal(
         )
     if is_traced(priority) or is_traced(hard):
         raise ValueError(f"{who}: `priority` and `hard` shape the solve, so they cannot be traced. Give plain values.")
-    ranks = as_numbers(priority, f"{who}: its priority")
+    ranks = np.asarray(as_numbers(priority, f"{who}: its priority"))
     if not np.all(np.isfinite(ranks) & (ranks >= 1) & (ranks == np.round(ranks))):
         raise ValueError(f"{who}: its priority is {priority!r}. Give a whole number; 1 comes first.")
     if np.ndim(hard):

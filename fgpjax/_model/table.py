@@ -229,7 +229,7 @@ def _may_cross(constraints: list[Constraint], pressures: list[Pressure]) -> tupl
 
 
 def _may_be_finite(bound: Numbers) -> bool:
-    return is_traced(bound) or bool(np.isfinite(bound).any())
+    return is_traced(bound) or bool(np.isfinite(np.asarray(bound)).any())
 
 
 def _column(parts: Sequence[Variable | Goal], field: str) -> Array:

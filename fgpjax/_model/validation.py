@@ -38,7 +38,7 @@ class Doubt:
 
 def not_finite(value: Numbers) -> Numbers:
     """True for NaN and infinities, in NumPy or JAX alike."""
-    return ~(jnp.isfinite(value) if is_tracer(value) else np.isfinite(value))
+    return ~(jnp.isfinite(value) if is_tracer(value) else np.isfinite(np.asarray(value)))
 
 
 def enforce(

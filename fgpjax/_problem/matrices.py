@@ -97,7 +97,7 @@ def _packed(labels: np.ndarray) -> np.ndarray:
             block = block + 1
             filled = 0
         blocks[component] = block
-        filled = filled + sizes[component]
+        filled = filled + int(sizes[component])
     return blocks[components]
 
 

@@ -309,7 +309,7 @@ class _Counterpart:
         if not isinstance(part, Kinked):
             return Placed.at(part, np.arange(count), width)
         columns = np.append(np.arange(count), width + np.arange(len(part.kinks.options)))
-        values, gaps = (Placed.at(each, columns, columns[-1] + 1) for each in (part.values, part.gaps))
+        values, gaps = (Placed.at(each, columns, int(columns[-1]) + 1) for each in (part.values, part.gaps))
         return Kinked(None, values, gaps, part.kinks)
 
     def _helpers(self) -> Helpers:

@@ -306,7 +306,7 @@ class Envelopes:
 
     def _evaluated(self) -> _Knots:
         counts = np.array([len(each) for each in self.samples])
-        table = np.stack([np.pad(each, (0, counts.max() - len(each)), mode="edge") for each in self.samples])
+        table = np.stack([np.pad(each, (0, int(counts.max()) - len(each)), mode="edge") for each in self.samples])
         jet = self.piecewise.at(table.T)
         is_real = np.arange(counts.max()) < counts[:, None]
         return _Knots(np.nonzero(is_real)[0], table[is_real], jet.value.T[is_real], jet.slope.T[is_real])

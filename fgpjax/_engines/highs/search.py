@@ -330,4 +330,4 @@ class MipSearch:
         point = exact.by_level[-1].point
         tangents = self.relaxation.tangents
         is_finer = tangents is not None and tangents.refine(point, is_wanted=True, with_neighbours=True)
-        return self.envelopes.refine(point, matters, with_neighbours=True) or is_finer
+        return self.envelopes.refine(point, np.asarray(matters), with_neighbours=True) or is_finer
