@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import Flag
-from .._base.backend import is_numpy, stop_gradient, xp
+from .._base.backend import stop_gradient, xp
 from .._base.indexing import at
 from .._base.loops import in_turn, vmap
 from .._base.showing import Shown, as_frame
@@ -29,7 +29,6 @@ from .._model.numbers import spread
 from .._model.table import Table
 from .._model.variables import Variable, list_variables
 from .._solve.answer import measure, measure_plainly
-from .._solve.derivatives import with_known_rule
 from .._solve.driver import Attempts, Found, drive, find
 from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._solve.inputs import Inputs, natural_sizes, outline, prepare, widen
@@ -183,8 +182,7 @@ def solve_with_slopes(
     founds = in_turn(lambda shifts: find(shifted(shifts), solver, attempts=attempts), nudges)
     found = take(founds, 0)
     answer = replace(measure_plainly(inputs, found), is_pending=xp.any(founds.is_pending))
-    settled = with_known_rule(found, inputs, solver) if is_numpy() else found
-    jacobian = _jacobian(inputs, settled, solver._timeless, Fixed(parameters))
+    jacobian = _jacobian(inputs, found, solver._timeless, Fixed(parameters))
     seen = vmap(lambda shifts, found: _outputs(table, measure_plainly(shifted(shifts), found)))(nudges, founds)
     predicted = nudges @ jacobian.T
     worth = xp.sum(table.weight * xp.where(table.structure.crisp, value_sizes[:goals], 1))

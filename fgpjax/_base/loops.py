@@ -81,8 +81,9 @@ def _stacked(trees: list[T]) -> T:
     return jax.tree.map(lambda *leaves: np.stack(leaves) if Batch in map(type, leaves) else np.array(leaves), *trees)
 
 
-def cond(is_first: Flag, first: Callable[[], T], second: Callable[[], T]) -> T:
-    if is_numpy():
+def cond(is_first: Flag | bool, first: Callable[[], T], second: Callable[[], T]) -> T:
+    """With a Python `bool`, the other branch is not even traced."""
+    if is_numpy() or isinstance(is_first, bool):
         return first() if is_first else second()
     return lax.cond(is_first, first, second)
 

@@ -13,7 +13,7 @@ from jax import Array
 from .._base.arrays import Flag, PerLevel, PerRow, PerVariable, Scalar
 from .._base.backend import xp
 from .._base.indexing import pick
-from .._base.loops import in_turn, scan, vmap
+from .._base.loops import cond, in_turn, scan, vmap
 from .._base.status import Status
 from .._base.trees import choose, pytree, replace
 from .._problem.cones import Cones
@@ -69,13 +69,15 @@ class _EarlierFace(NamedTuple):
     cones: Cones | None
 
 
-def bound_levels(problem: Problem, evidence: Evidence, tolerances: Tolerances, optima: PerLevel) -> LevelBounds:
+def bound_levels(
+    problem: Problem, evidence: Evidence, tolerances: Tolerances, optima: PerLevel, strict: Flag | bool
+) -> LevelBounds:
     """Bound each level. `optima` are the values that the engine found for them."""
     numbers = xp.arange(problem.levels)
-    if problem.is_presolved:
-        evidence = _without_idle_multipliers(problem, evidence, tolerances)
+    is_idle = cond(strict, lambda: xp.zeros(problem.levels, bool), lambda: _are_idle(problem, evidence, tolerances))
+    evidence = replace(evidence, multipliers=xp.where(is_idle[:, None], 0, evidence.multipliers))
     fixed_rows = _fixed_before(problem, evidence.multipliers != 0)
-    read = functools.partial(_level, problem, evidence, optima)
+    read = functools.partial(_level, problem, evidence, optima, strict)
     points, axis = (evidence.point, None) if evidence.points is None else (evidence.points, 0)
     functions = problem.functions
     face = _EarlierFace(fixed_rows, _cones_before(problem, evidence, tolerances))
@@ -93,19 +95,18 @@ def bound_levels(problem: Problem, evidence: Evidence, tolerances: Tolerances, o
     upper = -least  # a stage minimises what its level maximises
     if evidence.searched is not None and problem.provable:
         upper = _with_search(evidence.searched, points, levels, fixed, optima)
-    if problem.is_presolved:  # a level with no weights is allowed no gap, and its multipliers are noise
-        upper = xp.where(xp.any(problem.weights > 0, axis=1), upper, optima)
+    # A level with no weights is allowed no gap, and its multipliers are noise.
+    upper = xp.where(xp.any(problem.weights > 0, axis=1), upper, optima)
     sizes = xp.abs(evidence.multipliers)
     terms = sizes[0] @ tolerances.sizes + levels.line.slope_terms[0] @ tolerances.radius
     return LevelBounds(upper, conflict=least, error=sizes @ tolerances.rounding, terms=terms)
 
 
-def _without_idle_multipliers(problem: Problem, evidence: Evidence, tolerances: Tolerances) -> Evidence:
+def _are_idle(problem: Problem, evidence: Evidence, tolerances: Tolerances) -> PerLevel:
     """A level that is fully met needs no multipliers. Their noise would ruin its bound along a free variable."""
     is_met = xp.all((problem.weights == 0) | (evidence.point >= problem.presolved.box.upper), axis=1)
     is_noise = xp.abs(evidence.multipliers) @ tolerances.sizes <= tolerances.optimality_tol
-    is_idle = is_met & is_noise & (evidence.status == Status.SOLVED)
-    return replace(evidence, multipliers=xp.where(is_idle[:, None], 0, evidence.multipliers))
+    return is_met & is_noise & (evidence.status == Status.SOLVED)
 
 
 def _fixed_before(problem: Problem, holds: Array) -> Array:
@@ -136,6 +137,7 @@ def _level(
     problem: Problem,
     evidence: Evidence,
     optima: PerLevel,
+    strict: Flag | bool,
     number: Scalar,
     point: PerVariable,
     multipliers: PerRow,
@@ -150,7 +152,7 @@ def _level(
     row_upper = xp.where(fixed_rows, values, box.row_upper)
     stage = Stage(functions, Box(box.lower, box.upper, row_lower, row_upper, face.cones), convex=True)
     is_ray = evidence.status == Status.INFEASIBLE
-    line = tangent(stage, point, multipliers, is_ray, strict=not problem.is_presolved)
+    line = tangent(stage, point, multipliers, is_ray, strict=strict)
     drift = xp.zeros(())
     if evidence.searched is not None:
         moves = functions.rows(evidence.searched.points[number]) - values

@@ -11,7 +11,7 @@ An engine only proposes. All is judged in the user's units, and nothing here rea
 a solver chose. For a model that admits no proof, `SOLVED` and `INFEASIBLE` are local, and are never certified.
 
 A plan comes already clipped to its bounds and with its whole numbers rounded (`Stages.unscaled`), and was solved with
-its discrete choices fixed. A problem that is not presolved comes from the shortcut, and is forgiven only rounding.
+its discrete choices fixed. A `strict` check is for a problem with no presolve, and forgives only rounding.
 """
 
 from typing import NamedTuple
@@ -21,6 +21,7 @@ import numpy as np
 from .._base.arrays import Flag, PerLevel, PerRow, Scalar
 from .._base.backend import xp
 from .._base.indexing import pick
+from .._base.loops import cond
 from .._base.status import Status
 from .._base.trees import pytree
 from .._problem.record import Problem
@@ -58,27 +59,29 @@ class _LevelChecks(NamedTuple):
     is_stationary: Flag  # the first level's tangent promises little
 
 
-def certify(problem: Problem, evidence: Evidence) -> tuple[Certificate, Tolerances]:
+def certify(problem: Problem, evidence: Evidence, *, strict: Flag | bool = False) -> tuple[Certificate, Tolerances]:
     """What may be claimed of a proposal, and the tolerances at its plan."""
-    tolerances = tolerances_at(problem, evidence.point)
+    tolerances = tolerances_at(problem, evidence.point, strict=strict)
     miss = problem.box.miss(tolerances.values)
     rows_hold = xp.all(miss <= tolerances.feasibility_tol)
     reached = problem.values(evidence.point)
     optima = reached if evidence.points is None else problem.own_values(evidence.points)
-    bounds = bound_levels(problem, evidence, tolerances, optima)
+    bounds = bound_levels(problem, evidence, tolerances, optima, strict)
     checks = _check_levels(problem, reached, optima, bounds, tolerances)
 
     is_solved = (evidence.status == Status.SOLVED) & rows_hold & xp.all(checks.is_kept)
-    is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(problem, evidence, bounds)
+    is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(problem, evidence, bounds, strict)
     is_malformed = (evidence.status == Status.INVALID_INPUT) | (evidence.status == Status.NON_FINITE)
     failure = xp.where(is_malformed, evidence.status, Status.NOT_CONVERGED)
     status = xp.where(is_solved, Status.SOLVED, xp.where(is_infeasible, Status.INFEASIBLE, failure))
 
     certified = ((is_solved & xp.all(checks.is_proved)) | is_infeasible) & problem.provable
     is_local_optimum = is_solved & checks.is_stationary & (not problem.provable)
-    is_reported = problem.is_presolved  # what the shortcut leaves open is solved again, and needs no account
-    gap_level, gap = _first_gap(bounds.upper - optima, checks.is_proved) if is_reported else (xp.int32(0), xp.inf)
-    worst_row = _worst_row(miss, tolerances) if is_reported else NO_ROW
+    gap_level, gap, worst_row = cond(
+        strict,  # what that leaves open is solved again, and needs no account
+        lambda: (xp.int32(0), xp.asarray(xp.inf, float), xp.int32(NO_ROW)),
+        lambda: (*_first_gap(bounds.upper - optima, checks.is_proved), _worst_row(miss, tolerances)),
+    )
     certificate = Certificate(
         status=status.astype(xp.int32),
         certified=certified,
@@ -105,13 +108,13 @@ def _check_levels(
     )
 
 
-def _is_refuted(problem: Problem, evidence: Evidence, bounds: LevelBounds) -> Flag | bool:
+def _is_refuted(problem: Problem, evidence: Evidence, bounds: LevelBounds, strict: Flag | bool) -> Flag | bool:
     """A search proposes `INFEASIBLE` only when it has closed every node by `duality`. A local conflict has no proof."""
     if evidence.searched is not None or not problem.provable:
         return True
-    if not problem.is_presolved:  # rows that nearly agree are left to a solve that knows what to forgive
-        return bounds.conflict[0] > _PLAIN_CONFLICT * (ROW_TOLERANCE * bounds.terms + bounds.error[0])
-    return bounds.conflict[0] > CONFLICT * bounds.error[0]
+    # Strictly, rows that nearly agree are left to a solve that knows what to forgive.
+    plain = _PLAIN_CONFLICT * (ROW_TOLERANCE * bounds.terms + bounds.error[0])
+    return bounds.conflict[0] > xp.where(strict, plain, CONFLICT * bounds.error[0])
 
 
 def _first_gap(gaps: PerLevel, is_proved: PerLevel) -> tuple[Scalar, Scalar]:
@@ -122,4 +125,5 @@ def _first_gap(gaps: PerLevel, is_proved: PerLevel) -> tuple[Scalar, Scalar]:
 
 def _worst_row(miss: PerRow, tolerances: Tolerances) -> Scalar:
     share = xp.where(miss <= tolerances.feasibility_tol, 0, miss / (tolerances.sizes + miss))
-    return xp.min(xp.where(share < xp.max(share), len(share) - 1, np.arange(len(share))))  # a faster `argmax`
+    rows = np.arange(len(share), dtype=np.int32)
+    return xp.min(xp.where(share < xp.max(share), rows[-1], rows))  # a faster `argmax`

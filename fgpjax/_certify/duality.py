@@ -56,7 +56,9 @@ class Tangent:
         return xp.sum(terms * xp.where(terms > 0, 1 - doubt, 1 + doubt))
 
 
-def tangent(stage: Stage, point: PerVariable, multipliers: PerRow, is_ray: Flag, *, strict: bool = False) -> Tangent:
+def tangent(
+    stage: Stage, point: PerVariable, multipliers: PerRow, is_ray: Flag, *, strict: Flag | bool = False
+) -> Tangent:
     """The tangent with these multipliers. A ray leaves the objective out."""
     functions = stage.functions
     box = stage.box
@@ -74,6 +76,6 @@ def tangent(stage: Stage, point: PerVariable, multipliers: PerRow, is_ray: Flag,
         complementarity=xp.where(counts, multipliers * (functions.rows(point) - active_bound), 0),
         slope=xp.where(xp.abs(slope) < _LAST_DIGITS * xp.abs(gradient), 0, slope),
         slope_terms=xp.abs(gradient) + jacobian.map(xp.abs).transposed_times(xp.abs(multipliers)),
-        cancelled=xp.where(is_ray, _CANCELLED_RAY, _CANCELLED_SLOPE) * (_STRICTLY if strict else 1),
+        cancelled=xp.where(is_ray, _CANCELLED_RAY, _CANCELLED_SLOPE) * xp.where(strict, _STRICTLY, 1),
         is_ray=is_ray,
     )

@@ -36,7 +36,7 @@ def with_presolve(problem: Problem) -> Problem:
     if (kinks := problem.kinks) is not None:
         caps = kink_caps(presolved, kinks)
         presolved = capped(presolved, kinks, xp.where(_caps_hold(problem, presolved.implied, caps), caps, xp.inf))
-    return replace(problem, presolved=presolved, is_presolved=True)
+    return replace(problem, presolved=presolved)
 
 
 def _reductions_follow(problem: Problem, reductions: Reductions, derivation: Derivation) -> Flag:

@@ -1,7 +1,10 @@
 """The tolerances of every claim, from the model's numbers and the plan alone."""
 
-from .._base.arrays import PerLevel, PerRow, PerVariable, finite_or_zero, inverse
+from typing import NamedTuple
+
+from .._base.arrays import Flag, PerLevel, PerRow, PerVariable, finite_or_zero, inverse
 from .._base.backend import xp
+from .._base.loops import cond
 from .._base.trees import pytree
 from .._problem.matrices import Matrix
 from .._problem.presolve import smallest_terms
@@ -35,27 +38,42 @@ class Tolerances:
     optimality_tol: PerLevel  # the loss that counts as none
 
 
-def tolerances_at(problem: Problem, point: PerVariable) -> Tolerances:
-    """Measure the model as given, at a point in the user's units. With no presolve, only rounding is forgiven."""
+class _Rows(NamedTuple):
+    """The rows at a point."""
+
+    values: PerRow
+    slopes: Matrix  # the sizes of their Jacobian's entries
+    terms: PerRow  # the sum of the sizes of each one's terms
+    rounding: PerRow
+
+
+def tolerances_at(problem: Problem, point: PerVariable, *, strict: Flag | bool = False) -> Tolerances:
+    """Measure the model as given, at a point in the user's units. `strict` ones need no presolve."""
     point = problem.with_true_spreads(point)
     values = problem.functions.rows(point)
     slopes = problem.functions.jacobian(point).map(xp.abs)
     slopes = slopes if problem.functions.linear_rows else slopes.map(finite_or_zero)
-    moved = _distances(problem, point)
-
     terms = slopes.times(xp.abs(point)) + xp.abs(problem.offset) + xp.abs(values)
-    rounding = (ARITHMETIC + problem.presolved.rounding) * terms
-    if not problem.is_presolved:
-        bounds = least_bound(problem.box)
-        sizes = terms + bounds
-        optimality_tol = _strict_optimality_tol(problem, point, moved, _doubling_moves(slopes, terms))
-        # A row whose bound is 0 has no size but the plan's, which may be rounding alone.
-        typical = _doubling_moves(slopes, xp.where(bounds > 0, sizes, 0))
-        radius = _RADIUS * xp.maximum(xp.abs(point), typical)
-        return Tolerances(
-            values, sizes, feasibility_tol=rounding, rounding=rounding, radius=radius, optimality_tol=optimality_tol
-        )
+    rows = _Rows(values, slopes, terms, rounding=(ARITHMETIC + problem.presolved.rounding) * terms)
+    return cond(strict, lambda: _rounding_alone(problem, point, rows), lambda: _by_typical_moves(problem, point, rows))
 
+
+def _rounding_alone(problem: Problem, point: PerVariable, rows: _Rows) -> Tolerances:
+    values, slopes, terms, rounding = rows
+    bounds = least_bound(problem.box)
+    sizes = terms + bounds
+    optimality_tol = _strict_optimality_tol(problem, point, _distances(problem, point), _doubling_moves(slopes, terms))
+    # A row whose bound is 0 has no size but the plan's, which may be rounding alone.
+    typical = _doubling_moves(slopes, xp.where(bounds > 0, sizes, 0))
+    radius = _RADIUS * xp.maximum(xp.abs(point), typical)
+    return Tolerances(
+        values, sizes, feasibility_tol=rounding, rounding=rounding, radius=radius, optimality_tol=optimality_tol
+    )
+
+
+def _by_typical_moves(problem: Problem, point: PerVariable, rows: _Rows) -> Tolerances:
+    values, slopes, terms, rounding = rows
+    moved = _distances(problem, point)
     moving = xp.where(problem.is_linear, slopes.times(xp.where(problem.integer, 0, moved)), terms)
     # A row whose terms vanish is measured by its variables' typical moves, unless those dwarf the whole plan.
     floor = xp.minimum(_least_moves(problem), xp.max(terms, initial=1.0))

@@ -17,10 +17,8 @@ from .._certify.bounds import Evidence, Searched
 from .._problem.functions import StageFunctions
 from .._problem.levels import Region, Stages
 from .._problem.optimal_face import fix_optimal_face
-from .._problem.record import Problem
-from .._problem.scaling import equilibrate
 from .._problem.stage import Optimum, Result, Stage
-from .attempt import Attempt, Guess, LevelOptima, SearchLimits, Start
+from .attempt import Attempt, Effort, Guess, LevelOptima, SearchLimits, Start
 from .lagrangian.schedule import WARM_PENALTY, first_penalty
 from .search.nodes import Node, Space
 from .search.relaxation import Incumbent
@@ -170,26 +168,23 @@ def _start(levels: Levels, stage: Stage[StageFunctions], point: PerVariable, lev
     return choose(has_guess, warm, cold)
 
 
-def attempt_shortcut(
-    problem: Problem, start: Guess | WarmBasis, most_steps: int | None
-) -> tuple[Attempt, Basis, WarmBasis | None]:
-    """All the levels in one round of pivots, from a guess or a warm-start basis. Also give the final basis."""
-    warm_basis = start if isinstance(start, WarmBasis) else None
-    stages = Stages(problem, equilibrate(problem, None if warm_basis is None else warm_basis.row_scale))
-    matrix = stages.functions.linear
-    if isinstance(start, WarmBasis):
-        basis = start.basis_for(stages)
-        point = starting_point(stages, None)
-        values = xp.where(xp.isnan(start.values), xp.pad(point, (0, problem.height)), start.values)
-    else:
-        assert start.is_basic is not None
-        basis = factorise_basis(matrix.whole(), start.is_basic)
-        point = starting_point(stages, stages.scaled(start.points[-1]))
+def attempt_all_levels(
+    stages: Stages, guess: Guess, warm_basis: WarmBasis | None, effort: Effort, skip: Flag, *, strict: Flag | bool
+) -> tuple[Attempt, WarmBasis | None]:
+    """Pivot through all the levels on one tableau. From a warm-start basis, also give the one that it ends at."""
+    if warm_basis is None:
+        assert guess.is_basic is not None
+        matrix = stages.functions.linear
+        basis = factorise_basis(matrix.whole(), guess.is_basic)
+        point = starting_point(stages, stages.scaled(guess.points[-1]))
         values = xp.append(point, matrix.times(point))
-    end = pivot_all_levels(stages, basis, values, most_steps)
+    else:
+        basis = warm_basis.basis_for(stages)
+        values = warm_basis.values_for(stages, starting_point(stages, None))
+    end = pivot_all_levels(stages, basis, values, effort, skip=skip, strict=strict)
     state = _State(stages.root, Incumbent(xp.zeros(1), end.results.point[-1], None), end.basis, end.results.status[-1])
     attempt = _in_users_units(stages, state, LevelOptima(end.results, None), None, None)
-    return attempt, end.basis, warm_basis and WarmBasis.at(stages, end)
+    return attempt, warm_basis and WarmBasis.at(stages, end)
 
 
 def _in_users_units(

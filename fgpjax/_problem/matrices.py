@@ -13,10 +13,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Numbers, PerRow, PerVariable
+from .._base.arrays import Numbers, PerRow, PerVariable, Scalar
 from .._base.backend import xp
 from .._base.indexing import at, gather, segment_sum
-from .._base.loops import in_turn
+from .._base.loops import fori_loop, in_turn
 from .._base.trees import ByValue, pytree, static
 from .._jax.precision import by_bits
 
@@ -308,3 +308,14 @@ def _at(vector: Numbers, places: np.ndarray) -> Numbers:
 def row_norms(matrix: Matrix, column_scale: Numbers) -> PerRow:
     """The length of each row, after scaling the columns."""
     return xp.sqrt(matrix.map(xp.square).times(xp.square(column_scale)))
+
+
+def inverse_without_pivoting(matrix: Array) -> Array:
+    """By Gauss-Jordan elimination, for a matrix whose leading minors are all sound, such as a triangle."""
+    size = len(matrix)
+
+    def eliminate(index: Scalar, both: Array) -> Array:
+        row = both[index] / both[index, index]
+        return xp.where((np.arange(size) == index)[:, None], row, both - both[:, index, None] * row)
+
+    return fori_loop(0, size, eliminate, xp.hstack([matrix, xp.eye(size)]))[:, size:]

@@ -9,18 +9,18 @@ here is differentiable in that point, so derivatives pass from level to level.
 """
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._base.arrays import PerRow, PerVariable, Scalar
-from .._base.backend import stop_gradient, xp
+from .._base.backend import is_numpy, stop_gradient, xp
 from .._base.indexing import at, pick
 from .._base.loops import scan, vmap
 from .._base.trees import choose, replace
-from .._jax.derivatives import with_slope_of
+from .._jax.derivatives import Moving, with_rule, with_slope_of
 from .curves import OVER
 from .functions import StageFunctions
 from .levels import Region, Stages
-from .matrices import Dense, Product
+from .matrices import Dense, Product, inverse_without_pivoting
 from .stage import Box, Interval, Optimum, Result, Stage
 
 _NEGLIGIBLE = 1e-8  # a weight or a curvature under this is noise from the multipliers
@@ -154,7 +154,15 @@ def _projection_onto(face: Box, jacobian: Dense) -> Array:
     free = face.lower < face.upper
     is_equality = face.row_lower == face.row_upper
     blocked = _span(xp.where(is_equality[:, None] & free, jacobian.array, 0))
-    return xp.diag(free.astype(float)) - blocked.T @ blocked
+    return xp.diag(free.astype(float)) - blocked.T @ _dual_basis(blocked)
+
+
+def _dual_basis(basis: Array) -> Array:
+    """The rows of a `_span`, times the inverse of their Gram matrix. That is the identity, but it has derivatives."""
+    if is_numpy():
+        return basis
+    gram = basis @ basis.T + xp.diag(1.0 * xp.all(basis == 0, axis=1))
+    return lax.custom_linear_solve(lambda rows: gram @ rows, basis, lambda _, rows: rows, symmetric=True)
 
 
 def _projected_hessian(coupling: Product, face: Box, within: Array) -> Array:
@@ -166,14 +174,25 @@ def _projected_hessian(coupling: Product, face: Box, within: Array) -> Array:
 
 
 def _span(vectors: Array) -> Array:
-    """A square matrix whose rows are an orthonormal basis of the vectors' span, then zeros."""
+    """A square matrix whose rows are an orthonormal basis of the vectors' span, then zeros.
 
-    def extract(rest: Array, _: None) -> tuple[Array, PerVariable]:
-        longest = rest[xp.argmax(xp.sum(rest**2, axis=1))]
-        square = longest @ longest
+    As the vectors move, each row moves as the same blend of them. So the rows keep the span, but not their angles.
+    """
+
+    def extract(rest: Array, _: None) -> tuple[Array, tuple[PerVariable, Scalar]]:
+        source = xp.argmax(xp.sum(rest**2, axis=1))
+        square = rest[source] @ rest[source]
         adds = square > _INDEPENDENT**2
-        unit = xp.where(adds, longest / xp.sqrt(xp.where(adds, square, 1)), 0)
-        return rest - xp.outer(rest @ unit, unit), unit
+        unit = xp.where(adds, rest[source] / xp.sqrt(xp.where(adds, square, 1)), 0)
+        return rest - xp.outer(rest @ unit, unit), (unit, source)
 
-    _, basis = scan(extract, vectors, length=vectors.shape[1])
-    return basis
+    _, (basis, sources) = scan(extract, stop_gradient(vectors), length=vectors.shape[1])
+    return basis if is_numpy() else with_rule(_span_motion, basis, vectors[sources])
+
+
+def _span_motion(basis: Array, sources: Array, moving: Moving) -> Array:
+    basis, sources = stop_gradient((basis, sources))
+    is_zero = xp.all(basis == 0, axis=1)
+    triangle = xp.where(is_zero[:, None], xp.eye(len(basis)), xp.tril(sources @ basis.T))
+    (motion,) = moving.values()
+    return xp.where(is_zero[:, None], 0, inverse_without_pivoting(triangle)) @ motion

@@ -128,8 +128,7 @@ class Problem:
     provable: bool = static()  # a plan can be certified
     may_be_unbounded: bool = static()  # and that could be proved
 
-    presolved: Presolved
-    is_presolved: bool = static(default=False)  # or else that is `Presolved.nothing`
+    presolved: Presolved  # `Presolved.nothing`, until presolve has run
 
     @property
     def levels(self) -> int:

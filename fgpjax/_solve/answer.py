@@ -10,7 +10,7 @@ from .._base.backend import stop_gradient, xp
 from .._base.status import Status
 from .._base.trees import replace
 from .._engines.settings import Solver
-from .._jax.derivatives import gate, with_slope_of
+from .._jax.derivatives import gate, keeping_only_arguments, with_slope_of
 from .._model.table import Table
 from .derivatives import with_derivatives
 from .driver import Found
@@ -29,10 +29,15 @@ class _Scores(NamedTuple):
 
 def measure(inputs: Inputs, solver: Solver, found: Found) -> Answer:
     """The results, as differentiable functions of the inputs. Those of a failed solve have no slope."""
-    ok = found.outcome.certificate.status == Status.SOLVED
-    inputs = gate(ok, inputs)
-    x, credited = with_derivatives(found, inputs, solver)
-    return gate(ok, measure_plainly(inputs, replace(found, x=x, credited=credited)))
+
+    @keeping_only_arguments
+    def results(inputs: Inputs, found: Found) -> Answer:
+        ok = found.outcome.certificate.status == Status.SOLVED
+        inputs = gate(ok, inputs)
+        x, credited = with_derivatives(found, inputs, solver)
+        return gate(ok, measure_plainly(inputs, replace(found, x=x, credited=credited)))
+
+    return results(inputs, found)
 
 
 def measure_plainly(inputs: Inputs, found: Found) -> Answer:

@@ -1,18 +1,9 @@
-"""The driver: from a model's table to a plan and its certificate, by the cheapest attempt that will do.
+"""The driver: from a model's table to a plan and its certificate. `solve`, sweeps, `hedge` and every tool come here.
 
-| attempt | for which problems |
-| --- | --- |
-| the shortcut: one round of pivots, with no presolve | small ones with linear rows and nothing to search |
-| presolve, and pivots with refactorisation | those that can be proved, and have linear rows |
-| presolve and the augmented Lagrangian, or HiGHS, again and again more exactly | all |
-
-Without presolve the certificate cannot know how large a fair error would be, so it forgives the shortcut only rounding.
-What that leaves open is solved again from the beginning, by `refinement`. `solve`, sweeps, `hedge` and every tool come
-here.
+`find` reformulates, and `refinement` makes the attempts. `drive` runs that in NumPy or compiled, and minds Ctrl-C.
 """
 
 import contextlib
-import enum
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import TypeVar
@@ -23,42 +14,20 @@ import numpy as np
 from .._base.arrays import Flag, PerLevel, PyTree, Scalar
 from .._base.backend import stop_gradient, xp
 from .._base.interrupts import catching_interrupt, stopping_on
-from .._base.loops import cond
 from .._base.messages import warn
-from .._base.trees import choose, pytree, replace, static
-from .._certify.certificate import certify
+from .._base.trees import pytree, replace
 from .._engines.attempt import Guess
-from .._engines.lexicographic import attempt_shortcut
 from .._engines.search.watch import Watch
 from .._engines.settings import Highs, Solver, default_engine_settings
 from .._engines.simplex.start import WarmBasis
-from .._engines.simplex.tableau import Basis
-from .._jax.compilation import any_in_batch
 from .._jax.dispatch import repays_compiling, size_factor, starts_in_numpy
 from .._jax.float64_boundary import call_in_float64
 from .._reformulate.reformulation import Reformulation
-from .inputs import Inputs, Outline, blank_guess
-from .refinement import Outcome, refine
+from .inputs import Inputs, Outline
+from .refinement import Attempts, Outcome, refine
 from .unbounded import solve_or_find_ray
 
 T = TypeVar("T")
-
-
-class Attempts(enum.Enum):
-    """Which of its attempts a solve makes. A sweep compiles the first alone, and the later ones only if it must."""
-
-    ALL = enum.auto()
-    FIRST = enum.auto()  # the shortcut or else pivots, where the problem takes either
-    LATER = enum.auto()  # all but the shortcut
-
-
-@pytree
-class ShortcutEnd:
-    """What the shortcut leaves for the derivative."""
-
-    basis: Basis
-    is_used: Flag  # the shortcut's plan is the answer
-    is_regular: bool | None = static(default=None)  # it is used, and the plan moves with it. None if not yet known.
 
 
 @pytree
@@ -72,13 +41,11 @@ class Found:
     broken: Scalar
     is_pending: Flag
     outcome: Outcome
-    shortcut: ShortcutEnd | None = None  # if it was tried
-    warm_basis: WarmBasis | None = None  # if it began from one
 
     @property
     def reference(self) -> Guess | WarmBasis:
         """Where it ended, in the form in which it began."""
-        return self.warm_basis or self.outcome.attempt.guess
+        return self.outcome.warm_basis or self.outcome.attempt.guess
 
 
 def find(
@@ -88,43 +55,11 @@ def find(
     table, scheme = stop_gradient(inputs)
     table = replace(table, curves=tuple(curve._prepared() for curve in table.curves))
     reformulation = Reformulation(table, scheme, solver)
-    size = Outline.of(reformulation.problem, solver)
-    guess = start if isinstance(start, Guess) else jax.tree.map(xp.asarray, blank_guess(size))
-
-    if attempts is Attempts.FIRST and size.takes_pivots and not size.takes_shortcut:
-        return _found(reformulation, refine(reformulation.problem, solver, guess, pivots_only=True), has_more=True)
-    if attempts is Attempts.LATER or not size.takes_shortcut:
-        return _with_presolve(reformulation, guess, skip=xp.array(False))
-
-    quick = _by_shortcut(reformulation, start or guess)
-    if attempts is Attempts.FIRST:
-        return quick
-
-    def with_presolve() -> Found:
-        # Under `vmap` a finished scenario passes through here too, and takes no step.
-        presolved = _with_presolve(reformulation, guess, skip=~quick.is_pending)
-        unused = replace(quick.shortcut, is_used=xp.array(False))
-        return choose(quick.is_pending, replace(presolved, shortcut=unused, warm_basis=quick.warm_basis), quick)
-
-    return cond(any_in_batch(quick.is_pending), with_presolve, lambda: quick)
-
-
-def _by_shortcut(reformulation: Reformulation, start: Guess | WarmBasis) -> Found:
     problem = reformulation.problem
-    settings = default_engine_settings(reformulation.solver)
-    attempt, basis, warm_basis = attempt_shortcut(problem, start, settings.max_steps)
-    certificate, tolerances = certify(problem, replace(attempt.evidence, points=None))
-    found = _found(reformulation, Outcome(attempt, certificate, tolerances.feasibility_tol), has_more=True)
-    return replace(found, shortcut=ShortcutEnd(basis, is_used=xp.array(True)), warm_basis=warm_basis)
-
-
-def _with_presolve(reformulation: Reformulation, guess: Guess, *, skip: Flag) -> Found:
-    problem = reformulation.problem
-    if problem.may_be_unbounded:
-        outcome = solve_or_find_ray(reformulation, guess, skip)
-    else:
-        outcome = refine(replace(problem, is_invalid=problem.is_invalid | skip), reformulation.solver, guess)
-    return _found(reformulation, outcome, has_more=False)
+    has_more = attempts is Attempts.FIRST and Outline.of(problem, solver).takes_pivots
+    if problem.may_be_unbounded and not has_more:
+        return _found(reformulation, solve_or_find_ray(reformulation, start, attempts), has_more=False)
+    return _found(reformulation, refine(problem, solver, start, attempts), has_more=has_more)
 
 
 def _found(reformulation: Reformulation, outcome: Outcome, *, has_more: bool) -> Found:
@@ -141,9 +76,6 @@ def _found(reformulation: Reformulation, outcome: Outcome, *, has_more: bool) ->
         is_pending=outcome.is_open(default_engine_settings(reformulation.solver)) & has_more,
         outcome=outcome,
     )
-
-
-# Run a solve, for `solve`, `hedge` and every tool: choose its backend, and mind its clock and Ctrl-C.
 
 
 # About how many seconds a tiny model takes in NumPy: alone, and for each matrix entry in a batch.

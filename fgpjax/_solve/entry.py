@@ -19,7 +19,6 @@ from .._methods.method import Method
 from .._methods.preemptive import Lexicographic
 from .._model.model import Model
 from .answer import measure, measure_plainly
-from .derivatives import with_known_rule
 from .driver import Attempts, Found, decide_to_compile, drive, find, runs_in_numpy
 from .inputs import Inputs, Outline, outline, prepare, widen
 from .solution import Answer, Digits, Solution, digits_of, make_solution
@@ -70,7 +69,6 @@ def solve(
         found = run(lanes=size.cpu_lanes)
     else:
         found = _by_compiled_attempt(constant, warm, size, solver) or run(lanes=None)
-        found = with_known_rule(found, constant, solver) if may_move else found
 
     settings = {"solver": solver._timeless, "dtype": user_float(), "may_move": may_move}
     finish = functools.partial(_measure, **settings, in_numpy=runs_in_numpy((inputs, found), size))

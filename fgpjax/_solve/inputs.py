@@ -107,6 +107,8 @@ class Outline(NamedTuple):
     searches: bool
     takes_pivots: bool
     takes_shortcut: bool
+    is_one_tableau: bool  # the rows are linear and nothing is searched, so one basis can hold every level's optimum
+    follows_basis: bool  # its derivatives come from such a basis
     keeps_basis: bool
     uses_highs: bool
     needs_true_value: int | None = None  # the first goal that does, as in `Helpers`
@@ -121,17 +123,20 @@ class Outline(NamedTuple):
         settings = default_engine_settings(solver)
         uses_highs = isinstance(solver, Highs)
         entries = problem.height * problem.width
-        wants_pivots = settings.pivots and settings.linear_algebra != "matrix_free"
         is_polyhedral = problem.functions.linear_rows and problem.box.cones is None
-        takes_pivots = bool(wants_pivots and entries <= _MOST_TABLEAU_ENTRIES and problem.provable and is_polyhedral)
-        is_plain = not problem.needs_search and problem.first_value_row is None
+        has_tableau = settings.linear_algebra != "matrix_free" and problem.provable and is_polyhedral
+        takes_pivots = bool(settings.pivots and has_tableau and entries <= _MOST_TABLEAU_ENTRIES)
+        is_one_tableau = has_tableau and not problem.needs_search and problem.first_value_row is None
+        is_small_tableau = is_one_tableau and entries <= _MOST_SHORTCUT_ENTRIES
         return Outline(
             levels=problem.levels,
             variables=problem.width,
             rows=problem.height + problem.width * problem.has_pins,
             searches=problem.needs_search,
             takes_pivots=takes_pivots,
-            takes_shortcut=takes_pivots and is_plain and entries <= _MOST_SHORTCUT_ENTRIES,
+            takes_shortcut=takes_pivots and is_small_tableau,
+            is_one_tableau=is_one_tableau,
+            follows_basis=is_small_tableau,
             keeps_basis=takes_pivots or (uses_highs and problem.curves_are_convex and not problem.needs_search),
             uses_highs=uses_highs,
         )

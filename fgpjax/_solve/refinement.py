@@ -1,12 +1,20 @@
-"""The careful attempts: presolve, and then an engine and the certificate in turn, until a claim is final.
+"""The attempts at a problem, as the turns of one loop: an engine proposes, and the certificate judges.
 
-Pivots make the first attempt, where the problem takes them, and the augmented Lagrangian starts from what they found.
-If the certificate cannot accept that either, iterative refinement begins (after Gleixner, Steffy and Wolter, 2016):
-the origin moves to the plan, the scaling is fitted to it, and the engine aims closer. HiGHS makes every attempt itself.
+| attempt | for which problems |
+| --- | --- |
+| the shortcut: strict pivots in a rough scaling, with no presolve | small ones with linear rows and nothing to search |
+| pivots, after presolve | those that can be proved, and have linear rows |
+| the augmented Lagrangian, from what the pivots found, or HiGHS | all |
 
+Without presolve the certificate cannot know how large a fair error would be, so it forgives the shortcut only rounding.
+If it cannot accept the last attempt, iterative refinement begins (after Gleixner, Steffy and Wolter, 2016): the origin
+moves to the plan, the scaling is fitted to it, and the engine aims closer.
+
+A traced program so holds each engine and the certificate once. Under `vmap`, all scenarios take a turn together.
 Invariant: `best` is the attempt with the best certificate so far, and counts the steps and nodes of all.
 """
 
+import enum
 from typing import NamedTuple, cast
 
 import jax
@@ -14,7 +22,7 @@ import jax
 from .._base.arrays import Flag, PerLevel, PerRow, PerVariable, Scalar
 from .._base.backend import is_numpy, xp
 from .._base.indexing import at
-from .._base.loops import only_if, placeholder, traced_once, vmap, while_loop
+from .._base.loops import cond, placeholder, traced_once, vmap, while_loop
 from .._base.status import Status
 from .._base.trees import choose, pytree, replace, take
 from .._certify.certificate import CONFLICT, Certificate, certify
@@ -22,14 +30,17 @@ from .._certify.presolve import with_presolve
 from .._certify.tolerances import Tolerances, tolerances_at
 from .._engines.attempt import Attempt, Effort, Guess, SearchLimits
 from .._engines.highs.engine import attempt_by_highs
-from .._engines.lexicographic import attempt_levels
+from .._engines.lexicographic import attempt_all_levels, attempt_levels
 from .._engines.search.nodes import best_index
 from .._engines.search.watch import current_watch
 from .._engines.settings import AugmentedLagrangian, Highs, Solver, default_engine_settings
+from .._engines.simplex.start import WarmBasis
+from .._jax.compilation import any_in_batch
 from .._jax.dispatch import runs_in_jax
 from .._problem.levels import Stages
-from .._problem.record import ROUNDING_TO_32_BITS, Problem
-from .._problem.scaling import Scaling, first_scaling, scaling_at
+from .._problem.record import ROUNDING_TO_32_BITS, Problem, Sizes
+from .._problem.scaling import Scaling, equilibrate, first_scaling, scaling_at
+from .._problem.stage import Interval
 from .inputs import Outline, blank_guess
 
 _FARTHEST = 1.3  # decades: with no bounds, a start lies within 1 to 20 scales of the model's own
@@ -47,6 +58,21 @@ _LEAST_SEARCH_TOL = 10.0  # of the engine's tolerance, under which its error wou
 _NARROWING = 0.1  # after a plan that could not be proved, as a later level can gain many times what one gives up
 
 
+class Attempts(enum.Enum):
+    """Which of its attempts a solve makes. A sweep compiles the first alone, and the later ones only if it must."""
+
+    ALL = enum.auto()
+    FIRST = enum.auto()  # the shortcut or else pivots, where the problem takes either
+    LATER = enum.auto()  # all but the shortcut
+    PIVOTS = enum.auto()  # those after presolve alone, where the problem takes them
+
+
+# The turns. Each from `_ENGINE` on is the augmented Lagrangian's, or HiGHS's.
+_SHORTCUT = 0
+_PIVOTS = 1
+_ENGINE = 2
+
+
 @pytree
 class Outcome:
     """An attempt, and its certificate."""
@@ -54,6 +80,7 @@ class Outcome:
     attempt: Attempt
     certificate: Certificate
     feasibility_tol: PerRow  # the violation that counts as none
+    warm_basis: WarmBasis | None  # where the pivots ended, if they began from one
 
     def is_open(self, settings: AugmentedLagrangian) -> Flag:
         """Whether another attempt might do better."""
@@ -68,6 +95,7 @@ class _Approach:
     guess: Guess
     tolerance: Scalar
     optimality_tol: PerLevel  # what the certificate is likely to allow, or less
+    presolve: tuple[Interval, Sizes] | None = None  # if it runs between turns: all that it finds with no whole numbers
 
 
 class _Spent(NamedTuple):
@@ -81,21 +109,31 @@ class _Spent(NamedTuple):
 class _State:
     best: Outcome | None
     approach: _Approach
-    count: Scalar
+    turn: Scalar
     is_done: Flag
 
 
-def refine(problem: Problem, solver: Solver, guess: Guess, *, pivots_only: bool = False) -> Outcome:
-    """Presolve, and solve from the model's start. Where no proof is possible, the settings may ask for further ones."""
-    problem = with_presolve(problem)
-    scaling = first_scaling(problem)
+def refine(
+    problem: Problem, solver: Solver, start: Guess | WarmBasis | None = None, attempts: Attempts = Attempts.ALL
+) -> Outcome:
+    """Solve from the model's start. Where no proof is possible, the settings may ask for further ones."""
+    size = Outline.of(problem, solver)
+    no_guess = jax.tree.map(xp.asarray, blank_guess(size))
+    guess = start if isinstance(start, Guess) else no_guess
+    warm_basis = start if isinstance(start, WarmBasis) else None
+    takes_shortcut = size.takes_shortcut and attempts in (Attempts.ALL, Attempts.FIRST)
+    first = _SHORTCUT if takes_shortcut else _PIVOTS if size.takes_pivots else _ENGINE
+    last = first if attempts in (Attempts.FIRST, Attempts.PIVOTS) else _ENGINE
+
+    problem = problem if takes_shortcut else with_presolve(problem)
+    scaling = equilibrate(problem, warm_basis and warm_basis.row_scale) if takes_shortcut else first_scaling(problem)
+    escalation = _Escalation(problem, solver, warm_basis, range(first, last + 1))
     settings = default_engine_settings(solver)
     if settings.starts == 1 or problem.provable:
-        return _from_start(problem, solver, scaling, guess, pivots_only=pivots_only)
-    no_guess = jax.tree.map(xp.asarray, blank_guess(Outline.of(problem, solver)))
+        return escalation.run(scaling, guess)
 
     def from_start(start: PerVariable, is_own: Flag) -> Outcome:
-        return _from_start(problem, solver, replace(scaling, start=start), choose(is_own, guess, no_guess))
+        return escalation.run(replace(scaling, start=start), choose(is_own, guess, no_guess))
 
     outcomes = vmap(from_start)(_seeded_starts(problem, scaling, settings), xp.arange(settings.starts) == 0)
     values = vmap(problem.own_values)(outcomes.attempt.evidence.points)
@@ -104,67 +142,105 @@ def refine(problem: Problem, solver: Solver, guess: Guess, *, pivots_only: bool 
     return replace(best, attempt=replace(best.attempt, steps=xp.sum(outcomes.attempt.steps, dtype=xp.int32)))
 
 
-def _from_start(
-    problem: Problem, solver: Solver, scaling: Scaling, guess: Guess, *, pivots_only: bool = False
-) -> Outcome:
-    """Make attempts until the certificate is final, or more would not help."""
-    settings = default_engine_settings(solver)
-    optimality_tol = xp.zeros(problem.levels)
-    if _searches(problem, solver):
-        optimality_tol = tolerances_at(problem, scaling.origin if problem.is_affine else scaling.start).optimality_tol
-    first = _Approach(scaling, guess, xp.asarray(settings._accepted, float), optimality_tol)
-    if not Outline.of(problem, solver).takes_pivots:
-        return _in_attempts(problem, solver, first, None)
+class _Escalation:
+    """The loop of attempts. `kinds` are those of its turns."""
 
-    limits = SearchLimits(
-        _effort(problem, settings, first, xp.array(True)), _optimality_tol(first), xp.int32(settings.max_nodes)
-    )
-    attempt = attempt_levels(Stages(problem, scaling), guess, limits, problem.is_invalid, by_pivots=True)
-    certificate, tolerances = certify(problem, attempt.evidence)
-    pivoted = Outcome(attempt, certificate, tolerances.feasibility_tol)
-    return pivoted if pivots_only else _in_attempts(problem, solver, replace(first, guess=attempt.guess), pivoted)
+    def __init__(self, problem: Problem, solver: Solver, warm_basis: WarmBasis | None, kinds: range) -> None:
+        self.problem = problem
+        self.solver = solver
+        self.settings = default_engine_settings(solver)
+        self.warm_basis = warm_basis
+        self.kinds = kinds
+        self.nothing = _Spent(xp.int32(0), xp.zeros(()) if isinstance(solver, Highs) else None)
+        self.take_turn = traced_once(self._take_turn)
 
+    def run(self, scaling: Scaling, guess: Guess) -> Outcome:
+        """Make attempts until the certificate is final, or more would not help."""
+        problem = self.problem
+        optimality_tol = xp.zeros(problem.levels)
+        if _searches(problem, self.solver):
+            optimality_tol = tolerances_at(
+                problem, scaling.origin if problem.is_affine else scaling.start
+            ).optimality_tol
+        approach = _Approach(scaling, guess, xp.asarray(self.settings._accepted, float), optimality_tol)
+        if _SHORTCUT in self.kinds:
+            approach = replace(approach, presolve=(problem.presolved.implied, problem.presolved.sizes))
+        first = approach, xp.int32(self.kinds[0]), self.nothing, problem.is_invalid
+        if _ENGINE not in self.kinds:
+            return self._judged(*first)[0]
+        blank = placeholder(lambda: self.take_turn(*first)[0])
+        start = _State(blank, approach, turn=xp.int32(self.kinds[0]), is_done=xp.array(False))
+        return cast(Outcome, while_loop(lambda state: any_in_batch(~state.is_done), self._step, start).best)
 
-def _in_attempts(problem: Problem, solver: Solver, first: _Approach, earlier: Outcome | None) -> Outcome:
-    settings = default_engine_settings(solver)
-
-    @traced_once
-    def make(approach: _Approach, is_first: Flag, spent: _Spent, skip: Flag) -> tuple[Outcome, _Approach]:
-        nodes = settings.max_nodes - spent.nodes
-        limits = SearchLimits(_effort(problem, settings, approach, is_first), _optimality_tol(approach), nodes)
-        stages = Stages(problem, approach.scaling)
-        if isinstance(solver, Highs):
-            assert spent.seconds is not None
-            attempt = attempt_by_highs(stages, approach.guess, limits, skip, spent.seconds, solver)
-        else:
-            attempt = attempt_levels(stages, approach.guess, limits, skip, by_pivots=False)
-        certificate, tolerances = certify(problem, attempt.evidence)
-        following = only_if(
-            ~certificate.is_final, lambda old: _next_approach(problem, old, attempt, tolerances), approach
-        )
-        return Outcome(attempt, certificate, tolerances.feasibility_tol), following
-
-    def turn(state: _State) -> _State:
-        is_first = state.count == 0
+    def _step(self, state: _State) -> _State:
+        old = state.best
+        spent = self.nothing if old is None else _Spent(old.attempt.nodes, old.attempt.seconds)
         # Under `vmap` a finished scenario still passes through here, and must not take the others' time.
-        skip = problem.is_invalid | state.is_done
-        spent = nothing if state.best is None else _Spent(state.best.attempt.nodes, state.best.attempt.seconds)
-        new, approach = make(state.approach, is_first, spent, skip)
-        best = new if state.best is None else _better(state.best, new, is_blank=is_first & (earlier is None))
-        count = state.count + 1
-        return _State(
-            best, approach, count, is_done=new.certificate.is_final | _gives_up(problem, solver, new, best, count)
-        )
+        new, approach = self.take_turn(state.approach, state.turn, spent, self.problem.is_invalid | state.is_done)
+        is_blank = state.turn <= max(self.kinds[0], _PIVOTS)  # nothing that the shortcut left open is kept
+        best = new if old is None else choose(state.is_done, old, _better(old, new, is_blank=is_blank))
+        gives_up = _gives_up(self.problem, self.solver, new, best, count=state.turn + 1 - _ENGINE)
+        return _State(best, approach, state.turn + 1, is_done=state.is_done | new.certificate.is_final | gives_up)
 
-    nothing = _Spent(xp.int32(0), xp.zeros(()) if isinstance(solver, Highs) else None)
-    if earlier is None:
-        no = xp.array(False)
-        blank = placeholder(lambda: make(first, no, nothing, no)[0])
-        start = _State(blank, first, count=xp.int32(0), is_done=no)
-    else:
-        is_done = ~earlier.is_open(settings) | _is_out_of_time()
-        start = _State(earlier, first, count=xp.int32(0), is_done=is_done)
-    return cast(Outcome, while_loop(lambda state: ~state.is_done, turn, start).best)
+    def _is(self, kind: int, turn: Scalar) -> Flag | bool:
+        """Whether a turn is of some kind: a Python `bool` wherever that is known."""
+        if kind not in self.kinds or len(self.kinds) == 1:
+            return kind in self.kinds
+        is_so = xp.minimum(turn, _ENGINE) == kind
+        return bool(is_so) if is_numpy() else is_so
+
+    def _presolved(self, approach: _Approach) -> Problem:
+        if approach.presolve is None:
+            return self.problem
+        implied, sizes = approach.presolve
+        return replace(self.problem, presolved=replace(self.problem.presolved, implied=implied, sizes=sizes))
+
+    def _take_turn(self, approach: _Approach, turn: Scalar, spent: _Spent, skip: Flag) -> tuple[Outcome, _Approach]:
+        """An attempt's outcome, and the approach for the next."""
+        outcome, tolerances = self._judged(approach, turn, spent, skip)
+
+        def after_shortcut() -> _Approach:
+            problem = with_presolve(self.problem)
+            presolve = problem.presolved.implied, problem.presolved.sizes
+            return replace(approach, scaling=first_scaling(problem), presolve=presolve)
+
+        def after_pivots() -> _Approach:
+            return replace(approach, guess=outcome.attempt.guess)
+
+        def after_engine() -> _Approach:
+            return _next_approach(self._presolved(approach), approach, outcome.attempt, tolerances)
+
+        def following() -> _Approach:
+            return cond(
+                self._is(_ENGINE, turn),
+                after_engine,
+                lambda: cond(self._is(_SHORTCUT, turn), after_shortcut, after_pivots),
+            )
+
+        return outcome, cond(any_in_batch(~outcome.certificate.is_final), following, lambda: approach)
+
+    def _judged(self, approach: _Approach, turn: Scalar, spent: _Spent, skip: Flag) -> tuple[Outcome, Tolerances]:
+        problem = self._presolved(approach)
+        stages = Stages(problem, approach.scaling)
+        effort = _effort(problem, self.settings, approach, is_first=turn <= _ENGINE)
+        limits = SearchLimits(effort, _optimality_tol(approach), self.settings.max_nodes - spent.nodes)
+        is_shortcut = self._is(_SHORTCUT, turn)
+
+        def by_pivots() -> tuple[Attempt, WarmBasis | None]:
+            if Outline.of(problem, self.solver).is_one_tableau:
+                return attempt_all_levels(stages, approach.guess, self.warm_basis, effort, skip, strict=is_shortcut)
+            return attempt_levels(stages, approach.guess, limits, skip, by_pivots=True), None
+
+        def by_engine() -> tuple[Attempt, WarmBasis | None]:
+            if isinstance(self.solver, Highs):
+                assert spent.seconds is not None
+                return attempt_by_highs(stages, approach.guess, limits, skip, spent.seconds, self.solver), None
+            return attempt_levels(stages, approach.guess, limits, skip, by_pivots=False), self.warm_basis
+
+        attempt, warm_basis = cond(self._is(_ENGINE, turn), by_engine, by_pivots)
+        evidence = replace(attempt.evidence, points=None) if is_shortcut is True else attempt.evidence
+        certificate, tolerances = certify(problem, evidence, strict=is_shortcut)
+        return Outcome(attempt, certificate, tolerances.feasibility_tol, warm_basis), tolerances
 
 
 def _searches(problem: Problem, solver: Solver) -> bool:
@@ -204,7 +280,7 @@ def _next_approach(problem: Problem, old: _Approach, attempt: Attempt, tolerance
         _NARROWING * xp.minimum(old.optimality_tol, tolerances.optimality_tol),
         tolerances.optimality_tol,
     )
-    return _Approach(choose(is_usable, scaling, old.scaling), attempt.guess, tolerance, optimality_tol)
+    return _Approach(choose(is_usable, scaling, old.scaling), attempt.guess, tolerance, optimality_tol, old.presolve)
 
 
 def _better(old: Outcome, new: Outcome, *, is_blank: Flag) -> Outcome:
@@ -221,6 +297,7 @@ def _is_out_of_time() -> bool:
 
 
 def _gives_up(problem: Problem, solver: Solver, latest: Outcome, best: Outcome, count: Scalar) -> Flag:
+    """`count` is how many attempts have been made since the pivots."""
     has_failed = (latest.certificate.status != Status.SOLVED) & (not problem.provable)
     has_no_bound = xp.isinf(latest.certificate.gap) & (problem.may_be_unbounded and _searches(problem, solver))
     is_hopeless = (count >= _LOCAL_FAILURES) & (has_failed | has_no_bound)

@@ -8,7 +8,6 @@ loop makes all these solves, so they share a compilation.
 import dataclasses
 from typing import NamedTuple, cast
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -21,13 +20,13 @@ from .._base.trees import choose, pytree, replace
 from .._certify.certificate import Certificate
 from .._engines.attempt import Guess
 from .._engines.settings import Highs, Solver
+from .._engines.simplex.start import WarmBasis
 from .._methods.preemptive import Lexicographic
 from .._model.expressions import SparseAffine, as_sparse
 from .._model.structure import Epigraph
 from .._model.table import Table, without_limits
 from .._reformulate.reformulation import Reformulation
-from .inputs import Outline, blank_guess
-from .refinement import FINEST_TOLERANCE, Outcome, refine
+from .refinement import FINEST_TOLERANCE, Attempts, Outcome, refine
 
 _NOISE = 1e-11  # of a direction's largest scaled entry
 
@@ -44,7 +43,7 @@ class _State:
     is_done: Flag
 
 
-def solve_or_find_ray(whole: Reformulation, guess: Guess, skip_all: Flag) -> Outcome:
+def solve_or_find_ray(whole: Reformulation, start: Guess | WarmBasis | None, attempts: Attempts) -> Outcome:
     problem = whole.problem
     structure = whole.table.structure
     levels = structure.level if problem.levels > 1 else np.zeros_like(structure.level)
@@ -52,7 +51,7 @@ def solve_or_find_ray(whole: Reformulation, guess: Guess, skip_all: Flag) -> Out
 
     @traced_once
     def solve_before(end: Scalar, skip: Flag) -> Outcome:
-        return refine(_cut_short(whole, levels, end, skip | skip_all).problem, whole.solver, guess)
+        return refine(_cut_short(whole, levels, end, skip).problem, whole.solver, start, attempts)
 
     def take_turn(state: _State) -> _State:
         is_first = state.turn == 0
@@ -94,8 +93,7 @@ def _ray_from(whole: Reformulation, levels: np.ndarray, level: Scalar, start: Ou
     cone = recession_cone(table, levels, level, start.attempt.evidence.point[: whole.problem.count])
     solver = _most_exact(whole.solver)
     search = Reformulation(replace(cone, invalid=skip), Lexicographic(), solver).problem
-    guess = jax.tree.map(xp.asarray, blank_guess(Outline.of(search, solver)))
-    attempt = refine(search, solver, guess, pivots_only=True).attempt  # where it takes them, for less to compile
+    attempt = refine(search, solver, attempts=Attempts.PIVOTS).attempt  # for less to compile
 
     direction = attempt.evidence.point[: search.count]
     sizes = xp.abs(direction) / attempt.scaling.scale[: search.count]

@@ -10,7 +10,7 @@ from jax import lax
 from .._analysis.sensitivity import Results, Slopes, in_users_types, solve_with_slopes
 from .._base.arrays import PyTree
 from .._base.status import Status
-from .._base.trees import choose, replace, take
+from .._base.trees import choose, take
 from .._jax.batches import call_batchable
 from .._jax.derivatives import frozen
 from .._jax.float64_boundary import call_in_float64
@@ -47,7 +47,7 @@ def solve_traced(built: Built, cells: Cells, chunk_size: int | None) -> Results:
     def find_one(constants: tuple, reference: Reference | None, row: Cells) -> _Searched:
         inputs = problem.inputs(constants, row)
         if problem.parameters is None:
-            return pack(_Searched(replace(find(inputs, problem.solver, reference), warm_basis=None), None))
+            return pack(_Searched(find(inputs, problem.solver, reference), None))
         solved = solve_with_slopes(inputs, problem.solver, problem.parameters)
         return pack(_Searched(solved.found, solved.slopes))
 

@@ -14,13 +14,13 @@ from scipy import optimize
 import fgpjax as fgp
 from fgpjax._base.trees import pytree, take
 from fgpjax._engines.attempt import Effort
+from fgpjax._engines.search import rounding
 from fgpjax._engines.simplex import engine as simplex
 from fgpjax._engines.simplex import primal
 from fgpjax._engines.simplex.tableau import factorise_basis
 from fgpjax._problem.levels import Objectives
 from fgpjax._problem.matrices import Dense
 from fgpjax._problem.stage import Box, Stage
-from fgpjax._solve import refinement
 from fgpjax._sweep.reference import reference_candidates
 from fgpjax._sweep.scenarios import Scenarios
 
@@ -48,7 +48,7 @@ def minimise(costs, matrix, box, is_basic):
         )
         objectives = Objectives.only(Stage(Costs(-costs, jnp.zeros(0), Dense(matrix)), box, convex=True))
         effort = Effort(jnp.array(1e-9), None, fgp.AugmentedLagrangian())
-        end = simplex.solve_refactorising(objectives, start, effort, skip=False)
+        end = simplex.simplex(objectives, start, effort, skip=False)
         return take(end.results, 0), end.basis
 
 
@@ -147,8 +147,8 @@ def test_an_old_basis_is_worked_out_afresh(monkeypatch):
 def lagrangians(monkeypatch):
     """Notes each time that the augmented Lagrangian is traced."""
     seen = []
-    trace = refinement._in_attempts
-    monkeypatch.setattr(refinement, "_in_attempts", lambda *given: seen.append(True) or trace(*given))
+    trace = rounding.minimise
+    monkeypatch.setattr(rounding, "minimise", lambda *given, **named: seen.append(True) or trace(*given, **named))
     return seen
 
 

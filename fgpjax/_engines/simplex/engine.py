@@ -3,8 +3,8 @@
 A round takes dual pivots until the point is feasible. Primal pivots then take each objective, and fix the variables
 that have a reduced cost in it. Later pivots move only the others, so the last point is optimal for every objective.
 
-Rounding builds up in a tableau. `solve_refactorising` takes short rounds, and factorises an old basis between them.
-`solve_in_one_round` never does, and gives up wherever rounding might matter. Either status is only a proposal.
+Rounding builds up in a tableau, so rounds are short, and an old basis is factorised afresh between them. A `strict`
+solve is for a problem that may be badly scaled, and gives up wherever rounding might matter. The status is a proposal.
 """
 
 from typing import NamedTuple
@@ -15,12 +15,12 @@ from jax.typing import ArrayLike
 
 from ..._base.arrays import Flag, PerVariable, Scalar
 from ..._base.backend import xp
-from ..._base.loops import only_if, scan, vmap
+from ..._base.loops import cond, only_if, scan, vmap, while_loop
 from ..._base.status import RUNNING, Status
 from ..._base.trees import pytree, replace
 from ..._jax.dispatch import run_engine, size_factor
 from ..._problem.levels import Objectives
-from ..._problem.stage import Result, Stage
+from ..._problem.stage import Result
 from ..attempt import Effort
 from .dual import FeasibilityTol, dual_simplex
 from .primal import primal_simplex
@@ -34,8 +34,9 @@ _NUMPY_SECONDS = 2e-4  # for a pivot on a tiny tableau
 _ROUND = 50  # and one for each row: the length of a round, and the age at which a basis is old
 _BUDGET = 100
 _BUDGET_PER_VARIABLE = 10  # where two or three are usual from a cold start
+_MOST_STEPS = 2**31 - 1
 
-# A single round.
+# A strict solve.
 _STRICT_TOLERANCE = 1e-12
 _MOST_MAGNIFICATION = 1e8  # of an error, by the tableau of a basis that is not nearly singular
 # A reduced cost between these may be rounding or a real preference, and the next objective's optimum depends on which.
@@ -82,14 +83,20 @@ class _Simplex:
     """The engine, whose step is a round."""
 
     def __init__(
-        self, objectives: Objectives, start: SimplexStart, feasibility_tol: FeasibilityTol, budget: Scalar
+        self,
+        objectives: Objectives,
+        start: SimplexStart,
+        feasibility_tol: FeasibilityTol,
+        noise: Scalar,
+        budget: Scalar,
     ) -> None:
-        self.recipe = Partial(_Simplex, objectives, start, feasibility_tol, budget)
+        self.recipe = Partial(_Simplex, objectives, start, feasibility_tol, noise, budget)
         self.objectives = objectives
         self.numbers = xp.arange(len(start.curved), dtype=xp.int32)
         self.start = start
         self.feasibility_tol = feasibility_tol
         self.tolerance = feasibility_tol.always
+        self.noise = noise  # a smaller reduced cost counts as none
         self.budget = budget
         self.form = StandardForm(objectives.stage)
 
@@ -112,9 +119,9 @@ class _Simplex:
         basis = only_if(
             state.basis.age >= length, lambda old: factorise_basis(matrix.whole(), old.is_basic), state.basis
         )
-        return self.round(replace(state, basis=basis), xp.minimum(self.budget - state.steps, length))
+        return self._round(replace(state, basis=basis), xp.minimum(self.budget - state.steps, length))
 
-    def round(self, state: _State, budget: Scalar) -> _State:
+    def _round(self, state: _State, budget: Scalar) -> _State:
         form = self.form
         dual_costs = state.basis.reduced(form.padded(self.start.dual_costs))
         basic = form.basic_solution(
@@ -156,7 +163,7 @@ class _Simplex:
         reduced = vmap(reduced_gradient)(self.numbers)
         sizes = xp.abs(reduced)
         numbers = self.numbers[:, None]
-        first_to_hold = xp.min(xp.where(sizes > _ZERO_COST, numbers, len(numbers)), axis=0)
+        first_to_hold = xp.min(xp.where(sizes > self.noise, numbers, len(numbers)), axis=0)
         improves = basic.can_move(-reduced) & (sizes > self.tolerance) & (numbers <= first_to_hold)
         reduced_costs = basis.by_number(vmap(form.padded)(reduced))
         return _Priced(
@@ -173,7 +180,7 @@ class _Simplex:
             objective = split_objective(self.objectives[number].functions, curved, anywhere, form.height)
             primal = primal_simplex(basic, objective, self.tolerance, budget)
             basic = primal.basic
-            is_held = form.padded(xp.abs(primal.reduced) > _ZERO_COST)
+            is_held = form.padded(xp.abs(primal.reduced) > self.noise)
             if objective.superbasics is not None:
                 is_held = is_held | objective.superbasics.curved_places(basic)
             reduced_costs = basic.basis.by_number(form.padded(primal.reduced))
@@ -185,42 +192,45 @@ class _Simplex:
 
         return scan(descend_one, basic, (self.numbers, self.start.curved))
 
-    def vertex(self, last: _State, noise: Scalar) -> Vertex:
+    def vertex(self, last: _State) -> Vertex:
         status = xp.where(last.status == RUNNING, xp.int32(Status.NOT_CONVERGED), last.status)
         values = self.form.polished(last.basis, last.values)
 
         def result(reduced_costs: WithSlacks, number: Scalar) -> Result:
-            return self.form.result(values, reduced_costs, status, last.steps * (number == 0), noise)
+            return self.form.result(values, reduced_costs, status, last.steps * (number == 0), self.noise)
 
         return Vertex(vmap(result)(last.reduced_costs, self.numbers), last.basis, values)
 
 
-def step_budget(stage: Stage, most_steps: int | None, skip: ArrayLike) -> Scalar:
-    """The pivots that one objective may take."""
-    usual = _BUDGET + _BUDGET_PER_VARIABLE * (len(stage.box.lower) + len(stage.box.row_lower))
-    return xp.where(skip, 0, most_steps or usual).astype(xp.int32)
-
-
-def solve_refactorising(objectives: Objectives, start: SimplexStart, effort: Effort, *, skip: ArrayLike) -> Vertex:
+def simplex(
+    objectives: Objectives, start: SimplexStart, effort: Effort, *, skip: ArrayLike, strict: Flag | bool = False
+) -> Vertex:
     """The rows are linear. If an objective is not convex, its optimum is a local one."""
-    tolerance = xp.maximum(_MARGIN * effort.tolerance, FINEST)
-    leeway = effort.leeway_at(start.values[: start.basis.width])
-    feasibility_tol = FeasibilityTol(always=tolerance, if_stuck=tolerance / _MARGIN, per_entry=leeway)
-    engine = _Simplex(
-        objectives, start, feasibility_tol, step_budget(objectives.stage, effort.settings.max_steps, skip)
-    )
-    return engine.vertex(run_engine(engine), noise=xp.maximum(tolerance, start.cost_noise))
+    tolerance = xp.where(strict, _STRICT_TOLERANCE, xp.maximum(_MARGIN * effort.tolerance, FINEST))
+    noise = xp.where(strict, _ZERO_COST, xp.maximum(tolerance, start.cost_noise))
+    feasibility_tol = FeasibilityTol(always=tolerance)
+    if strict is not True:
+        leeway = effort.leeway_at(start.values[: start.basis.width])
+        feasibility_tol = FeasibilityTol(
+            always=tolerance,
+            if_stuck=xp.where(strict, 0, tolerance / _MARGIN),
+            per_entry=None if effort.leeway is None else xp.where(strict, 0, leeway),
+        )
+    each = effort.settings.max_steps or _BUDGET + _BUDGET_PER_VARIABLE * len(start.values)
+    budget = xp.where(skip, 0, min(each * len(start.curved), _MOST_STEPS)).astype(xp.int32)
+
+    engine = _Simplex(objectives, start, feasibility_tol, noise, budget)
+    # A strict solve may be of a batch, and the driver decides when to compile it.
+    last = while_loop(engine.is_running, engine.step, engine.init()) if strict is True else run_engine(engine)
+    status = cond(strict, lambda: _strict_status(objectives, last, start.cost_noise), lambda: last.status)
+    return engine.vertex(replace(last, status=status))
 
 
-def solve_in_one_round(objectives: Objectives, start: SimplexStart, budget: Scalar) -> Vertex:
-    """For the many problems that are well scaled."""
-    engine = _Simplex(objectives, start, FeasibilityTol(always=_STRICT_TOLERANCE), budget)
-    last = engine.round(engine.init(), budget)
+def _strict_status(objectives: Objectives, last: _State, cost_noise: Scalar) -> Scalar:
     magnification = 1 + xp.sqrt(xp.sum(xp.square(last.basis.tableau)))
-    is_sure = _are_sure(objectives, last, start.cost_noise, magnification) | (last.status == Status.INFEASIBLE)
+    is_sure = _are_sure(objectives, last, cost_noise, magnification) | (last.status == Status.INFEASIBLE)
     is_sound = last.basis.is_sound & (magnification < _MOST_MAGNIFICATION)
-    status = xp.where(is_sure & is_sound, last.status, xp.int32(Status.NOT_CONVERGED))
-    return engine.vertex(replace(last, status=status), noise=xp.asarray(_ZERO_COST))
+    return xp.where(is_sure & is_sound, last.status, xp.int32(Status.NOT_CONVERGED))
 
 
 def _are_sure(objectives: Objectives, last: _State, cost_noise: Scalar, magnification: Scalar) -> Flag:

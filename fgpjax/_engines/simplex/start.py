@@ -18,7 +18,7 @@ from ..._problem.levels import Objectives, Stages
 from ..._problem.record import Problem
 from ..._problem.stage import Result, Stage
 from ..attempt import Effort
-from .engine import SimplexStart, Vertex, solve_in_one_round, solve_refactorising, step_budget
+from .engine import SimplexStart, Vertex, simplex
 from .tableau import Basis, StandardForm, WithSlacks, factorise_basis
 
 _NEXT_LEVELS_SHARE = 0.01  # in the dual costs, so that dual pivots break a level's ties as the next would
@@ -46,18 +46,20 @@ def pivot_level(
         curved=pick(xp.asarray(problem.curved_by_level), level)[None],
         cost_noise=cost_noise(problem),
     )
-    end = solve_refactorising(Objectives.only(stage), start, effort, skip=skip)
+    end = simplex(Objectives.only(stage), start, effort, skip=skip)
     return take(end.results, 0), end.basis
 
 
-def pivot_all_levels(stages: Stages, basis: Basis, values: WithSlacks, most_steps: int | None) -> Vertex:
-    """Solve every level on one tableau, in one round."""
+def pivot_all_levels(
+    stages: Stages, basis: Basis, values: WithSlacks, effort: Effort, *, skip: Flag, strict: Flag | bool
+) -> Vertex:
+    """Solve every level on one tableau."""
     problem = stages.problem
     objectives = stages.objectives
     dual_costs = _dual_costs(stages, xp.int32(0), objectives.stage, values[: problem.width])
     start = SimplexStart(basis, values, dual_costs, xp.asarray(problem.curved_by_level), cost_noise(problem))
-    end = solve_in_one_round(objectives, start, step_budget(objectives.stage, most_steps, problem.is_invalid))
-    status = xp.where(problem.is_invalid, xp.int32(Status.INVALID_INPUT), end.results.status)
+    end = simplex(objectives, start, effort, skip=skip, strict=strict)
+    status = xp.where(skip, xp.int32(Status.INVALID_INPUT), end.results.status)
     return end._replace(results=replace(end.results, status=status))
 
 
@@ -110,3 +112,8 @@ class WarmBasis:
         matrix = stages.functions.linear.whole()
         is_same = xp.sum(xp.square(matrix - self.matrix)) <= matrix.size * _SAME_ENTRY**2
         return only_if(~is_same, lambda basis: factorise_basis(matrix, basis.is_basic), self.basis)
+
+    def values_for(self, stages: Stages, point: PerVariable) -> WithSlacks:
+        """The same values, or a point's where there are none of any use."""
+        is_usable = xp.isinf(self.values) | stages.is_in_sight(self.values)
+        return xp.where(is_usable, self.values, xp.pad(point, (0, stages.problem.height)))

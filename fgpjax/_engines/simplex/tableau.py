@@ -142,27 +142,35 @@ class Basis:
 
 class _Factorising(NamedTuple):
     basis: Basis
-    waiting: PerNonbasic  # the variables that have yet to enter
+    column_ranks: PerNonbasic  # of the variables that may yet enter
+    row_ranks: PerBasic  # of the slacks that may yet leave, and inf for the others
 
 
-def factorise_basis(matrix: Array, is_basic: WithSlacks) -> Basis:
-    """The basis with these variables, by Gauss-Jordan elimination with partial pivoting.
+def factorise_basis(matrix: Array, ranks: WithSlacks, least_pivot: float = SAFE_PIVOT) -> Basis:
+    """The basis of the highest-ranking variables, by Gauss-Jordan elimination with partial pivoting.
 
-    A variable that would make it singular stays nonbasic, so any wish gives a true basis.
+    Ranks are flags, or whole numbers from 0. The slacks leave from the lowest up, each for the highest variable that
+    can take its place. A variable that would make the basis singular stays nonbasic, so any ranks give a true basis.
     """
-    width = matrix.shape[1]
-    numbers = xp.arange(len(is_basic), dtype=xp.int32)
+    height, width = matrix.shape
+    column_ranks, row_ranks = xp.split(1.0 * ranks, [width])
+    highest = xp.max(column_ranks)
 
-    def enter_next(state: _Factorising) -> _Factorising:
-        basis = state.basis
-        column = xp.min(xp.where(state.waiting, numbers[:width], width - 1))
-        may_leave = ~is_basic[width:] & (basis.heading[width:] >= width)
-        row = best_of(xp.where(may_leave, xp.abs(pick(basis.tableau, column, axis=1)), 0))
-        exchange = basis.exchange(row.at, column, row.score > SAFE_PIVOT)
-        return _Factorising(basis.after(exchange), state.waiting & (numbers[:width] != column))
+    def replace_next(state: _Factorising) -> _Factorising:
+        row = best_of(highest - state.row_ranks).at
+        sizes = xp.abs(pick(state.basis.tableau, row))
+        may_enter = (state.column_ranks > pick(state.row_ranks, row)) & (sizes > least_pivot)
+        column = best_of(xp.where(may_enter, state.column_ranks + sizes / (1 + sizes), 0))
+        exchange = state.basis.exchange(row, column.at, column.score > 0)
+        return _Factorising(
+            state.basis.after(exchange),
+            column_ranks=xp.where(exchange.marks(column.at, width), 0, state.column_ranks),
+            row_ranks=xp.where(xp.arange(height, dtype=xp.int32) == row, xp.inf, state.row_ranks),
+        )
 
-    start = _Factorising(Basis(matrix, numbers, numbers, age=xp.int32(0)), waiting=is_basic[:width])
-    end = while_loop(lambda state: xp.any(state.waiting), enter_next, start)
+    numbers = xp.arange(width + height, dtype=xp.int32)
+    start = _Factorising(Basis(matrix, numbers, numbers, age=xp.int32(0)), column_ranks, row_ranks)
+    end = while_loop(lambda state: xp.any(state.row_ranks < highest), replace_next, start)
     return replace(end.basis, age=xp.int32(0))
 
 
