@@ -27,6 +27,7 @@ from ._report.goal_plots import plot_achievements, plot_memberships, plot_sensit
 from ._report.sweep_plots import plot_map, plot_sweep, plot_tradeoff
 from ._solve.entry import solve
 from ._solve.solution import Solution
+from ._solve.warm_start import WarmStart
 from ._sweep.entry import sweep, sweep_chunks
 from ._sweep.scenarios import grid
 from ._sweep.tradeoff import tradeoff
@@ -67,6 +68,7 @@ __all__ = [
     "Triangular",
     "Tuning",
     "Variable",
+    "WarmStart",
     "about",
     "at_least",
     "at_most",

@@ -18,8 +18,7 @@ from .._model.table import Table, without_limits
 from .._reformulate.lifting import Lifting
 from .._reformulate.scheme import Scheme
 from .._solve.driver import drive, find
-from .._solve.entry import DEFAULT_METHOD
-from .._solve.inputs import Inputs, NaturalSizes, natural_sizes, outline, prepare, widen
+from .._solve.inputs import DEFAULT_METHOD, Inputs, NaturalSizes, natural_sizes, outline, prepare, widen
 
 
 class AuxiliarySolution(NamedTuple):

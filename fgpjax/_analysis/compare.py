@@ -12,7 +12,8 @@ from .._engines.settings import Solver
 from .._methods.method import Method
 from .._model.goals import as_priority
 from .._model.model import Model
-from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER, solve
+from .._solve.entry import solve
+from .._solve.inputs import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._solve.solution import Solution
 
 if TYPE_CHECKING:

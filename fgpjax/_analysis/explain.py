@@ -27,8 +27,7 @@ from .._model.uncertain.distributions import ABOVE, BELOW
 from .._model.uncertain.forms import Fuzzy, UncertainRows
 from .._reformulate.lifting import Lifting, Rows
 from .._reformulate.scheme import Scheme
-from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
-from .._solve.inputs import Inputs, prepare
+from .._solve.inputs import DEFAULT_METHOD, DEFAULT_SOLVER, Inputs, prepare
 from .auxiliary import AuxiliarySolution, require_known, sizes_of, solve_table
 from .requirements import Requirement, Row, list_rows, ordering
 

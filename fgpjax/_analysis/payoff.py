@@ -10,7 +10,7 @@ from .._base.trees import replace
 from .._engines.settings import Solver
 from .._model.goals import WANT_MORE, Constraint, Goal
 from .._model.model import Model
-from .._solve.entry import DEFAULT_SOLVER
+from .._solve.inputs import DEFAULT_SOLVER
 from .auxiliary import optimise_each
 
 if TYPE_CHECKING:

@@ -30,8 +30,7 @@ from .._model.table import Table
 from .._model.variables import Variable, list_variables
 from .._solve.answer import measure, measure_plainly
 from .._solve.driver import Attempts, Found, drive, find
-from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
-from .._solve.inputs import Inputs, natural_sizes, outline, prepare, widen
+from .._solve.inputs import DEFAULT_METHOD, DEFAULT_SOLVER, Inputs, natural_sizes, outline, prepare, widen
 from .._solve.solution import Answer, Digits, Solution, digits_of, make_solution
 
 _GOAL_FIELDS = "target", "lower_limit", "upper_limit"

@@ -22,7 +22,8 @@ from .._model.labels import Axis
 from .._model.model import Model
 from .._model.numbers import as_numbers
 from .._model.variables import check_fits
-from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER, solve
+from .._solve.entry import solve
+from .._solve.inputs import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._solve.solution import Solution
 
 if TYPE_CHECKING:

@@ -24,7 +24,6 @@ from .._base.indexing import gather
 from .._base.loops import vmap
 from .._base.trees import pytree
 from .._engines.simplex.tableau import Basis, PerNonbasic, StandardForm, WithSlacks, factorise_basis
-from .._jax.batches import call_batchable
 from .._jax.derivatives import Moving, push_forward, with_rule
 from .._problem.levels import Objectives, Stages
 from .._problem.matrices import inverse_without_pivoting
@@ -59,15 +58,14 @@ class _Conditioned(NamedTuple):
     vertex: _Vertex
 
 
-def follow_basis(stages: Stages, results: Result, lanes: int) -> PerVariable:
-    """The last of the levels' results, as a differentiable function of the stages. `lanes` is for a batch on a CPU."""
+def follow_basis(stages: Stages, results: Result) -> PerVariable:
+    """The last of the levels' results, as a differentiable function of the stages."""
     least_pivot = _PARALLEL_IN_32_BITS if stages.problem.rounding.any() else _PARALLEL
-    find_vertex = functools.partial(_find_vertex, least_pivot=least_pivot)
-    vertex, solution = call_batchable(find_vertex, *stop_gradient((stages.objectives, results)), lanes=lanes)
+    vertex, solution = _find_vertex(stop_gradient(stages.objectives), results, least_pivot)
     return with_rule(_motion, solution, _Conditioned(stages.objectives, vertex))[: stages.problem.width]
 
 
-def _find_vertex(objectives: Objectives, results: Result, *, least_pivot: float) -> tuple[_Vertex, Array]:
+def _find_vertex(objectives: Objectives, results: Result, least_pivot: float) -> tuple[_Vertex, Array]:
     """The basis, and the unknowns there."""
     functions = objectives.stage.functions
     form = StandardForm(objectives.stage)

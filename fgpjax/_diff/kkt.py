@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._base.arrays import Flag, Scalar, finite_or_zero
+from .._base.arrays import Flag, Scalar, finite_or_zero, inverse
 from .._base.backend import stop_gradient, xp
 from .._base.loops import scan, while_loop
 from .._base.trees import pytree
@@ -23,17 +23,19 @@ from .._engines.kkt import factorise
 from .._engines.lagrangian.cones import smooth_around
 from .._jax.derivatives import Moving, push_forward, with_rule
 from .._problem.matrices import Product
-from .._problem.stage import Face, Optimum, Result, Stage, largest
+from .._problem.stage import Face, Interval, Optimum, Result, Stage, largest
+from .smoothing import StageSprings, springs_at
 
 TOUCHING = 1e-8  # a scaled distance under which a point is on a bound
 
 
 class _ActiveSets(NamedTuple):
     stage: Stage
-    faces: Face  # two, stacked: the bounds that are touched, then those that bind
+    faces: Face  # stacked: the bounds that are touched, then those that bind. With springs, the equalities alone.
+    springs: StageSprings | None
 
 
-def follow(stage: Stage, result: Result) -> Optimum:
+def follow(stage: Stage, result: Result, smoothing: Scalar | None) -> Optimum:
     """The result's point and multipliers, as differentiable functions of the problem."""
     stage, result = smooth_around(stage, result)
     box = stop_gradient(stage.box)
@@ -43,7 +45,12 @@ def follow(stage: Stage, result: Result) -> Optimum:
         variables=_touching_then_binding(result.point, box.lower, box.upper, binding.variables),
         rows=_touching_then_binding(values, box.row_lower, box.row_upper, binding.rows),
     )
-    solution = with_rule(_motion, xp.append(result.point, result.multipliers), _ActiveSets(stage, faces))
+    springs = None
+    if smoothing is not None:
+        springs = springs_at(stage, result, smoothing)
+        rows = xp.where(springs.rows.total > 0, 1, faces.rows[1:])
+        faces = Face(xp.where(springs.variables.total > 0, 0, faces.variables[1:]), rows)
+    solution = with_rule(_motion, xp.append(result.point, result.multipliers), _ActiveSets(stage, faces, springs))
     return Optimum(*xp.split(solution, [len(result.point)]))
 
 
@@ -57,9 +64,9 @@ def _motion(solution: jax.Array, inputs: _ActiveSets, moving: Moving) -> jax.Arr
     """The solution's tangent."""
 
     def correct(motion: jax.Array, face: Face) -> tuple[jax.Array, None]:
-        _, product = jax.linearize(functools.partial(_conditions, face, inputs.stage), solution)
-        push = push_forward(lambda moved: _conditions(face, moved.stage, solution), inputs, moving)
-        solve = pseudo_inverse(*stop_gradient((inputs.stage, face, solution)))
+        _, product = jax.linearize(functools.partial(_conditions, face, inputs), solution)
+        push = push_forward(lambda moved: _conditions(face, moved, solution), inputs, moving)
+        solve = _pseudo_inverse(*stop_gradient((inputs, face, solution)))
         correction = lax.custom_linear_solve(product, product(motion) + push, solve, symmetric=True)
         return motion - correction, None
 
@@ -67,10 +74,10 @@ def _motion(solution: jax.Array, inputs: _ActiveSets, moving: Moving) -> jax.Arr
     return motion
 
 
-def _conditions(face: Face, stage: Stage, solution: jax.Array) -> jax.Array:
+def _conditions(face: Face, inputs: _ActiveSets, solution: jax.Array) -> jax.Array:
     """The KKT conditions on a face, arranged so that their Jacobian is symmetric."""
-    box = stage.box
-    functions = stage.functions
+    box = inputs.stage.box
+    functions = inputs.stage.functions
     unknown = Optimum(*xp.split(solution, [len(face.variables)]))
     is_free = face.variables == 0
     is_idle = face.rows == 0
@@ -80,9 +87,13 @@ def _conditions(face: Face, stage: Stage, solution: jax.Array) -> jax.Array:
     point = xp.where(is_free, unknown.point, wall)
     multipliers = xp.where(is_idle, 0, unknown.multipliers)
     reduced = functions.gradient(point) + functions.jacobian(point).transposed_times(multipliers)
-    on_variables = xp.where(is_free, reduced, unknown.point - wall)
-    on_rows = xp.where(is_idle, unknown.multipliers, functions.rows(point) - row_wall)
-    return xp.append(on_variables, on_rows)
+    values = functions.rows(point)
+    misses = values - row_wall
+    if (springs := inputs.springs) is not None:
+        reduced = reduced + springs.variables.force(point, Interval(box.lower, box.upper))
+        stretch = (springs.rows.force(values, box.rows) - multipliers) * inverse(springs.rows.total)
+        misses = xp.where(springs.rows.total > 0, stretch, misses)
+    return xp.append(xp.where(is_free, reduced, unknown.point - wall), xp.where(is_idle, unknown.multipliers, misses))
 
 
 # The pseudo-inverse of a KKT matrix, which ties and repeated rows make singular.
@@ -111,14 +122,18 @@ class _Refinement:
     is_clean: Flag
 
 
-def pseudo_inverse(stage: Stage, face: Face, solution: jax.Array) -> Callable[[Product, jax.Array], jax.Array]:
+def _pseudo_inverse(inputs: _ActiveSets, face: Face, solution: jax.Array) -> Callable[[Product, jax.Array], jax.Array]:
     """A solver for the KKT matrix on a face, given the product with it. Off the face, that matrix is the identity."""
+    stage = inputs.stage
     free = face.variables == 0
     active = face.rows != 0
     point, multipliers = xp.split(solution, [len(free)])
     diagonal, coupling = stage.hessian(point, xp.where(active, multipliers, 0))
     jacobian = stage.functions.jacobian(point)
     softness = xp.full(active.shape, _REGULARISATION)
+    if (springs := inputs.springs) is not None:
+        diagonal = diagonal + springs.variables.total
+        softness = softness + inverse(springs.rows.total)
     regularised = factorise(jacobian, free, active, diagonal + _REGULARISATION, softness, coupling)
     on_face = xp.append(free, active)
     signs = np.repeat([1.0, -1.0], [len(free), len(active)])  # of the regularisation

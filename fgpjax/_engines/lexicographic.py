@@ -175,13 +175,15 @@ def attempt_all_levels(
     if warm_basis is None:
         assert guess.is_basic is not None
         matrix = stages.functions.linear
-        basis = factorise_basis(matrix.whole(), guess.is_basic)
+        is_basic = guess.is_basic
+        basis = Basis.of_slacks(matrix.whole()).outdated(xp.any(is_basic[: stages.problem.width]))
         point = starting_point(stages, stages.scaled(guess.points[-1]))
         values = xp.append(point, matrix.times(point))
     else:
+        is_basic = warm_basis.basis.is_basic
         basis = warm_basis.basis_for(stages)
         values = warm_basis.values_for(stages, starting_point(stages, None))
-    end = pivot_all_levels(stages, basis, values, effort, skip=skip, strict=strict)
+    end = pivot_all_levels(stages, basis, is_basic, values, effort, skip=skip, strict=strict)
     state = _State(stages.root, Incumbent(xp.zeros(1), end.results.point[-1], None), end.basis, end.results.status[-1])
     attempt = _in_users_units(stages, state, LevelOptima(end.results, None), None, None)
     return attempt, warm_basis and WarmBasis.at(stages, end)

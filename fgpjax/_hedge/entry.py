@@ -15,7 +15,7 @@ from .._jax.derivatives import frozen
 from .._jax.tracing import is_staging, is_traced
 from .._methods.method import Method
 from .._model.model import Model
-from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
+from .._solve.inputs import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._sweep.build import Built, trace_build
 from .._sweep.entry import named_solution
 from .._sweep.job import Chunk

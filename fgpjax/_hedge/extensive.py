@@ -17,6 +17,7 @@ from .._base.indexing import segment_sum
 from .._base.status import Status
 from .._base.trees import ByValue, Fixed, replace, take
 from .._engines.settings import Solver
+from .._jax.batches import Lanes, call_batchable
 from .._jax.compilation import compiled
 from .._jax.derivatives import frozen, gate
 from .._jax.dispatch import runs_in_jax
@@ -93,7 +94,10 @@ def solve_form(
 
 def measure_form(setup: Setup, given: ScenarioData, solver: Solver, found: Found) -> ScenarioResults:
     settings = {"setup": setup, "solver": solver._timeless, "dtype": user_float(), "may_move": is_traced(given)}
-    return as_jax_arrays(call_in_float64(functools.partial(_measure, **settings), given, found))
+    measure = functools.partial(_measure, **settings)
+    if settings["may_move"]:
+        measure = functools.partial(call_batchable, measure, lanes=Lanes(1))
+    return as_jax_arrays(call_in_float64(measure, given, found))
 
 
 @functools.lru_cache(maxsize=16)

@@ -34,11 +34,6 @@ def with_slope_of(value: Array, source: Array) -> Array:
     return stop_gradient(value) + (finite - stop_gradient(finite))
 
 
-def keeping_only_arguments(function: Callable[..., T]) -> Callable[..., T]:
-    """A reverse pass through it stores nothing but its arguments, and works the rest out again."""
-    return jax.checkpoint(function, prevent_cse=False)
-
-
 def frozen(tree: T) -> T:
     """`stop_gradient` that leaves known numbers as they are, in 64 bits."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_tracer(leaf) else leaf, tree)

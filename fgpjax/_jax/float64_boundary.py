@@ -12,13 +12,13 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from .._base.arrays import PyTree
-from . import derivatives, meshes
+from . import calls, meshes
+from .calls import merge, select
 from .derivatives import Arrays
 from .jaxprs import Jaxpr, Kind, Value
 from .precision import user_float, working_precision
@@ -33,15 +33,15 @@ def call_in_float64(function: Callable[..., T], *arguments: PyTree) -> T:
     arguments = jax.tree.map(meshes.unplaced, arguments)
     leaves, structure = jax.tree.flatten(arguments)
     traced = [is_tracer(leaf) for leaf in leaves]
-    needs_boundary = user_float() != np.float64 or meshes.has_mesh(_select(leaves, traced))
+    needs_boundary = user_float() != np.float64 or meshes.has_mesh(select(leaves, traced))
     if not (needs_boundary and (any(traced) or is_staging())):
         with working_precision():
             return function(*arguments)
 
     def with_known_leaves(*unknown: jax.Array) -> T:
-        return function(*jax.tree.unflatten(structure, _merge(traced, unknown, leaves)))
+        return function(*jax.tree.unflatten(structure, merge(traced, unknown, leaves)))
 
-    return behind_boundary(with_known_leaves, _select(leaves, traced))
+    return behind_boundary(with_known_leaves, select(leaves, traced))
 
 
 def behind_boundary(function: Callable[..., T], operands: Sequence[Value], *, one_way: bool = False) -> T:
@@ -51,21 +51,6 @@ def behind_boundary(function: Callable[..., T], operands: Sequence[Value], *, on
         body, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
     leaves = _boundary.bind(*meshes.varying_alike(operands), body=body, one_way=one_way)
     return jax.tree.unflatten(jax.tree.structure(results), leaves)
-
-
-def _select(items: Sequence[Value], flags: Sequence[bool]) -> list:
-    return [item for item, flag in zip(items, flags, strict=True) if flag]
-
-
-def _merge(flags: Sequence[bool], chosen: Sequence[Value], others: Sequence[Value]) -> list:
-    """`others`, with the flagged ones replaced by those that are `chosen`."""
-    rest = iter(chosen)
-    return [next(rest) if flag else other for flag, other in zip(flags, others, strict=True)]
-
-
-def _restricted(body: Jaxpr, free: list[bool], held: Sequence[Value], kept: list[bool]) -> derivatives.Function:
-    """`body` as a function of its `free` operands, with the rest `held`, that returns the `kept` results."""
-    return lambda values: _select(core.jaxpr_as_fun(body)(*_merge(free, values, held)), kept)
 
 
 def _run(*operands: Value, body: Jaxpr, one_way: bool) -> Arrays:
@@ -94,43 +79,17 @@ def _batch(operands: Arrays, axes: list[int | None], *, body: Jaxpr, one_way: bo
 
 
 def _jvp(primals: Sequence[Value], tangents: Sequence[Value], *, body: Jaxpr, one_way: bool) -> tuple[Arrays, list]:
-    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
-    real = [bool(jnp.issubdtype(result.dtype, jnp.floating)) for result in body.out_avals]
-
-    def pushforward(*operands: jax.Array) -> Arrays:
-        points = operands[: len(moving)]
-        directions = list(operands[len(moving) :])
-        function = _restricted(body, moving, points, real)
-        if one_way:
-            return derivatives.push(function, _select(points, moving), directions)
-        return jax.jvp(function, (_select(points, moving),), (directions,))[1]
-
     results = _boundary.bind(*primals, body=body, one_way=one_way)
-    operands = [jnp.asarray(operand) for operand in (*primals, *_select(tangents, moving))]
-    slopes = behind_boundary(pushforward, operands, one_way=one_way)
-    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
-    return results, _merge(real, slopes, zeros)
+    slopes = behind_boundary(*calls.pushforward(body, primals, tangents, one_way=one_way), one_way=one_way)
+    return results, calls.all_tangents(results, slopes)
 
 
 def _transpose(cotangents: Sequence[Value], *operands: Value, body: Jaxpr, one_way: bool) -> list:
     linear = [ad.is_undefined_primal(operand) for operand in operands]
-    fixed = [not flag for flag in linear]
-    given = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
-
-    def pullback(*inputs: jax.Array) -> Arrays:
-        zeros = [jnp.zeros(operand.shape, operand.dtype) for operand in body.in_avals]
-        points = _merge(fixed, inputs[: sum(fixed)], zeros)
-        weights = list(inputs[sum(fixed) :])
-        function = _restricted(body, linear, points, given)
-        if one_way:
-            return derivatives.pull(function, _select(points, linear), weights)
-        return jax.vjp(function, _select(points, linear))[1](weights)[0]
-
-    inputs = [jnp.asarray(each) for each in (*_select(operands, fixed), *_select(cotangents, given))]
-    results = behind_boundary(pullback, inputs, one_way=one_way)
-    pairs = zip(results, _select(operands, linear), strict=True)
+    results = behind_boundary(*calls.pullback(body, operands, cotangents, one_way=one_way), one_way=one_way)
+    pairs = zip(results, select(operands, linear), strict=True)
     typed = [meshes.split_like(result, operand.aval) for result, operand in pairs]
-    return _merge(linear, typed, [None] * len(linear))
+    return merge(linear, typed, [None] * len(linear))
 
 
 _boundary = core.Primitive("fgpjax_float64_boundary")

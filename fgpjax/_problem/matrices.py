@@ -131,6 +131,18 @@ class Layout(ByValue):
         block = xp.append(entries, 0.0)[self._block_sources]
         return Dense(block) if self.dense else Sparse(block, entries[self.scattered], self)
 
+    def with_entries(self, matrix: "Matrix", first: int, entries: Array) -> "Matrix":
+        """A matrix with a run of its entries set. The others then cost nothing in a batch or a derivative."""
+        numbers = first + np.arange(len(entries))
+        is_long = np.isin(self.rows[numbers], self.long_rows)
+        places = np.searchsorted(self.long_rows, self.rows[numbers[is_long]]), self.columns[numbers[is_long]]
+        if isinstance(matrix, Dense):
+            return Dense(at(matrix.array)[places].set(entries))
+        block = at(matrix.block)[places].set(entries[is_long])
+        order = np.argsort(self.scattered)
+        scattered = order[np.searchsorted(self.scattered, numbers[~is_long], sorter=order)]
+        return Sparse(block, at(matrix.values)[scattered].set(entries[~is_long]), self)
+
     def entries(self, matrix: "Matrix") -> Array:
         """Undo `matrix`."""
         if isinstance(matrix, Dense):

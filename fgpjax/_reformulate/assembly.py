@@ -23,7 +23,7 @@ from .._model.table import Table
 from .._problem.cones import ConeRows, Cones
 from .._problem.curves import OVER, UNDER, Curves, Family
 from .._problem.functions import Copies, CurvedTerms, Nonlinear, StageFunctions, TermPlaces
-from .._problem.matrices import Border, Layout
+from .._problem.matrices import Border, Layout, Matrix
 from .._problem.record import ABSENT, ROUNDING_TO_32_BITS, GoalRows, KinkRows, Presolved, Problem, Switches
 from .._problem.stage import Box, Interval
 from .forms import PLAIN, Forms, Terms
@@ -227,11 +227,12 @@ def _offsets(parts: _Parts, count: int) -> PerRow:
     return at_zero[parts.of_affine.value] * parts.sign
 
 
-def _constant_entries(parts: _Parts, count: int) -> Array:
-    """The matrix's entries, with zeros for those that vary."""
+def _linear_part(parts: _Parts, layout: Layout, count: int) -> Matrix:
+    """The matrix, with zeros for the entries that vary."""
     entries = xp.concatenate([xp.zeros(0), *(each.entries(xp.zeros(count)) for each in parts.affine)])
     signed = entries[parts.of_affine.sources] * parts.sign[parts.of_affine.rows]
-    return xp.concatenate([signed, parts.plain.coefficients, xp.zeros(len(parts.varying_rows))])
+    on_plan = layout.matrix(xp.pad(signed, (0, len(layout.rows) - len(signed))))
+    return layout.with_entries(on_plan, len(signed), parts.plain.coefficients)
 
 
 def _functions(lifting: Lifting, parts: _Parts, layout: Layout, bounds: Interval) -> StageFunctions:
@@ -255,7 +256,7 @@ def _functions(lifting: Lifting, parts: _Parts, layout: Layout, bounds: Interval
         curve_gain=xp.zeros(curves.size),
         curves=curves,
         curve_units=None,
-        linear=layout.matrix(_constant_entries(parts, count)),
+        linear=_linear_part(parts, layout, count),
         nonlinear=nonlinear if parts.nonlinear else None,
         curved=tuple(curved),
         pins=None,

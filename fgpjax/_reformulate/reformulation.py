@@ -51,6 +51,14 @@ class Reformulation:
             owners = np.append(owners, owners[epigraph.first_owner[epigraph.kink_of_row]])
         return np.append(owners, -1).astype(int)[self.lifting.row_expression]
 
+    @property
+    def variable_owners(self) -> np.ndarray:
+        """The goal whose position each variable is a piece of, or -1."""
+        pieces = self.problem.goals.pieces
+        owners = np.full(self.problem.width, -1)
+        owners[self.problem.count + pieces[pieces != ABSENT]] = np.nonzero(pieces != ABSENT)[0]
+        return owners
+
     def reported(self, point: PerVariable) -> Array:
         """Every level's value at a point, unless the scheme asks for other sums."""
         forms = self.lifting.reported

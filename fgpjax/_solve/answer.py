@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._base.arrays import Flag, PerGoal
+from .._base.arrays import Flag, PerGoal, Scalar
 from .._base.backend import stop_gradient, xp
 from .._base.status import Status
 from .._base.trees import replace
 from .._engines.settings import Solver
-from .._jax.derivatives import gate, keeping_only_arguments, with_slope_of
+from .._jax.derivatives import gate, with_slope_of
 from .._model.table import Table
 from .derivatives import with_derivatives
 from .driver import Found
@@ -27,17 +27,12 @@ class _Scores(NamedTuple):
     counted: PerGoal  # in an objective
 
 
-def measure(inputs: Inputs, solver: Solver, found: Found) -> Answer:
+def measure(inputs: Inputs, solver: Solver, found: Found, smoothing: Scalar | None = None) -> Answer:
     """The results, as differentiable functions of the inputs. Those of a failed solve have no slope."""
-
-    @keeping_only_arguments
-    def results(inputs: Inputs, found: Found) -> Answer:
-        ok = found.outcome.certificate.status == Status.SOLVED
-        inputs = gate(ok, inputs)
-        x, credited = with_derivatives(found, inputs, solver)
-        return gate(ok, measure_plainly(inputs, replace(found, x=x, credited=credited)))
-
-    return results(inputs, found)
+    ok = found.outcome.certificate.status == Status.SOLVED
+    inputs = gate(ok, inputs)
+    x, credited = with_derivatives(found, inputs, solver, smoothing)
+    return gate(ok, measure_plainly(inputs, replace(found, x=x, credited=credited)))
 
 
 def measure_plainly(inputs: Inputs, found: Found) -> Answer:

@@ -6,9 +6,11 @@ and the derivative passes from one to the next through its optimal face. A progr
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
+import numpy as np
+from jax.typing import ArrayLike
 
 from .._base.arrays import PerLevel, PerVariable, Scalar
 from .._base.backend import stop_gradient, xp
@@ -17,12 +19,15 @@ from .._base.trees import replace
 from .._certify.presolve import with_presolve
 from .._diff.basis import follow_basis
 from .._diff.kkt import follow
+from .._diff.smoothing import with_yielded_bounds
 from .._engines.attempt import LevelOptima
 from .._engines.lexicographic import Levels
 from .._engines.settings import Solver
-from .._jax.derivatives import Moving, push_forward, with_rule
+from .._jax.derivatives import Moving, frozen, push_forward, with_rule
+from .._jax.tracing import is_traced, is_tracer
 from .._problem.levels import Region, Stages
-from .._problem.scaling import Scaling
+from .._problem.scaling import Scaling, first_scaling
+from .._problem.stage import Result
 from .._reformulate.reformulation import Reformulation
 from .driver import Found
 from .inputs import Inputs, Outline
@@ -32,9 +37,21 @@ class _Replay(NamedTuple):
     inputs: Inputs
     scaling: Scaling
     optima: LevelOptima
+    smoothing: Scalar | None
 
 
-def with_derivatives(found: Found, inputs: Inputs, solver: Solver) -> tuple[jax.Array, PerLevel]:
+def read_smoothing(given: ArrayLike) -> Scalar | None:
+    """None for exact derivatives."""
+    if is_tracer(given) and not given.shape:
+        return frozen(given)
+    if is_traced(given) or np.ndim(given) or np.asarray(given).dtype.kind not in "iuf" or not 0 <= given < np.inf:
+        raise ValueError(f"smoothing is {given!r}. Give one number, 0 or more, such as 0.1.")
+    return cast(Scalar, np.float64(given)) if given else None
+
+
+def with_derivatives(
+    found: Found, inputs: Inputs, solver: Solver, smoothing: Scalar | None = None
+) -> tuple[jax.Array, PerLevel]:
     """The plan and its levels' values, as differentiable functions of the inputs."""
 
     def rule(_: jax.Array, replay: _Replay, moving: Moving) -> jax.Array:
@@ -42,27 +59,44 @@ def with_derivatives(found: Found, inputs: Inputs, solver: Solver) -> tuple[jax.
 
     attempt = found.outcome.attempt
     scaling = replace(attempt.scaling, spare=xp.zeros_like(attempt.scaling.spare))
-    replay = _Replay(inputs, *stop_gradient((scaling, attempt.optima)))
+    replay = _Replay(inputs, *stop_gradient((scaling, attempt.optima, smoothing)))
     both = with_rule(rule, xp.append(found.x, found.credited), replay)
     return both[: len(found.x)], both[len(found.x) :]
 
 
 def _results(solver: Solver, replay: _Replay) -> jax.Array:
     """The plan and its levels' values again, as functions of the problem's numbers."""
-    reformulation = Reformulation(*replay.inputs, solver)
+    inputs, scaling, optima, smoothing = replay
+    reformulation = Reformulation(*inputs, solver)
     problem = reformulation.problem
-    size = Outline.of(problem, solver)
-    if size.follows_basis:
-        stages = Stages(problem, replay.scaling)
-        point = follow_basis(stages, replay.optima.results, size.cpu_lanes)
+    if smoothing is None and Outline.of(problem, solver).follows_basis:
+        stages = Stages(problem, scaling)
+        point = follow_basis(stages, optima.results)
     else:
-        stages = Stages(with_presolve(problem), replay.scaling)
-        point = _follow_levels(stages, replay.optima)
+        problem = with_presolve(problem)
+        if smoothing is not None and problem.is_affine:  # it is a share of a typical move, whatever the engine's scale
+            scaling = first_scaling(stop_gradient(problem))
+            optima = replace(optima, results=_in_other_scaling(optima.results, replay.scaling, scaling))
+        stages = Stages(problem, scaling)
+        point = _follow_levels(stages, optima, smoothing)
     point = stages.located(point)
     return xp.append(point[: reformulation.plan_size], reformulation.reported(point))
 
 
-def _follow_levels(stages: Stages, optima: LevelOptima) -> PerVariable:
+def _in_other_scaling(results: Result, old: Scaling, new: Scaling) -> Result:
+    """Stacked results in another scaling, with their noise cleared."""
+    binding = vmap(lambda result: result.binding)(results)
+    units = (old.unit / new.unit)[:, None]
+    return replace(
+        results,
+        point=((old.origin - new.origin) + results.point * old.scale) / new.scale,
+        multipliers=xp.abs(binding.rows) * results.multipliers * units * (old.row_scale / new.row_scale),
+        reduced_gradient=xp.abs(binding.variables) * results.reduced_gradient * units * (new.scale / old.scale),
+        noise=xp.zeros_like(results.noise),
+    )
+
+
+def _follow_levels(stages: Stages, optima: LevelOptima, smoothing: Scalar | None) -> PerVariable:
     """The last level's point."""
     problem = stages.problem
     levels = Levels(stages)
@@ -74,7 +108,8 @@ def _follow_levels(stages: Stages, optima: LevelOptima) -> PerVariable:
     def replay_level(region: Region, item: tuple[Scalar, LevelOptima]) -> tuple[Region, PerVariable]:
         level, step = item
         stage = levels.stage(level, region, step.decisions)
-        optimum = follow(stage, step.results)
+        optimum = follow(stage, step.results, smoothing)
+        stage = stage if smoothing is None else with_yielded_bounds(stage, step.results, optimum)
         return levels.next_region(level, region, stage, step.results, optimum), optimum.point
 
     _, points = scan(replay_level, stages.root, (levels.numbers, optima))

@@ -5,27 +5,25 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from .._base.arrays import PyTree
+from .._base.arrays import PyTree, Scalar
 from .._engines.attempt import Guess
-from .._engines.settings import AugmentedLagrangian, Solver
-from .._jax.batches import call_batchable
+from .._engines.settings import Solver
+from .._jax.batches import Lanes, call_batchable
 from .._jax.compilation import compiled, signature
 from .._jax.derivatives import frozen
 from .._jax.float64_boundary import call_in_float64
 from .._jax.precision import cast, pack, packed_on_host, unpack, user_float
 from .._jax.tracing import as_jax_arrays, is_staging, is_traced
 from .._methods.method import Method
-from .._methods.preemptive import Lexicographic
 from .._model.model import Model
 from .answer import measure, measure_plainly
+from .derivatives import read_smoothing
 from .driver import Attempts, Found, decide_to_compile, drive, find, runs_in_numpy
-from .inputs import Inputs, Outline, outline, prepare, widen
+from .inputs import DEFAULT_METHOD, DEFAULT_SOLVER, Inputs, Outline, outline, prepare, widen
 from .solution import Answer, Digits, Solution, digits_of, make_solution
-from .warm_start import WarmStart, read_warm_start
-
-DEFAULT_METHOD = Lexicographic()
-DEFAULT_SOLVER = AugmentedLagrangian()
+from .warm_start import InitialGuess, WarmStart, read_warm_start
 
 
 class _Measured(NamedTuple):
@@ -40,7 +38,8 @@ def solve(
     method: Method = DEFAULT_METHOD,
     *,
     solver: Solver = DEFAULT_SOLVER,
-    warm_start: Solution | PyTree | None = None,
+    warm_start: WarmStart | Solution | PyTree | None = None,
+    smoothing: ArrayLike = 0.0,
 ) -> Solution:
     """Find the best plan. It works eagerly and under `jit`, `vmap`, `scan` and differentiation.
 
@@ -48,7 +47,9 @@ def solve(
         model: the variables, goals and constraints.
         method: how plans are ranked.
         solver: the engine and its settings: `AugmentedLagrangian` or `Highs`.
-        warm_start: the `Solution` of a similar model, or values for the variables.
+        warm_start: the `Solution` of a similar model, values for the variables, or a `WarmStart`.
+        smoothing: for slopes in the coefficients where the plan is at a vertex, and so has none. Derivatives then take
+            each bound as soft within about this share of a typical move, such as 0.1. The plan itself stays exact.
 
     Returns:
         The solution. Infeasibility is an answer, not an error: see `Solution.status`.
@@ -60,24 +61,26 @@ def solve(
         [8.0, 2.0]
     """
     inputs = prepare(model, method, solver)
+    softness = read_smoothing(smoothing)
     size = outline(inputs, solver)
+    lanes = Lanes(size.cpu_lanes)
     may_move = is_traced(inputs)  # so derivatives may be asked for
     constant, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
     run = functools.partial(drive, _find, constant, warm, size=size, solver=solver, outlives_interrupt=True)
 
     if is_staging() or is_traced((constant, warm)):  # as under `jit` or `vmap`
-        found = run(lanes=size.cpu_lanes)
+        found = run(lanes=lanes)
     else:
         found = _by_compiled_attempt(constant, warm, size, solver) or run(lanes=None)
 
-    settings = {"solver": solver._timeless, "dtype": user_float(), "may_move": may_move}
-    finish = functools.partial(_measure, **settings, in_numpy=runs_in_numpy((inputs, found), size))
-    measured = as_jax_arrays(call_in_float64(finish, inputs, found))
+    settings = {"solver": solver._timeless, "dtype": user_float(), "lanes": lanes if may_move else None}
+    finish = functools.partial(_measure, **settings, in_numpy=runs_in_numpy((inputs, found, softness), size))
+    measured = as_jax_arrays(call_in_float64(finish, inputs, found, softness))
     guess = jax.tree.map(packed_on_host, found.outcome.attempt.guess)
     return make_solution(measured.answer, model._legend, guess=guess, digits=measured.digits)
 
 
-def _by_compiled_attempt(inputs: Inputs, warm: WarmStart, size: Outline, solver: Solver) -> Found | None:
+def _by_compiled_attempt(inputs: Inputs, warm: InitialGuess, size: Outline, solver: Solver) -> Found | None:
     """For a shape that is solved again and again. A search stays with the host, which compiles just its loop."""
     work = signature(inputs), solver
     if size.searches or size.uses_highs or not decide_to_compile(work, size, Attempts.FIRST, 1, is_batch=False):
@@ -89,9 +92,9 @@ def _by_compiled_attempt(inputs: Inputs, warm: WarmStart, size: Outline, solver:
 
 @compiled
 def _find(
-    inputs: Inputs, warm: WarmStart, *, solver: Solver, lanes: int | None, attempts: Attempts = Attempts.ALL
+    inputs: Inputs, warm: InitialGuess, *, solver: Solver, lanes: Lanes | None, attempts: Attempts = Attempts.ALL
 ) -> Found:
-    """`lanes` is how many scenarios a CPU takes at once, or None if nothing is traced. A traced result is packed."""
+    """`lanes` is None if nothing is traced. A traced result is packed."""
 
     def search(inputs: Inputs, guess: Guess) -> Found:
         return find(inputs, solver, guess, attempts)
@@ -101,9 +104,16 @@ def _find(
 
 
 @compiled
-def _measure(inputs: Inputs, found: Found, *, solver: Solver, dtype: np.dtype, may_move: bool) -> _Measured:
-    """Known inputs have no derivatives."""
-    inputs = widen(inputs)
-    found = unpack(found)
-    answer = measure(inputs, solver, found) if may_move else measure_plainly(inputs, found)
+def _measure(
+    inputs: Inputs, found: Found, smoothing: Scalar | None, *, solver: Solver, dtype: np.dtype, lanes: Lanes | None
+) -> _Measured:
+    """`lanes` is None for known inputs, which have no derivatives."""
+
+    def with_derivatives(inputs: Inputs, found: Found, smoothing: Scalar | None) -> Answer:
+        return measure(widen(inputs), solver, unpack(found), smoothing)
+
+    if lanes is None:
+        answer = measure_plainly(widen(inputs), unpack(found))
+    else:
+        answer = call_batchable(with_derivatives, inputs, found, smoothing, lanes=lanes)
     return _Measured(cast(answer, dtype), digits_of(answer, dtype))

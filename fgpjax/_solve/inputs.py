@@ -1,8 +1,8 @@
 """What a solve is given: checked against each other, flattened, widened to 64 bits, and sized up."""
 
 import functools
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,10 +12,11 @@ from .._base.trees import Fixed, assemble, replace
 from .._certify.presolve import with_presolve
 from .._engines.attempt import Guess
 from .._engines.highs.instance import library
-from .._engines.settings import Highs, Solver, default_engine_settings
+from .._engines.settings import AugmentedLagrangian, Highs, Solver, default_engine_settings
 from .._jax.compilation import signature
 from .._jax.precision import cast, working_precision
 from .._methods.method import Method
+from .._methods.preemptive import Lexicographic
 from .._model.goals import Constraint, Goal
 from .._model.kinks import is_piecewise_affine
 from .._model.model import Model
@@ -28,6 +29,11 @@ from .._problem.record import Problem
 from .._problem.scaling import first_scaling
 from .._reformulate.reformulation import Reformulation
 from .._reformulate.scheme import Scheme
+
+T = TypeVar("T")
+
+DEFAULT_METHOD = Lexicographic()
+DEFAULT_SOLVER = AugmentedLagrangian()
 
 # Up to both of these, a CPU gains from running scenarios side by side.
 _TINY_VARIABLES = 16
@@ -154,7 +160,7 @@ def outline(inputs: Inputs, solver: Solver) -> Outline:
     """Size a solve up without running it. A model that is too large for its path is refused here."""
     known = _outlines(signature(inputs), solver._timeless)
     if not known:
-        known.append(_look(inputs, solver._timeless))
+        known.append(from_shapes(inputs, solver, functools.partial(_look, solver)))
     return known[0]
 
 
@@ -164,14 +170,17 @@ def _outlines(shapes: Hashable, solver: Solver) -> list[Outline]:
     return []
 
 
-def _look(inputs: Inputs, solver: Solver) -> Outline:
-    """Any numbers of the right shapes will do. A pass in NumPy is far sooner done than a trace, but runs functions."""
+def _look(solver: Solver, reformulation: Reformulation) -> Outline:
+    helpers = reformulation.table.structure.helpers
+    goals = [] if helpers is None else np.flatnonzero(helpers.true_values != NO_TRUE_VALUE).tolist()
+    return Outline.of(reformulation.problem, solver)._replace(needs_true_value=next(iter(goals), None))
 
-    def look(inputs: Inputs) -> Fixed[Outline]:
-        reformulation = Reformulation(*widen(inputs), solver)
-        helpers = reformulation.table.structure.helpers
-        goals = [] if helpers is None else np.flatnonzero(helpers.true_values != NO_TRUE_VALUE).tolist()
-        return Fixed(Outline.of(reformulation.problem, solver)._replace(needs_true_value=next(iter(goals), None)))
+
+def from_shapes(inputs: Inputs, solver: Solver, read: Callable[[Reformulation], T]) -> T:
+    """Read what needs no numbers. A pass in NumPy is far sooner done than a trace, but would run functions."""
+
+    def look(inputs: Inputs) -> Fixed[T]:
+        return Fixed(read(Reformulation(*widen(inputs), solver)))
 
     with working_precision():
         if inputs.table.programs:

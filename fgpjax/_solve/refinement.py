@@ -22,7 +22,7 @@ import jax
 from .._base.arrays import Flag, PerLevel, PerRow, PerVariable, Scalar
 from .._base.backend import is_numpy, xp
 from .._base.indexing import at
-from .._base.loops import cond, placeholder, traced_once, vmap, while_loop
+from .._base.loops import cond, only_if, placeholder, traced_once, vmap, while_loop
 from .._base.status import Status
 from .._base.trees import choose, pytree, replace, take
 from .._certify.certificate import CONFLICT, Certificate, certify
@@ -178,7 +178,7 @@ class _Escalation:
         # Under `vmap` a finished scenario still passes through here, and must not take the others' time.
         new, approach = self.take_turn(state.approach, state.turn, spent, self.problem.is_invalid | state.is_done)
         is_blank = state.turn <= max(self.kinds[0], _PIVOTS)  # nothing that the shortcut left open is kept
-        best = new if old is None else choose(state.is_done, old, _better(old, new, is_blank=is_blank))
+        best = new if old is None else _better(old, new, is_blank=is_blank, is_done=state.is_done)
         gives_up = _gives_up(self.problem, self.solver, new, best, count=state.turn + 1 - _ENGINE)
         return _State(best, approach, state.turn + 1, is_done=state.is_done | new.certificate.is_final | gives_up)
 
@@ -283,11 +283,16 @@ def _next_approach(problem: Problem, old: _Approach, attempt: Attempt, tolerance
     return _Approach(choose(is_usable, scaling, old.scaling), attempt.guess, tolerance, optimality_tol, old.presolve)
 
 
-def _better(old: Outcome, new: Outcome, *, is_blank: Flag) -> Outcome:
+def _better(old: Outcome, new: Outcome, *, is_blank: Flag, is_done: Flag) -> Outcome:
     """A plan beats any failure, and a smaller gap a larger. Among failures, the latest is the best informed."""
+
+    def total(before: Scalar, more: Scalar) -> Scalar:
+        return before + xp.where(is_done, 0, more)
+
     is_closer = (new.certificate.status == Status.SOLVED) & (new.certificate.gap <= old.certificate.gap)
-    best = choose(is_blank | (old.certificate.status != Status.SOLVED) | is_closer, new, old)
-    totals = {name: jax.tree.map(xp.add, getattr(old.attempt, name), getattr(new.attempt, name)) for name in _COUNTS}
+    is_better = is_blank | (old.certificate.status != Status.SOLVED) | is_closer
+    best = only_if(is_better & ~is_done, lambda _: new, old)
+    totals = {name: jax.tree.map(total, getattr(old.attempt, name), getattr(new.attempt, name)) for name in _COUNTS}
     return replace(best, attempt=replace(best.attempt, **totals))
 
 

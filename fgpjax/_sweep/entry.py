@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from .._analysis.sensitivity import Sensitivity
 from .._base.trees import replace
@@ -12,9 +13,9 @@ from .._engines.settings import Highs, Solver
 from .._jax.tracing import is_staging, is_traced
 from .._methods.method import Method
 from .._model.model import Model
+from .._solve.derivatives import read_smoothing
 from .._solve.driver import unwatched
-from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER
-from .._solve.inputs import outline
+from .._solve.inputs import DEFAULT_METHOD, DEFAULT_SOLVER, outline
 from .._solve.solution import RowLabels, Solution, make_solution
 from .build import Built, trace_build
 from .job import Chunk, Job
@@ -33,6 +34,7 @@ def sweep(
     mesh: Mesh | None = None,
     progress: bool | None = None,
     keep: str | Iterable[str] = (),
+    smoothing: ArrayLike = 0.0,
 ) -> Solution:
     """Solve `build(**row)` for every scenario. A long table is compiled, and a short one runs in NumPy.
 
@@ -46,6 +48,7 @@ def sweep(
         mesh: the devices to share the scenarios between. The default is all of this host's.
         progress: show a progress bar. The default shows one for a long sweep in a terminal or a notebook.
         keep: columns, such as names, to carry to the result. `build` gets only those that it names as arguments.
+        smoothing: smooth the derivatives that JAX takes, as in `solve`. The plans and `sensitivity` stay exact.
 
     Returns:
         A `Solution` of NumPy arrays with a leading axis, and a status for each scenario. Under `jit` or
@@ -62,9 +65,10 @@ def sweep(
     _check_options(chunk_size, mesh)
     table = read_scenarios(scenarios, build, keep)
     built = _one_by_one(trace_build(build, table, method, solver, slopes=sensitivity))
+    softness = read_smoothing(smoothing)
     everything = slice(None)
     if _is_traced(built, table):
-        results = solve_traced(built, table.pick(everything), chunk_size and int(chunk_size))
+        results = solve_traced(built, table.pick(everything), chunk_size and int(chunk_size), softness)
         return named_solution(built, table, Chunk(everything, results), is_numbered=False)
     job = Job(built, table, chunk_size and int(chunk_size), mesh)
     return named_solution(built, table, job.whole(progress), is_numbered=True)

@@ -9,8 +9,8 @@ from .._base.trees import replace
 from .._engines.settings import Solver
 from .._model.goals import as_priority
 from .._model.model import Model
-from .._solve.entry import DEFAULT_METHOD, DEFAULT_SOLVER, solve
-from .._solve.inputs import prepare
+from .._solve.entry import solve
+from .._solve.inputs import DEFAULT_METHOD, DEFAULT_SOLVER, prepare
 from .._solve.solution import Solution
 from .entry import sweep
 

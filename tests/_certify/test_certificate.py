@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from families import best_by_enumeration, integer_model, setup_model
 from generate import convex, random_problem, to_model
-from helpers import attempting, close, pair
+from helpers import close, pair
 
 import fgpjax as fgp
 from fgpjax._base.indexing import at
@@ -17,7 +17,6 @@ from fgpjax._certify.presolve import with_presolve
 from fgpjax._jax.precision import working_precision
 from fgpjax._reformulate.reformulation import Reformulation
 from fgpjax._solve import refinement
-from fgpjax._solve.driver import Attempts
 from fgpjax._solve.inputs import prepare, widen
 
 SOLVED, INFEASIBLE, NOT_CONVERGED = fgp.Status.SOLVED, fgp.Status.INFEASIBLE, fgp.Status.NOT_CONVERGED
@@ -273,8 +272,7 @@ def test_a_plan_that_refinement_cannot_mend_names_its_row(monkeypatch):
 
     attempt_levels = refinement.attempt_levels
     monkeypatch.setattr(refinement, "attempt_levels", spoilt)
-    with attempting(Attempts.LATER):
-        solution = fgp.solve(pair())
+    solution = fgp.solve(pair(), solver=fgp.AugmentedLagrangian(pivots=False))
     assert solution.status == NOT_CONVERGED and "breaks constraint 'row[0]'" in str(solution)
     with pytest.raises(fgp.SolveError, match=r"breaks constraint 'row\[0\]'"):
         solution.raise_for_status()

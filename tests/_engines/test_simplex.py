@@ -17,7 +17,7 @@ from fgpjax._engines.attempt import Effort
 from fgpjax._engines.search import rounding
 from fgpjax._engines.simplex import engine as simplex
 from fgpjax._engines.simplex import primal
-from fgpjax._engines.simplex.tableau import factorise_basis
+from fgpjax._engines.simplex.tableau import Basis
 from fgpjax._problem.levels import Objectives
 from fgpjax._problem.matrices import Dense
 from fgpjax._problem.stage import Box, Stage
@@ -44,7 +44,7 @@ def minimise(costs, matrix, box, is_basic):
         point = jnp.clip(0, box.lower, box.upper)
         values = jnp.append(point, matrix @ point)
         start = simplex.SimplexStart(
-            factorise_basis(matrix, is_basic), values, costs, jnp.zeros((1, 0), jnp.int32), 0.0
+            Basis.of_slacks(matrix).outdated(True), is_basic, values, costs, jnp.zeros((1, 0), jnp.int32), 0.0
         )
         objectives = Objectives.only(Stage(Costs(-costs, jnp.zeros(0), Dense(matrix)), box, convex=True))
         effort = Effort(jnp.array(1e-9), None, fgp.AugmentedLagrangian())
@@ -122,6 +122,7 @@ def beale():
 
 
 def test_blands_rule_alone_reaches_the_same_optima(monkeypatch):
+    compiled(*beale(), rows_basic(beale()[1]))  # traced with the usual rule
     monkeypatch.setattr(primal, "_PATIENCE", -100)
     cautious, differences = jax.jit(lambda *given: minimise(*given)), 0
     for costs, matrix, box in [beale(), *map(degenerate, range(100))]:

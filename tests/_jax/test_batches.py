@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import close
 
-from fgpjax._jax.batches import call_batchable
+from fgpjax._jax.batches import Lanes, call_batchable
 from fgpjax._jax.compilation import any_in_batch
 
 pytestmark = pytest.mark.quick
@@ -20,7 +20,7 @@ def halved_until_small(values, limit):
 
 
 def waiting(lanes):
-    return lambda values, limit: call_batchable(halved_until_small, values, limit, lanes=lanes)
+    return lambda values, limit: call_batchable(halved_until_small, values, limit, lanes=Lanes(lanes))
 
 
 VALUES = np.random.default_rng(0).uniform(1, 100, (5, 7, 3))

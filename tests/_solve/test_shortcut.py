@@ -1,7 +1,6 @@
 """The shortcut beside the careful way: the same answers and slopes where it claims any, and no claim elsewhere."""
 
 import dataclasses
-import functools
 
 import families
 import jax
@@ -12,7 +11,6 @@ from generate import RULES, concave, level_values, linear, random_problem, to_me
 from helpers import attempting, close, pair, slow
 
 import fgpjax as fgp
-from fgpjax._solve import derivatives as replay
 from fgpjax._solve.driver import Attempts
 
 SHORTCUT = Attempts.FIRST
@@ -64,41 +62,40 @@ def test_on_badly_scaled_models_it_claims_nothing_false_and_leaves_some_open(see
     assert unproved.sum() > 1_000 and result.certified.sum() > 1_000
 
 
-def slopes_of(problem, attempts):
-    """Of the plan and the achievements, in the capacities, the targets and the rows."""
+def slopes_of(problem, solver):
+    """Of the achievements' sums and the plan, in the capacities, the targets and the rows."""
 
     def results(capacity, targets, rows):
         goals = [dataclasses.replace(goal, target=target) for goal, target in zip(problem.goals, targets, strict=True)]
-        solution = solve(attempts, to_model(dataclasses.replace(problem, goals=goals, capacity=capacity, rows=rows)))
-        return jnp.append(solution.x, solution.achievement)
+        model = to_model(dataclasses.replace(problem, goals=goals, capacity=capacity, rows=rows))
+        solution = fgp.solve(model, solver=solver)
+        return solution.objective, solution.x
 
     targets = jnp.array([goal.target for goal in problem.goals])
     slopes = jax.jacfwd(results, argnums=(0, 1, 2))(problem.capacity, targets, problem.rows)
-    return np.concatenate([np.reshape(each, (len(each), -1)) for each in slopes], axis=1)
+    return [np.concatenate([np.reshape(each, (len(each), -1)) for each in part], axis=1) for part in slopes]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("curve", [linear, concave])
-def test_the_basis_alone_gives_the_slopes_that_the_locks_do(curve, monkeypatch):
-    problems = [random_problem(seed, curve) for seed in range(12)]
-    expected = [slopes_of(problem, CAREFUL) for problem in problems]
-    monkeypatch.setattr(replay, "_final_point", lambda problem, *_: jnp.nan * problem.box.lower)
-    found = [slopes_of(problem, SHORTCUT) for problem in problems]
-    regular = [
-        (ours, theirs) for ours, theirs in zip(found, expected, strict=True) if np.abs(np.nan_to_num(ours)).max() > 0
-    ]
-    assert len(regular) >= 8
-    for ours, theirs in regular:
-        close(ours, theirs, 1e-6)
+def test_a_basis_gives_the_slopes_that_the_levels_kkt_systems_do_whichever_engine_solved(curve):
+    by_kkt = fgp.AugmentedLagrangian(linear_algebra="matrix_free")
+    same_plans = 0
+    for seed in range(12):
+        problem = random_problem(seed, curve)
+        expected, of_plan = slopes_of(problem, by_kkt)
+        for solver in (fgp.AugmentedLagrangian(), fgp.AugmentedLagrangian(pivots=False), fgp.Highs()):
+            found, own = slopes_of(problem, solver)
+            close(found, expected, 1e-6)
+            same_plans += np.abs(of_plan).max() > 0 and np.allclose(own, of_plan, rtol=0, atol=1e-6)
+    assert same_plans >= 3 * 8  # the others are ties
 
 
 @pytest.mark.slow
-def test_a_degenerate_scenario_in_a_batch_gets_its_slopes_from_the_locks_and_spoils_no_other():
-    """At a capacity of 10 the two rows are one, so the basis alone cannot say how the plan moves."""
+def test_a_degenerate_or_failed_scenario_in_a_batch_spoils_no_other():
+    """From a capacity of 10 on, the two rows are one."""
 
-    def chairs(attempts, wood):
-        return solve(attempts, pair([[1, 1], [2, 2]], high=[wood, 2 * jnp.maximum(wood, 10)])).x[1]
+    def chairs(wood):
+        return fgp.solve(pair([[1, 1], [2, 2]], high=[wood, 2 * jnp.maximum(wood, 10)])).x[1]
 
-    wood = jnp.array([9.0, 11, 12, -1, jnp.nan])
-    for attempts in (Attempts.ALL, CAREFUL):
-        close(jax.jit(jax.vmap(jax.grad(functools.partial(chairs, attempts))))(wood), [1, 1, 1, 0, 0])
+    close(jax.jit(jax.vmap(jax.grad(chairs)))(jnp.array([9.0, 11, 12, -1, jnp.nan])), [1, 1, 1, 0, 0])

@@ -1,9 +1,9 @@
 """The proximal augmented-Lagrangian method (Rockafellar, 1976), as one flat loop.
 
-Each turn updates the multipliers if their subproblem is solved, takes one inner step, and examines the new point.
-The update is a masked branch, since nested loops under `vmap` would each wait for their slowest scenario.
+Each turn updates the multipliers if their subproblem is solved, takes one inner step, and examines the new point. The
+first only examines the start. The update is a branch, since nested loops under `vmap` would each wait for the slowest.
 
-Invariants: the point is always within the variables' bounds, and `iterate` always describes that point.
+Invariants: the point is always within the variables' bounds, and after any turn `iterate` describes that point.
 The status is only a proposal, which the certificate judges.
 """
 
@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from ..._base.arrays import Flag, PerVariable, Scalar
 from ..._base.backend import xp
+from ..._base.loops import cond
 from ..._base.status import RUNNING, Status
 from ..._base.trees import choose, pytree, replace
 from ..._jax.dispatch import run_engine, size_factor
@@ -44,6 +45,7 @@ class _State:
     position: Position
     schedule: Schedule
     iterate: Iterate
+    is_examined: Flag
     is_stalled: Flag  # the last step did not move
     has_restarted: Flag
     steps: Scalar
@@ -82,7 +84,7 @@ class _Lagrangian:
         self.termination = Termination(stage, start.point, effort, settings._accepted, cutoff)
         jacobian = self.termination.first_jacobian
         self.budget = xp.where(skip, 0, settings.max_steps or _default_steps(jacobian, len(start.point)))
-        self.first = _examine(self.termination, _initial(self.termination, start))
+        self.first = _initial(self.termination, start)
 
     def init(self) -> _State:
         return self.first
@@ -91,9 +93,11 @@ class _Lagrangian:
         return (state.iterate.status == RUNNING) & (state.steps < self.budget)
 
     def step(self, state: _State) -> _State:
-        state, trust = _update_multipliers(self.termination, state)
-        state = _step(self.termination, state, trust, self.settings)
-        state = _examine(self.termination, state)
+        def moved() -> _State:
+            updated, trust = _update_multipliers(self.termination, state)
+            return _step(self.termination, updated, trust, self.settings)
+
+        state = _examine(self.termination, cond(state.is_examined, moved, lambda: state))
         return _restart_if_trapped(self.termination.stage, state, self.first)
 
     def may_pause(self, state: _State) -> bool:
@@ -116,6 +120,7 @@ def _initial(termination: Termination, start: Start) -> _State:
         position=locate(termination.stage, start.point),
         schedule=begin(start, termination.stage.box.cones),
         iterate=termination.blank(start.point),
+        is_examined=xp.array(False),
         is_stalled=xp.array(False),
         has_restarted=xp.array(False),
         steps=xp.int32(0),
@@ -125,8 +130,11 @@ def _initial(termination: Termination, start: Start) -> _State:
 def _update_multipliers(termination: Termination, state: _State) -> tuple[_State, Flag]:
     """Move to the next subproblem if this one is solved. Also say whether the multipliers name a face to trust."""
     is_due = state.is_stalled | is_solved(termination, state.schedule, state.position, state.iterate)
-    following = tightened(termination, state.schedule, state.position, state.iterate, state.steps)
-    schedule = choose(is_due, following, state.schedule)
+    schedule = cond(
+        is_due,
+        lambda: tightened(termination, state.schedule, state.position, state.iterate, state.steps),
+        lambda: state.schedule,
+    )
     trust = (is_due | (state.steps == 0)) & xp.any(schedule.subproblem.multipliers != 0)
     return replace(state, schedule=schedule), trust
 
@@ -162,7 +170,7 @@ def _subproblem_gradient(state: _State, jacobian: Matrix) -> PerVariable:
 def _examine(termination: Termination, state: _State) -> _State:
     schedule = state.schedule
     iterate = termination.read(state.position, schedule.subproblem, schedule.penalty, state.iterate, state.steps)
-    return replace(state, iterate=iterate)
+    return replace(state, iterate=iterate, is_examined=xp.array(True))
 
 
 def _restart_if_trapped(stage: Stage, state: _State, first: _State) -> _State:

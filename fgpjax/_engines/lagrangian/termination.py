@@ -6,6 +6,8 @@ that passes Farkas' test, or when a convex objective is seen to lie above a cuto
 
 from typing import NamedTuple
 
+import jax
+
 from ..._base.arrays import Flag, PerRow, PerVariable, Scalar
 from ..._base.backend import xp
 from ..._base.status import RUNNING, Status
@@ -67,9 +69,9 @@ class Termination:
     def blank(self, point: PerVariable) -> Iterate:
         """A reading of the right shapes, for the first `read` to replace."""
         return Iterate(
-            jacobian=None if self.stage.functions.linear_rows else self.first_jacobian,
-            gradient=point,
-            reduced=point,
+            jacobian=None if self.stage.functions.linear_rows else jax.tree.map(xp.zeros_like, self.first_jacobian),
+            gradient=xp.zeros_like(point),
+            reduced=xp.zeros_like(point),
             primal=xp.zeros(()),
             dual=xp.zeros(()),
             accepted_at=xp.int32(0),

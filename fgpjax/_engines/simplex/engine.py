@@ -47,6 +47,7 @@ _SURE_MARGIN = 100.0  # or this many times the reduced costs' error, where that 
 
 class SimplexStart(NamedTuple):
     basis: Basis
+    is_basic: WithSlacks  # the variables to factorise, if that basis is old
     values: WithSlacks  # of which only the nonbasic variables' count
     dual_costs: PerVariable  # for dual pivots to follow. With zeros, a feasible point is left where it is.
     curved: jax.Array  # [objectives, curved variables]: those in which each may curve
@@ -116,9 +117,11 @@ class _Simplex:
     def step(self, state: _State) -> _State:
         length = _ROUND + self.form.height
         matrix = self.objectives.stage.functions.linear
-        basis = only_if(
-            state.basis.age >= length, lambda old: factorise_basis(matrix.whole(), old.is_basic), state.basis
-        )
+
+        def refactorised(old: Basis) -> Basis:
+            return factorise_basis(matrix.whole(), xp.where(state.steps == 0, self.start.is_basic, old.is_basic))
+
+        basis = only_if(state.basis.age >= length, refactorised, state.basis)
         return self._round(replace(state, basis=basis), xp.minimum(self.budget - state.steps, length))
 
     def _round(self, state: _State, budget: Scalar) -> _State:

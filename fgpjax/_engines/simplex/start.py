@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 from ..._base.arrays import Flag, PerRow, PerVariable, Scalar
 from ..._base.backend import xp
 from ..._base.indexing import pick
-from ..._base.loops import only_if
 from ..._base.status import Status
 from ..._base.trees import pytree, replace, take
 from ..._certify.tolerances import ARITHMETIC
@@ -19,7 +18,7 @@ from ..._problem.record import Problem
 from ..._problem.stage import Result, Stage
 from ..attempt import Effort
 from .engine import SimplexStart, Vertex, simplex
-from .tableau import Basis, StandardForm, WithSlacks, factorise_basis
+from .tableau import Basis, StandardForm, WithSlacks
 
 _NEXT_LEVELS_SHARE = 0.01  # in the dual costs, so that dual pivots break a level's ties as the next would
 _MOST_NOISE = 1e-8  # a larger reduced cost is worth a level's gap
@@ -41,6 +40,7 @@ def pivot_level(
     point = xp.clip(point, stage.box.lower, stage.box.upper)
     start = SimplexStart(
         basis=basis,
+        is_basic=basis.is_basic,
         values=xp.append(point, stage.functions.rows(point)),
         dual_costs=xp.where(is_feasible, 0, _dual_costs(stages, level, stage, point)),
         curved=pick(xp.asarray(problem.curved_by_level), level)[None],
@@ -51,13 +51,20 @@ def pivot_level(
 
 
 def pivot_all_levels(
-    stages: Stages, basis: Basis, values: WithSlacks, effort: Effort, *, skip: Flag, strict: Flag | bool
+    stages: Stages,
+    basis: Basis,
+    is_basic: WithSlacks,
+    values: WithSlacks,
+    effort: Effort,
+    *,
+    skip: Flag,
+    strict: Flag | bool,
 ) -> Vertex:
     """Solve every level on one tableau."""
     problem = stages.problem
     objectives = stages.objectives
     dual_costs = _dual_costs(stages, xp.int32(0), objectives.stage, values[: problem.width])
-    start = SimplexStart(basis, values, dual_costs, xp.asarray(problem.curved_by_level), cost_noise(problem))
+    start = SimplexStart(basis, is_basic, values, dual_costs, xp.asarray(problem.curved_by_level), cost_noise(problem))
     end = simplex(objectives, start, effort, skip=skip, strict=strict)
     status = xp.where(skip, xp.int32(Status.INVALID_INPUT), end.results.status)
     return end._replace(results=replace(end.results, status=status))
@@ -108,10 +115,10 @@ class WarmBasis:
         return WarmBasis(stages.scaling.row_scale, stages.functions.linear.whole(), end.basis, values)
 
     def basis_for(self, stages: Stages) -> Basis:
-        """The same basis, with the tableau of another scenario's matrix."""
+        """The same basis, to be factorised again if another scenario's matrix differs."""
         matrix = stages.functions.linear.whole()
         is_same = xp.sum(xp.square(matrix - self.matrix)) <= matrix.size * _SAME_ENTRY**2
-        return only_if(~is_same, lambda basis: factorise_basis(matrix, basis.is_basic), self.basis)
+        return self.basis.outdated(~is_same)
 
     def values_for(self, stages: Stages, point: PerVariable) -> WithSlacks:
         """The same values, or a point's where there are none of any use."""

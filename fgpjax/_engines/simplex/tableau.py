@@ -88,6 +88,15 @@ class Basis:
     places: WithSlacks
     age: Scalar  # exchanges since the tableau was worked out from the matrix
 
+    @staticmethod
+    def of_slacks(matrix: Array) -> "Basis":
+        numbers = xp.arange(sum(matrix.shape), dtype=xp.int32)
+        return Basis(matrix, numbers, numbers, age=xp.int32(0))
+
+    def outdated(self, is_so: Flag) -> "Basis":
+        """So old that the simplex factorises afresh before its first pivot."""
+        return replace(self, age=xp.where(is_so, xp.int32(_GREAT_AGE), self.age))
+
     @property
     def width(self) -> int:
         """How many variables are nonbasic."""
@@ -168,8 +177,7 @@ def factorise_basis(matrix: Array, ranks: WithSlacks, least_pivot: float = SAFE_
             row_ranks=xp.where(xp.arange(height, dtype=xp.int32) == row, xp.inf, state.row_ranks),
         )
 
-    numbers = xp.arange(width + height, dtype=xp.int32)
-    start = _Factorising(Basis(matrix, numbers, numbers, age=xp.int32(0)), column_ranks, row_ranks)
+    start = _Factorising(Basis.of_slacks(matrix), column_ranks, row_ranks)
     end = while_loop(lambda state: xp.any(state.row_ranks < highest), replace_next, start)
     return replace(end.basis, age=xp.int32(0))
 
