@@ -285,3 +285,16 @@ def moreau(work: Workload, rate: float = 0.0) -> Solver:
         return _by_levels(work, rows, minimise)
 
     return solve
+
+
+def manylp(work: Workload, rate: float = 0.0) -> Solver:
+    """manylp, which keeps the bases that it has met. Only the lower bounds may vary, with linear memberships."""
+    from manylp import BatchLPSolver, LexLP
+
+    n, goals, masks = work.C.shape[1], len(work.limit), level_masks(work)
+    matrix, bound, lower = inequalities(work, 0)
+    upper, gains = np.r_[np.full(n, np.inf), np.ones(goals)], np.hstack([np.zeros((len(masks), n)), masks])
+    solver = BatchLPSolver(n_workers=1)
+    group = solver.register_group(LexLP(matrix, gains, lower, upper, bound - np.inf, bound, param_cols=np.arange(n)))
+    lowers = work.scenarios["lower"] / unit_of(work)
+    return lambda rows: solver.solve_batch(group, lowers[rows], np.full((len(rows), n), np.inf)).objective

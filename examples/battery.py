@@ -23,7 +23,7 @@ def forecasts(hours: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """The load and the price, for some hours and a horizon more."""
     rng = np.random.default_rng(seed)
     clock = np.arange(hours + HORIZON)
-    load = 3.3 + 2.2 * np.sin(2 * np.pi * (clock - 2) / 24) + 0.4 * rng.normal(size=len(clock))
+    load = 3.8 + 2.2 * np.sin(2 * np.pi * (clock - 2) / 24) + 0.4 * rng.normal(size=len(clock))
     price = 1 + 0.5 * np.sin(2 * np.pi * (clock - 5) / 24) + 0.1 * rng.normal(size=len(clock))
     return load, price
 

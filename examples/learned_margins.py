@@ -24,7 +24,7 @@ HOURS = np.array([[1.0, 2.0, 1.5, 0.8, 1.2, 1.8], [1.6, 0.9, 1.4, 1.9, 1.0, 0.7]
 CAPACITY = np.array([3.0, 3.0])
 EFFECTS = np.random.default_rng(0).normal(0, 0.45, (4, 6))  # of each feature on each product's margin
 
-SMOOTHING = 0.2
+SMOOTHING = 0.05
 NOISE = 0.3  # on the margins
 DRAWS = 16  # of it, for each day
 DAYS_PER_STEP = 64

@@ -64,9 +64,7 @@ def sizes_of(inputs: Inputs, solver: Solver) -> NaturalSizes:
 def _solve(inputs: Inputs, *, solver: Solver) -> _End:
     inputs = widen(inputs)
     found = find(inputs, solver)
-    return _End(
-        found.outcome.certificate.status, found.outcome.certificate.certified, found.x, inputs.table.values(found.x)
-    )
+    return _End(found.certificate.status, found.certificate.certified, found.x, inputs.table.values(found.x))
 
 
 @compiled

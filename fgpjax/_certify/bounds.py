@@ -44,6 +44,8 @@ class Evidence:
 
 
 _BINDING = 1e-9  # a slope this large beside its terms holds a variable on its bound
+_ROUNDING = 1e-14  # and one this small is none
+UNCLEAR = 2.0  # in place of a side, for a slope between those
 _DRIFT_MARGIN = 2.0  # for the curvature that a first-order account of a level's drift leaves out
 
 
@@ -100,6 +102,21 @@ def bound_levels(
     sizes = xp.abs(evidence.multipliers)
     terms = sizes[0] @ tolerances.sizes + levels.line.slope_terms[0] @ tolerances.radius
     return LevelBounds(upper, conflict=least, error=sizes @ tolerances.rounding, terms=terms)
+
+
+def binding_bounds(problem: Problem, multipliers: Array) -> Array:
+    """The bounds on which a linear programme's plan must lie, for `[levels, rows]` multipliers to prove it.
+
+    For each variable and then each row, it is -1 for the lower, 1 for the upper, 0 for neither, or `UNCLEAR`. The first
+    level that presses on one decides, as all that level's optima have it there.
+    """
+    matrix = problem.functions.linear
+    pressures = problem.gains - vmap(matrix.transposed_times)(multipliers)
+    terms = xp.abs(problem.gains) + vmap(matrix.map(xp.abs).transposed_times)(xp.abs(multipliers))
+    sides = xp.where(xp.abs(pressures) > _BINDING * terms, xp.sign(pressures), UNCLEAR)
+    sides = xp.where(xp.abs(pressures) <= _ROUNDING * terms, 0, sides)
+    by_level = xp.concatenate([sides, xp.sign(multipliers)], axis=1)
+    return functools.reduce(lambda first, later: xp.where(first == 0, later, first), by_level)
 
 
 def _are_idle(problem: Problem, evidence: Evidence, tolerances: Tolerances) -> PerLevel:

@@ -14,19 +14,22 @@ A plan comes already clipped to its bounds and with its whole numbers rounded (`
 its discrete choices fixed. A `strict` check is for a problem with no presolve, and forgives only rounding.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from .._base.arrays import Flag, PerLevel, PerRow, Scalar
+from .._base.arrays import Flag, PerLevel, PerRow, PerVariable, Scalar
 from .._base.backend import xp
 from .._base.indexing import pick
-from .._base.loops import cond
+from .._base.loops import cond, vmap
 from .._base.status import Status
 from .._base.trees import pytree
 from .._problem.record import Problem
-from .bounds import Evidence, LevelBounds, bound_levels
-from .tolerances import ROW_TOLERANCE, Tolerances, tolerances_at
+from .._problem.stage import Interval
+from .bounds import UNCLEAR, Evidence, LevelBounds, binding_bounds, bound_levels
+from .tolerances import ROW_TOLERANCE, Tolerances, rows_at, tolerances_at
 
 NO_ROW = -1
 CONFLICT = 0.5  # of their rounding: rows that conflict by more are refuted, and the rest can be met within it
@@ -91,6 +94,43 @@ def certify(problem: Problem, evidence: Evidence, *, strict: Flag | bool = False
         is_final=certified | is_local_optimum | is_malformed,
     )
     return certificate, tolerances
+
+
+def certify_complementary(
+    problem: Problem, point: PerVariable, multipliers: Array, chosen: Scalar
+) -> tuple[Certificate, PerRow]:
+    """Prove a linear programme's plan by complementary slackness alone, or else claim nothing. Also give the rounding.
+
+    `multipliers` is `[candidates, levels, rows]`, of which one is `chosen`. What they ask of a plan does not depend on
+    the bounds, so scenarios share that work. The gap is rounding alone, and needs no tolerance.
+    """
+    box = problem.box
+    rows = rows_at(problem, point)
+    asked = vmap(functools.partial(binding_bounds, problem))(multipliers)
+    sides = 1.0 * (chosen == np.arange(len(multipliers))) @ asked
+    of_variables, of_rows = xp.split(sides, [problem.width])
+
+    def hold(values: Array, bounds: Interval, sides: Array, allowed: Array | float) -> Flag:
+        lower = xp.where(sides > 0, bounds.upper, bounds.lower)
+        upper = xp.where(sides < 0, bounds.lower, bounds.upper)
+        return xp.all((lower - values <= allowed) & (values - upper <= allowed) & (xp.abs(sides) != UNCLEAR))
+
+    is_proved = (
+        hold(point, Interval(box.lower, box.upper), of_variables, 0.0)
+        & hold(rows.values, box.rows, of_rows, rows.rounding)
+        & xp.isfinite(xp.sum(rows.rounding))
+        & ~box.is_empty
+        & ~problem.is_invalid
+    )
+    certificate = Certificate(
+        status=xp.where(is_proved, xp.int32(Status.SOLVED), xp.int32(Status.NOT_CONVERGED)),
+        certified=is_proved,
+        gap=xp.where(is_proved, 0, xp.inf),
+        gap_level=xp.int32(0),
+        broken_row=xp.int32(NO_ROW),
+        is_final=is_proved,
+    )
+    return certificate, rows.rounding
 
 
 def _check_levels(

@@ -50,12 +50,16 @@ class _Rows(NamedTuple):
 def tolerances_at(problem: Problem, point: PerVariable, *, strict: Flag | bool = False) -> Tolerances:
     """Measure the model as given, at a point in the user's units. `strict` ones need no presolve."""
     point = problem.with_true_spreads(point)
+    rows = rows_at(problem, point)
+    return cond(strict, lambda: _rounding_alone(problem, point, rows), lambda: _by_typical_moves(problem, point, rows))
+
+
+def rows_at(problem: Problem, point: PerVariable) -> _Rows:
     values = problem.functions.rows(point)
     slopes = problem.functions.jacobian(point).map(xp.abs)
     slopes = slopes if problem.functions.linear_rows else slopes.map(finite_or_zero)
     terms = slopes.times(xp.abs(point)) + xp.abs(problem.offset) + xp.abs(values)
-    rows = _Rows(values, slopes, terms, rounding=(ARITHMETIC + problem.presolved.rounding) * terms)
-    return cond(strict, lambda: _rounding_alone(problem, point, rows), lambda: _by_typical_moves(problem, point, rows))
+    return _Rows(values, slopes, terms, rounding=(ARITHMETIC + problem.presolved.rounding) * terms)
 
 
 def _rounding_alone(problem: Problem, point: PerVariable, rows: _Rows) -> Tolerances:

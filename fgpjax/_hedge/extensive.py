@@ -141,7 +141,8 @@ def _form(setup: Fixed[Setup], given: ScenarioData) -> tuple[Inputs, Fixed[Tilin
 def _find(given: ScenarioData, *, setup: Setup, solver: Solver, is_packed: bool) -> ExtensiveSolution:
     inputs, tiling = _form(Fixed(setup), given)
     found = find(inputs, solver)
-    attempt = found.outcome.attempt
+    attempt = found.attempt
+    assert attempt is not None
     forces = xp.abs(attempt.evidence.multipliers[0]) / attempt.scaling.row_scale
     owners = Reformulation(*inputs, solver).row_owners
     by_value = segment_sum(forces[owners >= 0], owners[owners >= 0], len(found.feasibility_tols))
@@ -154,7 +155,7 @@ def _measure(
     given: ScenarioData, found: Found, *, setup: Setup, solver: Solver, dtype: np.dtype, may_move: bool
 ) -> ScenarioResults:
     found = unpack(found)
-    certificate = found.outcome.certificate
+    certificate = found.certificate
     ok = certificate.status == Status.SOLVED
     given = gate(ok, given)
     whole = _whole(setup, given)
@@ -197,7 +198,7 @@ def conflicting_scenarios(setup: Setup, given: ScenarioData, solver: Solver, bla
         if not chosen:
             return False
         copies = given._replace(cells=take(given.cells, np.resize(chosen, count)))
-        return int(solve_form(setup, copies, solver).found.outcome.certificate.status) == Status.INFEASIBLE
+        return int(solve_form(setup, copies, solver).found.certificate.status) == Status.INFEASIBLE
 
     suspects = np.argsort(-np.nan_to_num(blame), kind="stable").tolist()
     enough = 1

@@ -91,6 +91,11 @@ class Program:
         known = {self.arguments + number: each for number, each in enumerate(constants) if isinstance(each, np.ndarray)}
         return [known.get(output) if isinstance(output, int) else None for output in self.outputs]
 
+    def outputs_of_arguments(self) -> list[bool]:
+        """Which outputs are worked out from some argument."""
+        inputs = [True] * self.arguments + [False] * self.constants
+        return self.interpret(inputs, lambda step, flags: [any(flags)] * len(step.results), lambda _: False)
+
     def typed(self, constants: Sequence[Value]) -> Sequence[Value]:
         """The constants as they were traced. Passing them through a 32-bit program narrows them."""
         if not self.types:

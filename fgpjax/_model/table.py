@@ -272,7 +272,13 @@ def _structure(model: Model, variables: list[Variable], families: Families, mini
         one_curve=families.one_curve,
         has_minimum=is_traced(minimum) or bool(np.any(minimum)),
         rounded=_rounded_rows(model, variables),
+        may_be_unbounded=bool(legend.is_open.any()) and not all(map(_is_boxed, variables)),
     )
+
+
+def _is_boxed(variable: Variable) -> bool:
+    bounds = frozen((variable.lower, variable.upper))
+    return not is_traced(bounds) and all(np.isfinite(np.asarray(bound)).all() for bound in bounds)
 
 
 def _rounded_rows(model: Model, variables: list[Variable]) -> np.ndarray:

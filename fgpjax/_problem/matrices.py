@@ -131,7 +131,7 @@ class Layout(ByValue):
         block = xp.append(entries, 0.0)[self._block_sources]
         return Dense(block) if self.dense else Sparse(block, entries[self.scattered], self)
 
-    def with_entries(self, matrix: "Matrix", first: int, entries: Array) -> "Matrix":
+    def with_entries(self, matrix: "Matrix", first: int, entries: Numbers) -> "Matrix":
         """A matrix with a run of its entries set. The others then cost nothing in a batch or a derivative."""
         numbers = first + np.arange(len(entries))
         is_long = np.isin(self.rows[numbers], self.long_rows)

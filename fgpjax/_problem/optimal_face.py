@@ -186,7 +186,8 @@ def _span(vectors: Array) -> Array:
         unit = xp.where(adds, rest[source] / xp.sqrt(xp.where(adds, square, 1)), 0)
         return rest - xp.outer(rest @ unit, unit), (unit, source)
 
-    _, (basis, sources) = scan(extract, stop_gradient(vectors), length=vectors.shape[1])
+    _, extracted = scan(extract, stop_gradient(vectors), length=vectors.shape[1])
+    basis, sources = extracted
     return basis if is_numpy() else with_rule(_span_motion, basis, vectors[sources])
 
 

@@ -109,7 +109,7 @@ def assemble_problem(lifting: Lifting, scheme: Scheme, settings: AugmentedLagran
         relaxes_curves=relaxes_curves,
         is_invalid=table.invalid | _curves_break_their_word(table),
         provable=provable,
-        may_be_unbounded=bool(structure.is_open.any()) and provable,
+        may_be_unbounded=structure.may_be_unbounded and bool(structure.is_open.any()) and provable,
         presolved=Presolved.nothing(functions, box, rounding),
     )
 

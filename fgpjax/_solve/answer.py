@@ -29,7 +29,7 @@ class _Scores(NamedTuple):
 
 def measure(inputs: Inputs, solver: Solver, found: Found, smoothing: Scalar | None = None) -> Answer:
     """The results, as differentiable functions of the inputs. Those of a failed solve have no slope."""
-    ok = found.outcome.certificate.status == Status.SOLVED
+    ok = found.certificate.status == Status.SOLVED
     inputs = gate(ok, inputs)
     x, credited = with_derivatives(found, inputs, solver, smoothing)
     return gate(ok, measure_plainly(inputs, replace(found, x=x, credited=credited)))
@@ -38,8 +38,7 @@ def measure(inputs: Inputs, solver: Solver, found: Found, smoothing: Scalar | No
 def measure_plainly(inputs: Inputs, found: Found) -> Answer:
     """The same where no derivative can be asked for."""
     table, scheme = inputs
-    attempt = found.outcome.attempt
-    certificate = found.outcome.certificate
+    certificate = found.certificate
     ok = certificate.status == Status.SOLVED
     value, row_value = xp.split(table.values(found.x), [len(table.target)])
     edge, row_edge = xp.split(_ON_EDGE * found.feasibility_tols, [len(table.target)])
@@ -64,8 +63,8 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
         status=certificate.status,
         certified=certificate.certified,
         gap=found.gap,
-        steps=attempt.steps,
-        nodes=attempt.nodes,
+        steps=found.steps,
+        nodes=found.nodes,
         broken=found.broken,
         is_pending=found.is_pending,
     )

@@ -44,9 +44,10 @@ def read_smoothing(given: ArrayLike) -> Scalar | None:
     """None for exact derivatives."""
     if is_tracer(given) and not given.shape:
         return frozen(given)
-    if is_traced(given) or np.ndim(given) or np.asarray(given).dtype.kind not in "iuf" or not 0 <= given < np.inf:
-        raise ValueError(f"smoothing is {given!r}. Give one number, 0 or more, such as 0.1.")
-    return cast(Scalar, np.float64(given)) if given else None
+    share = np.asarray(np.nan if is_traced(given) else given)
+    if share.ndim or share.dtype.kind not in "iuf" or not 0 <= share < np.inf:
+        raise ValueError(f"smoothing is {given!r}. Give one number, 0 or more, such as 0.05.")
+    return cast(Scalar, share.astype(np.float64)) if share else None
 
 
 def with_derivatives(
@@ -57,7 +58,8 @@ def with_derivatives(
     def rule(_: jax.Array, replay: _Replay, moving: Moving) -> jax.Array:
         return push_forward(functools.partial(_results, solver), replay, moving)
 
-    attempt = found.outcome.attempt
+    attempt = found.attempt
+    assert attempt is not None
     scaling = replace(attempt.scaling, spare=xp.zeros_like(attempt.scaling.spare))
     replay = _Replay(inputs, *stop_gradient((scaling, attempt.optima, smoothing)))
     both = with_rule(rule, xp.append(found.x, found.credited), replay)

@@ -11,20 +11,22 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from .._base.arrays import Flag, PerLevel, PyTree, Scalar
+from .._base.arrays import Flag, PerLevel, PerRow, PerVariable, PyTree, Scalar
 from .._base.backend import stop_gradient, xp
 from .._base.interrupts import catching_interrupt, stopping_on
 from .._base.messages import warn
 from .._base.trees import pytree, replace
-from .._engines.attempt import Guess
+from .._certify.certificate import Certificate, certify_complementary
+from .._engines.attempt import Attempt, Guess
 from .._engines.search.watch import Watch
 from .._engines.settings import Highs, Solver, default_engine_settings
+from .._engines.simplex.bunching import Bunches, best_basic_solution
 from .._engines.simplex.start import WarmBasis
 from .._jax.dispatch import repays_compiling, size_factor, starts_in_numpy
 from .._jax.float64_boundary import call_in_float64
 from .._reformulate.reformulation import Reformulation
 from .inputs import Inputs, Outline
-from .refinement import Attempts, Outcome, refine
+from .refinement import Attempts, refine
 from .unbounded import solve_or_find_ray
 
 T = TypeVar("T")
@@ -32,49 +34,67 @@ T = TypeVar("T")
 
 @pytree
 class Found:
-    """An outcome, with what the results need of it."""
+    """A plan and its certificate, with what the results need of them."""
 
     x: jax.Array  # [the user's variables]
     credited: PerLevel  # each level's value in the problem, or whatever else its scheme reports
     feasibility_tols: jax.Array  # per goal, then per constraint: the miss that counts as none
-    gap: Scalar  # this and the next two are as in `Answer`
+    certificate: Certificate
+    gap: Scalar  # this and the next four are as in `Answer`
     broken: Scalar
     is_pending: Flag
-    outcome: Outcome
+    steps: Scalar
+    nodes: Scalar
+    attempt: Attempt | None = None  # for derivatives and warm starts. Bunching leaves none.
+    warm_basis: WarmBasis | None = None  # where the pivots ended, if they began from one
 
     @property
-    def reference(self) -> Guess | WarmBasis:
+    def reference(self) -> Guess | WarmBasis | None:
         """Where it ended, in the form in which it began."""
-        return self.outcome.warm_basis or self.outcome.attempt.guess
+        return self.warm_basis or (None if self.attempt is None else self.attempt.guess)
 
 
 def find(
-    inputs: Inputs, solver: Solver, start: Guess | WarmBasis | None = None, attempts: Attempts = Attempts.ALL
+    inputs: Inputs, solver: Solver, start: Guess | WarmBasis | Bunches | None = None, attempts: Attempts = Attempts.ALL
 ) -> Found:
     """Solve, with no derivatives. The inputs are in float64."""
     table, scheme = stop_gradient(inputs)
     table = replace(table, curves=tuple(curve._prepared() for curve in table.curves))
     reformulation = Reformulation(table, scheme, solver)
     problem = reformulation.problem
+    if isinstance(start, Bunches):
+        point, chosen = best_basic_solution(problem, start)
+        return _found(reformulation, point, *certify_complementary(problem, point, start.bases.multipliers, chosen))
+
     has_more = attempts is Attempts.FIRST and Outline.of(problem, solver).takes_pivots
     if problem.may_be_unbounded and not has_more:
-        return _found(reformulation, solve_or_find_ray(reformulation, start, attempts), has_more=False)
-    return _found(reformulation, refine(problem, solver, start, attempts), has_more=has_more)
+        outcome = solve_or_find_ray(reformulation, start, attempts)
+    else:
+        outcome = refine(problem, solver, start, attempts)
+    attempt = outcome.attempt
+    return replace(
+        _found(reformulation, attempt.evidence.point, outcome.certificate, outcome.feasibility_tol),
+        is_pending=outcome.is_open(default_engine_settings(solver)) & has_more,
+        steps=attempt.steps,
+        nodes=attempt.nodes,
+        attempt=attempt,
+        warm_basis=outcome.warm_basis,
+    )
 
 
-def _found(reformulation: Reformulation, outcome: Outcome, *, has_more: bool) -> Found:
-    """`has_more`: there are further attempts that could be made."""
-    point = outcome.attempt.evidence.point
-    certificate = outcome.certificate
+def _found(reformulation: Reformulation, point: PerVariable, certificate: Certificate, tolerance: PerRow) -> Found:
+    """In the model's own terms, as if it took no steps."""
     is_broken = certificate.broken_row == np.arange(reformulation.problem.height)
     return Found(
         x=point[: reformulation.plan_size],
         credited=reformulation.reported(point),
-        feasibility_tols=reformulation.feasibility_tols(outcome.feasibility_tol),
+        feasibility_tols=reformulation.feasibility_tols(tolerance),
+        certificate=certificate,
         gap=reformulation.objective_gap(point, certificate.gap_level, certificate.gap),
         broken=xp.max(xp.where(is_broken, reformulation.row_owners, -1)).astype(np.int32),
-        is_pending=outcome.is_open(default_engine_settings(reformulation.solver)) & has_more,
-        outcome=outcome,
+        is_pending=~certificate.is_final,
+        steps=xp.int32(0),
+        nodes=xp.int32(0),
     )
 
 
@@ -85,8 +105,10 @@ _SEARCH_SECONDS = 1e-1
 _BATCH_SECONDS = 2e-2
 _SECONDS_PER_ENTRY = 1.5e-7
 _ENTRIES_BESIDE = 60  # the work on a scenario's vectors, as matrix entries
+_BUNCHING_SHARE = 0.06  # of a batch's time by the shortcut
 
 # And how many it takes to compile.
+_BUNCHING_PRICE = 1.5
 _SHORTCUT_PRICE = 6.0
 _PRESOLVED_PRICE = 15.0
 
@@ -123,6 +145,9 @@ def runs_in_numpy(arguments: PyTree, size: Outline) -> bool:
 def decide_to_compile(work: Hashable, size: Outline, attempts: Attempts, count: int, *, is_batch: bool) -> bool:
     """Charge `count` more solves to a kind of work, and say whether its attempts should now be compiled whole."""
     entries = size.variables * size.rows
+    if attempts is Attempts.BUNCHING:
+        seconds = _BATCH_SECONDS + count * _BUNCHING_SHARE * _SECONDS_PER_ENTRY * (entries + _ENTRIES_BESIDE)
+        return repays_compiling((work, attempts), seconds, _BUNCHING_PRICE)
     is_shortcut = size.takes_shortcut and attempts is Attempts.FIRST
     each = _SEARCH_SECONDS if size.searches else _SHORTCUT_SECONDS if is_shortcut else _PRESOLVED_SECONDS
     seconds = count * each * size_factor(entries if size.takes_pivots else 0)  # a sparse matrix is not that large

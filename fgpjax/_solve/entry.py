@@ -49,7 +49,7 @@ def solve(
         solver: the engine and its settings: `AugmentedLagrangian` or `Highs`.
         warm_start: the `Solution` of a similar model, values for the variables, or a `WarmStart`.
         smoothing: for slopes in the coefficients where the plan is at a vertex, and so has none. Derivatives then take
-            each bound as soft within about this share of a typical move, such as 0.1. The plan itself stays exact.
+            each bound as soft within about this share of a typical move, such as 0.05. The plan itself stays exact.
 
     Returns:
         The solution. Infeasibility is an answer, not an error: see `Solution.status`.
@@ -76,7 +76,7 @@ def solve(
     settings = {"solver": solver._timeless, "dtype": user_float(), "lanes": lanes if may_move else None}
     finish = functools.partial(_measure, **settings, in_numpy=runs_in_numpy((inputs, found, softness), size))
     measured = as_jax_arrays(call_in_float64(finish, inputs, found, softness))
-    guess = jax.tree.map(packed_on_host, found.outcome.attempt.guess)
+    guess = jax.tree.map(packed_on_host, found.reference)
     return make_solution(measured.answer, model._legend, guess=guess, digits=measured.digits)
 
 

@@ -110,6 +110,7 @@ class Outline(NamedTuple):
     levels: int
     variables: int
     rows: int  # with the pins
+    is_linear: bool  # its objectives have no curves
     searches: bool
     takes_pivots: bool
     takes_shortcut: bool
@@ -138,6 +139,7 @@ class Outline(NamedTuple):
             levels=problem.levels,
             variables=problem.width,
             rows=problem.height + problem.width * problem.has_pins,
+            is_linear=problem.functions.linear_objective,
             searches=problem.needs_search,
             takes_pivots=takes_pivots,
             takes_shortcut=takes_pivots and is_small_tableau,

@@ -64,6 +64,7 @@ class Attempts(enum.Enum):
     ALL = enum.auto()
     FIRST = enum.auto()  # the shortcut or else pivots, where the problem takes either
     LATER = enum.auto()  # all but the shortcut
+    BUNCHING = enum.auto()  # known bases alone, which a sweep may try before all the others
     PIVOTS = enum.auto()  # those after presolve alone, where the problem takes them
 
 
@@ -126,7 +127,8 @@ def refine(
     last = first if attempts in (Attempts.FIRST, Attempts.PIVOTS) else _ENGINE
 
     problem = problem if takes_shortcut else with_presolve(problem)
-    scaling = equilibrate(problem, warm_basis and warm_basis.row_scale) if takes_shortcut else first_scaling(problem)
+    row_scale = None if warm_basis is None else warm_basis.row_scale
+    scaling = equilibrate(problem, row_scale) if takes_shortcut else first_scaling(problem)
     escalation = _Escalation(problem, solver, warm_basis, range(first, last + 1))
     settings = default_engine_settings(solver)
     if settings.starts == 1 or problem.provable:

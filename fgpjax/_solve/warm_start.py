@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -129,8 +130,8 @@ def _shift(legend: Legend, size: Outline, horizon: int, shift: int, reformulatio
 def _later_elements(arrays: tuple[Names, ...], horizon: int, shift: int) -> np.ndarray:
     """For each element of some arrays laid end to end, the one that is `shift` periods later."""
     parts = []
-    for names in arrays:
-        numbers = sum(map(len, parts)) + np.arange(len(names)).reshape(names.shape)
+    for names, end in zip(arrays, itertools.accumulate(map(len, arrays)), strict=True):
+        numbers = np.arange(end - len(names), end).reshape(names.shape)
         misfits = [abs(length - horizon) for length in names.shape]
         if min(misfits, default=np.inf) <= 1:
             axis = -1 - int(np.argmin(misfits[::-1]))

@@ -8,7 +8,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -20,6 +20,8 @@ from .._base.interrupts import stopping_on
 from .._base.messages import QUIET_SECONDS, progress_bar
 from .._base.status import Status
 from .._base.trees import take
+from .._engines.simplex.bunching import Bunches, find_bunches
+from .._engines.simplex.start import WarmBasis
 from .._jax.precision import working_precision
 from .._jax.threads import on_one_thread, one_lapack_thread
 from .._model.custom_memberships import TracedCurve
@@ -28,18 +30,20 @@ from .._solve.inputs import outline
 from .._solve.solution import Answer
 from .build import Built
 from .kernel import (
+    Batching,
     Kernel,
     Output,
     Recipe,
     Reference,
     Shared,
+    bunching_batching,
     choose_batching,
     kernel_for,
     numpy_batching,
     place,
     solve_in_numpy,
 )
-from .reference import blank_reference, reference_candidates, takes_reference
+from .reference import blank_reference, reference_candidates, sampled_rows, takes_bunching, takes_reference
 from .scenarios import Cells, Scenarios
 
 T = TypeVar("T")
@@ -84,20 +88,39 @@ class Job:
         table = built.shapes.table
         has_own_curve = any(isinstance(curve, TracedCurve) for curve in table.curves)
         self.takes_batches = size.takes_shortcut and not (table.needs_reformulation or has_own_curve)
-        self.is_compiled = self._compiles(first, len(scenarios))
-        self.batchings = {
-            # A spare lane would print, or call back, for a scenario that does not exist.
-            True: choose_batching(size, on_cpu, chunk_size, in_turn=has_effects),
-            False: numpy_batching(size, chunk_size, side_by_side=self.takes_batches),
-        }  # by whether it is compiled
-        self.batching = self.batchings[self.is_compiled]
+        self.on_cpu = on_cpu
+        self.has_effects = has_effects
+        self.bunches = self._bunches(built) if self.takes_batches else None
+        self.attempts = [first, Attempts.LATER] if self.bunches is None else [Attempts.BUNCHING, first, Attempts.LATER]
+        self.is_compiled = self._compiles(self.attempts[0], len(scenarios))
         frees_python = self.is_compiled or size.uses_highs
         self.workers = _cores() if self.mesh is None and on_cpu and frees_python and not has_effects else 1
 
-        self.first = first
         self.has_reference = takes_reference(size, built)
         self.tiers: dict[tuple[Attempts, bool], _Tier] = {}
         self.compiling = threading.Lock()
+
+    def _batching(self, attempts: Attempts, is_compiled: bool) -> Batching:
+        if not is_compiled:
+            return numpy_batching(self.size, self.chunk_size, side_by_side=self.takes_batches)
+        if attempts is Attempts.BUNCHING and self.on_cpu:
+            return bunching_batching(self.size, self.chunk_size)
+        # A spare lane would print, or call back, for a scenario that does not exist.
+        return choose_batching(self.size, self.on_cpu, self.chunk_size, in_turn=self.has_effects)
+
+    def _bunches(self, built: Built) -> Bunches | None:
+        """The bases that solve most of a sample. Like the reference scenario, they depend on the table alone."""
+        if not takes_bunching(self.size, built, len(self.scenarios)):
+            return None
+        sample = jax.tree.map(np.asarray, self.scenarios.pick(sampled_rows(len(self.scenarios))))
+        lanes = self._batching(Attempts.FIRST, is_compiled=False).lanes  # for which `build` may be compiled already
+        batching = Batching(max(lanes, len(sample.is_empty)), blocks=1)
+        shared = Shared(built.constants, blank_reference(self.size, Attempts.FIRST))
+        output = solve_in_numpy(Recipe(self.problem, batching, None, Attempts.FIRST), shared, sample)
+        answer = output.results.answer
+        return find_bunches(
+            cast(WarmBasis, output.ends), np.asarray(answer.certified & (answer.status == Status.SOLVED))
+        )
 
     def _compiles(self, attempts: Attempts, count: int) -> bool:
         """Whether to compile some attempts, now that this many more scenarios need them."""
@@ -122,12 +145,12 @@ class Job:
     def _first_tier(self) -> _Tier:
         """It is made in the caller's thread, where Ctrl-C and JAX's settings reach it."""
         with stopped_by_interrupt() if self.size.uses_highs else contextlib.nullcontext():
-            return self._tier(self.first, self.is_compiled)
+            return self._tier(self.attempts[0], self.is_compiled)
 
     def _chunks(self, start: int, progress: bool | None, room: Callable[[slice], Results]) -> Iterator[Chunk]:
         run = functools.partial(self._run, self._first_tier, room)
         total = len(self.scenarios)
-        step = self.devices * (self.chunk_size or self.batching.capacity)
+        step = self.devices * (self.chunk_size or self._first_tier.recipe.batching.capacity)
         if self.chunk_size is None:
             share = max(1, math.ceil((total - start) / self.workers))
             step = min(step, share)  # so that a short sweep still reaches every core
@@ -167,8 +190,10 @@ class Job:
         results = room(rows)
         for part in self._parts(tier, len(cells.is_empty)):
             self._solve(tier, cells, results, part)
-        if len(pending := _pending_rows(results.answer)):
-            later = self._tier(Attempts.LATER, self._compiles(Attempts.LATER, len(pending)))
+        for attempts in self.attempts[1:]:
+            if not len(pending := _pending_rows(results.answer)):
+                break
+            later = self._tier(attempts, self._compiles(attempts, len(pending)))
             for part in self._parts(later, len(pending)):
                 self._solve(later, cells, results, pending[part])
         return Chunk(rows, results)
@@ -187,18 +212,20 @@ class Job:
         """It is made by whichever worker asks first."""
         with self.compiling:
             if (attempts, is_compiled) not in self.tiers:
-                recipe = Recipe(self.problem, self.batchings[is_compiled], self.mesh, attempts)
+                recipe = Recipe(self.problem, self._batching(attempts, is_compiled), self.mesh, attempts)
                 kernel = kernel_for(recipe) if is_compiled else None
                 self.tiers[attempts, is_compiled] = self._with_reference(recipe, kernel)
             return self.tiers[attempts, is_compiled]
 
     def _with_reference(self, recipe: Recipe, kernel: Kernel | None) -> _Tier:
         """Solve a typical scenario, and have every other start where that ended."""
-        reference = self._placed(blank_reference(self.size, recipe.attempts)) if self.has_reference else None
-        for cells in reference_candidates(self.scenarios) if self.has_reference else ():
+        is_bunching = recipe.attempts is Attempts.BUNCHING
+        blank = blank_reference(self.size, recipe.attempts) if self.has_reference else None
+        reference = self._placed(self.bunches if is_bunching else blank)
+        for cells in reference_candidates(self.scenarios) if self.has_reference and not is_bunching else ():
             output = self._call(recipe, kernel, reference, cells)
             if output.results.answer.status[0] == Status.SOLVED:
-                return _Tier(recipe, kernel, self._placed(take(output.leader, 0)), output.results)
+                return _Tier(recipe, kernel, self._placed(take(output.ends, 0)), output.results)
         no_rows = self.scenarios.pick(slice(0))
         output = self._call(recipe, kernel, reference, no_rows)  # which compiles it, if no reference scenario has
         return _Tier(recipe, kernel, reference, output.results)

@@ -19,6 +19,7 @@ from .._base.batch import Batch, batch_of, spread
 from .._base.loops import vmap
 from .._base.trees import take
 from .._engines.attempt import Guess
+from .._engines.simplex.bunching import Bunches
 from .._engines.simplex.start import WarmBasis
 from .._jax.compilation import keep, on_host
 from .._jax.precision import working_precision
@@ -34,7 +35,7 @@ from .scenarios import Cells
 T = TypeVar("T")
 
 
-Reference: TypeAlias = Guess | WarmBasis
+Reference: TypeAlias = Guess | WarmBasis | Bunches
 _End: TypeAlias = tuple[Answer, Slopes | None, Reference | None]  # of a scenario
 
 
@@ -49,7 +50,7 @@ class Output(NamedTuple):
     """Every leaf has a leading axis."""
 
     results: Results
-    leader: Reference | None  # per device, where its last block's first scenario ended, if the sweep has a reference
+    ends: Reference | None  # if the sweep has a reference. Compiled, only each device's last block's first scenario's.
 
 
 Kernel: TypeAlias = Callable[[Shared, Cells, Array], Output]  # the last says which scenarios are real
@@ -64,6 +65,10 @@ _TINY_SEARCH_CHUNK = 4_000  # a search takes far longer, so fewer hide that cost
 _ENTRIES_PER_CHUNK = 40_000  # matrix entries: some tens of milliseconds, against which a dispatch is nothing
 _SHORTCUT_ENTRIES_PER_CHUNK = 1_200_000
 _MOST_IN_TURN = 2_000
+
+# Bunching on a CPU.
+_BUNCHING_VALUES = 4_096  # of the variables and rows in a block, which then stays in the cache
+_BUNCHING_BLOCKS = 40
 
 _MOST_FOR_HIGHS = 32  # as Ctrl-C is seen only between calls
 
@@ -104,6 +109,12 @@ def choose_batching(size: Outline, on_cpu: bool, most: int | None, *, in_turn: b
     else:
         blocks = 1
     return Batching(lanes, blocks)
+
+
+def bunching_batching(size: Outline, most: int | None) -> Batching:
+    """On a CPU. With no loop, no scenario waits for another, so many go side by side."""
+    lanes = min(max(_BUNCHING_VALUES // (size.variables + size.rows), _FEWEST_LANES), most or _TINY_CHUNK)
+    return Batching(lanes, math.ceil(most / lanes) if most else _BUNCHING_BLOCKS)
 
 
 def numpy_batching(size: Outline, most: int | None, *, side_by_side: bool) -> Batching:
@@ -153,7 +164,7 @@ def solve_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> Output:
         solve = _in_turn if recipe.batching.lanes == 1 else _side_by_side_in_numpy
         solved = solve(recipe, jax.tree.map(on_host, shared), cells if count else blank)
         answer, slopes, ends = take(solved, slice(count))
-        return Output(in_users_types(answer, slopes, problem.dtype), leader=take(ends, slice(1)))
+        return Output(in_users_types(answer, slopes, problem.dtype), ends)
 
 
 def _in_turn(recipe: Recipe, shared: Shared, cells: Cells) -> _End:
@@ -183,7 +194,7 @@ def _side_by_side_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> _End
             ends = solve_with(lambda data: Batch(data[..., :width]))
             return jax.tree.map(lambda leaf: np.moveaxis(spread(leaf), -1, 0), ends)
 
-    if recipe.attempts is not Attempts.FIRST:
+    if recipe.attempts not in (Attempts.BUNCHING, Attempts.FIRST):
         return one_by_one()
     return or_else(at_once, one_by_one, "running a batch in NumPy")
 
@@ -213,7 +224,7 @@ def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -
     @jax.jit  # traced once, for its shapes and for the loop
     def solve_block(rows: Cells) -> Output:
         answer, slopes, ends = jax.vmap(solve_one)(rows) if lanes > 1 else take(solve_one(take(rows, 0)), None)
-        return Output(in_users_types(answer, slopes, problem.dtype), leader=take(ends, slice(1)))
+        return Output(in_users_types(answer, slopes, problem.dtype), take(ends, slice(1)))
 
     def block(index: Scalar | int) -> Output:
         return solve_block(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * lanes, lanes), cells))
@@ -221,13 +232,13 @@ def _solve_chunk(recipe: Recipe, shared: Shared, cells: Cells, is_real: Array) -
     def store(index: Scalar, output: Output) -> Output:
         new = block(index)
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=index * lanes, axis=0)
-        return Output(jax.tree.map(put, output.results, new.results), new.leader)
+        return Output(jax.tree.map(put, output.results, new.results), new.ends)
 
     if blocks == 1 and lanes > 1:
         return block(0)
     shapes = jax.eval_shape(block, 0)
     results = jax.tree.map(lambda a: jnp.zeros((len(a) * blocks, *a.shape[1:]), a.dtype), shapes.results)
-    blank = Output(results, jax.tree.map(jnp.zeros_like, shapes.leader))
+    blank = Output(results, jax.tree.map(jnp.zeros_like, shapes.ends))
     return lax.fori_loop(0, (jnp.sum(is_real) + lanes - 1) // lanes, store, blank)
 
 

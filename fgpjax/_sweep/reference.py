@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.trees import take
+from .._base.trees import replace, take
 from .._engines.attempt import Guess
 from .._engines.simplex.start import WarmBasis
 from .._jax.tracing import is_tracer
@@ -21,16 +21,28 @@ from .scenarios import Cells, Scenarios
 _SAMPLE = 64  # evenly spaced rows, so that a memory-mapped table is hardly read
 _TYPICAL_ROWS = 3  # which are tried in turn if the medians have no plan, until one is solved
 
+_FEWEST_TO_BUNCH = 1_000  # scenarios
+_BOUNDS = "lower", "upper", "minimum", "constraint_lower", "constraint_upper", "invalid"
+
 
 def takes_reference(size: Outline, built: Built) -> bool:
     """A reference scenario would add to a scenario's effects, and is no help to a search."""
     return size.keeps_basis and not (size.searches or built.has_effects) and built.problem.parameters is None
 
 
+def takes_bunching(size: Outline, built: Built, count: int) -> bool:
+    """Whether a sweep is long, and of linear programmes that differ only in their bounds."""
+    problem = built.problem
+    if not (takes_reference(size, built) and size.takes_shortcut and size.is_linear and count >= _FEWEST_TO_BUNCH):
+        return False
+    table, scheme = problem.structure.unflatten(problem.program.outputs_of_arguments())
+    return not any(jax.tree.leaves((replace(table, **dict.fromkeys(_BOUNDS)), scheme)))
+
+
 def blank_reference(size: Outline, attempts: Attempts) -> Guess | WarmBasis:
     """What the reference scenario itself starts from."""
     takes_shortcut = size.takes_shortcut and attempts is not Attempts.LATER
-    return WarmBasis.blank(size.rows, size.variables) if takes_shortcut else blank_guess(size)
+    return WarmBasis.blank(size.levels, size.rows, size.variables) if takes_shortcut else blank_guess(size)
 
 
 def reference_candidates(scenarios: Scenarios) -> Iterator[Cells]:

@@ -45,8 +45,7 @@ def solve_traced(built: Built, cells: Cells, chunk_size: int | None, smoothing: 
             solved = solve_with_slopes(inputs, problem.solver, problem.parameters)
             return pack(_Searched(solved.found, solved.slopes)), None
         found = find(inputs, problem.solver, reference)
-        light = replace(found, outcome=replace(found.outcome, warm_basis=None))
-        return pack(_Searched(light, None)), reference and found.reference
+        return pack(_Searched(replace(found, warm_basis=None), None)), reference and found.reference
 
     find_each = jax.vmap(jax.jit(functools.partial(call_batchable, find_one, lanes=lanes)), (None, None, 0))
 
@@ -59,7 +58,7 @@ def solve_traced(built: Built, cells: Cells, chunk_size: int | None, smoothing: 
         def solve_block(reference: Reference, block: tuple[Cells, Flag]) -> tuple[Reference, _Searched]:
             rows, is_first = block
             searched, ends = find_each(constants, reference, rows)
-            leads = is_first & (searched.found.outcome.certificate.status[0] == Status.SOLVED)
+            leads = is_first & (searched.found.certificate.status[0] == Status.SOLVED)
             return only_if(leads, lambda _: take(ends, 0), reference), searched
 
         middle = middle_of(take(cells, sampled_rows(count)))

@@ -97,22 +97,24 @@ class WarmBasis:
     matrix: jax.Array  # [rows, variables], scaled
     basis: Basis
     values: WithSlacks  # scaled, and infinite for a variable on a bound, so that it follows that bound
+    multipliers: jax.Array  # [levels, rows], in the user's units
 
     @staticmethod
-    def blank(rows: int, variables: int) -> "WarmBasis":
+    def blank(levels: int, rows: int, variables: int) -> "WarmBasis":
         """In NumPy."""
         numbers = np.arange(variables + rows, dtype=np.int32)
         matrix = np.full((rows, variables), np.nan)
         basis = Basis(*cast(tuple[jax.Array, ...], (matrix, numbers, numbers, np.int32(0))))
         row_scale, values = cast(tuple[jax.Array, ...], (np.full(rows, np.nan), np.full(len(numbers), np.nan)))
-        return WarmBasis(row_scale, basis.tableau, basis, values)
+        return WarmBasis(row_scale, basis.tableau, basis, values, cast(jax.Array, np.full((levels, rows), np.nan)))
 
     @staticmethod
     def at(stages: Stages, end: Vertex) -> "WarmBasis":
         form = StandardForm(stages.stage(xp.int32(0), stages.root))
         values = xp.where(end.values >= form.upper, xp.inf, end.values)
         values = xp.where(end.values <= form.lower, -xp.inf, values)
-        return WarmBasis(stages.scaling.row_scale, stages.functions.linear.whole(), end.basis, values)
+        multipliers = end.results.multipliers * stages.multiplier_units
+        return WarmBasis(stages.scaling.row_scale, stages.functions.linear.whole(), end.basis, values, multipliers)
 
     def basis_for(self, stages: Stages) -> Basis:
         """The same basis, to be factorised again if another scenario's matrix differs."""
