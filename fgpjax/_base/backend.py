@@ -96,3 +96,8 @@ def in_jax() -> contextlib.AbstractContextManager[None]:
 
 def stop_gradient(tree: T) -> T:
     return tree if is_numpy() else lax.stop_gradient(tree)
+
+
+def stored(tree: T) -> T:
+    """Values that are worked out once. XLA would repeat their sums in each kernel that reads them."""
+    return tree if is_numpy() else lax.optimization_barrier(tree)

@@ -30,6 +30,8 @@ from .tableau import FINEST, BasicSolution, Basis, PerNonbasic, StandardForm, Wi
 _MARGIN = 0.1  # of the effort's tolerance, for bounds and reduced gradients, as a pivot leaves its error in one row
 _NUMPY_SECONDS = 2e-4  # for a pivot on a tiny tableau
 
+_LARGE = 10_000  # entries: such a tableau takes so many pivots that its reduced costs drift past what a proof allows
+
 # Steps.
 _ROUND = 50  # and one for each row: the length of a round, and the age at which a basis is old
 _BUDGET = 100
@@ -225,8 +227,34 @@ def simplex(
     engine = _Simplex(objectives, start, feasibility_tol, noise, budget)
     # A strict solve may be of a batch, and the driver decides when to compile it.
     last = while_loop(engine.is_running, engine.step, engine.init()) if strict is True else run_engine(engine)
+    if start.basis.tableau.size > _LARGE:
+        last = _with_polished_costs(objectives, last)
     status = cond(strict, lambda: _strict_status(objectives, last, start.cost_noise), lambda: last.status)
     return engine.vertex(replace(last, status=status))
+
+
+def _unbalanced(objectives: Objectives, last: _State, count: int) -> jax.Array:
+    """`[count, variables]`: what the first objectives' reduced costs leave over against the true matrix."""
+    point = last.values[: last.basis.width]
+
+    def residual(number: Scalar, reduced_costs: WithSlacks) -> PerVariable:
+        functions = objectives[number].functions
+        own, rows = xp.split(reduced_costs, [len(point)])
+        return functions.gradient(point) - own - functions.linear.transposed_times(rows)
+
+    return vmap(residual)(xp.arange(count, dtype=xp.int32), last.reduced_costs[:count])
+
+
+def _with_polished_costs(objectives: Objectives, last: _State) -> _State:
+    """After a step of iterative refinement."""
+    basis = last.basis
+    no_rows = 0, len(basis.tableau)
+
+    def correction(residual: PerVariable) -> WithSlacks:
+        return basis.by_number(xp.pad(basis.reduced(xp.pad(residual, no_rows)), no_rows))
+
+    corrections = vmap(correction)(_unbalanced(objectives, last, len(last.reduced_costs)))
+    return replace(last, reduced_costs=last.reduced_costs + xp.where(last.status == Status.SOLVED, corrections, 0))
 
 
 def _strict_status(objectives: Objectives, last: _State, cost_noise: Scalar) -> Scalar:
@@ -245,15 +273,8 @@ def _are_sure(objectives: Objectives, last: _State, cost_noise: Scalar, magnific
     reduced_costs = last.reduced_costs[:-1]
     if not len(reduced_costs):
         return xp.array(True)
-    point = last.values[: last.basis.width]
-
-    def unbalanced(number: Scalar, reduced_costs: WithSlacks) -> PerVariable:
-        functions = objectives[number].functions
-        own, rows = xp.split(reduced_costs, [len(point)])
-        return functions.gradient(point) - own - functions.linear.transposed_times(rows)
-
     sizes = xp.abs(reduced_costs)
-    residuals = vmap(unbalanced)(xp.arange(len(reduced_costs), dtype=xp.int32), reduced_costs)
+    residuals = _unbalanced(objectives, last, len(reduced_costs))
     error = cost_noise + xp.sum(xp.abs(residuals)) + xp.finfo(float).eps * (1 + xp.sum(sizes))
     least_sure = xp.maximum(_SURE_COST, _SURE_MARGIN * magnification * error)
     return xp.all((sizes <= _ZERO_COST) | (sizes >= least_sure))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._base.arrays import Flag, PerVariable, Scalar
-from ..._base.backend import xp
+from ..._base.backend import stored, xp
 from ..._base.indexing import gather, pick
 from ..._base.loops import while_loop
 from ..._base.status import Status
@@ -132,7 +132,8 @@ class Basis:
         entering = xp.where(xp.arange(self.width, dtype=xp.int32) == column, 1, -leaving) / pivot
         on_row = (xp.arange(len(self.tableau), dtype=xp.int32) == row) & happens
         shares = xp.where(on_row, 1, pick(self.tableau, column, axis=1))
-        return Exchange(row, column, happens, xp.where(happens, entering, 0), shares)
+        # With these stored, the tableau can be rewritten where it lies.
+        return stored(Exchange(row, column, happens, xp.where(happens, entering, 0), shares))
 
     def after(self, exchange: Exchange) -> "Basis":
         """The rank-one update."""
