@@ -9,6 +9,7 @@ nav:
   - tables.md
   - methods.md
   - derivatives.md
+  - embedding.md
   - sweeps.md
   - uncertainty.md
   - extending.md

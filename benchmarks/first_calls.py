@@ -22,6 +22,21 @@ def beside_a_peer(name: str, count: int, rate: float, rival: str) -> None:
     report(f"{label}, rate {rate:g}", rival, own, others, others / own, disagreement(ours[0][1], theirs[0][1]))
 
 
+def training_step() -> None:
+    """The first `jit(vmap(value_and_grad))` of 256 linear plant scenarios."""
+    contenders = {side: lambda _, side=side: _afresh(_training_step, side) for side in ("fgpjax", "qpax")}
+    ours, theirs = (runs for _, runs in in_turns(contenders).values())
+    own, others = (np.median([seconds for seconds, _ in runs]) for runs in (ours, theirs))
+    difference = f"{np.nanmedian(np.abs(ours[0][1] - theirs[0][1])):.0e} (median of the sums)"
+    report("`jit(vmap(value_and_grad))` of plant(256), rate 0", "qpax", own, others, others / own, difference)
+
+
+def second_derivative() -> None:
+    """The first `hessian` of a model of two variables, beside its closed form. It has no peer."""
+    seconds, error = _afresh(_hessian)
+    report("`hessian` of 2 variables, rate -2", "-", seconds, "-", "-", error)
+
+
 def long_expression(terms: int) -> None:
     """A sum of distances, written with arrays and as a Python loop."""
     arrays, loop = (_afresh(_sum_of_distances, terms, as_loop) for as_loop in (False, True))
@@ -55,6 +70,34 @@ def _theirs(name: str, count: int, rate: float, rival: str) -> tuple[float, np.n
     building, solver = timed(getattr(peers, rival), getattr(workloads, name)(count), rate)
     seconds, objective = timed(solver, rows)
     return building + seconds * count / len(rows), objective
+
+
+def _training_step(side: str) -> tuple[float, np.ndarray]:
+    import jax
+    import peers
+
+    import fgpjax as fgp
+
+    jax.config.update("jax_enable_x64", True)
+    work = workloads.plant(256)
+    build = workloads.builder(work, 0)
+    total = peers.total_in_qpax(work) if side == "qpax" else lambda row: fgp.solve(build(**row)).objective.sum()
+    seconds, (values, _) = timed(jax.jit(jax.vmap(jax.value_and_grad(total))), work.scenarios)
+    return seconds, np.asarray(values)
+
+
+def _hessian() -> tuple[float, float]:
+    import jax
+
+    import fgpjax as fgp
+
+    def second(wood: jax.Array) -> jax.Array:
+        goals = fgp.at_least(np.eye(2), 8, 0, membership=fgp.Exponential(-2.0))
+        return fgp.solve(fgp.Model(fgp.Variable(2), goals, fgp.Constraint([1, 1], upper=wood))).achievement[1]
+
+    jax.config.update("jax_enable_x64", True)
+    seconds, found = timed(jax.hessian(second), 10.0)
+    return seconds, abs(float(found) - np.exp(-10 / 8) / 64 / np.expm1(-2))
 
 
 def _sum_of_distances(terms: int, as_loop: bool) -> tuple[float, float, bool, float]:

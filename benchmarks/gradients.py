@@ -111,3 +111,27 @@ def large(sites: int) -> None:
         seconds for seconds, _ in in_turns({"value": lambda _: value(ones), "both": lambda _: both(ones)}).values()
     )
     report(f"transport({sites})", alone * 1e6, together * 1e6, together / alone, "-", error, "-")
+
+
+def rollout(hours: int) -> None:
+    """`examples/battery.py`: the bill, and its gradient in the tolerances beside central differences."""
+    import battery
+
+    data = battery.forecasts(hours)
+    value, both = (
+        jax.jit(function).lower(battery.TOLERANCES, *data).compile()
+        for function in (battery.run, jax.value_and_grad(battery.run, has_aux=True))
+    )
+    results = in_turns(
+        {"value": lambda _: value(battery.TOLERANCES, *data), "both": lambda _: both(battery.TOLERANCES, *data)}
+    )
+    alone, together = (results[name][0] / hours for name in results)
+    (_, record), slopes = results["both"][1][0]
+
+    def difference(name: str) -> float:
+        ends = [value(battery.TOLERANCES | {name: battery.TOLERANCES[name] + step}, *data)[0] for step in (1e-4, -1e-4)]
+        return abs((ends[0] - ends[1]) / 2e-4 - slopes[name])
+
+    memory = both.memory_analysis().temp_size_in_bytes / 2**20
+    steps = f"{record.steps[0]}, {record.steps[1:].mean():.0f}"
+    report(hours, steps, alone * 1e3, together / alone, max(map(difference, slopes)), memory, memory / hours)

@@ -298,3 +298,27 @@ def manylp(work: Workload, rate: float = 0.0) -> Solver:
     group = solver.register_group(LexLP(matrix, gains, lower, upper, bound - np.inf, bound, param_cols=np.arange(n)))
     lowers = work.scenarios["lower"] / unit_of(work)
     return lambda rows: solver.solve_batch(group, lowers[rows], np.full((len(rows), n), np.inf)).objective
+
+
+def total_in_qpax(work: Workload) -> Callable:
+    """The sum of the levels, as a differentiable function of one scenario. Linear memberships only."""
+    import jax.numpy as jnp
+    import qpax
+
+    (m, n), side = work.C.shape, np.sign(work.scenarios["target"][0] - work.limit)
+    no_equalities = jnp.zeros((0, n + m)), jnp.zeros(0)
+
+    def total(row: dict) -> ArrayLike:
+        span = jnp.abs(row["target"] - work.limit)
+        goals = [-(side / span)[:, None] * work.C, np.eye(m)]
+        rows = jnp.block([[work.G, np.zeros((len(work.G), m))], goals, [-np.eye(n + m)], [np.eye(n + m)[n:]]])
+        most, reached = jnp.r_[row["h"], -side * work.limit / span, np.zeros(n + m), np.ones(m)], 0
+        for level in level_masks(work):
+            cost = -np.r_[np.zeros(n), level]
+            x = qpax.solve_qp_primal(
+                1e-9 * jnp.eye(n + m), cost, *no_equalities, rows, most, solver_tol=LOCK, target_kappa=1e-7
+            )
+            rows, most, reached = jnp.vstack([rows, cost]), jnp.r_[most, cost @ x + LOCK], reached - cost @ x
+        return reached
+
+    return total

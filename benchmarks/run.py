@@ -11,7 +11,7 @@ sys.path.append(str(Path(__file__).parent.parent / "examples"))
 
 ON_TWO_CORES = "sweeps.two_cores", "busy.beside_other_work"
 # The other sections show compiled code, as a long piece of work gets it.
-AS_IT_COMES = "first", "expressions", "engines", "million", "hedge"
+AS_IT_COMES = "first", "bounds", "expressions", "engines", "million", "hedge"
 ENGINE_MODELS = (
     "textile, rate 0",
     "plant, rate -1",
@@ -35,6 +35,10 @@ SECTIONS = {
             ("sweeps.against_peers", "textile", 20_000, 1.0, ["scip", "slsqp"]),
         ],
     ),
+    "bounds": (
+        "backend | first call s | manylp's s | again s | manylp's s | speed-up | difference per level",
+        [("sweeps.of_bounds", 100_000, backend) for backend in ("as it comes", "compiled")],
+    ),
     "sizes": (
         "variables | constraints | goals | scenarios | pivots | fgpjax µs | HiGHS µs | speed-up | difference per level",
         [("sizes.speed_ups",)],
@@ -42,6 +46,14 @@ SECTIONS = {
     "traced": (
         "call | fgpjax µs | HiGHS µs | speed-up | difference per level | first call s",
         [("gradients.beside_highs", call) for call in ("vmap", "sweep", "value_and_grad")],
+    ),
+    "cuda": (
+        "call | lines of StableHLO | loops | pivot loops | reductions and products a pivot | conditions read a pivot",
+        [("lowering.count", call) for call in ("jit(sweep)", "jit(vmap(value_and_grad))")],
+    ),
+    "rollout": (
+        "hours | steps: first, later | solve ms | with gradient, ratio | difference | MiB | MiB a solve",
+        [("gradients.rollout", hours) for hours in (48, 192)],
     ),
     "first": (
         "first call | peer | fgpjax s | peer s | speed-up | difference per level",
@@ -51,7 +63,10 @@ SECTIONS = {
             ("first_calls.beside_a_peer", "plant", 2_000, 0.0, "highs"),
             ("first_calls.beside_a_peer", "plant", 2_000, -1.0, "slsqp"),
             ("first_calls.beside_a_peer", "plant", 1, 0.0, "highs"),
+            ("first_calls.beside_a_peer", "textile", 20_000, 1.0, "scip"),
             ("first_calls.beside_a_peer", "textile", 1, 1.0, "scip"),
+            ("first_calls.training_step",),
+            ("first_calls.second_derivative",),
         ],
     ),
     "expressions": (

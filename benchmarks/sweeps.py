@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import dataclasses
 import os
 import tempfile
 
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 import peers
 import workloads
-from harness import ROUNDS, disagreement, in_turns, peak_mib, pick, report, timed, unseen
+from harness import ROUNDS, compile_at_once, disagreement, in_turns, peak_mib, pick, report, timed, unseen
 
 import fgpjax as fgp
 
@@ -48,6 +49,27 @@ def against_peers(name: str, count: int, rate: float, rivals: list[str], nonline
         gaps = disagreement(np.vstack([result.objective[rows] for result in ours]), np.vstack(results[rival][1]))
         label = f"{name}({count:,}), rate {rate:g}" + ", quadratic row" * nonlinear
         report(label, rival, each * 1e6, theirs * 1e6, theirs / each, gaps, compiling, memory)
+
+
+def of_bounds(count: int, backend: str) -> None:
+    """Textile with only its minimums varied. manylp keeps its bases from call to call, and we find ours afresh."""
+    if backend == "compiled":
+        compile_at_once()
+    work = workloads.textile(count)
+    fixed = pick(work, 0)
+    plain, every = workloads.builder(work, 0), np.arange(count)
+    tables = [unseen(work, turn).scenarios["lower"] for turn in range(8)]
+    scenarios = work.scenarios | {"target": fixed["target"][None], "lower": np.concatenate(tables)}
+    peer = peers.manylp(dataclasses.replace(work, scenarios=scenarios))
+    contenders = {
+        "fgpjax": lambda turn: fgp.sweep(lambda lower: plain(**fixed | {"lower": lower}), {"lower": tables[turn]}),
+        "manylp": lambda turn: peer(turn * count + every),
+    }
+    first = [timed(function, len(tables) - 1)[0] for function in contenders.values()]
+    (ours, results), (theirs, expected) = in_turns(contenders, len(tables) - 1).values()
+    assert all(result.certified.all() for result in results)
+    gaps = disagreement(np.vstack([result.objective for result in results]), np.vstack(expected))
+    report(backend, *first, ours, theirs, theirs / ours, gaps)
 
 
 def every_scenario(name: str, count: int) -> None:

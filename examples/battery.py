@@ -56,6 +56,8 @@ class Hour(NamedTuple):
 
 def run(tolerances: dict, load: jax.Array, price: jax.Array, stored: float = 8.0) -> tuple[jax.Array, Hour]:
     """The bill, and how each hour went."""
+    load = jnp.asarray(load)
+    price = jnp.asarray(price)
 
     def act(carry: tuple[jax.Array, fgp.WarmStart], hour: jax.Array) -> tuple[tuple[jax.Array, fgp.WarmStart], Hour]:
         stored, start = carry

@@ -1,5 +1,6 @@
 """JAX's loops and branches, which in the NumPy backend are Python's own."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,9 +12,12 @@ from jax import Array, lax
 from .arrays import Flag, PyTree
 from .backend import is_numpy, xp
 from .batch import Batch, loop_in_batch
+from .trees import choose
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+_STEPS_PER_TURN = 4  # a loop then ends with one and a half idle steps, on average
 
 
 def while_loop(condition: Callable[[T], Flag], body: Callable[[T], T], state: T) -> T:
@@ -24,6 +28,19 @@ def while_loop(condition: Callable[[T], Flag], body: Callable[[T], T], state: T)
             return state
         state = body(state)
     return loop_in_batch(condition, body, state, goes_on)
+
+
+def loop_of_short_steps(condition: Callable[[T], Flag], body: Callable[[T], T], state: T) -> T:
+    """A `while_loop`. An accelerator stops for the host to read each condition, so there a turn is several steps."""
+    if is_numpy():
+        return while_loop(condition, body, state)
+    step = jax.jit(body)
+
+    def step_if_wanted(_: int, state: T) -> T:
+        return choose(condition(state), step(state), state)
+
+    several = functools.partial(lax.fori_loop, 0, _STEPS_PER_TURN, step_if_wanted)
+    return lax.while_loop(condition, lambda state: lax.platform_dependent(state, cpu=step, default=several), state)
 
 
 def fori_loop(first: int, end: int, body: Callable[[Any, T], T], state: T) -> T:

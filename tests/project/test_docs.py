@@ -6,13 +6,14 @@ import inspect
 import re
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from helpers import ROOT, slow
 
 import fgpjax as fgp
 
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
-SLOW_PAGES = {"tutorial.md", "methods.md", "derivatives.md", "extending.md", "uncertainty.md"}
+SLOW_PAGES = {"tutorial.md", "methods.md", "derivatives.md", "embedding.md", "extending.md", "uncertainty.md"}
 
 
 @pytest.mark.parametrize(
@@ -69,8 +70,12 @@ def test_the_capacity_example_has_a_gradient_that_asks_for_more_hours(default_mo
 
 
 @pytest.mark.slow
-def test_training_through_jumps_beats_least_squares_on_held_out_days(default_mode):
-    earned = importlib.import_module("perturbed").compare(steps=60)
-    gain = earned["through the planner"] - earned["least squares"]
+@pytest.mark.parametrize("loss", ["smoothing", "SPO+", "perturbations"])
+def test_training_through_jumps_beats_least_squares_on_held_out_days(loss, default_mode):
+    example = importlib.import_module("learned_margins")
+    training = example.history(1_000, seed=1)
+    least_squares = np.linalg.lstsq(*training)[0]
+    regrets = example.regrets(example.train(example.LOSSES[loss], least_squares, *training, steps=60).weights)
+    gain = example.regrets(least_squares) - regrets
     assert gain.mean() > 3 * gain.std() / len(gain) ** 0.5
-    assert (earned["foresight"] >= earned["through the planner"] - 1e-5).all()
+    assert (regrets >= -1e-5).all()

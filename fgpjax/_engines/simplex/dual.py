@@ -15,7 +15,7 @@ import numpy as np
 from ..._base.arrays import Flag, Scalar
 from ..._base.backend import xp
 from ..._base.indexing import pick
-from ..._base.loops import while_loop
+from ..._base.loops import loop_of_short_steps
 from ..._base.trees import pytree
 from ..._jax.precision import by_bits
 from .tableau import LEAST_PIVOT, BasicSolution, PerNonbasic, PerPlace, best_of
@@ -67,7 +67,7 @@ def dual_simplex(
         return xp.any(state.basic.excess > feasibility_tol.always) & ~state.conflicts & (state.steps < budget)
 
     start = DualState(basic, _dual_feasible(basic, reduced_costs), stuck_row=xp.int32(_NO_ROW), steps=xp.int32(0))
-    return while_loop(is_running, lambda state: _step(state, feasibility_tol), start)
+    return loop_of_short_steps(is_running, lambda state: _step(state, feasibility_tol), start)
 
 
 def _dual_feasible(basic: BasicSolution, reduced_costs: PerNonbasic) -> PerNonbasic:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ..._base.arrays import Flag, Scalar
 from ..._base.backend import xp
 from ..._base.indexing import pick
-from ..._base.loops import while_loop
+from ..._base.loops import loop_of_short_steps
 from ..._base.trees import pytree
 from ..._jax.precision import by_bits
 from .superbasics import Objective, Superbasics
@@ -56,7 +56,7 @@ def primal_simplex(
 
     reduced = _reduced(basic, straight, superbasics)
     start = PrimalState(basic, straight, reduced, xp.array(False), stalls=xp.int32(0), steps=xp.int32(0))
-    return while_loop(is_running, lambda state: _step(state, superbasics, tolerance), start)
+    return loop_of_short_steps(is_running, lambda state: _step(state, superbasics, tolerance), start)
 
 
 def _reduced(basic: BasicSolution, straight: PerNonbasic, superbasics: Superbasics | None) -> PerNonbasic:

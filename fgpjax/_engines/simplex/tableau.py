@@ -14,7 +14,7 @@ from jax import Array
 from ..._base.arrays import Flag, PerVariable, Scalar
 from ..._base.backend import stored, xp
 from ..._base.indexing import gather, pick
-from ..._base.loops import while_loop
+from ..._base.loops import loop_of_short_steps
 from ..._base.status import Status
 from ..._base.trees import pytree, replace
 from ..._jax.precision import bitcast
@@ -179,7 +179,7 @@ def factorise_basis(matrix: Array, ranks: WithSlacks, least_pivot: float = SAFE_
         )
 
     start = _Factorising(Basis.of_slacks(matrix), column_ranks, row_ranks)
-    end = while_loop(lambda state: xp.any(state.row_ranks < highest), replace_next, start)
+    end = loop_of_short_steps(lambda state: xp.any(state.row_ranks < highest), replace_next, start)
     return replace(end.basis, age=xp.int32(0))
 
 
