@@ -2,23 +2,22 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from collections.abc import Iterable
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from .._base.arrays import Numbers
 from .._base.messages import warn
 from .._base.trees import assemble, fields_of, replace
 from .alignment import Aligner, Sighting, in_another_order
 from .coefficients import CoefficientReader, Reading
 from .custom_memberships import Custom
-from .expressions import Expression, Function, with_matrices, with_rows_in_order
+from .expressions import Expression, Function, traced_expression, with_matrices
 from .goals import Constraint, Goal, as_priority, distributions_of
 from .kinks import is_piecewise_affine
 from .labels import Axes, Axis, match, with_positions
-from .memberships import Exponential, Logistic, Membership
+from .memberships import Exponential, Logistic
 from .naming import Names, name_rows
 from .pitfalls import LoopWatch, notice_changed_data
 from .reuse import moved
@@ -27,6 +26,8 @@ from .uncertain.reading import Bound, DistributionReader, as_distribution
 from .variables import Listing, check_fits
 
 Part = TypeVar("Part", Goal, Constraint)
+
+_MOST_OPERATIONS = 300  # about 30 terms of a sum of distances
 
 
 class Binder:
@@ -37,7 +38,7 @@ class Binder:
         self.order_is_doubtful = order_is_doubtful
         self.reader = CoefficientReader(listing)
         self.loops = LoopWatch()
-        self.lengths = LengthWatch()
+        self.lengths: list[tuple[int, str]] = []  # each nonlinear expression's count of operations, and its owner
 
     def bind(self, parts: Part | Iterable[Part], kind: type[Part]) -> tuple[tuple[Part, ...], tuple[Names, ...]]:
         """Convert each goal's or constraint's expression, and name its elements."""
@@ -61,6 +62,24 @@ class Binder:
         pairs = zip(bound, expressions, strict=True)
         return tuple(part if new is part.expr else replace(part, expr=new) for part, new in pairs), tuple(all_names)
 
+    def warn_if_long(self) -> None:
+        """Warn of nonlinear expressions that are written out at such length that they would take minutes to compile.
+
+        JAX unrolls a Python loop, and a solve compiles each operation again in every derivative. An array operation
+        counts once, however many terms it has.
+        """
+        total = sum(length for length, _ in self.lengths)
+        if total <= _MOST_OPERATIONS:
+            return
+        longest, owner = max(self.lengths, key=lambda each: each[0])
+        others = f", and the model's other nonlinear expressions {total - longest:,}" if total > longest else ""
+        warn(
+            f"{owner} has {longest:,} operations{others}, as a Python loop makes. Past {_MOST_OPERATIONS} in all, "
+            "compiling can take minutes and gigabytes. Write it with arrays: `jnp.sum(jnp.hypot(x[0] - a, x[1] - b))` "
+            "in place of `sum(jnp.hypot(x[0] - a[i], x[1] - b[i]) for i in range(n))`, or use `jax.vmap`. "
+            "One goal or constraint may also return an array, in place of many that are alike."
+        )
+
     def _reused(self, part: Part, owner: str) -> Part:
         """One that has been in a model."""
         if part._layout is None or part._layout is self.names or part._layout == self.names:
@@ -68,13 +87,14 @@ class Binder:
         return replace(part, expr=moved(part.expr, part._layout, self.names, owner), _layout=self.names)
 
     def _converted(self, part: Part, owner: str) -> Part:
-        expression, shape, rows, rounded, goes_by_order = self._read(part, owner)
+        expression, shape, rounded, rows, goes_by_order = self._read(part, owner)
         if isinstance(part, Goal) and isinstance(part.membership, Custom):
             self.loops.see(part.membership.fn, owner)
         if callable(part.expr) and not isinstance(expression, Form):
             self.loops.see(part.expr, owner)
             notice_changed_data(part, part.expr, owner)
-            self.lengths.see(expression, owner)
+            if isinstance(expression, Function) and not is_piecewise_affine(expression):
+                self.lengths.append((len(expression.program.steps), owner))
         elif goes_by_order and self.order_is_doubtful:
             self.order_is_doubtful = False  # once is enough
             order = ", ".join(names.stem for names in self.names)
@@ -92,9 +112,8 @@ class Binder:
             seen[-1] = [Sighting(rows, "its tables' rows")]
         aligner = Aligner(shape, axes, seen, from_table=axes is not None and axes[0] is rows)
         if rows is not None and axes is not None:
-            places = aligner.align(
-                np.arange(math.prod(shape)).reshape(shape), _last_of(shape, rows), "its table", f"{owner}: "
-            )
+            given = _last_of(shape, rows)
+            places = aligner.align(np.arange(math.prod(shape)).reshape(shape), given, "its table", f"{owner}: ")
             expression = self._in_order(expression, np.ravel(places))
         part = _with_numbers_aligned(part, aligner, f"{owner}: ")
         return replace(
@@ -109,7 +128,9 @@ class Binder:
     def _in_order(self, expression: Expression | Form, order: np.ndarray) -> Expression | Form:
         if isinstance(expression, Form):
             return expression.with_rows(order)
-        return with_rows_in_order(expression, order, self.reader.width)
+        if np.array_equal(order, np.arange(expression.size)):
+            return expression
+        return traced_expression(lambda x: expression(x)[order], self.reader.width)
 
     def _check_own_order(self, axes: Axes, owner: str) -> None:
         """`labels` only name a function's values. They do not put them in order."""
@@ -156,29 +177,21 @@ def _last_of(shape: tuple[int, ...], rows: Axis) -> tuple[Axis, ...]:
 
 
 def _with_numbers_aligned(part: Part, aligner: Aligner, owner: str) -> Part:
-    for field, given in part._given.numbers if part._given else ():
-        what = f"its {_word_for(part, field)}"
+    for path, given in part._given.numbers if part._given else ():
+        align = functools.partial(aligner.align, given=given, what=f"its {_word_for(part, path)}", owner=owner)
+        field, _, parameter = path.partition(".")
+        value = getattr(part, field)
         if field == "priority":
-            assert isinstance(part, Goal)
-            value: Any = as_priority(aligner.align(np.array(part.priority), given, what, owner))
+            value = as_priority(align(np.array(value)))
         elif field == "membership":
-            assert isinstance(part, Goal)
-            value = _aligned_membership(
-                part.membership, functools.partial(aligner.align, given=given, what=what, owner=owner)
-            )
-        elif "." in field:
-            field, name = field.split(".")
-            bound = getattr(part, field)
-            value = replace(bound, **{name: aligner.align(getattr(bound, name), given, what, owner)})
+            parameters = {name: align(each) for name, each in fields_of(value).items()}
+            value = assemble(type(value), **vars(value) | parameters | {"_labels": ()})
+        elif parameter:
+            value = replace(value, **{parameter: align(getattr(value, parameter))})
         else:
-            value = aligner.align(getattr(part, field), given, what, owner)
+            value = align(value)
         part = replace(part, **{field: value})
     return part
-
-
-def _aligned_membership(membership: Membership, align: Callable[[Numbers], Numbers]) -> Membership:
-    parameters = {name: align(value) for name, value in fields_of(membership).items()}
-    return assemble(type(membership), **vars(membership) | parameters | {"_labels": ()})
 
 
 def _word_for(part: Goal | Constraint, field: str) -> str:
@@ -205,39 +218,3 @@ def _check_shapes(part: Goal | Constraint, shape: tuple[int, ...]) -> None:
     for field, value in (numbers | {"confidence": part.confidence}).items():
         for array in jax.tree.leaves(value):
             check_fits(array.shape, shape, f"its {field}", "its expression")
-
-
-# Warn of nonlinear expressions that are written out at such length that they would take minutes to compile.
-# JAX unrolls a Python loop, and a solve compiles each operation again in every derivative. An array operation counts
-# once, however many terms it has.
-
-
-_MOST_OPERATIONS = 300  # about 30 terms of a sum of distances
-
-_ARRAY_FORM = (
-    "Write it with arrays: `jnp.sum(jnp.hypot(x[0] - a, x[1] - b))` in place of "
-    "`sum(jnp.hypot(x[0] - a[i], x[1] - b[i]) for i in range(n))`, or use `jax.vmap`. "
-    "One goal or constraint may also return an array, in place of many that are alike."
-)
-
-
-class LengthWatch:
-    """Counts the operations of one model's nonlinear expressions."""
-
-    def __init__(self) -> None:
-        self.lengths: list[tuple[int, str]] = []
-
-    def see(self, expression: Expression, owner: str) -> None:
-        if isinstance(expression, Function) and not is_piecewise_affine(expression):
-            self.lengths.append((len(expression.program.steps), owner))
-
-    def warn_if_long(self) -> None:
-        total = sum(length for length, _ in self.lengths)
-        if total <= _MOST_OPERATIONS:
-            return
-        longest, owner = max(self.lengths, key=lambda each: each[0])
-        others = f", and the model's other nonlinear expressions {total - longest:,}" if total > longest else ""
-        warn(
-            f"{owner} has {longest:,} operations{others}, as a Python loop makes. Past {_MOST_OPERATIONS} in all, "
-            f"compiling can take minutes and gigabytes. {_ARRAY_FORM}"
-        )

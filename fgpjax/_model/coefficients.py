@@ -1,37 +1,50 @@
-"""Coefficients that say which variables they belong to: a Series, a DataFrame, or a dict by variable."""
+"""Read an expression as the user gives it: a function, a dense or sparse matrix, a table, or a dict by variable."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, Protocol, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from .._base.arrays import Numbers
+from .._base.arrays import Numbers, PyTree
 from .._jax.tracing import is_traced
 from .alignment import Aligner, leading_rows, listed, notice_totals
-from .expressions import (
-    Converted,
-    DenseAffine,
-    Expression,
-    ExpressionLike,
-    SparseAffine,
-    convert,
-    from_dense,
-    from_function,
-    with_matrices,
-)
+from .expressions import DenseAffine, Expression, SparseAffine, from_function, from_matrix, with_matrices
 from .labelled import labels_of
 from .labels import UNMATCHED, Axis, label_text, pair_off
 from .naming import flat_names
 from .numbers import as_numbers, library_for, may_be_rounded
+from .sources import Source
 from .sparsity import Triplets
 from .uncertain.forms import Form
 from .validation import not_finite
 from .variables import Listing, check_fits
+
+
+class SparseMatrix(Protocol):
+    """One of SciPy's or JAX's. They share no class, and are told by their attributes."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+class BCOO(SparseMatrix, Protocol):
+    """What is read of JAX's sparse matrix, whose class is experimental."""
+
+    data: Array
+    indices: Array
+    n_batch: int
+    n_dense: int
+
+    def __matmul__(self, vector: Array) -> Array: ...
+
+
+ExpressionLike: TypeAlias = Callable[[PyTree], ArrayLike] | ArrayLike | SparseMatrix | Mapping  # as given
 
 
 class Reading(NamedTuple):
@@ -39,13 +52,9 @@ class Reading(NamedTuple):
 
     expression: Expression | Form
     shape: tuple[int, ...]
-    rows: Axis | None
     rounded: bool  # some of its numbers arrived in 32 bits
-    goes_by_order: bool  # it rests on the order of the variables
-
-    @staticmethod
-    def of(converted: Converted, rows: Axis | None, *, goes_by_order: bool = False) -> "Reading":
-        return Reading(converted.expression, converted.shape, rows, converted.rounded, goes_by_order)
+    rows: Axis | None = None
+    goes_by_order: bool = True  # it rests on the order of the variables
 
 
 class Listed(NamedTuple):
@@ -53,8 +62,8 @@ class Listed(NamedTuple):
 
     entries: Triplets
     shape: tuple[int, ...]
-    rows: Axis | None
     rounded: bool
+    rows: Axis | None
     goes_by_order: bool
 
 
@@ -88,20 +97,33 @@ class CoefficientReader:
             return self.from_dict(expr, f"{owner}: ")
         if labels_of(expr):
             return self.from_table(expr, f"{owner}: ")
-        return Reading.of(convert(expr, owner, self.names, self.structure), None, goes_by_order=True)
+        if callable(expr):
+            function, shape = from_function(Source(expr, owner, self.names, self.structure), self.width)
+            return Reading(function, shape, may_be_rounded(function.constants))
+        if hasattr(expr, "to_bcoo"):
+            return _from_jax_sparse(expr.to_bcoo(), self.width)
+        if hasattr(expr, "nse"):
+            return _from_jax_sparse(cast(BCOO, expr), self.width)
+        if hasattr(expr, "tocoo"):
+            entries = expr.tocoo()
+            return _from_entries(np.stack(entries.coords, axis=-1), entries.data, entries.shape, self.width)
+        matrix = as_numbers(expr, "the expression, unless it is a function of x,")
+        if len(self.names) == 1 and matrix.shape == self.names[0].shape and matrix.shape[-1:] != (self.width,):
+            matrix = matrix.reshape(-1)
+        return _from_dense(matrix, self.width)
 
     def listed(self, coefficients: Any, owner: str) -> Listed:  # noqa: ANN401 (any form of coefficients)
         if isinstance(coefficients, Mapping):
             terms, rows, shape = self._terms(coefficients, f"{owner}: ")
             entries = Triplets.joined([term.entries(math.prod(shape)) for term in terms])
-            return Listed(entries, shape, rows, may_be_rounded([term.numbers for term in terms]), goes_by_order=False)
-        matrix, shape, rows, rounded, goes_by_order = self.read(coefficients, owner)
+            return Listed(entries, shape, may_be_rounded([term.numbers for term in terms]), rows, goes_by_order=False)
+        matrix, shape, rounded, rows, goes_by_order = self.read(coefficients, owner)
         (matrix,) = with_matrices([matrix], self.width)
         if isinstance(matrix, DenseAffine):
-            return Listed(Triplets.of_dense(matrix.matrix, np.arange(self.width)), shape, rows, rounded, goes_by_order)
+            return Listed(Triplets.of_dense(matrix.matrix, np.arange(self.width)), shape, rounded, rows, goes_by_order)
         if not isinstance(matrix, SparseAffine):
             raise ValueError("its sparse matrix has traced indices. Give known ones, or a dense matrix.")
-        return Listed(matrix.triplets, shape, rows, rounded, goes_by_order)
+        return Listed(matrix.triplets, shape, rounded, rows, goes_by_order)
 
     def from_table(self, table: object, owner: str) -> Reading:
         """A Series is one row. A DataFrame has the variables along one side, unless it has a variable's own shape."""
@@ -112,7 +134,7 @@ class CoefficientReader:
         notice_totals(numbers, given, aligner.axes, owner + what)
         term = _from_labelled(numbers, given, aligner, what, owner)
         is_labelled = any(aligner.share(axis) == 1 for axis in given) if len(self.names) > 1 else True
-        return Reading.of(from_dense(term.numbers, self.width), term.rows, goes_by_order=not is_labelled)
+        return _from_dense(term.numbers, self.width)._replace(rows=term.rows, goes_by_order=not is_labelled)
 
     def _of_all_variables(self, given: tuple[Axis, ...]) -> Aligner:
         """Several variables go by their elements' full names, or else by their labels alone."""
@@ -136,11 +158,11 @@ class CoefficientReader:
             return sum(parts, jnp.zeros(height))
 
         if is_traced([term.numbers for term in terms]):  # joining them now could round the known ones to 32 bits
-            return Reading.of(from_function(expression, self.width)._replace(rounded=rounded), rows)
+            return Reading(*from_function(expression, self.width), rounded, rows, goes_by_order=False)
         matrix = np.zeros((*height, self.width))
         for term in terms:
             matrix[..., term.first : term.first + term.numbers.shape[-1]] += term.numbers
-        return Reading.of(from_dense(matrix, self.width)._replace(rounded=rounded), rows)
+        return Reading(from_matrix(matrix.reshape(-1, self.width)), height, rounded, rows, goes_by_order=False)
 
     def _terms(self, entries: Mapping, owner: str) -> tuple[list[_Term], Axis | None, tuple[int, ...]]:
         """With the labels and the shape of their rows."""
@@ -164,6 +186,36 @@ class CoefficientReader:
             if place != UNMATCHED:
                 return int(place), Aligner((), None)
         raise ValueError(f"its entry {key!r} names no one variable. The variables are {listed(stems)}.")
+
+
+def _from_dense(coefficients: Numbers, width: int) -> Reading:
+    _check_width(coefficients.shape, width)
+    return Reading(from_matrix(coefficients.reshape(-1, width)), coefficients.shape[:-1], may_be_rounded(coefficients))
+
+
+def _from_jax_sparse(matrix: BCOO, width: int) -> Reading:
+    if not (is_traced(matrix.indices) or matrix.n_batch or matrix.n_dense):
+        return _from_entries(np.asarray(matrix.indices), matrix.data, matrix.shape, width)
+    _check_width(matrix.shape, width)
+    return Reading(*from_function(lambda x: matrix @ x, width), may_be_rounded(matrix.data))
+
+
+def _from_entries(places: np.ndarray, entries: Numbers, shape: tuple[int, ...], width: int) -> Reading:
+    """A sparse matrix from its entries and their `[entries, axes]` places. Those in one place add up."""
+    _check_width(shape, width)
+    height = math.prod(shape[:-1])
+    stored = np.flatnonzero((places < shape).all(axis=1))  # BCOO pads with places out of range
+    rows, columns = np.divmod(np.ravel_multi_index(tuple(places[stored].T), shape), width)
+    triplets = Triplets(rows, columns, as_numbers(entries, "the sparse matrix")[stored])
+    return Reading(SparseAffine.of(triplets, (height, width)), tuple(shape[:-1]), may_be_rounded(entries))
+
+
+def _check_width(shape: tuple[int, ...], width: int) -> None:
+    if shape[-1:] != (width,):
+        raise ValueError(
+            f"its coefficients have shape {shape}, but the model has {width} variables. "
+            "Give one coefficient per variable along the last axis."
+        )
 
 
 def flattened(entries: Mapping, prefix: str = "") -> Iterator[tuple[object, object]]:

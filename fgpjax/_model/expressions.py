@@ -5,17 +5,16 @@ Each maps the flat vector of variables to a flat vector of values.
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar, cast
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import PyTreeDef
 from numpy.typing import ArrayLike
 
-from .._base.arrays import Numbers, PyTree
+from .._base.arrays import Numbers
 from .._base.backend import in_numpy, xp
 from .._base.indexing import segment_sum
 from .._base.trees import Fixed, pytree, static
@@ -26,8 +25,6 @@ from .._jax.piecewise_affine import is_affine
 from .._jax.precision import working_precision
 from .._jax.program import Program, trace, with_indices_hoisted
 from .._jax.tracing import eagerly, is_traced
-from .naming import Names
-from .numbers import as_numbers, may_be_rounded
 from .pitfalls import advice_on
 from .sources import Source, check_reopened, stored
 from .sparsity import Pattern, Triplets, find_pattern
@@ -39,27 +36,6 @@ T = TypeVar("T")
 _SMALL_ENTRIES = 5_000
 _FEW_ROWS = 4
 _MOSTLY_ZEROS = 0.25  # a large matrix that is emptier than this is stored as sparse
-
-
-class SparseMatrix(Protocol):
-    """One of SciPy's or JAX's. They share no class, and are told by their attributes."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-
-class BCOO(SparseMatrix, Protocol):
-    """What is read of JAX's sparse matrix, whose class is experimental."""
-
-    data: Array
-    indices: Array
-    n_batch: int
-    n_dense: int
-
-    def __matmul__(self, vector: Array) -> Array: ...
-
-
-ExpressionLike: TypeAlias = Callable[[PyTree], ArrayLike] | ArrayLike | SparseMatrix | Mapping  # as given
 
 
 @pytree
@@ -144,12 +120,6 @@ class Function:
     def entries(self, x: Numbers) -> Numbers:
         return jax.jacrev(self)(x).reshape(-1) if self.pattern is None else self.pattern.entries_of(self, x)
 
-    def as_matrix(self, pattern: Pattern) -> SparseAffine:
-        """The coefficients of a large affine function whose constants are known."""
-        with working_precision(), eagerly(), in_numpy():
-            origin = np.zeros(pattern.shape[1])
-            return SparseAffine(self.entries(origin), self(origin), pattern)
-
     def rules(self) -> Iterator[Rule]:
         # A function may hold NaN on purpose, in a branch of `where`. Only traced numbers are surely data.
         for constant in self.constants:
@@ -162,7 +132,8 @@ class Function:
     def __reduce__(self) -> tuple:
         """A traced program cannot be pickled. So store the coefficients, or else the user's function by its name."""
         if self.is_affine and self.pattern is not None and not is_traced(self):
-            matrix = self.as_matrix(self.pattern)
+            with working_precision(), eagerly(), in_numpy():
+                matrix = as_sparse(self, self.pattern.shape[1])
             return type(matrix), tuple(vars(matrix).values())
         return _reopen, stored(self, self.source)
 
@@ -234,7 +205,7 @@ Expression = DenseAffine | SparseAffine | Function | Placed | Repeated
 
 
 def as_sparse(affine: Expression, width: int) -> SparseAffine:
-    """The coefficients of an affine expression, inside a trace."""
+    """The coefficients of an affine expression, inside a trace or an `in_numpy()` block."""
     origin = xp.zeros(width)
     return SparseAffine(affine.entries(origin), affine(origin), affine.pattern or Pattern.full(affine.size, width))
 
@@ -243,68 +214,25 @@ def _finite_rule(broken: Numbers | np.bool_) -> Rule:
     return Rule(broken, "its expression has a NaN or infinite coefficient. Fill in or drop the missing data.")
 
 
-class Converted(NamedTuple):
-    """An expression, the shape of its values, and whether some of its numbers arrived in 32 bits."""
-
-    expression: Expression
-    shape: tuple[int, ...]
-    rounded: bool
-
-
-def convert(expr: ExpressionLike, owner: str, names: tuple[Names, ...], structure: PyTreeDef) -> Converted:
-    """Turn what the user gave into an expression of the named variables."""
-    if callable(expr):
-        return _from_source(Source(expr, owner, names, structure))
-    width = sum(map(len, names))
-    if hasattr(expr, "to_bcoo"):
-        return _from_jax_sparse(expr.to_bcoo(), width)
-    if hasattr(expr, "nse"):
-        return _from_jax_sparse(cast(BCOO, expr), width)
-    if hasattr(expr, "tocoo"):
-        entries = expr.tocoo()
-        return _from_entries(np.stack(entries.coords, axis=-1), entries.data, entries.shape, width)
-    matrix = as_numbers(expr, "the expression, unless it is a function of x,")
-    if len(names) == 1 and matrix.shape == names[0].shape and matrix.shape[-1:] != (width,):
-        matrix = matrix.reshape(-1)
-    return from_dense(matrix, width)
-
-
-def from_dense(coefficients: Numbers, width: int) -> Converted:
-    _check_width(coefficients.shape, width)
-    matrix = coefficients.reshape(-1, width)
-    height = len(matrix)
-    is_large = _is_large(height, width) and not is_traced(matrix)
-    expression = _affine(cast(np.ndarray, matrix), np.zeros(height), is_large=is_large)
-    return Converted(expression, coefficients.shape[:-1], may_be_rounded(coefficients))
+def from_matrix(matrix: Numbers) -> DenseAffine | SparseAffine:
+    is_large = _is_large(*matrix.shape) and not is_traced(matrix)
+    return _affine(cast(np.ndarray, matrix), np.zeros(len(matrix)), is_large=is_large)
 
 
 def _is_large(height: int, width: int) -> bool:
     return height > _FEW_ROWS and height * width > _SMALL_ENTRIES
 
 
-def _check_width(shape: tuple[int, ...], width: int) -> None:
-    if shape[-1:] != (width,):
-        raise ValueError(
-            f"its coefficients have shape {shape}, but the model has {width} variables. "
-            "Give one coefficient per variable along the last axis."
-        )
-
-
-def _from_source(source: Source) -> Converted:
-    converted = from_function(source, source.width)
-    if isinstance(converted.expression, Function):
-        vars(converted.expression)["source"] = source
-    return converted
-
-
 def _reopen(source: Source, samples: np.ndarray) -> Expression:
     """A function from a pickle. Pickles name this."""
-    expression = _from_source(source).expression
+    expression, _ = from_function(source, source.width)
     check_reopened(expression, source, samples)
     return expression
 
 
-def from_function(function: Callable[[Array], ArrayLike], width: int) -> Converted:
+def from_function(function: Callable[[Array], ArrayLike], width: int) -> tuple[Function, tuple[int, ...]]:
+    """Trace and check a function of the user's. Also give the shape of its values."""
+
     def flat(x: Array) -> tuple[Array, Fixed[tuple[int, ...]]]:
         values = jnp.asarray(function(x))
         if not jnp.issubdtype(values.dtype, jnp.floating):
@@ -328,15 +256,10 @@ def from_function(function: Callable[[Array], ArrayLike], width: int) -> Convert
         ) from error
     program, constants, (_, shape) = traced
     check_twice_differentiable(program, constants, width)
-    return Converted(
-        _function(program, constants, math.prod(shape.value), width), shape.value, may_be_rounded(constants)
-    )
-
-
-def with_rows_in_order(expression: Expression, order: np.ndarray, width: int) -> Expression:
-    if np.array_equal(order, np.arange(expression.size)):
-        return expression
-    return traced_expression(lambda x: expression(x)[order], width)
+    expression = _function(program, constants, math.prod(shape.value), width)
+    if isinstance(function, Source):
+        vars(expression)["source"] = function
+    return expression, shape.value
 
 
 def traced_expression(function: Callable[[Array], Array], width: int) -> Expression:
@@ -401,20 +324,3 @@ def _affine(matrix: np.ndarray, offset: Numbers, *, is_large: bool) -> DenseAffi
         return DenseAffine(matrix, offset)
     rows, columns = np.nonzero(matrix)
     return SparseAffine(matrix[rows, columns], offset, Pattern(rows, columns, (len(matrix), matrix.shape[1])))
-
-
-def _from_jax_sparse(matrix: BCOO, width: int) -> Converted:
-    if not (is_traced(matrix.indices) or matrix.n_batch or matrix.n_dense):
-        return _from_entries(np.asarray(matrix.indices), matrix.data, matrix.shape, width)
-    _check_width(matrix.shape, width)
-    return from_function(lambda x: matrix @ x, width)._replace(rounded=may_be_rounded(matrix.data))
-
-
-def _from_entries(places: np.ndarray, entries: Numbers, shape: tuple[int, ...], width: int) -> Converted:
-    """A sparse matrix from its entries and their `[entries, axes]` places. Those in one place add up."""
-    _check_width(shape, width)
-    height = math.prod(shape[:-1])
-    stored = np.flatnonzero((places < shape).all(axis=1))  # BCOO pads with places out of range
-    rows, columns = np.divmod(np.ravel_multi_index(tuple(places[stored].T), shape), width)
-    triplets = Triplets(rows, columns, as_numbers(entries, "the sparse matrix")[stored])
-    return Converted(SparseAffine.of(triplets, (height, width)), tuple(shape[:-1]), may_be_rounded(entries))

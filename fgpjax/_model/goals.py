@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._base.arrays import Numbers
 from .._base.messages import warn
 from .._base.trees import pytree, static
-from .expressions import ExpressionLike
+from .coefficients import ExpressionLike
 from .labelled import labels_of, snapshot
 from .labels import Axes, Axis, is_list
 from .memberships import Membership
@@ -119,7 +119,7 @@ def distributions_of(part: "Goal | Constraint") -> list[type[Distribution]]:
 def _confidence_rules(part: "Goal | Constraint") -> Iterator[Rule]:
     if part.confidence is not None:
         for kind in distributions_of(part):
-            yield from kind._confidence_rules(part.confidence)
+            yield kind._confidence_rule(part.confidence)
 
 
 def _is_no_weight(weight: Numbers) -> Numbers:
@@ -183,15 +183,15 @@ class Constraint:
         who = "A constraint" if name is None else f"Constraint {name!r}"
         if (lower is None or lower is _NO_LOWER) and (upper is None or upper is _NO_UPPER):
             warn(f"{who} has no bounds, so it restricts nothing. Give `lower` or `upper`, as in `upper=0`.")
-        low = read_bound(-math.inf if lower is None else lower, "lower", who)
-        high = read_bound(math.inf if upper is None else upper, "upper", who)
+        low, low_labels = read_bound(-math.inf if lower is None else lower, "lower", who)
+        high, high_labels = read_bound(math.inf if upper is None else upper, "upper", who)
         self.__dict__.update(
             expr=snapshot(expr),
-            lower=low.bound,
-            upper=high.bound,
+            lower=low,
+            upper=high,
             name=name,
             confidence=None if confidence is None else as_numbers(confidence, f"{who}: its confidence"),
-            _given=given_labels(labels, who, low.labels | high.labels | {"confidence": labels_of(confidence)}),
+            _given=given_labels(labels, who, low_labels | high_labels | {"confidence": labels_of(confidence)}),
         )
         remember_data(self, expr)
 

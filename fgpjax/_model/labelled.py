@@ -118,7 +118,7 @@ def _labels_of_list(items: Sequence) -> tuple[Axis, ...]:
 
 
 def snapshot(value: Any) -> Any:  # noqa: ANN401 (any form of coefficients)
-    """A copy of whatever could be changed in place. A function's own data cannot be copied: `closures` watches it."""
+    """A copy of whatever could be changed in place. A function's own data cannot be copied: `pitfalls` watches it."""
     if isinstance(value, Mapping):
         return {key: snapshot(entry) for key, entry in value.items()}
     if type(value) in (list, tuple):

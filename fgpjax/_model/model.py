@@ -121,9 +121,10 @@ class Model:
         self, variables: PyTree, goals: Goal | Iterable[Goal], constraints: Constraint | Iterable[Constraint] = ()
     ) -> None:
         listing = list_variables(variables)
-        if not sum(map(len, listing.names)):
+        width = sum(map(len, listing.names))
+        if not width:
             raise ValueError("The model has no variables. Give at least one `Variable` that is not empty.")
-        check_count(sum(map(len, listing.names)), "The model's whole set of variables")
+        check_count(width, "The model's whole set of variables")
         binder = Binder(listing, has_unsorted_keys(variables))
         bound_goals, goal_names = binder.bind(goals, Goal)
         bound_constraints, constraint_names = binder.bind(constraints, Constraint)
@@ -144,7 +145,7 @@ class Model:
         own = copy.deepcopy(variables, {id(variable): variable for variable in listing.variables})  # the containers
         self.__dict__.update(variables=own, goals=bound_goals, constraints=bound_constraints, _legend=legend)
         check_numbers(self)
-        binder.lengths.warn_if_long()
+        binder.warn_if_long()
         _check_subclassed_memberships(self)
 
     def __setstate__(self, state: dict) -> None:

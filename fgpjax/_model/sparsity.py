@@ -97,11 +97,6 @@ class Triplets(NamedTuple):
     def moved(self, *, rows: int) -> "Triplets":
         return self._replace(rows=self.rows + rows)
 
-    def repeated(self, *, rows: np.ndarray) -> "Triplets":
-        """Once for each of some moves down."""
-        copies = self._picked(np.tile(np.arange(len(self.rows)), len(rows)))
-        return copies._replace(rows=copies.rows + np.repeat(rows, len(self.rows)))
-
     def with_rows(self, order: np.ndarray) -> "Triplets":
         """Some rows, which may repeat."""
         by_row = np.argsort(self.rows, kind="stable")

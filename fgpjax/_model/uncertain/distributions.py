@@ -3,7 +3,7 @@
 import abc
 import functools
 import statistics
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax
@@ -33,7 +33,7 @@ class Distribution(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def _confidence_rules(confidence: Numbers) -> Iterator[Rule]: ...
+    def _confidence_rule(confidence: Numbers) -> Rule: ...
 
 
 @pytree
@@ -62,9 +62,9 @@ class Triangular(Distribution):
         self.__dict__.update(low=snapshot(low), likely=snapshot(likely), high=snapshot(high))
 
     @staticmethod
-    def _confidence_rules(confidence: Numbers) -> Iterator[Rule]:
+    def _confidence_rule(confidence: Numbers) -> Rule:
         broken = ~((confidence >= 0) & (confidence <= 1))
-        yield Rule(broken, "its confidence is {}. For `Triangular`, give a number from 0 to 1.", (confidence,))
+        return Rule(broken, "its confidence is {}. For `Triangular`, give a number from 0 to 1.", (confidence,))
 
 
 @pytree
@@ -96,9 +96,9 @@ class Normal(Distribution):
         self.__dict__.update(mean=snapshot(mean), sd=snapshot(sd), cov=snapshot(cov))
 
     @staticmethod
-    def _confidence_rules(confidence: Numbers) -> Iterator[Rule]:
+    def _confidence_rule(confidence: Numbers) -> Rule:
         broken = ~((confidence >= NEUTRAL) & (confidence < 1))
-        yield Rule(broken, "its confidence is {}. For `Normal`, give a number from 0.5 to under 1.", (confidence,))
+        return Rule(broken, "its confidence is {}. For `Normal`, give a number from 0.5 to under 1.", (confidence,))
 
 
 @pytree
@@ -125,9 +125,9 @@ class Samples(Distribution):
         self.__dict__.update(draws=snapshot(draws))
 
     @staticmethod
-    def _confidence_rules(confidence: Numbers) -> Iterator[Rule]:
+    def _confidence_rule(confidence: Numbers) -> Rule:
         broken = ~((confidence >= 0) & (confidence < 1))
-        yield Rule(broken, "its confidence is {}. For `Samples`, give a number from 0 to under 1.", (confidence,))
+        return Rule(broken, "its confidence is {}. For `Samples`, give a number from 0 to under 1.", (confidence,))
 
 
 # The values that `Triangular` and `Normal` numbers have at some confidence, in NumPy while all is known.

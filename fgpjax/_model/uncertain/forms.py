@@ -233,6 +233,5 @@ def guard(
         is_signless=is_signless & has_kinks,
     )
     normal = {side: bound for side, bound in bounds.items() if isinstance(bound, Normal) and form.kind is Normal}
-    return UncertainRows(
-        form, spread(confidence, shape), {side: spread(normal[side].sd, shape) for side in normal}, stance
-    )
+    bound_sds = {side: spread(bound.sd, shape) for side, bound in normal.items()}
+    return UncertainRows(form, spread(confidence, shape), bound_sds, stance)

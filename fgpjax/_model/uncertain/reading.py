@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..._base.arrays import Numbers
-from ..._base.trees import assemble, fields_of
+from ..._base.trees import assemble, fields_of, replace
 from ..._jax.precision import numpy_promotion
 from ..._jax.tracing import is_traced
 from ..alignment import Aligner, leading_rows, listed
@@ -145,10 +145,10 @@ class DistributionReader:
         count, *shape = part.shape
         height = math.prod(shape)
         first = part.entries.where(part.entries.rows < height)
-        repeated = first.repeated(rows=height * np.arange(count))
+        repeated = first.with_rows(np.tile(np.arange(height), count))
         changes = Triplets.joined([part.entries, repeated._replace(values=-repeated.values)])
         form = Drawn(self._matrix(first, height), self._matrix(changes, count * height))
-        return Reading(form, tuple(shape), part.rows if len(shape) == 1 else None, part.rounded, part.goes_by_order)
+        return Reading(form, tuple(shape), part.rounded, part.rows if len(shape) == 1 else None, part.goes_by_order)
 
     def _with_flat_draws(self, draws: object) -> object:
         """A model's only variable may have its draws in its own shape."""
@@ -207,7 +207,7 @@ class DistributionReader:
 
 def _reading(form: Form, parts: list[Listed]) -> Reading:
     rounded = any(part.rounded for part in parts)
-    return Reading(form, parts[0].shape, parts[0].rows, rounded, any(part.goes_by_order for part in parts))
+    return Reading(form, parts[0].shape, rounded, parts[0].rows, any(part.goes_by_order for part in parts))
 
 
 def _filled(part: Listed, number: Numbers) -> Listed:
@@ -247,16 +247,11 @@ def _places(cov: object, mean: object, count: int) -> object:
 Bound: TypeAlias = Numbers | Triangular | Normal
 
 
-class Read(NamedTuple):
-    bound: Bound
-    labels: dict[str, tuple[Axis, ...]]  # by the path of each array in its constraint, as in `upper.mean`
-
-
-def read_bound(given: object, field: str, who: str) -> Read:
-    """Convert a bound, or each of its distribution's parameters."""
+def read_bound(given: object, field: str, who: str) -> tuple[Bound, dict[str, tuple[Axis, ...]]]:
+    """Convert a bound, or each of its distribution's parameters. Labels go by their path, as in `upper.mean`."""
     what = f"{who}: its {field} bound"
     if not isinstance(given, Distribution):
-        return Read(as_numbers(given, what), {field: labels_of(given)})
+        return as_numbers(given, what), {field: labels_of(given)}
     if not isinstance(given, Triangular | Normal):
         raise ValueError(f"{what} is `Samples`. Give `Triangular` or `Normal`, or put the draws in the coefficients.")
     if isinstance(given, Normal) and given.cov is not None:
@@ -264,7 +259,7 @@ def read_bound(given: object, field: str, who: str) -> Read:
     stated = made_alike({name: value for name, value in fields_of(given).items() if name != "cov"}, what)
     numbers = {name: as_numbers(value, f"{what}'s `{name}`") for name, value in stated.items()}
     labels = {f"{field}.{name}": labels_of(value) for name, value in stated.items()}
-    return Read(assemble(type(given), **fields_of(given) | numbers), labels)
+    return replace(given, **numbers), labels
 
 
 def distribution_rule(bound: Triangular | Normal) -> Rule:
