@@ -27,6 +27,16 @@ from .validation import Rule, enforce
 
 _EDGE = 1e-18  # a slope is taken this far inside 0, where that of a root is infinite
 
+_FINE = np.linspace(0, 1, 513)
+_COARSE = np.linspace(0, 1, 65)  # for a curve on which no proof will rest
+_BISECTIONS = 30  # an inflection to 1e-11, from two cells of the fine grid
+_MIXED_ROWS = 5  # at which each element gets a position of its own
+
+# What rounding can explain.
+_FALL = 1e-12  # of the whole rise
+_AT_END = 1e-6  # since parameters may have arrived in 32 bits; the curve is then scaled to fit exactly
+_BEND = 1e-8  # a slope that strays by this moves the curve by less than a tenth of the certificate's gap
+
 
 class Faults(NamedTuple):
     """Each is `[elements]`."""
@@ -130,17 +140,29 @@ class TracedCurve(Membership):
 
     @runs_in_jax
     def _inflection(self) -> Array | None:
-        if self.shape == "s-shaped":
-            return steepest_position(lax.stop_gradient(self)._derivatives, self.size)
-        return None if self.shape is None else jnp.full(self.size, float(self.shape == "convex"))
+        """An S-shaped curve's is where it is steepest."""
+        if self.shape != "s-shaped":
+            return None if self.shape is None else jnp.full(self.size, float(self.shape == "convex"))
+        derivatives = lax.stop_gradient(self)._derivatives
+        peak = _FINE[1] * jnp.argmax(jax.vmap(derivatives)(_spread(_FINE, self.size)).slope, axis=0)
+        before = jnp.maximum(peak - _FINE[1], 0)
+        after = jnp.minimum(peak + _FINE[1], 1)
+        return bisect(lambda position: derivatives(position).curvature > 0, before, after, _BISECTIONS)
 
     @runs_in_jax
     def faults(self) -> Faults:
-        """What is wrong with each element's curve."""
+        """What is wrong with each element's curve. A `Custom` one need only be finite and increasing."""
         known = lax.stop_gradient(self)
+        positions = _spread(_COARSE if self.is_custom else _FINE, self.size)
+        values = jax.vmap(known.unscaled)(positions)
+        misshapen_at = jnp.full(self.size, jnp.nan)
         if self.is_custom:
-            return check_rise(known.unscaled, self.size)
-        return check(known.unscaled, known._derivatives, self.shape, self.size)
+            none = jnp.zeros(self.size, bool)
+            return Faults(_is_not_rising(values), none, none, misshapen_at)
+        if self.shape is not None:
+            misshapen_at = _misshapen_at(values, jax.vmap(known._derivatives)(positions).slope, self.shape)
+        misses_ends = (jnp.abs(values[0]) > _AT_END) | (jnp.abs(values[-1] - 1) > _AT_END)
+        return Faults(_is_not_rising(values), misses_ends, _is_entangled(known.unscaled, values), misshapen_at)
 
 
 def trace_curve(membership: Membership, names: Names) -> TracedCurve:
@@ -195,50 +217,6 @@ def _rules_for(curve: TracedCurve, kind: str) -> Iterator[Rule]:
 # for a convex one, and rise and then fall for an S. The chords show a step or a bump that the points alone would miss.
 
 
-Curve = Callable[[Array], Array]
-Slopes = Callable[[Array], Derivatives]
-
-_FINE = np.linspace(0, 1, 513)
-_COARSE = np.linspace(0, 1, 65)  # for a curve on which no proof will rest
-_BISECTIONS = 30  # an inflection to 1e-11, from two cells of the fine grid
-_MIXED_ROWS = 5  # at which each element gets a position of its own
-
-# What rounding can explain.
-_FALL = 1e-12  # of the whole rise
-_AT_END = 1e-6  # since parameters may have arrived in 32 bits; the curve is then scaled to fit exactly
-_BEND = 1e-8  # a slope that strays by this moves the curve by less than a tenth of the certificate's gap
-
-
-def check_rise(curve: Curve, size: int) -> Faults:
-    """Check only that a curve is finite and increasing."""
-    none = jnp.zeros(size, bool)
-    return Faults(_is_not_rising(jax.vmap(curve)(_spread(_COARSE, size))), none, none, jnp.full(size, jnp.nan))
-
-
-def check(curve: Curve, derivatives: Slopes, shape: Shape | None, size: int) -> Faults:
-    """Check all that a subclass of `Membership` owes. `derivatives` are those of the curve once scaled."""
-    positions = _spread(_FINE, size)
-    values = jax.vmap(curve)(positions)
-    misshapen_at = jnp.full(size, jnp.nan)
-    if shape is not None:
-        misshapen_at = _misshapen_at(values, jax.vmap(derivatives)(positions).slope, shape)
-    return Faults(
-        is_not_rising=_is_not_rising(values),
-        misses_ends=(jnp.abs(values[0]) > _AT_END) | (jnp.abs(values[-1] - 1) > _AT_END),
-        is_entangled=_is_entangled(curve, values),
-        misshapen_at=misshapen_at,
-    )
-
-
-def steepest_position(derivatives: Slopes, size: int) -> Array:
-    """An S-shaped curve's inflection."""
-    slopes = jax.vmap(derivatives)(_spread(_FINE, size)).slope
-    peak = _FINE[1] * jnp.argmax(slopes, axis=0)
-    before = jnp.maximum(peak - _FINE[1], 0)
-    after = jnp.minimum(peak + _FINE[1], 1)
-    return bisect(lambda position: derivatives(position).curvature > 0, before, after, _BISECTIONS)
-
-
 def _spread(grid: np.ndarray, size: int) -> Array:
     return jnp.broadcast_to(grid[:, None], (len(grid), size))
 
@@ -249,7 +227,7 @@ def _is_not_rising(values: Array) -> Array:
     return ~(jnp.isfinite(rise) & (rise > 0) & never_falls)
 
 
-def _is_entangled(curve: Curve, values: Array) -> Array:
+def _is_entangled(curve: Callable[[Array], Array], values: Array) -> Array:
     """Whether an element's degree changes when the others stand elsewhere."""
     size = values.shape[1]
     places = np.random.default_rng(0).integers(len(_FINE), size=(_MIXED_ROWS, size))
