@@ -91,7 +91,8 @@ class Aligner:
         """Whether every level of a table finds one of its own here."""
         if any(axis.is_positions for axis in given):
             return False
-        return all(None not in homes for homes in place(given, self.axes).homes)
+        homes, _ = place(given, self.axes)
+        return all(None not in each for each in homes)
 
 
 class _Lookup:
@@ -314,11 +315,6 @@ def listed(labels: Sequence) -> str:
 # A plain axis has one level, and a MultiIndex has several. Names decide first, and then labels.
 
 
-class Placement(NamedTuple):
-    homes: list[list[Home | None]]  # per axis of the table, then per level. None for one that has no label in common.
-    doubt: str | None  # why the user may have meant another
-
-
 def possible_homes(level: Level, axes: Sequence[Axis]) -> list[Home]:
     """Every level of the array, however little it has in common with the table's."""
     homes = []
@@ -331,8 +327,11 @@ def possible_homes(level: Level, axes: Sequence[Axis]) -> list[Home]:
     return homes
 
 
-def place(given: Sequence[Axis | None], axes: Sequence[Axis]) -> Placement:
-    """Give each level a home of its own. An axis that is None is left to go by position."""
+def place(given: Sequence[Axis | None], axes: Sequence[Axis]) -> tuple[list[list[Home | None]], str | None]:
+    """A home for each level of each axis, and any reason why the user may have meant another.
+
+    A level that has no label in common gets None. An axis that is None is left to go by position.
+    """
     levels = [level for axis in given if axis is not None for level in axis.levels]
     possible = [possible_homes(level, axes) for level in levels]
     options = [homes for homes in itertools.product(*map(_candidates, possible)) if _are_distinct(homes)]
@@ -347,7 +346,7 @@ def place(given: Sequence[Axis | None], axes: Sequence[Axis]) -> Placement:
             doubt = f"has an index named {level.name!r} with the labels of another axis, and goes by its labels"
 
     chosen = iter(best)
-    return Placement([[] if axis is None else [next(chosen) for _ in axis.levels] for axis in given], doubt)
+    return [[] if axis is None else [next(chosen) for _ in axis.levels] for axis in given], doubt
 
 
 def _candidates(homes: list[Home]) -> list[Home | None]:

@@ -24,6 +24,11 @@ from .labels import Axis
 _WHOLE_FROM = 1e6
 _WHOLE_BELOW = 1e12
 
+_HOLDS_TIMES = (
+    "holds dates or durations, which have no unit as numbers. "
+    "Divide a duration by its unit, such as `np.timedelta64(1, 'h')`."
+)
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -55,10 +60,7 @@ def as_numbers(value: object, what: str) -> Numbers:
         if hasattr(value, "iloc") and (fault := text_in_table(value)):
             raise ValueError(f"{what} must hold real numbers, but {fault}") from None
         raise ValueError(f"{what} must be a real number or an array of them, but is {value!r}.") from None
-    raise ValueError(
-        f"{what} holds dates or durations, which have no unit as numbers. "
-        "Divide a duration by its unit, such as `np.timedelta64(1, 'h')`."
-    )
+    raise ValueError(f"{what} {_HOLDS_TIMES}")
 
 
 def _stacked(tables: Sequence, axes: tuple[Axis, ...], what: str) -> Numbers:
@@ -185,11 +187,10 @@ _MENDS = (
 
 def text_error(name: str, cells: np.ndarray, index: "pd.Index | None", *, is_argument: bool) -> ValueError:
     """The error for a column that is not numbers. `index` labels the rows, if anything does."""
+    # A column that `build` takes must never be moved to the index, where it would not be passed.
+    as_label = f" If it labels the rows, use `set_index({name!r})` or `keep=[{name!r}]`. Otherwise drop it."
     if cells.dtype.kind in "mM":
-        return ValueError(
-            f"Scenario column {name!r} holds dates or durations, which have no unit as numbers. "
-            "Divide a duration by its unit, such as `np.timedelta64(1, 'h')`." + _as_label(name, is_argument)
-        )
+        return ValueError(f"Scenario column {name!r} {_HOLDS_TIMES}{'' if is_argument else as_label}")
     flat = cells.reshape(-1).tolist()
     texts = [place for place, cell in enumerate(flat) if isinstance(cell, str)]
     place = next((place for place, cell in enumerate(flat) if not _is_number(cell)), texts[0] if texts else 0)
@@ -197,9 +198,7 @@ def text_error(name: str, cells: np.ndarray, index: "pd.Index | None", *, is_arg
     cell = flat[place] if flat else ""
     label = row if index is None else index[row : row + 1].tolist()[0]
     found = f"Scenario column {name!r} holds text or other things that are not numbers: row {label!r} has {cell!r}."
-    if not is_argument:
-        return ValueError(found + _as_label(name, is_argument))
-    return ValueError(f"{found} {_mend(cell, name)}")
+    return ValueError(f"{found} {_mend(cell, name)}" if is_argument else found + as_label)
 
 
 def text_in_table(table: "pd.Series | pd.DataFrame") -> str | None:
@@ -217,15 +216,6 @@ def _mend(cell: object, name: object) -> str:
         return "Convert the column to real numbers, as with `.astype(float)`."
     mend = next(mend for pattern, mend in _MENDS if re.fullmatch(pattern, cell.strip(), re.DOTALL))
     return f"Mend it, or give `read_csv` the option {mend.format(name=name, cell=cell)}."
-
-
-def _as_label(name: str, is_argument: bool) -> str:
-    """A column that `build` takes must never be moved to the index, where it would not be passed."""
-    return (
-        ""
-        if is_argument
-        else f" If it labels the rows, use `set_index({name!r})` or `keep=[{name!r}]`. Otherwise drop it."
-    )
 
 
 def _is_number(cell: object) -> bool:

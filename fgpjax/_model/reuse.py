@@ -64,7 +64,8 @@ def _places_within(old: Names, new: Names) -> np.ndarray:
         return np.arange(len(old)) if old.shape == new.shape or (is_flat and len(old) == len(new)) else nowhere
     wanted = Axis.product(old.every_axis)
     given = Axis.product(new.every_axis)
-    homes = [home for home in place([given], [wanted]).homes[0] if home is not None]
+    (found,), _ = place([given], [wanted])
+    homes = [home for home in found if home is not None]
     if not len(homes) == len(given.levels) == len(wanted.levels):
         return nowhere
     return look_up([level.codes for level in given.levels], [home.codes for home in homes])

@@ -91,13 +91,11 @@ class Structure(ByValue):
 
     @property
     def hidden_variables(self) -> int:
-        return (0 if self.epigraph is None else len(self.epigraph.options)) + (
-            self.helpers.variables if self.helpers else 0
-        )
+        return (len(self.epigraph.options) if self.epigraph else 0) + (self.helpers.variables if self.helpers else 0)
 
     @property
     def hidden_constraints(self) -> int:
-        return (0 if self.epigraph is None else self.epigraph.gaps) + (len(self.helpers.owners) if self.helpers else 0)
+        return (self.epigraph.gaps if self.epigraph else 0) + (len(self.helpers.owners) if self.helpers else 0)
 
     def members(self, family: int) -> np.ndarray:
         return np.flatnonzero(self.family == family)

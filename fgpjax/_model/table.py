@@ -19,7 +19,7 @@ from .._jax.program import Program
 from .._jax.tracing import is_traced, is_tracer
 from .custom_memberships import TracedCurve, trace_curve
 from .expressions import DenseAffine, Expression, Function, SparseAffine
-from .goals import WANT_LESS, WANT_MORE, Constraint, Goal, RowBounds
+from .goals import WANT_LESS, WANT_MORE, Constraint, Goal
 from .kinks import Kinked, Pressure, has_kinks, with_kinks_read
 from .memberships import Linear, Membership, Piecewise, is_built_in
 from .model import Model, check_numbers
@@ -153,10 +153,10 @@ def tabulate(model: Model) -> Table:
     families = group_curves(goals, [names for names in model._legend.goals if len(names)])
     minimum = _column(goals, "minimum")
     bounds = [constraint._bounds for constraint in constraints]
-    shapes = [constraint._shape or () for constraint in constraints]
-    pressures = [*map(_goal_pressure, goals), *map(_row_pressure, bounds)]
+    goal_pressures = [Pressure(up=goal.kind not in WANT_LESS, down=goal.kind not in WANT_MORE) for goal in goals]
+    row_pressures = [Pressure(up=_may_be_finite(lower), down=_may_be_finite(upper)) for lower, upper in bounds]
     parts: list[Goal | Constraint] = [*goals, *constraints]
-    structure = _structure(model, variables, families, minimum)
+    pairs = zip(parts, goal_pressures + row_pressures, strict=True)
     return Table(
         lower=_column(variables, "lower"),
         upper=_column(variables, "upper"),
@@ -167,11 +167,11 @@ def tabulate(model: Model) -> Table:
         weight=_column(goals, "weight"),
         minimum=minimum,
         curves=families.curves,
-        constraint_lower=_joined([each.lower for each in bounds], shapes),
-        constraint_upper=_joined([each.upper for each in bounds], shapes),
-        expressions=_merge([_part(*pair, variables) for pair in zip(parts, pressures, strict=True)]),
+        constraint_lower=_joined([each.lower for each in bounds], constraints),
+        constraint_upper=_joined([each.upper for each in bounds], constraints),
+        expressions=_merge([_part(part, pressure, variables) for part, pressure in pairs]),
         invalid=cast(Flag, invalid),
-        structure=replace(structure, may_cross=_may_cross(constraints, pressures[len(goals) :])),
+        structure=_structure(model, variables, families, minimum, _may_cross(constraints, row_pressures)),
     )
 
 
@@ -190,14 +190,6 @@ def without_limits(table: Table) -> Table:
         has_minimum=False,
     )
     return replace(table, lower_limit=table.target, upper_limit=table.target, curves=(Linear(),), structure=structure)
-
-
-def _goal_pressure(goal: Goal) -> Pressure:
-    return Pressure(up=goal.kind not in WANT_LESS, down=goal.kind not in WANT_MORE)
-
-
-def _row_pressure(bounds: RowBounds) -> Pressure:
-    return Pressure(up=_may_be_finite(bounds.lower), down=_may_be_finite(bounds.upper))
 
 
 def _part(part: Goal | Constraint, pressure: Pressure, variables: list[Variable]) -> Part:
@@ -223,9 +215,8 @@ def _may_cross(constraints: list[Constraint], pressures: list[Pressure]) -> tupl
         constraint._has_uncertain_bound and all(pressure) and not isinstance(constraint.expr, Form)
         for constraint, pressure in zip(constraints, pressures, strict=True)
     ]
-    return (
-        tuple(np.flatnonzero(np.repeat(flags, [each.expr.size for each in constraints])).tolist()) if any(flags) else ()
-    )
+    sizes = [constraint.expr.size for constraint in constraints]
+    return tuple(np.flatnonzero(np.repeat(flags, sizes)).tolist()) if any(flags) else ()
 
 
 def _may_be_finite(bound: Numbers) -> bool:
@@ -237,25 +228,25 @@ def _column(parts: Sequence[Variable | Goal], field: str) -> Array:
     values = []
     for part in parts:
         value = getattr(part, field)
-        if value is None:
-            value = _target_or_zero(part) if isinstance(part, Goal) else np.nan
-        values.append(value)
-    return _joined(values, [part.shape if isinstance(part, Variable) else part._shape or () for part in parts])
+        if value is None and isinstance(part, Goal):
+            value = np.zeros(()) if part.target is None else part.target
+        values.append(np.array(np.nan) if value is None else value)
+    return _joined(values, parts)
 
 
-def _joined(values: list[Numbers], shapes: list[tuple[int, ...]]) -> Array:
+def _joined(values: list[Numbers], parts: Sequence[Variable | Goal | Constraint]) -> Array:
+    """Each value is broadcast to its part's shape."""
     pieces = []
-    for value, shape in zip(values, shapes, strict=True):
+    for value, part in zip(values, parts, strict=True):
+        shape = part.shape if isinstance(part, Variable) else part._shape or ()
         is_one_traced = is_tracer(value) and shape == np.shape(value) == ()  # which a sweep would reshape at every call
         pieces.append(value if is_one_traced else spread(value, shape))
     return join(pieces)
 
 
-def _target_or_zero(goal: Goal) -> Numbers:
-    return np.zeros(()) if goal.target is None else goal.target
-
-
-def _structure(model: Model, variables: list[Variable], families: Families, minimum: PerGoal) -> Structure:
+def _structure(
+    model: Model, variables: list[Variable], families: Families, minimum: PerGoal, may_cross: tuple[int, ...]
+) -> Structure:
     legend = model._legend
     sizes = [len(names) for names in legend.goals]
     return Structure(
@@ -273,6 +264,7 @@ def _structure(model: Model, variables: list[Variable], families: Families, mini
         has_minimum=is_traced(minimum) or bool(np.any(minimum)),
         rounded=_rounded_rows(model, variables),
         may_be_unbounded=bool(legend.is_open.any()) and not all(map(_is_boxed, variables)),
+        may_cross=may_cross,
     )
 
 
@@ -299,11 +291,8 @@ def _merge(expressions: list[Part]) -> tuple[Part, ...]:
     """Stack neighbouring dense matrices, and neighbouring sparse ones whose numbers are known."""
 
     def kind_of(part: Part) -> type | None:
-        return (
-            type(part)
-            if isinstance(part, DenseAffine) or (isinstance(part, SparseAffine) and not is_traced(part))
-            else None
-        )
+        is_known_sparse = isinstance(part, SparseAffine) and not is_traced(part)
+        return type(part) if is_known_sparse or isinstance(part, DenseAffine) else None
 
     merged: list[Part] = []
     for kind, group in itertools.groupby(expressions, key=kind_of):
