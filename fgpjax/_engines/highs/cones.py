@@ -13,6 +13,7 @@ keeps within it. Every line passes through the apex, so that is exact.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._base.arrays import Either
 from ..._problem.cones import Cones
@@ -29,25 +30,23 @@ class Lines(NamedTuple):
     second: np.ndarray
 
 
-class Units(NamedTuple):
-    """Per tail, as shares of its head's scale."""
-
-    stray: np.ndarray
-    square: np.ndarray
-
-
 def tails_at(task: Task, cones: Cones, point: np.ndarray) -> np.ndarray:
     return task.entries.times(point, task.problem.height)[cones.rows.tails] - cones.apex.tails
 
 
-def add_cuts(lp: LinearProgram, task: Task, cones: Cones, centres: np.ndarray, lines: Lines, units: Units) -> None:
-    """A cone that is held has no strays. Its rows are added too, so that every level's LP has one shape."""
+def add_cuts(
+    lp: LinearProgram, cones: Cones, centres: np.ndarray, lines: Lines, stray_units: ArrayLike, square_units: ArrayLike
+) -> None:
+    """The units are per tail, as shares of its head's scale.
+
+    A cone that is held has no strays. Its rows are added too, so that every level's LP has one shape.
+    """
     owners = cones.rows.owners
     heads = cones.rows.spreads[owners]
     is_held = cones.is_held
     reach = np.where(is_held[owners], 0, np.inf)
-    strays = lp.add_columns(Bounds(-reach, reach), origin=0.0, scale=task.scale[heads] * units.stray)
-    squares = lp.add_columns(Bounds(np.zeros_like(reach), reach), origin=0.0, scale=task.scale[heads] * units.square)
+    strays = lp.add_columns(Bounds(-reach, reach), origin=0.0, scale=lp.scale[heads] * stray_units)
+    squares = lp.add_columns(Bounds(np.zeros_like(reach), reach), origin=0.0, scale=lp.scale[heads] * square_units)
 
     lp.fix_rows(cones.rows.tails, cones.apex.tails)
     lp.fix_rows(cones.rows.heads[cones.is_shut], 0.0)
@@ -105,7 +104,7 @@ class ConePolyhedra:
         tails = np.tile(np.arange(len(self.owners)), 2 * len(ratios))
         lines = Lines(tails, np.append(before, -before), np.append(ratios, -ratios))
         first = len(lp.entries.rows)
-        add_cuts(lp, self.task, self.cones, self.centres, lines, Units(np.ones(len(self.owners)), ratios[0]))
+        add_cuts(lp, self.cones, self.centres, lines, stray_units=1.0, square_units=ratios[0])
         self.added = Entries(*(each[first:] for each in lp.entries))
         self.width = lp.width
 
@@ -185,7 +184,7 @@ class OuterApproximation:
         samples, tails = np.nonzero(~np.isnan(self.ratios))
         ratios = self.ratios[samples, tails]
         centres = np.zeros_like(self.unit)
-        add_cuts(lp, self.task, self.cones, centres, Lines(tails, ratios, ratios), Units(self.unit, self.unit**2))
+        add_cuts(lp, self.cones, centres, Lines(tails, ratios, ratios), self.unit, self.unit**2)
 
     def are_broken(self, point: np.ndarray) -> np.ndarray:
         """Per cone."""

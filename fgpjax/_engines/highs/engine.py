@@ -21,8 +21,9 @@ from ..attempt import Attempt, Guess, LevelOptima, SearchLimits
 from ..search.nodes import Node, Space
 from ..settings import PROVING_GAP, Highs
 from ..simplex.start import cost_noise
-from .instance import Clock, Instance, borrowed_instance
-from .levels import keeping_value, solve_levels
+from .clock import Clock
+from .instance import borrowed_instance
+from .levels import LevelSolver, keeping_value
 from .nodes import root_node, with_room_at
 from .piecewise import PiecewiseTerms
 from .search import MipSearch
@@ -163,43 +164,31 @@ def _solve(task: Task, clock: Clock) -> _Reached:
     if not np.isfinite(task.entries.values).all():
         return _Reached([_failure(task, Status.NON_FINITE)])
     with borrowed_instance() as instance, instance.using_threads(task.settings.threads):
-        if task.searches:
-            return _search_forgivingly(instance, clock, PiecewiseTerms(task))
-        exact = solve_levels(
-            instance,
-            clock,
-            PiecewiseTerms(task),
-            range(task.problem.levels),
-            task.region,
-            np.zeros(0),
-            task.guess,
-        )
-        return _Reached(exact.by_level, is_basic=exact.is_basic)
+        solver = LevelSolver(instance, clock, PiecewiseTerms(task))
+        if not task.searches:
+            exact = solver.solve(range(task.problem.levels), task.region, np.zeros(0), task.guess)
+            return _Reached(exact.by_level, is_basic=exact.is_basic)
+        reached = _search(solver, task.region)
+        # A conflict counts only if rounding to 32 bits cannot explain it.
+        if reached.by_level[-1].status == Status.INFEASIBLE and task.rounding.any():
+            return _search(solver, with_room_at(task, task.region, task.origin))
+        return reached
 
 
-def _search_forgivingly(instance: Instance, clock: Clock, piecewise: PiecewiseTerms) -> _Reached:
-    """A conflict counts only if rounding to 32 bits cannot explain it."""
-    task = piecewise.task
-    solved = _search(instance, clock, piecewise, task.region)
-    if solved.by_level[-1].status == Status.INFEASIBLE and task.rounding.any():
-        return _search(instance, clock, piecewise, with_room_at(task, task.region, task.origin))
-    return solved
-
-
-def _search(instance: Instance, clock: Clock, piecewise: PiecewiseTerms, region: Domain) -> _Reached:
+def _search(solver: LevelSolver, region: Domain) -> _Reached:
     """With slack, each level needs the exact value of the one before, and so its own tree."""
-    task = piecewise.task
+    task = solver.task
     numbers = list(range(task.problem.levels))
-    known, near = _guessed(task)
+    known = _guessed_decisions(task)
+    near = task.guess[-1]
     by_level: list[LevelResult] = []
     bounds = np.full(len(numbers), math.inf)
     for levels in [numbers] if task.problem.slack is None else [[level] for level in numbers]:
-        best, bounds[levels] = MipSearch(instance, clock, piecewise, levels, region).search(known, near)
+        best, bounds[levels] = MipSearch(solver, levels, region).search(known, near)
         if best is None:
             has_none = not by_level and bounds[0] == -math.inf
-            return _Reached(
-                [*by_level, _failure(task, Status.INFEASIBLE if has_none else Status.NOT_CONVERGED)], bounds
-            )
+            status = Status.INFEASIBLE if has_none else Status.NOT_CONVERGED
+            return _Reached([*by_level, _failure(task, status)], bounds)
         by_level += best.by_level
         known = best.by_level[-1].decisions
         near = best.by_level[-1].point
@@ -207,12 +196,11 @@ def _search(instance: Instance, clock: Clock, piecewise: PiecewiseTerms, region:
     return _Reached(by_level, bounds)
 
 
-def _guessed(task: Task) -> tuple[np.ndarray | None, np.ndarray]:
-    """The decisions of a warm start, if it gives them all, and its point."""
-    point = task.guess[-1]
-    whole = np.round(point[task.integers])
+def _guessed_decisions(task: Task) -> np.ndarray | None:
+    """Those of a warm start, if it gives them all."""
+    whole = np.round(task.guess[-1][task.integers])
     is_usable = len(whole) and not len(task.problem.options) and np.isfinite(whole).all()
-    return (root_node(task).clip(whole) if is_usable else None), point
+    return root_node(task).clip(whole) if is_usable else None
 
 
 def _failure(task: Task, status: Status) -> LevelResult:

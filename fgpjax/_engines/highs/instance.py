@@ -4,58 +4,15 @@ import contextlib
 import enum
 import functools
 import math
-import threading
-import time
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._base.interrupts import is_asked_to_stop
-from ..._base.messages import QUIET_SECONDS, optional, progress_bar
+from ..._base.messages import optional
+from .clock import Clock
 from .task import Bounds, Entries
-
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
-
-class Clock(contextlib.ExitStack):
-    """It also counts the work. A sweep's workers show no bar, as the sweep has its own."""
-
-    def __init__(self, limit: float | None, spent: float, levels: int) -> None:
-        super().__init__()
-        self.began = time.perf_counter()
-        self.allowed = float(limit or math.inf) - spent
-        self.levels = levels
-        self.level = 0
-        self.steps = 0
-        self.nodes = 0
-        self.may_show = threading.current_thread() is threading.main_thread()
-        self.bar: tqdm | None = None
-
-    @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self.began
-
-    @property
-    def left(self) -> float:
-        return 0.0 if is_asked_to_stop() else max(0.0, self.allowed - self.seconds)
-
-    def abandon(self) -> None:
-        """Nobody waits for the result any more."""
-        self.allowed = 0.0
-        self.may_show = False
-
-    def show(self, standing: str) -> None:
-        if self.seconds < QUIET_SECONDS or not self.may_show:
-            return
-        if self.bar is None:
-            self.bar = self.enter_context(progress_bar(self.levels, "levels", show=None, delay=0))
-            self.bar.miniters = 0  # so that it is redrawn within a level
-        self.bar.set_postfix_str(standing, refresh=False)
-        self.bar.update(self.level - self.bar.n)
-
 
 ReturnCode: TypeAlias = Any  # a `HighsStatus`
 
@@ -254,7 +211,8 @@ class Instance:
         self._set(primal_feasibility_tolerance=tolerance, dual_feasibility_tolerance=tolerance)
         self._set(simplex_strategy=_PRIMAL_OR_DUAL if is_warm else _DUAL, presolve_rule_off=_AGGREGATOR)
         is_long = may_stop and len(self.model.entries.rows) > _WATCHED_ENTRIES
-        with _subscribed(self.highs.cbSimplexInterrupt, functools.partial(_on_pivot, clock) if is_long else None):
+        on_pivot = functools.partial(_on_pivot, clock)
+        with _subscribed(self.highs.cbSimplexInterrupt, on_pivot) if is_long else contextlib.nullcontext():
             ending = self._run(clock, may_stop=may_stop, presolves=True)
             if ending == Ending.UNDECIDED:
                 self.forget()
@@ -358,12 +316,11 @@ def _check(code: ReturnCode, what: str) -> None:
 
 
 @contextlib.contextmanager
-def _subscribed(callback: Any, listener: Callable[[Any], None] | None) -> Iterator[None]:  # noqa: ANN401 (highspy's)
+def _subscribed(callback: Any, listener: Callable[[Any], None]) -> Iterator[None]:  # noqa: ANN401 (highspy's)
     """HiGHS would swallow what the listener raises. So that stops it, and is raised once it has returned."""
     errors: list[BaseException] = []
 
     def listen(event: Any) -> None:  # noqa: ANN401
-        assert listener is not None
         try:
             listener(event)
         except BaseException as error:
@@ -371,8 +328,7 @@ def _subscribed(callback: Any, listener: Callable[[Any], None] | None) -> Iterat
         if errors:
             event.interrupt(True)
 
-    if listener is not None:
-        callback.subscribe(listen)
+    callback.subscribe(listen)
     try:
         yield
     finally:

@@ -1,6 +1,6 @@
-"""Solve one level exactly, once every discrete decision is fixed.
+"""Solve levels exactly and in turn, each among the optima of those before, once every discrete decision is fixed.
 
-That is one linear programme or, with curves or cones, one for each of some rounds. Each takes them as `Segments` and
+A level is one linear programme or, with curves or cones, one for each of some rounds. Each takes them as `Segments` and
 `ConePolyhedra` around the last round's plan, and gets several times closer.
 """
 
@@ -13,8 +13,9 @@ from ..._base.arrays import Either
 from ..._base.status import Status
 from ..._base.trees import replace
 from ..._problem.optimal_face import BACKSTOP
+from .clock import Clock
 from .cones import ConePolyhedra
-from .instance import Clock, Ending, HighsModel, Instance, Reply
+from .instance import Ending, Instance, Reply
 from .lp import LinearProgram, Scaled, power_of_two
 from .piecewise import PiecewiseTerms, Segments
 from .task import Bounds, Domain, LevelResult, Task
@@ -43,8 +44,19 @@ class LevelSolution(NamedTuple):
         return Status.INFEASIBLE if self.ending == Ending.INFEASIBLE else Status.NOT_CONVERGED
 
 
+class ExactSolve(NamedTuple):
+    by_level: list[LevelResult]
+    values: np.ndarray  # of every level, at the last plan
+    is_basic: np.ndarray | None
+    is_exact: bool  # every level was solved to its end, or the first was refuted
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self.by_level[-1].status))
+
+
 class LevelSolver:
-    """For levels that follow each other under the same decisions. Each starts from the basis of the one before."""
+    """Within one `solve`, each level starts from the basis of the one before."""
 
     def __init__(self, instance: Instance, clock: Clock, piecewise: PiecewiseTerms) -> None:
         self.instance = instance
@@ -53,9 +65,35 @@ class LevelSolver:
         self.task = piecewise.task
         self.height = self.task.problem.height
         self.width = self.task.problem.width
-        self.scaled: Scaled | None = None
+        self.scaled: Scaled | None = None  # of the last round
 
-    def solve(self, level: int, region: Domain, near: np.ndarray) -> LevelSolution:
+    def solve(self, levels: Sequence[int], region: Domain, decisions: np.ndarray, near: np.ndarray) -> ExactSolve:
+        """The region is that of the decisions. `near` has a point for each level, or NaN for where the last ended."""
+        task = self.task
+        piecewise = self.piecewise
+        self.scaled = None
+        point = task.origin.copy()
+        point[piecewise.variables] = region.variables.upper[piecewise.variables]
+        by_level: list[LevelResult] = []
+        is_exact = True
+        for level in levels:
+            if not task.searches:
+                self.clock.level = level
+            solved = self._solve_level(level, region, np.where(np.isnan(near[level]), point, near[level]))
+            is_refuted = solved.ending == Ending.INFEASIBLE and not by_level
+            is_exact &= solved.is_settled and (solved.ending == Ending.OPTIMAL or is_refuted)
+            if by_level and not solved.has_plan:
+                break
+            point = solved.point
+            by_level.append(LevelResult(point, solved.multipliers, solved.reduced, solved.status, decisions))
+            if solved.ending != Ending.OPTIMAL:
+                break
+            region = _on_optimal_face(piecewise, region, level, solved)
+        by_level += [_idle(by_level[-1])] * (len(levels) - len(by_level))
+        is_basic = self._last_basis() if solved.ending == Ending.OPTIMAL else None
+        return ExactSolve(by_level, piecewise.values(point), is_basic, is_exact)
+
+    def _solve_level(self, level: int, region: Domain, near: np.ndarray) -> LevelSolution:
         near = region.variables.clip(near)
         polyhedra = None if region.cones is None else ConePolyhedra(self.task, region.cones, near)
         solved = self._round(level, region, near, polyhedra)
@@ -70,7 +108,7 @@ class LevelSolver:
         return solved
 
     def _round(self, level: int, region: Domain, near: np.ndarray, polyhedra: ConePolyhedra | None) -> LevelSolution:
-        lp = LinearProgram.of(self.task, region)
+        lp = LinearProgram(self.task, region)
         segments = Segments(lp, self.piecewise, near)
         if polyhedra is not None:
             polyhedra.add_to(lp)
@@ -120,8 +158,7 @@ class LevelSolver:
         self.scaled = scaled
         if is_first:
             instance.forget()
-        bounds = scaled.variables(lp.variables), scaled.rows(lp.rows)
-        if not instance.load(HighsModel(scaled.entries, *bounds, costs, scaled.is_whole)):
+        if not instance.load(scaled.model(lp, costs)):
             return Reply(Ending.FAILED)
         if is_first:
             self._start_from_known_basis(lp)
@@ -129,7 +166,7 @@ class LevelSolver:
         # The clock does not stop the exact solve of a search's plan, which is what makes that a plan.
         return instance.solve(self.clock, tolerance, is_warm=not is_first, may_stop=not self.task.searches)
 
-    def last_basis(self) -> np.ndarray | None:
+    def _last_basis(self) -> np.ndarray | None:
         """Which of the problem's variables and rows are basic, if a later solve can use that."""
         if self.task.is_basic is None or self.instance.model is None:
             return None
@@ -148,60 +185,13 @@ class LevelSolver:
         self.instance.start_from(np.append(columns, rows), np.pad(is_high, (0, lp.height)))
 
 
-# Solve levels in turn under fixed decisions, each among the optima of those before.
-# Each optimal face is fixed as in `_problem/optimal_face.py`, which the derivative replays.
-
-
-class ExactSolve(NamedTuple):
-    by_level: list[LevelResult]
-    values: np.ndarray  # of every level, at the last plan
-    is_basic: np.ndarray | None
-    is_exact: bool  # every level was solved to its end, or the first was refuted
-
-    @property
-    def status(self) -> Status:
-        return Status(int(self.by_level[-1].status))
-
-
-def solve_levels(
-    instance: Instance,
-    clock: Clock,
-    piecewise: PiecewiseTerms,
-    levels: Sequence[int],
-    region: Domain,
-    decisions: np.ndarray,
-    near: np.ndarray,
-) -> ExactSolve:
-    """The region is that of the decisions. `near` has a point for each level, or NaN for where the last ended."""
-    task = piecewise.task
-    solver = LevelSolver(instance, clock, piecewise)
-    point = task.origin.copy()
-    point[piecewise.variables] = region.variables.upper[piecewise.variables]
-    by_level: list[LevelResult] = []
-    is_exact = True
-    for level in levels:
-        clock.level = clock.level if task.searches else level
-        solved = solver.solve(level, region, np.where(np.isnan(near[level]), point, near[level]))
-        is_refuted = solved.ending == Ending.INFEASIBLE and not by_level
-        is_exact &= solved.is_settled and (solved.ending == Ending.OPTIMAL or is_refuted)
-        if by_level and not solved.has_plan:
-            break
-        point = solved.point
-        by_level.append(LevelResult(point, solved.multipliers, solved.reduced, solved.status, decisions))
-        if solved.ending != Ending.OPTIMAL:
-            break
-        region = _on_optimal_face(piecewise, region, level, solved)
-    by_level += [_idle(by_level[-1])] * (len(levels) - len(by_level))
-    is_basic = solver.last_basis() if solved.ending == Ending.OPTIMAL else None
-    return ExactSolve(by_level, piecewise.values(point), is_basic, is_exact)
-
-
 def _idle(last: LevelResult) -> LevelResult:
     """A level that is left where the one before ended. With no duals, its gap is its whole range."""
     return last._replace(multipliers=np.zeros_like(last.multipliers), reduced=np.zeros_like(last.reduced))
 
 
 def _on_optimal_face(piecewise: PiecewiseTerms, region: Domain, level: int, solved: LevelSolution) -> Domain:
+    """It is fixed as in `_problem/optimal_face.py`, which the derivative replays."""
     task = piecewise.task
     region = keeping_value(task, region, level, piecewise.values(solved.point)[level])
     if task.problem.slack is not None and (task.problem.slack[level] > 0 or task.searches):

@@ -1,30 +1,24 @@
 """A linear programme under construction, in the user's units."""
 
-import dataclasses
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._certify.tolerances import ARITHMETIC
+from .instance import HighsModel
 from .task import Bounds, Domain, Entries, Task
 
 
-@dataclasses.dataclass
 class LinearProgram:
     """Its first columns and rows are the problem's."""
 
-    entries: Entries
-    variables: Bounds
-    rows: Bounds
-    implied: Bounds
-    origin: np.ndarray
-    scale: np.ndarray
-    is_whole: np.ndarray
-
-    @staticmethod
-    def of(task: Task, region: Domain) -> "LinearProgram":
-        variables, rows, _ = region
-        return LinearProgram(task.entries, variables, rows, task.implied, task.origin, task.scale, task.problem.integer)
+    def __init__(self, task: Task, region: Domain) -> None:
+        self.entries = task.entries
+        self.variables = region.variables
+        self.rows = region.rows
+        self.implied = task.implied
+        self.origin = task.origin
+        self.scale = task.scale
+        self.is_whole = task.problem.integer
 
     @property
     def height(self) -> int:
@@ -128,24 +122,25 @@ class Scaled:
         return (sizes.values >= least[sizes.rows]) & (largest <= _LARGEST_ENTRY)[sizes.rows]
 
     def _measures(self, sizes: Entries) -> np.ndarray:
-        """Each row's continuous part, or else its least step, or else the terms that are fixed in it."""
+        """Each row's continuous part, or else its least step, its fixed terms, or how far 0 is from its bounds."""
         height = self.lp.height
         on_whole = self.is_whole[sizes.columns]
         continuous = sizes.where(~on_whole)
         lengths = np.sqrt(np.bincount(continuous.rows, np.square(continuous.values), height))
         steps = np.full(height, np.inf)
         np.minimum.at(steps, sizes.rows[on_whole], sizes.values[on_whole])
-        fixed = self.lp.entries.sizes().times(np.abs(self.origin), height)
-        return np.select([lengths > 0, np.isfinite(steps), fixed > 0], [lengths, steps, fixed], _sizes(self.lp.rows))
+        fixed = self.lp.entries.term_sizes(self.origin, height)
+        misses = np.abs(self.lp.rows.clip(0))
+        return np.select([lengths > 0, np.isfinite(steps), fixed > 0, misses > 0], [lengths, steps, fixed, misses], 1.0)
 
-    def variables(self, bounds: Bounds) -> Bounds:
-        return _within_sight(self._shifted(bounds))
+    def model(self, lp: LinearProgram, costs: np.ndarray) -> HighsModel:
+        """`lp` may differ in its bounds from the one that was scaled. The costs are scaled already."""
+        variables = _within_sight(self._shifted(lp.variables))
+        rows = _within_sight(self._row_bounds(lp.rows))
+        return HighsModel(self.entries, variables, rows, costs, self.is_whole)
 
     def _shifted(self, bounds: Bounds) -> Bounds:
         return Bounds(*((bound - self.origin) / self.scale for bound in bounds))
-
-    def rows(self, bounds: Bounds) -> Bounds:
-        return _within_sight(self._row_bounds(bounds))
 
     def _row_bounds(self, bounds: Bounds) -> Bounds:
         return Bounds(*((bound - self.shift) * self.row_scale for bound in bounds))
@@ -171,15 +166,9 @@ class ScaledForSearch(Scaled):
     def _rounding(self) -> np.ndarray:
         """That of the whole numbers' terms in the bounds of a row with a continuous part, where HiGHS would feel it."""
         lp = self.lp
-        terms = lp.entries.sizes().times(np.abs(self.origin) * lp.is_whole, lp.height)
+        terms = lp.entries.term_sizes(self.origin * lp.is_whole, lp.height)
         rounding = ARITHMETIC * terms * self.row_scale
         return np.where(lp.has_continuous_part & (rounding > _UNFELT), rounding, 0)
-
-
-def _sizes(bounds: Bounds) -> np.ndarray:
-    """How far 0 is from each interval, or 1 if it is inside."""
-    distances = np.abs(bounds.clip(0))
-    return np.where(distances > 0, distances, 1.0)
 
 
 def _within_sight(bounds: Bounds) -> Bounds:

@@ -111,7 +111,7 @@ def _whole_rows(task: Task, lp: LinearProgram) -> np.ndarray:
 
 
 def largest_in_whole_rows(task: Task, region: Domain) -> float:
-    lp = LinearProgram.of(task, region)
+    lp = LinearProgram(task, region)
     return float(np.max(np.abs(lp.entries.values), initial=0, where=_whole_rows(task, lp)[lp.entries.rows]))
 
 
@@ -119,26 +119,24 @@ def breaks_fixed_row(task: Task, region: Domain) -> bool:
     """Whether bounds cross, or a row has only whole numbers, and they cannot meet it. HiGHS would forgive a little."""
     if any(np.any(bounds.lower > bounds.upper) for bounds in (region.variables, region.rows)):
         return True
-    lp = LinearProgram.of(task, region)
+    lp = LinearProgram(task, region)
     least, most = lp.entries.ranges(lp.variables, lp.height)
     sizes = np.maximum(*map(np.abs, lp.variables))
-    rounding = (ARITHMETIC + task.rounding) * lp.entries.sizes().times(sizes, lp.height)
+    rounding = (ARITHMETIC + task.rounding) * lp.entries.term_sizes(sizes, lp.height)
     is_out_of_reach = (least > region.rows.upper + rounding) | (most < region.rows.lower - rounding)
     return bool(np.any(_whole_rows(task, lp) & is_out_of_reach))
 
 
 def with_room_at(task: Task, region: Domain, point: np.ndarray) -> Domain:
     """Widen the rows by most of what the certificate allows at a point for their sums, and for arriving in 32 bits."""
-    lp = LinearProgram.of(task, region)
-    return _widened(region, (ARITHMETIC + task.rounding) * lp.entries.sizes().times(np.abs(point), lp.height))
+    return _widened(region, (ARITHMETIC + task.rounding) * task.entries.term_sizes(point, task.problem.height))
 
 
 def with_room_in_whole_rows(task: Task, region: Domain) -> Domain:
     """Widen the rows of whole numbers for arriving in 32 bits. A search would exploit such room in any other row."""
-    lp = LinearProgram.of(task, region)
+    lp = LinearProgram(task, region)
     reach = np.nan_to_num(np.maximum(*map(np.abs, lp.reach)), posinf=0)
-    terms = lp.entries.sizes().times(reach, lp.height)
-    return _widened(region, task.rounding * terms * _whole_rows(task, lp))
+    return _widened(region, task.rounding * lp.entries.term_sizes(reach, lp.height) * _whole_rows(task, lp))
 
 
 def _widened(region: Domain, rounding: np.ndarray) -> Domain:
@@ -155,7 +153,7 @@ def culprit(task: Task, region: Domain, node: Bounds, point: np.ndarray, decisio
     rounded = np.round(decisions)
     point = point.copy()
     point[integers] = rounded[: len(integers)]
-    lp = LinearProgram.of(task, under_decisions(task, region, rounded))
+    lp = LinearProgram(task, under_decisions(task, region, rounded))
     sizes = lp.entries.sizes()
 
     reached = lp.entries.times(point, lp.height)

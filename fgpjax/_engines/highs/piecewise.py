@@ -21,15 +21,9 @@ _SIDES = np.array([OVER, UNDER])
 _BLOCK = 16  # positions are evaluated in multiples of this, so that few shapes are traced
 
 
-def _jets(curves: Curves, positions: Either) -> tuple:
-    """At each row of positions. The built-in curves take them all at once."""
-    is_built_in = not any(family.is_users for family in curves.families)
-    evaluate = Curves.exact if is_built_in else _users_jets
-    return evaluate(curves, positions)
-
-
 @runs_in_jax
 def _users_jets(curves: Curves, positions: jax.Array) -> tuple:
+    """At each row of positions, which only the built-in curves take all at once."""
     return jax.vmap(curves.exact)(positions)
 
 
@@ -79,10 +73,12 @@ class PiecewiseTerms:
         if not self.count:
             return Jet(positions, positions, positions)
         rows = positions.reshape(-1, self.count)
-        table = np.zeros((-(-len(rows) // _BLOCK) * _BLOCK, *self.is_used.shape))
+        table: Either = np.zeros((-(-len(rows) // _BLOCK) * _BLOCK, *self.is_used.shape))
         kinds = (self.sides == UNDER).astype(int)
         table[: len(rows), kinds, self.curves] = rows
-        jets = _jets(self.task.functions.curves, table.reshape(-1, table.shape[-1]))
+        curves = self.task.functions.curves
+        evaluate = _users_jets if any(family.is_users for family in curves.families) else Curves.exact
+        jets = evaluate(curves, table.reshape(-1, table.shape[-1]))
         own = (np.reshape(each, table.shape)[: len(rows), kinds, self.curves] for each in jets)
         return Jet(*(self.sides * each.reshape(positions.shape) for each in own))
 

@@ -15,8 +15,8 @@ import numpy as np
 from ..._base.status import Status
 from ..settings import PROVING_GAP
 from .cones import OuterApproximation
-from .instance import Aim, Clock, Ending, HighsModel, Instance, PartialStart, Reply
-from .levels import ExactSolve, solve_levels
+from .instance import Aim, Ending, PartialStart, Reply
+from .levels import ExactSolve, LevelSolver
 from .lp import LinearProgram, Scaled, ScaledForSearch, power_of_two
 from .nodes import (
     add_choices,
@@ -32,7 +32,7 @@ from .nodes import (
     with_room_in_whole_rows,
     within_node,
 )
-from .piecewise import Added, Envelopes, PiecewiseTerms
+from .piecewise import Added, Envelopes
 from .task import Bounds, Domain, LevelResult
 
 # HiGHS's search is least reliable with its tolerance of 1e-6 made finer, so the model is enlarged instead.
@@ -49,14 +49,6 @@ _HUGE = 1e5  # a whole number's coefficient, beside which 1 is near the usual to
 _CHEAP = 2_000_000  # a search's pivots times its matrix's entries: some hundredths of a second
 
 
-class MipQuery(NamedTuple):
-    node: Bounds
-    level: int
-    floors: dict[int, float]  # on earlier levels
-    gap: float
-    known: LevelResult | None  # the best plan so far
-
-
 class MipSolution(NamedTuple):
     ending: Ending
     most: float  # no plan in the node is better
@@ -67,48 +59,49 @@ class MipSolution(NamedTuple):
 
 
 class MipRelaxation:
-    def __init__(self, instance: Instance, clock: Clock, envelopes: Envelopes, region: Domain) -> None:
-        self.instance = instance
-        self.clock = clock
-        self.envelopes = envelopes
-        self.task = envelopes.piecewise.task
+    def __init__(self, solver: LevelSolver, region: Domain) -> None:
+        self.instance = solver.instance
+        self.clock = solver.clock
+        self.task = solver.task
+        self.envelopes = Envelopes(solver.piecewise, region.variables)
         self.region = region
         self.tangents = None if region.cones is None else OuterApproximation(self.task, region.cones)
         self.has_huge_coefficient = largest_in_whole_rows(self.task, region) >= _HUGE
         self.is_delicate = self.has_huge_coefficient
 
-    def search(self, query: MipQuery) -> MipSolution:
+    def search(
+        self, node: Bounds, level: int, floors: dict[int, float], gap: float, best: ExactSolve | None
+    ) -> MipSolution:
+        """The `floors` are on earlier levels."""
         task = self.task
-        region = within_node(task, self.region, query.node)
+        region = within_node(task, self.region, node)
         if breaks_fixed_row(task, region):
             return MipSolution(Ending.INFEASIBLE, -math.inf)
-        lp = LinearProgram.of(task, with_room_in_whole_rows(task, region))
-        decisions = add_choices(lp, task, query.node)
+        lp = LinearProgram(task, with_room_in_whole_rows(task, region))
+        decisions = add_choices(lp, task, node)
         added = self.envelopes.add_to(lp)
         if self.tangents is not None:
             self.tangents.add_to(lp)
         gains = self.envelopes.piecewise.gains_on(lp, added.heights)
-        for level, floor in query.floors.items():
-            columns = np.flatnonzero(gains[level])
-            lp.add_entries(lp.add_rows([floor], np.inf), columns, gains[level, columns])
+        for earlier, floor in floors.items():
+            columns = np.flatnonzero(gains[earlier])
+            lp.add_entries(lp.add_rows([floor], np.inf), columns, gains[earlier, columns])
 
         scaled = ScaledForSearch(lp, zoom=_ZOOM_IF_ROUNDED if task.rounding.any() else _ZOOM)
-        objective = gains[query.level]
-        unit = float(power_of_two(task.unit[query.level])) / _COST_ZOOM
-        bounds = scaled.variables(lp.variables), scaled.rows(lp.rows)
-        if not self.instance.load(
-            HighsModel(scaled.entries, *bounds, -objective * scaled.scale / unit, scaled.is_whole)
-        ):
+        objective = gains[level]
+        unit = float(power_of_two(task.unit[level])) / _COST_ZOOM
+        if not self.instance.load(scaled.model(lp, costs=-objective * scaled.scale / unit)):
             return MipSolution(Ending.FAILED, math.inf)
-        usual = Aim(query.gap / unit, unit, is_hard=bool(len(task.integers)))
-        reply = self._run(usual, _known_start(query, decisions, added, scaled), lp)
+        usual = Aim(gap / unit, unit, is_hard=bool(len(task.integers)))
+        start = None if best is None else _start_at(best.by_level[-1], node, decisions, added, scaled)
+        reply = self._run(usual, start, lp)
 
         most = objective @ scaled.origin - reply.least * unit
         if reply.point is None:
             return MipSolution(reply.ending, most)
         point = scaled.located(reply.point, lp.variables)
         plan = point[: len(task.origin)]
-        chosen = with_kinks_on_their_terms(task, lp, point, point[decisions], query.node)
+        chosen = with_kinks_on_their_terms(task, lp, point, point[decisions], node)
         return MipSolution(reply.ending, most, plan, chosen, point[added.heights], objective @ point)
 
     def _run(self, usual: Aim, start: PartialStart | None, lp: LinearProgram) -> Reply:
@@ -133,11 +126,12 @@ class MipRelaxation:
         return replies[0]._replace(point=next(plans, None))
 
 
-def _known_start(query: MipQuery, decisions: np.ndarray, added: Added, scaled: Scaled) -> PartialStart | None:
+def _start_at(
+    known: LevelResult, node: Bounds, decisions: np.ndarray, added: Added, scaled: Scaled
+) -> PartialStart | None:
     """The known plan's decisions and gates, if it is in the node."""
-    known = query.known
     columns = np.append(decisions, added.gates)
-    if known is None or not len(columns) or np.any(query.node.clip(known.decisions) != known.decisions):
+    if not len(columns) or np.any(node.clip(known.decisions) != known.decisions):
         return None
     values = np.append(known.decisions, known.point[added.variables] >= added.thresholds)
     return PartialStart(columns, values - scaled.origin[columns])
@@ -161,11 +155,6 @@ _STRAIGHT_LEAK = 10.0  # optimality tolerances
 _CURVED_LEAK = 3e-4  # of its unit: a curve's optimum is flat, so its position is known to the root of the tolerance
 
 
-class MipResult(NamedTuple):
-    best: ExactSolve | None
-    bounds: np.ndarray  # for each of its levels. With no plan, the first is minus infinity if none exists.
-
-
 class _Node(NamedTuple):
     decisions: Bounds
     most: float
@@ -176,32 +165,25 @@ class _Trial(NamedTuple):
     is_final: bool  # nothing better can be had under them
 
 
-class _Visit(NamedTuple):
-    """The bound at which a node is closed, or else the nodes that take its place."""
-
-    most: float = -math.inf
-    children: tuple[_Node, ...] = ()
-
-
 class MipSearch:
     """The search of some levels, which follow each other with no slack."""
 
-    def __init__(
-        self, instance: Instance, clock: Clock, piecewise: PiecewiseTerms, levels: list[int], region: Domain
-    ) -> None:
-        self.instance = instance
-        self.clock = clock
-        self.piecewise = piecewise
-        self.task = piecewise.task
+    def __init__(self, solver: LevelSolver, levels: list[int], region: Domain) -> None:
+        self.solver = solver
+        self.clock = solver.clock
+        self.piecewise = solver.piecewise
+        self.task = solver.task
         self.levels = levels
         self.region = region
-        self.envelopes = Envelopes(piecewise, region.variables)
-        self.relaxation = MipRelaxation(instance, clock, self.envelopes, region)
+        self.relaxation = MipRelaxation(solver, region)
         self.best: ExactSolve | None = None
         self.doubts = 0
 
-    def search(self, known: np.ndarray | None, near: np.ndarray) -> MipResult:
-        """`known` decisions, with a point, are the first to be tried."""
+    def search(self, known: np.ndarray | None, near: np.ndarray) -> tuple[ExactSolve | None, np.ndarray]:
+        """The best plan, and a bound for each level. With no plan, the first is minus infinity if none exists.
+
+        `known` decisions, with a point, are the first to be tried.
+        """
         if known is not None:
             self._try(known, near)
         bounds = np.full(len(self.levels), math.inf)
@@ -212,7 +194,7 @@ class MipSearch:
             bounds[number] = self._search_level(level)
             if self.best is None:
                 break
-        return MipResult(self.best, bounds)
+        return self.best, bounds
 
     def _search_level(self, level: int) -> float:
         nodes = [_Node(root_node(self.task), math.inf)]
@@ -220,46 +202,44 @@ class MipSearch:
         for _ in range(_MOST_SEARCHES):
             if not (nodes and self.clock.left) or (most == math.inf and self.task.problem.may_be_unbounded):
                 break
-            visit = self._visit(nodes.pop(), level)
-            most = max(most, visit.most)
-            nodes += visit.children
+            bound, parts = self._visit(nodes.pop(), level)
+            if parts:
+                nodes += [_Node(part, bound) for part in parts]
+            else:
+                most = max(most, bound)
         return max([most, self._value(level), *(node.most for node in nodes)])
 
-    def _visit(self, node: _Node, level: int) -> _Visit:
+    def _visit(self, node: _Node, level: int) -> tuple[float, list[Bounds]]:
+        """The node's bound, and the parts that take its place. With none, it is closed."""
         if node.most <= self._value(level) + self._gap(level):
-            return _Visit(node.most)
-        candidate = self.relaxation.search(self._query(node, level))
+            return node.most, []
+        earlier = range(self.levels[0], level)
+        floors = {each: self._value(each) - _ROOM * self.task.optimality_tol[each] for each in earlier}
+        candidate = self.relaxation.search(node.decisions, level, floors, _AIM * self._gap(level), self.best)
         most = min(candidate.most, node.most)
         if candidate.ending == Ending.UNDECIDED and (parts := split_on_an_option(self.task, node.decisions)):
-            return _Visit(children=tuple(_Node(part, most) for part in parts))  # which may give it a bound
+            return most, parts  # which may give it a bound
         if candidate.point is None:
-            return _Visit(most)
+            return most, []
         decisions = node.decisions.clip(np.round(candidate.decisions))
         exact, is_final = self._try(decisions, candidate.point)
         if candidate.ending != Ending.OPTIMAL or most <= self._value(level) + self._gap(level):
-            return _Visit(most)
+            return most, []
         if self._refine(candidate, exact, level):
-            return _Visit(children=(_Node(node.decisions, most),))
+            return most, [node.decisions]
 
         if exact is not None and self._ties_before(exact, level):
             leak = max(0.0, candidate.value - exact.values[level])
             if leak <= self._most_leak(level):
-                return _Visit(most - leak)
+                return most - leak, []
             self.doubts += 1
             if self.doubts > _MOST_DOUBTS and leak <= _CURVED_LEAK * self.task.unit[level]:
-                return _Visit(most)
+                return most, []
         chosen = culprit(self.task, self.region, node.decisions, candidate.point, candidate.decisions)
         if chosen is None:  # all is fixed
-            return _Visit() if is_final else _Visit(most)
+            return (-math.inf if is_final else most), []
         self.relaxation.is_delicate = True
-        return _Visit(children=tuple(_Node(part, most) for part in split(node.decisions, chosen, decisions[chosen])))
-
-    def _query(self, node: _Node, level: int) -> MipQuery:
-        floors = {
-            each: self._value(each) - _ROOM * self.task.optimality_tol[each] for each in range(self.levels[0], level)
-        }
-        known = None if self.best is None else self.best.by_level[-1]
-        return MipQuery(node.decisions, level, floors, _AIM * self._gap(level), known)
+        return most, split(node.decisions, chosen, decisions[chosen])
 
     # Values
 
@@ -295,10 +275,10 @@ class MipSearch:
         if breaks_fixed_row(task, region):
             return _Trial(None, is_final=True)
         starts = np.broadcast_to(near, task.problem.gains.shape)
-        exact = solve_levels(self.instance, self.clock, self.piecewise, self.levels, region, decisions, starts)
+        exact = self.solver.solve(self.levels, region, decisions, starts)
         if exact.status == Status.INFEASIBLE:
             region = with_room_at(task, region, np.nan_to_num(near))
-            exact = solve_levels(self.instance, self.clock, self.piecewise, self.levels, region, decisions, starts)
+            exact = self.solver.solve(self.levels, region, decisions, starts)
         is_final = exact.is_exact and task.problem.curves_are_convex
         if exact.status != Status.SOLVED:
             return _Trial(None, is_final)
@@ -323,11 +303,13 @@ class MipSearch:
         is_finer = bool(exact is not None and is_flattered and self._refine_around(exact, level))
         if tangents is not None:
             is_finer |= tangents.refine(candidate.point, is_broken, with_neighbours=exact is None)
-        return self.envelopes.refine(candidate.point, is_overrated, with_neighbours=exact is None) or is_finer
+        return (
+            self.relaxation.envelopes.refine(candidate.point, is_overrated, with_neighbours=exact is None) or is_finer
+        )
 
     def _refine_around(self, exact: ExactSolve, level: int) -> bool:
         matters = self.piecewise.gains[: level + 1].any(axis=0) | self.piecewise.is_in_methods_row
         point = exact.by_level[-1].point
         tangents = self.relaxation.tangents
         is_finer = tangents is not None and tangents.refine(point, is_wanted=True, with_neighbours=True)
-        return self.envelopes.refine(point, np.asarray(matters), with_neighbours=True) or is_finer
+        return self.relaxation.envelopes.refine(point, np.asarray(matters), with_neighbours=True) or is_finer

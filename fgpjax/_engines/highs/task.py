@@ -47,6 +47,10 @@ class Entries(NamedTuple):
     def sizes(self) -> "Entries":
         return self._replace(values=np.abs(self.values))
 
+    def term_sizes(self, vector: np.ndarray, height: int) -> np.ndarray:
+        """The sum of the sizes of each row's terms."""
+        return self.sizes().times(np.abs(vector), height)
+
     def largest(self, height: int) -> np.ndarray:
         """The size of each row's largest entry."""
         largest = np.zeros(height)

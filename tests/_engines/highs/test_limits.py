@@ -17,6 +17,7 @@ from helpers import close, pair
 
 import fgpjax as fgp
 from fgpjax._engines.highs import instance
+from fgpjax._engines.highs.clock import Clock
 
 HIGHS = fgp.Highs()
 
@@ -31,15 +32,15 @@ def set_clock(monkeypatch, at_tick=lambda tick: None):
     """A clock by which a second passes whenever HiGHS looks up from its work."""
     ticks = itertools.count(1)
     now = [0.0]
-    show = instance.Clock.show
+    show = Clock.show
 
     def tick_and_show(self, standing):
         now[0] = next(ticks)
         at_tick(now[0])
         show(self, standing)
 
-    monkeypatch.setattr(instance.Clock, "show", tick_and_show)
-    monkeypatch.setattr(instance, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(Clock, "show", tick_and_show)
+    monkeypatch.setattr("fgpjax._engines.highs.clock.time", types.SimpleNamespace(perf_counter=lambda: now[0]))
     return now
 
 
@@ -75,7 +76,7 @@ def test_a_limit_that_ends_before_any_plan_makes_no_claim(integer):
 
 
 def test_a_limit_between_linear_levels_keeps_the_earlier_one(monkeypatch):
-    monkeypatch.setattr(instance.Clock, "left", property(lambda self: 0.0 if self.level else 1.0))
+    monkeypatch.setattr(Clock, "left", property(lambda self: 0.0 if self.level else 1.0))
     solution = fgp.solve(pair(), solver=fgp.Highs(time_limit=1))
     assert solution.ok and not solution.certified
     close(solution.objective[0], 1)
@@ -149,7 +150,7 @@ def test_a_search_gets_the_time_that_is_left_whatever_was_solved_before(monkeypa
         return run(highs)
 
     monkeypatch.setattr(highspy.Highs, "run", noting_run)
-    monkeypatch.setattr(instance, "time", types.SimpleNamespace(perf_counter=lambda: 0.0))
+    monkeypatch.setattr("fgpjax._engines.highs.clock.time", types.SimpleNamespace(perf_counter=lambda: 0.0))
     fgp.solve(pair(), solver=HIGHS)
     assert fgp.solve(pair(integer=True), solver=fgp.Highs(time_limit=np.float32(60), gap=np.float32(0))).certified
     assert set(limits) == {(0, 60)}
