@@ -3,17 +3,15 @@
 The two children's likely losses are multiplied (Achterberg, 2007), so that a split is good only if it hurts both.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from jax import Array
 
-from ..._base.arrays import Flag, PerLevel, PerVariable, Scalar
+from ..._base.arrays import Flag, PerVariable, Scalar
 from ..._base.backend import xp
 from ..._base.trees import choose, pytree
 from .nodes import NO_INTEGER, Branch, Open, Space
 from .relaxation import NodeAction
-from .violations import Violations, most_urgent, ranked
+from .violations import Violations, children
 
 _LEAST_LOSS = 1e-4  # of the average, so that a child that loses nothing does not hide what its sibling does
 
@@ -104,18 +102,12 @@ def roundings(breakable: Array, fractions: Array) -> tuple[Array, Array]:
     return xp.where(go_up, fractions, 1 - fractions), go_up
 
 
-# What a search for whole numbers learns as it goes, and how that picks each split.
-
-
 @pytree
 class Guide:
+    """What a search for whole numbers learns as it goes."""
+
     costs: PseudoCosts
     dive: Dive
-
-
-class Branches(NamedTuple):
-    near: Branch
-    far: Branch
 
 
 class Brancher:
@@ -123,34 +115,38 @@ class Brancher:
 
     def __init__(self, space: Space) -> None:
         self.space = space
-        self.count = len(space.integers)
         self.breakable = breakable_rows(space)
 
-    def first_guide(self, root: Open) -> Guide:
-        return Guide(PseudoCosts.unknown(len(root.bound), self.count), Dive.none(root))
-
-    def ranked(
-        self, violations: Violations, point: PerVariable, costs: PseudoCosts, depth: Scalar, is_diving: Flag
-    ) -> Violations:
-        """The violations, with the fractional numbers in the order that a proof, or else a dive, would take them."""
-        fractions = self._fractions(violations, point)
+    def children(
+        self,
+        whole: Open,
+        violations: Violations,
+        point: PerVariable,
+        depth: Scalar,
+        costs: PseudoCosts,
+        is_diving: Flag,
+    ) -> tuple[Open, Open]:
+        """The nearer child first. Fractional numbers are taken in the order that suits a proof, or else a dive."""
+        count = len(self.space.integers)
+        splits = violations.splits
+        fractions = xp.clip(self.space.located(point)[:count] - splits.top[:count], 0, 1)
         scores, go_up = roundings(self.breakable, fractions)
         scores = xp.where(is_diving, scores, costs.scores(depth, fractions))
-        return ranked(violations, scores, xp.where(is_diving, go_up, violations.splits.go_up[: self.count]))
+        shares = scores / xp.max(xp.where(violations.is_fractional, scores, 0))
 
-    def branches(self, violations: Violations, point: PerVariable, depth: Scalar, bound: PerLevel) -> Branches:
-        """How the children of the most urgent split will have come about."""
-        interval = most_urgent(violations)
-        integer = xp.minimum(interval, self.count - 1)
-        fraction = self._fractions(violations, point)[integer]
-        integer = xp.where((interval < self.count) & violations.is_fractional[integer], integer, NO_INTEGER)
-        go_up = violations.splits.go_up[interval]
-        return Branches(
-            near=Branch(integer, go_up - fraction, depth, bound[depth]),
-            far=Branch(integer, ~go_up - fraction, depth, bound[depth]),
+        rest = 0, self.space.size - count
+        is_fractional = xp.pad(violations.is_fractional, rest)
+        splits = splits._replace(
+            urgency=xp.where(is_fractional, xp.pad((3 + shares) / 2, rest), splits.urgency),
+            go_up=xp.where(is_fractional & is_diving, xp.pad(go_up, rest), splits.go_up),
         )
+        near, far = children(self.space, whole.node, splits)
 
-    def _fractions(self, violations: Violations, point: PerVariable) -> Array:
-        return xp.clip(
-            (self.space.located(point) - violations.splits.top[: len(self.space.variables)])[: self.count], 0, 1
+        interval = splits.most_urgent
+        integer = xp.where(is_fractional[interval], interval, NO_INTEGER)
+        fraction = fractions[xp.minimum(interval, count - 1)]
+        is_up = splits.go_up[interval]
+        return (
+            Open(near, whole.bound, Branch(integer, is_up - fraction, depth, whole.bound[depth])),
+            Open(far, whole.bound, Branch(integer, ~is_up - fraction, depth, whole.bound[depth])),
         )

@@ -22,14 +22,6 @@ from ..._problem.stage import Box, Congruence, Interval, Result
 Node = Interval
 
 
-class ScaledSwitches(NamedTuple):
-    """Some switches, as they act on a stage's box."""
-
-    switches: Switches
-    field: str  # of the box
-    value: Array
-
-
 class Space:
     """The search space of some stages.
 
@@ -39,6 +31,7 @@ class Space:
         variables: both.
         options: how many each choice has.
         discrete: per interval, whether it takes whole values only.
+        switches: the problem's, with their values scaled.
     """
 
     def __init__(self, stages: Stages) -> None:
@@ -75,16 +68,12 @@ class Space:
         upper = xp.append(upper[self.variables], self.options - 1.0)
         return self.congruence.inward(Node(lower, upper))
 
-    def _scaled(self, switches: Switches) -> ScaledSwitches:
-        stages = self.stages
-        scaling = stages.scaling
-        side = "upper" if switches.is_upper else "lower"
+    def _scaled(self, switches: Switches) -> Switches:
+        scaling = self.stages.scaling
         index = switches.index
         if switches.on_row:
-            return ScaledSwitches(
-                switches, f"row_{side}", (-stages.shift[index] + switches.value) * scaling.row_scale[index]
-            )
-        return ScaledSwitches(switches, side, (-scaling.origin[index] + switches.value) / scaling.scale[index])
+            return replace(switches, value=(-self.stages.shift[index] + switches.value) * scaling.row_scale[index])
+        return replace(switches, value=(-scaling.origin[index] + switches.value) / scaling.scale[index])
 
     def located(self, point: PerVariable) -> Array:
         """The searched variables of a scaled point, in the user's units."""
@@ -101,8 +90,8 @@ class Space:
     def restrict(self, region: Region, node: Node) -> Region:
         """A region with a node's intervals, and the bounds that its settled choices switch on."""
         box = self._with_intervals(region.box, node)
-        for group in self.switches:
-            box = _switched(box, group, self.choices_in(node))
+        for switches in self.switches:
+            box = _switched(box, switches, self.choices_in(node))
         return Region(box, region.pins)
 
     def _with_intervals(self, box: Box, node: Node) -> Box:
@@ -135,13 +124,13 @@ class Space:
         return self.congruence.inward(Node(lower, upper))
 
 
-def _switched(box: Box, group: ScaledSwitches, choices: Interval) -> Box:
-    switches = group.switches
+def _switched(box: Box, switches: Switches, choices: Interval) -> Box:
     is_on = (choices.lower[switches.choice] == switches.option) & (choices.upper[switches.choice] == switches.option)
-    bounds = getattr(box, group.field)
+    field = ("row_" if switches.on_row else "") + ("upper" if switches.is_upper else "lower")
+    bounds = getattr(box, field)
     old = bounds[switches.index]
-    is_tighter = group.value < old if switches.is_upper else group.value > old
-    return replace(box, **{group.field: at(bounds)[switches.index].set(xp.where(is_on & is_tighter, group.value, old))})
+    is_tighter = switches.value < old if switches.is_upper else switches.value > old
+    return replace(box, **{field: at(bounds)[switches.index].set(xp.where(is_on & is_tighter, switches.value, old))})
 
 
 # Compare vectors of level values, first level first, where a difference within `optimality_tol` is none.
@@ -217,11 +206,6 @@ class Pool:
         return Pool(entries, xp.full(slots, _EMPTY, xp.int32))
 
     @property
-    def bounds(self) -> jax.Array:
-        """`[slots, levels]`."""
-        return self.entries.bound
-
-    @property
     def is_crowded(self) -> Flag:
         return 2 * xp.sum(self.is_used) > len(self.age)
 
@@ -231,7 +215,7 @@ class Pool:
 
     def pruned(self, best: PerLevel, optimality_tol: PerLevel) -> "Pool":
         """Without the nodes that cannot beat the best plan."""
-        return replace(self, age=xp.where(beats(self.bounds, best, optimality_tol), self.age, _EMPTY))
+        return replace(self, age=xp.where(beats(self.entries.bound, best, optimality_tol), self.age, _EMPTY))
 
     def push(self, entry: Open, age: Scalar, is_wanted: Flag) -> tuple["Pool", Flag]:
         """Add a node if it is wanted. Also say whether it found no room."""
@@ -251,6 +235,7 @@ class Pool:
 
         Also say whether there was one.
         """
-        slot = xp.where(self.is_crowded, xp.argmax(self.age), best_index(self.bounds, self.is_used, optimality_tol))
+        best = best_index(self.entries.bound, self.is_used, optimality_tol)
+        slot = xp.where(self.is_crowded, xp.argmax(self.age), best)
         age = xp.where(is_wanted & (slot == np.arange(len(self.age))), _EMPTY, self.age)
         return replace(self, age=age), take(self.entries, slot), is_wanted & xp.any(self.is_used)

@@ -20,7 +20,7 @@ from ..simplex.start import pivot_level
 from ..simplex.tableau import Basis
 from .nodes import Branch, Node, Space, beats, lead
 from .rounding import row_terms, solve_stage
-from .violations import Violations, find_violations, with_a_split, with_choices_only
+from .violations import Violations, find_violations, with_last_resorts
 
 _BLURRED = 1e-9  # a scaled bound with this much rounding in it cannot tell an equal plan from a better one
 
@@ -220,9 +220,8 @@ class NodeProcessor:
         gains = xp.where(self.depths <= depth, 1.0, 0) @ self.stages.curve_gains[self.levels]
         tolerance = _OVERRATING * xp.min(self.optimality_tol)
         violations = find_violations(self.space, current.node, relaxation.base.box, stage, result, gains, tolerance)
-        violations = with_a_split(self.space, current.node, violations, relaxation.is_doubtful)
-        if self.stages.problem.may_be_unbounded:
-            violations = with_choices_only(self.space, current.node, violations, _seems_unbounded(relaxation))
+        is_unbounded = _seems_unbounded(relaxation)
+        violations = with_last_resorts(self.space, current.node, violations, relaxation.is_doubtful, is_unbounded)
 
         values = self.stages.values(result.point)[self.levels]
         if stage.convex:  # the solver's error must not pass for a better plan
@@ -282,10 +281,13 @@ class NodeProcessor:
         return fix_optimal_face(self.stages, self.levels[current.depth], relaxation.stage, result, result.optimum)
 
     def face_duals(self, current: CurrentNode, relaxation: NodeRelaxation, choice: NodeAction) -> Array | None:
-        """The multipliers that hold the next turn to its optimal faces. A new node has none."""
+        """The multipliers, in optimality tolerances, that hold the next turn to its faces. A new node has none."""
         if current.duals is None:
             return None
-        deeper = with_duals_of(current.duals, relaxation.result, self.optimality_tol[current.depth])
+        result = relaxation.result
+        forces = xp.append(-result.reduced_gradient, result.multipliers)
+        is_new = (current.duals == 0) & (xp.abs(forces) > result.noise)
+        deeper = xp.where(is_new, forces / self.optimality_tol[current.depth], current.duals)
         return xp.select([choice.descends, choice.repeats], [deeper, current.duals], 0)
 
 
@@ -299,12 +301,6 @@ def _seems_unbounded(relaxation: NodeRelaxation) -> Flag:
 # In optimality tolerances.
 _LEAK_ROOM = 2.0  # of an earlier level: one from the relaxation to the best plan, and one from that to its equals
 _SLIGHT = 1e3  # of this level. Every face leaks a few, by moves that are too small to be anyone's choice.
-
-
-def with_duals_of(duals: Array, result: Result, level_tol: Scalar) -> Array:
-    """`[variables + rows]`: a node's multipliers, in optimality tolerances, with those of one more level."""
-    forces = xp.append(-result.reduced_gradient, result.multipliers)
-    return xp.where((duals == 0) & (xp.abs(forces) > result.noise), forces / level_tol, duals)
 
 
 def leak(stages: Stages, box: Box, duals: Array, gains: Array, level_tol: Scalar) -> Scalar:

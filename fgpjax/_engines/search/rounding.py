@@ -5,6 +5,8 @@ makes 10. So a row is always measured by the variables that can still move, and 
 rows and its value after rounding.
 """
 
+from jax import Array
+
 from ..._base.arrays import Flag, PerRow, PerVariable, Scalar
 from ..._base.backend import xp
 from ..._base.status import Status
@@ -17,6 +19,7 @@ from ..._problem.scaling import least_bound
 from ..._problem.stage import Box, Result, Stage
 from ..attempt import Effort, Start
 from ..lagrangian.engine import minimise
+from .nodes import Space
 
 # Rounding a point.
 FRACTIONAL = 1e-6  # a variable that is off by more is split, whatever its rows say
@@ -69,12 +72,15 @@ def _stretches(stages: Stages, stage: Stage[StageFunctions]) -> PerRow:
 
 
 def rounding_violations(
-    stages: Stages, stage: Stage[StageFunctions], box: Box, result: Result, worth: Scalar
-) -> tuple[PerVariable, Flag]:
-    """How much each variable needs splitting, from 0 to 1, and whether the point is a plan once rounded.
+    space: Space, box: Box, stage: Stage[StageFunctions], result: Result, worth: Scalar
+) -> tuple[Array, Flag]:
+    """How much each whole number needs splitting, from 0 to 1, and whether the point is a plan once rounded.
 
     It is one if rounding breaks no row of the node's `box`, and moves the binding rows by less than `worth` in all.
     """
+    if not len(space.integers):
+        return xp.zeros(0), xp.array(True)
+    stages = space.stages
     integer = stages.problem.integer
     functions = stage.functions
     at = stages.located(result.point)
@@ -93,7 +99,7 @@ def rounding_violations(
     blame = xp.where((box.lower < box.upper) & integer, blame, 0)
     share = FRACTIONAL * blame / xp.maximum(xp.max(blame), xp.finfo(float).tiny)
     is_fractional = off > FRACTIONAL
-    return xp.where(is_fractional, off, share), ~(xp.any(is_fractional) | is_spoilt)
+    return xp.where(is_fractional, off, share)[space.integers], ~(xp.any(is_fractional) | is_spoilt)
 
 
 def _feasibility_tol(stages: Stages, slopes: Matrix, rounded: PerVariable) -> PerRow:

@@ -26,7 +26,7 @@ from ..._problem.record import Problem
 from ..._problem.scaling import Scaling
 from ..attempt import SearchLimits
 from ..simplex.tableau import Basis
-from .branching import Brancher, Guide
+from .branching import Brancher, Dive, Guide, PseudoCosts
 from .nodes import Branch, Open, Pool, Space, beats, best_index, lead
 from .relaxation import CurrentNode, Incumbent, Neighbour, NodeAction, NodeProcessor, NodeRelaxation
 from .violations import Violations, children
@@ -140,11 +140,12 @@ class _Tree:
         root = Open(self.space.root, ceiling, None if self.brancher is None else Branch.none())
         can_leak = len(ceiling) > 1 and self.brancher is not None
         duals = xp.zeros(len(start) + len(region.box.row_lower)) if can_leak else None
+        costs = PseudoCosts.unknown(len(ceiling), len(self.space.integers))
         return _State(
             current=CurrentNode(*root, xp.int32(0), region, duals, is_uncut=xp.array(False)),
             pool=Pool.empty(self.space, root),
             incumbent=known or Incumbent(self.nothing, start, root.node),
-            guide=None if self.brancher is None else self.brancher.first_guide(root),
+            guide=None if self.brancher is None else Guide(costs, Dive.none(root)),
             last=Neighbour(start, xp.zeros_like(region.box.row_lower), basis, is_blank=xp.array(True)),
             lost=self.nothing,
             met_non_finite=xp.array(False),
@@ -187,15 +188,13 @@ class _Tree:
         bound = relaxation.bound
         node = self.processor.tightened(current, relaxation, state.incumbent)
         if self.brancher is None or state.guide is None:
-            return _Children(*(Open(each, bound, None) for each in (node, *children(self.space, node, violations))))
-        point = relaxation.result.point
+            near, far = children(self.space, node, violations.splits)
+            return _Children(*(Open(each, bound, None) for each in (node, near, far)))
+        whole = Open(node, bound, Branch.none())
         is_diving = state.guide.dive.is_on | starts_dive
-        violations = self.brancher.ranked(violations, point, state.guide.costs, current.depth, is_diving)
-        near, far = children(self.space, node, violations)
-        branches = self.brancher.branches(violations, point, current.depth, bound)
-        return _Children(
-            Open(node, bound, Branch.none()), Open(near, bound, branches.near), Open(far, bound, branches.far)
-        )
+        point = relaxation.result.point
+        parts = self.brancher.children(whole, violations, point, current.depth, state.guide.costs, is_diving)
+        return _Children(whole, *parts)
 
     def move(
         self, state: _State, relaxation: NodeRelaxation, choice: NodeAction, split: _Children, starts_dive: Flag
@@ -211,9 +210,8 @@ class _Tree:
         kept = choose(starts_dive, split.whole, split.far)
         pool, overflows = pool.push(kept, state.nodes, choice.branches & ~was_diving)
         pool, taken, has_taken = pool.pop(~goes_on, self.optimality_tol)
-        following = choose(
-            choice.branches, split.near, taken._replace(bound=xp.where(has_taken, taken.bound, self.nothing))
-        )
+        taken = taken._replace(bound=xp.where(has_taken, taken.bound, self.nothing))
+        following = choose(choice.branches, split.near, taken)
         following = choose(choice.stays, Open(old.node, relaxation.bound, old.branch), following)
         if guide is not None:
             following = choose(retries, guide.dive.sibling, following)
@@ -229,9 +227,8 @@ class _Tree:
             is_uncut=choice.repeats,
         )
         is_loss = (choice.is_lost & ~was_diving) | overflows
-        lost = xp.where(
-            is_loss & beats(relaxation.bound, state.lost, self.optimality_tol), relaxation.bound, state.lost
-        )
+        is_best_loss = is_loss & beats(relaxation.bound, state.lost, self.optimality_tol)
+        lost = xp.where(is_best_loss, relaxation.bound, state.lost)
         is_done = ~(goes_on | has_taken)
         if self.space.stages.problem.may_be_unbounded:
             is_done = is_done | (lost[0] == xp.inf)  # no plan can then be proved
@@ -266,12 +263,11 @@ class _Tree:
     def outcome(self, state: _State) -> SearchResult:
         incumbent = state.incumbent
         outside_pool = xp.stack([incumbent.values, state.current.bound, state.lost])
-        bounds = xp.concatenate([outside_pool, state.pool.bounds])
+        bounds = xp.concatenate([outside_pool, state.pool.entries.bound])
         counts = xp.append(np.ones(len(outside_pool), bool), state.pool.is_used)
         bound = bounds[best_index(bounds, counts, self.optimality_tol)]
-        bound = (
-            xp.where(beats(bound, incumbent.values, self.optimality_tol), bound, incumbent.values) + self.optimality_tol
-        )
+        is_open = beats(bound, incumbent.values, self.optimality_tol)
+        bound = xp.where(is_open, bound, incumbent.values) + self.optimality_tol
 
         has_plan = incumbent.values[0] > -xp.inf
         failure = xp.where(state.met_non_finite, Status.NON_FINITE, Status.NOT_CONVERGED)

@@ -28,7 +28,7 @@ _SMALL_TREE = 6  # intervals; with so few, the extra cuts cost more than they sa
 _LEAST_SHARE = 0.01  # of its interval, for the smaller child
 
 
-class _Splits(NamedTuple):
+class Splits(NamedTuple):
     """Each is `[intervals]`."""
 
     urgency: Array  # how much it needs splitting, or 0
@@ -36,10 +36,14 @@ class _Splits(NamedTuple):
     go_up: Array  # whether the upper child is the more promising
     nearest: Array  # the value to settle on
 
+    @property
+    def most_urgent(self) -> Scalar:
+        return xp.argmax(self.urgency).astype(xp.int32)
+
 
 class Violations(NamedTuple):
     is_plan: Flag  # the point is one, though the relaxation may overrate it
-    splits: _Splits
+    splits: Splits
     settled: Node  # the nearest whole numbers and options
     is_fractional: Array  # [integers]: plainly not whole
 
@@ -57,7 +61,7 @@ def find_violations(
     at = space.located(result.point)
     true_rows = replace(stage.functions, curves=space.stages.functions.curves).rows(result.point)
 
-    off, is_whole = _fractions(space, box, stage, result, tolerance)
+    off, is_whole = rounding_violations(space, box, stage, result, tolerance)
     overrated, rows_hold = _overrating(space, stage, result.point, true_rows, gains, tolerance)
     option, violation = _best_options(space, node, result.point, true_rows)
     kinds = [
@@ -65,7 +69,7 @@ def find_violations(
         _split_curves(space, take(node, curved), at[curved], overrated),
         _split_choices(space.choices_in(node), option, violation),
     ]
-    splits = _Splits(*map(xp.concatenate, zip(*kinds, strict=True)))
+    splits = Splits(*map(xp.concatenate, zip(*kinds, strict=True)))
     return Violations(
         is_plan=rows_hold & is_whole & xp.all(violation <= _HOLDS),
         splits=splits._replace(urgency=xp.where(node.lower < node.upper, splits.urgency, 0)),
@@ -74,39 +78,24 @@ def find_violations(
     )
 
 
-def ranked(violations: Violations, scores: Array, go_up: Array) -> Violations:
-    """The violations, with the fractional numbers in the order of some positive scores, and going the given ways."""
+def with_last_resorts(
+    space: Space, node: Node, violations: Violations, is_doubtful: Flag, is_unbounded: Flag
+) -> Violations:
+    """A doubtful node may be split on any open whole number.
+
+    Only a choice can close a direction that has no end, whatever violations the last point had.
+    """
     splits = violations.splits
-    rest = 0, len(splits.urgency) - len(scores)
-    is_ranked = xp.pad(violations.is_fractional, rest)
-    shares = scores / xp.max(xp.where(violations.is_fractional, scores, 0))
-    urgency = xp.where(is_ranked, xp.pad((3 + shares) / 2, rest), splits.urgency)
-    go_up = xp.where(is_ranked, xp.pad(go_up, rest), splits.go_up)
-    return violations._replace(splits=splits._replace(urgency=urgency, go_up=go_up))
+    urgency = xp.maximum(splits.urgency, xp.where(is_doubtful & space.open_integers(node), _LAST_RESORT, 0))
+    if space.stages.problem.may_be_unbounded:
+        is_open = (node.lower < node.upper) & (np.arange(space.size) >= len(space.variables))
+        urgency = xp.where(is_unbounded, xp.where(is_open, xp.maximum(urgency, _LAST_RESORT), 0), urgency)
+    return violations._replace(splits=splits._replace(urgency=urgency))
 
 
-def most_urgent(violations: Violations) -> Scalar:
-    return xp.argmax(violations.splits.urgency).astype(xp.int32)
-
-
-def with_a_split(space: Space, node: Node, violations: Violations, is_needed: Flag) -> Violations:
-    """The violations, with every open whole number as a last resort to split on, if one `is_needed`."""
-    urgency = xp.maximum(violations.splits.urgency, xp.where(is_needed & space.open_integers(node), _LAST_RESORT, 0))
-    return violations._replace(splits=violations.splits._replace(urgency=urgency))
-
-
-def with_choices_only(space: Space, node: Node, violations: Violations, is_unbounded: Flag) -> Violations:
-    """Only a choice can close a direction that has no end, whatever violations the last point had."""
-    is_open = (node.lower < node.upper) & (np.arange(space.size) >= len(space.variables))
-    urgency = violations.splits.urgency
-    urgency = xp.where(is_unbounded, xp.where(is_open, xp.maximum(urgency, _LAST_RESORT), 0), urgency)
-    return violations._replace(splits=violations.splits._replace(urgency=urgency))
-
-
-def children(space: Space, node: Node, violations: Violations) -> tuple[Node, Node]:
+def children(space: Space, node: Node, splits: Splits) -> tuple[Node, Node]:
     """Split the most urgent interval. The more promising child comes first."""
-    splits = violations.splits
-    chosen = most_urgent(violations) == np.arange(space.size)
+    chosen = splits.most_urgent == np.arange(space.size)
     down = Node(node.lower, xp.where(chosen, xp.minimum(splits.top, node.upper), node.upper))
     up = Node(xp.where(chosen, xp.maximum(splits.top + space.discrete, node.lower), node.lower), node.upper)
     if len(space.integers):
@@ -115,21 +104,11 @@ def children(space: Space, node: Node, violations: Violations) -> tuple[Node, No
     return choose(xp.any(chosen & splits.go_up), (up, down), (down, up))
 
 
-def _fractions(
-    space: Space, box: Box, stage: Stage[StageFunctions], result: Result, tolerance: Scalar
-) -> tuple[Array, Flag]:
-    """How far each whole number is from being one, and whether the point survives rounding."""
-    if not len(space.integers):
-        return xp.zeros(0), xp.array(True)
-    off, survives = rounding_violations(space.stages, stage, box, result, tolerance)
-    return off[space.integers], survives
-
-
-def _split_whole_numbers(intervals: Interval, at: Array, off: Array) -> _Splits:
+def _split_whole_numbers(intervals: Interval, at: Array, off: Array) -> Splits:
     """A variable that is nearly whole is split beside that number, on whichever side the interval has room."""
     nearest = xp.round(at)
     below = xp.clip(xp.floor(at), intervals.lower, intervals.upper - 1)
-    return _Splits(urgency=xp.where(off > 0, 1 + off, 0), top=below, go_up=nearest > below, nearest=nearest)
+    return Splits(urgency=xp.where(off > 0, 1 + off, 0), top=below, go_up=nearest > below, nearest=nearest)
 
 
 def _overrating(
@@ -156,7 +135,7 @@ def _overrating(
     return xp.where((xp.sum(overrated) > tolerance) | ~rows_hold, overrated, 0), rows_hold
 
 
-def _split_curves(space: Space, intervals: Interval, at: PerCurve, overrated: PerCurve) -> _Splits:
+def _split_curves(space: Space, intervals: Interval, at: PerCurve, overrated: PerCurve) -> Splits:
     """A cut through the point would leave it in both children, and a later level would be searched in each."""
     width = intervals.upper - intervals.lower
     pays = space.stages.problem.levels > 1 and space.size > _SMALL_TREE
@@ -164,16 +143,15 @@ def _split_curves(space: Space, intervals: Interval, at: PerCurve, overrated: Pe
     is_high = 2 * at > intervals.lower + intervals.upper
     margin = _LEAST_SHARE * width
     cut = xp.clip(at + xp.where(is_high, -beside, beside), intervals.lower + margin, intervals.upper - margin)
-    return _Splits(urgency=overrated / (1 + overrated), top=cut, go_up=at >= cut, nearest=at)
+    return Splits(urgency=overrated / (1 + overrated), top=cut, go_up=at >= cut, nearest=at)
 
 
 def _best_options(space: Space, node: Node, point: PerVariable, true_rows: PerRow) -> tuple[Array, Array]:
     """For each choice, the open option that the point breaks least, and by how much."""
     options = np.arange(space.options.max(initial=1))
     violations = xp.zeros((len(space.options), len(options)))
-    for group in space.switches:
-        switches = group.switches
-        excess = (true_rows if switches.on_row else point)[switches.index] - group.value
+    for switches in space.switches:
+        excess = (true_rows if switches.on_row else point)[switches.index] - switches.value
         violations = at(violations)[switches.choice, switches.option].max(excess if switches.is_upper else -excess)
     choices = space.choices_in(node)
     is_open = (choices.lower[:, None] <= options) & (choices.upper[:, None] >= options)
@@ -181,7 +159,7 @@ def _best_options(space: Space, node: Node, point: PerVariable, true_rows: PerRo
     return xp.argmin(violations, axis=1).astype(float), xp.min(violations, axis=1)
 
 
-def _split_choices(choices: Interval, option: Array, violation: Array) -> _Splits:
+def _split_choices(choices: Interval, option: Array, violation: Array) -> Splits:
     """The first open option is split from the rest."""
     urgency = xp.where(violation > _HOLDS, 2 + violation, 0)
-    return _Splits(urgency, top=choices.lower, go_up=option > choices.lower, nearest=option)
+    return Splits(urgency, top=choices.lower, go_up=option > choices.lower, nearest=option)
