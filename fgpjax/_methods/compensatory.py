@@ -1,7 +1,6 @@
 """Methods that set goals against each other: weighted sum, max-min, their blend, and importance relations."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -121,15 +120,6 @@ _SHIFT_AND_WIDTH = {"slightly": (1.0, 1.0), "moderately": (1.0, 2.0), "significa
 Relation = tuple[str | int, str, str | int]
 
 
-class _Columns(NamedTuple):
-    """Each has one entry per relation."""
-
-    first: np.ndarray
-    second: np.ndarray
-    shift: np.ndarray
-    width: np.ndarray
-
-
 @pytree
 class Importance(BuiltIn):
     """Maximise `alpha * sum(weight * achievement) + (1 - alpha) * sum(degree of each relation)`.
@@ -179,10 +169,11 @@ class Importance(BuiltIn):
                 raise ValueError(f"A relation compares goal {names[first]!r} with itself. Name two different goals.")
         return replace(self, relations=relations)
 
-    def _columns(self) -> _Columns:
+    def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Each has one entry per relation."""
         first, second = (np.array([relation[side] for relation in self.relations], int) for side in (0, 2))
         shift, width = np.reshape([_SHIFT_AND_WIDTH[relation[1]] for relation in self.relations], (-1, 2)).T
-        return _Columns(first, second, shift, width)
+        return first, second, shift, width
 
     def _lift(self, lifting: Lifting) -> None:
         first, second, shift, width = self._columns()

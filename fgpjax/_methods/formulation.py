@@ -3,9 +3,7 @@
 That scheme keeps what a scheme owes, whatever the signs in the user's sums.
 """
 
-import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers, PerLevel
 from .._base.backend import xp
-from .._base.trees import ByValue, pytree, static
+from .._base.trees import pytree, static
 from .._jax.precision import numpy_promotion
 from .._jax.tracing import is_traced
 from .._model.model import Model
@@ -26,31 +24,28 @@ from .._reformulate.scheme import Scheme
 from .sums import Inequality, Sums
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class SumSigns(ByValue):
-    """Each is `[sums, unknowns]`."""
-
-    may_be_positive: np.ndarray
-    may_be_negative: np.ndarray
-
-
 @pytree
 class Signed:
     """Sums over the unknowns: the goals' achievements, then the method's variables, all from 0 to 1."""
 
     coefficients: jax.Array  # [sums, 1 + unknowns], with the constants first
-    signs: SumSigns = static()
+    may_be_positive: np.ndarray = static()  # [sums, unknowns], as is the next
+    may_be_negative: np.ndarray = static()
 
     def constants(self, is_turned: np.ndarray) -> jax.Array:
         """The constants, once the negative terms in some unknowns have been turned round."""
         factors = self.coefficients[:, 1:]
         return self.coefficients[:, 0] + xp.sum(xp.where((factors < 0) & is_turned, factors, 0), axis=1)
 
-
-class _Unknowns(NamedTuple):
-    plain: Forms
-    has_complement: np.ndarray
-    complements: Forms  # each at or under 1 minus its unknown
+    def forms(self, plain: Forms, complements: Forms, has_complement: np.ndarray, is_turned: np.ndarray) -> Forms:
+        """The sums less their constants, with the negative terms in some unknowns on their complements."""
+        factors = self.coefficients[:, 1:]
+        moves = (factors < 0) & is_turned
+        may_stay = self.may_be_positive | (self.may_be_negative & ~is_turned)
+        may_move = self.may_be_negative & is_turned
+        staying = plain.combined(xp.where(moves, 0, factors), may_stay)
+        moved = complements.combined(xp.where(moves, -factors, 0)[:, has_complement], may_move[:, has_complement])
+        return staying + moved
 
 
 @pytree
@@ -61,19 +56,19 @@ class Formulated(Scheme):
 
     def _lift(self, lifting: Lifting) -> None:
         goals = len(lifting.degree)
-        is_goal = np.arange(self.levels.signs.may_be_negative.shape[1]) < goals
-        in_requirements = self.requirements.signs.may_be_negative.any(axis=0) & is_goal
-        has_complement = in_requirements | self.levels.signs.may_be_negative.any(axis=0)
+        is_goal = np.arange(self.levels.may_be_negative.shape[1]) < goals
+        in_requirements = self.requirements.may_be_negative.any(axis=0) & is_goal
+        has_complement = in_requirements | self.levels.may_be_negative.any(axis=0)
 
         plain = Forms.stack([lifting.degree, lifting.variables(int(np.sum(~is_goal)))])
-        complements = lifting.variables(int(has_complement.sum()))
+        complements = lifting.variables(int(has_complement.sum()))  # each at or under 1 minus its unknown
         lifting.require(-plain[np.flatnonzero(has_complement)] - complements, at_least=-1.0)
         if has_complement[:goals].any():
             lifting.credit_fully(np.flatnonzero(has_complement[:goals]))
 
-        unknowns = _Unknowns(plain, has_complement, complements)
-        lifting.require(_forms(self.requirements, unknowns, is_goal), at_least=-self.requirements.constants(is_goal))
-        objectives = _forms(self.levels, unknowns, np.ones_like(is_goal))
+        requirements = self.requirements.forms(plain, complements, has_complement, is_turned=is_goal)
+        lifting.require(requirements, at_least=-self.requirements.constants(is_goal))
+        objectives = self.levels.forms(plain, complements, has_complement, is_turned=np.ones_like(is_goal))
         for level in range(len(objectives)):
             lifting.maximise(objectives[np.array([level])])
 
@@ -85,18 +80,6 @@ class Formulated(Scheme):
         for part in jax.tree.leaves((self.requirements, self.levels)):
             yield Rule(not_finite(part), message)
         yield Rule(self.has_bad_bounds, message)
-
-
-def _forms(sums: Signed, unknowns: _Unknowns, is_turned: np.ndarray) -> Forms:
-    """The sums less their constants, with the negative terms in some unknowns on their complements."""
-    factors = sums.coefficients[:, 1:]
-    signs = sums.signs
-    moves = (factors < 0) & is_turned
-    may_stay = signs.may_be_positive | (signs.may_be_negative & ~is_turned)
-    staying = unknowns.plain.combined(xp.where(moves, 0, factors), may_stay)
-    columns = unknowns.has_complement
-    may_move = signs.may_be_negative & is_turned
-    return staying + unknowns.complements.combined(xp.where(moves, -factors, 0)[:, columns], may_move[:, columns])
 
 
 _BAD_BOUNDS = "a variable of its own runs from {} to {}. Give finite bounds, the lower first."
@@ -203,8 +186,8 @@ def record(formulate: Callable[[Formulation], None], model: Model, name: str) ->
 
 def _stacked(blocks: list[Sums], width: int) -> Signed:
     blocks = [Sums._of(np.zeros((0, width))), *(block._widened(width) for block in blocks)]
-    signs = SumSigns(
+    return Signed(
+        coefficients=join([block._coefficients for block in blocks]),
         may_be_positive=np.concatenate([block._may_be_positive[:, 1:] for block in blocks]),
         may_be_negative=np.concatenate([block._may_be_negative[:, 1:] for block in blocks]),
     )
-    return Signed(join([block._coefficients for block in blocks]), signs)

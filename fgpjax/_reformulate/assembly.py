@@ -15,7 +15,6 @@ from .._base.loops import vmap
 from .._base.trees import replace
 from .._engines.settings import AugmentedLagrangian
 from .._model.custom_memberships import TracedCurve
-from .._model.expressions import Expression
 from .._model.memberships import Exponential
 from .._model.sparsity import Pattern
 from .._model.structure import Structure
@@ -41,22 +40,50 @@ _MOST_DENSE_ENTRIES = 20_000_000  # 160 MB, of which a step holds several copies
 _MOST_ENTRIES = 200_000_000
 
 
-@dataclasses.dataclass(frozen=True)
 class _Parts:
     """The rows, sorted by kind of entry."""
 
-    sign: np.ndarray  # per row, of its expression
-    affine: tuple[Expression, ...]
-    of_affine: Copies
-    nonlinear: tuple[Expression, ...]
-    of_nonlinear: Copies
-    plain: Terms
-    curved: dict[int, Terms]  # by side
+    def __init__(self, lifting: Lifting) -> None:
+        table = lifting.table
+        is_affine = np.array([each.is_affine for each in table.expressions])
+        self.count = len(table.lower)
+        self.sign = np.concatenate([block.sign for block in lifting.rows])  # per row, of its expression
+        self.affine = tuple(each for each in table.smooth_expressions if each.is_affine)
+        self.of_affine = _copies(table, is_affine, lifting.row_expression)
+        self.nonlinear = tuple(each for each in table.smooth_expressions if not each.is_affine)
+        self.of_nonlinear = _copies(table, ~is_affine, lifting.row_expression)
+        self.plain = _lifted_terms(lifting, PLAIN)
+        self.curved = {side: _lifted_terms(lifting, side) for side in (OVER, UNDER)}
+        self.varying_rows = np.concatenate([self.of_nonlinear.rows, *(terms.sums for terms in self.curved.values())])
 
-    @property
-    def varying_rows(self) -> np.ndarray:
-        """The row of each entry that is not constant."""
-        return np.concatenate([self.of_nonlinear.rows, *(terms.sums for terms in self.curved.values())])
+    def layout(self, lifted: int, *, dense: bool) -> Layout:
+        columns = [
+            self.of_affine.columns,
+            self.count + self.plain.variables,
+            self.of_nonlinear.columns,
+            *(self.count + terms.variables for terms in self.curved.values()),
+        ]
+        return Layout(
+            rows=np.concatenate([self.of_affine.rows, self.plain.sums, self.varying_rows]),
+            columns=np.concatenate(columns),
+            shape=(len(self.sign), self.count + lifted),
+            dense=dense,
+        )
+
+    def offsets(self) -> PerRow:
+        at_zero = xp.concatenate([*(each(xp.zeros(self.count)) for each in self.affine), xp.zeros(1)])
+        return at_zero[self.of_affine.value] * self.sign
+
+    def matrix(self, layout: Layout) -> Matrix:
+        """With zeros for the entries that vary."""
+        entries = xp.concatenate([xp.zeros(0), *(each.entries(xp.zeros(self.count)) for each in self.affine)])
+        signed = entries[self.of_affine.sources] * self.sign[self.of_affine.rows]
+        on_plan = layout.matrix(xp.pad(signed, (0, len(layout.rows) - len(signed))))
+        return layout.with_entries(on_plan, len(signed), self.plain.coefficients)
+
+    def linear_rows(self) -> np.ndarray:
+        has_nonlinear = self.of_nonlinear.value < sum(each.size for each in self.nonlinear)
+        return ~(has_nonlinear | np.isin(np.arange(len(self.sign)), self.varying_rows))
 
 
 def assemble_problem(lifting: Lifting, scheme: Scheme, settings: AugmentedLagrangian) -> Problem:
@@ -68,11 +95,11 @@ def assemble_problem(lifting: Lifting, scheme: Scheme, settings: AugmentedLagran
     slack = scheme._slack(levels) if levels > 1 else None
     first_value_row = _add_value_rows(lifting, slack)
 
-    parts = _sort_entries(lifting)
-    layout = _lay_out(parts, count, lifting.size, dense=_is_dense(lifting, settings.linear_algebra))
+    parts = _Parts(lifting)
+    layout = parts.layout(lifting.size, dense=_is_dense(lifting, settings.linear_algebra))
     layout = dataclasses.replace(layout, border=_border(structure, layout, first_value_row))
     bounds = defined_bounds(table)
-    offset = _offsets(parts, count)
+    offset = parts.offsets()
     functions = _functions(lifting, parts, layout, bounds)
     box = _box(lifting, bounds, offset)
     rounding = ROUNDING_TO_32_BITS * np.append(structure.rounded, False)[lifting.row_expression]
@@ -88,7 +115,7 @@ def assemble_problem(lifting: Lifting, scheme: Scheme, settings: AugmentedLagran
         box=box,
         offset=offset,
         goals=_goal_rows(lifting),
-        is_linear=_linear_rows(parts),
+        is_linear=parts.linear_rows(),
         is_constraint=np.isin(np.arange(lifting.height), lifting.users_constraint_rows),
         rounding=rounding,
         gains=_coefficients(lifting.objectives, PLAIN, count, count + lifting.size),
@@ -165,20 +192,6 @@ def refuse_too_many_entries(table: Table) -> None:
         )
 
 
-def _sort_entries(lifting: Lifting) -> _Parts:
-    table = lifting.table
-    is_affine = np.array([each.is_affine for each in table.expressions])
-    return _Parts(
-        sign=np.concatenate([block.sign for block in lifting.rows]),
-        affine=tuple(each for each in table.smooth_expressions if each.is_affine),
-        of_affine=_copies(table, is_affine, lifting.row_expression),
-        nonlinear=tuple(each for each in table.smooth_expressions if not each.is_affine),
-        of_nonlinear=_copies(table, ~is_affine, lifting.row_expression),
-        plain=_lifted_terms(lifting, PLAIN),
-        curved={side: _lifted_terms(lifting, side) for side in (OVER, UNDER)},
-    )
-
-
 def _copies(table: Table, is_chosen: np.ndarray, row_expression: np.ndarray) -> Copies:
     """Where the rows take their share of the chosen expressions from."""
     is_picked = np.append(np.repeat(is_chosen, [each.size for each in table.expressions]), False)
@@ -207,41 +220,12 @@ def _lifted_terms(lifting: Lifting, side: int) -> Terms:
     )
 
 
-def _lay_out(parts: _Parts, count: int, lifted: int, *, dense: bool) -> Layout:
-    columns = [
-        parts.of_affine.columns,
-        count + parts.plain.variables,
-        parts.of_nonlinear.columns,
-        *(count + terms.variables for terms in parts.curved.values()),
-    ]
-    return Layout(
-        rows=np.concatenate([parts.of_affine.rows, parts.plain.sums, parts.varying_rows]),
-        columns=np.concatenate(columns),
-        shape=(len(parts.sign), count + lifted),
-        dense=dense,
-    )
-
-
-def _offsets(parts: _Parts, count: int) -> PerRow:
-    at_zero = xp.concatenate([*(each(xp.zeros(count)) for each in parts.affine), xp.zeros(1)])
-    return at_zero[parts.of_affine.value] * parts.sign
-
-
-def _linear_part(parts: _Parts, layout: Layout, count: int) -> Matrix:
-    """The matrix, with zeros for the entries that vary."""
-    entries = xp.concatenate([xp.zeros(0), *(each.entries(xp.zeros(count)) for each in parts.affine)])
-    signed = entries[parts.of_affine.sources] * parts.sign[parts.of_affine.rows]
-    on_plan = layout.matrix(xp.pad(signed, (0, len(layout.rows) - len(signed))))
-    return layout.with_entries(on_plan, len(signed), parts.plain.coefficients)
-
-
 def _functions(lifting: Lifting, parts: _Parts, layout: Layout, bounds: Interval) -> StageFunctions:
-    count = len(bounds.lower)
     curves = _curves(lifting.table, lifting.curved_families)
     nonlinear = Nonlinear(
         expressions=parts.nonlinear,
         bounds=bounds,
-        scale=xp.ones(count),
+        scale=xp.ones(parts.count),
         row_factors=xp.asarray(parts.sign),
         entry_factors=xp.asarray(parts.sign[parts.of_nonlinear.rows]),
         copies=parts.of_nonlinear,
@@ -256,12 +240,12 @@ def _functions(lifting: Lifting, parts: _Parts, layout: Layout, bounds: Interval
         curve_gain=xp.zeros(curves.size),
         curves=curves,
         curve_units=None,
-        linear=_linear_part(parts, layout, count),
+        linear=parts.matrix(layout),
         nonlinear=nonlinear if parts.nonlinear else None,
         curved=tuple(curved),
         pins=None,
         layout=layout,
-        first_lifted=count,
+        first_lifted=parts.count,
     )
 
 
@@ -282,11 +266,6 @@ def _cones(lifting: Lifting, offset: PerRow) -> Cones | None:
     rows = lifting.constraint_rows
     places = ConeRows(helpers.spreads, rows[helpers.heads], rows[helpers.tails], helpers.cone_of_tail)
     return Cones.open(places, apex=places.split(-offset))
-
-
-def _linear_rows(parts: _Parts) -> np.ndarray:
-    has_nonlinear = parts.of_nonlinear.value < sum(each.size for each in parts.nonlinear)
-    return ~(has_nonlinear | np.isin(np.arange(len(parts.sign)), parts.varying_rows))
 
 
 def _curves(table: Table, families: list[int]) -> Curves:

@@ -1,10 +1,8 @@
 """Make a table's kinks into further variables, and their gaps into further constraints. Neither shows in a result."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._base.backend import xp
 from .._base.trees import replace
@@ -46,27 +44,23 @@ def epigraph_form(table: Table, needs_true_value: np.ndarray | None = None) -> T
 
     structure = table.structure
     is_rounded = epigraph.any_owner(structure.rounded)
-    per_kink = functools.partial(_followed_by, len(epigraph.options))
-    per_gap = functools.partial(_followed_by, epigraph.gaps)
+    kinks = 0, len(epigraph.options)
+    gaps = 0, epigraph.gaps
     return replace(
         table,
-        lower=per_kink(table.lower, -np.inf),
-        upper=per_kink(table.upper, np.inf),
-        start=per_kink(table.start, np.nan),
-        constraint_lower=per_gap(table.constraint_lower, 0.0),
-        constraint_upper=per_gap(table.constraint_upper, np.inf),
+        lower=xp.pad(table.lower, kinks, constant_values=-np.inf),
+        upper=xp.pad(table.upper, kinks, constant_values=np.inf),
+        start=xp.pad(table.start, kinks, constant_values=np.nan),
+        constraint_lower=xp.pad(table.constraint_lower, gaps, constant_values=0.0),
+        constraint_upper=xp.pad(table.constraint_upper, gaps, constant_values=np.inf),
         expressions=tuple(expressions),
         structure=replace(
             structure,
-            integer=np.pad(structure.integer, (0, len(epigraph.options))),
+            integer=np.pad(structure.integer, kinks),
             rounded=np.append(structure.rounded, is_rounded[epigraph.kink_of_row]),
             epigraph=epigraph,
         ),
     )
-
-
-def _followed_by(count: int, numbers: Array, filler: float) -> Array:
-    return xp.pad(numbers, (0, count), constant_values=filler)
 
 
 def _blocks(table: Table) -> list[_Block]:

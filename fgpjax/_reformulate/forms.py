@@ -1,6 +1,7 @@
 """Linear forms in the lifted variables and their curves: the language that schemes are written in."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Forms:
         return Forms(np.zeros((count, 0), int), np.zeros((count, 0), int), np.zeros((count, 0)))
 
     @staticmethod
-    def stack(parts: list["Forms"]) -> "Forms":
+    def stack(parts: Sequence["Forms"]) -> "Forms":
         width = max(part.variables.shape[1] for part in parts)
         padded = [part._padded(width) for part in parts]
         return Forms(

@@ -47,13 +47,6 @@ class Sides(NamedTuple):
     span: Array
 
 
-class _Lifted(NamedTuple):
-    """Some goals' credited positions and degrees."""
-
-    position: Forms
-    degree: Forms
-
-
 class Lifting:
     """The lifted problem under construction. Variables are numbered from 0, the curved ones first."""
 
@@ -161,16 +154,15 @@ class Lifting:
         is_second_side = (sides.sign < 0) & self.structure.guards_below[sides.goal]
         option = 1 + is_second_side[own]
         rows = self._with_true_values(own)
-        self.switches.append(
-            Switches(choice[sides.goal[own]], option, rows, sides.bound[own], on_row=True, is_upper=True)
-        )
+        self._switch(choice[sides.goal[own]], option, rows, sides.bound[own], on_row=True, is_upper=True)
         self._order_segments(chosen)
         if (epigraph := self.structure.epigraph) is not None:
             self._close_a_gap(epigraph, epigraph.any_owner(np.pad(chosen, (0, len(self.table.constraint_lower)))))
 
     # The goals' and the constraints' own part
 
-    def _lift_goals(self, families: np.ndarray) -> _Lifted:
+    def _lift_goals(self, families: np.ndarray) -> tuple[Forms, Forms]:
+        """The credited positions, and the degrees."""
         members = [self.structure.members(family) for family in families]
         lifted = []
         for family, goals in zip(families, members, strict=True):
@@ -181,9 +173,8 @@ class Lifting:
             else:
                 lifted.append(self._lift_smooth(curve, floor, goals))
         back = np.argsort(np.concatenate(members))
-        position = Forms.stack([each.position for each in lifted])
-        degree = Forms.stack([each.degree for each in lifted])
-        return _Lifted(position[back], degree[back])
+        positions, degrees = zip(*lifted, strict=True)
+        return Forms.stack(positions)[back], Forms.stack(degrees)[back]
 
     def _least_positions(self, curve: Membership, goals: np.ndarray) -> Array:
         if not self.structure.has_minimum:
@@ -192,17 +183,15 @@ class Lifting:
         away_from_zero = xp.where(minimum > 0, minimum, 0.5)  # an inverse can be infinitely steep at 0
         return xp.where(minimum > 0, curve.inverse(away_from_zero), 0)
 
-    def _lift_pieces(self, curve: Piecewise, floor: Array) -> _Lifted:
+    def _lift_pieces(self, curve: Piecewise, floor: Array) -> tuple[Forms, Forms]:
         widths = xp.diff(curve.positions)
         filled = xp.clip((floor[:, None] - curve.positions[..., :-1]) / widths, 0, 1)
         pieces = self.variables(filled.size, filled.reshape(-1)).variables.reshape(filled.shape)
         sides = np.full(filled.shape, PLAIN)
-        return _Lifted(
-            position=Forms(pieces, sides, xp.broadcast_to(widths, filled.shape)),
-            degree=Forms(pieces, sides, xp.broadcast_to(xp.diff(curve.degrees), filled.shape)),
-        )
+        position = Forms(pieces, sides, xp.broadcast_to(widths, filled.shape))
+        return position, Forms(pieces, sides, xp.broadcast_to(xp.diff(curve.degrees), filled.shape))
 
-    def _lift_smooth(self, curve: Membership, floor: Array, goals: np.ndarray) -> _Lifted:
+    def _lift_smooth(self, curve: Membership, floor: Array, goals: np.ndarray) -> tuple[Forms, Forms]:
         is_crisp = self.structure.crisp[goals]
         least_if_crisp = xp.where(floor > 0, 0, -xp.inf)  # any minimum on a crisp goal means that it must be met
         lower = xp.where(is_crisp, least_if_crisp, xp.minimum(floor, 1))
@@ -211,7 +200,7 @@ class Lifting:
             upper = xp.where(is_crisp, self.table.ceiling[goals], upper)
         position = self.variables(len(floor), lower, upper)
         side = PLAIN if isinstance(curve, Linear) else OVER
-        return _Lifted(position, dataclasses.replace(position, sides=np.full_like(position.sides, side)))
+        return position, dataclasses.replace(position, sides=np.full_like(position.sides, side))
 
     def _link_goals(self) -> None:
         """Keep each credited position under the true one. A soft goal may instead choose to score nothing."""
@@ -224,10 +213,7 @@ class Lifting:
             return
         choice = self._choices(self.structure.soft, options=2)
         rows = np.flatnonzero(is_soft)
-        first = np.zeros_like(rows)
-        self.switches.append(
-            Switches(choice[sides.goal[rows]], first, rows, sides.bound[rows], on_row=True, is_upper=False)
-        )
+        self._switch(choice[sides.goal[rows]], 0, rows, sides.bound[rows], on_row=True, is_upper=False)
         self._switch_pieces(choice, self.structure.soft, option=1, is_upper=True)
 
     def _with_true_values(self, rows: np.ndarray) -> np.ndarray:
@@ -263,9 +249,8 @@ class Lifting:
             return
         self.require(Forms.of(earlier) - Forms.of(later))
         choice = self._choices(np.ones(len(later), bool), options=2)
-        first = np.zeros_like(later)
-        self.switches.append(Switches(choice, first, earlier, np.ones(len(later)), on_row=False, is_upper=False))
-        self.switches.append(Switches(choice, first + 1, later, np.zeros(len(later)), on_row=False, is_upper=True))
+        self._switch(choice, 0, earlier, np.ones(len(later)), on_row=False, is_upper=False)
+        self._switch(choice, 1, later, np.zeros(len(later)), on_row=False, is_upper=True)
 
     def _close_a_gap(self, epigraph: Epigraph, kinks: np.ndarray) -> None:
         """Make some kinks exact: each is on one of its terms."""
@@ -277,8 +262,7 @@ class Lifting:
         gaps = np.flatnonzero(kinks[epigraph.kink_of_row])
         kink = epigraph.kink_of_row[gaps]
         option = gaps - np.searchsorted(epigraph.kink_of_row, kink)
-        rows = self.epigraph_rows[gaps]
-        self.switches.append(Switches(choice[kink], option, rows, np.zeros(len(gaps)), on_row=True, is_upper=True))
+        self._switch(choice[kink], option, self.epigraph_rows[gaps], np.zeros(len(gaps)), on_row=True, is_upper=True)
 
     def _choices(self, chosen: np.ndarray, options: np.ndarray | int) -> np.ndarray:
         """Add a choice for each true entry, and return its number there."""
@@ -291,8 +275,10 @@ class Lifting:
         goal, slot = np.nonzero(goals[:, None] & (self.position.variables != ABSENT))
         pieces = self.position.variables[goal, slot]
         value = np.full(len(goal), 0.0 if is_upper else 1.0)
-        options = np.full_like(goal, option)
-        self.switches.append(Switches(choice[goal], options, pieces, value, on_row=False, is_upper=is_upper))
+        self._switch(choice[goal], option, pieces, value, on_row=False, is_upper=is_upper)
+
+    def _switch(self, choice: np.ndarray, option: ArrayLike, index: np.ndarray, value: Numbers, **kind: bool) -> None:
+        self.switches.append(Switches(choice, np.full(len(choice), option), index, value, **kind))
 
 
 def _sides(table: Table) -> Sides:

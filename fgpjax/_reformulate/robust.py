@@ -121,9 +121,8 @@ class HelperBuilder:
         self, affine: Affine, owners: np.ndarray, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
     ) -> np.ndarray:
         """Add constraints, and return their numbers."""
-        self.hidden.append(
-            Hidden(affine, xp.full(affine.size, lower, float), xp.full(affine.size, upper, float), owners)
-        )
+        bounds = xp.full(affine.size, lower, float), xp.full(affine.size, upper, float)
+        self.hidden.append(Hidden(affine, *bounds, owners))
         self.height = self.height + affine.size
         return np.arange(self.height - affine.size, self.height)
 
@@ -140,17 +139,6 @@ class HelperBuilder:
         first = sum(len(each.heads) for each in self.cones)
         self.cones.append(Cone(spreads, head_rows, tail_rows, first + cone_of_tail))
         return spreads
-
-
-def robust_figure(
-    builder: HelperBuilder, table: Table, uncertain: UncertainRows, side: int, owners: np.ndarray
-) -> Affine:
-    form = uncertain.form
-    if isinstance(form, Fuzzy):
-        return _by_credibility(table, uncertain, form, side)
-    if isinstance(form, Gaussian):
-        return _by_quantile(builder, uncertain, form, side, owners)
-    return _by_worst_share(builder, uncertain, form, side, owners)
 
 
 def _by_credibility(table: Table, uncertain: UncertainRows, form: Fuzzy, side: int) -> Affine:
@@ -232,7 +220,7 @@ class _Counterpart:
             return part
         width = self.builder.width
         owners = np.arange(own.start, own.stop)
-        figures = [robust_figure(self.builder, self.table, part, side, owners) for side in part.stance.sides]
+        figures = [self._figure(part, side, owners) for side in part.stance.sides]
         self.is_split[own] = part.is_two_sided
         if part.is_two_sided and own.start < self.goals:
             figures = [self._under_both(figures[0], figures[1], owners, take(self.table.aims, own))]
@@ -240,6 +228,14 @@ class _Counterpart:
             self.builder.require(figures[1], owners, upper=self.table.constraint_upper[owners - self.goals])
         self.may_be_underrated[own] = self.builder.width > width
         return figures[0]
+
+    def _figure(self, uncertain: UncertainRows, side: int, owners: np.ndarray) -> Affine:
+        form = uncertain.form
+        if isinstance(form, Fuzzy):
+            return _by_credibility(self.table, uncertain, form, side)
+        if isinstance(form, Gaussian):
+            return _by_quantile(self.builder, uncertain, form, side, owners)
+        return _by_worst_share(self.builder, uncertain, form, side, owners)
 
     def _under_both(self, low: Affine, high: Affine, owners: np.ndarray, aims: Aims) -> Affine:
         """The high figure is mirrored in the target, to where it would achieve as much on the low side."""
