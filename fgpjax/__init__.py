@@ -23,8 +23,7 @@ from ._model.model import Model
 from ._model.stating import about, at_least, at_most, maximize, minimize
 from ._model.uncertain.distributions import Normal, Samples, Triangular
 from ._model.variables import Variable
-from ._report.goal_plots import plot_achievements, plot_memberships, plot_sensitivity
-from ._report.sweep_plots import plot_map, plot_sweep, plot_tradeoff
+from ._report.plots import plot_achievements, plot_map, plot_memberships, plot_sensitivity, plot_sweep, plot_tradeoff
 from ._solve.entry import solve
 from ._solve.solution import Solution
 from ._solve.warm_start import WarmStart

@@ -52,23 +52,19 @@ def _of_solution(solution: Solution) -> Sections:
     if np.ndim(solution.status):
         return _of_scenarios(solution)
     caption = [] if solution.ok else [NO_PLAN]
-    tables = [*plan_sections(solution), _goals(solution), *_binding(solution)]
-    return [*_scenario(solution), _headline(solution), *caption, *tables]
+    tables = [*_plan_sections(solution), _goals(solution), *_binding(solution)]
+    headline = _headline(solution, f"Objective: {numbers_text(solution._exact('objective'))}")
+    return [*_scenario(solution), headline, *caption, *tables]
 
 
-def _headline(solution: Solution) -> str:
-    status = Status(int(solution.status))
-    if status != Status.SOLVED:
-        proof = " (proved)" if solution.certified else ""
-        return f"{status.name}{proof}. {solution._trouble()}"
-    objective = f"Objective: {numbers_text(solution._exact('objective'))}"
-    return headline(bool(solution.certified), float(solution.gap), objective)
-
-
-def headline(is_certified: bool, gap: float, objective: str) -> str:
-    """Of a result that has a plan."""
-    if is_certified:
+def _headline(result: Solution | Hedge, objective: str = "") -> str:
+    """`objective` is told only if there is a plan."""
+    if not result.ok:
+        proof = " (proved)" if result.certified else ""
+        return f"{Status(int(result.status)).name}{proof}. {result._trouble()}"
+    if result.certified:
         return f"SOLVED (proved optimal). {objective}"
+    gap = float(result.gap)
     if np.isinf(gap):
         return f"SOLVED (a local optimum). {objective}"
     return f"SOLVED (not proved optimal, gap {numbers_text(gap)}). {objective}\n{_FOR_A_PROOF}"
@@ -95,7 +91,7 @@ def _goals(solution: Solution) -> Grid:
         columns["target"] = blank_where(is_open, target)
         columns["limit"] = blank_where(is_open, list(map(_limits_text, lower, upper)))
     columns["achievement"] = blank_where(is_open, np.round(solution._exact("achievement"), _DECIMALS))
-    return Grid(columns, MOST_ROWS)
+    return Grid(columns, _MOST_ROWS)
 
 
 def _limits_text(lower: float, upper: float) -> str:
@@ -122,27 +118,25 @@ def _binding(solution: Solution) -> Sections:
 def _of_scenarios(solution: Solution) -> Sections:
     counts = ", ".join(f"{count:,} {name}" for name, count in solution.summary().items())
     head = f"{np.size(solution.status):,} scenarios: {counts or 'none'}. {int(np.sum(solution.certified)):,} certified."
-    return [head, *spread_tables(solution)] if np.any(solution.ok) else [head]
+    return [head, *_spread_tables(solution)] if np.any(solution.ok) else [head]
 
 
-def spread_tables(solution: Solution, probabilities: np.ndarray | None = None) -> list[Grid]:
+def _spread_tables(solution: Solution, probabilities: np.ndarray | None = None) -> list[Grid]:
     """How the goals do over the scenarios that are solved."""
     ok = np.asarray(solution.ok)
     is_open = solution._legend.is_open
     achievement = np.round(solution._exact("achievement")[ok], _DECIMALS)
-    kinds = [("achievement", achievement, ~is_open), ("value", solution._exact("value")[ok], is_open)]
-    return [_spread(solution, word, numbers, goals, probabilities) for word, numbers, goals in kinds if goals.any()]
-
-
-def _spread(
-    solution: Solution, word: str, numbers: np.ndarray, is_shown: np.ndarray, probabilities: np.ndarray | None
-) -> Grid:
-    numbers = numbers[:, is_shown]
     middle = "mean" if probabilities is None else "expected"
-    spread = {"lowest": numbers.min(0), middle: np.average(numbers, 0, probabilities), "highest": numbers.max(0)}
-    names = np.array(solution.goal_names, object)[is_shown]
-    levels = solution._legend.goal_priorities[is_shown]
-    return Grid([("goal", names), ("level", levels), *((f"{name} {word}", each) for name, each in spread.items())])
+
+    def table(word: str, numbers: np.ndarray, is_shown: np.ndarray) -> Grid:
+        numbers = numbers[:, is_shown]
+        spread = {"lowest": numbers.min(0), middle: np.average(numbers, 0, probabilities), "highest": numbers.max(0)}
+        names = np.array(solution.goal_names, object)[is_shown]
+        levels = solution._legend.goal_priorities[is_shown]
+        return Grid({"goal": names, "level": levels} | {f"{name} {word}": each for name, each in spread.items()})
+
+    kinds = [("achievement", achievement, ~is_open), ("value", solution._exact("value")[ok], is_open)]
+    return [table(word, numbers, goals) for word, numbers, goals in kinds if goals.any()]
 
 
 @sections.register
@@ -155,12 +149,11 @@ def _of_sensitivity(sensitivity: Sensitivity) -> Sections:
     if not sensitivity.solution.ok:
         return [_headline(sensitivity.solution)]
     columns = parameter_columns(sensitivity)
-    legend = sensitivity.solution._legend
     size = np.maximum(np.abs(columns["value"]), 1)
     for name, slopes in slope_columns(sensitivity).items():
         columns[name] = np.where(np.abs(slopes) < _NEGLIGIBLE_SLOPE / size, 0, slopes)
     head = "Slopes of each level's objective (price) and each achievement (d), per unit of a parameter."
-    if legend.is_open.any():
+    if sensitivity.solution._legend.is_open.any():
         head += " For a goal with no target, d is the slope of its value."
     if kink:
         head += " The solution sits at a kink: these slopes hold on one side at most."
@@ -213,11 +206,11 @@ def _of_comparison(comparison: Comparison) -> Sections:
 
 
 _NEGLIGIBLE_VALUE = 1e-12  # of the plan's largest
-MOST_ROWS = 200
+_MOST_ROWS = 200
 _MOST_COLUMNS = 60
 
 
-def plan_sections(solution: Solution, only: Collection[str] | None = None, title: str = "variable") -> Sections:
+def _plan_sections(solution: Solution, only: Collection[str] | None = None, title: str = "variable") -> Sections:
     """`only` names the arrays and the single elements to show."""
     legend = solution._legend
     arrays = list(plans(solution, even_if_failed=True).values())
@@ -235,7 +228,7 @@ def plan_sections(solution: Solution, only: Collection[str] | None = None, title
             others.append(_grid(names, array))
         else:
             listed |= dict(zip(names, np.ravel(array.values), strict=True))
-    table = Grid([(title, list(listed)), ("value", list(listed.values()))], MOST_ROWS)
+    table = Grid([(title, list(listed)), ("value", list(listed.values()))], _MOST_ROWS)
     return [table, *others] if listed else others
 
 
@@ -244,13 +237,13 @@ def _chosen(names: Names, array: Labelled) -> str | Grid:
     rows = array.values.reshape(-1, len(across))
     if not down:
         return f"{names.stem}, {int(rows.sum()):,} of {len(across):,} chosen: {_listed(across, rows[0])}"
-    return Grid([*_heads(names, tuple(down)), ("chosen", [_listed(across, row) for row in rows])], MOST_ROWS)
+    return Grid([*_heads(names, tuple(down)), ("chosen", [_listed(across, row) for row in rows])], _MOST_ROWS)
 
 
 def _listed(axis: Axis, flags: np.ndarray) -> str:
     chosen = [axis.texts[place] for place in np.flatnonzero(flags)]
-    more = [f"and {len(chosen) - MOST_ROWS:,} more"] if len(chosen) > MOST_ROWS else []
-    return ("; " if len(axis.names) > 1 else ", ").join(chosen[:MOST_ROWS] + more) or "none"
+    more = [f"and {len(chosen) - _MOST_ROWS:,} more"] if len(chosen) > _MOST_ROWS else []
+    return ("; " if len(axis.names) > 1 else ", ").join(chosen[:_MOST_ROWS] + more) or "none"
 
 
 def _grid(names: Names, array: Labelled) -> Grid:
@@ -260,7 +253,7 @@ def _grid(names: Names, array: Labelled) -> Grid:
     if len(columns) > _MOST_COLUMNS:
         half = _MOST_COLUMNS // 2
         columns[half:-half] = [(f"({len(columns) - _MOST_COLUMNS:,} more)", ["..."] * len(columns[0][1]))]
-    return Grid(heads + columns, MOST_ROWS, heads=len(heads))
+    return Grid(heads + columns, _MOST_ROWS, heads=len(heads))
 
 
 def _heads(names: Names, axes: tuple[Axis, ...]) -> list[tuple[str, Column]]:
@@ -284,14 +277,14 @@ def _of_hedge(result: Hedge) -> Sections:
         return [repr(result)]
     count = len(result.probabilities)
     if not result.ok:
-        return [f"{Status(int(result.status)).name}{' (proved)' * bool(result.certified)}. {result._trouble()}"]
+        return [_headline(result)]
     probabilities = np.asarray(result.probabilities, np.float64)
     objective = probabilities @ result.scenarios._exact("objective")
     summary = f"Expected objective over {count:,} scenario{'s' * (count > 1)}: {numbers_text(objective)}"
     return [
-        headline(bool(result.certified), float(result.gap), summary),
-        *plan_sections(result.scenarios[0], only=result.shared, title="shared variable"),
-        *spread_tables(result.scenarios, probabilities),
+        _headline(result, summary),
+        *_plan_sections(result.scenarios[0], only=result.shared, title="shared variable"),
+        *_spread_tables(result.scenarios, probabilities),
         *_comparisons(result, objective),
     ]
 
