@@ -1,1 +1,1 @@
-"""Tools on top of `solve`, one to a file. `auxiliary`, `requirements` and `parameters` serve them."""
+"""Tools on top of `solve`, one to a file. `auxiliary` and `requirements` serve them."""

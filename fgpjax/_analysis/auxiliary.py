@@ -30,13 +30,6 @@ class AuxiliarySolution(NamedTuple):
     values: np.ndarray  # of every expression
 
 
-class _End(NamedTuple):
-    status: Scalar
-    certified: Flag
-    x: jax.Array
-    values: jax.Array
-
-
 def require_known(inputs: Inputs, tool: str) -> None:
     """Refuse a traced model, for a tool that decides things in Python."""
     if is_traced(inputs.table):
@@ -51,8 +44,8 @@ def values_at(table: Table, x: Numbers) -> np.ndarray:
 
 def solve_table(inputs: Inputs, solver: Solver) -> AuxiliarySolution:
     with working_precision():
-        end = drive(_solve, inputs, size=outline(inputs, solver), solver=solver)
-    return AuxiliarySolution(Status(int(end.status)), bool(end.certified), np.asarray(end.x), np.asarray(end.values))
+        status, certified, x, values = drive(_solve, inputs, size=outline(inputs, solver), solver=solver)
+    return AuxiliarySolution(Status(int(status)), bool(certified), np.asarray(x), np.asarray(values))
 
 
 def sizes_of(inputs: Inputs, solver: Solver) -> NaturalSizes:
@@ -61,10 +54,10 @@ def sizes_of(inputs: Inputs, solver: Solver) -> NaturalSizes:
 
 
 @compiled
-def _solve(inputs: Inputs, *, solver: Solver) -> _End:
+def _solve(inputs: Inputs, *, solver: Solver) -> tuple[Scalar, Flag, jax.Array, jax.Array]:
     inputs = widen(inputs)
     found = find(inputs, solver)
-    return _End(found.certificate.status, found.certificate.certified, found.x, inputs.table.values(found.x))
+    return found.certificate.status, found.certificate.certified, found.x, inputs.table.values(found.x)
 
 
 @compiled

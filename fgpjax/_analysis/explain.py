@@ -6,7 +6,6 @@ requirements off, with Junker's QuickXplain (2004), and the mend by letting them
 
 import dataclasses
 from collections.abc import Callable
-from typing import cast
 
 import numpy as np
 
@@ -146,7 +145,7 @@ class _Trials:
         self.rows = list(list_rows(inputs.table, legend, sizes_of(inputs, solver), () if is_strict else pairs))
         self.requirements = [row.requirement for row in self.rows]
         self.requirements += [ordering(legend, *pair) for pair in self.orderings]
-        self.table, sources = _with_sides_apart(_loosened(inputs.table, keep_curves=bool(self.orderings)))
+        self.table, sources = _loosened(inputs.table, keep_curves=bool(self.orderings))
         self.sources = tuple(int(sources[row.sign][row.expression]) for row in self.rows)  # of each row's value
         self.solver = solver
         self.are_proved = True
@@ -210,27 +209,34 @@ def _taken_as_given(table: Table) -> str:
     return f", given {' and '.join(given)}" if given else ""
 
 
-def _loosened(table: Table, *, keep_curves: bool) -> Table:
-    """The table with no hard rule left, and, if it is affine, with the variables as further constraints."""
-    constraints = len(table.constraint_lower)
+def _loosened(table: Table, *, keep_curves: bool) -> tuple[Table, dict[float, np.ndarray]]:
+    """The table with no hard rule left, and where each value is then found, by the sign of the row that needs it.
+
+    Further constraints hold an affine table's variables, and each side of a two-sided uncertain value.
+    """
+    expressions = list(table.expressions)
+    rounded = table.structure.rounded
     if table.is_affine:
         count = len(table.lower)
-        constraints = constraints + count
         diagonal = Pattern(np.arange(count), np.arange(count), (count, count))
+        expressions.append(SparseAffine(np.ones(count), np.zeros(count), diagonal))
+        rounded = np.pad(rounded, (0, count))
         lower, upper = _sign_bounds(table)
-        table = replace(
-            table,
-            expressions=(*table.expressions, SparseAffine(np.ones(count), np.zeros(count), diagonal)),
-            lower=lower,
-            upper=upper,
-            start=np.clip(0, table.lower, table.upper),
-            structure=replace(table.structure, rounded=np.pad(table.structure.rounded, (0, count))),
-        )
-    free = np.full(constraints, np.inf)
-    table = replace(table, constraint_lower=-free, constraint_upper=free)
-    if not keep_curves:
-        return without_limits(table)
-    return replace(table, structure=replace(table.structure, soft=~table.structure.crisp, has_minimum=False))
+        table = replace(table, lower=lower, upper=upper, start=np.clip(0, table.lower, table.upper))
+
+    sources = {float(side): np.arange(len(rounded)) for side in (BELOW, ABOVE)}
+    for each, own in zip(table.expressions, table.slices, strict=True):
+        if isinstance(each, UncertainRows) and each.is_two_sided:
+            for side in each.stance.sides:
+                sources[side][own] = len(rounded) + np.arange(each.size)
+                expressions.append(each.on_side(side))
+                rounded = np.append(rounded, rounded[own])
+
+    free = np.full(len(rounded) - len(table.target), np.inf)
+    table = replace(table, expressions=tuple(expressions), constraint_lower=-free, constraint_upper=free)
+    structure = replace(table.structure, rounded=rounded, soft=~table.structure.crisp, has_minimum=False)
+    table = replace(table, structure=structure)
+    return table if keep_curves else without_limits(table), sources
 
 
 def _sign_bounds(table: Table) -> np.ndarray:
@@ -242,26 +248,6 @@ def _sign_bounds(table: Table) -> np.ndarray:
     is_not_negative = has_fixed_sign & (table.lower >= 0)
     is_not_positive = has_fixed_sign & (table.upper <= 0) & ~is_not_negative
     return np.stack([np.where(is_not_negative, 0, -np.inf), np.where(is_not_positive, 0, np.inf)])
-
-
-def _with_sides_apart(table: Table) -> tuple[Table, dict[float, np.ndarray]]:
-    """A loosened table with each side of a two-sided uncertain value as a further constraint.
-
-    Also where each value is then to be found, by the sign of the row that needs it.
-    """
-    count = len(table.structure.rounded)
-    sources = {float(side): np.arange(count) for side in (BELOW, ABOVE)}
-    expressions = list(table.expressions)
-    rounded = table.structure.rounded
-    for each, own in zip(table.expressions, table.slices, strict=True):
-        for side in each.stance.sides if isinstance(each, UncertainRows) and each.is_two_sided else ():
-            sources[side][own] = len(rounded) + np.arange(each.size)
-            expressions.append(cast(UncertainRows, each).on_side(side))
-            rounded = np.append(rounded, rounded[own])
-    free = np.full(len(rounded) - len(table.target), np.inf)
-    structure = replace(table.structure, rounded=rounded)
-    table = replace(table, constraint_lower=-free, constraint_upper=free, structure=structure)
-    return replace(table, expressions=tuple(expressions)), sources
 
 
 def _changes(table: Table, rows: list[Row], values: np.ndarray) -> list[Relaxation]:

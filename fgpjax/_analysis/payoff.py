@@ -130,12 +130,9 @@ def _with_numbers(
     """The model with new numbers for some one-sided goals. `sizes` carry each goal's direction as their sign."""
     has_conflict = (targets - limits) * sizes > _SAME * sizes**2
     limits = np.where(has_conflict, limits, targets - _NO_CONFLICT * sizes)
+    parts = zip(model.goals, *map(model._legend.by_goal, (changed, targets, limits)), strict=True)
     goals = []
-    first = 0
-    for goal, names in zip(model.goals, model._legend.goals, strict=True):
-        part = slice(first, first + len(names))
+    for goal, marks, target, limit in parts:
         kind, side = ("at_least", "lower") if goal.kind in WANT_MORE else ("at_most", "upper")
-        numbers = {"target": targets[part].reshape(names.shape), side: limits[part].reshape(names.shape)}
-        goals.append(replace(goal, kind=kind, **numbers) if changed[part].any() else goal)
-        first = part.stop
+        goals.append(replace(goal, kind=kind, target=target, **{side: limit}) if marks.any() else goal)
     return Model(model.variables, goals, model.constraints)

@@ -14,7 +14,7 @@ from .._base.indexing import at
 from .._base.loops import in_turn, vmap
 from .._base.showing import Shown, as_frame
 from .._base.status import Status
-from .._base.trees import ByValue, Fixed, pytree, replace, static, take
+from .._base.trees import ByValue, Fixed, fields_of, pytree, replace, static, take
 from .._engines.settings import Solver
 from .._jax.compilation import compiled
 from .._jax.derivatives import frozen
@@ -22,7 +22,7 @@ from .._jax.dispatch import runs_in_jax
 from .._jax.precision import cast, pack, user_float
 from .._jax.tracing import as_jax_arrays, is_traced
 from .._methods.method import Method
-from .._model.goals import Constraint
+from .._model.goals import RowBounds
 from .._model.model import Model
 from .._model.naming import Names, flat_names, own_name
 from .._model.numbers import spread
@@ -74,52 +74,40 @@ class Parameters(ByValue):
         return replace(table, **{field: getattr(table, field) + move for field, move in moves.items()})
 
 
-class _Field(NamedTuple):
-    """One of the table's fields."""
-
-    names: list[str]
-    is_kept: np.ndarray
-
-
 def list_parameters(model: Model) -> Parameters:
     """Every target and limit, and every bound that may be finite, but for those of whole numbers."""
     legend = model._legend
+    names = [f"{name}.target" for name in legend.goal_names]
+    for side in _SIDES:
+        goals = zip(legend.goal_names, legend.goal_kinds, strict=True)
+        names += [f"{name}.{side}_limit" if kind == "about" else f"{name}.limit" for name, kind in goals]
+    for blocks in (legend.constraints, legend.variables):
+        names += [f"{name}.{side}" for side in _SIDES for name in flat_names(blocks)]
+
     variables = list_variables(model.variables).variables
     is_whole = np.concatenate([variable._is_whole for variable in variables])
-    targets = _Field([f"{name}.target" for name in legend.goal_names], ~legend.is_open)
-    of_variables = [_bounds(variables, legend.variables, side) for side in _SIDES]
-    groups = [
-        [targets, *(_limits(model, side) for side in _SIDES)],
-        [_bounds(model.constraints, legend.constraints, side) for side in _SIDES],
-        [field._replace(is_kept=field.is_kept & ~is_whole) for field in of_variables],
+    sizes = [len(block) for block in legend.goals]
+    has_limit = [np.repeat([getattr(goal, side) is not None for goal in model.goals], sizes) for side in _SIDES]
+    groups = [  # for each field, which of its numbers are kept
+        [~legend.is_open, *has_limit],
+        [_may_be_finite([each._bounds for each in model.constraints], legend.constraints, side) for side in _SIDES],
+        [_may_be_finite(variables, legend.variables, side) & ~is_whole for side in _SIDES],
     ]
-    names: list[str] = []
-    places = []
-    for fields in groups:  # in a report, each owner's numbers stand together
-        is_kept = np.stack([field.is_kept for field in fields])
-        numbers = len(names) + np.arange(is_kept.size).reshape(is_kept.shape)
-        places.append(numbers.T[is_kept.T])
-        names += [name for field in fields for name in field.names]
-    flat = np.concatenate(places)
-    return Parameters(flat, tuple(names[place] for place in flat))
+    places: list[int] = []
+    first = 0
+    for is_kept in map(np.array, groups):
+        numbers = first + np.arange(is_kept.size).reshape(is_kept.shape)
+        places += [*numbers.T[is_kept.T]]  # in a report, each owner's numbers stand together
+        first = first + is_kept.size
+    return Parameters(np.array(places, int), tuple(names[place] for place in places))
 
 
-def _limits(model: Model, side: str) -> _Field:
-    legend = model._legend
-    words = [f"{side}_limit" if kind == "about" else "limit" for kind in legend.goal_kinds]
-    has_limit = [getattr(goal, side) is not None for goal in model.goals]
-    return _Field(
-        names=[f"{name}.{word}" for name, word in zip(legend.goal_names, words, strict=True)],
-        is_kept=np.repeat(has_limit, [len(names) for names in legend.goals]),
-    )
-
-
-def _bounds(parts: Sequence[Constraint | Variable], blocks: tuple[Names, ...], side: str) -> _Field:
-    is_kept = [np.zeros(0, bool)]
-    for part, names in zip(parts, blocks, strict=True):
-        bound = getattr(part._bounds if isinstance(part, Constraint) else part, side)
-        is_kept.append(np.asarray(spread(is_traced(bound) or np.isfinite(bound), names.shape)))
-    return _Field([f"{name}.{side}" for name in flat_names(blocks)], np.concatenate(is_kept))
+def _may_be_finite(owners: Sequence[RowBounds | Variable], blocks: tuple[Names, ...], side: str) -> np.ndarray:
+    flags = [np.zeros(0, bool)]
+    for owner, names in zip(owners, blocks, strict=True):
+        bound = getattr(owner, side)
+        flags.append(np.asarray(spread(is_traced(bound) or np.isfinite(bound), names.shape)))
+    return np.concatenate(flags)
 
 
 _BINDS = 1e-7  # a scaled distance from a bound
@@ -139,7 +127,7 @@ class Slopes:
     shadow_prices: Array  # [levels, parameters]
     binding: Array  # [parameters]
     kink: Flag
-    value_bits: Array | None = None
+    _value_bits: Array | None = None
 
 
 class Results(NamedTuple):
@@ -152,7 +140,7 @@ class Results(NamedTuple):
 
 def in_users_types(answer: Answer, slopes: Slopes | None, dtype: np.dtype) -> Results:
     if slopes is not None and dtype != np.float64:
-        slopes = replace(slopes, value_bits=pack(stop_gradient(slopes.values)))
+        slopes = replace(slopes, _value_bits=pack(stop_gradient(slopes.values)))
     return Results(cast(answer, dtype), cast(slopes, dtype), digits_of(answer, dtype))
 
 
@@ -249,16 +237,7 @@ class Sensitivity(Shown):
 
     @staticmethod
     def _from_slopes(slopes: Slopes, solution: Solution, parameters: Parameters) -> "Sensitivity":
-        return Sensitivity(
-            values=slopes.values,
-            slopes=slopes.slopes,
-            shadow_prices=slopes.shadow_prices,
-            binding=slopes.binding,
-            kink=slopes.kink,
-            solution=solution,
-            parameters=parameters.names,
-            _value_bits=slopes.value_bits,
-        )
+        return Sensitivity(**fields_of(slopes), solution=solution, parameters=parameters.names)
 
     def _column(self, parameter: str) -> int:
         if parameter not in self.parameters:

@@ -178,7 +178,12 @@ def _descend(
         return optimizer.update(gradient, state, point.values, value=point.loss, grad=gradient, value_fn=loss_at)
 
     best = point = evaluate(start, start, 0.0)
-    _check_start(point)
+    if not point.is_usable:
+        status = Status(int(point.solution.status))
+        cause = f"the model is {status.name}. {status.message}"
+        if status == Status.SOLVED:
+            cause = "the loss or its gradient is not finite."
+        raise ValueError(f"tune cannot begin: at the starting parameters {cause}")
     state = optimizer.init(point.values)
     history = [float(point.loss)]
     for _ in range(steps):
@@ -188,16 +193,6 @@ def _descend(
         history.append(float(point.loss))
         best = point if history[-1] < float(best.loss) else best
     return Tuning(best.values, float(best.loss), best.solution, np.array(history))
-
-
-def _check_start(point: _Point) -> None:
-    if point.is_usable:
-        return
-    status = Status(int(point.solution.status))
-    cause = f"the model is {status.name}. {status.message}"
-    if status == Status.SOLVED:
-        cause = "the loss or its gradient is not finite."
-    raise ValueError(f"tune cannot begin: at the starting parameters {cause}")
 
 
 def _size(value: Array, lower: Array, upper: Array) -> Array:
