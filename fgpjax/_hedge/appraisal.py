@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.arrays import PyTree
 from .._base.status import Status
+from .._base.trees import replace
 from .._engines.settings import Solver
 from .._methods.method import Method
 from .._model.goals import Constraint
@@ -17,6 +18,7 @@ from .._model.model import Model
 from .._solve.solution import Solution
 from .._sweep.entry import sweep
 from .._sweep.scenarios import Scenarios
+from .result import Hedge
 
 _LEEWAY = 1e-9  # of a shared variable's size: what it may move by, as its plan keeps the rules only so exactly
 
@@ -29,20 +31,26 @@ class Appraiser:
     method: Method
     solver: Solver
 
-    def with_foresight(self) -> np.ndarray:
+    def appraised(self, result: Hedge, is_shared: np.ndarray) -> Hedge:
+        own = self.probabilities @ result.scenarios._exact("objective")
+        for_the_mean, why = self._for_the_mean(is_shared)
+        gain = self._with_foresight() - own
+        return replace(result, foresight_gain=gain, mean_plan_loss=own - for_the_mean, _of_the_mean=why)
+
+    def _with_foresight(self) -> np.ndarray:
         """The expected objective when each scenario has a plan all its own."""
         alone = self._swept(self.build, self.scenarios.columns)
         is_unbounded = np.any((alone.status == Status.UNBOUNDED) & (self.probabilities > 0))
         return np.where(is_unbounded, np.inf, self._expected(alone))
 
-    def for_the_mean(self, is_shared: np.ndarray) -> tuple[np.ndarray | None, str]:
-        """The expected objective when the shared decisions are the mean scenario's best, or why there is none."""
+    def _for_the_mean(self, is_shared: np.ndarray) -> tuple[np.ndarray | float, str]:
+        """The expected objective when the shared decisions are the mean scenario's best, and why if not finite."""
         try:
             mean = self._swept(self.build, {name: self._mean(each) for name, each in self.scenarios.columns.items()})
         except (TypeError, IndexError, ValueError) as error:
-            return None, f"`build` does not take the columns' means. {type(error).__name__}: {error}"
+            return np.nan, f"`build` does not take the columns' means. {type(error).__name__}: {error}"
         if not mean.ok[0]:
-            return None, f"The mean scenario is {Status(int(mean.status[0])).name}."
+            return np.nan, f"The mean scenario is {Status(int(mean.status[0])).name}."
         decisions = mean._exact("x")[0, is_shared]
         leeway = _LEEWAY * np.abs(decisions)
 

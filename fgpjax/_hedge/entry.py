@@ -8,21 +8,27 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from .._base.arrays import Numbers
+from .._base.messages import warn
 from .._base.status import Status
 from .._base.trees import replace
 from .._engines.settings import Solver
 from .._jax.derivatives import frozen
 from .._jax.tracing import is_staging, is_traced
 from .._methods.method import Method
-from .._model.model import Model
+from .._model.alignment import Aligner, listed
+from .._model.labelled import labels_of
+from .._model.labels import Axis, match
+from .._model.model import Legend, Model
+from .._model.naming import flat_names
+from .._model.numbers import as_numbers
 from .._solve.inputs import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._sweep.build import Built, trace_build
 from .._sweep.entry import named_solution
 from .._sweep.job import Chunk
 from .._sweep.scenarios import Scenarios, ScenarioTable, read_scenarios
 from .appraisal import Appraiser
-from .arguments import read_probabilities, shared_places
-from .extensive import ScenarioData, Setup, conflicting_scenarios, measure_form, solve_form
+from .extensive import ScenarioData, Setup, are_probabilities, conflicting_scenarios, measure_form, solve_form
 from .result import Hedge
 from .tiling import known_patterns
 
@@ -62,10 +68,12 @@ def hedge(
         >>> float(fgp.hedge(build, {"demand": [10.0, 20.0, 60.0]}, shared=["stock"]).shared["stock"])
         20.0
     """
-    table = _read_table(build, scenarios, keep, probabilities)
+    table = read_scenarios(scenarios, build, keep, weights=probabilities if isinstance(probabilities, str) else None)
+    if not len(table):
+        raise ValueError("There are no scenarios to hedge over. Give at least one.")
     built = trace_build(build, table, method, solver, slopes=False)
-    places = shared_places(shared, built.legend)
-    given = ScenarioData(built.constants, table.pick(slice(None)), read_probabilities(probabilities, table))
+    places = _shared_places(shared, built.legend)
+    given = ScenarioData(built.constants, table.pick(slice(None)), _read_probabilities(probabilities, table))
     held = frozen(given)
     is_known = not (is_staging() or is_traced(held))
     if compare and (is_staging() or is_traced(given)):
@@ -92,17 +100,51 @@ def hedge(
         return replace(result, _invalid=_labels(table, np.flatnonzero(measured.is_invalid).tolist()))
     if compare and result.ok:
         appraiser = Appraiser(build, table, np.asarray(given.probabilities, np.float64), method, solver)
-        return _appraised(result, appraiser, setup.is_shared)
+        return appraiser.appraised(result, setup.is_shared)
     return result
 
 
-def _read_table(
-    build: Callable[..., Model], scenarios: ScenarioTable, keep: str | Iterable[str], probabilities: object
-) -> Scenarios:
-    table = read_scenarios(scenarios, build, keep, weights=probabilities if isinstance(probabilities, str) else None)
-    if not len(table):
-        raise ValueError("There are no scenarios to hedge over. Give at least one.")
-    return table
+def _shared_places(shared: str | Iterable[str], legend: Legend) -> dict[str, np.ndarray]:
+    """For each name, its variables' places in the flat order, in their own shape."""
+    if not (isinstance(shared, str) or np.iterable(shared)):
+        raise ValueError(f"shared is {shared!r}. Give a list of variables' names.")
+    ends = np.cumsum([len(names) for names in legend.variables])
+    pairs = zip(legend.variables, ends, strict=True)
+    arrays = {names.stem: np.arange(end - len(names), end).reshape(names.shape) for names, end in pairs}
+    places = {}
+    for name in [shared] if isinstance(shared, str) else shared:
+        if not isinstance(name, str) or (name not in arrays and name not in flat_names(legend.variables)):
+            raise ValueError(
+                f"`shared` names {name!r}, but the variables are {listed(list(arrays))}. "
+                "Name whole arrays, or single elements as the report shows them."
+            )
+        places[name] = arrays[name] if name in arrays else np.array(flat_names(legend.variables).index(name))
+    return places
+
+
+def _read_probabilities(given: ArrayLike | str | None, scenarios: Scenarios) -> Numbers:
+    """Known ones that are wrong are refused. A Series is matched to the scenarios' index."""
+    count = len(scenarios)
+    if given is None:
+        return np.full(count, 1 / count)
+    given = scenarios.shown(slice(None))[given] if isinstance(given, str) else given
+    numbers = as_numbers(given, "probabilities")
+    index = Axis(range(count)) if scenarios.rows is None else scenarios.rows
+    if scenarios.rows is not None:
+        numbers = Aligner((count,), (index,), from_table=True).align(numbers, labels_of(given), "probabilities")
+    elif any(match(axis, index).reorders for axis in labels_of(given)):
+        warn(
+            "probabilities has row numbers out of order, and is read by position, as the scenarios have no index. "
+            "Sort it with `.sort_index()`, or drop its index with `.to_numpy()`."
+        )
+    if numbers.shape != (count,):
+        raise ValueError(f"probabilities has shape {numbers.shape}, but there are {count:,} scenarios. Give one each.")
+    if is_traced(numbers) or are_probabilities(numbers):
+        return numbers
+    for label, number in zip(index.texts, numbers, strict=True):
+        if not number >= 0:
+            raise ValueError(f"The probability of scenario {label} is {number}. Give a number from 0 to 1.")
+    raise ValueError(f"The probabilities add up to {numbers.sum():.10g}, not 1. Divide them by their sum.")
 
 
 def _set_up(built: Built, places: dict[str, np.ndarray], held: ScenarioData, solver: Solver) -> Setup:
@@ -123,14 +165,3 @@ def _shared_plan(plan: Array, places: dict[str, np.ndarray]) -> dict[str, Array]
 
 def _labels(table: Scenarios, rows: list[int]) -> tuple[Hashable, ...]:
     return tuple(rows if table.index is None else table.index[rows].tolist())
-
-
-def _appraised(result: Hedge, appraiser: Appraiser, is_shared: np.ndarray) -> Hedge:
-    own = appraiser.probabilities @ result.scenarios._exact("objective")
-    for_the_mean, why = appraiser.for_the_mean(is_shared)
-    return replace(
-        result,
-        foresight_gain=appraiser.with_foresight() - own,
-        mean_plan_loss=own - (np.nan if for_the_mean is None else for_the_mean),
-        _of_the_mean=why,
-    )

@@ -13,7 +13,7 @@ from jax import Array
 from .._base.backend import xp
 from .._base.indexing import at, gather
 from .._base.loops import vmap
-from .._base.trees import ByValue, Fixed, pytree, replace, static, take
+from .._base.trees import Fixed, pytree, replace, static, take
 from .._jax.dispatch import runs_in_jax
 from .._methods.compensatory import Additive
 from .._methods.preemptive import Lexicographic
@@ -37,8 +37,9 @@ def in_expectation(table: Table, each: Inputs, tiling: Tiling, probabilities: Ar
     """`table` is the extensive form's, and `each` has the scenarios' own tables in epigraph form and their schemes."""
     scenario = tiling.goal_sources // tiling.goals
     if not isinstance(each.scheme, Lexicographic | Additive):
-        places = Places(tiling.places[:, : tiling.goals], is_deferred)
-        return Inputs(table, Expected(replace(each.table, expressions=()), each.scheme, probabilities, places))
+        tables = replace(each.table, expressions=())
+        places = tiling.places[:, : tiling.goals]
+        return Inputs(table, Expected(tables, each.scheme, probabilities, places, is_deferred))
 
     # These add up weighted scores, so the probabilities can go into the weights, where a ray needs them.
     scheme = take(each.scheme, 0) if isinstance(each.scheme, Lexicographic) else Lexicographic()
@@ -49,12 +50,6 @@ def in_expectation(table: Table, each: Inputs, tiling: Tiling, probabilities: Ar
     structure = replace(table.structure, level=level + levels * is_deferred[scenario])
     weight = table.weight * gather(xp.where(is_deferred, 1, probabilities), scenario)
     return Inputs(replace(table, weight=weight, structure=structure), scheme)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Places(ByValue):
-    goals: np.ndarray  # [scenarios, goals]
-    is_deferred: np.ndarray  # [scenarios]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,7 +77,8 @@ class Expected(Scheme):
     tables: Table
     schemes: Scheme
     probabilities: Array
-    places: Places = static()
+    places: np.ndarray = static()  # [scenarios, goals]
+    is_deferred: np.ndarray = static()  # [scenarios]
 
     def _lift(self, lifting: Lifting) -> None:
         record = _records(self.tables, self.schemes)
@@ -91,7 +87,7 @@ class Expected(Scheme):
         own = lifting.variables(scenarios * added, record.lower.reshape(-1), record.upper.reshape(-1))
 
         numbers = np.full((scenarios, outline.goal_variables + added + 1), ABSENT)  # whose last stays so
-        numbers[:, outline.positions] = lifting.position.variables[self.places.goals]
+        numbers[:, outline.positions] = lifting.position.variables[self.places]
         numbers[:, outline.goal_variables : -1] = own.variables.reshape(scenarios, added)
         pairs = zip(outline.forms, record.coefficients, strict=True)
         tiled = [_tiled(forms, coefficients, numbers) for forms, coefficients in pairs]
@@ -99,16 +95,13 @@ class Expected(Scheme):
         for forms, floors in zip(tiled, record.floors, strict=False):
             lifting.require(forms, floors.reshape(-1))
         if outline.is_fully_credited.any():
-            lifting.credit_fully(self.places.goals[:, outline.is_fully_credited].reshape(-1))
-        self._add_levels(lifting, tiled[len(record.floors) :])
+            lifting.credit_fully(self.places[:, outline.is_fully_credited].reshape(-1))
 
-    def _add_levels(self, lifting: Lifting, levels: list[Forms]) -> None:
-        """Each level has a sum for each scenario."""
-        is_deferred = self.places.is_deferred
+        levels = tiled[len(record.floors) :]  # each has a sum for each scenario
         for level in levels:
-            lifting.maximise((level * self.probabilities)[np.flatnonzero(~is_deferred)].sum())
-        for level in levels if is_deferred.any() else ():
-            lifting.maximise(level[np.flatnonzero(is_deferred)].sum())
+            lifting.maximise((level * self.probabilities)[np.flatnonzero(~self.is_deferred)].sum())
+        for level in levels if self.is_deferred.any() else ():
+            lifting.maximise(level[np.flatnonzero(self.is_deferred)].sum())
         lifting.reported = Forms.stack(levels)
 
 

@@ -26,6 +26,7 @@ from .._jax.precision import pack, unpack, user_float, working_precision
 from .._jax.tracing import as_jax_arrays, is_staging, is_traced
 from .._methods.compensatory import MaxMin
 from .._model.memberships import Linear
+from .._model.numbers import library_for
 from .._model.sparsity import Pattern
 from .._reformulate.reformulation import Reformulation
 from .._reformulate.scheme import lift
@@ -36,9 +37,10 @@ from .._solve.inputs import Inputs, outline
 from .._solve.solution import Answer
 from .._sweep.build import ScenarioProblem
 from .._sweep.scenarios import Cells
-from .arguments import are_probabilities
 from .expectation import Expected, Recorder, in_expectation
 from .tiling import Tiling, thinned, tiled_table
+
+_NEARLY_ONE = 1e-6  # which allows for thirds in 32 bits
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -120,6 +122,11 @@ def _whole(setup: Setup, given: ScenarioData) -> _Whole:
     table = replace(table, invalid=table.invalid | ~are_probabilities(probabilities))
     inputs = in_expectation(table, reformed, tiling.value, probabilities, setup.is_deferred)
     return _Whole(inputs, each, tiling.value)
+
+
+def are_probabilities(numbers: Numbers) -> Numbers:
+    library = library_for(numbers)
+    return library.all(numbers >= 0) & (abs(library.sum(numbers) - 1) <= _NEARLY_ONE)
 
 
 def _scenario(setup: Setup, constants: tuple, row: Cells) -> Inputs:

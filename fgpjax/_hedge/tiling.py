@@ -6,14 +6,12 @@ rows are the goals, the user's constraints, the helpers' and the gaps. Within ea
 
 import functools
 import itertools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Numbers
 from .._base.indexing import gather
 from .._base.trees import replace
 from .._model.custom_memberships import TracedCurve
@@ -26,13 +24,6 @@ from .._model.table import Part, Table
 from .._sweep.build import Built
 
 
-class Run(NamedTuple):
-    """Some of a scenario's values that follow each other, in one section of its table."""
-
-    values: range
-    nonlinear: int | None  # the expression that they are all of, unless they are affine
-
-
 class Tiling:
     """Made from one scenario's table in epigraph form, whose numbers play no part.
 
@@ -40,7 +31,8 @@ class Tiling:
         columns: `[scenarios, variables]`.
         places: `[scenarios, values]`, among the expressions' values.
         crossings: those of further rows, one for each shared variable, which hold if its bounds can all be met.
-        runs: the values, in the pieces that are repeated.
+        slices: where each expression's values are, in one scenario.
+        nonlinear: the same for the nonlinear expressions alone, by their numbers.
     """
 
     def __init__(self, table: Table, is_shared: np.ndarray, scenarios: int) -> None:
@@ -48,16 +40,20 @@ class Tiling:
         self.scenarios = scenarios
         self.shared = np.flatnonzero(is_shared)
         self.goals = len(own.level)
-        self.sizes = [expression.size for expression in table.expressions]
+        self.slices = table.slices
+        self.nonlinear = {
+            number: self.slices[number] for number, each in enumerate(table.expressions) if not each.is_affine
+        }
         self.columns = self._columns(is_shared)
         self.width = int(self.columns.max()) + 1
 
         count = len(own.rounded)
         self.users_values = count - own.hidden_constraints
         gaps = 0 if own.epigraph is None else own.epigraph.gaps
-        self.runs = _runs(table, sections={0, self.goals, self.users_values, count - gaps, count})
+        cuts = {0, self.goals, self.users_values, count - gaps, count}  # between the pieces that are repeated
+        cuts |= {end for part in self.nonlinear.values() for end in (part.start, part.stop)}
         self.crossings = scenarios * self.users_values + np.arange(len(self.shared))
-        self.places = np.hstack([self._places(run.values) for run in self.runs])
+        self.places = np.hstack([self._places(start, stop) for start, stop in itertools.pairwise(sorted(cuts))])
         self.height = self.places.size + len(self.shared)
 
     def _columns(self, is_shared: np.ndarray) -> np.ndarray:
@@ -76,9 +72,9 @@ class Tiling:
             first += self.scenarios * len(group)
         return columns
 
-    def _places(self, values: range) -> np.ndarray:
-        first = self.scenarios * values.start + len(self.shared) * (values.start >= self.users_values)
-        return first + np.arange(self.scenarios * len(values)).reshape(self.scenarios, -1)
+    def _places(self, start: int, stop: int) -> np.ndarray:
+        first = self.scenarios * start + len(self.shared) * (start >= self.users_values)
+        return first + np.arange(self.scenarios * (stop - start)).reshape(self.scenarios, -1)
 
     @property
     def goal_sources(self) -> np.ndarray:
@@ -140,16 +136,6 @@ class Tiling:
         )
 
 
-def _runs(table: Table, sections: set[int]) -> list[Run]:
-    pairs = enumerate(zip(table.expressions, table.slices, strict=True))
-    nonlinear = {own.start: (number, own.stop) for number, (each, own) in pairs if not each.is_affine}
-    cuts = sorted(sections | set(nonlinear) | {stop for _, stop in nonlinear.values()})
-    return [
-        Run(range(start, stop), nonlinear[start][0] if start in nonlinear else None)
-        for start, stop in itertools.pairwise(cuts)
-    ]
-
-
 # The extensive form's table, from the scenarios' tables in epigraph form. Each of their numbers has a leading axis.
 
 
@@ -197,13 +183,13 @@ def _curve(curves: Membership, tiling: Tiling, family: int) -> Membership:
 def _expressions(tables: Table, tiling: Tiling) -> tuple[Expression, ...]:
     """Neighbouring affine rows make one matrix. The crossings are among them, with no entries."""
     entries, offsets = _affine_parts(tables, tiling)
-    nonlinear = {int(tiling.places[0, run.values.start]): run for run in tiling.runs if run.nonlinear is not None}
-    ends = {first + tiling.scenarios * len(run.values) for first, run in nonlinear.items()}
+    nonlinear = {int(tiling.places[0, part.start]): number for number, part in tiling.nonlinear.items()}
+    ends = {int(tiling.places[-1, part.stop - 1]) + 1 for part in tiling.nonlinear.values()}
     expressions: list[Expression] = []
     for first, end in itertools.pairwise(sorted({0, tiling.height, *nonlinear, *ends})):
-        if first in nonlinear and (number := nonlinear[first].nonlinear) is not None:
-            size = len(nonlinear[first].values)
-            expressions.append(Repeated.at(tables.smooth_expressions[number], size, tiling.columns, tiling.width))
+        if first in nonlinear:
+            function = tables.smooth_expressions[nonlinear[first]]
+            expressions.append(Repeated.at(function, (end - first) // tiling.scenarios, tiling.columns, tiling.width))
             continue
         own = entries.where((entries.rows >= first) & (entries.rows < end)).moved(rows=-first)
         expressions.append(SparseAffine.of(own, (end - first, tiling.width), offsets[first:end]))
@@ -214,20 +200,16 @@ def _affine_parts(tables: Table, tiling: Tiling) -> tuple[Triplets, Array]:
     """Every affine expression's entries, and an offset for every value."""
     parts = []
     offsets = []
-    first = 0
-    for expression, size in zip(tables.smooth_expressions, tiling.sizes, strict=True):
+    for expression, own in zip(tables.smooth_expressions, tiling.slices, strict=True):
+        places = tiling.places[:, own]
         if expression.is_affine:
             matrices = jax.vmap(functools.partial(as_sparse, width=tiling.columns.shape[1]))(expression)
-            parts.append(_placed(matrices.values, matrices.pattern, tiling, first))
-        offsets.append(matrices.offset if expression.is_affine else jnp.zeros((tiling.scenarios, size)))
-        first += size
+            rows = places[:, matrices.pattern.rows]
+            columns = tiling.columns[:, matrices.pattern.columns]
+            parts.append(Triplets(rows.reshape(-1), columns.reshape(-1), matrices.values.reshape(-1)))
+        offsets.append(matrices.offset if expression.is_affine else jnp.zeros(places.shape))
     sources = np.argsort(np.append(tiling.places, tiling.crossings))
     return Triplets.joined(parts), gather(jnp.append(jnp.hstack(offsets), np.zeros(len(tiling.shared))), sources)
-
-
-def _placed(values: Numbers, pattern: Pattern, tiling: Tiling, first: int) -> Triplets:
-    rows = tiling.places[:, first + pattern.rows]
-    return Triplets(rows.reshape(-1), tiling.columns[:, pattern.columns].reshape(-1), values.reshape(-1))
 
 
 # Leave out of a scenario's small matrices the entries that are always 0, before they are repeated a thousand times.
@@ -258,7 +240,7 @@ def thinned(table: Table, patterns: tuple[Pattern | None, ...]) -> Table:
 
 def _thinned(expression: Part, pattern: Pattern | None, width: int) -> Part:
     if isinstance(expression, DenseAffine) and pattern is not None:
-        values = gather(jax.numpy.ravel(expression.matrix), pattern.rows * width + pattern.columns)
+        values = gather(jnp.ravel(expression.matrix), pattern.rows * width + pattern.columns)
         return SparseAffine(values, expression.offset, pattern)
     if isinstance(expression, Function) and expression.pattern is None:
         return replace(expression, pattern=find_pattern(expression, expression.size, width))
