@@ -21,7 +21,7 @@ from .piecewise_affine import is_real
 from .precision import working_precision
 from .program import Program, Step, Traced, trace
 from .sparsity import nonzero_slopes
-from .tracing import eagerly, is_tracer, or_else
+from .tracing import eagerly, or_else
 
 _LOOKUPS = frozenset(("gather", "dynamic_slice"))
 _WRAPPERS = CUSTOM_DERIVATIVES | {"remat2"}
@@ -32,11 +32,11 @@ def check_indices(function: Callable[[jax.Array], PyTree], traced: Traced, width
     """Raise IndexError if an index that is out of range reaches the values of a traced function of one vector."""
 
     def overrun_length() -> int | None:
-        program, constants, _ = traced
-        if 0 < _hidden_steps(program) <= _MOST_UNROLLED:
-            with jax.disable_jit():  # which writes loops out
-                program, constants, _ = trace(function, jax.ShapeDtypeStruct((width,), np.float64), inline=_WRAPPERS)
-        return _overrun_length(program, constants, width)
+        if not 0 < _hidden_steps(traced.program) <= _MOST_UNROLLED:
+            return _overrun_length(traced, width)
+        with jax.disable_jit():  # which writes loops out
+            unrolled = trace(function, jax.ShapeDtypeStruct((width,), np.float64), inline=_WRAPPERS)
+        return _overrun_length(unrolled, width)
 
     if traced.program.primitives & _LOOKUPS:
         length = or_else(overrun_length, lambda: None, "checking indices")
@@ -59,10 +59,11 @@ def _hidden_steps(program: Program) -> int:
     return sum(count(step.name, step.params) for step in hiding)
 
 
-def _overrun_length(program: Program, constants: tuple, width: int) -> int | None:
+def _overrun_length(traced: Traced, width: int) -> int | None:
     """The length of an axis that is overrun, if any is."""
     overruns: dict[int, np.ndarray] = {}  # by the step's `id`: which of its results come from out of range
     lengths = []
+    program, constants, _ = traced
     needed = _steps_behind_indices(program)
 
     def follow(step: Step, operands: list[Value]) -> list[Value]:
@@ -70,13 +71,10 @@ def _overrun_length(program: Program, constants: tuple, width: int) -> int | Non
             for length, outside in _out_of_range(step, operands[1:]):
                 overruns[id(step)] = outside | overruns.get(id(step), False)
                 lengths.append(length)
-        if id(step) in needed and all(operand is not None for operand in operands):
-            return step.run(*operands)
-        return [None] * len(step.results)
+        return step.run_if_known(operands) if id(step) in needed else [None] * len(step.results)
 
-    known = [None if is_tracer(constant) else constant for constant in constants]
     with working_precision(), eagerly():
-        program.interpret([None, *known], follow)
+        program.interpret([None, *traced.known_constants], follow)
     return lengths[0] if overruns and not _are_masked(program, constants, width, overruns) else None
 
 

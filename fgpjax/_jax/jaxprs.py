@@ -75,15 +75,9 @@ def _name(equation: Equation) -> str:
     name = equation.primitive.name
     if name == "not" and equation.invars[0].aval.dtype != bool:
         return INVERTS_INTEGERS
-    if name in _PRODUCTS and _is_signed(equation):
-        return MULTIPLIES_INTEGERS
-    if name in _POWERS and _is_signed(equation):
-        return RAISES_INTEGERS
+    if (name in _PRODUCTS or name in _POWERS) and np.issubdtype(equation.outvars[0].aval.dtype, np.signedinteger):
+        return MULTIPLIES_INTEGERS if name in _PRODUCTS else RAISES_INTEGERS
     return name
-
-
-def _is_signed(equation: Equation) -> bool:
-    return np.issubdtype(equation.outvars[0].aval.dtype, np.signedinteger)
 
 
 def inner_jaxprs(params: dict[str, Any]) -> Iterator[Jaxpr]:

@@ -18,7 +18,7 @@ from . import jaxprs
 from .jaxprs import Value
 from .precision import working_precision
 from .program import Program, Step, trace
-from .tracing import eagerly, is_tracer, or_else
+from .tracing import eagerly, or_else
 
 # Affine in all their operands together. An index or a condition that depends on x has already
 # passed through a primitive that is not listed.
@@ -225,11 +225,11 @@ def _probe(function: Callable[[jax.Array, jax.Array], jax.Array], width: int, co
         return jax.jvp(lambda arguments: function(x, arguments), (at,), (direction,))[1]
 
     vectors = (jax.ShapeDtypeStruct((size,), np.float64) for size in (width, count, count))
-    program, constants, _ = trace(derivative, *vectors)
-    known = [None if is_tracer(constant) else constant for constant in constants]
+    traced = trace(derivative, *vectors)
 
     def totals(direction: jax.Array) -> jax.Array:
-        (rails,) = program.interpret([None, None, _Rails(direction, jnp.zeros(count)), *known], _on_rails)
+        inputs = [None, None, _Rails(direction, jnp.zeros(count)), *traced.known_constants]
+        (rails,) = traced.program.interpret(inputs, _on_rails)
         return jnp.stack([jnp.sum(rail) for rail in rails])
 
     with working_precision(), eagerly():
@@ -241,8 +241,7 @@ def _on_rails(step: Step, operands: list[Value]) -> list[Value]:
     """None stands for a value that is unknown and does not depend on the direction."""
     moving = [operand for operand in operands if isinstance(operand, _Rails)]
     if not moving:
-        is_unknown = any(operand is None for operand in operands)
-        return [None] * len(step.results) if is_unknown else step.run(*operands)
+        return step.run_if_known(operands)
     if step.name == "neg":
         return [_Rails(moving[0].down, moving[0].up)]
     if step.name == "sub":
@@ -254,7 +253,7 @@ def _on_rails(step: Step, operands: list[Value]) -> list[Value]:
         return [_product(jnp.multiply, operands[0], _as_rails(operands[1], step.types[1]))]
     if step.name in PRODUCTS:
         left, right = (_as_rails(operands[place], step.types[place]) for place in (0, PRODUCTS[step.name] + 1))
-        indices = [_index(step, operand) for operand in operands[1:-1]]
+        indices = [known_index(step, operand) for operand in operands[1:-1]]
         return [_product(lambda a, b: step.run(a, *indices, b)[0], left, right)]
     if not is_linear(step):
         raise NotImplementedError(f"A slope passes through {step.name}.")
@@ -279,10 +278,10 @@ def _product(times: Callable[[jax.Array, jax.Array], jax.Array], left: _Rails, r
 
 def _on_rail(step: Step, place: int, operand: Value, rail: int) -> Value:
     kind = step.types[place]
-    return _as_rails(operand, kind)[rail] if jnp.issubdtype(kind.dtype, jnp.floating) else _index(step, operand)
+    return _as_rails(operand, kind)[rail] if jnp.issubdtype(kind.dtype, jnp.floating) else known_index(step, operand)
 
 
-def _index(step: Step, operand: Value) -> Value:
+def known_index(step: Step, operand: Value) -> Value:
     if operand is None:
         raise NotImplementedError(f"An index of {step.name} is not known.")
     return operand

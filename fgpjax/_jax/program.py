@@ -41,6 +41,11 @@ class Step(NamedTuple):
     types: tuple[Kind, ...]  # the shape and type of each operand
     results: tuple[Kind, ...]  # and of each result
 
+    def run_if_known(self, operands: list[Value]) -> list[Value]:
+        """None stands for a value that is unknown."""
+        is_unknown = any(operand is None for operand in operands)
+        return [None] * len(self.results) if is_unknown else self.run(*operands)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
@@ -121,6 +126,11 @@ class Traced(NamedTuple):
     constants: tuple[Value, ...]
     returns: PyTree
 
+    @property
+    def known_constants(self) -> list[Value]:
+        """With None for each that is traced."""
+        return [None if is_tracer(constant) else constant for constant in self.constants]
+
 
 def trace(
     function: Callable[..., PyTree], *arguments: jax.ShapeDtypeStruct, inline: frozenset[str] = frozenset()
@@ -136,15 +146,11 @@ def trace(
         if any(isinstance(constant, jax.Ref) for constant in closed.consts):
             raise ValueError("it uses a Ref that was made outside it. Read the Ref first, with `ref[...]`.")
         closed = with_users_draws(closed, lambda: afresh()[0])
-        program, constants = or_else(
-            lambda: _read(closed, _Reader(_CALLS | inline)),
-            lambda: _opaque(closed),
-            "reading a function",
-        )
+        reader = _Reader(_CALLS | inline)
+        program, constants = or_else(lambda: _read(closed, reader), lambda: _opaque(closed), "reading a function")
     types = tuple(constant.dtype for constant in constants)
-    return Traced(
-        dataclasses.replace(program, in_mesh=has_explicit_axes(closed.consts), types=types), constants, returns
-    )
+    program = dataclasses.replace(program, in_mesh=has_explicit_axes(closed.consts), types=types)
+    return Traced(program, constants, returns)
 
 
 def with_indices_hoisted(program: Program, constants: tuple, argument: jax.ShapeDtypeStruct) -> tuple[Program, tuple]:
@@ -239,7 +245,7 @@ class _Reader:
             known.update(zip(equation.outvars, self.apply(equation, read(equation.invars)), strict=True))
         return read(body.outvars)
 
-    def apply(self, equation: jaxprs.Equation, operands: list) -> list:
+    def apply(self, equation: Equation, operands: list) -> list:
         name = equation.primitive.name
         params = equation.params
         if name in _PLACEMENTS:
@@ -252,9 +258,8 @@ class _Reader:
         if name == "pow":  # an exponent stays a literal, so that its derivative, a logarithm, is never formed
             operands = [self.hoisted(operands[0]), operands[1]]
         else:
-            operands = [
-                self.hoisted(each, any_type=self.hoists_indices or name == "convert_element_type") for each in operands
-            ]
+            any_type = self.hoists_indices or name == "convert_element_type"
+            operands = [self.hoisted(each, any_type=any_type) for each in operands]
         types = tuple(atom.aval for atom in equation.invars)
         results = tuple(variable.aval for variable in equation.outvars)
         self.steps.append(Step(name, params, functools.partial(jaxprs.run, equation), tuple(operands), types, results))
@@ -262,7 +267,7 @@ class _Reader:
         self.results += len(results)
         return [_Place("result", index) for index in range(self.results - len(results), self.results)]
 
-    def _dynamic_slice(self, operand: Atom, equation: jaxprs.Equation) -> list:
+    def _dynamic_slice(self, operand: Atom, equation: Equation) -> list:
         """A slice, with its start for a constant."""
         source = equation.invars[0].aval
         starts = np.array(equation.params["start_indices"], np.int64)

@@ -14,10 +14,10 @@ import numpy as np
 
 from . import derivatives
 from .jaxprs import Value
-from .piecewise_affine import PRODUCTS, is_linear, is_real
+from .piecewise_affine import PRODUCTS, is_linear, is_real, known_index
 from .precision import working_precision
 from .program import Step, trace
-from .tracing import eagerly, is_tracer, or_else
+from .tracing import eagerly, or_else
 
 _PROBE_ENTRIES = 2_000_000  # Jacobian entries probed at once: bounds the working memory at 16 MB
 
@@ -40,13 +40,12 @@ def _probe(function: Callable[[jax.Array], jax.Array], height: int, width: int) 
         return derivatives.push(lambda points: [function(points[0])], [x], [direction])[0]
 
     vector = jax.ShapeDtypeStruct((width,), np.float64)
-    program, constants, _ = trace(derivative, vector, vector, inline=frozenset(("remat2",)))
-    if program.has_effects:
+    traced = trace(derivative, vector, vector, inline=frozenset(("remat2",)))
+    if traced.program.has_effects:
         raise NotImplementedError("Running the steps would repeat their effects.")
-    known = [None if is_tracer(constant) else constant for constant in constants]
 
     def stand_in(direction: jax.Array) -> jax.Array:
-        (result,) = program.interpret([None, _Moving(direction), *known], _without_cancelling)
+        (result,) = traced.program.interpret([None, _Moving(direction), *traced.known_constants], _without_cancelling)
         return result.value if isinstance(result, _Moving) else jnp.zeros(height)
 
     block = max(1, min(math.isqrt(height) + 1, _PROBE_ENTRIES // width))
@@ -86,8 +85,7 @@ def _without_cancelling(step: Step, operands: list[Value]) -> list[Value]:
     """Run a step on stand-ins. None stands for a value that is unknown and does not depend on the direction."""
     moving = [operand.value for operand in operands if isinstance(operand, _Moving)]
     if not moving:
-        is_unknown = any(operand is None for operand in operands)
-        return [None] * len(step.results) if is_unknown else step.run(*operands)
+        return step.run_if_known(operands)
     if not is_real(step):
         raise NotImplementedError(f"A slope passes through {step.name} to a type that is not real.")
     has_unknown_choice = step.name == "select_n" and operands[0] is None
@@ -109,8 +107,6 @@ def _stand_in(step: Step, place: int, operand: Value) -> Value:
         is_index = 1 <= place <= PRODUCTS[step.name]
     else:
         is_index = not jnp.issubdtype(kind.dtype, jnp.floating)
-    if is_index and operand is None:
-        raise NotImplementedError(f"An index of {step.name} is not known.")
     if is_index:
-        return operand
+        return known_index(step, operand)
     return jnp.ones(kind.shape, kind.dtype) if operand is None else jnp.asarray(operand != 0, kind.dtype)

@@ -153,8 +153,8 @@ def as_table(cell: jax.Array, axes: tuple[Axis, ...]) -> Tagged:
 
 def notice_lost_labels(name: str, axes: tuple[Axis, ...], program: Program, place: int, legend: Legend) -> None:
     """Warn if a table's row, the program's argument at `place`, goes by position and is not in the model's order."""
-    steps = [step.name for step in program.steps if any(_is_place(each, place) for each in step.operands)]
-    is_closed_over = any(_is_place(each, place) for each in program.outputs)
+    steps = [step.name for step in program.steps if place in step.operands]
+    is_closed_over = place in program.outputs
     if [step for step in steps if step not in ("slice", "dynamic_slice")] == ["copy"] and not is_closed_over:
         return
     for axis in axes:
@@ -163,7 +163,3 @@ def notice_lost_labels(name: str, axes: tuple[Axis, ...], program: Program, plac
                 f"Scenario column {name!r} has the labels of {other.what} in another order, and `build` computes with "
                 "it, which goes by position. Put it in that order first, as with `table[labels]`."
             )
-
-
-def _is_place(operand: object, place: int) -> bool:
-    return isinstance(operand, int) and operand == place

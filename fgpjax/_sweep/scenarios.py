@@ -25,9 +25,6 @@ from .._model.numbers import as_numbers, text_error, without_dictionary
 if TYPE_CHECKING:
     import pandas as pd
     from narwhals import Series
-
-if TYPE_CHECKING:
-    import pandas as pd
     from narwhals.typing import IntoFrame
 
 
@@ -66,16 +63,12 @@ def _side_by_side(columns: Mapping) -> ColumnList:
     rows = leading_rows(indexes.values())
     aligned = dict(columns)
     for name, index in indexes.items():
-        if rows is not None and index is not rows and not _is_same_index(index, rows):
+        # pandas compares two indexes without a pass in Python over a million rows.
+        if rows is not None and index is not rows and not index.labels.equals(rows.labels):
             aligner = Aligner((len(rows),), (rows,), from_table=True)
             order = aligner.align(np.arange(len(index)), (index,), f"Scenario column {name!r}")
             aligned[name] = columns[name].iloc[order]
     return ColumnList(list(aligned.items()), None, rows)
-
-
-def _is_same_index(one: Axis, other: Axis) -> bool:
-    """pandas tells this without a pass in Python over a million rows."""
-    return one.labels.equals(other.labels)
 
 
 def as_rows(name: str, column: Any) -> Any:  # noqa: ANN401 (any column)
