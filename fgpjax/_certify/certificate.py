@@ -4,6 +4,7 @@
 | --- | --- |
 | `SOLVED` | The plan holds every row, and every level has kept its value. |
 | `certified` | For each level, a bound from the multipliers, or from a search, is within the optimality tolerance. |
+| both, in bunching | The plan holds every row, and lies on every bound that has a multiplier or a reduced cost. |
 | `INFEASIBLE` | A ray passes against the true bounds, or a search closed every node that way. |
 | `UNBOUNDED` | A `SOLVED` plan, and a direction from it that passes in `_solve/unbounded.py`. |
 
@@ -29,7 +30,7 @@ from .._base.trees import pytree
 from .._problem.record import Problem
 from .._problem.stage import Interval
 from .bounds import UNCLEAR, Evidence, LevelBounds, binding_bounds, bound_levels
-from .tolerances import ROW_TOLERANCE, Tolerances, rows_at, tolerances_at
+from .tolerances import ARITHMETIC, ROW_TOLERANCE, Tolerances, rows_at, tolerances_at
 
 NO_ROW = -1
 CONFLICT = 0.5  # of their rounding: rows that conflict by more are refuted, and the rest can be met within it
@@ -102,12 +103,13 @@ def certify_complementary(
     """Prove a linear programme's plan by complementary slackness alone, or else claim nothing. Also give the rounding.
 
     `multipliers` is `[candidates, levels, rows]`, of which one is `chosen`. What they ask of a plan does not depend on
-    the bounds, so scenarios share that work. The gap is rounding alone, and needs no tolerance.
+    the bounds, so scenarios share that work. A row may miss only by the rounding of its sum, which leaves no gap. To
+    forgive the rounding of 32-bit numbers as well would pass a basis that is not feasible, and so not optimal.
     """
     box = problem.box
     rows = rows_at(problem, point)
-    asked = vmap(functools.partial(binding_bounds, problem))(multipliers)
-    sides = 1.0 * (chosen == np.arange(len(multipliers))) @ asked
+    sides_by_candidate = vmap(functools.partial(binding_bounds, problem))(multipliers)
+    sides = 1.0 * (chosen == np.arange(len(multipliers))) @ sides_by_candidate  # on a CPU, faster than a gather
     of_variables, of_rows = xp.split(sides, [problem.width])
 
     def hold(values: Array, bounds: Interval, sides: Array, allowed: Array | float) -> Flag:
@@ -117,7 +119,7 @@ def certify_complementary(
 
     is_proved = (
         hold(point, Interval(box.lower, box.upper), of_variables, 0.0)
-        & hold(rows.values, box.rows, of_rows, rows.rounding)
+        & hold(rows.values, box.rows, of_rows, ARITHMETIC * rows.terms)
         & xp.isfinite(xp.sum(rows.rounding))
         & ~box.is_empty
         & ~problem.is_invalid

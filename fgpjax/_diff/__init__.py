@@ -1,1 +1,3 @@
-"""Derivatives of an optimum: from its final `basis` at a regular vertex, and else from its `kkt` conditions."""
+"""Derivatives of an optimum: from a `basis` of its active set if one tableau holds all the levels, and else from each
+level's `kkt` conditions, which `smoothing` can soften.
+"""

@@ -47,7 +47,7 @@ class _CurvedVariables:
 
 
 @pytree
-class _Vertex:
+class _ActiveBasis:
     basis: Basis
     sides: PerNonbasic  # -1 on the lower bound, 1 on the upper, or 0
     curves: _CurvedVariables | None
@@ -55,17 +55,17 @@ class _Vertex:
 
 class _Conditioned(NamedTuple):
     objectives: Objectives
-    vertex: _Vertex
+    active: _ActiveBasis
 
 
 def follow_basis(stages: Stages, results: Result) -> PerVariable:
     """The last of the levels' results, as a differentiable function of the stages."""
     least_pivot = _PARALLEL_IN_32_BITS if stages.problem.rounding.any() else _PARALLEL
-    vertex, solution = _find_vertex(stop_gradient(stages.objectives), results, least_pivot)
-    return with_rule(_motion, solution, _Conditioned(stages.objectives, vertex))[: stages.problem.width]
+    active, solution = _choose_basis(stop_gradient(stages.objectives), results, least_pivot)
+    return with_rule(_motion, solution, _Conditioned(stages.objectives, active))[: stages.problem.width]
 
 
-def _find_vertex(objectives: Objectives, results: Result, least_pivot: float) -> tuple[_Vertex, Array]:
+def _choose_basis(objectives: Objectives, results: Result, least_pivot: float) -> tuple[_ActiveBasis, Array]:
     """The basis, and the unknowns there."""
     functions = objectives.stage.functions
     form = StandardForm(objectives.stage)
@@ -75,18 +75,22 @@ def _find_vertex(objectives: Objectives, results: Result, least_pivot: float) ->
     basis = factorise_basis(functions.linear.whole(), ranks, least_pivot)
     sides = basis.by_place(sides)[: basis.width]
     if functions.linear_objective:
-        return _Vertex(basis, sides, None), point
+        return _ActiveBasis(basis, sides, None), point
 
     def multipliers(stage: Stage) -> PerRow:
         reduced = basis.reduced(form.padded(stage.functions.gradient(point)))
         return -basis.by_number(form.padded(reduced))[basis.width :]
 
     curves = _curves(functions.curved_variables, curvatures, basis, sides)
-    return _Vertex(basis, sides, curves), xp.append(point, _each_level(multipliers, objectives))
+    return _ActiveBasis(basis, sides, curves), xp.append(point, _each_level(multipliers, objectives))
 
 
 def _active_set(form: StandardForm, results: Result, curvatures: Array) -> tuple[WithSlacks, WithSlacks]:
-    """Each variable's rank, which is the lower the more it settles, and the side of its bounds that it follows."""
+    """Each variable's rank, and the side of its bounds that it follows.
+
+    The rank is 0 for an equality, `2 k + 1` if it binds in level `k`, and `2 k + 2` if it curves there. After those
+    come the variables that only touch a bound, and then the free ones.
+    """
     point = results.point[-1]
     values = xp.append(point, form.functions.rows(point))
     touched = xp.where(values - form.lower <= TOUCHING, -1, xp.where(form.upper - values <= TOUCHING, 1, 0))
@@ -128,7 +132,7 @@ def _motion(solution: Array, inputs: _Conditioned, moving: Moving) -> Array:
     """The solution's tangent."""
     _, product = jax.linearize(functools.partial(_conditions, inputs), solution)
     push = push_forward(lambda moved: _conditions(moved, solution), inputs, moving)
-    solve = _solver(stop_gradient(inputs.vertex))
+    solve = _solver(stop_gradient(inputs.active))
 
     def transposed(_: Callable, right: Array) -> Array:
         return jax.linear_transpose(solve, right)(right)[0]
@@ -138,15 +142,15 @@ def _motion(solution: Array, inputs: _Conditioned, moving: Moving) -> Array:
 
 def _conditions(inputs: _Conditioned, solution: Array) -> Array:
     """One for each nonbasic variable and then, with curves, one for each basic variable in each level."""
-    vertex = inputs.vertex
-    basis = vertex.basis
+    active = inputs.active
+    basis = active.basis
     stage = inputs.objectives.stage
     form = StandardForm(stage)
     point, multipliers = xp.split(solution, [basis.width])
     values = xp.append(point, stage.functions.rows(point))
     values, lower, upper = basis.by_place(xp.stack([values, form.lower, form.upper]))[:, : basis.width]
-    offsets = values - xp.where(vertex.sides > 0, upper, xp.where(vertex.sides < 0, lower, 0))
-    if vertex.curves is None:
+    offsets = values - xp.where(active.sides > 0, upper, xp.where(active.sides < 0, lower, 0))
+    if active.curves is None:
         return offsets
 
     def costs(stage: Stage, multipliers: Array) -> WithSlacks:
@@ -156,7 +160,7 @@ def _conditions(inputs: _Conditioned, solution: Array) -> Array:
 
     by_level = _each_level(costs, inputs.objectives, multipliers.reshape(-1, form.height))
     nonbasic, basic = xp.split(by_level, [basis.width], axis=1)
-    is_owned = _owned(vertex.curves, basis.width)
+    is_owned = _owned(active.curves, basis.width)
     return xp.append(xp.where(xp.any(is_owned, axis=0), xp.sum(nonbasic * is_owned, axis=0), offsets), basic)
 
 
@@ -171,10 +175,10 @@ def _units(curves: _CurvedVariables, width: int) -> Array:
     return curves.is_superbasic[:, None] & (curves.columns[:, None] == np.arange(width))
 
 
-def _solver(vertex: _Vertex) -> Callable[[Array], Array]:
+def _solver(active: _ActiveBasis) -> Callable[[Array], Array]:
     """The inverse of the conditions' Jacobian."""
-    basis = vertex.basis
-    curves = vertex.curves
+    basis = active.basis
+    curves = active.curves
     width = basis.width
     if curves is None:
         return lambda right: basis.spread(right)[:width]

@@ -31,9 +31,9 @@ class Springs(NamedTuple):
         return self.lower + self.upper
 
     def force(self, values: Array, bounds: Interval) -> Array:
-        return self.lower * (values - finite_or_zero(bounds.lower)) + self.upper * (
-            values - finite_or_zero(bounds.upper)
-        )
+        over_lower = values - finite_or_zero(bounds.lower)
+        over_upper = values - finite_or_zero(bounds.upper)
+        return self.lower * over_lower + self.upper * over_upper
 
 
 class StageSprings(NamedTuple):
@@ -46,10 +46,10 @@ def springs_at(stage: Stage, result: Result, smoothing: Scalar) -> StageSprings:
 
     def stiffness(slack: Array, multiplier: Array) -> Array:
         """`z / s`, where `z s = smoothing^2`."""
-        lead = slack - xp.maximum(multiplier, 0)
-        larger = (xp.abs(lead) + xp.hypot(lead, 2 * smoothing)) / 2
+        difference = slack - xp.maximum(multiplier, 0)
+        larger = (xp.abs(difference) + xp.hypot(difference, 2 * smoothing)) / 2
         ratio = xp.maximum(xp.where(larger > 0, xp.square(smoothing / larger), 1), 1 / _STIFFEST)
-        return xp.where(xp.isfinite(slack), xp.where(lead > 0, ratio, 1 / ratio), 0)
+        return xp.where(xp.isfinite(slack), xp.where(difference > 0, ratio, 1 / ratio), 0)
 
     def both(values: Array, bounds: Interval, pressure: Array) -> Springs:
         """A positive `pressure` is on the upper bound."""
@@ -67,7 +67,7 @@ def springs_at(stage: Stage, result: Result, smoothing: Scalar) -> StageSprings:
 
 
 def with_yielded_bounds(stage: Stage, result: Result, optimum: Optimum) -> Stage:
-    """With the bounds that bind moving as the optimum does, so that later levels keep what they have yielded."""
+    """Give each binding bound the optimum's tangent, so that later levels hold the softened position."""
     box = stage.box
     binding = result.binding
     values = stage.functions.rows(optimum.point)

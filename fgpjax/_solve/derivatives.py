@@ -41,7 +41,7 @@ class _Replay(NamedTuple):
 
 
 def read_smoothing(given: ArrayLike) -> Scalar | None:
-    """None for exact derivatives."""
+    """None for exact derivatives. A traced one cannot be refused, so a bad one makes them NaN."""
     if is_tracer(given) and not given.shape:
         return frozen(given)
     share = np.asarray(np.nan if is_traced(given) else given)
@@ -56,7 +56,10 @@ def with_derivatives(
     """The plan and its levels' values, as differentiable functions of the inputs."""
 
     def rule(_: jax.Array, replay: _Replay, moving: Moving) -> jax.Array:
-        return push_forward(functools.partial(_results, solver), replay, moving)
+        tangent = push_forward(functools.partial(_results, solver), replay, moving)
+        if replay.smoothing is None:
+            return tangent
+        return tangent * xp.where((replay.smoothing >= 0) & xp.isfinite(replay.smoothing), 1, xp.nan)
 
     attempt = found.attempt
     assert attempt is not None

@@ -66,15 +66,15 @@ def find(
         point, chosen = best_basic_solution(problem, start)
         return _found(reformulation, point, *certify_complementary(problem, point, start.bases.multipliers, chosen))
 
-    has_more = attempts is Attempts.FIRST and Outline.of(problem, solver).takes_pivots
-    if problem.may_be_unbounded and not has_more:
+    leaves_later_attempts = attempts is Attempts.FIRST and Outline.of(problem, solver).takes_pivots
+    if problem.may_be_unbounded and not leaves_later_attempts:
         outcome = solve_or_find_ray(reformulation, start, attempts)
     else:
         outcome = refine(problem, solver, start, attempts)
     attempt = outcome.attempt
     return replace(
         _found(reformulation, attempt.evidence.point, outcome.certificate, outcome.feasibility_tol),
-        is_pending=outcome.is_open(default_engine_settings(solver)) & has_more,
+        is_pending=outcome.is_open(default_engine_settings(solver)) & leaves_later_attempts,
         steps=attempt.steps,
         nodes=attempt.nodes,
         attempt=attempt,

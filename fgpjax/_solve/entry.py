@@ -96,11 +96,11 @@ def _find(
 ) -> Found:
     """`lanes` is None if nothing is traced. A traced result is packed."""
 
-    def search(inputs: Inputs, guess: Guess) -> Found:
+    def find_one(inputs: Inputs, guess: Guess) -> Found:
         return find(inputs, solver, guess, attempts)
 
     arguments = widen(inputs), warm.guess()
-    return search(*arguments) if lanes is None else pack(call_batchable(search, *arguments, lanes=lanes))
+    return find_one(*arguments) if lanes is None else pack(call_batchable(find_one, *arguments, lanes=lanes))
 
 
 @compiled

@@ -11,7 +11,7 @@ If it cannot accept the last attempt, iterative refinement begins (after Gleixne
 moves to the plan, the scaling is fitted to it, and the engine aims closer.
 
 A traced program so holds each engine and the certificate once. Under `vmap`, all scenarios take a turn together.
-Invariant: `best` is the attempt with the best certificate so far, and counts the steps and nodes of all.
+Invariant: `best` is what `_better` has kept of the attempts so far, and counts the steps and nodes of all.
 """
 
 import enum
@@ -62,10 +62,10 @@ class Attempts(enum.Enum):
     """Which of its attempts a solve makes. A sweep compiles the first alone, and the later ones only if it must."""
 
     ALL = enum.auto()
-    FIRST = enum.auto()  # the shortcut or else pivots, where the problem takes either
+    BUNCHING = enum.auto()  # known bases alone, which `find` tries with no loop
+    FIRST = enum.auto()  # the shortcut, or else pivots, or if the problem takes neither, all
+    PIVOTS = enum.auto()  # the same, but never the shortcut
     LATER = enum.auto()  # all but the shortcut
-    BUNCHING = enum.auto()  # known bases alone, which a sweep may try before all the others
-    PIVOTS = enum.auto()  # those after presolve alone, where the problem takes them
 
 
 # The turns. Each from `_ENGINE` on is the augmented Lagrangian's, or HiGHS's.
@@ -96,7 +96,8 @@ class _Approach:
     guess: Guess
     tolerance: Scalar
     optimality_tol: PerLevel  # what the certificate is likely to allow, or less
-    presolve: tuple[Interval, Sizes] | None = None  # if it runs between turns: all that it finds with no whole numbers
+    # Where presolve runs only after the shortcut: its implied bounds and sizes. With no whole numbers it finds no more.
+    presolve: tuple[Interval, Sizes] | None = None
 
 
 class _Spent(NamedTuple):
@@ -179,8 +180,8 @@ class _Escalation:
         spent = self.nothing if old is None else _Spent(old.attempt.nodes, old.attempt.seconds)
         # Under `vmap` a finished scenario still passes through here, and must not take the others' time.
         new, approach = self.take_turn(state.approach, state.turn, spent, self.problem.is_invalid | state.is_done)
-        is_blank = state.turn <= max(self.kinds[0], _PIVOTS)  # nothing that the shortcut left open is kept
-        best = new if old is None else _better(old, new, is_blank=is_blank, is_done=state.is_done)
+        discards_old = state.turn <= max(self.kinds[0], _PIVOTS)  # nothing that the shortcut left open is kept
+        best = new if old is None else _better(old, new, discards_old=discards_old, is_done=state.is_done)
         gives_up = _gives_up(self.problem, self.solver, new, best, count=state.turn + 1 - _ENGINE)
         return _State(best, approach, state.turn + 1, is_done=state.is_done | new.certificate.is_final | gives_up)
 
@@ -285,14 +286,14 @@ def _next_approach(problem: Problem, old: _Approach, attempt: Attempt, tolerance
     return _Approach(choose(is_usable, scaling, old.scaling), attempt.guess, tolerance, optimality_tol, old.presolve)
 
 
-def _better(old: Outcome, new: Outcome, *, is_blank: Flag, is_done: Flag) -> Outcome:
+def _better(old: Outcome, new: Outcome, *, discards_old: Flag, is_done: Flag) -> Outcome:
     """A plan beats any failure, and a smaller gap a larger. Among failures, the latest is the best informed."""
 
     def total(before: Scalar, more: Scalar) -> Scalar:
         return before + xp.where(is_done, 0, more)
 
     is_closer = (new.certificate.status == Status.SOLVED) & (new.certificate.gap <= old.certificate.gap)
-    is_better = is_blank | (old.certificate.status != Status.SOLVED) | is_closer
+    is_better = discards_old | (old.certificate.status != Status.SOLVED) | is_closer
     best = only_if(is_better & ~is_done, lambda _: new, old)
     totals = {name: jax.tree.map(total, getattr(old.attempt, name), getattr(new.attempt, name)) for name in _COUNTS}
     return replace(best, attempt=replace(best.attempt, **totals))

@@ -55,8 +55,8 @@ class _Shift(ByValue):
 class WarmStart:
     """A blank warm start, to begin the carry of a `scan`. `after` gives the next one, which has the same structure.
 
-    It holds each level's plan, multipliers and basis. With a `horizon` they all move up as time passes, so that the
-    next solve starts with the right constraints binding.
+    It holds each level's plan, multipliers and basis. With a `horizon` they are all shifted as time passes, so that
+    the next solve starts with the right constraints binding.
 
     Args:
         model: any model of the shape that will be solved.
@@ -96,7 +96,7 @@ class WarmStart:
         vars(self).update(_levels=_blank(size), _shift=moves)
 
     def after(self, solution: Solution) -> "WarmStart":
-        """The warm start for the solve that follows this one. A level that failed starts cold."""
+        """The warm start for the solve that follows this one. A level that failed leaves no plan or multipliers."""
         guess = solution._guess if isinstance(solution, Solution) else None
         if not (isinstance(guess, Guess) and _fits(guess, self._levels)):
             raise ValueError("`after` takes one result of `solve`, for the model, method and solver of this WarmStart.")

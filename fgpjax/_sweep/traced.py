@@ -26,7 +26,7 @@ from .reference import blank_reference, middle_of, sampled_rows, takes_reference
 from .scenarios import Cells
 
 
-class _Searched(NamedTuple):
+class _WithSlopes(NamedTuple):
     found: Found
     slopes: Slopes | None
 
@@ -39,35 +39,35 @@ def solve_traced(built: Built, cells: Cells, chunk_size: int | None, smoothing: 
     lanes = Lanes(min(size.cpu_lanes, chunk_size or size.cpu_lanes), elsewhere=chunk_size)
     blank = blank_reference(size, Attempts.ALL) if takes_reference(size, built) and count > 1 else None
 
-    def find_one(constants: tuple, reference: Reference | None, row: Cells) -> tuple[_Searched, Reference | None]:
+    def find_one(constants: tuple, reference: Reference | None, row: Cells) -> tuple[_WithSlopes, Reference | None]:
         inputs = problem.inputs(constants, row)
         if problem.parameters is not None:
             solved = solve_with_slopes(inputs, problem.solver, problem.parameters)
-            return pack(_Searched(solved.found, solved.slopes)), None
+            return pack(_WithSlopes(solved.found, solved.slopes)), None
         found = find(inputs, problem.solver, reference)
-        return pack(_Searched(replace(found, warm_basis=None), None)), reference and found.reference
+        return pack(_WithSlopes(replace(found, warm_basis=None), None)), reference and found.reference
 
     find_each = jax.vmap(jax.jit(functools.partial(call_batchable, find_one, lanes=lanes)), (None, None, 0))
 
-    def all_at_once(constants: tuple, cells: Cells) -> _Searched:
+    def all_at_once(constants: tuple, cells: Cells) -> _WithSlopes:
         return find_each(constants, blank, cells)[0]
 
-    def from_reference(constants: tuple, cells: Cells) -> _Searched:
+    def from_reference(constants: tuple, cells: Cells) -> _WithSlopes:
         """The first block is the columns' medians. If they have a plan, the others start where that ended."""
 
-        def solve_block(reference: Reference, block: tuple[Cells, Flag]) -> tuple[Reference, _Searched]:
+        def solve_block(reference: Reference, block: tuple[Cells, Flag]) -> tuple[Reference, _WithSlopes]:
             rows, is_first = block
-            searched, ends = find_each(constants, reference, rows)
-            leads = is_first & (searched.found.certificate.status[0] == Status.SOLVED)
-            return only_if(leads, lambda _: take(ends, 0), reference), searched
+            solved_rows, ends = find_each(constants, reference, rows)
+            leads = is_first & (solved_rows.found.certificate.status[0] == Status.SOLVED)
+            return only_if(leads, lambda _: take(ends, 0), reference), solved_rows
 
         middle = middle_of(take(cells, sampled_rows(count)))
         blocks = jax.tree.map(_after_a_block_of, middle, in_blocks(cells, lanes.on_cpu))
         are_first = jnp.arange(len(blocks.is_empty)) == 0
-        _, searched = lax.scan(solve_block, jax.tree.map(jnp.asarray, blank), (blocks, are_first))
-        return out_of_blocks(take(searched, slice(1, None)), count)
+        _, solved_rows = lax.scan(solve_block, jax.tree.map(jnp.asarray, blank), (blocks, are_first))
+        return out_of_blocks(take(solved_rows, slice(1, None)), count)
 
-    def find_all(constants: tuple, cells: Cells) -> _Searched:
+    def find_all(constants: tuple, cells: Cells) -> _WithSlopes:
         """An accelerator has no reference scenario: alone, that would take about as long as the whole batch."""
         cells = jax.tree.map(jnp.asarray, cells)
         if blank is None:
@@ -77,7 +77,7 @@ def solve_traced(built: Built, cells: Cells, chunk_size: int | None, smoothing: 
     def measure_one(constants: tuple, smoothing: Scalar | None, row: Cells, found: Found) -> Answer:
         return measure(problem.inputs(constants, row), problem.solver, unpack(found), smoothing)
 
-    def measure_all(constants: tuple, smoothing: Scalar | None, cells: Cells, packed: _Searched) -> Results:
+    def measure_all(constants: tuple, smoothing: Scalar | None, cells: Cells, packed: _WithSlopes) -> Results:
         measure_each = jax.vmap(functools.partial(call_batchable, measure_one, constants, smoothing, lanes=lanes))
         return in_users_types(measure_each(cells, packed.found), unpack(packed.slopes), problem.dtype)
 

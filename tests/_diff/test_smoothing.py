@@ -41,6 +41,9 @@ def test_it_leans_more_near_a_tie_and_becomes_exact_as_the_smoothing_fades():
         _, in_margins, in_hours, _ = plan_and_slopes(np.array([1.0, 0.9]), smoothing)
         close(in_margins, 0, 1e-6)
         close(in_hours, [1, 0, -1], 1e-6)
+    for smoothing in (np.nan, np.inf, -0.05):
+        plan, in_margins, *_ = plan_and_slopes(np.array([1.0, 0.9]), smoothing)
+        assert np.isfinite(plan).all() and np.isnan(in_margins).all()
 
 
 @pytest.mark.slow

@@ -71,6 +71,18 @@ def test_random_bounds_with_ties_equalities_gaps_and_conflicts_get_the_claims_of
     assert len(result.summary()) >= 3 and (result.steps <= expected.steps).all()
 
 
+def test_the_rounding_of_32_bit_numbers_excuses_no_basis_that_is_infeasible():
+    def build(cap):
+        goals = fgp.at_least([1, 1], 1e6 + 1, 1e6), fgp.at_most([0, 1], 0, 10, priority=2)
+        return fgp.Model(fgp.Variable(2, upper=cap), goals)
+
+    cap = np.full(1_000, 1e6 + 5, np.float32)
+    cap[1] = 1e6 + 0.625
+    result = fgp.sweep(build, {"cap": cap})
+    assert result.certified.all() and not result.steps[2:].any()
+    close(result.achievement[1], [1, 1 - 0.0375])
+
+
 def test_a_sweep_of_anything_but_bounds_is_not_bunched(monkeypatch):
     monkeypatch.setattr(job, "find_bunches", None)
     assert fgp.sweep(textile, {name: TEXTILE.scenarios[name] for name in ("lower", "target")}).certified.all()

@@ -27,6 +27,7 @@ class Bunches:
 
 def find_bunches(sample: WarmBasis, is_proved: np.ndarray) -> Bunches | None:
     """From where a sample of scenarios ended, stacked in NumPy: the bases at which more than one did."""
+    # A value on a bound is infinite, so its sign gives the side.
     sides = np.where(sample.basis.places >= sample.matrix.shape[-1], 0, np.sign(sample.values))[is_proved]
     _, firsts, counts = np.unique(sides, axis=0, return_index=True, return_counts=True)
     order = np.argsort(-counts, kind="stable")[:_MOST_BASES]
@@ -38,15 +39,15 @@ def find_bunches(sample: WarmBasis, is_proved: np.ndarray) -> Bunches | None:
 
 
 def best_basic_solution(problem: Problem, bunches: Bunches) -> tuple[PerVariable, Scalar]:
-    """The plan of the first basis that is feasible, or else of the least infeasible, and that basis's number."""
+    """The plan of the least infeasible basis, and that basis's number."""
     box = problem.box
     lower = xp.append(box.lower, box.row_lower)
     upper = xp.append(box.upper, box.row_upper)
     best = xp.asarray(np.inf), xp.zeros(problem.width), xp.int32(0)
     for number in range(len(bunches.bases.values)):
         warm = take(bunches.bases, number)
-        walls = gather(xp.where(warm.values > 0, upper, lower), warm.basis.heading[: problem.width])
-        values: WithSlacks = _response(problem, warm) @ walls
+        nonbasic_bounds = gather(xp.where(warm.values > 0, upper, lower), warm.basis.heading[: problem.width])
+        values: WithSlacks = _response(problem, warm) @ nonbasic_bounds
         excess = xp.max(xp.maximum(lower - values, values - upper))
         best = choose(excess < best[0], (excess, values[: problem.width], xp.int32(number)), best)
     _, point, chosen = best
