@@ -107,6 +107,7 @@ def test_tune_backs_off_from_infeasibility_with_any_optimiser(default_mode):
         fgp.tune(capped, {"capacity": 1.0}, loss)
 
 
+@pytest.mark.slow
 def test_tune_matches_a_parameter_to_the_model_and_its_bounds_to_the_parameter(default_mode):
     def build(most):
         return fgp.Model(fgp.Variable.over(["a", "b"], upper=most), fgp.maximize([1, 1]))

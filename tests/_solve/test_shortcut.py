@@ -43,7 +43,7 @@ def test_it_finishes_ordinary_models_alone_and_agrees_with_the_careful_way(name,
 @pytest.mark.parametrize(
     ("seed", "size", "batch"),
     # The later batches hold models in which a first level's price is rounding alone, or is as small as that.
-    [(0, 20_000, 0), (2, 50_000, 2), slow(2, 50_000, 5), slow(2, 50_000, 11)],
+    [(0, 20_000, 0), slow(2, 50_000, 2), slow(2, 50_000, 5), slow(2, 50_000, 11)],
 )
 def test_on_badly_scaled_models_it_claims_nothing_false_and_leaves_some_open(seed, size, batch):
     rng = np.random.default_rng(seed)

@@ -215,6 +215,7 @@ def test_jaxopt_as_the_inner_solver_agrees_with_the_default():
         )
 
 
+@pytest.mark.slow
 def test_the_solve_and_its_gradient_lower_for_cuda_with_no_callback(default_mode):
     def total(rate):
         goal = fgp.at_least(np.eye(14), 8, 0, membership=fgp.Exponential(rate))

@@ -117,6 +117,7 @@ def mixed(numbers):
     return fgp.Model(fgp.Variable(3), goals, rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ENGINES)
 def test_derivatives_in_the_confidence_and_the_distributions_match_differences(solver):
     numbers = np.array([0.7, 0.4, 1.0, 0.001, 0.05, 0.4, 1.0, 0.1, 0.9, 0.6, 1.0])
