@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import Flag
-from .._base.backend import stop_gradient, xp
+from .._base.backend import is_numpy, stop_gradient, xp
 from .._base.indexing import at
 from .._base.loops import in_turn, vmap
 from .._base.showing import Shown, as_frame
@@ -29,6 +29,7 @@ from .._model.numbers import spread
 from .._model.table import Table
 from .._model.variables import Variable, list_variables
 from .._solve.answer import measure, measure_plainly
+from .._solve.derivatives import with_active_basis
 from .._solve.driver import Attempts, Found, drive, find
 from .._solve.inputs import DEFAULT_METHOD, DEFAULT_SOLVER, Inputs, natural_sizes, outline, prepare, widen
 from .._solve.solution import Answer, Digits, Solution, digits_of, make_solution
@@ -169,7 +170,10 @@ def solve_with_slopes(
     founds = in_turn(lambda shifts: find(shifted(shifts), solver, attempts=attempts), nudges)
     found = take(founds, 0)
     answer = replace(measure_plainly(inputs, found), is_pending=xp.any(founds.is_pending))
-    jacobian = _jacobian(inputs, found, solver._timeless, Fixed(parameters))
+    chooses_now = is_numpy() and outline(inputs, solver).follows_basis
+    jacobian = _jacobian(
+        inputs, with_active_basis(found, inputs, solver) if chooses_now else found, solver._timeless, Fixed(parameters)
+    )
     seen = vmap(lambda shifts, found: _outputs(table, measure_plainly(shifted(shifts), found)))(nudges, founds)
     predicted = nudges @ jacobian.T
     worth = xp.sum(table.weight * xp.where(table.structure.crisp, value_sizes[:goals], 1))

@@ -47,26 +47,27 @@ class _CurvedVariables:
 
 
 @pytree
-class _ActiveBasis:
+class ActiveBasis:
     basis: Basis
     sides: PerNonbasic  # -1 on the lower bound, 1 on the upper, or 0
     curves: _CurvedVariables | None
+    solution: Array  # the unknowns
 
 
 class _Conditioned(NamedTuple):
     objectives: Objectives
-    active: _ActiveBasis
+    active: ActiveBasis
 
 
-def follow_basis(stages: Stages, results: Result) -> PerVariable:
-    """The last of the levels' results, as a differentiable function of the stages."""
+def follow_basis(stages: Stages, active: ActiveBasis) -> PerVariable:
+    """The optimum, as a differentiable function of the stages."""
+    return with_rule(_motion, active.solution, _Conditioned(stages.objectives, active))[: stages.problem.width]
+
+
+def choose_basis(stages: Stages, results: Result) -> ActiveBasis:
+    """For the last of the levels' results."""
+    objectives = stop_gradient(stages.objectives)
     least_pivot = _PARALLEL_IN_32_BITS if stages.problem.rounding.any() else _PARALLEL
-    active, solution = _choose_basis(stop_gradient(stages.objectives), results, least_pivot)
-    return with_rule(_motion, solution, _Conditioned(stages.objectives, active))[: stages.problem.width]
-
-
-def _choose_basis(objectives: Objectives, results: Result, least_pivot: float) -> tuple[_ActiveBasis, Array]:
-    """The basis, and the unknowns there."""
     functions = objectives.stage.functions
     form = StandardForm(objectives.stage)
     point = results.point[-1]
@@ -75,14 +76,14 @@ def _choose_basis(objectives: Objectives, results: Result, least_pivot: float) -
     basis = factorise_basis(functions.linear.whole(), ranks, least_pivot)
     sides = basis.by_place(sides)[: basis.width]
     if functions.linear_objective:
-        return _ActiveBasis(basis, sides, None), point
+        return ActiveBasis(basis, sides, None, solution=point)
 
     def multipliers(stage: Stage) -> PerRow:
         reduced = basis.reduced(form.padded(stage.functions.gradient(point)))
         return -basis.by_number(form.padded(reduced))[basis.width :]
 
     curves = _curves(functions.curved_variables, curvatures, basis, sides)
-    return _ActiveBasis(basis, sides, curves), xp.append(point, _each_level(multipliers, objectives))
+    return ActiveBasis(basis, sides, curves, solution=xp.append(point, _each_level(multipliers, objectives)))
 
 
 def _active_set(form: StandardForm, results: Result, curvatures: Array) -> tuple[WithSlacks, WithSlacks]:
@@ -175,7 +176,7 @@ def _units(curves: _CurvedVariables, width: int) -> Array:
     return curves.is_superbasic[:, None] & (curves.columns[:, None] == np.arange(width))
 
 
-def _solver(active: _ActiveBasis) -> Callable[[Array], Array]:
+def _solver(active: ActiveBasis) -> Callable[[Array], Array]:
     """The inverse of the conditions' Jacobian."""
     basis = active.basis
     curves = active.curves

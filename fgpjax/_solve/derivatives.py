@@ -13,24 +13,26 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._base.arrays import PerLevel, PerVariable, Scalar
-from .._base.backend import stop_gradient, xp
+from .._base.backend import in_numpy, stop_gradient, xp
 from .._base.loops import scan, vmap
 from .._base.trees import replace
 from .._certify.presolve import with_presolve
-from .._diff.basis import follow_basis
+from .._diff.basis import ActiveBasis, choose_basis, follow_basis
 from .._diff.kkt import follow
 from .._diff.smoothing import with_yielded_bounds
 from .._engines.attempt import LevelOptima
 from .._engines.lexicographic import Levels
 from .._engines.settings import Solver
+from .._jax.compilation import on_host
 from .._jax.derivatives import Moving, frozen, push_forward, with_rule
+from .._jax.precision import working_precision
 from .._jax.tracing import is_traced, is_tracer
 from .._problem.levels import Region, Stages
 from .._problem.scaling import Scaling, first_scaling
 from .._problem.stage import Result
 from .._reformulate.reformulation import Reformulation
 from .driver import Found
-from .inputs import Inputs, Outline
+from .inputs import Inputs, Outline, widen
 
 
 class _Replay(NamedTuple):
@@ -38,6 +40,7 @@ class _Replay(NamedTuple):
     scaling: Scaling
     optima: LevelOptima
     smoothing: Scalar | None
+    active: ActiveBasis | None
 
 
 def read_smoothing(given: ArrayLike) -> Scalar | None:
@@ -48,6 +51,18 @@ def read_smoothing(given: ArrayLike) -> Scalar | None:
     if share.ndim or share.dtype.kind not in "iuf" or not 0 <= share < np.inf:
         raise ValueError(f"smoothing is {given!r}. Give one number, 0 or more, such as 0.05.")
     return cast(Scalar, share.astype(np.float64)) if share else None
+
+
+def with_active_basis(found: Found, inputs: Inputs, solver: Solver) -> Found:
+    """For known numbers: choose the basis in NumPy, which leaves less to compile."""
+    with working_precision(), in_numpy():
+        attempt, inputs = jax.tree.map(on_host, (found.attempt, inputs))
+        stages = Stages(Reformulation(*widen(inputs), solver).problem, _without_spare(attempt.scaling))
+        return replace(found, active=choose_basis(stages, attempt.optima.results))
+
+
+def _without_spare(scaling: Scaling) -> Scaling:
+    return replace(scaling, spare=xp.zeros_like(scaling.spare))
 
 
 def with_derivatives(
@@ -63,20 +78,20 @@ def with_derivatives(
 
     attempt = found.attempt
     assert attempt is not None
-    scaling = replace(attempt.scaling, spare=xp.zeros_like(attempt.scaling.spare))
-    replay = _Replay(inputs, *stop_gradient((scaling, attempt.optima, smoothing)))
+    scaling = _without_spare(attempt.scaling)
+    replay = _Replay(inputs, *stop_gradient((scaling, attempt.optima, smoothing, found.active)))
     both = with_rule(rule, xp.append(found.x, found.credited), replay)
     return both[: len(found.x)], both[len(found.x) :]
 
 
 def _results(solver: Solver, replay: _Replay) -> jax.Array:
     """The plan and its levels' values again, as functions of the problem's numbers."""
-    inputs, scaling, optima, smoothing = replay
+    inputs, scaling, optima, smoothing, active = replay
     reformulation = Reformulation(*inputs, solver)
     problem = reformulation.problem
     if smoothing is None and Outline.of(problem, solver).follows_basis:
         stages = Stages(problem, scaling)
-        point = follow_basis(stages, optima.results)
+        point = follow_basis(stages, active or choose_basis(stages, optima.results))
     else:
         problem = with_presolve(problem)
         if smoothing is not None and problem.is_affine:  # it is a share of a typical move, whatever the engine's scale

@@ -17,6 +17,7 @@ from .._base.interrupts import catching_interrupt, stopping_on
 from .._base.messages import warn
 from .._base.trees import pytree, replace
 from .._certify.certificate import Certificate, certify_complementary
+from .._diff.basis import ActiveBasis
 from .._engines.attempt import Attempt, Guess
 from .._engines.search.watch import Watch
 from .._engines.settings import Highs, Solver, default_engine_settings
@@ -47,6 +48,7 @@ class Found:
     nodes: Scalar
     attempt: Attempt | None = None  # for derivatives and warm starts. Bunching leaves none.
     warm_basis: WarmBasis | None = None  # where the pivots ended, if they began from one
+    active: ActiveBasis | None = None  # for derivatives, if it was chosen beforehand
 
     @property
     def reference(self) -> Guess | WarmBasis | None:

@@ -19,7 +19,7 @@ from .._jax.tracing import as_jax_arrays, is_staging, is_traced
 from .._methods.method import Method
 from .._model.model import Model
 from .answer import measure, measure_plainly
-from .derivatives import read_smoothing
+from .derivatives import read_smoothing, with_active_basis
 from .driver import Attempts, Found, decide_to_compile, drive, find, runs_in_numpy
 from .inputs import DEFAULT_METHOD, DEFAULT_SOLVER, Inputs, Outline, outline, prepare, widen
 from .solution import Answer, Digits, Solution, digits_of, make_solution
@@ -63,17 +63,19 @@ def solve(
     inputs = prepare(model, method, solver)
     softness = read_smoothing(smoothing)
     size = outline(inputs, solver)
-    lanes = Lanes(size.cpu_lanes)
     may_move = is_traced(inputs)  # so derivatives may be asked for
     constant, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
     run = functools.partial(drive, _find, constant, warm, size=size, solver=solver, outlives_interrupt=True)
 
     if is_staging() or is_traced((constant, warm)):  # as under `jit` or `vmap`
+        lanes = Lanes(size.cpu_lanes)
         found = run(lanes=lanes)
     else:
+        lanes = None
         found = _by_compiled_attempt(constant, warm, size, solver) or run(lanes=None)
+        found = with_active_basis(found, constant, solver) if may_move and size.follows_basis else found
 
-    settings = {"solver": solver._timeless, "dtype": user_float(), "lanes": lanes if may_move else None}
+    settings = {"solver": solver._timeless, "dtype": user_float(), "may_move": may_move, "lanes": lanes}
     finish = functools.partial(_measure, **settings, in_numpy=runs_in_numpy((inputs, found, softness), size))
     measured = as_jax_arrays(call_in_float64(finish, inputs, found, softness))
     guess = jax.tree.map(packed_on_host, found.reference)
@@ -105,15 +107,24 @@ def _find(
 
 @compiled
 def _measure(
-    inputs: Inputs, found: Found, smoothing: Scalar | None, *, solver: Solver, dtype: np.dtype, lanes: Lanes | None
+    inputs: Inputs,
+    found: Found,
+    smoothing: Scalar | None,
+    *,
+    solver: Solver,
+    dtype: np.dtype,
+    may_move: bool,
+    lanes: Lanes | None,
 ) -> _Measured:
-    """`lanes` is None for known inputs, which have no derivatives."""
+    """Known inputs have no derivatives."""
 
     def with_derivatives(inputs: Inputs, found: Found, smoothing: Scalar | None) -> Answer:
         return measure(widen(inputs), solver, unpack(found), smoothing)
 
-    if lanes is None:
+    if not may_move:
         answer = measure_plainly(widen(inputs), unpack(found))
+    elif lanes is None:
+        answer = with_derivatives(inputs, found, smoothing)
     else:
         answer = call_batchable(with_derivatives, inputs, found, smoothing, lanes=lanes)
     return _Measured(cast(answer, dtype), digits_of(answer, dtype))
