@@ -123,8 +123,9 @@ def only_if(is_wanted: Flag, change: Callable[[T], T], value: T) -> T:
 
 
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:
-    """For a function that is called both by `placeholder` and in a loop."""
-    return function if is_numpy() else jax.jit(function)
+    """For a function that a program calls in several places, as by `placeholder` and then in a loop."""
+    jitted = jax.jit(function)
+    return functools.wraps(function)(lambda *arguments: (function if is_numpy() else jitted)(*arguments))
 
 
 def placeholder(function: Callable[..., T], *arguments: PyTree) -> T | None:

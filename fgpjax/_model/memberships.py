@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._base.arrays import Numbers
 from .._base.backend import is_numpy, xp
 from .._base.indexing import gather
-from .._base.loops import bisect, vmap
+from .._base.loops import bisect, traced_once, vmap
 from .._base.trees import Extensible, assemble, pytree
 from .._jax.tracing import is_traced
 from .labelled import labels_of
@@ -152,6 +152,7 @@ def _expm1_with_slope(value: Array) -> Array:
 _expm1_with_slope.defjvps(lambda tangent, _, value: tangent * xp.exp(value))
 
 
+@traced_once
 def _exprel(value: Array) -> Array:
     """`expm1(value) / value` near zero."""
     total = xp.ones_like(value)

@@ -24,7 +24,7 @@ from .._engines.attempt import LevelOptima
 from .._engines.lexicographic import Levels
 from .._engines.settings import Solver
 from .._jax.compilation import on_host
-from .._jax.derivatives import Moving, frozen, push_forward, with_rule
+from .._jax.derivatives import Moving, frozen, push_forward, with_rule, with_slope_of
 from .._jax.precision import working_precision
 from .._jax.tracing import is_traced, is_tracer
 from .._problem.levels import Region, Stages
@@ -80,7 +80,11 @@ def with_derivatives(
     assert attempt is not None
     scaling = _without_spare(attempt.scaling)
     replay = _Replay(inputs, *stop_gradient((scaling, attempt.optima, smoothing, found.active)))
-    both = with_rule(rule, xp.append(found.x, found.credited), replay)
+    both = xp.append(found.x, found.credited)
+    if found.active is None or smoothing is not None:
+        both = with_rule(rule, both, replay)  # so that a program with no derivative holds none of it
+    else:
+        both = with_slope_of(both, _results(solver, replay))
     return both[: len(found.x)], both[len(found.x) :]
 
 
