@@ -63,15 +63,14 @@ def solve(
     inputs = prepare(model, method, solver)
     softness = read_smoothing(smoothing)
     size = outline(inputs, solver)
+    lanes = Lanes(size.cpu_lanes)
     may_move = is_traced(inputs)  # so derivatives may be asked for
     constant, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
     run = functools.partial(drive, _find, constant, warm, size=size, solver=solver, outlives_interrupt=True)
 
     if is_staging() or is_traced((constant, warm)):  # as under `jit` or `vmap`
-        lanes = Lanes(size.cpu_lanes)
         found = run(lanes=lanes)
     else:
-        lanes = None
         found = _by_compiled_attempt(constant, warm, size, solver) or run(lanes=None)
         found = with_active_basis(found, constant, solver) if may_move and size.follows_basis else found
 
@@ -114,7 +113,7 @@ def _measure(
     solver: Solver,
     dtype: np.dtype,
     may_move: bool,
-    lanes: Lanes | None,
+    lanes: Lanes,
 ) -> _Measured:
     """Known inputs have no derivatives."""
 
@@ -123,7 +122,7 @@ def _measure(
 
     if not may_move:
         answer = measure_plainly(widen(inputs), unpack(found))
-    elif lanes is None:
+    elif found.active is not None:  # what is left of the rule is small, and compiles sooner in line
         answer = with_derivatives(inputs, found, smoothing)
     else:
         answer = call_batchable(with_derivatives, inputs, found, smoothing, lanes=lanes)
