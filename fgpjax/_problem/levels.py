@@ -43,20 +43,39 @@ class Objectives:
         return Objectives(stage, stage.functions.gain[None], stage.functions.curve_gain[None])
 
 
+@pytree
 class Stages:
-    """Every array is scaled, unless it is said to be in the user's units."""
+    """Every array is scaled, unless it is said to be in the user's units.
+
+    It is a pytree so that compiled code takes these very numbers over from NumPy. Worked out again they would be
+    rounded differently, and a bound that should meet another could cross it.
+    """
+
+    problem: Problem
+    scaling: Scaling
+    functions: StageFunctions
+    gains: Array  # [levels, variables]
+    curve_gains: Array  # [levels, curves]
+    shift: PerRow  # of each row, in the user's units
+    implied: Interval
+    root: Region
 
     def __init__(self, problem: Problem, scaling: Scaling) -> None:
-        self.problem = problem
-        self.scaling = scaling
-        self.scale = scaling.scale
         presolved = problem.presolved
-        self.functions = presolved.functions.in_scaled_units(scaling.origin, scaling.scale, scaling.row_scale)
-        self.gains = problem.gains * scaling.scale / scaling.unit[:, None]
-        self.curve_gains = problem.curve_gains / scaling.unit[:, None]
-        self.shift = presolved.functions.linear.times(scaling.origin)  # of each row, in the user's units
-        self.implied = Interval(self.scaled(presolved.implied.lower), self.scaled(presolved.implied.upper))
-        self.root = self._root(presolved.box)
+        vars(self).update(
+            problem=problem,
+            scaling=scaling,
+            functions=presolved.functions.in_scaled_units(scaling.origin, scaling.scale, scaling.row_scale),
+            gains=problem.gains * scaling.scale / scaling.unit[:, None],
+            curve_gains=problem.curve_gains / scaling.unit[:, None],
+            shift=presolved.functions.linear.times(scaling.origin),
+        )
+        implied = Interval(self.scaled(presolved.implied.lower), self.scaled(presolved.implied.upper))
+        vars(self).update(implied=implied, root=self._root(presolved.box))
+
+    @property
+    def scale(self) -> PerVariable:
+        return self.scaling.scale
 
     def _root(self, box: Box) -> Region:
         """The region before any level, from the bounds in the user's units."""

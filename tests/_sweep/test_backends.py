@@ -1,6 +1,7 @@
 """The two backends make the same claims. Short work runs in NumPy, and long work is compiled."""
 
 import functools
+import itertools
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +64,23 @@ def test_an_engine_goes_on_compiled_from_where_numpy_stopped(model, solver, x, m
     close(fgp.solve(model, solver=solver).x, x, 1e-6)
     assert turns
     assert solver.pivots or max(turns) == dispatch._TURNS_PER_CALL  # a search's watch sets its own
+
+
+def test_a_search_loses_no_node_when_it_is_handed_to_compiled_code(monkeypatch):
+    """A choice makes a row an equality. If the two backends each rounded one of its bounds, they could cross."""
+
+    def farthest(seed):
+        rng = np.random.default_rng(seed)
+        rows, lower = rng.normal(size=(3, 7)), rng.uniform(1, 2, 7)
+        centre = rows @ (lower + 0.5)
+        goal = fgp.at_least(lambda x: jnp.abs(rows @ x - centre).sum(), 50, 0)
+        corners = lower + np.array(list(itertools.product([0, 1], repeat=7)))
+        solution = fgp.solve(fgp.Model(fgp.Variable(7, lower, lower + 1), goal))
+        assert solution.certified
+        return solution.value[0], np.abs(corners @ rows.T - centre).sum(axis=1).max()
+
+    monkeypatch.setattr(dispatch, "_ENGINE_SECONDS", 1e-9)
+    close(*np.transpose([farthest(seed) for seed in range(20)]))
 
 
 @pytest.mark.parametrize("function", [lambda x, i: x[i], lambda x, i: x[: i + 1].sum() - x[:i].sum()])

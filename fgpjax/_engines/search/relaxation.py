@@ -170,7 +170,7 @@ class NodeProcessor:
         if current.duals is not None:
             gains = xp.append(-proof.slope, result.multipliers)
             hidden = leak(self.stages, base.box, current.duals, gains, self.optimality_tol[current.depth])
-        most = xp.minimum(current.bound[current.depth], proof.most + hidden)
+        most = xp.fmin(current.bound[current.depth], proof.most + hidden)  # a NaN proves nothing
         bound = xp.where(self.depths < current.depth, current.bound, self.ceiling)
         bound = xp.where(self.depths == current.depth, most, bound)
         is_unclear = (hidden > 0) | proof.is_blurred | (is_first & result.is_ray & ~proof.refutes)

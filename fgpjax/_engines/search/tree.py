@@ -22,8 +22,6 @@ from ..._base.status import Status
 from ..._base.trees import choose, pytree, replace
 from ..._jax.dispatch import run_engine, size_factor
 from ..._problem.levels import Region, Stages
-from ..._problem.record import Problem
-from ..._problem.scaling import Scaling
 from ..attempt import SearchLimits
 from ..simplex.tableau import Basis
 from .branching import Brancher, Dive, Guide, PseudoCosts
@@ -98,8 +96,8 @@ def search(
     return tree.outcome(run_engine(tree) if watch is None else watch.run(tree, tree.report))
 
 
-def _rebuilt(problem: Problem, scaling: Scaling, region: Region, levels: PerLevel, limits: SearchLimits) -> "_Tree":
-    return _Tree(NodeProcessor(Space(Stages(problem, scaling)), region, levels, limits), None)
+def _rebuilt(stages: Stages, region: Region, levels: PerLevel, limits: SearchLimits) -> "_Tree":
+    return _Tree(NodeProcessor(Space(stages), region, levels, limits), None)
 
 
 class _Tree:
@@ -116,8 +114,7 @@ class _Tree:
     @property
     def recipe(self) -> Callable[[], "_Tree"]:
         processor = self.processor
-        stages = self.space.stages
-        return Partial(_rebuilt, stages.problem, stages.scaling, processor.region, processor.levels, processor.limits)
+        return Partial(_rebuilt, self.space.stages, processor.region, processor.levels, processor.limits)
 
     def is_running(self, state: _State) -> Flag:
         return ~state.is_done
