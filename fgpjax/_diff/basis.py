@@ -28,7 +28,7 @@ from .._jax.derivatives import Moving, push_forward, with_rule
 from .._problem.levels import Objectives, Stages
 from .._problem.matrices import inverse_without_pivoting
 from .._problem.stage import Result, Stage
-from .kkt import TOUCHING
+from .kkt import touched_sides
 
 # Rows that are parallel to within this count as parallel.
 _PARALLEL = 1e-8
@@ -94,7 +94,7 @@ def _active_set(form: StandardForm, results: Result, curvatures: Array) -> tuple
     """
     point = results.point[-1]
     values = xp.append(point, form.functions.rows(point))
-    touched = xp.where(values - form.lower <= TOUCHING, -1, xp.where(form.upper - values <= TOUCHING, 1, 0))
+    touched = touched_sides(values, form.lower, form.upper)
     binding = vmap(lambda result: xp.concatenate(result.binding))(results)  # [levels, variables]
 
     count = len(binding)

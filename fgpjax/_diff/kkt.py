@@ -26,7 +26,7 @@ from .._problem.matrices import Product
 from .._problem.stage import Face, Interval, Optimum, Result, Stage, largest
 from .smoothing import StageSprings, springs_at
 
-TOUCHING = 1e-8  # a scaled distance under which a point is on a bound
+_TOUCHING = 1e-8  # a scaled distance under which a point is on a bound
 
 
 class _ActiveSets(NamedTuple):
@@ -54,8 +54,13 @@ def follow(stage: Stage, result: Result, smoothing: Scalar | None) -> Optimum:
     return Optimum(*xp.split(solution, [len(result.point)]))
 
 
+def touched_sides(values: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """-1 for each value that is on its lower bound, 1 on its upper, and else 0."""
+    return xp.where(values - lower <= _TOUCHING, -1, xp.where(upper - values <= _TOUCHING, 1, 0))
+
+
 def _touching_then_binding(value: jax.Array, lower: jax.Array, upper: jax.Array, binding: jax.Array) -> jax.Array:
-    touching = xp.where(value - lower <= TOUCHING, -1, xp.where(upper - value <= TOUCHING, 1, 0))
+    touching = touched_sides(value, lower, upper)
     binding = xp.where((binding == 0) & (lower == upper), -1, binding)
     return xp.stack([xp.where(binding == 0, touching, binding), binding])
 

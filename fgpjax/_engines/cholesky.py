@@ -15,8 +15,7 @@ from jax import Array, lax
 from .._base.arrays import Either
 from .._base.backend import is_numpy, xp
 from .._base.batch import Batch
-from .._base.indexing import pick
-from .._base.loops import fori_loop
+from .._problem.matrices import solve_without_pivoting
 
 _LARGEST_LOOP = 12  # LAPACK is the faster above this size
 _LARGEST_UNROLLED = 6  # up to this size the loops are written out, which is faster and compiles no slower
@@ -120,11 +119,4 @@ def solve_once(matrix: Array, vector: Array) -> Array:
     size = len(matrix)
     if size > _LARGEST_LOOP and not isinstance(matrix, Batch) and not isinstance(vector, Batch):
         return solve(factor(matrix), vector)
-
-    def eliminate(k: Array, system: Array) -> Array:
-        row = pick(system, k)
-        row = row / pick(row, k)
-        return xp.where(xp.arange(size)[:, None] == k, row, system - pick(system, k, axis=1)[:, None] * row)
-
-    system = xp.concatenate([matrix * (1 + _ROUNDING * np.eye(size)), vector[:, None]], axis=1)
-    return fori_loop(0, size, eliminate, system)[:, -1]
+    return solve_without_pivoting(matrix * (1 + _ROUNDING * np.eye(size)), vector[:, None])[:, 0]

@@ -15,7 +15,7 @@ from jax import Array
 
 from .._base.arrays import Numbers, PerRow, PerVariable, Scalar
 from .._base.backend import xp
-from .._base.indexing import at, gather, segment_sum
+from .._base.indexing import at, gather, pick, segment_sum
 from .._base.loops import fori_loop, in_turn
 from .._base.trees import ByValue, pytree, static
 from .._jax.precision import by_bits
@@ -322,12 +322,17 @@ def row_norms(matrix: Matrix, column_scale: Numbers) -> PerRow:
     return xp.sqrt(matrix.map(xp.square).times(xp.square(column_scale)))
 
 
-def inverse_without_pivoting(matrix: Array) -> Array:
-    """By Gauss-Jordan elimination, for a matrix whose leading minors are all sound, such as a triangle."""
+def solve_without_pivoting(matrix: Array, columns: Array) -> Array:
+    """By Gauss-Jordan elimination, for a matrix whose leading minors are all sound: a definite one, or a triangle."""
     size = len(matrix)
 
-    def eliminate(index: Scalar, both: Array) -> Array:
-        row = both[index] / both[index, index]
-        return xp.where((np.arange(size) == index)[:, None], row, both - both[:, index, None] * row)
+    def eliminate(k: Scalar, system: Array) -> Array:
+        row = pick(system, k)
+        row = row / pick(row, k)
+        return xp.where(xp.arange(size)[:, None] == k, row, system - pick(system, k, axis=1)[:, None] * row)
 
-    return fori_loop(0, size, eliminate, xp.hstack([matrix, xp.eye(size)]))[:, size:]
+    return fori_loop(0, size, eliminate, xp.concatenate([matrix, columns], axis=1))[:, size:]
+
+
+def inverse_without_pivoting(matrix: Array) -> Array:
+    return solve_without_pivoting(matrix, xp.eye(len(matrix)))

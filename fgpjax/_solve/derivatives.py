@@ -81,10 +81,8 @@ def with_derivatives(
     scaling = _without_spare(attempt.scaling)
     replay = _Replay(inputs, *stop_gradient((scaling, attempt.optima, smoothing, found.active)))
     both = xp.append(found.x, found.credited)
-    if found.active is None or smoothing is not None:
-        both = with_rule(rule, both, replay)  # so that a program with no derivative holds none of it
-    else:
-        both = with_slope_of(both, _results(solver, replay))
+    # A program with no derivative holds none of the rule. A basis is chosen beforehand only where one is being taken.
+    both = with_rule(rule, both, replay) if found.active is None else with_slope_of(both, _results(solver, replay))
     return both[: len(found.x)], both[len(found.x) :]
 
 

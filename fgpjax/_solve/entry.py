@@ -72,7 +72,8 @@ def solve(
         found = run(lanes=lanes)
     else:
         found = _by_compiled_attempt(constant, warm, size, solver) or run(lanes=None)
-        found = with_active_basis(found, constant, solver) if may_move and size.follows_basis else found
+        if may_move and size.follows_basis and softness is None:
+            found = with_active_basis(found, constant, solver)
 
     settings = {"solver": solver._timeless, "dtype": user_float(), "may_move": may_move, "lanes": lanes}
     finish = functools.partial(_measure, **settings, in_numpy=runs_in_numpy((inputs, found, softness), size))
@@ -117,13 +118,13 @@ def _measure(
 ) -> _Measured:
     """Known inputs have no derivatives."""
 
-    def with_derivatives(inputs: Inputs, found: Found, smoothing: Scalar | None) -> Answer:
+    def differentiable(inputs: Inputs, found: Found, smoothing: Scalar | None) -> Answer:
         return measure(widen(inputs), solver, unpack(found), smoothing)
 
     if not may_move:
         answer = measure_plainly(widen(inputs), unpack(found))
     elif found.active is not None:  # what is left of the rule is small, and compiles sooner in line
-        answer = with_derivatives(inputs, found, smoothing)
+        answer = differentiable(inputs, found, smoothing)
     else:
-        answer = call_batchable(with_derivatives, inputs, found, smoothing, lanes=lanes)
+        answer = call_batchable(differentiable, inputs, found, smoothing, lanes=lanes)
     return _Measured(cast(answer, dtype), digits_of(answer, dtype))
