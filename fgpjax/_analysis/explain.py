@@ -18,6 +18,7 @@ from .._engines.settings import Solver
 from .._jax.precision import working_precision
 from .._methods.formulation import Formulated
 from .._methods.method import Method
+from .._model.atoms.decomposition import Decomposed
 from .._model.expressions import SparseAffine
 from .._model.model import Legend, Model
 from .._model.sparsity import Pattern
@@ -214,7 +215,9 @@ def _loosened(table: Table, *, keep_curves: bool) -> tuple[Table, dict[float, np
 
     Further constraints hold an affine table's variables, and each side of a two-sided uncertain value.
     """
-    expressions = list(table.expressions)
+    expressions = [
+        replace(each, is_cleared=False) if isinstance(each, Decomposed) else each for each in table.expressions
+    ]
     rounded = table.structure.rounded
     if table.is_affine:
         count = len(table.lower)

@@ -53,3 +53,16 @@ def inverse(value: Array) -> Array:
 def finite_size(lower: Array, upper: Array) -> Array:
     """The larger size of two bounds, leaving out one that is infinite."""
     return xp.maximum(*(xp.where(xp.isfinite(bound), xp.abs(bound), 0) for bound in (lower, upper)))
+
+
+def connected_rows(rows: np.ndarray, columns: np.ndarray, height: int, width: int) -> np.ndarray:
+    """For each row of a sparse matrix, the first that it is linked to by any chain of columns."""
+    labels = np.arange(height)
+    while True:
+        by_column = np.full(width, height)
+        np.minimum.at(by_column, columns, labels[rows])
+        lowered = labels.copy()
+        np.minimum.at(lowered, rows, by_column[columns])
+        if np.array_equal(lowered, labels):
+            return labels
+        labels = lowered[lowered]

@@ -37,6 +37,22 @@ class Status(enum.IntEnum):
 RUNNING = -1  # in place of a status, while an engine is at work
 
 
+class Obstacle(enum.IntEnum):
+    """Why a model admits no proof."""
+
+    NONE = 0
+    EXPRESSION = 1
+    CURVATURE = 2
+    RATIOS = 3
+    DENOMINATOR = 4
+    METHOD = 5
+    MEMBERSHIP = 6
+
+    def explained(self, owner: str) -> str:
+        """`owner` names a goal or a constraint."""
+        return f"{owner} {_REASONS[self]}"
+
+
 class SolveError(RuntimeError):
     """Raised by `Solution.raise_for_status`, and by tools that need a solved model.
 
@@ -59,6 +75,27 @@ class SolveError(RuntimeError):
         self.status = status
 
 
+_REASONS = {
+    Obstacle.EXPRESSION: "has an expression that is not known to be convex in the direction that the model pushes it.",
+    Obstacle.CURVATURE: (
+        "is not convex with these numbers. If it holds a covariance, check that for a negative eigenvalue, "
+        "or give it with more digits."
+    ),
+    Obstacle.RATIOS: (
+        "makes a sum of ratios, or of a ratio and something else, which can have several local optima. "
+        "A ratio is proved as a constraint, as the only goal of a level, or under `MaxMin`."
+    ),
+    Obstacle.DENOMINATOR: (
+        "has a denominator that can reach 0 or change sign, as far as the bounds and the linear constraints say. "
+        "Add one that keeps it positive, or multiply the ratio out."
+    ),
+    Obstacle.METHOD: (
+        "is not linear, and the method may need it to do worse than it can. That is not convex, "
+        "whereas `Hierarchy(strict=False)` is."
+    ),
+    Obstacle.MEMBERSHIP: "has a membership that is not searched: its `shape` is not given, or `global_search` is off.",
+}
+
 _MESSAGES = {
     Status.SOLVED: "The plan keeps every hard rule. `certified` tells whether it is also proved to be the best.",
     Status.INFEASIBLE: (
@@ -69,7 +106,7 @@ _MESSAGES = {
     Status.NOT_CONVERGED: (
         "No plan passed the checks, and none was proved impossible. Raise `max_steps` (or `max_nodes` or "
         "`time_limit`) in the solver's settings, give a better `start`, and replace kinks of nonlinear terms "
-        "with constraints. If every expression is affine, `solver=fgp.Highs()` takes far larger models."
+        "with constraints. If the model is linear or convex, `solver=fgp.Highs()` takes far larger models."
     ),
     Status.NON_FINITE: (
         "An expression or its slope is NaN or infinite. Bound the variables to where the expressions are defined, "

@@ -62,6 +62,7 @@ class _Level(NamedTuple):
     line: Tangent
     holds: PerVariable  # which its optima all keep where they are
     drift: Scalar  # by the fixed rows: see `_with_search`
+    doubt: PerVariable | None  # how far each atom's argument is from where the multipliers would have it
 
 
 class _EarlierFace(NamedTuple):
@@ -78,6 +79,9 @@ def bound_levels(
     numbers = xp.arange(problem.levels)
     is_idle = cond(strict, lambda: xp.zeros(problem.levels, bool), lambda: _are_idle(problem, evidence, tolerances))
     evidence = replace(evidence, multipliers=xp.where(is_idle[:, None], 0, evidence.multipliers))
+    is_ray = evidence.status == Status.INFEASIBLE
+    if not problem.provable:  # a conflict can be proved only among the other rows
+        evidence = replace(evidence, multipliers=xp.where(is_ray & _is_opaque(problem), 0, evidence.multipliers))
     fixed_rows = _fixed_before(problem, evidence.multipliers != 0)
     read = functools.partial(_level, problem, evidence, optima, strict)
     points, axis = (evidence.point, None) if evidence.points is None else (evidence.points, 0)
@@ -90,10 +94,11 @@ def bound_levels(
         levels = in_turn(lambda item: read(*item), (numbers, each_point, evidence.multipliers, face))
     fixed = _fixed_before(problem, levels.holds)
 
-    def bound(line: Tangent, point: PerVariable, fixed: PerVariable) -> Scalar:
-        return line.least(point, _reach(problem, fixed, point, tolerances), tolerances.radius)
+    def bound(line: Tangent, point: PerVariable, fixed: PerVariable, doubt: PerVariable | None) -> Scalar:
+        return line.least(point, _reach(problem, fixed, point, doubt, tolerances, is_ray), tolerances.radius)
 
-    least = vmap(bound, (0, axis, 0))(levels.line, points, fixed)
+    doubts = None if levels.doubt is None else _before(xp.where(levels.holds & ~fixed, levels.doubt, 0))
+    least = vmap(bound, (0, axis, 0, 0))(levels.line, points, fixed, doubts)
     upper = -least  # a stage minimises what its level maximises
     if evidence.searched is not None and problem.provable:
         upper = _with_search(evidence.searched, points, levels, fixed, optima)
@@ -102,6 +107,16 @@ def bound_levels(
     sizes = xp.abs(evidence.multipliers)
     terms = sizes[0] @ tolerances.sizes + levels.line.slope_terms[0] @ tolerances.radius
     return LevelBounds(upper, conflict=least, error=sizes @ tolerances.rounding, terms=terms)
+
+
+def _is_opaque(problem: Problem) -> np.ndarray:
+    """The rows whose tangents bound nothing."""
+    return replace(problem.functions, atoms=None).varying_rows
+
+
+def _before(by_level: Array) -> Array:
+    """For each level, the sum over those before it."""
+    return xp.cumsum(xp.concatenate([xp.zeros_like(by_level[:1]), by_level[:-1]]), axis=0)
 
 
 def binding_bounds(problem: Problem, multipliers: Array) -> Array:
@@ -174,7 +189,11 @@ def _level(
     if evidence.searched is not None:
         moves = functions.rows(evidence.searched.points[number]) - values
         drift = xp.sum(xp.where(fixed_rows, multipliers * moves, 0))
-    return _Level(line, _holds(stage, point, multipliers, line), drift)
+    doubt = None
+    if (terms := line.terms) is not None:
+        distances = xp.abs(terms.least_at(problem.presolved.implied) - terms.atoms.arguments(point))
+        doubt = terms.atoms.on_variables(xp.where(terms.weights * terms.atoms.bends > 0, distances, 0))
+    return _Level(line, _holds(stage, point, multipliers, line), drift, doubt)
 
 
 def _keeping_earlier_values(problem: Problem, optima: PerLevel, number: Scalar) -> Box:
@@ -187,16 +206,24 @@ def _keeping_earlier_values(problem: Problem, optima: PerLevel, number: Scalar) 
     return replace(box, row_lower=xp.concatenate([box.row_lower[: problem.first_value_row], floors[:-1]]))
 
 
-def _reach(problem: Problem, fixed: PerVariable, point: PerVariable, tolerances: Tolerances) -> Interval:
+def _reach(
+    problem: Problem,
+    fixed: PerVariable,
+    point: PerVariable,
+    doubt: PerVariable | None,
+    tolerances: Tolerances,
+    is_ray: Flag,
+) -> Interval:
     """Where the variables may go. With no proof to be had, only the plan's surroundings count."""
-    lower = problem.presolved.implied.lower
-    upper = problem.presolved.implied.upper
+    bounds = problem.presolved.implied
     is_fixed = fixed
-    if not problem.provable:
-        lower = xp.maximum(lower, point - tolerances.radius)
-        upper = xp.minimum(upper, point + tolerances.radius)
-        is_fixed = is_fixed | problem.integer
-    return Interval(xp.where(is_fixed, point, lower), xp.where(is_fixed, point, upper))
+    if problem.may_prove is not True:
+        is_global = is_ray | problem.may_prove
+        near = Interval(bounds.clip(point - tolerances.radius), bounds.clip(point + tolerances.radius))
+        bounds = choose(is_global, bounds, near)
+        is_fixed = is_fixed | (problem.integer & ~is_global)
+    held = Interval(point, point) if doubt is None else Interval(point - doubt, point + doubt)
+    return choose(is_fixed, held, bounds)
 
 
 def _holds(stage: Stage[StageFunctions], point: PerVariable, multipliers: PerRow, line: Tangent) -> PerVariable:
@@ -208,7 +235,7 @@ def _holds(stage: Stage[StageFunctions], point: PerVariable, multipliers: PerRow
         weights = functions.curve_weights(multipliers).values()
         counts = functools.reduce(xp.add, map(xp.abs, weights)) > 0
         variables = variables | functions.on_variables(counts & functions.curves_at(point).is_curved)
-    return variables
+    return variables if functions.atoms is None else variables | functions.atoms.held_by(multipliers)
 
 
 def _with_search(searched: Searched, points: Array, levels: _Level, fixed: Array, optima: PerLevel) -> PerLevel:

@@ -41,6 +41,7 @@ _MOST_ROUNDING = 10.0  # which rounding in its rows may add to it
 _LOCAL_LOSS = 10.0  # which a level whose optima no face describes may give up to later ones
 _OVERSHOOT = 10.0  # a plan that beats its own bound by more lives on the rows' tolerance, and proves nothing
 _STATIONARY = 1e3  # which a local optimum's tangent may promise, within the plan's own size
+_PLAIN_GAIN = 1e6  # a plan whose tangent promises more is none
 
 
 @pytree
@@ -61,6 +62,7 @@ class _LevelChecks(NamedTuple):
     is_kept: PerLevel
     is_proved: PerLevel
     is_stationary: Flag  # the first level's tangent promises little
+    plainly_gains: Flag | bool  # or so much that the plan is not even a local optimum
 
 
 def certify(problem: Problem, evidence: Evidence, *, strict: Flag | bool = False) -> tuple[Certificate, Tolerances]:
@@ -74,13 +76,15 @@ def certify(problem: Problem, evidence: Evidence, *, strict: Flag | bool = False
     checks = _check_levels(problem, reached, optima, bounds, tolerances)
 
     is_solved = (evidence.status == Status.SOLVED) & rows_hold & xp.all(checks.is_kept)
-    is_infeasible = (evidence.status == Status.INFEASIBLE) & _is_refuted(problem, evidence, bounds, strict)
+    is_solved = is_solved & tolerances.is_defined & ~checks.plainly_gains
+    is_refuted = (evidence.status == Status.INFEASIBLE) & _is_refuted(problem, evidence, bounds, strict)
+    is_infeasible = is_refuted | ((evidence.status == Status.INFEASIBLE) & _is_stuck(problem, evidence))
     is_malformed = (evidence.status == Status.INVALID_INPUT) | (evidence.status == Status.NON_FINITE)
     failure = xp.where(is_malformed, evidence.status, Status.NOT_CONVERGED)
     status = xp.where(is_solved, Status.SOLVED, xp.where(is_infeasible, Status.INFEASIBLE, failure))
 
-    certified = ((is_solved & xp.all(checks.is_proved)) | is_infeasible) & problem.provable
-    is_local_optimum = is_solved & checks.is_stationary & (not problem.provable)
+    certified = (is_solved & xp.all(checks.is_proved) & problem.may_prove) | is_refuted
+    is_local_optimum = is_solved & checks.is_stationary & xp.logical_not(problem.may_prove)
     gap_level, gap, worst_row = cond(
         strict,  # what that leaves open is solved again, and needs no account
         lambda: (xp.int32(0), xp.asarray(xp.inf, float), xp.int32(NO_ROW)),
@@ -89,7 +93,7 @@ def certify(problem: Problem, evidence: Evidence, *, strict: Flag | bool = False
     certificate = Certificate(
         status=status.astype(xp.int32),
         certified=certified,
-        gap=xp.where(certified, 0, xp.where(is_solved & problem.provable, gap, xp.inf)),
+        gap=xp.where(certified, 0, xp.where(is_solved & problem.may_prove, gap, xp.inf)),
         gap_level=gap_level,
         broken_row=xp.where(rows_hold | is_malformed, NO_ROW, worst_row).astype(xp.int32),
         is_final=certified | is_local_optimum | is_malformed,
@@ -142,21 +146,37 @@ def _check_levels(
     allowed = tolerances.optimality_tol + xp.minimum(bounds.error, _MOST_ROUNDING * tolerances.optimality_tol)
     slack = 0 if problem.slack is None else problem.slack
     may_lose = allowed * (1 if problem.provable else _LOCAL_LOSS)
+    promise = bounds.upper[0] - optima[0]
     is_near_bound = bounds.upper - xp.minimum(optima, reached + slack) <= allowed
     return _LevelChecks(
         is_kept=reached >= optima - slack - may_lose,
         is_proved=is_near_bound & (optima - bounds.upper <= _OVERSHOOT * allowed),
-        is_stationary=bounds.upper[0] - optima[0] <= _STATIONARY * allowed[0],
+        is_stationary=promise <= _STATIONARY * allowed[0],
+        plainly_gains=(promise > _PLAIN_GAIN * allowed[0]) & xp.logical_not(problem.may_prove),
     )
 
 
 def _is_refuted(problem: Problem, evidence: Evidence, bounds: LevelBounds, strict: Flag | bool) -> Flag | bool:
-    """A search proposes `INFEASIBLE` only when it has closed every node by `duality`. A local conflict has no proof."""
-    if evidence.searched is not None or not problem.provable:
-        return True
+    """A search proposes `INFEASIBLE` only when it has closed every node, and if it can by `duality`."""
+    if evidence.searched is not None:
+        return problem.provable and problem.may_refute
     # Strictly, rows that nearly agree are left to a solve that knows what to forgive.
     plain = _PLAIN_CONFLICT * (ROW_TOLERANCE * bounds.terms + bounds.error[0])
-    return bounds.conflict[0] > xp.where(strict, plain, CONFLICT * bounds.error[0])
+    return (bounds.conflict[0] > xp.where(strict, plain, CONFLICT * bounds.error[0])) & problem.may_refute
+
+
+def _is_stuck(problem: Problem, evidence: Evidence) -> Flag | bool:
+    """Whether a conflict may be called local. That takes a row that is not convex, and that can rule a plan out."""
+    if problem.provable and problem.is_surely_convex:
+        return False
+    if evidence.searched is not None:
+        return xp.logical_not(problem.provable and problem.may_refute)
+    atoms = problem.functions.atoms
+    goals = problem.goals
+    has_no_limit = xp.isinf(problem.box.lower[problem.count + goals.pieces[goals.goal, 0]])
+    restricts = problem.functions.varying_rows & ~xp.pad(has_no_limit, (0, problem.height - len(has_no_limit)))
+    is_local = not problem.provable or atoms is None or ~atoms.is_convex
+    return xp.any(restricts & (evidence.multipliers[0] != 0)) & is_local
 
 
 def _first_gap(gaps: PerLevel, is_proved: PerLevel) -> tuple[Scalar, Scalar]:

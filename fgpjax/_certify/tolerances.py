@@ -2,11 +2,16 @@
 
 from typing import NamedTuple
 
+import numpy as np
+from jax import Array
+
 from .._base.arrays import Flag, PerLevel, PerRow, PerVariable, finite_or_zero, inverse
 from .._base.backend import xp
+from .._base.indexing import at
 from .._base.loops import cond
 from .._base.trees import pytree
-from .._problem.matrices import Matrix
+from .._jax.atoms import Atom
+from .._problem.matrices import Matrix, row_norms
 from .._problem.presolve import smallest_terms
 from .._problem.record import Problem
 from .._problem.scaling import least_bound, lifted_reach
@@ -23,6 +28,9 @@ _LEAST_OPTIMALITY = 1e-11  # which no smaller term can ask to go under
 _SMALLEST_TERM = 1e-3  # the share of its smallest term that a level may lose, so that no goal is ignored
 _REACH = 30.0  # a goal's term is its weight, or this many times what it can really gain if that is less
 
+_LEAST_ARGUMENT = 1e-3  # of its terms: an atom's argument that they cancel in is still taken to move by this
+_CLEAR_OF_ZERO = 1e-9  # of its terms: a smaller denominator may be 0
+
 _RADIUS = 10.0  # the plan's own size, in multiples of its distance from the anchor
 
 
@@ -36,6 +44,7 @@ class Tolerances:
     rounding: PerRow  # the part of that which the arithmetic and the user's digits explain
     radius: PerVariable  # the plan's own size
     optimality_tol: PerLevel  # the loss that counts as none
+    is_defined: Flag  # every denominator is positive, and so is the argument of every logarithm
 
 
 class _Rows(NamedTuple):
@@ -49,9 +58,20 @@ class _Rows(NamedTuple):
 
 def tolerances_at(problem: Problem, point: PerVariable, *, strict: Flag | bool = False) -> Tolerances:
     """Measure the model as given, at a point in the user's units. `strict` ones need no presolve."""
-    point = problem.with_true_spreads(point)
+    point = problem.with_true_arguments(point)
     rows = rows_at(problem, point)
     return cond(strict, lambda: _rounding_alone(problem, point, rows), lambda: _by_typical_moves(problem, point, rows))
+
+
+def _is_defined(problem: Problem, point: PerVariable, rows: _Rows) -> Flag:
+    if (defined := problem.definitions) is None:
+        return xp.array(True)
+    denominators = defined.denominators
+    is_defined = xp.all(point[denominators] > _CLEAR_OF_ZERO * rows.terms[defined.rows_of(denominators)])
+    if (atoms := problem.functions.atoms) is None:
+        return is_defined
+    has_pole = atoms.is_one_sided & ((atoms.places.kinds == Atom.LOG) | (atoms.exponents < 0))
+    return is_defined & xp.all(~has_pole | (atoms.arguments(point) > 0))
 
 
 def rows_at(problem: Problem, point: PerVariable) -> _Rows:
@@ -70,9 +90,7 @@ def _rounding_alone(problem: Problem, point: PerVariable, rows: _Rows) -> Tolera
     # A row whose bound is 0 has no size but the plan's, which may be rounding alone.
     typical = _doubling_moves(slopes, xp.where(bounds > 0, sizes, 0))
     radius = _RADIUS * xp.maximum(xp.abs(point), typical)
-    return Tolerances(
-        values, sizes, feasibility_tol=rounding, rounding=rounding, radius=radius, optimality_tol=optimality_tol
-    )
+    return Tolerances(values, sizes, rounding, rounding, radius, optimality_tol, _is_defined(problem, point, rows))
 
 
 def _by_typical_moves(problem: Problem, point: PerVariable, rows: _Rows) -> Tolerances:
@@ -85,10 +103,14 @@ def _by_typical_moves(problem: Problem, point: PerVariable, rows: _Rows) -> Tole
 
     radius = own_size(problem, point)
     moves = radius[: problem.count] / _RADIUS
+    if (cones := problem.box.cones) is not None:  # a length of 0 would leave nothing to measure its goal by
+        moves = at(moves)[cones.rows.spreads].max(_LEAST_ARGUMENT * cones.rows.norms(cones.rows.split(terms).tails))
     chords = slopes
     if problem.functions.curved:  # where a curve is flat, its tangent would say that nothing can be gained through it
-        chords = problem.functions.typical_slopes(point, xp.ones_like(moves)).map(xp.abs).map(finite_or_zero)
+        chords = _chords(problem, point, xp.ones_like(moves))
     reach = lifted_reach(problem, chords, moves, xp.zeros_like(terms))
+    if problem.definitions is not None:
+        floor, reach = _with_atoms(problem, point, rows, floor, reach)
     return Tolerances(
         values=values,
         sizes=slopes.times(moved) + floor,
@@ -96,7 +118,35 @@ def _by_typical_moves(problem: Problem, point: PerVariable, rows: _Rows) -> Tole
         rounding=rounding,
         radius=radius,
         optimality_tol=_optimality_tol(problem, point, reach, moved),
+        is_defined=_is_defined(problem, point, rows),
     )
+
+
+def _chords(problem: Problem, point: PerVariable, moves: Array) -> Matrix:
+    return problem.functions.typical_slopes(point, moves).map(xp.abs).map(finite_or_zero)
+
+
+def _with_atoms(
+    problem: Problem, point: PerVariable, rows: _Rows, floor: PerRow, reach: PerVariable
+) -> tuple[PerRow, PerVariable]:
+    """The rows' least sizes and the goals' reach, where atoms make them smaller.
+
+    Bounds say nothing of how far a curve lets a plan move, so its rows are measured by the plan's own moves. A bound
+    on a ratio has no least size, as its row's terms shrink with the denominator.
+    """
+    defined = problem.definitions
+    assert defined is not None
+    floor = at(floor)[defined.cleared].set(0.0)
+    if (atoms := problem.functions.atoms) is None:
+        return floor, reach
+    places = atoms.places
+    moves = xp.where(problem.is_lifted, 0, _distances(problem, point))
+    moves = at(moves)[places.variables].add(_LEAST_ARGUMENT * rows.terms[places.definitions])
+    has_atoms = np.isin(np.arange(problem.height), places.rows)
+    chords = _chords(problem, point, moves[: problem.count]).scaled(xp.asarray(1.0 * has_atoms), xp.ones_like(moves))
+    lengths = row_norms(chords, moves)
+    own_reach = 1 / chords.column_maxima(inverse(lengths))
+    return xp.where(lengths > 0, xp.minimum(floor, lengths), floor), xp.where(xp.isfinite(own_reach), own_reach, reach)
 
 
 def own_size(problem: Problem, point: PerVariable) -> PerVariable:

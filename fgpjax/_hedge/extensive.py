@@ -169,12 +169,18 @@ def _measure(
     tiling = whole.tiling
     x, credited = with_derivatives(found, whole.inputs, solver) if may_move else (found.x, found.credited)
 
+    obstruction = found.obstruction
+    if obstruction is not None:  # in a scenario's own numbering
+        obstruction = obstruction.at[1].set(
+            jnp.argmax(jnp.any(tiling.places == obstruction[1], axis=0)).astype(np.int32)
+        )
+
     def measure_one(inputs: Inputs, columns: Numbers, places: Numbers, credited: Array) -> Answer:
         broken = jnp.max(jnp.where(places == found.broken, np.arange(len(places), dtype=np.int32), -1))
         own = replace(
             found, x=x[columns], credited=credited, feasibility_tols=found.feasibility_tols[places], broken=broken
         )
-        return measure_plainly(inputs, own)
+        return measure_plainly(inputs, replace(own, obstruction=obstruction))
 
     columns = tiling.columns[:, : len(setup.is_shared)]
     places = tiling.places[:, : tiling.users_values]

@@ -81,6 +81,9 @@ class Hedge(Shown):
             status = Status(int(self.status))
             raise SolveError(f"{status.name}. {self._trouble()}", status)
 
+    def _obstacle(self) -> str:
+        return self.scenarios._obstacle()
+
     def _trouble(self) -> str:
         if len(self.conflict) == 1:
             return f"Scenario {listed(self.conflict)} has no plan even by itself. Call `explain` on its model."

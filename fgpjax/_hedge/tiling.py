@@ -19,7 +19,7 @@ from .._model.expressions import DenseAffine, Expression, Function, Repeated, Sp
 from .._model.memberships import Membership, Piecewise
 from .._model.numbers import Pieces
 from .._model.sparsity import Pattern, Triplets, find_pattern
-from .._model.structure import NO_TRUE_VALUE, Epigraph, Helpers, Structure
+from .._model.structure import ABSENT, NO_TRUE_VALUE, AtomVariables, Epigraph, Helpers, Structure
 from .._model.table import Part, Table
 from .._sweep.build import Built
 
@@ -105,6 +105,21 @@ class Tiling:
             shared_variables=len(self.shared),
             epigraph=None if own.epigraph is None else self._epigraph(own.epigraph),
             helpers=None if own.helpers is None else self._helpers(own.helpers),
+            atoms=None if own.atoms is None else self._atoms(own.atoms),
+        )
+
+    def _atoms(self, own: AtomVariables) -> AtomVariables:
+        rows = self.places[:, self.goals :] - self.scenarios * self.goals
+
+        def tiled(places: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+            return np.where(numbers == ABSENT, ABSENT, places[:, numbers]).reshape(-1)
+
+        return replace(
+            own,
+            **{field: tiled(self.columns, getattr(own, field)) for field in ("variables", "divisors", "cleared_by")},
+            **{field: tiled(rows, getattr(own, field)) for field in ("definitions", "rows", "cleared")},
+            kinds=np.tile(own.kinds, self.scenarios),
+            owners=tiled(self.places, own.owners),
         )
 
     def _epigraph(self, own: Epigraph) -> Epigraph:
@@ -163,6 +178,7 @@ def tiled_table(tables: Table, tiling: Tiling) -> Table:
         expressions=_expressions(tables, tiling),
         invalid=jnp.any(tables.invalid),
         structure=tiling.structure(),
+        atom_numbers=jax.tree.map(jnp.ravel, tables.atom_numbers),
     )
 
 

@@ -121,7 +121,7 @@ def _survey(program: Program, refused: int) -> tuple[list[_Known], int]:
         own = 1 << next(numbers)
         kinks = _union(operands)
         degrees = [operand.degree for operand in operands]
-        if max(degrees, default=CONSTANT) == AFFINE and _is_kink(step) and not own & refused:
+        if max(degrees, default=CONSTANT) == AFFINE and is_kink(step) and not own & refused:
             return [_Known(AFFINE, kinks | own)]
         if degree_of(step, [min(degree, AFFINE) for degree in degrees]) == NONLINEAR:
             spoilt |= kinks
@@ -136,7 +136,7 @@ def _union(values: list[_Known]) -> int:
     return functools.reduce(operator.or_, (value.kinks for value in values), 0)
 
 
-def _is_kink(step: Step) -> bool:
+def is_kink(step: Step) -> bool:
     is_empty = any(0 in kind.shape for kind in step.types)
     return (step.name in _KINKS or _is_relu(step)) and is_real(step) and not is_empty
 
@@ -160,12 +160,12 @@ def run_with(program: Program, largest: Largest, constants: Sequence[Value], *ar
         if next(numbers) not in taken:
             return step.run(*operands)
         (result,) = step.results
-        return [_by_largest(step, operands, largest).reshape(result.shape).astype(result.dtype)]
+        return [by_largest(step, operands, largest).reshape(result.shape).astype(result.dtype)]
 
     return program.interpret([*arguments, *program.typed(constants)], apply)
 
 
-def _by_largest(step: Step, operands: list[Value], largest: Largest) -> jax.Array:
+def by_largest(step: Step, operands: list[Value], largest: Largest) -> jax.Array:
     def least(terms: jax.Array) -> jax.Array:
         return -largest(-terms)
 

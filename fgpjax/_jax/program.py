@@ -23,6 +23,7 @@ from . import jaxprs
 from .derivatives import ONE_WAY
 from .float64_boundary import behind_boundary
 from .jaxprs import Atom, Equation, Jaxpr, Kind, Value, equation_key, value_key
+from .library import LibraryCall, library_call
 from .meshes import has_explicit_axes
 from .precision import outermost_float, working_precision
 from .tracing import is_tracer, or_else
@@ -105,9 +106,8 @@ class Program:
         """The constants as they were traced. Passing them through a 32-bit program narrows them."""
         if not self.types:
             return constants
-        return [
-            each if each.dtype == kind else each.astype(kind) for each, kind in zip(constants, self.types, strict=True)
-        ]
+        pairs = zip(constants, self.types, strict=True)
+        return [each if each is None or each.dtype == kind else each.astype(kind) for each, kind in pairs]
 
     def for_solver(self, constants: Sequence[Value], *arguments: Value) -> list[jax.Array]:
         """The outputs as the solver needs them: in no mesh, and with both modes of differentiation."""
@@ -241,9 +241,27 @@ class _Reader:
         def read(atoms: Sequence[Atom]) -> list:
             return [atom if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
 
-        for equation in body.eqns:
-            known.update(zip(equation.outvars, self.apply(equation, read(equation.invars)), strict=True))
+        number = 0
+        while number < len(body.eqns):
+            call = library_call(body, number)
+            number += 1 if call is None else call.length
+            last = body.eqns[number - 1]
+            results = self.apply(last, read(last.invars)) if call is None else self.call(call, read(call.operands))
+            known.update(zip(last.outvars, results, strict=True))
         return read(body.outvars)
+
+    def call(self, call: LibraryCall, operands: list) -> list:
+        """A function of JAX's that is worth knowing by name is one step."""
+        hoisted = tuple(map(self.hoisted, operands))
+        types = tuple(call.reference.in_avals)
+        step = Step(call.name, dict(call.options), call.run, hoisted, types, tuple(call.reference.out_avals))
+        return self._added(step, key=(call.name, call.options, types))
+
+    def _added(self, step: Step, key: Hashable) -> list:
+        self.steps.append(step)
+        self.keys.append(key)
+        self.results += len(step.results)
+        return [_Place("result", index) for index in range(self.results - len(step.results), self.results)]
 
     def apply(self, equation: Equation, operands: list) -> list:
         name = equation.primitive.name
@@ -262,10 +280,8 @@ class _Reader:
             operands = [self.hoisted(each, any_type=any_type) for each in operands]
         types = tuple(atom.aval for atom in equation.invars)
         results = tuple(variable.aval for variable in equation.outvars)
-        self.steps.append(Step(name, params, functools.partial(jaxprs.run, equation), tuple(operands), types, results))
-        self.keys.append(equation_key(equation))
-        self.results += len(results)
-        return [_Place("result", index) for index in range(self.results - len(results), self.results)]
+        step = Step(name, params, functools.partial(jaxprs.run, equation), tuple(operands), types, results)
+        return self._added(step, equation_key(equation))
 
     def _dynamic_slice(self, operand: Atom, equation: Equation) -> list:
         """A slice, with its start for a constant."""

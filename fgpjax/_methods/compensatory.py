@@ -41,6 +41,9 @@ class Additive(BuiltIn):
     def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> Array:
         return xp.sum(table.weight * score, keepdims=True)
 
+    def _ranks_alone(self, structure: Structure) -> np.ndarray:
+        return np.full(len(structure.level), len(structure.level) == 1)
+
 
 @pytree
 class MaxMin(BuiltIn):
@@ -69,6 +72,10 @@ class MaxMin(BuiltIn):
         if not table.structure.one_curve:
             return credited
         return at(credited)[0].set(take(table.curves[0], 0)(credited[0]))
+
+    def _ranks_alone(self, structure: Structure) -> np.ndarray:
+        """So it is for the smallest achievement. The sum that follows is then proved only not to be dominated."""
+        return np.ones(len(structure.level), bool)
 
 
 def share_rule(name: str, value: Numbers) -> Rule:

@@ -56,6 +56,9 @@ class Lexicographic(BuiltIn):
     def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> Array:
         return level_sums(table, table.weight * score)
 
+    def _ranks_alone(self, structure: Structure) -> np.ndarray:
+        return np.bincount(structure.level)[structure.level] == 1
+
     def _slack(self, levels: int) -> PerLevel | None:
         return xp.resize(self.slack, (levels,)) if self._has_slack else None
 

@@ -1,7 +1,7 @@
 """What is known of a table before run time, including what its epigraph form has hidden in it.
 
-In epigraph form its variables are the user's, then the helpers of uncertain coefficients, then the kinks. Its
-constraints are the user's, then the helpers' rows, then the kinks' gaps.
+In epigraph form its variables are the user's, then helpers for uncertain coefficients and atoms, then the kinks.
+Its constraints are the user's, then the helpers' rows, then the kinks' gaps.
 """
 
 import dataclasses
@@ -16,13 +16,14 @@ from .._base.trees import ByValue
 Flags = TypeVar("Flags", np.ndarray, Array)
 
 NO_TRUE_VALUE = -1
+ABSENT = -1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Helpers(ByValue):
-    """The variables and constraints that stand for uncertain coefficients. A helper that is too high only harms a plan.
+    """The variables and constraints that stand for uncertain coefficients, and for atoms other than kinks.
 
-    A standard deviation is a helper, a `spread`, in a cone: its row, the `head`, is no less than the length of some
+    A helper that is too high only harms a plan. A standard deviation or a norm is a helper, a `spread`, in a cone: its row, the `head`, is no less than the length of some
     others, the `tails`. The worst share of some draws lies under a `threshold`, each by an `excess`.
     """
 
@@ -36,6 +37,26 @@ class Helpers(ByValue):
     thresholds: np.ndarray
     may_be_underrated: np.ndarray  # per goal: its value has helpers in it
     true_values: np.ndarray  # per goal: a constraint with no bounds that has its value with none, or NO_TRUE_VALUE
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class AtomVariables(ByValue):
+    """The helpers that stand for the atoms of convex functions and ratios. The first five arrays are per variable.
+
+    In a table's expressions, the column of a curve or a quotient holds the atom's value. The variable itself is the
+    atom's argument, which its definition gives.
+    """
+
+    variables: np.ndarray
+    kinds: np.ndarray  # each is an `Atom`
+    definitions: np.ndarray  # among the constraints, or ABSENT
+    divisors: np.ndarray  # a quotient's denominator, among the variables, or ABSENT
+    owners: np.ndarray  # the first of the expressions' values that it is part of
+    rows: np.ndarray  # all the constraints that were added for them
+    cleared: np.ndarray  # the constraints that were multiplied by a denominator
+    cleared_by: np.ndarray  # and that denominator
+    depth: int  # no more than this many definitions lie within each other
+    is_sure: bool  # no number can make them other than convex
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,6 +105,7 @@ class Structure(ByValue):
     shared_variables: int | None = None  # in a table of many scenarios: so many, at its start, are all that link them
     epigraph: Epigraph | None = None
     helpers: Helpers | None = None
+    atoms: AtomVariables | None = None
 
     @property
     def levels(self) -> int:

@@ -17,10 +17,12 @@ from .._jax.derivatives import frozen
 from .._jax.dispatch import runs_in_jax
 from .._jax.program import Program
 from .._jax.tracing import is_traced, is_tracer
+from .atoms.curvature import Setting
+from .atoms.decomposition import Decomposed, decomposed
 from .custom_memberships import TracedCurve, trace_curve
 from .expressions import DenseAffine, Expression, Function, SparseAffine
 from .goals import WANT_LESS, WANT_MORE, Constraint, Goal
-from .kinks import Kinked, Pressure, has_kinks, with_kinks_read
+from .kinks import Kinked, Pressure, has_kinks, is_piecewise_affine, with_kinks_read
 from .memberships import Linear, Membership, Piecewise, is_built_in
 from .model import Model, check_numbers
 from .naming import Names
@@ -32,7 +34,16 @@ from .uncertain.forms import Aims, Form, UncertainRows, guard
 from .validation import any_broken
 from .variables import Variable, list_variables
 
-Part: TypeAlias = Expression | Kinked | UncertainRows  # the last two are gone from its epigraph form
+Part: TypeAlias = Expression | Kinked | Decomposed | UncertainRows  # only the first is left in its epigraph form
+
+
+@pytree
+class AtomNumbers:
+    """Each array has an entry for each of the `AtomVariables`."""
+
+    exponents: Array
+    convexity: Array  # 0 if with these numbers its atom keeps the problem from being convex, and else 1
+    floors: Array  # the least that a denominator can be, once that has been found
 
 
 class Families(NamedTuple):
@@ -63,17 +74,18 @@ class Table:
     invalid: Flag
     structure: Structure = static()
     ceiling: PerGoal | None = None  # how far each crisp goal is rewarded past its target, if not as usual
+    atom_numbers: AtomNumbers | None = None  # in epigraph form
 
     @property
     def is_affine(self) -> bool:
-        """In epigraph form."""
+        """Whether it is so once kinks are variables. In epigraph form, so are all other atoms."""
         return all(expression.is_affine for expression in self.expressions)
 
     @property
     def needs_reformulation(self) -> bool:
         """Whether the solver needs hidden variables or constraints for it."""
         return bool(self.structure.may_cross) or any(
-            isinstance(each, Kinked | UncertainRows) for each in self.expressions
+            isinstance(each, Kinked | Decomposed | UncertainRows) for each in self.expressions
         )
 
     @property
@@ -96,9 +108,10 @@ class Table:
     def values(self, x: Numbers) -> Array:
         """The value of every goal's and constraint's expression."""
         values = []
-        functions = [each for each in self.expressions if isinstance(each, Function | Kinked)]
+        wholes = [each.function if isinstance(each, Decomposed) else each for each in self.expressions]
+        functions = [each for each in wholes if isinstance(each, Function | Kinked)]
         of_functions = iter(_values_of(functions, x) if functions else ())
-        for expression, own in zip(self.expressions, self.slices, strict=True):
+        for expression, own in zip(wholes, self.slices, strict=True):
             if isinstance(expression, UncertainRows) and expression.is_two_sided:
                 values.append(expression.worse_figure(x, take(self.aims, own)))
             else:
@@ -197,9 +210,32 @@ def _part(part: Goal | Constraint, pressure: Pressure, variables: list[Variable]
         bounds = {BELOW: part.lower, ABOVE: part.upper}
         is_signless = np.concatenate([_may_have_either_sign(variable) for variable in variables])
         return guard(part.expr, part._shape or (), part.confidence, pressure, bounds, is_signless)
-    if not has_kinks(part.expr):
-        return part.expr
-    return with_kinks_read(part.expr, sum(math.prod(variable.shape) for variable in variables), pressure)
+    function = part.expr
+    width = sum(math.prod(variable.shape) for variable in variables)
+    kinked = with_kinks_read(function, width, pressure) if has_kinks(function) else None
+    if is_piecewise_affine(function) or not isinstance(function, Function):
+        return kinked or function
+    found = decomposed(function, *_settings(part, pressure, variables))
+    return (
+        kinked or function if found is None else replace(found, kinked=kinked, is_cleared=isinstance(part, Constraint))
+    )
+
+
+def _settings(part: Goal | Constraint, pressure: Pressure, variables: list[Variable]) -> tuple[Setting, Setting]:
+    """With the pressures that are certain, and with all that may be. Of two traced bounds, either may be infinite."""
+
+    def known(numbers: Numbers, shape: tuple[int, ...]) -> np.ndarray:
+        return np.asarray(spread(np.nan if is_traced(numbers) else numbers, shape), float)
+
+    sides = "lower", "upper"
+    box = [np.concatenate([known(getattr(each, side), each.shape) for each in variables]) for side in sides]
+    if isinstance(part, Goal):
+        setting = Setting(*box, *(np.full(part.expr.size, flag) for flag in pressure))
+        return setting, setting
+    lower, upper = (known(bound, part._shape or ()) for bound in part._bounds)
+    is_doubtful = np.isnan(lower) & np.isnan(upper)
+    up, down = ~np.isinf(lower), ~np.isinf(upper)
+    return Setting(*box, up & ~is_doubtful, down & ~is_doubtful), Setting(*box, up, down)
 
 
 def _may_have_either_sign(variable: Variable) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The objective and the rows as functions of a point: a linear part, curved memberships and nonlinear expressions."""
+"""The objective and the rows as functions of a point: a linear part, curved memberships, atoms and other expressions."""
 
 import dataclasses
 import functools
@@ -13,6 +13,7 @@ from .._base.backend import is_numpy, stop_gradient, xp
 from .._base.indexing import at, segment_sum
 from .._base.trees import ByValue, pytree, replace, static
 from .._jax.dispatch import runs_in_jax
+from .atoms import Atoms
 from .curves import OVER, UNDER, Curves, Jet
 from .matrices import Dense, Layout, Matrix, Product
 from .stage import Interval
@@ -35,6 +36,9 @@ class Copies(ByValue):
 class Smooth(Protocol):
     """A twice differentiable JAX function of the model's variables, as a pytree."""
 
+    @property
+    def size(self) -> int: ...
+
     def __call__(self, x: Array) -> Array: ...
 
     def entries(self, x: Array) -> Numbers:
@@ -51,6 +55,11 @@ class Nonlinear:
     row_factors: PerRow
     entry_factors: Array  # [entries]
     copies: Copies = static()
+
+    @property
+    def has_row(self) -> np.ndarray:
+        """Per row, whether it holds one of the expressions."""
+        return self.copies.value < sum(each.size for each in self.expressions)
 
     def variables(self, point: PerVariable, *, inside: bool = False) -> Array:
         """The user's variables, never outside their bounds, even by rounding."""
@@ -149,6 +158,7 @@ class StageFunctions:
     linear: Matrix  # the rows' constant entries, with zeros for the others
     nonlinear: Nonlinear | None
     curved: tuple[CurvedTerms, ...]
+    atoms: Atoms | None
     pins: Array | None  # [variables, variables]
     layout: Layout = static()
     first_lifted: int = static()
@@ -159,7 +169,19 @@ class StageFunctions:
 
     @property
     def linear_rows(self) -> bool:
-        return self.nonlinear is None and not self.curved
+        return self.nonlinear is None and not self.curved and self.atoms is None
+
+    @property
+    def has_atoms(self) -> bool:
+        return self.atoms is not None
+
+    @property
+    def varying_rows(self) -> np.ndarray:
+        """Flags for those that are not linear, with none for the pins."""
+        count = self.layout.shape[0]
+        rows = [terms.places.rows for terms in self.curved] + ([] if self.atoms is None else [self.atoms.places.rows])
+        is_varying = np.isin(np.arange(count), np.concatenate([np.zeros(0, int), *rows]))
+        return is_varying if self.nonlinear is None else is_varying | self.nonlinear.has_row
 
     @property
     def vertex_optima(self) -> bool:
@@ -198,12 +220,14 @@ class StageFunctions:
             linear=self.linear.scaled(row_scale, scale),
             nonlinear=self.nonlinear and self.nonlinear.rescaled(scale, row_scale),
             curved=tuple(terms.scaled(row_scale) for terms in self.curved),
+            atoms=self.atoms and self.atoms.in_scaled_units(origin, scale, row_scale),
         )
 
     def with_rows_scaled(self, factors: PerRow) -> "StageFunctions":
         """These rows, each times a factor. There must be no nonlinear expressions."""
         linear = self.linear.scaled(factors, xp.ones_like(self.gain))
-        return replace(self, linear=linear, curved=tuple(terms.scaled(factors) for terms in self.curved))
+        curved = tuple(terms.scaled(factors) for terms in self.curved)
+        return replace(self, linear=linear, curved=curved, atoms=self.atoms and self.atoms.with_rows_scaled(factors))
 
     def on_variables(self, per_curve: PerCurve) -> PerVariable:
         return xp.pad(per_curve, (self.first_lifted, len(self.gain) - self.curved_variables.stop))
@@ -228,6 +252,8 @@ class StageFunctions:
             values = values + self.nonlinear.rows(self.nonlinear.variables(point))
         for terms in self.curved:
             values = at(values)[terms.places.rows].add(terms.times(self.curves_at(point, terms.side).value))
+        if self.atoms is not None:
+            values = values + self.atoms.rows(point, len(values))
         return values if self.pins is None else xp.concatenate([values, self.pins @ point])
 
     def jacobian(self, point: PerVariable) -> Matrix:
@@ -235,19 +261,20 @@ class StageFunctions:
             return self.linear
         entries = [] if self.nonlinear is None else [self.nonlinear.entries(point)]
         entries += [terms.times(self.curves_at(point, terms.side).slope) for terms in self.curved]
-        matrix = self._with_varying(entries)
+        matrix = self._with_varying(entries if self.atoms is None else [*entries, self.atoms.entries(point)])
         if self.pins is not None and isinstance(matrix, Dense):
             return Dense(xp.concatenate([matrix.array, self.pins]))
         return matrix
 
     def typical_slopes(self, point: PerVariable, scale: Array) -> Matrix:
-        """The Jacobian in the user's units with every curve taken as straight. `scale` says what is near a bound."""
+        """The Jacobian in the user's units, with every curve taken as straight. `scale` has the typical moves."""
         if self.linear_rows:
             return self.linear
         entries = []
         if self.nonlinear is not None:
             entries.append(replace(self.nonlinear, scale=scale).entries(point[: len(scale)] / scale))
-        return self._with_varying(entries + [terms.coefficients for terms in self.curved])
+        entries += [terms.coefficients for terms in self.curved]
+        return self._with_varying(entries if self.atoms is None else [*entries, self.atoms.chords(point, scale)])
 
     def _with_varying(self, entries: list[Array]) -> Matrix:
         varying = xp.concatenate(entries)
@@ -263,12 +290,20 @@ class StageFunctions:
         return weights
 
     def curvature(self, point: PerVariable, multipliers: PerRow) -> PerVariable:
+        curvature = self.curvature_of_memberships(point, multipliers)
+        return curvature if self.atoms is None else curvature + self.atoms.curvature(point, multipliers)
+
+    def curvature_of_memberships(self, point: PerVariable, multipliers: PerRow) -> PerVariable:
         weights = self.curve_weights(multipliers)
         terms = [weight * self.curves_at(point, side).curvature for side, weight in weights.items()]
         return self.on_variables(functools.reduce(xp.add, terms))
 
     def coupling(self, point: PerVariable, multipliers: PerRow) -> Product | None:
-        return None if self.nonlinear is None else self.nonlinear.hessian(point, multipliers[: self.layout.shape[0]])
+        of_atoms = None if self.atoms is None else self.atoms.coupling(point, multipliers)
+        if self.nonlinear is None:
+            return of_atoms
+        others = self.nonlinear.hessian(point, multipliers[: self.layout.shape[0]])
+        return others if of_atoms is None else lambda step: others(step) + of_atoms(step)
 
     @property
     def subtracts_curves(self) -> bool:

@@ -121,7 +121,7 @@ class Stages:
 
     def is_in_sight(self, point: PerVariable) -> PerVariable:
         """Which entries of a point are worth starting from. In a nonlinear model all are: they pick a basin."""
-        return xp.abs(point) < (_WITHIN_SIGHT if self.problem.is_affine else np.inf)
+        return xp.abs(point) < (_WITHIN_SIGHT if self.problem.is_explicit else np.inf)
 
     def stage(self, level: Scalar, region: Region, curves: Curves | None = None) -> Stage[StageFunctions]:
         """One level within a region, with the true curves or with a relaxation of them."""

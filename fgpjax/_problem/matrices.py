@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Numbers, PerRow, PerVariable, Scalar
+from .._base.arrays import Numbers, PerRow, PerVariable, Scalar, connected_rows
 from .._base.backend import xp
 from .._base.indexing import at, gather, pick, segment_sum
 from .._base.loops import fori_loop, in_turn
@@ -54,7 +54,7 @@ def find_blocks(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], b
     own_rows = np.searchsorted(inner_rows, rows[own_at])
     own_columns = np.searchsorted(inner_columns, columns[own_at])
 
-    block_of_row = _packed(_components(own_rows, own_columns, len(inner_rows), len(inner_columns)))
+    block_of_row = _packed(connected_rows(own_rows, own_columns, len(inner_rows), len(inner_columns)))
     block_of_column = np.arange(len(inner_columns)) % (block_of_row.max() + 1)  # one with no entry may go anywhere
     block_of_column[own_columns] = block_of_row[own_rows]
     row_table, row_slots = _table(block_of_row, inner_rows, shape[0])
@@ -71,19 +71,6 @@ def find_blocks(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], b
     their_rows = np.searchsorted(inner_rows, rows[at])
     bordering[block_of_row[their_rows], row_slots[their_rows], np.searchsorted(border.columns, columns[at])] = at
     return Blocks(row_table, column_table, own, bordering, border)
-
-
-def _components(rows: np.ndarray, columns: np.ndarray, height: int, width: int) -> np.ndarray:
-    """For each row, the first that it is linked to by any chain of columns."""
-    labels = np.arange(height)
-    while True:
-        by_column = np.full(width, height)
-        np.minimum.at(by_column, columns, labels[rows])
-        lowered = labels.copy()
-        np.minimum.at(lowered, rows, by_column[columns])
-        if np.array_equal(lowered, labels):
-            return labels
-        labels = lowered[lowered]
 
 
 def _packed(labels: np.ndarray) -> np.ndarray:

@@ -40,10 +40,14 @@ def fix_optimal_face(
     if problem.slack is not None and problem.needs_search:
         return loose  # the optima of a non-convex level need not lie on one face
 
-    face = _on_binding_bounds(box, _hold_curves(stage, result, optimum.point), result, values)
+    unbound = _hold_curves(stage, result, optimum.point)
+    if (atoms := stage.functions.atoms) is not None:
+        is_held = atoms.held_by(xp.abs(result.binding.rows) * result.multipliers)
+        unbound = choose(is_held, Interval(optimum.point, optimum.point), unbound)
+    face = _on_binding_bounds(box, unbound, result, values)
     if box.cones is not None:
         face = _on_binding_rays(face, box, result, values)
-    tight = Region(face, None) if problem.is_affine else _hold_expressions(stage, face, optimum)
+    tight = Region(face, None) if problem.is_explicit else _hold_expressions(stage, face, optimum)
     return tight if problem.slack is None else choose(problem.slack[level] > 0, loose, tight)
 
 

@@ -16,9 +16,10 @@ from .._base.backend import stop_gradient, xp
 from .._base.indexing import at, segment_max
 from .._base.loops import fori_loop, scan
 from .._base.trees import choose, replace, take
+from .functions import StageFunctions
 from .gcd import tighten_by_gcd
 from .matrices import Matrix
-from .record import ABSENT, KinkRows, Presolved, Problem, Sizes
+from .record import ABSENT, HAIR, KinkRows, Presolved, Problem, Sizes
 from .stage import Box, Congruence, Interval
 
 # Each pass carries bounds one row further.
@@ -100,7 +101,7 @@ def kink_caps(presolved: Presolved, kinks: KinkRows) -> Array:
     is_absent = (matrix.map(xp.abs).times(ones) == 0)[kinks.epigraph_rows]
 
     def cap(_: Scalar, bounds: Interval) -> Interval:
-        terms = _least_terms(others, bounds)
+        terms = least_terms(others, bounds)
         most = (box.row_lower - terms.times(ones))[kinks.epigraph_rows]
         size = (xp.abs(box.row_lower) + terms.map(xp.abs).times(ones))[kinks.epigraph_rows]
         most = xp.where(is_absent, -xp.inf, most + _SPARE * xp.where(size > 0, size, 1))
@@ -126,7 +127,7 @@ def capped(presolved: Presolved, kinks: KinkRows, caps: Array) -> Presolved:
     return replace(presolved, box=replace(box, upper=xp.where(upper < box.upper, upper, box.upper)), implied=implied)
 
 
-def _least_terms(matrix: Matrix, bounds: Interval) -> Matrix:
+def least_terms(matrix: Matrix, bounds: Interval) -> Matrix:
     """The least that each entry can add to its row."""
 
     def least(entry: Array, lower: Array, upper: Array) -> Array:
@@ -161,7 +162,7 @@ def _propagate_bounds(
 def _left_by_rows(matrix: Matrix, limit: PerRow, bounds: Interval, error: PerRow) -> Interval:
     """What the rows `matrix @ x <= limit` leave each variable when their other terms are least."""
     ones = xp.ones_like(bounds.lower)
-    terms = _least_terms(matrix, bounds)
+    terms = least_terms(matrix, bounds)
     endless_terms = terms.map(lambda term: 1.0 * xp.isinf(term)).times(ones)
     size = terms.map(lambda term: xp.abs(finite_or_zero(term))).times(ones) + xp.abs(limit)
     room = limit - terms.map(finite_or_zero).times(ones) + xp.where(xp.isfinite(limit), error * size, 0)
@@ -178,6 +179,20 @@ def _left_by_rows(matrix: Matrix, limit: PerRow, bounds: Interval, error: PerRow
     return Interval(-falls.least(axis=0), rises.least(axis=0))
 
 
+def ratio_ranges(functions: StageFunctions, box: Box) -> Interval:
+    """What the linear rows of its goal, and of the method, leave each quotient. It is in the user's units."""
+    atoms = functions.atoms
+    assert atoms is not None
+    ratios = atoms.places.ratios
+    bounds = Interval(box.lower, box.upper)
+    height = functions.layout.shape[0]
+    limits = xp.where(functions.varying_rows, xp.inf, -box.row_lower[:height])
+    for _ in range(2 if len(ratios) else 0):
+        new = _left_by_rows(functions.linear.map(xp.negative), limits, bounds, xp.zeros(height))
+        bounds = Interval(xp.maximum(bounds.lower, new.lower), xp.minimum(bounds.upper, new.upper))
+    return Interval(atoms.located(bounds.lower, ratios), atoms.located(bounds.upper, ratios))
+
+
 def _shrink_big_coefficients(
     problem: Problem, rows: Interval, linear: Interval, implied: Interval
 ) -> tuple[Matrix, Interval]:
@@ -191,7 +206,7 @@ def _shrink_big_coefficients(
     takes_upper = xp.isfinite(linear.upper)
     sign = xp.where(takes_upper, 1.0, -1.0)
     limit = xp.where(takes_upper, linear.upper, -linear.lower)
-    terms = _least_terms(stop_gradient(given).scaled(-sign, ones), implied)
+    terms = least_terms(stop_gradient(given).scaled(-sign, ones), implied)
     excess = -terms.times(ones) - limit
     excess = excess + _OUTWARD * (terms.map(xp.abs).times(ones) + xp.abs(limit))
     is_one_sided = takes_upper != xp.isfinite(linear.lower)
@@ -229,6 +244,7 @@ def find_sizes(
 ) -> Sizes:
     """`rounding` is the relative error of each row's numbers."""
     anchor = _anchor(box, implied)
+    anchor = xp.where(xp.abs(anchor) <= HAIR, 0, anchor)
     room = _room_at(matrix, box, anchor, _CANCELLED + rounding)
     asked = _smallest_moves(matrix, box, room, spans)
     widths = implied.upper - implied.lower

@@ -1,7 +1,8 @@
 """The record that stands between a model and the solvers: arrays, and what is known of them before run time.
 
 Maximise each level of `gains @ x + curve_gains @ curves(x)` in turn, subject to bounds on `x` and on its rows, to
-cones, to whole numbers, and to choices between sets of further bounds. The variables are the model's and then the
+cones, to whole numbers, and to choices between sets of further bounds. A row may hold atoms, which
+are known curves and quotients of its variables. The variables are the model's and then the
 lifted ones, of which each goal has at least one. Every number is in the user's units.
 """
 
@@ -11,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Flag, Numbers, PerLevel, PerRow, PerVariable
+from .._base.arrays import Flag, Numbers, PerLevel, PerRow, PerVariable, Scalar
 from .._base.backend import xp
 from .._base.indexing import at, segment_min
-from .._base.loops import vmap
+from .._base.loops import fori_loop, vmap
 from .._base.trees import ByValue, pytree, static
 from .functions import StageFunctions
 from .stage import Box, Congruence, Interval
@@ -28,6 +29,7 @@ class Sizes(NamedTuple):
 
 
 ABSENT = -1  # in place of a variable, as padding
+HAIR = 1e-100  # a bound of 0 may have been moved by this: too little to change any sum, and enough for a logarithm
 ROUNDING_TO_32_BITS = 2e-7  # rows that agree in 64 bits can contradict each other by this share once rounded to 32
 
 
@@ -65,6 +67,20 @@ class KinkRows(ByValue):
     epigraph_rows: np.ndarray
     kink_of_row: np.ndarray
     depth: int  # to which they are nested
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Definitions(ByValue):
+    """Variables that follow from the others: the arguments of atoms, and the parts of ratios."""
+
+    variables: np.ndarray  # in rising order
+    rows: np.ndarray  # each is an equality, in which its own variable has the entry -1
+    depth: int  # to which they are nested
+    denominators: np.ndarray
+    cleared: np.ndarray  # the rows that were multiplied by a denominator
+
+    def rows_of(self, variables: np.ndarray) -> np.ndarray:
+        return self.rows[np.searchsorted(self.variables, variables)]
 
 
 @pytree
@@ -115,6 +131,7 @@ class Problem:
     integer: np.ndarray = static()  # per variable
     excesses: np.ndarray = static()  # per random draw: its excess variable in a CVaR
     thresholds: np.ndarray = static()  # and that CVaR's threshold variable
+    definitions: Definitions | None = static()
 
     # What is not convex
     options: np.ndarray = static()  # how many each choice has
@@ -125,7 +142,9 @@ class Problem:
 
     # What can be claimed
     is_invalid: Flag  # some traced number is malformed
-    provable: bool = static()  # a plan can be certified
+    provable: bool = static()  # a plan can be certified, if the numbers allow: see `may_prove`
+    is_surely_convex: bool = static()  # its atoms are, whatever the traced numbers
+    floors: Array | None  # per denominator, if there are any: the least that it can be
     may_be_unbounded: bool = static()  # and that could be proved
 
     presolved: Presolved  # `Presolved.nothing`, until presolve has run
@@ -143,8 +162,24 @@ class Problem:
         return len(self.integer)
 
     @property
-    def is_affine(self) -> bool:
+    def is_explicit(self) -> bool:
+        """Whether it is all in arrays, with none of the user's functions left to call."""
         return self.functions.nonlinear is None
+
+    @property
+    def may_refute(self) -> Flag | bool:
+        """Whether its atoms are convex and its denominators never negative, with these numbers."""
+        atoms = self.functions.atoms
+        is_convex = self.is_surely_convex or atoms is None or atoms.is_convex
+        return is_convex if self.floors is None else is_convex & xp.all(self.floors >= 0)
+
+    @property
+    def may_prove(self) -> Flag | bool:
+        """Whether a plan can be certified. What a ratio could gain is bounded only if its denominator is positive."""
+        atoms = self.functions.atoms
+        if not self.provable or self.floors is None or atoms is None:
+            return self.provable and self.may_refute
+        return self.may_refute & xp.all(atoms.floors > 0)
 
     @property
     def needs_search(self) -> bool:
@@ -153,7 +188,7 @@ class Problem:
     @property
     def has_pins(self) -> bool:
         """Whether fixing an optimal face needs linear rows of its own."""
-        return self.levels > 1 and not self.is_affine and self.functions.layout.dense
+        return self.levels > 1 and not self.is_explicit and self.functions.layout.dense
 
     @property
     def is_lifted(self) -> np.ndarray:
@@ -194,8 +229,21 @@ class Problem:
             return point
         return at(point)[cones.rows.spreads].set(cones.lengths(self.functions.linear.times(point)))
 
+    def with_true_arguments(self, point: PerVariable) -> PerVariable:
+        """A point whose rows have the values of the user's own functions, as far as its atoms go."""
+        point = self.with_true_spreads(point)
+        if (defined := self.definitions) is None:
+            return point
+
+        def follow(_: Scalar, point: PerVariable) -> PerVariable:
+            misses = (self.functions.rows(point) + self.offset)[defined.rows]
+            values = xp.maximum(point[defined.variables] + misses, self.box.lower[defined.variables])
+            return at(point)[defined.variables].set(values)
+
+        return fori_loop(0, defined.depth, follow, point)
+
     def with_tight_helpers(self, point: PerVariable) -> PerVariable:
-        """The same, with each CVaR's least excess moved into its threshold. No multiplier need press on either."""
+        """A point with true spreads, and with each CVaR's least excess moved into its threshold. No multiplier need press on either."""
         point = self.with_true_spreads(point)
         if not len(self.excesses):
             return point

@@ -14,10 +14,11 @@ from .._base.backend import xp
 from .._base.indexing import at
 from .._base.loops import fori_loop, only_if
 from .._base.trees import pytree
+from .._jax.atoms import Atom
 from .matrices import Matrix, row_norms
 from .record import ABSENT, Problem
 from .stage import Box, Interval
-from .starting_point import guess_start_and_scale
+from .starting_point import guess_start_and_scale, off_the_corner
 
 # An objective is scaled so that its least term is at least the first of these, if its greatest stays under the second.
 _LEAST_TERM = 1e-2
@@ -26,6 +27,8 @@ _GREATEST_TERM = 1e4
 _HEADROOM = 10.0  # a variable's scale is cut to this many times what it can be seen to move
 _FAR_OFF = 1e3  # an origin is moved to where the rows put a variable, if that is this many scales away
 _LEAST_SHRINK = 1e-3  # of a nonlinear variable's scale, when it is near 0 at the plan
+_EDGE = 1e-12  # of its scale: an argument that starts nearer to 0 is on the edge of its domain
+_TAME_EXPONENT = 5.0
 
 
 @pytree
@@ -42,7 +45,7 @@ class Scaling:
 
 def first_scaling(problem: Problem) -> Scaling:
     """A scaling in which each variable moves by about 1, whatever units and origin the user chose."""
-    return _first_affine_scaling(problem) if problem.is_affine else _first_nonlinear_scaling(problem)
+    return _first_affine_scaling(problem) if problem.is_explicit else _first_nonlinear_scaling(problem)
 
 
 def _first_affine_scaling(problem: Problem) -> Scaling:
@@ -50,6 +53,8 @@ def _first_affine_scaling(problem: Problem) -> Scaling:
     hint = _hinted_scales(problem)
     widths = _widths(problem)[: problem.count]
     scale = xp.where(hint > 0, hint, xp.minimum(1, xp.where(widths > 0, widths, 1)))
+    if problem.definitions is not None or problem.box.cones is not None:
+        scale = xp.where(hint > 0, hint, _scales_by_atoms(problem, scale))
 
     origin = xp.where(problem.is_lifted, 0, presolved.sizes.anchor)
     confined = presolved.implied.clip(0)
@@ -59,6 +64,9 @@ def _first_affine_scaling(problem: Problem) -> Scaling:
     origin = xp.where(is_far, confined, origin)
 
     start = own_start(problem)
+    if problem.definitions is not None:
+        start = _start_with_atoms(problem, start, scale)
+        scale = _with_defined_scales(problem, start, scale)
     slopes = _slopes(problem, start, scale)
     scale = _with_lifted_scales(problem, slopes, scale, origin)
     credits = _credits(problem, presolved.functions.linear.times(origin))
@@ -70,8 +78,73 @@ def _first_nonlinear_scaling(problem: Problem) -> Scaling:
     guessed = guess_start_and_scale(problem, _hinted_scales(problem))
     origin = xp.zeros(problem.width)
     start = _with_lifted_starts(problem, guessed.start)
-    slopes = _slopes(problem, start, guessed.scale)
-    return _fitted(problem, slopes, origin, _with_lifted_scales(problem, slopes, guessed.scale, origin), start)
+    scale = guessed.scale
+    if problem.definitions is not None:
+        start = problem.with_true_arguments(start)
+        scale = _with_defined_scales(problem, start, scale)
+    slopes = _slopes(problem, start, scale)
+    return _fitted(problem, slopes, origin, _with_lifted_scales(problem, slopes, scale, origin), start)
+
+
+def _scales_by_atoms(problem: Problem, otherwise: jax.Array) -> jax.Array:
+    """For variables of which the linear rows say nothing: from what squares and norms measure them against, or else
+    from the start, or from a range that begins at 0."""
+    box = problem.box
+    atoms = problem.functions.atoms
+    rows = [] if box.cones is None else [box.cones.rows.tails]
+    if atoms is not None:
+        rows.append(atoms.places.definitions[atoms.places.kinds == Atom.SQUARE])
+    is_measured = 1.0 * np.isin(np.arange(problem.height), np.concatenate([np.zeros(0, int), *rows]))
+    sizes = problem.functions.linear.map(xp.abs)
+    by_offsets = sizes.transposed_times(is_measured * xp.abs(problem.offset))
+    by_offsets = by_offsets * inverse(sizes.map(xp.square).transposed_times(is_measured))
+    widths = box.upper - box.lower
+    by_range = xp.where((box.lower >= 0) | (box.upper <= 0), finite_or_zero(widths), 0)
+    own = slice(problem.count)
+    scale = xp.minimum(xp.maximum(by_offsets[own], xp.abs(finite_or_zero(problem.start))), widths[own])
+    return xp.select([scale > 0, by_range[own] > 0], [scale, by_range[own]], otherwise)
+
+
+def _start_with_atoms(problem: Problem, start: PerVariable, scale: jax.Array) -> PerVariable:
+    """Every argument starts well inside its domain. What is not convex starts off the corner, which may be a saddle."""
+    atoms = problem.functions.atoms
+    if atoms is None:
+        return problem.with_true_arguments(start)
+    if not problem.is_surely_convex:
+        moved = off_the_corner(problem.start_bounds, scale)
+        start = _with_lifted_starts(
+            problem, xp.where(xp.isnan(problem.start) & ~atoms.is_convex, moved, start[: problem.count])
+        )
+    start = problem.with_true_arguments(start)
+    places = atoms.places
+    least = _with_defined_scales(problem, start, scale) / 2
+    is_positive = at(atoms.on_variables(atoms.is_one_sided))[places.denominators].set(True)
+    start = xp.where(
+        is_positive & (start <= _EDGE * xp.pad(least, (0, len(start) - len(least)))),
+        xp.pad(least, (0, len(start) - len(least))),
+        start,
+    )
+    is_exponent = np.isin(np.arange(problem.width), places.variables[places.kinds == Atom.EXP])
+    tame = problem.presolved.implied.clip(xp.clip(start, -_TAME_EXPONENT, _TAME_EXPONENT))
+    start = xp.where(is_exponent, tame, start)
+    return at(start)[places.ratios].set(atoms.jet_at(start).value[places.curves :])
+
+
+def _with_defined_scales(problem: Problem, point: PerVariable, scale: jax.Array) -> jax.Array:
+    """A variable that follows from others moves as far as they move it."""
+    defined = problem.definitions
+    assert defined is not None
+    is_own = np.full(problem.height, ABSENT)
+    is_own[defined.rows] = defined.variables
+
+    def follow(_: Scalar, scale: jax.Array) -> jax.Array:
+        slopes = _slopes(problem, point, scale).entrywise(
+            lambda slope, own, column: xp.where(own == column, 0, slope), (is_own,), (np.arange(problem.width),)
+        )
+        lengths = row_norms(slopes, xp.pad(scale, (0, problem.width - problem.count)))[defined.rows]
+        return at(scale)[defined.variables].set(xp.where((lengths > 0) & xp.isfinite(lengths), lengths, 1))
+
+    return fori_loop(0, defined.depth, follow, scale)
 
 
 def _widths(problem: Problem) -> PerVariable:
@@ -85,7 +158,9 @@ def _hinted_scales(problem: Problem) -> jax.Array:
     room = problem.presolved.sizes.room
     spans = xp.where(goals.is_crisp, xp.abs(room.lower[: len(goals.goal)]), goals.span)
     spans = xp.pad(spans, (0, problem.height - len(spans)))
-    on_plan = problem.presolved.functions.linear.scaled(xp.ones(problem.height), 1.0 * ~problem.is_lifted)
+    # The constant in an atom's argument, as in `log(x + 1e-9)`, is no hint.
+    is_heard = ~np.isin(np.arange(problem.height), [] if problem.definitions is None else problem.definitions.rows)
+    on_plan = problem.presolved.functions.linear.scaled(xp.asarray(1.0 * is_heard), 1.0 * ~problem.is_lifted)
     hints = scale_from_rows(on_plan, spans, room, _widths(problem))
     return _within_spreads(problem, on_plan, hints)[: problem.count]
 
@@ -113,7 +188,7 @@ def scaling_at(problem: Problem, old: Scaling, point: PerVariable, row_sizes: Pe
     """A scaling fitted to a plan. `row_sizes` are the sizes that the rows have there."""
     count = problem.count
     slopes = _slopes(problem, point, old.scale[:count])
-    if problem.is_affine:
+    if problem.is_explicit:
         origin = point
         widths = problem.presolved.sizes.widths
         scale = xp.minimum(_reach(slopes, row_sizes), xp.where(widths > 0, widths, xp.inf))
@@ -122,7 +197,11 @@ def scaling_at(problem: Problem, old: Scaling, point: PerVariable, row_sizes: Pe
         origin = old.origin
         least = xp.minimum(_LEAST_SHRINK * old.scale, 1)
         scale = xp.minimum(old.scale, xp.maximum(xp.abs(point), least))
-    return _fitted(problem, slopes, origin, _with_lifted_scales(problem, slopes, scale[:count], origin), point)
+    scale = scale[:count]
+    if problem.definitions is not None:
+        scale = _with_defined_scales(problem, point, scale)
+        slopes = _slopes(problem, point, scale)
+    return _fitted(problem, slopes, origin, _with_lifted_scales(problem, slopes, scale, origin), point)
 
 
 def _reach(slopes: Matrix, lengths: PerRow) -> PerVariable:

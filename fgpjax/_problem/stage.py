@@ -22,6 +22,14 @@ class Functions(Protocol):
     def linear_rows(self) -> bool: ...
 
     @property
+    def has_atoms(self) -> bool:
+        """Whether its curvatures are the user's own, and so may be of any size."""
+
+    @property
+    def varying_rows(self) -> np.ndarray:
+        """Flags for those that are not linear, with none for any pins."""
+
+    @property
     def vertex_optima(self) -> bool:
         """Whether the rows are linear and the objective concave."""
 

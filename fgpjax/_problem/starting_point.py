@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._base.arrays import PerRow, finite_size, inverse
+from .._base.arrays import PerRow, Scalar, finite_size, inverse
 from .._base.backend import xp
-from .._base.loops import scan, vmap
+from .._base.loops import fori_loop, scan, vmap
+from .matrices import row_norms
 from .record import Problem
+from .stage import Interval
 
 _DECADES = np.array(sorted(range(-9, 10), key=abs), float)  # the sizes that are tried, nearest first
 _COST_PER_DECADE = 0.05  # a size far from the first guess must be this much better
@@ -18,6 +20,8 @@ _GROWTHS = 10.0 ** np.arange(1, 11)  # tried where the expressions are flat
 _NOTICEABLE = 1e-2  # of a row's size
 
 _MOST_WIDTHS = 1.5  # of its bounds: with the irregular fractions, a start then stays inside them
+_DESCENTS = 12
+_MOST_OF_THE_WAY = 0.5  # to a bound, in one of those
 _NUDGE = 1e-6  # of the way to the guessed start, from a given one where some expression is undefined
 _FALLBACK_SIZES = 1, 10, 0.01, 1000  # tried in turn if it is undefined there too
 
@@ -46,8 +50,6 @@ class _Prober:
         self.is_unknown = hint == 0
         self.base = bounds.clip(0)
         self.widths = xp.where(bounds.upper > bounds.lower, bounds.upper - bounds.lower, xp.inf)
-        has_room_above = bounds.upper - self.base >= self.base - bounds.lower
-        self.heading = xp.where(has_room_above, 1, -1) * _irregular(len(hint))
         self.first_sizes = xp.where(hint > 0, hint, xp.minimum(1, self.widths))
         self.reference = self.values(self.place(self.first_sizes))
         self.wanted = _wanted(problem, self.reference)
@@ -57,11 +59,13 @@ class _Prober:
         functions = self.problem.functions
         assert functions.nonlinear is not None
         point = xp.pad(x, (0, self.problem.width - len(x)))
-        return functions.linear.times(point) + self.problem.offset + functions.nonlinear.rows(x)
+        if self.problem.definitions is not None:
+            point = self.problem.with_true_arguments(point)
+        values = functions.linear.times(point) + self.problem.offset + functions.nonlinear.rows(x)
+        return values if functions.atoms is None else values + functions.atoms.rows(point, len(values))
 
     def place(self, sizes: Array) -> Array:
-        point = self.base + self.heading * xp.minimum(sizes, _MOST_WIDTHS * self.widths)
-        return self.bounds.clip(point)
+        return off_the_corner(self.bounds, sizes)
 
     def responsive_sizes(self) -> Array:
         """Where a tenfold move changes no row noticeably, the slopes would pass for zero. Grow until one responds."""
@@ -102,11 +106,44 @@ def guess_start_and_scale(problem: Problem, hint: Array) -> Guessed:
     scale = xp.where(hint > 0, hint, xp.minimum(xp.maximum(sizes, xp.abs(start)), prober.widths))
 
     guessed = prober.place(sizes)
-    nudged = prober.bounds.clip(start + _NUDGE * (guessed - start))
+    inside = _onto_linear_rows(problem, guessed, scale)
+    nudged = prober.bounds.clip(start + _NUDGE * (inside - start))
     fallbacks = [prober.place(sizes * factor) for factor in _FALLBACK_SIZES]
-    starts = xp.stack([xp.where(is_given, start, guessed), nudged, *fallbacks])
+    starts = xp.stack([xp.where(is_given, start, inside), xp.where(is_given, nudged, inside), *fallbacks])
     is_defined = vmap(lambda x: xp.all(xp.isfinite(prober.values(x))))(starts)
     return Guessed(starts[xp.argmax(is_defined)], scale)
+
+
+def _onto_linear_rows(problem: Problem, x: Array, scale: Array) -> Array:
+    """A point that keeps the linear constraints, or nearly, and is still off its bounds, where much is undefined.
+
+    It is steepest descent on their squared misses, in which a variable slows as it nears a bound (Dikin, 1967).
+    """
+    matrix = problem.functions.linear
+    bounds = problem.start_bounds
+    lifted = 0, problem.width - problem.count
+    is_kept = problem.is_linear & problem.is_constraint
+    if not is_kept.any():
+        return x
+
+    def descend(_: Scalar, x: Array) -> Array:
+        units = xp.pad(xp.minimum(scale, xp.minimum(x - bounds.lower, bounds.upper - x)), lifted)
+        weights = xp.where(is_kept, inverse(row_norms(matrix, units)) ** 2, 0)
+        values = matrix.times(xp.pad(x, lifted))
+        misses = problem.box.rows.clip(values) - values
+        direction = units**2 * matrix.transposed_times(weights * misses)
+        change = xp.where(misses != 0, matrix.times(direction), 0)
+        moved = x + (weights @ (misses * change)) * inverse(weights @ change**2) * direction[: len(x)]
+        return xp.clip(moved, x - _MOST_OF_THE_WAY * (x - bounds.lower), x + _MOST_OF_THE_WAY * (bounds.upper - x))
+
+    return fori_loop(0, _DESCENTS, descend, x)
+
+
+def off_the_corner(bounds: Interval, sizes: Array) -> Array:
+    """A point about half of some sizes away from the corner that is nearest to 0."""
+    base = bounds.clip(0)
+    heading = xp.where(bounds.upper - base >= base - bounds.lower, 1, -1) * _irregular(len(sizes))
+    return bounds.clip(base + heading * xp.minimum(sizes, _MOST_WIDTHS * (bounds.upper - bounds.lower)))
 
 
 def _irregular(count: int) -> np.ndarray:

@@ -1,30 +1,33 @@
 """Put the lifted rows and levels into the arrays of a `Problem`.
 
 A row is a signed copy of one of the user's expressions, plus terms in the lifted variables. The matrix's entries are
-laid out with the constant ones first, then those of nonlinear expressions, then those of curves.
+laid out with the constant ones first, then those of nonlinear expressions, of curved memberships, and of atoms.
 """
 
 import dataclasses
+import functools
 
 import numpy as np
 from jax import Array
 
 from .._base.arrays import Flag, PerLevel, PerRow
-from .._base.backend import stop_gradient, xp
-from .._base.loops import vmap
+from .._base.backend import xp
 from .._base.trees import replace
 from .._engines.settings import AugmentedLagrangian
+from .._jax.atoms import Atom
 from .._model.custom_memberships import TracedCurve
 from .._model.memberships import Exponential
 from .._model.sparsity import Pattern
-from .._model.structure import Structure
+from .._model.structure import AtomVariables, Structure
 from .._model.table import Table
+from .._problem.atoms import AtomPlaces, Atoms
 from .._problem.cones import ConeRows, Cones
 from .._problem.curves import OVER, UNDER, Curves, Family
 from .._problem.functions import Copies, CurvedTerms, Nonlinear, StageFunctions, TermPlaces
 from .._problem.matrices import Border, Layout, Matrix
-from .._problem.record import ABSENT, ROUNDING_TO_32_BITS, GoalRows, KinkRows, Presolved, Problem, Switches
+from .._problem.record import ABSENT, ROUNDING_TO_32_BITS, Definitions, GoalRows, KinkRows, Presolved, Problem, Switches
 from .._problem.stage import Box, Interval
+from .epigraph import with_defined_bounds
 from .forms import PLAIN, Forms, Terms
 from .lifting import Lifting
 from .scheme import Scheme
@@ -52,19 +55,26 @@ class _Parts:
         self.of_affine = _copies(table, is_affine, lifting.row_expression)
         self.nonlinear = tuple(each for each in table.smooth_expressions if not each.is_affine)
         self.of_nonlinear = _copies(table, ~is_affine, lifting.row_expression)
+        self.atoms = _atom_places(lifting, self.of_affine)
+        is_term = np.isin(self.of_affine.columns, self.atoms.variables)
+        self.term_sources = self.of_affine.sources[is_term]
+        self.of_affine = _without(self.of_affine, is_term)
         self.plain = _lifted_terms(lifting, PLAIN)
         self.curved = {side: _lifted_terms(lifting, side) for side in (OVER, UNDER)}
-        self.varying_rows = np.concatenate([self.of_nonlinear.rows, *(terms.sums for terms in self.curved.values())])
+        curved_rows = [terms.sums for terms in self.curved.values()]
+        self.varying_rows = np.concatenate([self.of_nonlinear.rows, *curved_rows, self.atoms.entries[0]])
 
     def layout(self, lifted: int, *, dense: bool) -> Layout:
         columns = [
             self.of_affine.columns,
             self.count + self.plain.variables,
+            self.atoms.variables,
             self.of_nonlinear.columns,
             *(self.count + terms.variables for terms in self.curved.values()),
+            self.atoms.entries[1],
         ]
         return Layout(
-            rows=np.concatenate([self.of_affine.rows, self.plain.sums, self.varying_rows]),
+            rows=np.concatenate([self.of_affine.rows, self.plain.sums, self.atoms.definitions, self.varying_rows]),
             columns=np.concatenate(columns),
             shape=(len(self.sign), self.count + lifted),
             dense=dense,
@@ -74,12 +84,18 @@ class _Parts:
         at_zero = xp.concatenate([*(each(xp.zeros(self.count)) for each in self.affine), xp.zeros(1)])
         return at_zero[self.of_affine.value] * self.sign
 
+    @functools.cached_property
+    def entries(self) -> Array:
+        """Those of the affine expressions."""
+        return xp.concatenate([xp.zeros(0), *(each.entries(xp.zeros(self.count)) for each in self.affine)])
+
     def matrix(self, layout: Layout) -> Matrix:
         """With zeros for the entries that vary."""
-        entries = xp.concatenate([xp.zeros(0), *(each.entries(xp.zeros(self.count)) for each in self.affine)])
-        signed = entries[self.of_affine.sources] * self.sign[self.of_affine.rows]
+        signed = self.entries[self.of_affine.sources] * self.sign[self.of_affine.rows]
         on_plan = layout.matrix(xp.pad(signed, (0, len(layout.rows) - len(signed))))
-        return layout.with_entries(on_plan, len(signed), self.plain.coefficients)
+        return layout.with_entries(
+            on_plan, len(signed), xp.pad(self.plain.coefficients, (0, len(self.atoms.variables)), constant_values=-1.0)
+        )
 
     def linear_rows(self) -> np.ndarray:
         has_nonlinear = self.of_nonlinear.value < sum(each.size for each in self.nonlinear)
@@ -98,7 +114,8 @@ def assemble_problem(lifting: Lifting, scheme: Scheme, settings: AugmentedLagran
     parts = _Parts(lifting)
     layout = parts.layout(lifting.size, dense=_is_dense(lifting, settings.linear_algebra))
     layout = dataclasses.replace(layout, border=_border(structure, layout, first_value_row))
-    bounds = defined_bounds(table)
+    defined = table if table.is_affine else with_defined_bounds(table)
+    bounds = Interval(defined.lower, defined.upper)
     offset = parts.offsets()
     functions = _functions(lifting, parts, layout, bounds)
     box = _box(lifting, bounds, offset)
@@ -108,7 +125,8 @@ def assemble_problem(lifting: Lifting, scheme: Scheme, settings: AugmentedLagran
     curves_are_convex = are_concave and not functions.subtracts_curves
     has_shape = [family.inflection is not None for family in functions.curves.families]
     relaxes_curves = settings.global_search and not curves_are_convex and any(has_shape)
-    provable = table.is_affine and (curves_are_convex or (relaxes_curves and all(has_shape)))
+    has_known_curves = curves_are_convex or (relaxes_curves and all(has_shape))
+    provable = table.is_affine and has_known_curves and not len(summed_ratios(lifting, scheme))
 
     return Problem(
         functions=functions,
@@ -129,6 +147,7 @@ def assemble_problem(lifting: Lifting, scheme: Scheme, settings: AugmentedLagran
         integer=np.pad(structure.integer, (0, lifting.size)),
         excesses=structure.helpers.excesses if structure.helpers else np.zeros(0, int),
         thresholds=structure.helpers.thresholds if structure.helpers else np.zeros(0, int),
+        definitions=_definitions(lifting),
         options=np.array(lifting.options, int),
         switches=tuple(_placed(switches, count, offset) for switches in lifting.switches),
         kinks=_exact_kinks(lifting),
@@ -136,6 +155,8 @@ def assemble_problem(lifting: Lifting, scheme: Scheme, settings: AugmentedLagran
         relaxes_curves=relaxes_curves,
         is_invalid=table.invalid | _curves_break_their_word(table),
         provable=provable,
+        is_surely_convex=structure.atoms is None or structure.atoms.is_sure,
+        floors=_floors(table),
         may_be_unbounded=structure.may_be_unbounded and bool(structure.is_open.any()) and provable,
         presolved=Presolved.nothing(functions, box, rounding),
     )
@@ -243,10 +264,95 @@ def _functions(lifting: Lifting, parts: _Parts, layout: Layout, bounds: Interval
         linear=parts.matrix(layout),
         nonlinear=nonlinear if parts.nonlinear else None,
         curved=tuple(curved),
+        atoms=_atoms(lifting.table, parts, layout.shape[1]),
         pins=None,
         layout=layout,
         first_lifted=parts.count,
     )
+
+
+def _atom_places(lifting: Lifting, copies: Copies) -> AtomPlaces:
+    """The terms are the affine expressions' entries in the atoms' columns."""
+    if (own := lifting.structure.atoms) is None:
+        return AtomPlaces(*[np.zeros(0, int)] * 8)
+    order = _curves_then_quotients(own)
+    variables = own.variables[order]
+    is_ratio = own.kinds == Atom.RATIO
+    numbers = np.full(len(lifting.table.lower), ABSENT)
+    numbers[variables] = np.arange(len(variables))
+    is_term = numbers[copies.columns] != ABSENT
+    return AtomPlaces(
+        variables=variables,
+        kinds=_engines_kinds(own)[order],
+        definitions=lifting.constraint_rows[own.definitions[order]],
+        denominators=own.divisors[own.kinds == Atom.QUOTIENT],
+        ratios=own.variables[is_ratio],
+        ratio_rows=lifting.constraint_rows[own.definitions[is_ratio]],
+        rows=copies.rows[is_term],
+        atoms=numbers[copies.columns[is_term]],
+    )
+
+
+def _engines_kinds(own: AtomVariables) -> np.ndarray:
+    return np.where(own.kinds == Atom.EIGENSQUARE, Atom.SQUARE, own.kinds)
+
+
+def _curves_then_quotients(own: AtomVariables) -> np.ndarray:
+    kinds = _engines_kinds(own)
+    order = np.argsort(kinds, kind="stable")
+    return order[kinds[order] <= Atom.QUOTIENT]
+
+
+def _without(copies: Copies, is_left_out: np.ndarray) -> Copies:
+    return Copies(copies.value, *(each[~is_left_out] for each in (copies.rows, copies.columns, copies.sources)))
+
+
+def _atoms(table: Table, parts: _Parts, width: int) -> Atoms | None:
+    own = table.structure.atoms
+    numbers = table.atom_numbers
+    places = parts.atoms
+    if own is None or numbers is None or not len(places.variables):
+        return None
+    return Atoms(
+        coefficients=parts.entries[parts.term_sources] * parts.sign[places.rows],
+        exponents=numbers.exponents[_curves_then_quotients(own)],
+        is_one_sided=table.lower[places.variables] >= 0,
+        floors=numbers.floors[np.searchsorted(own.variables, places.denominators)],
+        are_convex=numbers.convexity[_curves_then_quotients(own)] > 0,
+        is_convex=xp.all(numbers.convexity > 0),
+        origin=xp.zeros(width),
+        scale=xp.ones(width),
+        inside=xp.zeros(len(places.variables)),
+        places=places,
+    )
+
+
+def _definitions(lifting: Lifting) -> Definitions | None:
+    own = lifting.structure.atoms
+    if own is None or not (is_defined := own.definitions != ABSENT).any():
+        return None
+    rows = lifting.constraint_rows
+    denominators = own.variables[own.kinds == Atom.DENOMINATOR]
+    return Definitions(
+        own.variables[is_defined], rows[own.definitions[is_defined]], own.depth, denominators, rows[own.cleared]
+    )
+
+
+def _floors(table: Table) -> Array | None:
+    own = table.structure.atoms
+    if own is None or table.atom_numbers is None or Atom.DENOMINATOR not in own.kinds:
+        return None
+    return table.atom_numbers.floors[np.flatnonzero(own.kinds == Atom.DENOMINATOR)]
+
+
+def summed_ratios(lifting: Lifting, scheme: Scheme) -> np.ndarray:
+    """The values that are ratios, and that the scheme may trade against something else. Those have local optima."""
+    own = lifting.structure.atoms
+    if own is None:
+        return np.zeros(0, int)
+    owners = own.owners[own.kinds == Atom.RATIO]
+    is_alone = scheme._ranks_alone(lifting.structure) & ~lifting.is_fully_credited
+    return owners[~np.isin(owners, np.flatnonzero(is_alone))]
 
 
 def _box(lifting: Lifting, bounds: Interval, offset: PerRow) -> Box:
@@ -330,25 +436,3 @@ def _curved_by_level(objectives: list[Forms], count: int) -> np.ndarray:
     own = [count + each.variables[each.has_term(OVER)] for each in objectives]
     most = max(map(len, own))
     return np.array([np.pad(each, (0, most - len(each)), constant_values=ABSENT) for each in own], np.int32)
-
-
-# Keep the variables off a bound on which an expression has no value, as `x log x` has none at 0.
-
-
-# Too little to change any sum, and enough for a logarithm.
-_STEP = 1e-100
-_RELATIVE_STEP = 4e-16
-
-
-def defined_bounds(table: Table) -> Interval:
-    """The variables' bounds, each side moved in by a last digit if some expression is NaN in that corner."""
-    if table.is_affine:
-        return Interval(table.lower, table.upper)
-    known = stop_gradient(table)
-    corners = xp.stack([known.lower, known.upper])
-    is_finite = xp.isfinite(corners)
-    corners = xp.where(is_finite, corners, xp.clip(1.0, known.lower, known.upper))
-    is_undefined = xp.any(xp.isnan(vmap(known.values)(corners)), axis=1, keepdims=True)
-    step = xp.minimum(_STEP + _RELATIVE_STEP * xp.abs(corners), (known.upper - known.lower) / 2)
-    up, down = xp.where(is_undefined & is_finite & ~table.structure.integer, step, 0)
-    return Interval(table.lower + up, table.upper - down)

@@ -3,11 +3,12 @@
 import numpy as np
 from jax import Array
 
-from .._base.arrays import PerRow, PerVariable, Scalar
+from .._base.arrays import PerRow, PerVariable, Scalar, inverse
 from .._base.backend import xp
 from .._base.indexing import at, segment_max
 from .._base.trees import replace
 from .._engines.settings import Solver, default_engine_settings
+from .._jax.atoms import Atom
 from .._model.table import Table
 from .._problem.record import ABSENT
 from .assembly import assemble_problem, refuse_too_many_entries
@@ -43,13 +44,18 @@ class Reformulation:
         return np.append(firsts, self.lifting.users_constraint_rows)
 
     @property
-    def row_owners(self) -> np.ndarray:
-        """The user's goal or constraint that each row comes from, or -1."""
+    def value_owners(self) -> np.ndarray:
+        """The user's goal or constraint that each of the expressions' values comes from."""
         helpers = self.table.structure.helpers
         owners = np.append(np.arange(len(self.expression_rows)), helpers.owners if helpers else [])
         if (epigraph := self.table.structure.epigraph) is not None:
             owners = np.append(owners, owners[epigraph.first_owner[epigraph.kink_of_row]])
-        return np.append(owners, -1).astype(int)[self.lifting.row_expression]
+        return owners.astype(int)
+
+    @property
+    def row_owners(self) -> np.ndarray:
+        """The same for each row, or -1."""
+        return np.append(self.value_owners, -1)[self.lifting.row_expression]
 
     @property
     def variable_owners(self) -> np.ndarray:
@@ -78,16 +84,30 @@ class Reformulation:
         rise = xp.maximum(xp.sum(xp.abs(rise)), np.finfo(np.float32).tiny)
         return xp.where((gap > 0) & xp.isfinite(gap), rise, gap)
 
-    def feasibility_tols(self, feasibility_tol: PerRow) -> Array:
+    def with_floors(self, floors: Array) -> "Reformulation":
+        """Once the least that each denominator can be has been found."""
+        atoms = self.table.structure.atoms
+        numbers = self.table.atom_numbers
+        assert atoms is not None and numbers is not None
+        floors = at(numbers.floors)[np.flatnonzero(atoms.kinds == Atom.DENOMINATOR)].set(floors)
+        return self.with_numbers(atom_numbers=replace(numbers, floors=floors))
+
+    def feasibility_tols(self, feasibility_tol: PerRow, point: PerVariable) -> Array:
         """Each of the user's goals and constraints may be out by what any of its hidden rows is allowed."""
         feasibility_tol = self._with_those_of_kinks(feasibility_tol)
-        own = feasibility_tol[self.expression_rows]
         helpers = self.table.structure.helpers
         if helpers is None:
-            return own
+            return feasibility_tol[self.expression_rows]
         rows = self.lifting.constraint_rows
         hidden = rows[len(self.lifting.users_constraint_rows) :]
         is_counted = ~np.isin(hidden, rows[np.append(helpers.heads, helpers.tails)])
+        if (atoms := self.table.structure.atoms) is not None:  # whose rows are in other units
+            is_counted = is_counted & (np.isin(hidden, rows[atoms.cleared]) | ~np.isin(hidden, rows[atoms.rows]))
+            cleared = rows[atoms.cleared]
+            feasibility_tol = at(feasibility_tol)[cleared].set(
+                feasibility_tol[cleared] * inverse(point[atoms.cleared_by])
+            )
+        own = feasibility_tol[self.expression_rows]
         return at(own)[helpers.owners].max(xp.where(is_counted, feasibility_tol[hidden], 0)[: len(helpers.owners)])
 
     def _with_those_of_kinks(self, feasibility_tol: PerRow) -> PerRow:

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from .._base.arrays import Numbers
 from .._base.backend import xp
 from .._base.trees import replace, take
+from .._model.atoms.decomposition import Decomposed
 from .._model.expressions import Expression, Placed, SparseAffine, traced_expression
 from .._model.kinks import Kinked, KinkList
 from .._model.sparsity import Triplets
@@ -215,7 +216,7 @@ class _Counterpart:
         self.true_values = np.full(self.goals, NO_TRUE_VALUE)
         self.functions: dict[int, Expression] = {}  # the true values, by their place among the hidden constraints
 
-    def reformulated(self, part: Part, own: slice) -> Affine | Expression | Kinked:
+    def reformulated(self, part: Part, own: slice) -> Affine | Part:
         if not isinstance(part, UncertainRows):
             return part
         width = self.builder.width
@@ -264,7 +265,7 @@ class _Counterpart:
         self.functions[len(self.builder.hidden)] = traced_expression(true_value, len(self.table.lower))
         self.true_values[own] = self.builder.require(Affine.zeros(uncertain.size), np.arange(own.start, own.stop))
 
-    def finished(self, parts: list[Affine | Expression | Kinked]) -> Table:
+    def finished(self, parts: list[Affine | Part]) -> Table:
         table = self.table
         structure = table.structure
         hidden = self.builder.hidden
@@ -295,12 +296,12 @@ class _Counterpart:
             ),
         )
 
-    def _widened(self, part: Affine | Expression | Kinked) -> Expression | Kinked:
+    def _widened(self, part: Affine | Part) -> Part:
         count = len(self.table.lower)
         width = self.builder.width
         if isinstance(part, Affine):
             return part.finished(width)
-        if width == count:
+        if width == count or isinstance(part, Decomposed | UncertainRows):
             return part
         if not isinstance(part, Kinked):
             return Placed.at(part, np.arange(count), width)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from .._base.arrays import PerGoal, PerLevel
 from .._model.structure import Structure
@@ -48,6 +49,10 @@ class Scheme(abc.ABC):
     def _slack(self, levels: int) -> PerLevel | None:
         """How much of each level later ones may give up, or None for nothing."""
         return None
+
+    def _ranks_alone(self, structure: Structure) -> np.ndarray:
+        """Per goal: no plan is better for being worse on it. Such a goal may be a ratio, and still be proved."""
+        return np.zeros(len(structure.level), bool)
 
     def _orderings(self, structure: Structure) -> Orderings:
         return Orderings()

@@ -27,6 +27,8 @@ _DECIMALS = 6  # of an achievement
 _NEGLIGIBLE_SLOPE = 1e-9
 
 _FOR_A_PROOF = "For a proof, allow more nodes or time. On a large model, `solver=fgp.Highs()` is the stronger search."
+_TOO_FEW_DIGITS = "For a proof, allow more steps or time, or give the goals and constraints units of like sizes."
+_NO_BOUND = "No bound on the objective was found. Allow more steps or nodes, or bound the variables."
 
 
 @as_text.register(Shown)
@@ -66,8 +68,9 @@ def _headline(result: Solution | Hedge, objective: str = "") -> str:
         return f"SOLVED (proved optimal). {objective}"
     gap = float(result.gap)
     if np.isinf(gap):
-        return f"SOLVED (a local optimum). {objective}"
-    return f"SOLVED (not proved optimal, gap {numbers_text(gap)}). {objective}\n{_FOR_A_PROOF}"
+        return f"SOLVED (a local optimum). {objective}\n{result._obstacle() or _NO_BOUND}"
+    advice = _FOR_A_PROOF if isinstance(result, Hedge) or result.nodes else _TOO_FEW_DIGITS
+    return f"SOLVED (not proved optimal, gap {numbers_text(gap)}). {objective}\n{advice}"
 
 
 def _scenario(solution: Solution) -> Sections:
@@ -118,6 +121,8 @@ def _binding(solution: Solution) -> Sections:
 def _of_scenarios(solution: Solution) -> Sections:
     counts = ", ".join(f"{count:,} {name}" for name, count in solution.summary().items())
     head = f"{np.size(solution.status):,} scenarios: {counts or 'none'}. {int(np.sum(solution.certified)):,} certified."
+    if np.size(solution.status) and (obstacle := solution._obstacle(int(np.argmin(solution.certified)))):
+        head = f"{head}\nIn the first that is not: {obstacle}"
     return [head, *_spread_tables(solution)] if np.any(solution.ok) else [head]
 
 

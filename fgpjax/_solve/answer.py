@@ -67,6 +67,7 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
         nodes=found.nodes,
         broken=found.broken,
         is_pending=found.is_pending,
+        obstruction=found.obstruction,
     )
 
 

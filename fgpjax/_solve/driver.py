@@ -25,7 +25,9 @@ from .._engines.simplex.bunching import Bunches, best_basic_solution
 from .._engines.simplex.start import WarmBasis
 from .._jax.dispatch import repays_compiling, size_factor, starts_in_numpy
 from .._jax.float64_boundary import call_in_float64
+from .._reformulate.obstacles import obstruction
 from .._reformulate.reformulation import Reformulation
+from .denominators import denominator_floors
 from .inputs import Inputs, Outline
 from .refinement import Attempts, refine
 from .unbounded import solve_or_find_ray
@@ -41,11 +43,12 @@ class Found:
     credited: PerLevel  # each level's value in the problem, or whatever else its scheme reports
     feasibility_tols: jax.Array  # per goal, then per constraint: the miss that counts as none
     certificate: Certificate
-    gap: Scalar  # this and the next four are as in `Answer`
+    gap: Scalar  # this and the next five are as in `Answer`
     broken: Scalar
     is_pending: Flag
     steps: Scalar
     nodes: Scalar
+    obstruction: jax.Array | None = None
     attempt: Attempt | None = None  # for derivatives and warm starts. Bunching leaves none.
     warm_basis: WarmBasis | None = None  # where the pivots ended, if they began from one
     active: ActiveBasis | None = None  # for derivatives, if it was chosen beforehand
@@ -63,6 +66,8 @@ def find(
     table, scheme = stop_gradient(inputs)
     table = replace(table, curves=tuple(curve._prepared() for curve in table.curves))
     reformulation = Reformulation(table, scheme, solver)
+    if reformulation.problem.floors is not None:
+        reformulation = reformulation.with_floors(denominator_floors(reformulation.problem))
     problem = reformulation.problem
     if isinstance(start, Bunches):
         point, chosen = best_basic_solution(problem, start)
@@ -90,13 +95,14 @@ def _found(reformulation: Reformulation, point: PerVariable, certificate: Certif
     return Found(
         x=point[: reformulation.plan_size],
         credited=reformulation.reported(point),
-        feasibility_tols=reformulation.feasibility_tols(tolerance),
+        feasibility_tols=reformulation.feasibility_tols(tolerance, point),
         certificate=certificate,
         gap=reformulation.objective_gap(point, certificate.gap_level, certificate.gap),
         broken=xp.max(xp.where(is_broken, reformulation.row_owners, -1)).astype(np.int32),
         is_pending=~certificate.is_final,
         steps=xp.int32(0),
         nodes=xp.int32(0),
+        obstruction=obstruction(reformulation, point),
     )
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._base.backend import in_numpy, stop_gradient, xp
+from .._base.status import Obstacle
 from .._base.trees import Fixed, assemble, replace
 from .._certify.presolve import with_presolve
 from .._engines.attempt import Guess
@@ -17,16 +18,14 @@ from .._jax.compilation import signature
 from .._jax.precision import cast, working_precision
 from .._methods.method import Method
 from .._methods.preemptive import Lexicographic
-from .._model.goals import Constraint, Goal
-from .._model.kinks import is_piecewise_affine
 from .._model.model import Model
+from .._model.naming import flat_names
 from .._model.numbers import Pieces
-from .._model.structure import NO_TRUE_VALUE
 from .._model.table import Table, tabulate
-from .._model.uncertain.forms import Form, UncertainRows
 from .._model.validation import any_broken, enforce
 from .._problem.record import Problem
 from .._problem.scaling import first_scaling
+from .._reformulate.obstacles import Obstruction, known_obstruction
 from .._reformulate.reformulation import Reformulation
 from .._reformulate.scheme import Scheme
 
@@ -40,7 +39,8 @@ _TINY_VARIABLES = 16
 _TINY_ROWS = 32
 _LANES = 64  # enough to fill the vector units, and few enough to stay in the cache and not to wait long for the slowest
 
-_MOST_TABLEAU_ENTRIES = 1_000_000  # a pivot rewrites them all, so past this the matrix-free path is the faster
+MOST_TABLEAU_ENTRIES = 1_000_000  # a pivot rewrites them all, so past this the matrix-free path is the faster
+_MOST_CURVES = 500  # among its atoms. Each step factorises a matrix with a row for each.
 _MOST_SHORTCUT_ENTRIES = 200_000  # past this, a tableau takes so many pivots that it seldom keeps its digits
 
 
@@ -60,33 +60,26 @@ def prepare(model: Model, method: Method, solver: Solver) -> Inputs:
         raise ValueError(f"The solver is {solver!r}. Give an instance of `AugmentedLagrangian` or `Highs`.")
     if isinstance(solver, Highs):
         library()
-        _refuse_nonlinear(model)
     scheme = method._scheme_for(model)
     if doubts := enforce(scheme._rules(), "Method", type(method).__name__):
         table = replace(table, invalid=any_broken(doubts) | table.invalid)
     inputs = Inputs(table, scheme)
-    if isinstance(solver, Highs) and any(isinstance(each, UncertainRows) for each in table.expressions):
-        _refuse_true_values(model, type(method).__name__, outline(inputs, solver))
+    if isinstance(solver, Highs) and (table.needs_reformulation or not table.is_affine):
+        _refuse_obstruction(model, type(method).__name__, outline(inputs, solver).obstruction)
     return inputs
 
 
-def _refuse_true_values(model: Model, method: str, size: "Outline") -> None:
-    if size.needs_true_value is not None:
-        raise ValueError(
-            f"Goal {model._legend.goal_names[size.needs_true_value]!r} is uncertain, and {method} may need it to do "
-            "worse than it can. That is not convex, and `Highs` cannot take it. Use the default solver, or a method "
-            "such as `Hierarchy(strict=False)`."
-        )
-
-
-def _refuse_nonlinear(model: Model) -> None:
-    parts: tuple[Goal | Constraint, ...] = (*model.goals, *model.constraints)
-    for part, names in zip(parts, model._legend.goals + model._legend.constraints, strict=True):
-        if len(names) and not (isinstance(part.expr, Form) or is_piecewise_affine(part.expr)):
-            raise ValueError(
-                f"{type(part).__name__} {names(0)!r}: its expression is nonlinear, and `Highs` takes only affine ones. "
-                "Write it with sums, constant factors and kinks such as `abs`, or use the default solver."
-            )
+def _refuse_obstruction(model: Model, method: str, obstruction: Obstruction | None) -> None:
+    """HiGHS takes every membership, and no expression that only a local solve can."""
+    if obstruction is None or obstruction.obstacle == Obstacle.MEMBERSHIP:
+        return
+    legend = model._legend
+    kind = "Goal" if obstruction.owner < len(legend.goal_names) else "Constraint"
+    owner = f"{kind} {flat_names(legend.goals + legend.constraints)[obstruction.owner]!r}"
+    raise ValueError(
+        f"{obstruction.obstacle.explained(owner)} `Highs` takes only what is linear, piecewise linear or convex, "
+        f"and ratios, so it cannot solve this under {method}. Use the default solver."
+    )
 
 
 def widen(inputs: Inputs) -> Inputs:
@@ -118,7 +111,7 @@ class Outline(NamedTuple):
     follows_basis: bool  # its derivatives come from such a basis
     keeps_basis: bool
     uses_highs: bool
-    needs_true_value: int | None = None  # the first goal that does, as in `Helpers`
+    obstruction: Obstruction | None = None  # to a proof, whatever the numbers
 
     @property
     def cpu_lanes(self) -> int:
@@ -130,10 +123,12 @@ class Outline(NamedTuple):
         settings = default_engine_settings(solver)
         uses_highs = isinstance(solver, Highs)
         entries = problem.height * problem.width
-        is_polyhedral = problem.functions.linear_rows and problem.box.cones is None
-        has_tableau = settings.linear_algebra != "matrix_free" and problem.provable and is_polyhedral
-        takes_pivots = bool(settings.pivots and has_tableau and entries <= _MOST_TABLEAU_ENTRIES)
-        is_one_tableau = has_tableau and not problem.needs_search and problem.first_value_row is None
+        atoms = problem.functions.atoms
+        has_few_curves = atoms is None or atoms.places.curves <= _MOST_CURVES
+        is_plain = not problem.functions.curved and problem.box.cones is None and has_few_curves
+        has_tableau = settings.linear_algebra != "matrix_free" and problem.provable and is_plain
+        takes_pivots = bool(settings.pivots and has_tableau and entries <= MOST_TABLEAU_ENTRIES)
+        is_one_tableau = has_tableau and atoms is None and not problem.needs_search and problem.first_value_row is None
         is_small_tableau = is_one_tableau and entries <= _MOST_SHORTCUT_ENTRIES
         return Outline(
             levels=problem.levels,
@@ -145,7 +140,8 @@ class Outline(NamedTuple):
             takes_shortcut=takes_pivots and is_small_tableau,
             is_one_tableau=is_one_tableau,
             follows_basis=is_small_tableau,
-            keeps_basis=takes_pivots or (uses_highs and problem.curves_are_convex and not problem.needs_search),
+            keeps_basis=takes_pivots
+            or (uses_highs and atoms is None and problem.curves_are_convex and not problem.needs_search),
             uses_highs=uses_highs,
         )
 
@@ -173,9 +169,7 @@ def _outlines(shapes: Hashable, solver: Solver) -> list[Outline]:
 
 
 def _look(solver: Solver, reformulation: Reformulation) -> Outline:
-    helpers = reformulation.table.structure.helpers
-    goals = [] if helpers is None else np.flatnonzero(helpers.true_values != NO_TRUE_VALUE).tolist()
-    return Outline.of(reformulation.problem, solver)._replace(needs_true_value=next(iter(goals), None))
+    return Outline.of(reformulation.problem, solver)._replace(obstruction=known_obstruction(reformulation))
 
 
 def from_shapes(inputs: Inputs, solver: Solver, read: Callable[[Reformulation], T]) -> T:

@@ -132,7 +132,7 @@ def refine(
     scaling = equilibrate(problem, row_scale) if takes_shortcut else first_scaling(problem)
     escalation = _Escalation(problem, solver, warm_basis, range(first, last + 1))
     settings = default_engine_settings(solver)
-    if settings.starts == 1 or problem.provable:
+    if settings.starts == 1 or (problem.provable and problem.is_surely_convex):
         return escalation.run(scaling, guess)
 
     def from_start(start: PerVariable, is_own: Flag) -> Outcome:
@@ -163,7 +163,7 @@ class _Escalation:
         optimality_tol = xp.zeros(problem.levels)
         if _searches(problem, self.solver):
             optimality_tol = tolerances_at(
-                problem, scaling.origin if problem.is_affine else scaling.start
+                problem, scaling.origin if problem.is_explicit else scaling.start
             ).optimality_tol
         approach = _Approach(scaling, guess, xp.asarray(self.settings._accepted, float), optimality_tol)
         if _SHORTCUT in self.kinds:
@@ -306,7 +306,7 @@ def _is_out_of_time() -> bool:
 
 def _gives_up(problem: Problem, solver: Solver, latest: Outcome, best: Outcome, count: Scalar) -> Flag:
     """`count` is how many attempts have been made since the pivots."""
-    has_failed = (latest.certificate.status != Status.SOLVED) & (not problem.provable)
+    has_failed = (latest.certificate.status != Status.SOLVED) & xp.logical_not(problem.may_prove)
     has_no_bound = xp.isinf(latest.certificate.gap) & (problem.may_be_unbounded and _searches(problem, solver))
     is_hopeless = (count >= _LOCAL_FAILURES) & (has_failed | has_no_bound)
     is_over = best.attempt.seconds is not None and xp.isinf(best.attempt.seconds)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._base.arrays import Flag, Numbers, PerGoal, PyTree, Scalar
 from .._base.backend import stop_gradient
 from .._base.showing import Shown, as_constraints, as_dict, as_frame, as_goals, as_plan, as_workbook
-from .._base.status import SolveError, Status
+from .._base.status import Obstacle, SolveError, Status
 from .._base.trees import fields_of, pytree, replace, static, take
 from .._jax.precision import pack
 from .._jax.tracing import is_traced
@@ -42,6 +42,7 @@ class Answer:
     nodes: Scalar
     broken: Scalar  # the goal or constraint that a plan which is not solved breaks most, or that has no bound, or -1
     is_pending: Flag  # pivots alone were asked for, and the augmented Lagrangian might do better
+    obstruction: Array | None = None  # [2]: the `Obstacle` to a proof, and its goal or constraint
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,9 +135,10 @@ class Solution(Shown):
     _legend: Legend = static()
     _labels: RowLabels | None = static()
     _digits: Digits | None = None
-    _broken: Array | None = None  # this and the next two are as in `Answer`
+    _broken: Array | None = None  # this and the next three are as in `Answer`
     _rows: Array | None = None
     _binding: Array | None = None
+    _obstruction: Array | None = None
     _traded: tuple[str, str] | None = static(default=None)  # the goals of a `tradeoff`
 
     _label = None  # the `RowLabels` of a picked scenario. It is no field, so that JAX sees all such scenarios alike.
@@ -187,8 +189,22 @@ class Solution(Shown):
             shown = np.concatenate([np.reshape(x, (*np.shape(self.status), len(names))) for x, names in parts], -1)
         return with_digits(shown, getattr(self._digits, field, None))
 
+    def _obstacle(self, index: int = 0) -> str:
+        """Why a scenario cannot be proved, or nothing."""
+        if self._obstruction is None or np.ravel(self.certified)[index]:
+            return ""
+        obstacle, row = np.reshape(self._obstruction, (-1, 2))[index].tolist()
+        if obstacle == Obstacle.NONE:
+            return ""
+        name = flat_names(self._legend.goals + self._legend.constraints)[row]
+        return Obstacle(obstacle).explained(f"{'Goal' if row < len(self.goal_names) else 'Constraint'} {name!r}")
+
     def _trouble(self, index: int = 0) -> str:
         """What a failed scenario's status means, and which row is to blame if that is known."""
+        is_malformed = np.ravel(self.status)[index] == Status.INVALID_INPUT
+        return f"{self._meaning(index)} {'' if is_malformed else self._obstacle(index)}".rstrip()
+
+    def _meaning(self, index: int) -> str:
         status = Status(int(np.ravel(self.status)[index]))
         row = -1 if self._broken is None else int(np.ravel(self._broken)[index])
         if status == Status.UNBOUNDED and row >= 0:
@@ -274,7 +290,7 @@ def make_solution(
 ) -> Solution:
     """Name an answer's numbers."""
     numbers = fields_of(answer) | {"x": legend.unflatten(answer.x)}
-    for private in ("broken", "limits", "rows", "binding"):
+    for private in ("broken", "limits", "rows", "binding", "obstruction"):
         numbers[f"_{private}"] = numbers.pop(private)
     del numbers["is_pending"]
     return Solution(

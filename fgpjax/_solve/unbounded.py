@@ -21,9 +21,10 @@ from .._certify.certificate import Certificate
 from .._engines.attempt import Guess
 from .._engines.settings import Highs, Solver
 from .._engines.simplex.start import WarmBasis
+from .._jax.atoms import Atom
 from .._methods.preemptive import Lexicographic
 from .._model.expressions import SparseAffine, as_sparse
-from .._model.structure import Epigraph
+from .._model.structure import AtomVariables, Epigraph
 from .._model.table import Table, without_limits
 from .._reformulate.reformulation import Reformulation
 from .refinement import FINEST_TOLERANCE, Attempts, Outcome, refine
@@ -90,7 +91,10 @@ def _has_no_bound(outcome: Outcome) -> Flag:
 
 def _ray_from(whole: Reformulation, levels: np.ndarray, level: Scalar, start: Outcome, *, skip: Flag) -> Ray:
     table = whole.table
-    cone = recession_cone(table, levels, level, start.attempt.evidence.point[: whole.problem.count])
+    plan = start.attempt.evidence.point
+    if (atoms := whole.problem.functions.atoms) is not None:  # whose values a table has in their columns
+        plan = at(plan)[atoms.places.variables].set(atoms.jet_at(plan).value)
+    cone = recession_cone(table, levels, level, plan[: whole.problem.count])
     solver = _most_exact(whole.solver)
     search = Reformulation(replace(cone, invalid=skip), Lexicographic(), solver).problem
     attempt = refine(search, solver, attempts=Attempts.PIVOTS).attempt  # for less to compile
@@ -142,11 +146,12 @@ def recession_cone(table: Table, levels: np.ndarray, level: Scalar, plan: Array)
         is_firm = xp.append(is_held | (levels < level), np.ones(len(table.constraint_lower), bool))
         constraint_upper = _on_the_plans_side(structure.epigraph, is_firm, values, constraint_upper)
 
+    is_still = np.isin(np.arange(len(plan)), _curved_variables(structure.atoms))
     crisp = without_limits(replace(linear, target=target))
     return replace(
         crisp,
-        lower=_at_zero(table.lower),
-        upper=_at_zero(table.upper),
+        lower=xp.where(is_still, 0, _at_zero(table.lower)),
+        upper=xp.where(is_still, 0, _at_zero(table.upper)),
         start=xp.full_like(plan, xp.nan),
         weight=xp.where(structure.crisp & (levels <= level), table.weight, 0),
         minimum=1.0 * is_held,
@@ -159,8 +164,16 @@ def recession_cone(table: Table, levels: np.ndarray, level: Scalar, plan: Array)
             level=levels,
             has_minimum=True,
             rounded=np.zeros_like(structure.rounded),
+            atoms=None,
         ),
     )
+
+
+def _curved_variables(atoms: AtomVariables | None) -> np.ndarray:
+    """A ray leaves every curve's argument where it is, and both parts of a goal's ratio."""
+    if atoms is None:
+        return np.zeros(0, int)
+    return np.append(atoms.variables[~np.isin(atoms.kinds, (Atom.DENOMINATOR, Atom.HELPER))], atoms.divisors)
 
 
 def far_values(table: Table) -> PerGoal:

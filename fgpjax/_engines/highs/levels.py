@@ -1,7 +1,7 @@
 """Solve levels exactly and in turn, each among the optima of those before, once every discrete decision is fixed.
 
-A level is one linear programme or, with curves or cones, one for each of some rounds. Each takes them as `Segments` and
-`ConePolyhedra` around the last round's plan, and gets several times closer.
+A level is one linear programme or, with curves, atoms or cones, one for each of some rounds. Each takes them as `Segments`,
+`AtomRounds` and `ConePolyhedra` around the last round's plan, and gets several times closer.
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from ..._base.arrays import Either
 from ..._base.status import Status
 from ..._base.trees import replace
 from ..._problem.optimal_face import BACKSTOP
+from .atoms import AtomRounds
 from .clock import Clock
 from .cones import ConePolyhedra
 from .instance import Ending, Instance, Reply
@@ -96,23 +97,26 @@ class LevelSolver:
     def _solve_level(self, level: int, region: Domain, near: np.ndarray) -> LevelSolution:
         near = region.variables.clip(near)
         polyhedra = None if region.cones is None else ConePolyhedra(self.task, region.cones, near)
-        solved = self._round(level, region, near, polyhedra)
+        atoms = AtomRounds(self.task, region, near) if self.task.functions.has_atoms else None
+        solved = self._round(level, region, near, polyhedra, atoms)
         for _ in range(_MOST_ROUNDS):
             if solved.is_settled or solved.ending not in (Ending.OPTIMAL, Ending.INFEASIBLE):
                 break
-            latest = self._round(level, region, solved.point, polyhedra)
+            latest = self._round(level, region, solved.point, polyhedra, atoms)
             if latest.ending == Ending.OPTIMAL or not solved.has_plan:
                 solved = latest
-            elif polyhedra is None or polyhedra.is_settled:
+            elif _are_settled(polyhedra, atoms):
                 break
         return solved
 
-    def _round(self, level: int, region: Domain, near: np.ndarray, polyhedra: ConePolyhedra | None) -> LevelSolution:
+    def _round(
+        self, level: int, region: Domain, near: np.ndarray, polyhedra: ConePolyhedra | None, atoms: AtomRounds | None
+    ) -> LevelSolution:
         lp = LinearProgram(self.task, region)
         segments = Segments(lp, self.piecewise, near)
-        if polyhedra is not None:
-            polyhedra.add_to(lp)
-        scaled = Scaled(lp) if self.piecewise.count or polyhedra or self.scaled is None else self.scaled
+        for each in filter(None, (atoms, polyhedra)):
+            each.add_to(lp)
+        scaled = Scaled(lp) if self.piecewise.count or polyhedra or atoms or self.scaled is None else self.scaled
         gains = self.piecewise.gains_on(lp, segments.heights)[level]
         unit = power_of_two(self.task.unit[level])
         reply = self._run(lp, scaled, costs=-gains * scaled.scale * (_COST_ZOOM / unit))
@@ -123,6 +127,9 @@ class LevelSolver:
         point = scaled.located(np.zeros(lp.width) if reply.point is None else reply.point, lp.variables)
         point = point if has_plan else segments.least_broken(point, reduced)
         jet = self.piecewise.at(point[self.piecewise.variables])
+        if atoms is not None:
+            point = point if has_plan else atoms.at_centres(point)
+            atoms.learn(reply.ending, point, multipliers)
         if polyhedra is not None:
             multipliers = polyhedra.with_true_multipliers(multipliers)
             polyhedra.learn(reply.ending, point, multipliers)
@@ -132,6 +139,8 @@ class LevelSolver:
         is_binding = is_pressed & (np.abs(reduced) * scaled.scale > self.task.noise * unit)
         is_held = np.zeros(self.width, bool)
         is_held[self.piecewise.variables[segments.count(multipliers) & jet.is_curved]] = True
+        if (own := self.task.functions.atoms) is not None:
+            is_held |= own.held_by(multipliers[: self.height])
         return LevelSolution(
             ending=reply.ending,
             has_plan=has_plan,
@@ -139,7 +148,7 @@ class LevelSolver:
             multipliers=multipliers[: self.height],
             reduced=np.where(is_binding, reduced, 0)[: self.width],
             is_held=is_held,
-            is_settled=segments.are_true_at(point, jet, multipliers) and (polyhedra is None or polyhedra.is_settled),
+            is_settled=segments.are_true_at(point, jet, multipliers) and _are_settled(polyhedra, atoms),
         )
 
     def _multipliers(self, reply: Reply, lp: LinearProgram) -> np.ndarray:
@@ -183,6 +192,10 @@ class LevelSolver:
         point = np.pad(self.task.guess[-1], (0, lp.width - self.width))
         is_high = lp.variables.upper - point < point - lp.variables.lower
         self.instance.start_from(np.append(columns, rows), np.pad(is_high, (0, lp.height)))
+
+
+def _are_settled(*parts: ConePolyhedra | AtomRounds | None) -> bool:
+    return all(each is None or each.is_settled for each in parts)
 
 
 def _idle(last: LevelResult) -> LevelResult:

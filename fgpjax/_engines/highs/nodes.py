@@ -104,10 +104,7 @@ _SPARE = 0.9  # of a row's rounding
 
 def _whole_rows(task: Task, lp: LinearProgram) -> np.ndarray:
     """Which have nothing but whole numbers."""
-    is_whole = ~lp.has_continuous_part
-    for terms in task.functions.curved:
-        is_whole[terms.places.rows] = False
-    return is_whole
+    return ~lp.has_continuous_part & ~task.functions.varying_rows
 
 
 def largest_in_whole_rows(task: Task, region: Domain) -> float:
@@ -157,9 +154,7 @@ def culprit(task: Task, region: Domain, node: Bounds, point: np.ndarray, decisio
     sizes = lp.entries.sizes()
 
     reached = lp.entries.times(point, lp.height)
-    misses = np.abs(reached - lp.rows.clip(reached))
-    for terms in task.functions.curved:
-        misses[terms.places.rows] = 0
+    misses = np.where(task.functions.varying_rows, 0, np.abs(reached - lp.rows.clip(reached)))
     moves = sizes.times(np.where(lp.is_whole, ARITHMETIC * np.abs(point), lp.scale), lp.height)
     harm = np.where(misses > 0, misses / (moves + misses), 0)
 

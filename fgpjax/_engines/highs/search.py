@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._base.status import Status
 from ..settings import PROVING_GAP
+from .atoms import AtomCuts
 from .cones import OuterApproximation
 from .instance import Aim, Ending, PartialStart, Reply
 from .levels import ExactSolve, LevelSolver
@@ -56,6 +57,7 @@ class MipSolution(NamedTuple):
     decisions: np.ndarray = np.zeros(0)  # as HiGHS has them, and so only nearly whole
     heights: np.ndarray = np.zeros(0)
     value: float = -math.inf
+    atom_heights: np.ndarray = np.zeros(0)
 
 
 class MipRelaxation:
@@ -66,6 +68,7 @@ class MipRelaxation:
         self.envelopes = Envelopes(solver.piecewise, region.variables)
         self.region = region
         self.tangents = None if region.cones is None else OuterApproximation(self.task, region.cones)
+        self.cuts = AtomCuts(self.task, region) if self.task.functions.has_atoms else None
         self.has_huge_coefficient = largest_in_whole_rows(self.task, region) >= _HUGE
         self.is_delicate = self.has_huge_coefficient
 
@@ -78,6 +81,9 @@ class MipRelaxation:
         if breaks_fixed_row(task, region):
             return MipSolution(Ending.INFEASIBLE, -math.inf)
         lp = LinearProgram(task, with_room_in_whole_rows(task, region))
+        if self.cuts is not None and best is not None:
+            self.cuts.must_beat(best.by_level[-1].point, level)
+        atom_heights = np.zeros(0, int) if self.cuts is None else self.cuts.add_to(lp)
         decisions = add_choices(lp, task, node)
         added = self.envelopes.add_to(lp)
         if self.tangents is not None:
@@ -88,7 +94,8 @@ class MipRelaxation:
             lp.add_entries(lp.add_rows([floor], np.inf), columns, gains[earlier, columns])
 
         scaled = ScaledForSearch(lp, zoom=_ZOOM_IF_ROUNDED if task.rounding.any() else _ZOOM)
-        objective = gains[level]
+        seeks_any_plan = self.cuts is not None and self.cuts.lacks_a_ratio
+        objective = gains[level] * (not seeks_any_plan)
         unit = float(power_of_two(task.unit[level])) / _COST_ZOOM
         if not self.instance.load(scaled.model(lp, costs=-objective * scaled.scale / unit)):
             return MipSolution(Ending.FAILED, math.inf)
@@ -99,10 +106,13 @@ class MipRelaxation:
         most = objective @ scaled.origin - reply.least * unit
         if reply.point is None:
             return MipSolution(reply.ending, most)
+        most = math.inf if seeks_any_plan else most
         point = scaled.located(reply.point, lp.variables)
         plan = point[: len(task.origin)]
         chosen = with_kinks_on_their_terms(task, lp, point, point[decisions], node)
-        return MipSolution(reply.ending, most, plan, chosen, point[added.heights], objective @ point)
+        return MipSolution(
+            reply.ending, most, plan, chosen, point[added.heights], objective @ point, point[atom_heights]
+        )
 
     def _run(self, usual: Aim, start: PartialStart | None, lp: LinearProgram) -> Reply:
         """The reply with the weakest bound, and its own plan if it has one."""
@@ -222,10 +232,12 @@ class MipSearch:
         if candidate.point is None:
             return most, []
         decisions = node.decisions.clip(np.round(candidate.decisions))
+        old_best = self.best
         exact, is_final = self._try(decisions, candidate.point)
         if candidate.ending != Ending.OPTIMAL or most <= self._value(level) + self._gap(level):
             return most, []
-        if self._refine(candidate, exact, level):
+        moves_ratios = self.best is not old_best and self.task.problem.floors is not None
+        if self._refine(candidate, exact, level) or moves_ratios:
             return most, [node.decisions]
 
         if exact is not None and self._ties_before(exact, level):
@@ -253,6 +265,7 @@ class MipSearch:
     def _most_leak(self, level: int) -> float:
         is_strict = np.ones(level, bool) if self.task.problem.slack is None else self.task.problem.slack[:level] == 0
         curves_anyway = self.piecewise.is_in_methods_row.any() or self.region.cones is not None
+        curves_anyway = curves_anyway or self.task.functions.has_atoms
         if is_strict.any() and (self.piecewise.gains[:level][is_strict].any() or curves_anyway):
             return float(_CURVED_LEAK * self.task.unit[level])
         return float(_STRAIGHT_LEAK * self.task.optimality_tol[level])
@@ -299,10 +312,12 @@ class MipSearch:
         is_overrated = np.any(losses * piecewise.count > _OVERRATING, axis=0) | (is_in_short_row & (excess > 0))
         tangents = self.relaxation.tangents
         is_broken = np.zeros(0, bool) if tangents is None else tangents.are_broken(candidate.point)
-        is_flattered = is_overrated.any() or is_broken.any()
+        cuts = self.relaxation.cuts
+        is_under = np.zeros(0, bool) if cuts is None else cuts.are_overrated(candidate.point, candidate.atom_heights)
+        is_flattered = is_overrated.any() or is_broken.any() or is_under.any()
         is_finer = bool(exact is not None and is_flattered and self._refine_around(exact, level))
-        if tangents is not None:
-            is_finer |= tangents.refine(candidate.point, is_broken, with_neighbours=exact is None)
+        for each, is_wanted in ((tangents, is_broken), (cuts, is_under)):
+            is_finer |= each is not None and each.refine(candidate.point, is_wanted, with_neighbours=exact is None)
         return (
             self.relaxation.envelopes.refine(candidate.point, is_overrated, with_neighbours=exact is None) or is_finer
         )
@@ -310,6 +325,7 @@ class MipSearch:
     def _refine_around(self, exact: ExactSolve, level: int) -> bool:
         matters = self.piecewise.gains[: level + 1].any(axis=0) | self.piecewise.is_in_methods_row
         point = exact.by_level[-1].point
-        tangents = self.relaxation.tangents
-        is_finer = tangents is not None and tangents.refine(point, is_wanted=True, with_neighbours=True)
+        is_finer = False
+        for each in filter(None, (self.relaxation.tangents, self.relaxation.cuts)):
+            is_finer |= each.refine(point, is_wanted=True, with_neighbours=True)
         return self.relaxation.envelopes.refine(point, np.asarray(matters), with_neighbours=True) or is_finer

@@ -118,7 +118,7 @@ def _default_steps(jacobian: Matrix, variables: int) -> int:
 def _initial(termination: Termination, start: Start) -> _State:
     return _State(
         position=locate(termination.stage, start.point),
-        schedule=begin(start, termination.stage.box.cones),
+        schedule=begin(termination.stage, start),
         iterate=termination.blank(start.point),
         is_examined=xp.array(False),
         is_stalled=xp.array(False),
@@ -178,5 +178,5 @@ def _restart_if_trapped(stage: Stage, state: _State, first: _State) -> _State:
     if stage.convex or stage.functions.linear_rows:
         return state
     is_trapped = (state.iterate.status == Status.INFEASIBLE) & ~state.has_restarted
-    again = replace(first, schedule=stiffened(first.schedule), steps=state.steps, has_restarted=is_trapped)
+    again = replace(first, schedule=stiffened(stage, first.schedule), steps=state.steps, has_restarted=is_trapped)
     return choose(is_trapped, again, state)

@@ -4,6 +4,7 @@ The penalty rises while the rows converge slowly, and the proximal weight falls.
 the Newton system, and never passes `_CONDITION`.
 """
 
+import numpy as np
 from jax.typing import ArrayLike
 
 from ..._base.arrays import Flag, PerRow, Scalar
@@ -55,17 +56,27 @@ def first_penalty(stage: Stage, *, later: ArrayLike = False) -> Scalar:
     return xp.where(xp.logical_or(later, is_tiny), WARM_PENALTY, _LINEAR_PENALTY)
 
 
-def begin(start: Start, cones: Cones | None) -> Schedule:
+def begin(stage: Stage, start: Start) -> Schedule:
     penalty = xp.asarray(start.penalty, float)
-    penalties = xp.full_like(start.multipliers, penalty)
-    subproblem = Subproblem(start.multipliers, penalties, start.point, _FIRST_PROXIMAL / penalty, cones)
+    penalties = _with_firm_rows(stage, xp.full_like(start.multipliers, penalty))
+    subproblem = Subproblem(start.multipliers, penalties, start.point, _FIRST_PROXIMAL / penalty, stage.box.cones)
     return Schedule(subproblem, penalty, last_primal=xp.full((), xp.inf, float), updated_at=xp.int32(0))
 
 
-def stiffened(first: Schedule) -> Schedule:
+def _with_firm_rows(stage: Stage, penalties: PerRow) -> PerRow:
+    """Where the other rows are not convex, the linear ones are kept from the first. Beyond them may lie a pole."""
+    if stage.convex or stage.functions.linear_rows:
+        return penalties
+    is_linear = ~stage.functions.varying_rows
+    return xp.where(
+        np.pad(is_linear, (0, len(penalties) - len(is_linear))), xp.maximum(penalties, WARM_PENALTY), penalties
+    )
+
+
+def stiffened(stage: Stage, first: Schedule) -> Schedule:
     """A first schedule again, with a far higher penalty."""
     penalty = xp.minimum(_RESTART_GROWTH * first.penalty, USUAL_PENALTY)
-    return begin(Start(first.subproblem.centre, first.subproblem.multipliers, penalty), first.subproblem.cones)
+    return begin(stage, Start(first.subproblem.centre, first.subproblem.multipliers, penalty))
 
 
 def eased(schedule: Schedule, is_wanted: Flag) -> Schedule:
@@ -93,7 +104,7 @@ def tightened(
     least_proximal = xp.maximum(penalty / _CONDITION, _LOWEST_PROXIMAL)
     subproblem = Subproblem(
         multipliers=old.estimate(position),
-        penalties=_row_penalties(penalty, position, iterate.jacobian, old.cones),
+        penalties=_with_firm_rows(termination.stage, _row_penalties(penalty, position, iterate.jacobian, old.cones)),
         centre=position.point,
         proximal=xp.maximum(old.proximal / growth, least_proximal),
         cones=old.cones,

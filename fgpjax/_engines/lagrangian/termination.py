@@ -7,6 +7,7 @@ that passes Farkas' test, or when a convex objective is seen to lie above a cuto
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from ..._base.arrays import Flag, PerRow, PerVariable, Scalar
 from ..._base.backend import xp
@@ -222,7 +223,12 @@ def is_infeasible(
     """Farkas' test: whether a ray blends the rows into one that every point of the box breaks by over `margin`."""
     blend = jacobian.transposed_times(ray)
     room = _room(blend, position.point, stage.box)
-    reach = room if stage.convex else xp.where(room > 0, _NEAR, 0)
+    reach = room
+    if not stage.convex:  # only the variables of a curved row are held to the surroundings
+        is_varying = stage.functions.varying_rows
+        is_local = xp.any(xp.where(is_varying, ray[: len(is_varying)], 0) != 0)
+        is_plan = np.arange(len(room)) < stage.functions.curved_variables.stop
+        reach = xp.where(is_local & (room > 0) & (is_plan | xp.isfinite(room)), _NEAR, room)
     noise = _PARALLEL * tolerance * largest(ray) + ROUNDING * largest(estimate)
     repair = xp.sum(xp.where(xp.abs(blend) > noise, xp.abs(blend) * reach, 0))
     required = xp.sum(xp.abs(ray) * xp.maximum(margin, _SMALLEST_GAP))

@@ -51,6 +51,8 @@ def node_proof(stages: Stages, stage: Stage[StageFunctions], result: Result) -> 
     upper = xp.minimum(stage.box.upper, stages.implied.upper)
     near = own_size(stages.problem, stages.located(point)) / stages.scale
     least = line.least(point, Interval(lower, upper), near)
+    if line.stretch is not None:
+        least = xp.where(is_solved | result.is_ray, least, -xp.inf)
     rounding = ARITHMETIC * xp.abs(result.multipliers) @ row_terms(stages, point)
     own_rounding = ARITHMETIC * line.slope_terms @ xp.abs(point)
     is_blurred = (own_rounding > _BLURRED) & ~result.is_ray
@@ -198,7 +200,10 @@ class NodeProcessor:
             )
         penalty = xp.where(last.is_blank, first_penalty(stage), WARM_PENALTY)
         start = Start(last.point, xp.where(is_first, last.multipliers, 0), penalty)
-        cutoff = self.cutoff(current, incumbent) if stage.convex else None
+        has_bound = (
+            stage.convex and self.stages.problem.floors is None
+        )  # a ratio's tangent bounds it only at an optimum
+        cutoff = self.cutoff(current, incumbent) if has_bound else None
         return solve_stage(self.stages, stage, start, effort, skip=skip, cutoff=cutoff), None
 
     def cutoff(self, current: CurrentNode, incumbent: Incumbent) -> Scalar:

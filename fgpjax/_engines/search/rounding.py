@@ -48,7 +48,7 @@ def solve_stage(
 ) -> Result:
     """`minimise`, with each row stretched so that the whole numbers that are fixed cannot hide the rest."""
     problem = stages.problem
-    if not (problem.integer.any() and problem.is_affine):
+    if not (problem.integer.any() and problem.is_explicit):
         return minimise(stage, start, effort, skip=skip, cutoff=cutoff)
     factors = _stretches(stages, stage)
     box = replace(stage.box, row_lower=stage.box.row_lower * factors, row_upper=stage.box.row_upper * factors)

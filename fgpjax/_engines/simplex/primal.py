@@ -27,6 +27,7 @@ class PrimalState:
     basic: BasicSolution
     straight: PerNonbasic  # the reduced gradient of the objective's linear part
     reduced: PerNonbasic  # and of all of it
+    leniency: PerNonbasic | None  # the share of the tolerance that each may be left with, if not all
     is_unbounded: Flag
     stalls: Scalar  # steps in a row that had no length
     steps: Scalar
@@ -34,6 +35,7 @@ class PrimalState:
     def improvement(self, tolerance: Scalar | float) -> PerNonbasic:
         """How fast each nonbasic variable can lower the objective, or 0."""
         sizes = xp.abs(self.reduced)
+        tolerance = tolerance if self.leniency is None else tolerance * self.leniency
         return xp.where(self.basic.can_move(-self.reduced) & (sizes > tolerance), sizes, 0)
 
 
@@ -54,13 +56,18 @@ def primal_simplex(
     def is_running(state: PrimalState) -> Flag:
         return xp.any(state.improvement(tolerance) > 0) & ~state.is_unbounded & (state.steps < budget)
 
-    reduced = _reduced(basic, straight, superbasics)
-    start = PrimalState(basic, straight, reduced, xp.array(False), stalls=xp.int32(0), steps=xp.int32(0))
+    prices = _priced(basic, straight, superbasics, tolerance)
+    start = PrimalState(basic, straight, *prices, xp.array(False), stalls=xp.int32(0), steps=xp.int32(0))
     return loop_of_short_steps(is_running, lambda state: _step(state, superbasics, tolerance), start)
 
 
-def _reduced(basic: BasicSolution, straight: PerNonbasic, superbasics: Superbasics | None) -> PerNonbasic:
-    return straight if superbasics is None else straight + superbasics.reduced(basic)
+def _priced(
+    basic: BasicSolution, straight: PerNonbasic, superbasics: Superbasics | None, tolerance: Scalar | float
+) -> tuple[PerNonbasic, PerNonbasic | None]:
+    """The reduced gradient, and its leniency."""
+    if superbasics is None:
+        return straight, None
+    return straight + superbasics.reduced(basic), superbasics.leniency(basic, straight, tolerance)
 
 
 def _step(state: PrimalState, superbasics: Superbasics | None, tolerance: Scalar | float) -> PrimalState:
@@ -92,7 +99,8 @@ def _step(state: PrimalState, superbasics: Superbasics | None, tolerance: Scalar
     basic = moved.after(exchange)
     straight = exchange.rewritten(state.straight)
     stalls = xp.where(length > tolerance, 0, state.stalls + 1)
-    return PrimalState(basic, straight, _reduced(basic, straight, superbasics), is_unbounded, stalls, state.steps + 1)
+    prices = _priced(basic, straight, superbasics, tolerance)
+    return PrimalState(basic, straight, *prices, is_unbounded, stalls, state.steps + 1)
 
 
 def _entering_column(basic: BasicSolution, improvement: PerNonbasic, is_cautious: Flag) -> Scalar:

@@ -18,6 +18,7 @@ from ..._problem.record import Problem
 from ..._problem.stage import Result, Stage
 from ..attempt import Effort
 from .engine import SimplexStart, Vertex, simplex
+from .sequential import pivot_in_sequence
 from .tableau import Basis, StandardForm, WithSlacks
 
 _NEXT_LEVELS_SHARE = 0.01  # in the dual costs, so that dual pivots break a level's ties as the next would
@@ -46,6 +47,8 @@ def pivot_level(
         curved=pick(xp.asarray(problem.curved_by_level), level)[None],
         cost_noise=cost_noise(problem),
     )
+    if stage.functions.has_atoms:
+        return pivot_in_sequence(stage, start, effort, xp.asarray(skip))
     end = simplex(Objectives.only(stage), start, effort, skip=skip)
     return take(end.results, 0), end.basis
 

@@ -21,6 +21,8 @@ PerCurved: TypeAlias = Annotated[Array, "[curved variables]"]
 
 _SETTLED = 0.2  # the superbasics wait while their promise is under this share of the best
 _RIDGE = 1e-10  # along a straight part of a curve, this sends a Newton step on to the next bound
+_FLAT = 1e-22  # a smaller curvature comes of rounding in the tableau
+_ROUNDING = 4e-15  # of the largest reduced gradient
 _OVERSHOOT = 0.5  # a move is cut short if it would end on a slope this steep, beside the one that it began on
 _SHORTEST_CUT = 0.1  # of the move, as a curve may be infinitely steep at its end
 
@@ -42,6 +44,15 @@ class Superbasics:
         """Its reduced gradient."""
         return self._slopes(self._own(basic, basic.values)) @ self._rates(basic)
 
+    def leniency(self, basic: BasicSolution, straight: PerNonbasic, tolerance: Scalar | float) -> PerNonbasic | None:
+        """Where the objective barely curves, a slight slope is far from its minimum. So the tolerance is on the step."""
+        if not self.functions.has_atoms:
+            return None
+        at = self._own(basic, basic.values)
+        curvatures = self._curvatures(at) @ xp.square(self._rates(basic))
+        rounding = _ROUNDING * xp.maximum(largest(straight), largest(self._slopes(at)))
+        return xp.where(curvatures > _FLAT, xp.minimum(xp.maximum(curvatures, rounding / tolerance), 1), 1)
+
     def direction(
         self, basic: BasicSolution, reduced: PerNonbasic, improvement: PerNonbasic, *, otherwise: PerNonbasic
     ) -> PerNonbasic:
@@ -53,7 +64,9 @@ class Superbasics:
 
         following = xp.where(is_superbasic[:, None], gather(rates.T, columns), 0)
         curvatures = xp.maximum(self._curvatures(self._own(basic, basic.values)), 0)
-        hessian = (following * curvatures) @ following.T + _RIDGE * xp.eye(len(columns))
+        hessian = (following * curvatures) @ following.T
+        ridge = xp.where(xp.diagonal(hessian) > _FLAT, 0, _RIDGE) if self.functions.has_atoms else _RIDGE
+        hessian = hessian + ridge * xp.eye(len(columns))
         step = cholesky.solve_once(hessian, xp.where(is_superbasic, -gather(reduced, columns), 0))
 
         is_worthwhile = xp.any(is_superbasic & (gather(improvement, columns) > _SETTLED * xp.max(improvement)))

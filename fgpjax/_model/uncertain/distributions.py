@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ..._base.arrays import Numbers
 from ..._base.trees import pytree
+from ..._jax.derivatives import frozen
 from ..._jax.tracing import is_traced
 from ..labelled import Tagged, labels_of, snapshot
 from ..labels import with_positions
@@ -215,6 +216,11 @@ def _like_entries(template: Mapping, value: object, what: str) -> object:
 
 _DIGITS = 4.0  # last digits for each variable: a source of risk with less variance is rounding
 
+# Of a matrix that was saved to a file.
+_FEWEST_FIGURES = 3  # rounder numbers were chosen, and not rounded
+_MOST_FIGURES = 10
+_MOST_PRINTING_ERROR = 0.05
+
 
 def covariance_factor(cov: Numbers) -> Numbers:
     """Known numbers that are no covariances are refused, and traced ones give NaN."""
@@ -225,12 +231,32 @@ def covariance_factor(cov: Numbers) -> Numbers:
     variances = library.abs(library.diagonal(cov))
     sizes = library.sqrt(library.where(variances > 0, variances, 1))
     correlations = cov / sizes / sizes[:, None]
+    tolerance = tolerance + library.minimum(_printing_error(cov, sizes), _MOST_PRINTING_ERROR)
     if is_traced(cov):
         return _by_pivots(jnp.asarray(correlations), noise, tolerance) * sizes
     return _by_eigenvalues(np.asarray(correlations, np.float64), noise, tolerance) * sizes
 
 
-def _by_eigenvalues(correlations: np.ndarray, noise: float, tolerance: float) -> np.ndarray:
+def _printing_error(cov: Numbers, sizes: Numbers) -> Numbers:
+    """How far an eigenvalue of the correlations may be off, if the entries were saved with only the digits they show.
+
+    That may have been so many decimals, or so many significant figures.
+    """
+    library = library_for(cov)
+    entries = library.abs(frozen(cov))
+    decades = 10.0 ** library.ceil(library.log10(library.where(entries > 0, entries, entries.max() + 1e-30)))
+    fuzz = 4 * np.finfo(cov.dtype).eps * entries
+
+    def last_digit(first: Numbers) -> Numbers:
+        units = first * 10.0 ** -np.arange(_FEWEST_FIGURES, _MOST_FIGURES + 1)[:, None, None]
+        fits = library.all(library.abs(entries - units * library.round(entries / units)) <= fuzz, axis=(1, 2))
+        return library.max(units * fits[:, None, None], axis=0)
+
+    errors = library.maximum(last_digit(decades.max()), last_digit(decades)) / 2
+    return library.linalg.norm(errors / frozen(sizes) / frozen(sizes)[:, None])
+
+
+def _by_eigenvalues(correlations: np.ndarray, noise: float, tolerance: Numbers) -> np.ndarray:
     if not np.allclose(correlations, correlations.T, rtol=0, atol=tolerance):
         raise ValueError("its `cov` is not symmetric. Give the whole matrix, with its rows in its columns' order.")
     variances, directions = np.linalg.eigh(correlations)
@@ -243,13 +269,13 @@ def _by_eigenvalues(correlations: np.ndarray, noise: float, tolerance: float) ->
     return (directions[:, is_real] * np.sqrt(variances[is_real])).T
 
 
-def _by_pivots(correlations: Array, noise: float, tolerance: float) -> Array:
+def _by_pivots(correlations: Array, noise: float, tolerance: Numbers) -> Array:
     """Cholesky's method, with the largest variance first. Unlike eigenvectors, it has slopes where those repeat."""
 
     def take_source(rest: Array, _: None) -> tuple[Array, Array]:
         pivot = jnp.argmax(jnp.diagonal(rest))
         variance = rest[pivot, pivot]
-        is_real = variance > noise
+        is_real = (variance > noise) & (2 * variance > jnp.max(jnp.abs(rest[pivot])))  # or else the rest is rounding
         source = jnp.where(is_real, rest[pivot] / jnp.sqrt(jnp.where(is_real, variance, 1)), 0)
         return rest - jnp.outer(source, source), source
 
