@@ -35,6 +35,10 @@ SECTIONS = {
             ("sweeps.against_peers", "textile", 20_000, 1.0, ["scip", "slsqp"]),
         ],
     ),
+    "portfolios": (
+        "covariance | peer | fgpjax µs | peer µs | speed-up | difference per level | first call s",
+        [("portfolios.beside_peers", 1_000, has_own_covariance) for has_own_covariance in (False, True)],
+    ),
     "bounds": (
         "backend | first call s | manylp's s | again s | manylp's s | speed-up | difference per level",
         [("sweeps.of_bounds", 100_000, backend) for backend in ("as it comes", "compiled")],

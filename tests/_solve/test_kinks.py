@@ -148,3 +148,34 @@ def test_a_model_with_a_function_passes_through_a_32_bit_jit(default_mode):
     solution = jax.jit(lambda model: fgp.solve(model, solver=HIGHS))(turnover())
     assert solution.certified
     close(solution.value, [least_turnover()], 1e-5)
+
+
+KNOTS = np.array([0.0, 30, 70, 100])
+TARIFFS = {"rising": [[0, 45, 125, 215], [0, 60, 150, 230]], "wavy": [[0, 90, 100, 215], [10, 20, 150, 140]]}
+
+
+def shared_order(costs, need=115.0, knots=KNOTS):
+    goal = fgp.minimize(lambda x: jnp.interp(x[0], knots, costs[0]) + jnp.interp(x[1], knots, costs[1]))
+    return fgp.Model(fgp.Variable(2, upper=120), goal, fgp.Constraint([1, 1], need, need))
+
+
+def cheapest_split(costs, need=115.0):
+    first = np.clip(np.r_[KNOTS, need - KNOTS, 120, need - 120], max(0, need - 120), min(need, 120))
+    return (np.interp(first, KNOTS, costs[0]) + np.interp(need - first, KNOTS, costs[1])).min()
+
+
+@pytest.mark.parametrize("engine", [fgp.AugmentedLagrangian(), fgp.Highs()], ids=["default", "highs"])
+@pytest.mark.parametrize("tariff", TARIFFS)
+@pytest.mark.parametrize("need", [40.0, 115.0, 190.0])
+def test_a_tariff_from_a_table_is_solved_exactly_and_is_flat_past_its_ends(tariff, need, engine):
+    costs = np.array(TARIFFS[tariff], float)
+    solution = fgp.solve(shared_order(costs, need), solver=engine)
+    assert solution.certified
+    close(solution.value, [cheapest_split(costs, need)])
+
+
+def test_a_swept_tariff_is_solved_exactly_and_knots_out_of_order_are_invalid():
+    costs = np.array([*TARIFFS.values(), TARIFFS["wavy"]], float)
+    result = fgp.sweep(shared_order, {"costs": costs, "knots": np.stack([KNOTS, KNOTS, KNOTS[::-1]])})
+    assert result.certified[:2].all() and result.status[2] == fgp.Status.INVALID_INPUT
+    close(result.value[:2, 0], [cheapest_split(each) for each in costs[:2]])
