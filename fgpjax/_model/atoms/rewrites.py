@@ -138,7 +138,7 @@ class Naming(ByValue):
         arguments = anatomy.row_of(Role.ARGUMENT)
 
         def is_sum_of(is_term: np.ndarray, may_vanish: np.ndarray | bool = False) -> np.ndarray:
-            others = known.count(~(is_term & ~(values < 0)) & ~may_vanish)
+            others = known.count(~(is_term & ~(values < 0)) & np.logical_not(may_vanish))
             return ((known.count(is_term) > 0) & (others == 0) & ~(offset < 0))[arguments]
 
         is_of_affine = (known.count(~np.isin(kinds, (NONE, *KINKS))) == 0)[arguments]
