@@ -56,13 +56,19 @@ def slsqp(gain: np.ndarray, target: float, covariance: np.ndarray = SHARED) -> n
     ones = np.ones(ASSETS)
     invested = {"type": "eq", "fun": lambda x: x.sum() - 1, "jac": lambda x: ones}
     safe = {"type": "ineq", "fun": lambda x: target - x @ covariance @ x, "jac": lambda x: -2 * covariance @ x}
-    settings = {"method": "SLSQP", "bounds": optimize.Bounds(0, LARGEST_SHARE), "options": {"ftol": 1e-10, "maxiter": 300}}
+    settings = {
+        "method": "SLSQP",
+        "bounds": optimize.Bounds(0, LARGEST_SHARE),
+        "options": {"ftol": 1e-10, "maxiter": 300},
+    }
     least = optimize.minimize(
         lambda x: x @ covariance @ x, ones / ASSETS, jac=lambda x: 2 * covariance @ x, constraints=invested, **settings
     )
     if least.fun >= target:
         return least.x
-    return optimize.minimize(lambda x: -gain @ x, least.x, jac=lambda x: -gain, constraints=[invested, safe], **settings).x
+    return optimize.minimize(
+        lambda x: -gain @ x, least.x, jac=lambda x: -gain, constraints=[invested, safe], **settings
+    ).x
 
 
 def clarabel(gain: np.ndarray, target: float, covariance: np.ndarray = SHARED) -> np.ndarray:

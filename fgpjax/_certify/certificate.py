@@ -77,10 +77,11 @@ def certify(problem: Problem, evidence: Evidence, *, strict: Flag | bool = False
 
     is_solved = (evidence.status == Status.SOLVED) & rows_hold & xp.all(checks.is_kept)
     is_solved = is_solved & tolerances.is_defined & ~checks.plainly_gains
-    is_refuted = (evidence.status == Status.INFEASIBLE) & _is_refuted(problem, evidence, bounds, strict)
-    is_infeasible = is_refuted | ((evidence.status == Status.INFEASIBLE) & _is_stuck(problem, evidence))
-    is_malformed = (evidence.status == Status.INVALID_INPUT) | (evidence.status == Status.NON_FINITE)
-    failure = xp.where(is_malformed, evidence.status, Status.NOT_CONVERGED)
+    claim = xp.where(_is_nowhere_defined(problem, evidence), Status.NON_FINITE, evidence.status)
+    is_refuted = (claim == Status.INFEASIBLE) & _is_refuted(problem, evidence, bounds, strict)
+    is_infeasible = is_refuted | ((claim == Status.INFEASIBLE) & _is_stuck(problem, evidence))
+    is_malformed = (claim == Status.INVALID_INPUT) | (claim == Status.NON_FINITE)
+    failure = xp.where(is_malformed, claim, Status.NOT_CONVERGED)
     status = xp.where(is_solved, Status.SOLVED, xp.where(is_infeasible, Status.INFEASIBLE, failure))
 
     certified = (is_solved & xp.all(checks.is_proved) & problem.may_prove) | is_refuted
@@ -147,13 +148,23 @@ def _check_levels(
     slack = 0 if problem.slack is None else problem.slack
     may_lose = allowed * (1 if problem.provable else _LOCAL_LOSS)
     promise = bounds.upper[0] - optima[0]
+    is_local = xp.logical_not(problem.may_prove) & (not len(problem.options))  # a tangent sees no choice's bounds
     is_near_bound = bounds.upper - xp.minimum(optima, reached + slack) <= allowed
     return _LevelChecks(
         is_kept=reached >= optima - slack - may_lose,
         is_proved=is_near_bound & (optima - bounds.upper <= _OVERSHOOT * allowed),
         is_stationary=promise <= _STATIONARY * allowed[0],
-        plainly_gains=(promise > _PLAIN_GAIN * allowed[0]) & xp.logical_not(problem.may_prove),
+        plainly_gains=(promise > _PLAIN_GAIN * allowed[0]) & is_local,
     )
+
+
+def _is_nowhere_defined(problem: Problem, evidence: Evidence) -> Flag | bool:
+    """Whether a conflict lies between the bounds and the atoms' domains alone."""
+    if problem.definitions is None or evidence.searched is not None:
+        return False
+    is_in_conflict = evidence.multipliers[0] != 0
+    is_definition = np.isin(np.arange(problem.height), problem.definitions.rows)
+    return (evidence.status == Status.INFEASIBLE) & xp.any(is_in_conflict) & xp.all(is_definition | ~is_in_conflict)
 
 
 def _is_refuted(problem: Problem, evidence: Evidence, bounds: LevelBounds, strict: Flag | bool) -> Flag | bool:

@@ -11,6 +11,7 @@ from .._base.status import Obstacle
 from .._jax.atoms import Atom
 from .._model.atoms.decomposition import sums_ratios
 from .._model.expressions import Expression, Function, Placed
+from .._model.structure import NO_TRUE_VALUE
 from .assembly import summed_ratios
 from .reformulation import Reformulation
 
@@ -27,11 +28,7 @@ def known_obstruction(whole: Reformulation) -> Obstruction | None:
     for each, own in zip(table.smooth_expressions, table.slices, strict=True):
         if not each.is_affine:
             owner = int(whole.value_owners[own.start])
-            is_credited = owner < len(table.target) and whole.lifting.is_fully_credited[owner]
-            is_sum = _sums_ratios(each, len(table.lower))
-            return Obstruction(
-                Obstacle.RATIOS if is_sum else Obstacle.METHOD if is_credited else Obstacle.EXPRESSION, owner
-            )
+            return Obstruction(_why_opaque(whole, each, owner), owner)
     if len(owners := summed_ratios(whole.lifting, whole.scheme)):
         return Obstruction(Obstacle.RATIOS, int(owners[0]))
     if whole.problem.provable:
@@ -40,6 +37,17 @@ def known_obstruction(whole: Reformulation) -> Obstruction | None:
     unknown = [family for family in curved if table.curves[family].shape is None]
     families = unknown or [family for family in curved if not structure.concave[family]] or curved
     return Obstruction(Obstacle.MEMBERSHIP, int(structure.members(families[0])[0]))
+
+
+def _why_opaque(whole: Reformulation, expression: Expression, owner: int) -> Obstacle:
+    table = whole.table
+    if _sums_ratios(expression, len(table.lower)):
+        return Obstacle.RATIOS
+    if owner >= len(table.target):
+        return Obstacle.EXPRESSION
+    helpers = table.structure.helpers
+    has_true_value = helpers is not None and helpers.true_values[owner] != NO_TRUE_VALUE
+    return Obstacle.METHOD if has_true_value or whole.lifting.is_fully_credited[owner] else Obstacle.EXPRESSION
 
 
 def _sums_ratios(expression: Expression, width: int) -> bool:

@@ -90,7 +90,7 @@ def test_a_curved_level_frees_only_its_flat_direction():
 
     close(fgp.solve(model(2.0)).x, [1, 1, 5])
     outside = fgp.solve(model(-1.0))
-    assert outside.status == fgp.Status.INFEASIBLE and not outside.certified
+    assert outside.status == fgp.Status.INFEASIBLE and outside.certified
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])

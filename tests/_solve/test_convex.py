@@ -85,16 +85,29 @@ def tracking(matrix, wanted):
     return fgp.Model(fgp.Variable(matrix.shape[1], lower=-10, upper=10), goals)
 
 
-@ENGINES
-@pytest.mark.parametrize("last_row", [1, 1e-4])
-def test_a_later_level_gains_nothing_from_a_least_squares_level(last_row, engine):
+def tracked(last_row, engine):
+    """Some solutions, each with the right plan."""
     rng = np.random.default_rng(0)
     units = np.array([1, 1, last_row])
     for _ in range(5):
         matrix, wanted = rng.normal(size=(3, 6)), rng.normal(size=3)
-        solution = fgp.solve(tracking(units[:, None] * matrix, units * wanted), solver=engine)
+        model = tracking(units[:, None] * matrix, units * wanted)
+        yield fgp.solve(model, solver=engine), np.linalg.pinv(matrix) @ wanted
+
+
+@pytest.mark.parametrize(
+    ("last_row", "engine"), [(1, fgp.AugmentedLagrangian()), (1e-4, fgp.AugmentedLagrangian()), (1, fgp.Highs())]
+)
+def test_a_later_level_gains_nothing_from_a_least_squares_level(last_row, engine):
+    for solution, right in tracked(last_row, engine):
         assert solution.certified
-        close(solution.x, np.linalg.pinv(matrix) @ wanted, 1e-6)
+        close(solution.x, right, 1e-6)
+
+
+def test_a_square_too_slight_for_highs_to_place_is_not_certified_out_of_place():
+    for solution, right in tracked(1e-4, fgp.Highs()):
+        assert solution.ok
+        close(solution.x, right, 1e-6 if solution.certified else 1e-2)
 
 
 @ENGINES
@@ -146,10 +159,18 @@ def risk_and_gain(membership=None, **risk):
 @ENGINES
 @pytest.mark.parametrize(
     "membership",
-    [fgp.Linear(), fgp.Exponential(-2.0), fgp.Exponential(2.0), fgp.Logistic(8.0), fgp.Piecewise([0, 0.8, 1], [0, 0.3, 1])],
+    [
+        fgp.Linear(),
+        fgp.Exponential(-2.0),
+        fgp.Exponential(2.0),
+        fgp.Logistic(8.0),
+        fgp.Piecewise([0, 0.8, 1], [0, 0.3, 1]),
+    ],
     ids=["linear", "concave", "convex", "s-shaped", "piecewise"],
 )
-@pytest.mark.parametrize(("method", "score"), [(fgp.Additive(), np.add), (fgp.MaxMin(), np.minimum)], ids=["sum", "least"])
+@pytest.mark.parametrize(
+    ("method", "score"), [(fgp.Additive(), np.add), (fgp.MaxMin(), np.minimum)], ids=["sum", "least"]
+)
 def test_every_membership_of_a_square_is_proved(membership, method, score, engine):
     grid = np.linspace(0, 1, 200_001)
     solution = fgp.solve(risk_and_gain(membership), method, solver=engine)
@@ -182,7 +203,9 @@ def test_a_gain_that_a_square_holds_back_needs_no_bounds(engine):
 @ENGINES
 @pytest.mark.parametrize("curve", [jnp.sqrt, special.entr])
 def test_a_curve_that_is_steep_at_zero_may_be_held_there(curve, engine):
-    model = fgp.Model(fgp.Variable(2, upper=0.25), fgp.maximize(lambda x: curve(x).sum()), fgp.Constraint([1, 0], upper=0))
+    model = fgp.Model(
+        fgp.Variable(2, upper=0.25), fgp.maximize(lambda x: curve(x).sum()), fgp.Constraint([1, 0], upper=0)
+    )
     solution = fgp.solve(model, solver=engine)
     assert solution.ok
     close(solution.x, [0, 0.25], 1e-6)
@@ -233,7 +256,7 @@ def test_highs_makes_no_claim_for_what_is_not_convex(name):
     ids=["about", "at least", "equality", "cap on a concave one"],
 )
 def test_a_convex_expression_that_is_pushed_the_wrong_way_is_refused_by_highs(part):
-    goals, rows = ([part], []) if isinstance(part, fgp.Goal) else ([fgp.maximize([1, 1])], [part])
+    goals, rows = ([fgp.maximize([1, 1])], [part]) if isinstance(part, fgp.Constraint) else ([part], [])
     with pytest.raises(ValueError, match="'wrong.*convex"):
         fgp.solve(fgp.Model(fgp.Variable(2, upper=2), goals, rows), solver=fgp.Highs())
 
@@ -343,13 +366,13 @@ def capped_risk(cap):
 
 def test_explain_finds_a_conflict_with_a_square():
     explanation = fgp.explain(capped_risk(1.5))
-    assert set(explanation.conflict) == {"risk.upper", "need.lower"}
+    assert {each.name for each in explanation.conflict} == {"risk.upper", "need.lower"}
 
 
 @pytest.mark.slow
 def test_a_square_has_a_shadow_price():
     report = fgp.sensitivity(capped_risk(4))
-    close(report.objective[0, report.parameters.index("risk.upper")], 5 / 4, 1e-6)
+    close(report.shadow_price("risk.upper"), [5 / 4], 1e-6)
 
 
 def test_payoff_proves_each_goal_alone():
@@ -366,4 +389,4 @@ def test_hedging_a_squared_miss_orders_the_mean(engine):
 
     result = fgp.hedge(build, {"demand": np.array([4.0, 10, 31])}, shared="order", solver=engine)
     assert result.certified
-    close(result.x["order"], 15, 1e-6)
+    close(result.shared["order"], 15, 1e-6)

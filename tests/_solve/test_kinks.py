@@ -94,9 +94,9 @@ def test_a_kink_under_a_curve_or_with_the_users_own_rule_is_left_as_it_is():
         return jnp.maximum(x, 0)
 
     relu.defjvp(lambda points, tangents: (relu(*points), *tangents))
-    for function in (lambda x: jnp.maximum(x - 1, 0) ** 2, lambda x: jnp.abs(x * x - 1), relu):
+    for function in (lambda x: jnp.sin(jnp.maximum(x - 1, 0)), lambda x: jnp.abs(x * x - 1), relu):
         assert exact_kinks(fgp.minimize(function)) == []
-        with pytest.raises(ValueError, match="nonlinear"):
+        with pytest.raises(ValueError, match="not known to be convex"):
             fgp.solve(fgp.Model(fgp.Variable(2), fgp.minimize(function)), solver=HIGHS)
 
 
@@ -122,7 +122,7 @@ def test_explain_and_payoff_see_through_kinks():
 def test_a_kink_beside_a_smooth_term_is_met_exactly():
     goal = fgp.minimize(lambda x: jnp.sum((x - np.array([0.2, 3.0])) ** 2) + jnp.abs(x).sum())
     solution = fgp.solve(fgp.Model(fgp.Variable(2, lower=-5), goal))
-    assert solution.ok and not solution.certified
+    assert solution.ok and solution.certified
     close(solution.x, [0, 2.5])
 
 

@@ -61,7 +61,7 @@ def test_a_bound_on_a_ratio_is_a_linear_row_and_is_reported_as_the_ratio(engine)
 def test_a_ratio_out_of_reach_is_proved_infeasible_and_explained(engine):
     solution = fgp.solve(blend(5.3), solver=engine)
     assert solution.status == fgp.Status.INFEASIBLE and solution.certified
-    assert "strength.lower" in fgp.explain(blend(5.3), solver=engine).conflict
+    assert "strength.lower" in [each.name for each in fgp.explain(blend(5.3), solver=engine).conflict]
 
 
 @ENGINES
@@ -114,7 +114,10 @@ def test_data_envelopment_analysis_may_be_written_with_its_ratios(is_normalised,
 
 @pytest.mark.parametrize(
     "model",
-    [two_ratios(), fgp.Model(fgp.Variable(3), fgp.maximize(lambda x: (TOPS @ x / (BOTTOMS @ x)).sum(), name="rate"), TEN)],
+    [
+        two_ratios(),
+        fgp.Model(fgp.Variable(3), fgp.maximize(lambda x: (TOPS @ x / (BOTTOMS @ x)).sum(), name="rate"), TEN),
+    ],
     ids=["two goals", "one goal"],
 )
 def test_a_sum_of_ratios_is_solved_locally_and_says_so(model):
@@ -135,7 +138,9 @@ def test_a_denominator_that_can_change_sign_is_named_and_nothing_is_proved(in_go
 
     goal = fgp.at_least(ratio, 5, -5, name="rate") if in_goal else fgp.minimize([0, 1])
     rows = [] if in_goal else [fgp.Constraint(ratio, upper=-0.5, name="rate")]
-    solution = fgp.solve(fgp.Model(fgp.Variable(2, lower=[0, -1], upper=[0.5 if in_goal else 3, 2]), goal, rows), solver=engine)
+    solution = fgp.solve(
+        fgp.Model(fgp.Variable(2, lower=[0, -1], upper=[0.5 if in_goal else 3, 2]), goal, rows), solver=engine
+    )
     assert not solution.certified and "'rate' has a denominator that can reach 0" in str(solution)
 
 
@@ -164,4 +169,4 @@ def test_a_sweep_proves_each_ratio(engine):
 @pytest.mark.slow
 def test_a_ratio_and_a_bound_on_one_have_slopes():
     close(jax.grad(lambda share: fgp.solve(one_ratio(share)).value[0])(0.8), 1)
-    close(jax.grad(lambda weakest: fgp.solve(blend(weakest)).value[0])(4.1), 120 * 0.37 / 5.2)
+    close(jax.grad(lambda weakest: fgp.solve(blend(weakest)).value[0])(4.1), 120 * (0.41 - 0.27) / (5.2 - 3.4))

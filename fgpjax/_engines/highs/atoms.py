@@ -4,6 +4,8 @@ Tangents lie outside a convex curve, so no plan is ever cut off, and a conflict'
 linear at one of its values, which is exact for the plans that must have that value or a better one.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._base.arrays import Either
@@ -34,6 +36,7 @@ class _Curves:
         self.bends: Either = atoms.bends[own]
         self.is_positive: Either = atoms.is_one_sided[own]
         self.is_exponent = places.kinds[own] == Atom.EXP
+        self.is_root: Either = self.is_positive & (places.kinds[own] == Atom.POWER) & (self.bends < 0)
         self.is_straight: Either = ~atoms.are_convex[own]  # one that curves the wrong way keeps to its tangent
 
     def at(self, arguments: np.ndarray) -> Jet:
@@ -44,9 +47,12 @@ class _Curves:
             *(np.stack(each)[:, : len(self.variables)].reshape(arguments.shape) for each in zip(*jets, strict=True))
         )
 
-    def first_centres(self, point: np.ndarray) -> np.ndarray:
-        own = point[self.variables]
-        own = np.where(self.is_exponent, np.clip(own, -_TAME_EXPONENT, _TAME_EXPONENT), own)
+    def first_centres(self, point: np.ndarray, bounds: Bounds) -> np.ndarray:
+        """Near a point, where each curve is neither very steep nor very flat, as far as the bounds allow."""
+        tame = point.copy()
+        exponents = self.variables[self.is_exponent]
+        tame[exponents] = np.clip(point[exponents], -_TAME_EXPONENT, _TAME_EXPONENT)
+        own = bounds.clip(tame)[self.variables]
         return np.where(self.is_positive & (own < _LEAST_CENTRE * self.scale), self.scale / 2, own)
 
     def units(self, centres: np.ndarray) -> np.ndarray:
@@ -97,6 +103,13 @@ _SAME_RATIO = 1e-12
 _TRUST = 10.0  # a denominator that can reach 0 moves by no more than this factor in a round
 
 
+class _Segments(NamedTuple):
+    """The tangents on one side of the centres, as `[segments, curves]`. The last ends at the bound."""
+
+    moves: np.ndarray
+    slopes: np.ndarray
+
+
 class AtomRounds:
     """For one level."""
 
@@ -104,12 +117,14 @@ class AtomRounds:
         self.task = task
         self.region = region
         self.curves = curves = _Curves(task)
-        self.centres = curves.first_centres(near)
+        self.centres = curves.first_centres(near, region.variables)
         self.ranges = _ranges(task, region)
         own = curves.places.denominators
         self.denominators = np.where(near[own] > _LEAST_CENTRE * task.scale[own], near[own], task.scale[own] / 2)
         self.ratios = self._ratios_at(near)
         self.is_trusted: Either = curves.atoms.floors <= 0
+        self.trust: Either = _TRUST
+        self.is_at_zero = curves.is_root & (region.variables.upper[curves.variables] <= 0)
         self.is_settled = False
 
     def _ratios_at(self, point: np.ndarray) -> Either:
@@ -122,22 +137,24 @@ class AtomRounds:
         lp.fix_rows(places.ratio_rows, -self.ratios)
         lower, upper = lp.variables = Bounds(*(bound.copy() for bound in lp.variables))
         own = places.denominators[self.is_trusted]
-        lower[own] = self.denominators[self.is_trusted] / _TRUST
-        upper[own] = self.denominators[self.is_trusted] * _TRUST
+        lower[own] = (self.denominators / self.trust)[self.is_trusted]
+        upper[own] = (self.denominators * self.trust)[self.is_trusted]
 
+        up, down = self._segments(1.0), self._segments(-1.0)
+        # No tangent meets a root at 0. Where the last plan lay there, they are all lowered until one does.
+        fall_to_zero = np.sum(down.slopes * np.where(self.is_at_zero, down.moves, 0), axis=0)
+        at_centres = np.where(self.is_at_zero, -fall_to_zero, self.curves.at(self.centres).value)
         self.heights = self.curves.add_heights(lp, self.centres)
         positions = lp.add_definitions(self.curves.variables, self.centres)
-        rises = lp.add_definitions(self.heights, self.curves.at(self.centres).value)
-        for direction in (1.0, -1.0):
-            moves, slopes = self._segments(direction)
+        rises = lp.add_definitions(self.heights, at_centres)
+        for moves, slopes in (up, down):
             scale = np.minimum(self.curves.units(self.centres), lp.scale[self.heights] / np.abs(slopes))
             room = Bounds(np.minimum(moves, 0).ravel(), np.maximum(moves, 0).ravel())
             columns = lp.add_columns(room, origin=0.0, scale=scale.ravel()).reshape(moves.shape)
             lp.add_entries(positions, columns, -1.0)
             lp.add_entries(rises, columns, -slopes)
 
-    def _segments(self, direction: float) -> tuple[np.ndarray, np.ndarray]:
-        """The move along each tangent, and its slope. Each is `[segments, curves]`. The last ends at the bound."""
+    def _segments(self, direction: float) -> _Segments:
         curves = self.curves
         knots = curves.around(self.centres, direction * _OFFSETS)
         values, slopes, _ = curves.at(knots)
@@ -147,33 +164,43 @@ class AtomRounds:
         ends = np.vstack([self.centres, knots[:-1] + shares * widths, np.full_like(self.centres, direction * np.inf)])
         lower, upper = (bound[curves.variables] for bound in self.region.variables)
         ends = np.clip(ends, np.minimum(lower, self.centres), np.maximum(upper, self.centres))
-        return np.diff(ends, axis=0), np.where(curves.is_straight, slopes[0], slopes)
+        return _Segments(np.diff(ends, axis=0), np.where(curves.is_straight, slopes[0], slopes))
 
     def learn(self, ending: Ending, point: np.ndarray, multipliers: np.ndarray) -> None:
         """Centre the next round on how this one ended, or see that none is needed."""
         if ending == Ending.INFEASIBLE:
-            return self._widen(multipliers)
-        curves = self.curves
-        arguments = point[curves.variables]
-        least = np.maximum(_SHRINK * self.centres, _LEAST_CENTRE * curves.scale)
-        centres = np.where(curves.is_positive, np.maximum(arguments, least), arguments)
-        has_moved = np.abs(centres - self.centres) > _SETTLED * np.maximum(curves.units(centres), curves.scale)
+            self._widen(multipliers)
+            return
+        atoms = self.curves.atoms
+        places = atoms.places
         is_broken = self._are_broken(point)
-        counts = curves.atoms.weights(multipliers[: len(is_broken)]) != 0
-        matters = counts | (np.bincount(curves.places.atoms, is_broken[curves.places.rows], len(counts)) > 0)
+        counts = atoms.weights(multipliers[: len(is_broken)]) != 0
+        is_in_broken_row = np.bincount(places.atoms, is_broken[places.rows], len(counts)) > 0
+        has_changed = np.append(self._move_centres(point), self._turn_quotients(point))
+        self.is_settled = not np.any(has_changed & (counts | is_in_broken_row))
 
-        old_ratios, old_denominators = self.ratios, self.denominators
-        denominators = point[curves.places.denominators]
+    def _move_centres(self, point: np.ndarray) -> np.ndarray:
+        """Flag those that moved."""
+        curves = self.curves
+        old = self.centres
+        arguments = point[curves.variables]
+        least = np.maximum(_SHRINK * old, _LEAST_CENTRE * curves.scale)
+        self.centres = np.where(curves.is_positive, np.maximum(arguments, least), arguments)
+        self.is_at_zero = curves.is_root & (arguments <= 0)
+        return np.abs(self.centres - old) > _SETTLED * np.maximum(curves.units(self.centres), curves.scale)
+
+    def _turn_quotients(self, point: np.ndarray) -> np.ndarray:
+        """Flag those that changed. Along a ray of equal ratios a denominator would never settle, so it is held."""
+        places = self.curves.places
+        old_ratios = self.ratios
+        old_denominators = self.denominators
+        denominators = point[places.denominators]
         self.denominators = np.where(denominators > _SAME_RATIO * old_denominators, denominators, old_denominators)
         self.ratios = self._ratios_at(point)
-        has_turned = ~np.isclose(
-            self.ratios, old_ratios, _SAME_RATIO, _SAME_RATIO * self.task.scale[curves.places.ratios]
-        )
-        has_turned |= ~np.isclose(self.denominators, old_denominators, _SETTLED, 0)
-        self.is_settled = not np.any(np.append(has_moved, has_turned) & matters)
-        self.centres = centres
-        self.is_trusted = curves.atoms.floors <= 0
-        return None
+        is_same = np.isclose(self.ratios, old_ratios, _SAME_RATIO, _SAME_RATIO * self.task.scale[places.ratios])
+        self.is_trusted = self.curves.atoms.floors <= 0
+        self.trust = 1.0 if is_same.all() else _TRUST
+        return ~is_same | ~np.isclose(self.denominators, old_denominators, _SETTLED, 0)
 
     def _are_broken(self, point: np.ndarray) -> np.ndarray:
         """Per row, with the atoms' true values."""
@@ -215,7 +242,7 @@ class AtomCuts:
         self.region = region
         self.curves = curves = _Curves(task)
         self.ends = Bounds(*(region.variables.clip(bound)[curves.variables] for bound in task.implied))
-        self.centres = curves.first_centres(task.implied.clip(task.origin))
+        self.centres = curves.first_centres(task.origin, task.implied)
         self.samples = self.centres[None]  # [samples, curves], with NaN for none
         self._add_samples(self.centres, _FIRST_OFFSETS, is_wanted=True)
         self.earned: np.ndarray | None = None  # the least that the variables can be in a better plan

@@ -277,7 +277,7 @@ def test_threads_can_change_and_leave_the_users_own_highs_working():
 @pytest.mark.quick
 def test_a_nonlinear_expression_is_refused_by_name():
     rows = [fgp.Constraint(lambda x: x[0] * x[1], upper=4, name="area")]
-    with pytest.raises(ValueError, match="Constraint 'area': its expression is nonlinear"):
+    with pytest.raises(ValueError, match="Constraint 'area' has an expression that is not known to be convex"):
         fgp.solve(fgp.Model(fgp.Variable(2), [fgp.at_least([1, 1], 8, 0)], rows), solver=HIGHS)
 
 
