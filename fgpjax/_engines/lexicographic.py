@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from .._base.arrays import Flag, PerVariable, Scalar
 from .._base.backend import xp
-from .._base.loops import scan
+from .._base.loops import scan, vmap
 from .._base.status import Status
 from .._base.trees import choose, replace
 from .._certify.bounds import Evidence, Searched
@@ -69,7 +69,10 @@ class Levels:
 def attempt_levels(stages: Stages, guess: Guess, limits: SearchLimits, skip: Flag, *, by_pivots: bool) -> Attempt:
     """Solve from the scaling's start, or from the guess where there is one."""
     levels = Levels(stages)
-    guess = Guess(stages.scaled(guess.points), guess.multipliers / stages.multiplier_units, guess.is_basic)
+    points = guess.points
+    if stages.problem.definitions is not None:  # another scenario's plan has other arguments here
+        points = vmap(stages.problem.with_true_arguments)(points)
+    guess = Guess(stages.scaled(points), guess.multipliers / stages.multiplier_units, guess.is_basic)
     state = _initial(levels, guess, skip, by_pivots=by_pivots)
     search_result = None
     if levels.space is not None and not levels.decide_afresh:

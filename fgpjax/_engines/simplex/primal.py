@@ -19,6 +19,7 @@ from .superbasics import Objective, Superbasics
 from .tableau import LEAST_PIVOT, BasicSolution, PerNonbasic, PerPlace, best_of
 
 _PATIENCE = 50  # steps of no length, beyond one for each row, before Bland's rule takes over
+_FAVOUR = 100.0  # the entering column is the pivot's, unless a superbasic one's entry is this much larger
 _OVERRUN = 0.1  # of the tolerance: how far a variable may pass its bound, for the sake of a larger pivot
 
 
@@ -81,7 +82,7 @@ def _step(state: PrimalState, superbasics: Superbasics | None, tolerance: Scalar
     if superbasics is None:
         motion = xp.append(direction, sign * pick(basis.tableau, column, axis=1))
     else:
-        direction = superbasics.direction(basic, state.reduced, improvement, otherwise=direction)
+        direction = superbasics.direction(basic, state.reduced, improvement, entering=direction)
         motion = xp.append(direction, basis.tableau @ direction)
 
     block = _first_block(basic, motion, _OVERRUN * tolerance, is_cautious)
@@ -93,8 +94,11 @@ def _step(state: PrimalState, superbasics: Superbasics | None, tolerance: Scalar
     row = xp.maximum(block.place - basis.width, 0)
     exchanges = is_blocked & (block.place >= basis.width)
     if superbasics is not None:
-        row, exchanges = superbasics.leaving_row(basic, motion, is_blocked, otherwise=(row, exchanges))
-        column = best_of(xp.where(direction == 0, 0, xp.abs(pick(basis.tableau, row)))).at
+        curved_row, may_exchange = superbasics.leaving_row(basic, column)
+        row = xp.where(is_blocked, row, curved_row)
+        exchanges = xp.where(is_blocked, exchanges, may_exchange & (pick(direction, column) != 0))
+        favour = xp.where(xp.arange(basis.width, dtype=xp.int32) == column, _FAVOUR, is_blocked)
+        column = best_of(xp.where(direction == 0, 0, favour * xp.abs(pick(basis.tableau, row)))).at
     exchange = basis.exchange(row, column, exchanges)
     basic = moved.after(exchange)
     straight = exchange.rewritten(state.straight)

@@ -28,11 +28,11 @@ from ..._problem.presolve import ratio_ranges
 from ..._problem.stage import Box, Interval, Result, Stage, largest
 from ..attempt import Effort
 from .engine import SimplexStart, simplex
-from .tableau import FINEST, Basis
+from .tableau import FINEST, Basis, with_new_rows
 
 _MOST_ITERATIONS = 100  # a fourth power takes 60 to get to 0
 
-_IDLE_WEIGHT = 0.1  # a first guess at the multiplier of a row that the objective says nothing of
+_IDLE_WEIGHT = 1.0  # a first guess at the multiplier of a row that the objective says nothing of
 _FADING = 0.1  # of the weight of an atom that has none in the Lagrangian, while its row is broken: it damps the repair
 _STIFFEST = 1e12
 
@@ -162,7 +162,7 @@ class _Sequence:
         centre = state.centre
         model, box = self._subproblem(centre)
         start = self.start._replace(
-            basis=state.basis.outdated(xp.array(True)),
+            basis=with_new_rows(state.basis, model.linear.array, np.flatnonzero(self.functions.varying_rows)),
             is_basic=state.basis.is_basic,
             values=xp.append(centre.point, model.rows(centre.point)),
             dual_costs=xp.where(state.iterations == 0, self.start.dual_costs, model.gradient(centre.point)),
@@ -203,7 +203,9 @@ class _Sequence:
             functions.gain, functions.curve_gain, functions, Dense(matrix), point, atoms.on_variables(stiffness)
         )
         bounds = self._trust_region(centre)
-        return model, Box(bounds.lower, bounds.upper, self.box.row_lower - shift, self.box.row_upper - shift)
+        rows = self.box.rows
+        row_upper = xp.where(rows.upper - rows.lower <= FINEST, rows.lower, rows.upper)  # or steps are spent on a hair
+        return model, Box(bounds.lower, bounds.upper, rows.lower - shift, row_upper - shift)
 
     def _trust_region(self, centre: _Centre) -> Interval:
         box = self.box

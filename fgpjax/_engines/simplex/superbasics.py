@@ -11,6 +11,7 @@ from jax import Array
 from ..._base.arrays import Flag, PerVariable, Scalar
 from ..._base.backend import xp
 from ..._base.indexing import gather, pick
+from ..._base.loops import cond
 from ..._problem.record import ABSENT
 from ..._problem.stage import Functions, largest
 from .. import cholesky
@@ -20,6 +21,9 @@ PerCurved: TypeAlias = Annotated[Array, "[curved variables]"]
 
 
 _SETTLED = 0.2  # the superbasics wait while their promise is under this share of the best
+_LARGE_SYSTEM = 32  # past this size a system of half of it is worth its own code, as few curves are usually superbasic
+_LEAST_STRETCH = 0.1  # of a joining column's step, beside the one that it would take alone
+_MOST_STRETCH = 1e6
 _RIDGE = 1e-10  # along a straight part of a curve, this sends a Newton step on to the next bound
 _FLAT = 1e-22  # a smaller curvature comes of rounding in the tableau
 _ROUNDING = 4e-15  # of the largest reduced gradient
@@ -54,24 +58,43 @@ class Superbasics:
         return xp.where(curvatures > _FLAT, xp.minimum(xp.maximum(curvatures, rounding / tolerance), 1), 1)
 
     def direction(
-        self, basic: BasicSolution, reduced: PerNonbasic, improvement: PerNonbasic, *, otherwise: PerNonbasic
+        self, basic: BasicSolution, reduced: PerNonbasic, improvement: PerNonbasic, entering: PerNonbasic
     ) -> PerNonbasic:
-        """Newton's, with its largest entry 1, if the superbasics promise enough."""
+        """Newton's, with its largest entry 1. `entering` is the plain move of one column.
+
+        Once the superbasics promise little, that column joins them. It goes alone if that leaves the system singular.
+        """
         rates = self._rates(basic)
-        is_inside = self._own(basic, (basic.values > basic.lower) & (basic.values < basic.upper))
-        is_superbasic = self.exists & is_inside & (self._places(basic) < basic.basis.width)
-        columns = xp.where(is_superbasic, self._places(basic), 0)
-
-        following = xp.where(is_superbasic[:, None], gather(rates.T, columns), 0)
         curvatures = xp.maximum(self._curvatures(self._own(basic, basic.values)), 0)
-        hessian = (following * curvatures) @ following.T
-        ridge = xp.where(xp.diagonal(hessian) > _FLAT, 0, _RIDGE) if self.functions.has_atoms else _RIDGE
-        hessian = hessian + ridge * xp.eye(len(columns))
-        step = cholesky.solve_once(hessian, xp.where(is_superbasic, -gather(reduced, columns), 0))
+        is_inside = self._own(basic, (basic.values > basic.lower) & (basic.values < basic.upper))
+        columns = xp.where(self.exists & is_inside, self._places(basic), ABSENT)
+        is_superbasic = xp.any(columns[:, None] == xp.arange(len(reduced), dtype=xp.int32), axis=0)
+        joins = xp.max(xp.where(is_superbasic, improvement, 0)) <= _SETTLED * xp.max(improvement)
+        is_moving = is_superbasic | (joins & (entering != 0))
 
-        is_worthwhile = xp.any(is_superbasic & (gather(improvement, columns) > _SETTLED * xp.max(improvement)))
-        newton = (step / largest(step)) @ rates
-        return xp.where(is_worthwhile, newton, otherwise)
+        def newton(size: int) -> PerNonbasic:
+            return self._newton_step(rates, curvatures, reduced, is_moving, size)
+
+        most = len(self.variables) + 1
+        is_few = most > _LARGE_SYSTEM and xp.sum(is_moving) <= most // 2
+        step = cond(is_few, lambda: newton(most // 2), lambda: newton(most))
+
+        stretch = (step @ entering) * (curvatures @ xp.square(rates @ entering)) / -(reduced @ entering)
+        goes_alone = joins & ~((stretch > _LEAST_STRETCH) & (stretch < _MOST_STRETCH))
+        return xp.where(goes_alone, entering, step / largest(step))
+
+    def _newton_step(
+        self, rates: Array, curvatures: PerCurved, reduced: PerNonbasic, is_moving: PerNonbasic, size: int
+    ) -> PerNonbasic:
+        """The columns that move are packed into a system of some size, which must hold them."""
+        numbers = xp.arange(len(reduced), dtype=xp.int32)
+        packing = is_moving & (xp.cumsum(is_moving, dtype=xp.int32) == xp.arange(1, size + 1, dtype=xp.int32)[:, None])
+        columns = xp.max(xp.where(packing, numbers, ABSENT), axis=1)
+        following = xp.where(columns == ABSENT, 0, gather(rates, xp.maximum(columns, 0), axis=1))
+        hessian = following.T @ (following * curvatures[:, None])
+        ridge = xp.where(xp.diagonal(hessian) > _FLAT, 0, _RIDGE) if self.functions.has_atoms else _RIDGE
+        packing = 1.0 * packing
+        return cholesky.solve_once(hessian + ridge * xp.eye(size), -(packing @ reduced)) @ packing
 
     def length(self, basic: BasicSolution, straight: PerNonbasic, motion: PerPlace, most: Scalar) -> Scalar:
         """How far to go: to where the objective's parabola is least, or less if the objective would rise there."""
@@ -86,17 +109,14 @@ class Superbasics:
         share = xp.maximum(first_slope / (first_slope - last_slope), _SHORTEST_CUT)
         return xp.where(last_slope > _OVERSHOOT * xp.abs(first_slope), share * length, length)
 
-    def leaving_row(
-        self, basic: BasicSolution, motion: PerPlace, is_blocked: Flag, *, otherwise: tuple[Scalar, Flag]
-    ) -> tuple[Scalar, Flag]:
-        """A straight variable that stops at no bound changes places with the curved one that it moves most."""
-        rows = self._places(basic) - basic.basis.width
-        speeds = xp.where(self.exists, xp.abs(self._own(basic, motion)), 0)
-        moves_own_column = xp.any((rows < 0) & (speeds > 0))
-        fastest = best_of(xp.where(rows >= 0, speeds, 0))
-        row, exchanges = otherwise
-        row = xp.where(is_blocked, row, xp.maximum(pick(rows, fastest.at), 0))
-        return row, xp.where(is_blocked, exchanges, ~moves_own_column & (fastest.score > SAFE_PIVOT))
+    def leaving_row(self, basic: BasicSolution, column: Scalar) -> tuple[Scalar, Flag]:
+        """A straight variable that stops at no bound changes places with the curved one that it moves most, if any."""
+        places = self._places(basic)
+        rows = places - basic.basis.width
+        speeds = xp.abs(gather(pick(basic.basis.tableau, column, axis=1), xp.maximum(rows, 0)))
+        fastest = best_of(xp.where(self.exists & (rows >= 0), speeds, 0))
+        is_straight = ~xp.any(self.exists & (places == column))
+        return xp.maximum(pick(rows, fastest.at), 0), is_straight & (fastest.score > SAFE_PIVOT)
 
     def curved_places(self, basic: BasicSolution) -> PerPlace:
         """The variables in which the objective curves here."""

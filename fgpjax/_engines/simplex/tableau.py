@@ -14,7 +14,7 @@ from jax import Array
 from ..._base.arrays import Flag, PerVariable, Scalar
 from ..._base.backend import stored, xp
 from ..._base.indexing import gather, pick
-from ..._base.loops import loop_of_short_steps
+from ..._base.loops import loop_of_short_steps, scan
 from ..._base.status import Status
 from ..._base.trees import pytree, replace
 from ..._jax.precision import bitcast
@@ -28,6 +28,8 @@ PerBasic: TypeAlias = Annotated[Array, "[basic]"]
 SAFE_PIVOT = 1e-7  # an exchange that is not forced needs a pivot this large
 _EXTREME = 1e6  # a pivot this far from 1, either way, costs the tableau so many digits that it is old at once
 _GREAT_AGE = 1_000_000
+_MOST_NEW_ROWS = 0.25  # of them all, for which an update is cheaper than a factorisation
+_LEAST_ROW_PIVOT = 1e-3  # of the row's largest entry
 
 
 class Best(NamedTuple):
@@ -148,6 +150,29 @@ class Basis:
         inverse = xp.abs(pick(exchange.entering, exchange.column))
         age = xp.where((inverse > _EXTREME) | (inverse < 1 / _EXTREME), _GREAT_AGE, self.age + 1)
         return Basis(tableau, exchange.swapped(self.heading), places, xp.where(exchange.happens, age, self.age))
+
+
+def with_new_rows(basis: Basis, matrix: Array, rows: np.ndarray) -> Basis:
+    """The same basis for a matrix that differs in a few rows. It is outdated where that would lose digits."""
+    height, width = matrix.shape
+
+    def replace_row(basis: Basis, row: Scalar) -> tuple[Basis, None]:
+        form = basis.reduced(xp.pad(pick(matrix, row), (0, height)))
+        place = pick(basis.places, width + row)
+        is_own_column = xp.arange(width, dtype=xp.int32) == place
+        is_own_row = xp.arange(height, dtype=xp.int32) == place - width
+
+        # A nonbasic slack is eliminated, and the new one takes its column.
+        pivot = xp.sum(xp.where(is_own_column, form, 0))
+        is_unsafe = (place < width) & ~(xp.abs(pivot) > _LEAST_ROW_PIVOT * xp.max(xp.abs(form)))
+        change = (is_own_column - form) / xp.where((place < width) & ~is_unsafe, pivot, xp.inf)
+        tableau = basis.tableau + pick(basis.tableau, xp.minimum(place, width - 1), axis=1)[:, None] * change
+        tableau = xp.where(is_own_row[:, None], form, tableau)
+        return replace(basis, tableau=tableau, age=basis.age + 1).outdated(is_unsafe), None
+
+    if len(rows) > _MOST_NEW_ROWS * height:
+        return basis.outdated(xp.array(True))
+    return scan(replace_row, basis, xp.asarray(rows, xp.int32))[0]
 
 
 class _Factorising(NamedTuple):
