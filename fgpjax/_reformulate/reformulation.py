@@ -85,12 +85,13 @@ class Reformulation:
         return xp.where((gap > 0) & xp.isfinite(gap), rise, gap)
 
     def with_floors(self, floors: Array) -> "Reformulation":
-        """Once the least that each denominator can be has been found."""
+        """Once the least that each denominator can be has been found. A bound under that keeps engines off the pole."""
         atoms = self.table.structure.atoms
         numbers = self.table.atom_numbers
         assert atoms is not None and numbers is not None
-        floors = at(numbers.floors)[np.flatnonzero(atoms.kinds == Atom.DENOMINATOR)].set(floors)
-        return self.with_numbers(atom_numbers=replace(numbers, floors=floors))
+        own = np.flatnonzero(atoms.kinds == Atom.DENOMINATOR)
+        lower = at(self.table.lower)[atoms.variables[own]].max(floors / 2)
+        return self.with_numbers(lower=lower, atom_numbers=replace(numbers, floors=at(numbers.floors)[own].set(floors)))
 
     def feasibility_tols(self, feasibility_tol: PerRow, point: PerVariable) -> Array:
         """Each of the user's goals and constraints may be out by what any of its hidden rows is allowed."""

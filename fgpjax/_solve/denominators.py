@@ -1,7 +1,7 @@
 """Find the least that each denominator can be. A ratio's proofs hold only where that is not under 0.
 
-The bounds of the variables usually say enough. Otherwise pivots minimise the denominator over the linear rows, less
-those that take its sign for granted.
+For a constraint the sign is enough, which the variables' bounds usually give. A goal's proof is the sharper for a
+higher floor. Pivots find that, over the linear rows less those that take the sign for granted.
 """
 
 import numpy as np
@@ -20,7 +20,7 @@ from .._engines.simplex.engine import SimplexStart, simplex
 from .._engines.simplex.tableau import Basis
 from .._problem.levels import Objectives, Stages
 from .._problem.presolve import least_terms
-from .._problem.record import Presolved, Problem
+from .._problem.record import HAIR, Presolved, Problem
 from .._problem.scaling import equilibrate
 from .._problem.stage import Box, Interval, Stage
 from .inputs import MOST_TABLEAU_ENTRIES
@@ -47,20 +47,20 @@ def denominator_floors(problem: Problem) -> Array:
         return floors
 
     stages = _linear_part(problem)
-    must_be_positive = np.isin(
+    is_in_goal = np.isin(
         denominators, [] if problem.functions.atoms is None else problem.functions.atoms.places.denominators
     )
 
     def improve(_: None, item: tuple[Scalar, Scalar, Scalar]) -> tuple[None, Scalar]:
-        variable, floor, is_strict = item
-        is_wanted = ((floor < 0) | (is_strict & (floor == 0))) & ~problem.is_invalid
+        variable, floor, is_in_goal = item
+        is_wanted = ((floor < 0) | is_in_goal) & ~problem.is_invalid
         return None, only_if(is_wanted, lambda old: xp.maximum(old, _least(stages, variable)), floor)
 
-    return scan(improve, None, (denominators, floors, must_be_positive))[1]
+    return scan(improve, None, (denominators, floors, is_in_goal))[1]
 
 
 def _snapped(floors: Array, sizes: Array) -> Array:
-    return xp.where(xp.isfinite(floors) & (xp.abs(floors) <= _ROUNDING * sizes), 0, floors)
+    return xp.where(xp.isfinite(floors) & (xp.abs(floors) <= _ROUNDING * sizes + HAIR / _ROUNDING), 0, floors)
 
 
 def _linear_part(problem: Problem) -> Stages:

@@ -159,6 +159,22 @@ def test_a_ratio_that_only_nears_its_best_is_not_unbounded(engine):
 
 
 @ENGINES
+def test_a_tiny_lower_bound_does_not_hide_a_denominators_true_floor(engine):
+    rate = fgp.maximize(lambda x: TOPS[0] @ x / (BOTTOMS[0] @ x))
+    solution = fgp.solve(fgp.Model(fgp.Variable(3, lower=1e-12, upper=6), rate, TEN), solver=engine)
+    assert solution.certified
+    close(solution.x, [6, 0, 4])
+
+
+@ENGINES
+def test_a_ratio_beside_a_norm_keeps_off_its_pole(engine):
+    rows = [fgp.Constraint([1, 1], lower=1), fgp.Constraint(lambda x: jnp.linalg.norm(x - 2), upper=np.sqrt(2))]
+    solution = fgp.solve(fgp.Model(fgp.Variable(2), fgp.maximize(lambda x: x[0] / x.sum()), rows), solver=engine)
+    assert solution.certified
+    close(solution.value, [1 / (1 + np.tan(np.pi / 12))], 1e-6)
+
+
+@ENGINES
 def test_a_sweep_proves_each_ratio(engine):
     shares = np.array([0.2, 0.8, 3.0])
     result = fgp.sweep(one_ratio, {"share": shares}, solver=engine)

@@ -8,7 +8,7 @@ A trust region keeps each curve but a square near its centre. There is no line s
 to the augmented Lagrangian.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jax import Array
@@ -33,7 +33,7 @@ from .tableau import FINEST, Basis, with_new_rows
 _MOST_ITERATIONS = 100  # a fourth power takes 60 to get to 0
 
 _IDLE_WEIGHT = 1.0  # a first guess at the multiplier of a row that the objective says nothing of
-_FADING = 0.1  # of the weight of an atom that has none in the Lagrangian, while its row is broken: it damps the repair
+_FADING = 1e-4, 0.5  # the least and the most that an iteration leaves of a weight, if the Lagrangian gives none
 _STIFFEST = 1e12
 
 # The trust region's radius is the logarithm of a factor, or for an exponential a distance.
@@ -84,6 +84,16 @@ class _Centre(NamedTuple):
     ratios: Array  # [quotients]: the value at which each is linear
     weights: PerAtom  # in size
     radii: PerVariable
+
+
+class _Subproblem(NamedTuple):
+    model: _Model
+    box: Box
+    shift: PerRow  # what the model's rows leave out, and their bounds make up for
+
+    def rows(self, point: PerVariable) -> PerRow:
+        """Its estimates of the stage's."""
+        return self.model.rows(point) + self.shift
 
 
 class _State(NamedTuple):
@@ -160,35 +170,42 @@ class _Sequence:
 
     def step(self, state: _State) -> _State:
         centre = state.centre
-        model, box = self._subproblem(centre)
-        start = self.start._replace(
-            basis=with_new_rows(state.basis, model.linear.array, np.flatnonzero(self.functions.varying_rows)),
-            is_basic=state.basis.is_basic,
-            values=xp.append(centre.point, model.rows(centre.point)),
-            dual_costs=xp.where(state.iterations == 0, self.start.dual_costs, model.gradient(centre.point)),
-        )
-        end = simplex(Objectives.only(Stage(model, box, convex=True)), start, self.effort, skip=False)  # type: ignore[type-var, arg-type]
-        result = take(end.results, 0)
-        pressure = result.reduced_gradient
-        is_cut_short = xp.where(
-            pressure > 0, box.lower > self.box.lower + FINEST, (pressure < 0) & (box.upper < self.box.upper)
-        )
+        subproblem = self._subproblem(centre)
+        result, basis = self._pivot(subproblem, state)
 
+        pressure = result.reduced_gradient
+        is_held_up = (pressure > 0) & (subproblem.box.lower > self.box.lower + FINEST)
+        is_held_down = (pressure < 0) & (subproblem.box.upper < self.box.upper)
+        is_cut_short = is_held_up | is_held_down  # by the trust region
         point = self._with_true_credits(result.point, result.multipliers != 0, is_free=pressure == 0)
-        is_settled = self._is_settled(model, box, result, point) & ~xp.any(is_cut_short)
+        is_settled = self._is_settled(subproblem, result, point) & ~xp.any(is_cut_short)
+
         after_conflict = self._after_conflict(centre, result, is_cut_short)
         is_refuted = ~xp.any(is_cut_short) & xp.all(after_conflict.ratios == centre.ratios)
         goes_on = xp.where(result.is_ray, ~is_refuted, (result.status == Status.SOLVED) & ~is_settled)
+        fading = self._fading(subproblem, result.point)
         result = replace(
             result,
             point=xp.where(result.is_ray, centre.point, point),
             status=xp.where(goes_on, xp.int32(RUNNING), result.status),
             steps=state.result.steps + result.steps,
         )
-        centre = choose(result.is_ray, after_conflict, self._moved(centre, result, is_cut_short))
-        return _State(centre, end.basis, result, state.iterations + 1)
+        centre = choose(result.is_ray, after_conflict, self._moved(centre, result, is_cut_short, fading))
+        return _State(centre, basis, result, state.iterations + 1)
 
-    def _subproblem(self, centre: _Centre) -> tuple[_Model, Box]:
+    def _pivot(self, subproblem: _Subproblem, state: _State) -> tuple[Result, Basis]:
+        model = subproblem.model
+        start = self.start._replace(
+            basis=with_new_rows(state.basis, model.linear.array, np.flatnonzero(self.functions.varying_rows)),
+            is_basic=state.basis.is_basic,
+            values=xp.append(model.centre, model.rows(model.centre)),
+            dual_costs=xp.where(state.iterations == 0, self.start.dual_costs, model.gradient(model.centre)),
+        )
+        stage = Stage(cast(StageFunctions, model), subproblem.box, convex=True)
+        end = simplex(Objectives.only(stage), start, self.effort, skip=False)
+        return take(end.results, 0), end.basis
+
+    def _subproblem(self, centre: _Centre) -> _Subproblem:
         functions = self.functions
         atoms = self.atoms
         point = centre.point
@@ -205,7 +222,7 @@ class _Sequence:
         bounds = self._trust_region(centre)
         rows = self.box.rows
         row_upper = xp.where(rows.upper - rows.lower <= FINEST, rows.lower, rows.upper)  # or steps are spent on a hair
-        return model, Box(bounds.lower, bounds.upper, rows.lower - shift, row_upper - shift)
+        return _Subproblem(model, Box(bounds.lower, bounds.upper, rows.lower - shift, row_upper - shift), shift)
 
     def _trust_region(self, centre: _Centre) -> Interval:
         box = self.box
@@ -229,16 +246,14 @@ class _Sequence:
         shares = functions.linear.map(lambda entry: inverse(-entry))
         return xp.clip(point + xp.where(is_credit, shares.transposed_times(errors), 0), self.box.lower, self.box.upper)
 
-    def _is_settled(self, model: _Model, box: Box, result: Result, point: PerVariable) -> Flag:
+    def _is_settled(self, subproblem: _Subproblem, result: Result, point: PerVariable) -> Flag:
         """Whether a point beside the subproblem's optimum is the stage's. An argument is judged by its Newton step."""
         functions = self.functions
         multipliers = result.multipliers
         values = functions.rows(point)
-        linear = model.rows(result.point)
-        shift = xp.where(
-            xp.isfinite(box.row_lower), self.box.row_lower - box.row_lower, self.box.row_upper - box.row_upper
-        )
-        errors = xp.where(multipliers != 0, xp.abs(values - linear - shift), self.box.miss(values) - box.miss(linear))
+        model = subproblem.model
+        linear = subproblem.rows(result.point)
+        errors = xp.where(multipliers != 0, xp.abs(values - linear), self.box.miss(values) - self.box.miss(linear))
         rows_hold = errors <= _STRAIGHT * (1 + model.linear.map(xp.abs).times(xp.abs(point)))
 
         turns = functions.jacobian(point).whole() - model.linear.array
@@ -251,18 +266,25 @@ class _Sequence:
         rounding = xp.where(curvature > 0, _ROUNDING * largest(model.stiffness * (point - model.centre)), 0)
         return xp.all(rows_hold) & xp.all((xp.abs(residual) + rounding <= allowed) | is_fixed)
 
-    def _moved(self, old: _Centre, result: Result, is_cut_short: PerVariable) -> _Centre:
+    def _fading(self, subproblem: _Subproblem, point: PerVariable) -> PerAtom:
+        """The share of its weight with which each atom's next step would about use up the room in its rows."""
+        values = self.functions.rows(point)
+        errors = xp.abs(values - subproblem.rows(point))  # which grow as the square of the step
+        room = xp.minimum(values - self.box.row_lower, self.box.row_upper - values)
+        shares = xp.clip(xp.where(room < 0, 1, xp.sqrt(errors * inverse(room))), *_FADING)
+        return self._sizes_in(shares) * inverse(self._sizes_in(xp.ones_like(shares)))
+
+    def _moved(self, old: _Centre, result: Result, is_cut_short: PerVariable, fading: PerAtom) -> _Centre:
         """A denominator of 0 says nothing of its ratio, and is never a centre."""
         atoms = self.atoms
         zero = -atoms.origin / atoms.scale
         has_vanished = self.is_denominator & (result.point - zero <= FINEST * (old.point - zero))
         point = xp.where(has_vanished, old.point, result.point)
         weights = atoms.weights(result.multipliers) * atoms.bends
-        is_in_broken_row = self._sizes_in(self.box.miss(self.functions.rows(point))) > 0
         return _Centre(
             point=point,
             ratios=xp.where(has_vanished[self.places.denominators], old.ratios, self._ratios_at(point)),
-            weights=xp.where(weights > 0, weights, xp.where(is_in_broken_row, _FADING, _FADING**4) * old.weights),
+            weights=xp.where(weights > 0, weights, fading * old.weights),
             radii=xp.where(is_cut_short & ~self.is_denominator, 2 * old.radii, _RADIUS),
         )
 
