@@ -16,7 +16,7 @@ from ..._base.loops import loop_of_short_steps
 from ..._base.trees import pytree
 from ..._jax.precision import by_bits
 from .superbasics import Objective, Superbasics
-from .tableau import LEAST_PIVOT, BasicSolution, PerNonbasic, PerPlace, best_of
+from .tableau import LEAST_PIVOT, BasicSolution, Basis, PerNonbasic, PerPlace, best_of
 
 _PATIENCE = 50  # steps of no length, beyond one for each row, before Bland's rule takes over
 _FAVOUR = 100.0  # the entering column is the pivot's, unless a superbasic one's entry is this much larger
@@ -94,11 +94,10 @@ def _step(state: PrimalState, superbasics: Superbasics | None, tolerance: Scalar
     row = xp.maximum(block.place - basis.width, 0)
     exchanges = is_blocked & (block.place >= basis.width)
     if superbasics is not None:
-        curved_row, may_exchange = superbasics.leaving_row(basic, column)
+        curved_row, is_misplaced = superbasics.leaving_row(basic, column)
         row = xp.where(is_blocked, row, curved_row)
-        exchanges = xp.where(is_blocked, exchanges, may_exchange & (pick(direction, column) != 0))
-        favour = xp.where(xp.arange(basis.width, dtype=xp.int32) == column, _FAVOUR, is_blocked)
-        column = best_of(xp.where(direction == 0, 0, favour * xp.abs(pick(basis.tableau, row)))).at
+        exchanges = xp.where(is_blocked, exchanges, is_misplaced & pick(moved.can_rise & moved.can_fall, column))
+        column = xp.where(is_blocked, _blocked_column(basis, row, column, direction), column)
     exchange = basis.exchange(row, column, exchanges)
     basic = moved.after(exchange)
     straight = exchange.rewritten(state.straight)
@@ -112,6 +111,12 @@ def _entering_column(basic: BasicSolution, improvement: PerNonbasic, is_cautious
     steepness = xp.square(improvement) / (1 + xp.sum(xp.square(basis.tableau), axis=0))
     scores = xp.where(is_cautious, _seniority(basic)[: basis.width], steepness)
     return best_of(xp.where(improvement > 0, scores, -1)).at
+
+
+def _blocked_column(basis: Basis, row: Scalar, entering: Scalar, direction: PerNonbasic) -> Scalar:
+    """Which of the moving columns takes the place of the basic variable that stopped them."""
+    favour = xp.where(xp.arange(basis.width, dtype=xp.int32) == entering, _FAVOUR, 1)
+    return best_of(xp.where(direction == 0, 0, favour * xp.abs(pick(basis.tableau, row)))).at
 
 
 def _seniority(basic: BasicSolution) -> PerPlace:

@@ -1,7 +1,7 @@
 """Primal steps for an objective that curves in a few variables (after Murtagh and Saunders, 1978).
 
 A curved variable that is nonbasic and strictly inside its bounds is `superbasic`. Newton steps move all of those at
-once, by a system no larger than the number of curves. A move that ends at no bound makes one more of them.
+once, together with an entering column. If that ends at no bound, it changes places with a curved basic variable.
 """
 
 from typing import Annotated, NamedTuple, TypeAlias
@@ -24,6 +24,7 @@ _SETTLED = 0.2  # the superbasics wait while their promise is under this share o
 _LARGE_SYSTEM = 32  # past this size a system of half of it is worth its own code, as few curves are usually superbasic
 _LEAST_STRETCH = 0.1  # of a joining column's step, beside the one that it would take alone
 _MOST_STRETCH = 1e6
+_SLIGHT = 1e-4  # a share of a column's curvature
 _RIDGE = 1e-10  # along a straight part of a curve, this sends a Newton step on to the next bound
 _FLAT = 1e-22  # a smaller curvature comes of rounding in the tableau
 _ROUNDING = 4e-15  # of the largest reduced gradient
@@ -49,13 +50,22 @@ class Superbasics:
         return self._slopes(self._own(basic, basic.values)) @ self._rates(basic)
 
     def leniency(self, basic: BasicSolution, straight: PerNonbasic, tolerance: Scalar | float) -> PerNonbasic | None:
-        """Where the objective barely curves, a slight slope is far from its minimum. So the tolerance is on the step."""
+        """Where the objective barely curves, a slight slope is far from its minimum. So the tolerance is on the step.
+
+        A column between its bounds that owes its curvature to basic variables gets none, and so is soon exchanged.
+        """
         if not self.functions.has_atoms:
             return None
         at = self._own(basic, basic.values)
-        curvatures = self._curvatures(at) @ xp.square(self._rates(basic))
-        rounding = _ROUNDING * xp.maximum(largest(straight), largest(self._slopes(at)))
-        return xp.where(curvatures > _FLAT, xp.minimum(xp.maximum(curvatures, rounding / tolerance), 1), 1)
+        rates = self._rates(basic)
+        curvatures = self._curvatures(at)
+        total = curvatures @ xp.square(rates)
+        own = xp.where(self._places(basic) < basic.basis.width, curvatures, 0) @ rates
+        may_exchange = total > SAFE_PIVOT**2 * xp.sum(curvatures) + _RIDGE**2
+        is_misplaced = basic.can_rise & basic.can_fall & (own < _SLIGHT * total) & may_exchange
+        rounding = _ROUNDING * xp.maximum(largest(xp.where(total > _FLAT, straight, 0)), largest(self._slopes(at)))
+        leniency = xp.where(total > _FLAT, xp.minimum(xp.maximum(total, rounding / tolerance), 1), 1)
+        return xp.where(is_misplaced, 0, leniency)
 
     def direction(
         self, basic: BasicSolution, reduced: PerNonbasic, improvement: PerNonbasic, entering: PerNonbasic
@@ -110,13 +120,17 @@ class Superbasics:
         return xp.where(last_slope > _OVERSHOOT * xp.abs(first_slope), share * length, length)
 
     def leaving_row(self, basic: BasicSolution, column: Scalar) -> tuple[Scalar, Flag]:
-        """A straight variable that stops at no bound changes places with the curved one that it moves most, if any."""
+        """The basic variable that gives a column most curvature, and whether that is far more than its own.
+
+        With the stiffest variables nonbasic, none of them can hide a slight curve from the pricing.
+        """
         places = self._places(basic)
         rows = places - basic.basis.width
         speeds = xp.abs(gather(pick(basic.basis.tableau, column, axis=1), xp.maximum(rows, 0)))
-        fastest = best_of(xp.where(self.exists & (rows >= 0), speeds, 0))
-        is_straight = ~xp.any(self.exists & (places == column))
-        return xp.maximum(pick(rows, fastest.at), 0), is_straight & (fastest.score > SAFE_PIVOT)
+        curvatures = xp.where(self.exists, xp.maximum(self._curvatures(self._own(basic, basic.values)), _FLAT), 0)
+        stiffest = best_of(xp.where((rows >= 0) & (speeds > SAFE_PIVOT), curvatures * xp.square(speeds), 0))
+        own = xp.sum(xp.where(places == column, curvatures, 0))
+        return xp.maximum(pick(rows, stiffest.at), 0), own < _SLIGHT * len(rows) * stiffest.score
 
     def curved_places(self, basic: BasicSolution) -> PerPlace:
         """The variables in which the objective curves here."""
