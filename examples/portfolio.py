@@ -1,4 +1,4 @@
-"""A portfolio: keep the risk down first, then earn the most. The second plan may hold only four of the twelve assets."""
+"""A portfolio: keep the risk down first, then earn the most. The second plan holds only four of twelve assets."""
 
 import jax.numpy as jnp
 import numpy as np

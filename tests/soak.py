@@ -1,13 +1,15 @@
 """`python tests/soak.py [COUNT [SEED]]`: the properties of `test_rewriting.py`, on very many models, through sweeps.
 
-It fails on any wrong claim, or if more than one model in a thousand of a family is left unproved.
+Convex and fractional models, of which each has a form of its own, are solved one by one. It fails on any wrong claim,
+or if more than one model in a thousand of a family is left unproved, or of those one in a hundred.
 """
 
+import itertools
 import sys
 
 import jax
 import numpy as np
-from support import families
+from support import curved, families
 
 import fgpjax as fgp
 
@@ -44,9 +46,23 @@ def setup_costs(draw, solver):
     return families.count_faults(result, result.value, families.cheapest_by_enumeration(**scenarios), 1e-3)
 
 
+def convex_and_fractional(draw, solver):
+    cases = [curved.draw(seed, kind) for seed, kind in zip(draw(0, 2**31), itertools.cycle(curved.KINDS))]
+    faults = np.array([curved.fault(case, fgp.solve(case.model(), solver=solver)) for case in cases])
+    return ~np.isin(faults, ["", "unproved"]), faults == "unproved"
+
+
 SHARES = {  # of the count
-    fgp.AugmentedLagrangian(): {rewritten_models: 0.8, whole_numbers: 0.1, setup_costs: 0.1},
-    fgp.Highs(): dict.fromkeys((rewritten_models, whole_numbers, setup_costs, mixed_rows), 0.004),
+    fgp.AugmentedLagrangian(): {
+        rewritten_models: 0.8,
+        whole_numbers: 0.1,
+        setup_costs: 0.1,
+        convex_and_fractional: 0.001,
+    },
+    fgp.Highs(): {
+        **dict.fromkeys((rewritten_models, whole_numbers, setup_costs, mixed_rows), 0.004),
+        convex_and_fractional: 0.001,
+    },
 }
 
 
@@ -70,7 +86,7 @@ def main(count=1_000_000, seed=0):
         for family, share in shares.items():
             size = round(share * count)
             wrong, unproved = soak(family, size, rng, solver)
-            has_failed |= wrong > 0 or unproved > size / 1000
+            has_failed |= wrong > 0 or unproved > size / (100 if family is convex_and_fractional else 1000)
             label = f"{type(solver).__name__}, {family.__name__}"
             print(f"{label}: {size:,} models, {wrong} wrong claims, {unproved} unproved", flush=True)
     return int(has_failed)

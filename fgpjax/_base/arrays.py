@@ -35,7 +35,7 @@ LARGEST_EXACT_IN_32_BITS = 2**24
 # Leave infinities and NaN out of a sum, and out of a slope.
 
 
-def root_or_zero(squares: Array) -> Array:
+def root_or_zero(squares: Numbers) -> Array:
     """A square root whose slope at 0 is 0."""
     is_positive = squares > 0
     return xp.where(is_positive, xp.sqrt(xp.where(is_positive, squares, 1)), 0 * squares)

@@ -27,6 +27,7 @@ from .._base.indexing import pick
 from .._base.loops import cond, vmap
 from .._base.status import Status
 from .._base.trees import pytree
+from .._problem.presolve import least_terms
 from .._problem.record import Problem
 from .._problem.stage import Interval
 from .bounds import UNCLEAR, Evidence, LevelBounds, binding_bounds, bound_levels
@@ -77,7 +78,8 @@ def certify(problem: Problem, evidence: Evidence, *, strict: Flag | bool = False
 
     is_solved = (evidence.status == Status.SOLVED) & rows_hold & xp.all(checks.is_kept)
     is_solved = is_solved & tolerances.is_defined & ~checks.plainly_gains
-    claim = xp.where(_is_nowhere_defined(problem, evidence), Status.NON_FINITE, evidence.status)
+    is_undefined = (evidence.status == Status.INFEASIBLE) & _is_nowhere_defined(problem)
+    claim = xp.where(is_undefined, Status.NON_FINITE, evidence.status)
     is_refuted = (claim == Status.INFEASIBLE) & _is_refuted(problem, evidence, bounds, strict)
     is_infeasible = is_refuted | ((claim == Status.INFEASIBLE) & _is_stuck(problem, evidence))
     is_malformed = (claim == Status.INVALID_INPUT) | (claim == Status.NON_FINITE)
@@ -158,13 +160,15 @@ def _check_levels(
     )
 
 
-def _is_nowhere_defined(problem: Problem, evidence: Evidence) -> Flag | bool:
-    """Whether a conflict lies between the bounds and the atoms' domains alone."""
-    if problem.definitions is None or evidence.searched is not None:
+def _is_nowhere_defined(problem: Problem) -> Flag | bool:
+    """Whether the variables' bounds alone keep some atom's argument out of its domain."""
+    if problem.definitions is None:
         return False
-    is_in_conflict = evidence.multipliers[0] != 0
-    is_definition = np.isin(np.arange(problem.height), problem.definitions.rows)
-    return (evidence.status == Status.INFEASIBLE) & xp.any(is_in_conflict) & xp.all(is_definition | ~is_in_conflict)
+    box = problem.box
+    rows = problem.definitions.rows[~problem.functions.varying_rows[problem.definitions.rows]]
+    negated = problem.functions.linear.map(xp.negative)
+    most = -least_terms(negated, Interval(box.lower, box.upper)).times(xp.ones(problem.width))
+    return xp.any(most[rows] < box.row_lower[rows])
 
 
 def _is_refuted(problem: Problem, evidence: Evidence, bounds: LevelBounds, strict: Flag | bool) -> Flag | bool:

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 from jax import Array
 
-from .._base.trees import ByValue
+from .._base.trees import ByValue, fields_of
 
 Flags = TypeVar("Flags", np.ndarray, Array)
 
@@ -23,8 +23,9 @@ ABSENT = -1
 class Helpers(ByValue):
     """The variables and constraints that stand for uncertain coefficients, and for atoms other than kinks.
 
-    A helper that is too high only harms a plan. A standard deviation or a norm is a helper, a `spread`, in a cone: its row, the `head`, is no less than the length of some
-    others, the `tails`. The worst share of some draws lies under a `threshold`, each by an `excess`.
+    A helper that is too high only harms a plan. A standard deviation or a norm is a helper, a `spread`, in a
+    cone: its row, the `head`, is no less than the length of some others, the `tails`. The worst share of some draws
+    lies under a `threshold`, each by an `excess`.
     """
 
     variables: int
@@ -37,6 +38,12 @@ class Helpers(ByValue):
     thresholds: np.ndarray
     may_be_underrated: np.ndarray  # per goal: its value has helpers in it
     true_values: np.ndarray  # per goal: a constraint with no bounds that has its value with none, or NO_TRUE_VALUE
+
+    @staticmethod
+    def none(goals: int) -> "Helpers":
+        empty = np.zeros(0, int)
+        no_true_values = np.full(goals, NO_TRUE_VALUE)
+        return Helpers(0, empty, empty, empty, empty, empty, empty, empty, np.zeros(goals, bool), no_true_values)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,6 +64,11 @@ class AtomVariables(ByValue):
     cleared_by: np.ndarray  # and that denominator
     depth: int  # no more than this many definitions lie within each other
     is_sure: bool  # no number can make them other than convex
+
+    def followed_by(self, others: "AtomVariables") -> "AtomVariables":
+        names = [name for name, value in fields_of(self).items() if isinstance(value, np.ndarray)]
+        arrays = {name: np.append(getattr(self, name), getattr(others, name)) for name in names}
+        return AtomVariables(**arrays, depth=max(self.depth, others.depth), is_sure=self.is_sure and others.is_sure)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -216,9 +216,9 @@ def _part(part: Goal | Constraint, pressure: Pressure, variables: list[Variable]
     if is_piecewise_affine(function) or not isinstance(function, Function):
         return kinked or function
     found = decomposed(function, *_settings(part, pressure, variables))
-    return (
-        kinked or function if found is None else replace(found, kinked=kinked, is_cleared=isinstance(part, Constraint))
-    )
+    if found is None:
+        return kinked or function
+    return replace(found, kinked=kinked, is_cleared=isinstance(part, Constraint))
 
 
 def _settings(part: Goal | Constraint, pressure: Pressure, variables: list[Variable]) -> tuple[Setting, Setting]:
@@ -227,15 +227,15 @@ def _settings(part: Goal | Constraint, pressure: Pressure, variables: list[Varia
     def known(numbers: Numbers, shape: tuple[int, ...]) -> np.ndarray:
         return np.asarray(spread(np.nan if is_traced(numbers) else numbers, shape), float)
 
-    sides = "lower", "upper"
-    box = [np.concatenate([known(getattr(each, side), each.shape) for each in variables]) for side in sides]
+    least = np.concatenate([known(each.lower, each.shape) for each in variables])
+    most = np.concatenate([known(each.upper, each.shape) for each in variables])
     if isinstance(part, Goal):
-        setting = Setting(*box, *(np.full(part.expr.size, flag) for flag in pressure))
+        setting = Setting(least, most, *(np.full(part.expr.size, flag) for flag in pressure))
         return setting, setting
     lower, upper = (known(bound, part._shape or ()) for bound in part._bounds)
     is_doubtful = np.isnan(lower) & np.isnan(upper)
     up, down = ~np.isinf(lower), ~np.isinf(upper)
-    return Setting(*box, up & ~is_doubtful, down & ~is_doubtful), Setting(*box, up, down)
+    return Setting(least, most, up & ~is_doubtful, down & ~is_doubtful), Setting(least, most, up, down)
 
 
 def _may_have_either_sign(variable: Variable) -> np.ndarray:

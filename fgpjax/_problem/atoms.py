@@ -1,7 +1,7 @@
 """The atoms of convex functions and ratios: each is a known function of one variable, or a quotient of two.
 
-Rows hold them as terms, and a linear row defines each argument. So the Lagrangian is a sum of functions of one variable,
-whose least values have closed forms, and fixing an atom's variable fixes the direction in which it curves.
+Rows hold them as terms, and a linear row defines each argument. So the Lagrangian is a sum of functions of one
+variable, whose least values have closed forms. Fixing an atom's variable fixes the direction in which it curves.
 """
 
 import dataclasses
@@ -195,7 +195,7 @@ class Atoms:
         return product
 
     def held_by(self, multipliers: PerRow) -> PerVariable:
-        """The variables that all the optima share: each curve's that counts in the Lagrangian, and each ratio that does."""
+        """The variables that all the optima share: those of the curves and ratios that count in the Lagrangian."""
         places = self.places
         weights = self.weights(multipliers)
         is_held = self.on_variables(weights * self.bends != 0)

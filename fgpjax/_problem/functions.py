@@ -1,4 +1,4 @@
-"""The objective and the rows as functions of a point: a linear part, curved memberships, atoms and other expressions."""
+"""The objective and the rows as functions of a point: a linear part, curved memberships, atoms and the rest."""
 
 import dataclasses
 import functools

@@ -243,7 +243,7 @@ class Problem:
         return fori_loop(0, defined.depth, follow, point)
 
     def with_tight_helpers(self, point: PerVariable) -> PerVariable:
-        """A point with true spreads, and with each CVaR's least excess moved into its threshold. No multiplier need press on either."""
+        """With true spreads, and each CVaR's least excess in its threshold. No multiplier need press on either."""
         point = self.with_true_spreads(point)
         if not len(self.excesses):
             return point

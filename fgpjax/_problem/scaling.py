@@ -94,7 +94,7 @@ def _scales_by_atoms(problem: Problem, otherwise: jax.Array) -> jax.Array:
     rows = [] if box.cones is None else [box.cones.rows.tails]
     if atoms is not None:
         rows.append(atoms.places.definitions[atoms.places.kinds == Atom.SQUARE])
-    is_measured = 1.0 * np.isin(np.arange(problem.height), np.concatenate([np.zeros(0, int), *rows]))
+    is_measured = xp.asarray(np.isin(np.arange(problem.height), np.concatenate([np.zeros(0, int), *rows])), float)
     sizes = problem.functions.linear.map(xp.abs)
     by_offsets = sizes.transposed_times(is_measured * xp.abs(problem.offset))
     by_offsets = by_offsets * inverse(sizes.map(xp.square).transposed_times(is_measured))
@@ -117,13 +117,9 @@ def _start_with_atoms(problem: Problem, start: PerVariable, scale: jax.Array) ->
         )
     start = problem.with_true_arguments(start)
     places = atoms.places
-    least = _with_defined_scales(problem, start, scale) / 2
+    inside = xp.pad(_with_defined_scales(problem, start, scale) / 2, (0, problem.width - problem.count))
     is_positive = at(atoms.on_variables(atoms.is_one_sided))[places.denominators].set(True)
-    start = xp.where(
-        is_positive & (start <= _EDGE * xp.pad(least, (0, len(start) - len(least)))),
-        xp.pad(least, (0, len(start) - len(least))),
-        start,
-    )
+    start = xp.where(is_positive & (start <= _EDGE * inside), inside, start)
     is_exponent = np.isin(np.arange(problem.width), places.variables[places.kinds == Atom.EXP])
     tame = problem.presolved.implied.clip(xp.clip(start, -_TAME_EXPONENT, _TAME_EXPONENT))
     start = xp.where(is_exponent, tame, start)

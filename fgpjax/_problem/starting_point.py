@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._base.arrays import PerRow, Scalar, finite_size, inverse
+from .._base.arrays import Flag, PerRow, Scalar, finite_size, inverse
 from .._base.backend import xp
 from .._base.loops import fori_loop, scan, vmap
 from .matrices import row_norms
@@ -23,6 +23,7 @@ _MOST_WIDTHS = 1.5  # of its bounds: with the irregular fractions, a start then 
 _DESCENTS = 12
 _MOST_OF_THE_WAY = 0.5  # to a bound, in one of those
 _NUDGE = 1e-6  # of the way to the guessed start, from a given one where some expression is undefined
+_SHOVE = 0.05  # and from one where none has a slope
 _FALLBACK_SIZES = 1, 10, 0.01, 1000  # tried in turn if it is undefined there too
 
 
@@ -63,6 +64,12 @@ class _Prober:
             point = self.problem.with_true_arguments(point)
         values = functions.linear.times(point) + self.problem.offset + functions.nonlinear.rows(x)
         return values if functions.atoms is None else values + functions.atoms.rows(point, len(values))
+
+    def is_flat(self, start: Array, near: Array, far: Array) -> Flag:
+        """Whether no nonlinear row has a slope at the start, as at a saddle. `near` is a nudge towards `far`."""
+        here = self.values(start)
+        is_slight = xp.abs(self.values(near) - here) <= _NUDGE**1.5 * xp.abs(self.values(far) - here)
+        return xp.all(is_slight | self.problem.is_linear)
 
     def place(self, sizes: Array) -> Array:
         return off_the_corner(self.bounds, sizes)
@@ -108,6 +115,7 @@ def guess_start_and_scale(problem: Problem, hint: Array) -> Guessed:
     guessed = prober.place(sizes)
     inside = _onto_linear_rows(problem, guessed, scale)
     nudged = prober.bounds.clip(start + _NUDGE * (inside - start))
+    start = xp.where(prober.is_flat(start, nudged, inside), start + _SHOVE * (inside - start), start)
     fallbacks = [prober.place(sizes * factor) for factor in _FALLBACK_SIZES]
     starts = xp.stack([xp.where(is_given, start, inside), xp.where(is_given, nudged, inside), *fallbacks])
     is_defined = vmap(lambda x: xp.all(xp.isfinite(prober.values(x))))(starts)

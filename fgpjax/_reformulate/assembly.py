@@ -14,19 +14,18 @@ from .._base.arrays import Flag, PerLevel, PerRow
 from .._base.backend import xp
 from .._base.trees import replace
 from .._engines.settings import AugmentedLagrangian
-from .._jax.atoms import Atom
 from .._model.custom_memberships import TracedCurve
 from .._model.memberships import Exponential
 from .._model.sparsity import Pattern
-from .._model.structure import AtomVariables, Structure
+from .._model.structure import Structure
 from .._model.table import Table
-from .._problem.atoms import AtomPlaces, Atoms
 from .._problem.cones import ConeRows, Cones
 from .._problem.curves import OVER, UNDER, Curves, Family
 from .._problem.functions import Copies, CurvedTerms, Nonlinear, StageFunctions, TermPlaces
 from .._problem.matrices import Border, Layout, Matrix
-from .._problem.record import ABSENT, ROUNDING_TO_32_BITS, Definitions, GoalRows, KinkRows, Presolved, Problem, Switches
+from .._problem.record import ABSENT, ROUNDING_TO_32_BITS, GoalRows, KinkRows, Presolved, Problem, Switches
 from .._problem.stage import Box, Interval
+from .atom_terms import assemble_atoms, definitions_of, floors_of, place_atoms, summed_ratios
 from .epigraph import with_defined_bounds
 from .forms import PLAIN, Forms, Terms
 from .lifting import Lifting
@@ -55,7 +54,7 @@ class _Parts:
         self.of_affine = _copies(table, is_affine, lifting.row_expression)
         self.nonlinear = tuple(each for each in table.smooth_expressions if not each.is_affine)
         self.of_nonlinear = _copies(table, ~is_affine, lifting.row_expression)
-        self.atoms = _atom_places(lifting, self.of_affine)
+        self.atoms = place_atoms(lifting, self.of_affine)
         is_term = np.isin(self.of_affine.columns, self.atoms.variables)
         self.term_sources = self.of_affine.sources[is_term]
         self.of_affine = _without(self.of_affine, is_term)
@@ -93,9 +92,11 @@ class _Parts:
         """With zeros for the entries that vary."""
         signed = self.entries[self.of_affine.sources] * self.sign[self.of_affine.rows]
         on_plan = layout.matrix(xp.pad(signed, (0, len(layout.rows) - len(signed))))
-        return layout.with_entries(
-            on_plan, len(signed), xp.pad(self.plain.coefficients, (0, len(self.atoms.variables)), constant_values=-1.0)
-        )
+        in_definitions = np.full(len(self.atoms.variables), -1.0)
+        return layout.with_entries(on_plan, len(signed), xp.append(self.plain.coefficients, in_definitions))
+
+    def atom_coefficients(self) -> Array:
+        return self.entries[self.term_sources] * self.sign[self.atoms.rows]
 
     def linear_rows(self) -> np.ndarray:
         has_nonlinear = self.of_nonlinear.value < sum(each.size for each in self.nonlinear)
@@ -147,7 +148,7 @@ def assemble_problem(lifting: Lifting, scheme: Scheme, settings: AugmentedLagran
         integer=np.pad(structure.integer, (0, lifting.size)),
         excesses=structure.helpers.excesses if structure.helpers else np.zeros(0, int),
         thresholds=structure.helpers.thresholds if structure.helpers else np.zeros(0, int),
-        definitions=_definitions(lifting),
+        definitions=definitions_of(lifting),
         options=np.array(lifting.options, int),
         switches=tuple(_placed(switches, count, offset) for switches in lifting.switches),
         kinks=_exact_kinks(lifting),
@@ -156,7 +157,7 @@ def assemble_problem(lifting: Lifting, scheme: Scheme, settings: AugmentedLagran
         is_invalid=table.invalid | _curves_break_their_word(table),
         provable=provable,
         is_surely_convex=structure.atoms is None or structure.atoms.is_sure,
-        floors=_floors(table),
+        floors=floors_of(table),
         may_be_unbounded=structure.may_be_unbounded and bool(structure.is_open.any()) and provable,
         presolved=Presolved.nothing(functions, box, rounding),
     )
@@ -230,6 +231,10 @@ def _copies(table: Table, is_chosen: np.ndarray, row_expression: np.ndarray) -> 
     return Copies(value, rows, columns, sources)
 
 
+def _without(copies: Copies, is_left_out: np.ndarray) -> Copies:
+    return Copies(copies.value, *(each[~is_left_out] for each in (copies.rows, copies.columns, copies.sources)))
+
+
 def _lifted_terms(lifting: Lifting, side: int) -> Terms:
     """Every term on one side, with its row."""
     firsts = np.cumsum([0] + [len(block.sign) for block in lifting.rows[:-1]])
@@ -264,95 +269,11 @@ def _functions(lifting: Lifting, parts: _Parts, layout: Layout, bounds: Interval
         linear=parts.matrix(layout),
         nonlinear=nonlinear if parts.nonlinear else None,
         curved=tuple(curved),
-        atoms=_atoms(lifting.table, parts, layout.shape[1]),
+        atoms=assemble_atoms(lifting.table, parts.atoms, parts.atom_coefficients(), layout.shape[1]),
         pins=None,
         layout=layout,
         first_lifted=parts.count,
     )
-
-
-def _atom_places(lifting: Lifting, copies: Copies) -> AtomPlaces:
-    """The terms are the affine expressions' entries in the atoms' columns."""
-    if (own := lifting.structure.atoms) is None:
-        return AtomPlaces(*[np.zeros(0, int)] * 8)
-    order = _curves_then_quotients(own)
-    variables = own.variables[order]
-    is_ratio = own.kinds == Atom.RATIO
-    numbers = np.full(len(lifting.table.lower), ABSENT)
-    numbers[variables] = np.arange(len(variables))
-    is_term = numbers[copies.columns] != ABSENT
-    return AtomPlaces(
-        variables=variables,
-        kinds=_engines_kinds(own)[order],
-        definitions=lifting.constraint_rows[own.definitions[order]],
-        denominators=own.divisors[own.kinds == Atom.QUOTIENT],
-        ratios=own.variables[is_ratio],
-        ratio_rows=lifting.constraint_rows[own.definitions[is_ratio]],
-        rows=copies.rows[is_term],
-        atoms=numbers[copies.columns[is_term]],
-    )
-
-
-def _engines_kinds(own: AtomVariables) -> np.ndarray:
-    return np.where(own.kinds == Atom.EIGENSQUARE, Atom.SQUARE, own.kinds)
-
-
-def _curves_then_quotients(own: AtomVariables) -> np.ndarray:
-    kinds = _engines_kinds(own)
-    order = np.argsort(kinds, kind="stable")
-    return order[kinds[order] <= Atom.QUOTIENT]
-
-
-def _without(copies: Copies, is_left_out: np.ndarray) -> Copies:
-    return Copies(copies.value, *(each[~is_left_out] for each in (copies.rows, copies.columns, copies.sources)))
-
-
-def _atoms(table: Table, parts: _Parts, width: int) -> Atoms | None:
-    own = table.structure.atoms
-    numbers = table.atom_numbers
-    places = parts.atoms
-    if own is None or numbers is None or not len(places.variables):
-        return None
-    return Atoms(
-        coefficients=parts.entries[parts.term_sources] * parts.sign[places.rows],
-        exponents=numbers.exponents[_curves_then_quotients(own)],
-        is_one_sided=table.lower[places.variables] >= 0,
-        floors=numbers.floors[np.searchsorted(own.variables, places.denominators)],
-        are_convex=numbers.convexity[_curves_then_quotients(own)] > 0,
-        is_convex=xp.all(numbers.convexity > 0),
-        origin=xp.zeros(width),
-        scale=xp.ones(width),
-        inside=xp.zeros(len(places.variables)),
-        places=places,
-    )
-
-
-def _definitions(lifting: Lifting) -> Definitions | None:
-    own = lifting.structure.atoms
-    if own is None or not (is_defined := own.definitions != ABSENT).any():
-        return None
-    rows = lifting.constraint_rows
-    denominators = own.variables[own.kinds == Atom.DENOMINATOR]
-    return Definitions(
-        own.variables[is_defined], rows[own.definitions[is_defined]], own.depth, denominators, rows[own.cleared]
-    )
-
-
-def _floors(table: Table) -> Array | None:
-    own = table.structure.atoms
-    if own is None or table.atom_numbers is None or Atom.DENOMINATOR not in own.kinds:
-        return None
-    return table.atom_numbers.floors[np.flatnonzero(own.kinds == Atom.DENOMINATOR)]
-
-
-def summed_ratios(lifting: Lifting, scheme: Scheme) -> np.ndarray:
-    """The values that are ratios, and that the scheme may trade against something else. Those have local optima."""
-    own = lifting.structure.atoms
-    if own is None:
-        return np.zeros(0, int)
-    owners = own.owners[own.kinds == Atom.RATIO]
-    is_alone = scheme._ranks_alone(lifting.structure) & ~lifting.is_fully_credited
-    return owners[~np.isin(owners, np.flatnonzero(is_alone))]
 
 
 def _box(lifting: Lifting, bounds: Interval, offset: PerRow) -> Box:

@@ -12,7 +12,7 @@ from .._jax.atoms import Atom
 from .._model.atoms.decomposition import sums_ratios
 from .._model.expressions import Expression, Function, Placed
 from .._model.structure import NO_TRUE_VALUE
-from .assembly import summed_ratios
+from .atom_terms import summed_ratios
 from .reformulation import Reformulation
 
 

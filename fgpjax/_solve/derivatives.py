@@ -96,9 +96,7 @@ def _results(solver: Solver, replay: _Replay) -> jax.Array:
         point = follow_basis(stages, active or choose_basis(stages, optima.results))
     else:
         problem = with_presolve(problem)
-        if (
-            smoothing is not None and problem.is_explicit
-        ):  # it is a share of a typical move, whatever the engine's scale
+        if smoothing is not None and problem.is_explicit:  # smoothing is a share of a typical move
             scaling = first_scaling(stop_gradient(problem))
             optima = replace(optima, results=_in_other_scaling(optima.results, replay.scaling, scaling))
         stages = Stages(problem, scaling)

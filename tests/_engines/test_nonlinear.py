@@ -114,3 +114,43 @@ def test_many_starts_escape_a_local_optimum_and_stay_uncertified():
     best = fgp.solve(model, solver=fgp.AugmentedLagrangian(starts=12, seed=3))
     close(best.objective, [1.2])
     assert not best.certified and best.gap == np.inf
+
+
+GAIN = np.array([0.05, 0.08, 0.12, 0.15])
+RISK = np.diag([0.01, 0.02, 0.05, 0.09]) + 0.004
+
+
+def gain_per_risk(x):
+    return GAIN @ x / jnp.sqrt(x @ RISK @ x)
+
+
+def test_a_ratio_that_is_zero_over_zero_in_the_corner_is_solved_from_the_linear_rows():
+    goals = [fgp.maximize(GAIN), fgp.maximize(gain_per_risk, priority=2)]
+    table = fgp.payoff(fgp.Model(fgp.Variable(4, upper=1), goals, fgp.Constraint(np.ones(4), 1, 1)))
+    close(table.best, [0.15, np.sqrt(GAIN @ np.linalg.solve(RISK, GAIN))], 1e-6)
+
+
+@pytest.mark.parametrize("total", [1e-4, 1.0, 1e5])
+def test_linear_rows_that_have_a_plan_are_never_infeasible(total):
+    rows = fgp.Constraint([[1, 1, 1, 1], [1, -1, 0, 0]], [total, 0], [total, 0])
+    solution = fgp.solve(fgp.Model(fgp.Variable(4), fgp.maximize(gain_per_risk), rows))
+    assert solution.ok
+    close(solution.x.sum() / total, 1)
+
+
+def test_linear_rows_that_conflict_are_proved_to_beside_any_expression():
+    rows = fgp.Constraint([[1, 1, 1, 1], [1, 1, 0, 0]], lower=[-np.inf, 2], upper=[1, np.inf])
+    solution = fgp.solve(fgp.Model(fgp.Variable(4), fgp.maximize(gain_per_risk), rows))
+    assert solution.status == fgp.Status.INFEASIBLE and solution.certified
+
+
+@pytest.mark.parametrize("start", [None, 0.0])
+@pytest.mark.parametrize(
+    ("gain", "best"),
+    [(lambda x: x[0] * x[1], 1), (lambda x: x @ x, 4), (lambda x: jnp.sin(x[0] * x[1]), np.sin(1))],
+    ids=["product", "squares", "sine"],
+)
+def test_a_flat_corner_from_which_every_move_gains_is_not_taken_for_an_optimum(gain, best, start):
+    solution = fgp.solve(fgp.Model(fgp.Variable(2, start=start), fgp.maximize(gain), fgp.Constraint([1, 1], upper=2)))
+    assert solution.ok
+    close(solution.value, [best], 1e-6)

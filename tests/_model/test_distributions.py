@@ -209,3 +209,21 @@ def test_an_uncertain_model_and_its_solution_can_be_stored():
     solution = fgp.solve(model, solver=HIGHS)
     stored_model, stored_solution = pickle.loads(pickle.dumps((model, solution)))
     assert fgp.solve(stored_model, solver=HIGHS).to_dict() == stored_solution.to_dict() == solution.to_dict()
+
+
+@pytest.mark.parametrize(
+    "saved", [lambda cov: cov.round(6), lambda cov: cov.round(4), np.vectorize(lambda entry: float(f"{entry:.5g}"))]
+)
+def test_a_covariance_that_is_singular_but_for_its_printed_digits_is_accepted(saved):
+    returns = np.random.default_rng(0).normal(0.5, 1.5, (4, 8))
+    exact = np.cov(returns.T)
+    assert np.linalg.eigvalsh(saved(exact))[0] < -1e-7
+
+    def best(cov):
+        goal = fgp.maximize(fgp.Normal(returns.mean(axis=0), cov=cov), confidence=0.95)
+        return fgp.solve(fgp.Model(fgp.Variable(8), goal, fgp.Constraint(np.ones(8), 1, 1)), solver=HIGHS)
+
+    assert best(saved(exact)).certified
+    close(best(saved(exact)).value, best(exact).value, 0.03)
+    with pytest.raises(ValueError, match="negative variance"):
+        best(saved(exact - 0.01 * np.eye(8)))

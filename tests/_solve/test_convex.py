@@ -241,7 +241,7 @@ def test_highs_makes_no_claim_for_what_is_not_convex(name):
     if name == "hidden saddle":  # which rounded digits could explain, so it is solved
         assert not fgp.solve(model, solver=fgp.Highs()).certified
         return
-    with pytest.raises(ValueError, match="'cost'.*convex"):
+    with pytest.raises(ValueError, match=r"'cost'.*convex"):
         fgp.solve(model, solver=fgp.Highs())
 
 
@@ -257,7 +257,7 @@ def test_highs_makes_no_claim_for_what_is_not_convex(name):
 )
 def test_a_convex_expression_that_is_pushed_the_wrong_way_is_refused_by_highs(part):
     goals, rows = ([fgp.maximize([1, 1])], [part]) if isinstance(part, fgp.Constraint) else ([part], [])
-    with pytest.raises(ValueError, match="'wrong.*convex"):
+    with pytest.raises(ValueError, match=r"'wrong.*convex"):
         fgp.solve(fgp.Model(fgp.Variable(2, upper=2), goals, rows), solver=fgp.Highs())
 
 

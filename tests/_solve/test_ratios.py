@@ -124,7 +124,7 @@ def test_a_sum_of_ratios_is_solved_locally_and_says_so(model):
     solution = fgp.solve(model)
     assert solution.ok and not solution.certified
     assert "'rate" in str(solution) and "sum of ratios" in str(solution)
-    with pytest.raises(ValueError, match="'rate.*sum of ratios"):
+    with pytest.raises(ValueError, match=r"'rate.*sum of ratios"):
         fgp.solve(model, solver=fgp.Highs())
 
 

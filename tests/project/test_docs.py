@@ -79,3 +79,17 @@ def test_training_through_jumps_beats_least_squares_on_held_out_days(loss, defau
     gain = example.regrets(least_squares) - regrets
     assert gain.mean() > 3 * gain.std() / len(gain) ** 0.5
     assert (regrets >= -1e-5).all()
+
+
+def test_the_portfolio_of_four_holdings_earns_a_little_less_at_the_same_risk(default_mode):
+    example = importlib.import_module("portfolio")
+    free = fgp.solve(example.build())
+    few = fgp.solve(example.build(most_holdings=4), solver=fgp.Highs())
+    assert free.certified and few.certified and free.achievement[0] == few.achievement[0] == 1
+    assert np.count_nonzero(few.x["share"]) == 4 < np.count_nonzero(free.x["share"])
+    assert 0.95 * free.value[1] < few.value[1] < free.value[1]
+
+
+def test_the_fractional_plan_balances_its_two_ratios(default_mode):
+    solution = fgp.solve(importlib.import_module("fractional_plan").build(), fgp.MaxMin())
+    assert solution.certified and solution.achievement[0] > 0 and np.ptp(solution.achievement) < 1e-6

@@ -133,7 +133,8 @@ def _by_slsqp(cost, margins):
             found = scipy.optimize.minimize(
                 cost, start, method="SLSQP", bounds=bounds, constraints=rows, options=options
             )
-        if np.all(margins(found.x) >= -1e-9):
+            is_plan = np.all(margins(found.x) >= -1e-9)
+        if is_plan:
             yield found.x
 
 

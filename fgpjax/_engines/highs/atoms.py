@@ -12,7 +12,7 @@ from ..._base.arrays import Either
 from ..._jax.atoms import Atom
 from ..._problem.curves import Jet
 from ..._problem.presolve import ratio_ranges
-from ..._problem.stage import Box, Interval
+from ..._problem.stage import Box
 from .instance import Ending
 from .lp import LinearProgram
 from .task import Bounds, Domain, Task
@@ -40,12 +40,10 @@ class _Curves:
         self.is_straight: Either = ~atoms.are_convex[own]  # one that curves the wrong way keeps to its tangent
 
     def at(self, arguments: np.ndarray) -> Jet:
-        rest = np.ones(len(self.places.denominators))
-        rows = np.atleast_2d(arguments)
-        jets = [self.atoms.jet(np.append(row, rest), rest) for row in rows]
-        return Jet(
-            *(np.stack(each)[:, : len(self.variables)].reshape(arguments.shape) for each in zip(*jets, strict=True))
-        )
+        quotients: Either = np.ones(len(self.places.denominators))
+        rows: Either = [np.append(row, quotients) for row in np.atleast_2d(arguments)]
+        jets = np.stack([self.atoms.jet(row, quotients) for row in rows], axis=1)
+        return Jet(*jets[..., : len(self.variables)].reshape(-1, *arguments.shape))
 
     def first_centres(self, point: np.ndarray, bounds: Bounds) -> np.ndarray:
         """Near a point, where each curve is neither very steep nor very flat, as far as the bounds allow."""
@@ -79,9 +77,10 @@ class _Curves:
         return heights
 
 
-def _ranges(task: Task, region: Domain) -> Interval:
+def _ranges(task: Task, region: Domain) -> Bounds:
     box: Either = Box(*region.variables, *region.rows)
-    return ratio_ranges(task.functions, box)
+    ranges = ratio_ranges(task.functions, box)
+    return Bounds(np.asarray(ranges.lower), np.asarray(ranges.upper))
 
 
 def _add_quotients(lp: LinearProgram, task: Task, rows: np.ndarray, ratios: Either, denominators: Either) -> None:
@@ -166,7 +165,7 @@ class AtomRounds:
         ends = np.clip(ends, np.minimum(lower, self.centres), np.maximum(upper, self.centres))
         return _Segments(np.diff(ends, axis=0), np.where(curves.is_straight, slopes[0], slopes))
 
-    def learn(self, ending: Ending, point: np.ndarray, multipliers: np.ndarray) -> None:
+    def learn(self, ending: Ending, point: np.ndarray, multipliers: Either) -> None:
         """Centre the next round on how this one ended, or see that none is needed."""
         if ending == Ending.INFEASIBLE:
             self._widen(multipliers)
@@ -207,7 +206,8 @@ class AtomRounds:
         task = self.task
         plan: Either = point[: task.problem.width]
         values = np.asarray(task.functions.rows(plan))
-        sizes = np.abs(task.functions.typical_slopes(plan, task.scale).map(np.abs).times(task.scale))
+        scale: Either = task.scale
+        sizes = task.functions.typical_slopes(plan, scale).map(np.abs).times(scale)
         return np.abs(values - self.region.rows.clip(values)) > _SAME_RATIO * sizes
 
     def _widen(self, ray: np.ndarray) -> None:
@@ -253,9 +253,8 @@ class AtomCuts:
         least = np.where(curves.is_positive, _LEAST_CENTRE * curves.scale, -np.inf)
         centres = np.maximum(centres, least)
         offsets = np.append(offsets, -offsets[1:])
-        for offset, sample in zip(
-            offsets, np.maximum(self.ends.clip(curves.around(centres, offsets)), least), strict=True
-        ):
+        samples = np.maximum(self.ends.clip(curves.around(centres, offsets)), least)
+        for offset, sample in zip(offsets, samples, strict=True):
             distances = np.nanmin(np.abs(self.samples - sample), axis=0)
             is_apart = distances > max(_NEAREST, abs(offset) / 4) * curves.units(sample)
             if np.any(is_new := is_wanted & is_apart & ~curves.is_straight):

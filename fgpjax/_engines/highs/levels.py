@@ -1,7 +1,7 @@
 """Solve levels exactly and in turn, each among the optima of those before, once every discrete decision is fixed.
 
-A level is one linear programme or, with curves, atoms or cones, one for each of some rounds. Each takes them as `Segments`,
-`AtomRounds` and `ConePolyhedra` around the last round's plan, and gets several times closer.
+A level is one linear programme or, with curves, atoms or cones, one for each of some rounds. Each takes them as
+`Segments`, `AtomRounds` and `ConePolyhedra` around the last round's plan, and gets several times closer.
 """
 
 from collections.abc import Sequence
@@ -114,8 +114,10 @@ class LevelSolver:
     ) -> LevelSolution:
         lp = LinearProgram(self.task, region)
         segments = Segments(lp, self.piecewise, near)
-        for each in filter(None, (atoms, polyhedra)):
-            each.add_to(lp)
+        if atoms is not None:
+            atoms.add_to(lp)
+        if polyhedra is not None:
+            polyhedra.add_to(lp)
         scaled = Scaled(lp) if self.piecewise.count or polyhedra or atoms or self.scaled is None else self.scaled
         gains = self.piecewise.gains_on(lp, segments.heights)[level]
         unit = power_of_two(self.task.unit[level])

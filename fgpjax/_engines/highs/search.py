@@ -326,6 +326,6 @@ class MipSearch:
         matters = self.piecewise.gains[: level + 1].any(axis=0) | self.piecewise.is_in_methods_row
         point = exact.by_level[-1].point
         is_finer = False
-        for each in filter(None, (self.relaxation.tangents, self.relaxation.cuts)):
-            is_finer |= each.refine(point, is_wanted=True, with_neighbours=True)
+        for each in (self.relaxation.tangents, self.relaxation.cuts):
+            is_finer |= each is not None and each.refine(point, is_wanted=True, with_neighbours=True)
         return self.relaxation.envelopes.refine(point, np.asarray(matters), with_neighbours=True) or is_finer

@@ -1,8 +1,8 @@
 """Sequential quadratic programming by pivots, for a stage whose rows hold atoms.
 
 Each major iteration makes the rows linear at a centre, and puts the Lagrangian's curvature into the objective. Atoms
-are separable, so that is diagonal, and the simplex takes it with superbasic variables. A quadratic objective is solved in
-one iteration. For a ratio this is Dinkelbach's method (1967), scaled as by Crouzeix, Ferland and Schaible (1985).
+are separable, so that is diagonal, and the simplex takes it with superbasic variables. A quadratic objective is solved
+in one iteration. For a ratio this is Dinkelbach's method (1967), scaled as by Crouzeix, Ferland and Schaible (1985).
 
 A trust region keeps each curve but a square near its centre. There is no line search: whatever does not settle is left
 to the augmented Lagrangian.

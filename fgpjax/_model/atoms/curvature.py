@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._base.arrays import Either
+from ..._base.arrays import Either, Numbers
 from ..._base.backend import xp
 from ..._base.indexing import segment_max, segment_sum
 from ..._jax.atoms import Atom
 from .graph import KINKS, NONE, Graph, Role
 from .rewrites import SQUARES
 
+_CONVEX = *SQUARES, Atom.EXP, Atom.ENTROPY, Atom.NORM, Atom.LOGSUMEXP
 _SLIGHT = 1e-3  # an eigenvalue, beside a diagonal of ones, that the rounding of printed digits could explain
 
 
@@ -52,7 +53,7 @@ class Curvature:
     def is_of(self, *kinds: Atom) -> np.ndarray:
         return np.isin(self.anatomy.kinds, kinds)
 
-    def _may(self, numbers: Array, holds: Array) -> Array:
+    def _may(self, numbers: Numbers, holds: Numbers) -> Array:
         return xp.where(xp.isnan(numbers), self.fears, holds)
 
     def _signs(self) -> tuple[Array, Array]:
@@ -95,7 +96,7 @@ class Curvature:
         owners = anatomy.owners[rows]
         value = np.minimum(rows, anatomy.size - 1)
 
-        up = down = np.zeros(len(anatomy.kinds), bool)
+        up = down = xp.zeros(len(anatomy.kinds), bool)
         for _ in range(self.depth):
             inward_up = (up & rises) | (down & falls) | guards_domain
             inward_down = (down & rises) | (up & (falls | self.is_of(*KINKS)))
@@ -109,18 +110,16 @@ class Curvature:
     def exact_kinks(self) -> Array:
         return self._pressures(forgives_slight=False)[0][self.anatomy.columns(*KINKS)]
 
-    def faults(self, *, forgives_slight: bool = False) -> Array:
+    def faults(self, *, forgives_slight: bool = False) -> Numbers:
         """Per column, whether its atom keeps the function from being convex."""
         up, down = self._pressures(forgives_slight=forgives_slight)
         bends = self.exponents * (self.exponents - 1)
-        is_convex = self.is_of(*SQUARES, Atom.EXP, Atom.ENTROPY, Atom.NORM, Atom.LOGSUMEXP) | self._may(
-            bends, bends > 0
-        )
+        is_convex = self.is_of(*_CONVEX) | self._may(bends, bends > 0)
         is_concave = self.is_of(Atom.LOG) | self._may(bends, bends < 0)
         is_wrong = (is_convex & up) | (is_concave & down) | (self.needs_sign & self.may_be_negative & self.is_used)
         return is_wrong | (self._are_misnamed() & self.is_used)
 
-    def _are_misnamed(self) -> Array:
+    def _are_misnamed(self) -> Numbers:
         """Per column: it is a norm or a `logsumexp` whose sum has some other term."""
         rows, _, values = self.graph.entries
         offset = self.graph.offset

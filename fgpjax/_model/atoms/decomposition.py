@@ -74,6 +74,10 @@ class Decomposed:
         return Atom.QUOTIENT in self.anatomy.kinds
 
     @property
+    def has_curves(self) -> bool:
+        return not (self.is_affine or self.is_ratio)
+
+    @property
     def graph(self) -> Graph:
         if self.source is not None:
             return self.source

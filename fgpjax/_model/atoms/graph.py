@@ -147,7 +147,9 @@ class Editor:
         self.kinds = np.append(self.kinds, np.full(count, kind))
         return np.arange(len(self.kinds) - count, len(self.kinds))
 
-    def add_rows(self, role: Role, owners: np.ndarray, entries: Triplets | None, offset: ArrayLike = 0.0) -> np.ndarray:
+    def add_rows(
+        self, role: Role, owners: np.ndarray, entries: Triplets | None, offset: Numbers | float = 0.0
+    ) -> np.ndarray:
         """One for each owner. Return their numbers."""
         first = len(self.roles)
         self.roles = np.append(self.roles, np.full(len(owners), role))
@@ -157,7 +159,7 @@ class Editor:
             self.entries.append(entries.moved(rows=first))
         return np.arange(first, len(self.roles))
 
-    def add_entries(self, rows: np.ndarray, columns: np.ndarray, values: ArrayLike) -> None:
+    def add_entries(self, rows: np.ndarray, columns: np.ndarray, values: Numbers | float) -> None:
         rows, columns = np.broadcast_arrays(rows, columns)
         self.entries.append(Triplets(rows.ravel(), columns.ravel(), xp.broadcast_to(values, rows.shape).reshape(-1)))
 
@@ -280,7 +282,7 @@ class Reading(ByValue):
         """The rows as a function of each half, with its origin."""
         x, own = np.split(np.zeros(len(self.anatomy.kinds)), [self.anatomy.width])
 
-        def rows(x: Array, own: Array) -> Array:
+        def rows(x: Numbers, own: Numbers) -> Array:
             return _run(self.program, constants, _stand_ins(turn), jnp.asarray(x), jnp.asarray(own))[0]
 
         return [(lambda x: rows(x, own), jnp.asarray(x)), (lambda own: rows(x, own), jnp.asarray(own))]
@@ -318,7 +320,7 @@ def read_graph(function: Function, anatomy: Anatomy) -> tuple[Graph, Reading]:
         others = _coefficients(Fixed(probing), constants, np.int32(1))
         numbers = jax.tree.map(lambda first, second: np.where(first == second, first, np.nan), numbers, others)
     whole = probing.of_numbers(numbers)
-    graph = Editor(whole, kept=whole.matrix.values != 0).finished()
+    graph = Editor(whole, kept=np.asarray(whole.matrix.values != 0)).finished()
 
     rows, columns, _ = graph.entries
     height, width = graph.matrix.pattern.shape

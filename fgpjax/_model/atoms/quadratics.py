@@ -220,7 +220,7 @@ def _as_squares(form: _Form, blocks: _Blocks, noise: float) -> _Squares:
     weights = _cleared(weights, ~is_real)
     directions = (basis + basis @ below).mT * form.units[:, None]
     if not blocks.has_offsets:
-        zeros = np.zeros(blocks.columns.shape)
+        zeros = xp.zeros(blocks.columns.shape)
         return _Squares(weights, directions, zeros, zeros, zeros[:, 0])
 
     # Complete each square, unless the linear part dwarfs it.

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..._base.arrays import Numbers
 from ..._base.backend import stop_gradient, xp
 from ..._base.indexing import at
 from ..._base.trees import ByValue, replace
@@ -102,7 +103,7 @@ def _logs_in_products(graph: Graph) -> Triplets:
     return logs._replace(rows=graph.anatomy.owners[logs.rows])
 
 
-def _ratios_of_first(top: Triplets, bottom: Triplets, count: int) -> np.ndarray:
+def _ratios_of_first(top: Triplets, bottom: Triplets, count: int) -> Numbers:
     """Of each row's first entries."""
     firsts = np.searchsorted(top.rows, np.arange(count))
     return top.values[firsts] / bottom.values[firsts]
