@@ -93,7 +93,7 @@ class Tangent:
         falls = self.falls(point, bounds, radius)
         least = self.objective + self._doubted_sum(self.complementarity) + self._doubted_sum(-falls)
         if self.stretch is not None:
-            least = least - (self.stretch - 1) * xp.sum(xp.abs(xp.append(self.complementarity, falls)))
+            least = least - (self.stretch - 1) * (xp.abs(xp.sum(self.complementarity)) + xp.sum(xp.abs(falls)))
         return xp.where(xp.isnan(least), -xp.inf, least)
 
     def _doubted_sum(self, terms: Array) -> Scalar:

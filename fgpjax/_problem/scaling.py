@@ -87,8 +87,10 @@ def _first_nonlinear_scaling(problem: Problem) -> Scaling:
 
 
 def _scales_by_atoms(problem: Problem, otherwise: jax.Array) -> jax.Array:
-    """For variables of which the linear rows say nothing: from what squares and norms measure them against, or else
-    from the start, or from a range that begins at 0."""
+    """For variables of which the linear rows say nothing.
+
+    It comes from what squares and norms measure them against, or else from the start, or from a range that begins at 0.
+    """
     box = problem.box
     atoms = problem.functions.atoms
     rows = [] if box.cones is None else [box.cones.rows.tails]
@@ -101,8 +103,9 @@ def _scales_by_atoms(problem: Problem, otherwise: jax.Array) -> jax.Array:
     widths = box.upper - box.lower
     by_range = xp.where((box.lower >= 0) | (box.upper <= 0), finite_or_zero(widths), 0)
     own = slice(problem.count)
-    scale = xp.minimum(xp.maximum(by_offsets[own], xp.abs(finite_or_zero(problem.start))), widths[own])
-    return xp.select([scale > 0, by_range[own] > 0], [scale, by_range[own]], otherwise)
+    hints = [xp.minimum(each, widths[own]) for each in (by_offsets[own], xp.abs(finite_or_zero(problem.start)))]
+    hints.append(by_range[own])
+    return xp.select([each > 0 for each in hints], hints, otherwise)
 
 
 def _start_with_atoms(problem: Problem, start: PerVariable, scale: jax.Array) -> PerVariable:

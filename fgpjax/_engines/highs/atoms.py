@@ -43,7 +43,7 @@ class _Curves:
         quotients: Either = np.ones(len(self.places.denominators))
         rows: Either = [np.append(row, quotients) for row in np.atleast_2d(arguments)]
         jets = np.stack([self.atoms.jet(row, quotients) for row in rows], axis=1)
-        return Jet(*jets[..., : len(self.variables)].reshape(-1, *arguments.shape))
+        return Jet(*jets[..., : len(self.variables)].reshape(len(jets), *arguments.shape))
 
     def first_centres(self, point: np.ndarray, bounds: Bounds) -> np.ndarray:
         """Near a point, where each curve is neither very steep nor very flat, as far as the bounds allow."""

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..._base.arrays import Flag, PerVariable, Scalar
 from ..._base.backend import xp
+from ..._base.batch import Batch
 from ..._base.indexing import gather, pick
 from ..._base.loops import cond
 from ..._problem.record import ABSENT
@@ -86,7 +87,7 @@ class Superbasics:
             return self._newton_step(rates, curvatures, reduced, is_moving, size)
 
         most = len(self.variables) + 1
-        is_few = most > _LARGE_SYSTEM and xp.sum(is_moving) <= most // 2
+        is_few = most > _LARGE_SYSTEM and not isinstance(is_moving, Batch) and xp.sum(is_moving) <= most // 2
         step = cond(is_few, lambda: newton(most // 2), lambda: newton(most))
 
         stretch = (step @ entering) * (curvatures @ xp.square(rates @ entering)) / -(reduced @ entering)
@@ -98,7 +99,7 @@ class Superbasics:
     ) -> PerNonbasic:
         """The columns that move are packed into a system of some size, which must hold them."""
         numbers = xp.arange(len(reduced), dtype=xp.int32)
-        packing = is_moving & (xp.cumsum(is_moving, dtype=xp.int32) == xp.arange(1, size + 1, dtype=xp.int32)[:, None])
+        packing = is_moving & (xp.cumsum(is_moving.astype(xp.int32)) == xp.arange(1, size + 1, dtype=xp.int32)[:, None])
         columns = xp.max(xp.where(packing, numbers, ABSENT), axis=1)
         following = xp.where(columns == ABSENT, 0, gather(rates, xp.maximum(columns, 0), axis=1))
         hessian = following.T @ (following * curvatures[:, None])
