@@ -6,6 +6,7 @@ nav:
   - index.md
   - tutorial.md
   - modelling.md
+  - convex.md
   - tables.md
   - methods.md
   - derivatives.md
