@@ -192,7 +192,7 @@ def _level(
     doubt = None
     if (terms := line.terms) is not None:
         distances = xp.abs(terms.least_at(problem.presolved.implied) - terms.atoms.arguments(point))
-        doubt = terms.atoms.on_variables(xp.where(terms.weights * terms.atoms.bends > 0, distances, 0))
+        doubt = terms.atoms.on_variables(xp.where(terms.weights * terms.atoms.curvature_signs > 0, distances, 0))
     return _Level(line, _holds(stage, point, multipliers, line), drift, doubt)
 
 

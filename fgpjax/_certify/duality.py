@@ -61,8 +61,10 @@ class AtomTerms:
             return xp.where(xp.isfinite(there) | has_limit, fall, xp.inf)
 
         to_an_end = xp.maximum(fall_to(atoms.arguments(bounds.lower)), fall_to(atoms.arguments(bounds.upper)))
-        falls = xp.where(self.weights * atoms.bends > 0, fall_to(self.least_at(bounds)), to_an_end)
-        return xp.where(atoms.on_variables(self.weights * atoms.bends != 0), atoms.on_variables(falls), otherwise)
+        falls = xp.where(self.weights * atoms.curvature_signs > 0, fall_to(self.least_at(bounds)), to_an_end)
+        return xp.where(
+            atoms.on_variables(self.weights * atoms.curvature_signs != 0), atoms.on_variables(falls), otherwise
+        )
 
 
 @pytree
@@ -76,7 +78,7 @@ class Tangent:
     cancelled: Scalar  # the share of those under which a slope is only what they left over
     is_ray: Flag
     terms: AtomTerms | None = None
-    stretch: Scalar | None = None  # a ratio can gain this many times what its tangent does
+    denominator_over_floor: Scalar | None = None  # a ratio can gain this many times what its tangent does
 
     def falls(self, point: PerVariable, bounds: Interval, radius: PerVariable) -> PerVariable:
         """The most that the tangent can fall along each variable. `radius` is the plan's own size."""
@@ -92,8 +94,10 @@ class Tangent:
         """The bound."""
         falls = self.falls(point, bounds, radius)
         least = self.objective + self._doubted_sum(self.complementarity) + self._doubted_sum(-falls)
-        if self.stretch is not None:
-            least = least - (self.stretch - 1) * (xp.abs(xp.sum(self.complementarity)) + xp.sum(xp.abs(falls)))
+        if self.denominator_over_floor is not None:
+            least = least - (self.denominator_over_floor - 1) * (
+                xp.abs(xp.sum(self.complementarity)) + xp.sum(xp.abs(falls))
+            )
         return xp.where(xp.isnan(least), -xp.inf, least)
 
     def _doubted_sum(self, terms: Array) -> Scalar:
@@ -148,11 +152,13 @@ def _with_atoms(line: Tangent, stage: Stage[StageFunctions], point: PerVariable,
     # must rule out the plans with a worse value too, so its tangent is at the end of the ratio's range.
     pulls = multipliers[places.ratio_rows]
     ranges = ratio_ranges(functions, stage.box)
-    turns = pulls * atoms.turned_to(point, xp.where(pulls < 0, ranges.lower, ranges.upper))
+    turns = pulls * atoms.dinkelbach_correction(point, xp.where(pulls < 0, ranges.lower, ranges.upper))
     slope = at(line.slope)[places.denominators].add(xp.where(line.is_ray & (pulls != 0), turns, 0))
     counts = (pulls != 0) & (atoms.floors > 0) & ~line.is_ray
     return replace(
-        line, slope=slope, stretch=xp.max(xp.where(counts, atoms.denominators(point) / atoms.floors, 1), initial=1)
+        line,
+        slope=slope,
+        denominator_over_floor=xp.max(xp.where(counts, atoms.denominators(point) / atoms.floors, 1), initial=1),
     )
 
 

@@ -10,7 +10,6 @@ from .._base.backend import xp
 from .._base.indexing import at
 from .._base.loops import cond
 from .._base.trees import pytree
-from .._jax.atoms import Atom
 from .._problem.matrices import Matrix, row_norms
 from .._problem.presolve import smallest_terms
 from .._problem.record import Problem
@@ -70,8 +69,7 @@ def _is_defined(problem: Problem, point: PerVariable, rows: _Rows) -> Flag:
     is_defined = xp.all(point[denominators] > _CLEAR_OF_ZERO * rows.terms[defined.rows_of(denominators)])
     if (atoms := problem.functions.atoms) is None:
         return is_defined
-    has_pole = atoms.is_one_sided & ((atoms.places.kinds == Atom.LOG) | (atoms.exponents < 0))
-    return is_defined & xp.all(~has_pole | (atoms.arguments(point) > 0))
+    return is_defined & atoms.are_in_range(point)
 
 
 def rows_at(problem: Problem, point: PerVariable) -> _Rows:

@@ -17,7 +17,7 @@ from .._jax.derivatives import frozen
 from .._jax.dispatch import runs_in_jax
 from .._jax.program import Program
 from .._jax.tracing import is_traced, is_tracer
-from .atoms.curvature import Setting
+from .atoms.curvature import Context
 from .atoms.decomposition import Decomposed, decomposed
 from .custom_memberships import TracedCurve, trace_curve
 from .expressions import DenseAffine, Expression, Function, SparseAffine
@@ -221,7 +221,7 @@ def _part(part: Goal | Constraint, pressure: Pressure, variables: list[Variable]
     return replace(found, kinked=kinked, is_cleared=isinstance(part, Constraint))
 
 
-def _settings(part: Goal | Constraint, pressure: Pressure, variables: list[Variable]) -> tuple[Setting, Setting]:
+def _settings(part: Goal | Constraint, pressure: Pressure, variables: list[Variable]) -> tuple[Context, Context]:
     """With the pressures that are certain, and with all that may be. Of two traced bounds, either may be infinite."""
 
     def known(numbers: Numbers, shape: tuple[int, ...]) -> np.ndarray:
@@ -230,12 +230,12 @@ def _settings(part: Goal | Constraint, pressure: Pressure, variables: list[Varia
     least = np.concatenate([known(each.lower, each.shape) for each in variables])
     most = np.concatenate([known(each.upper, each.shape) for each in variables])
     if isinstance(part, Goal):
-        setting = Setting(least, most, *(np.full(part.expr.size, flag) for flag in pressure))
+        setting = Context(least, most, *(np.full(part.expr.size, flag) for flag in pressure))
         return setting, setting
     lower, upper = (known(bound, part._shape or ()) for bound in part._bounds)
     is_doubtful = np.isnan(lower) & np.isnan(upper)
     up, down = ~np.isinf(lower), ~np.isinf(upper)
-    return Setting(least, most, up & ~is_doubtful, down & ~is_doubtful), Setting(least, most, up, down)
+    return Context(least, most, up & ~is_doubtful, down & ~is_doubtful), Context(least, most, up, down)
 
 
 def _may_have_either_sign(variable: Variable) -> np.ndarray:

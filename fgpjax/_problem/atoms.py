@@ -1,7 +1,8 @@
 """The atoms of convex functions and ratios: each is a known function of one variable, or a quotient of two.
 
-Rows hold them as terms, and a linear row defines each argument. So the Lagrangian is a sum of functions of one
-variable, whose least values have closed forms. Fixing an atom's variable fixes the direction in which it curves.
+Rows hold them as terms, and a linear row defines each argument. So the curves' part of the Lagrangian is a sum of
+functions of one variable, whose least values have closed forms. Fixing a curve's variable fixes the
+direction in which it bends.
 """
 
 import dataclasses
@@ -72,7 +73,7 @@ class Atoms:
     exponents: PerAtom
     is_one_sided: PerAtom  # its argument is never negative
     floors: Array  # [quotients]: the least that each denominator can be
-    are_convex: PerAtom  # it is pushed only the way that it may be
+    obeys_dcp: PerAtom  # it is pushed only the way that it may be
     is_convex: Flag  # so are they all, and the norms too
     origin: PerVariable
     scale: PerVariable
@@ -136,7 +137,14 @@ class Atoms:
         of_quotients = self.coefficients[places.quotient_terms] * slopes[places.curves :]
         return xp.append(of_terms, -of_quotients * ratios * self.scale[places.denominators])
 
-    def turned_to(self, point: PerVariable, ratios: Array) -> Array:
+    def are_in_range(self, point: PerVariable) -> Flag:
+        """Whether no argument is on a pole, or so large that its exponential has been cut off."""
+        kinds = self.places.kinds
+        arguments = self.arguments(point)
+        is_on_pole = self.is_one_sided & ((kinds == Atom.LOG) | (self.exponents < 0)) & ~(arguments > 0)
+        return ~xp.any(is_on_pole | ((kinds == Atom.EXP) & (arguments > _MOST_EXPONENT)))
+
+    def dinkelbach_correction(self, point: PerVariable, ratios: Array) -> Array:
         """Per quotient, what its denominator's entry gains if it is made linear where it has some other value.
 
         `n / d` and `r + (n - r d) / d0` are on the same side of `r` wherever `d` is positive.
@@ -166,7 +174,7 @@ class Atoms:
         return segment_sum(self.coefficients * gather(multipliers, places.rows), places.atoms, len(places.variables))
 
     @property
-    def bends(self) -> PerAtom:
+    def curvature_signs(self) -> PerAtom:
         """1 for a convex curve, -1 for a concave one, and else 0."""
         kinds = self.places.kinds
         of_others = np.select([kinds == Atom.LOG, kinds == Atom.QUOTIENT], [-1.0, 0.0], 1.0)
@@ -198,7 +206,7 @@ class Atoms:
         """The variables that all the optima share: those of the curves and ratios that count in the Lagrangian."""
         places = self.places
         weights = self.weights(multipliers)
-        is_held = self.on_variables(weights * self.bends != 0)
+        is_held = self.on_variables(weights * self.curvature_signs != 0)
         return at(is_held)[places.ratios].set(weights[places.curves :] != 0)
 
     def stationary(self, prices: PerAtom) -> PerAtom:
@@ -233,7 +241,9 @@ def _power(at: Array, exponents: Array, inside: Array) -> Jet:
     size = xp.maximum(sign * at, _NEAR_ZERO)
     clear = xp.maximum(size, inside)
     slope = exponents * clear ** (exponents - 1)
-    return Jet(parity * size**exponents, parity * sign * slope, parity * (exponents - 1) * slope / clear)
+    is_off_zero = sign * at > 0  # a slight power is far from 0 at any number that is not
+    value = xp.where(is_off_zero, sign * at, size) ** exponents * (is_off_zero | (known <= 0))
+    return Jet(parity * value, parity * sign * slope, parity * (exponents - 1) * slope / clear)
 
 
 def _inverse_slope(kind: Atom, prices: Array, exponents: Array, is_one_sided: Array) -> Array:

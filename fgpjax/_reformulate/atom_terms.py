@@ -60,7 +60,7 @@ def assemble_atoms(table: Table, places: AtomPlaces, coefficients: Array, width:
         exponents=numbers.exponents[order],
         is_one_sided=table.lower[places.variables] >= 0,
         floors=numbers.floors[np.searchsorted(own.variables, places.denominators)],
-        are_convex=numbers.convexity[order] > 0,
+        obeys_dcp=numbers.convexity[order] > 0,
         is_convex=xp.all(numbers.convexity > 0),
         origin=xp.zeros(width),
         scale=xp.ones(width),

@@ -21,7 +21,7 @@ from .._base.arrays import Flag, Numbers, root_or_zero
 from .._base.backend import stop_gradient, xp
 from .._base.indexing import at, segment_sum
 from .._jax.atoms import Atom
-from .._model.atoms.curvature import Curvature, Setting
+from .._model.atoms.curvature import Context, Curvature
 from .._model.atoms.decomposition import Decomposed
 from .._model.atoms.graph import NONE, Editor, Graph, Role, times_rows
 from .._model.atoms.rewrites import without_idle_atoms
@@ -53,18 +53,18 @@ def lowered(part: Decomposed, table: Table, own: slice) -> Lowered:
         return Lowered(without_idle_atoms(_with_totals(_with_cones(graph, part, is_convex=True), part)))
     faults = Curvature(stop_gradient(graph), _setting(table, own, graph)).faults()
     graph = _with_totals(_with_cones(graph, part, is_convex=~xp.any(faults)), part)
-    # An atom that a cone or a total has taken the place of hands its fault to the last column, which is one of theirs.
+    # Cones and totals have removed some atoms. Any fault of theirs is kept on the last column, which is a new helper.
     is_kept = (graph.depths() > 0) | (graph.anatomy.kinds == NONE)
     faults = xp.pad(faults, (0, len(is_kept) - len(faults)))
     kept = at(faults[np.flatnonzero(is_kept)])[-1].max(xp.any(faults & ~is_kept))
     return Lowered(without_idle_atoms(graph), kept)
 
 
-def _setting(table: Table, own: slice, graph: Graph) -> Setting:
+def _setting(table: Table, own: slice, graph: Graph) -> Context:
     width = graph.anatomy.width
     up = xp.append(table.structure.guards_below, xp.isfinite(table.constraint_lower))
     down = xp.append(table.structure.guards_above, xp.isfinite(table.constraint_upper))
-    return stop_gradient(Setting(table.lower[:width], table.upper[:width], up[own], down[own]))
+    return stop_gradient(Context(table.lower[:width], table.upper[:width], up[own], down[own]))
 
 
 def least_arguments(graph: Graph, table: Table) -> Array:

@@ -27,7 +27,7 @@ from .._jax.dispatch import repays_compiling, size_factor, starts_in_numpy
 from .._jax.float64_boundary import call_in_float64
 from .._reformulate.obstacles import obstruction
 from .._reformulate.reformulation import Reformulation
-from .denominators import denominator_floors
+from .denominators import with_denominators_bounded
 from .inputs import Inputs, Outline
 from .refinement import Attempts, refine
 from .unbounded import solve_or_find_ray
@@ -67,7 +67,7 @@ def find(
     table = replace(table, curves=tuple(curve._prepared() for curve in table.curves))
     reformulation = Reformulation(table, scheme, solver)
     if reformulation.problem.floors is not None:
-        reformulation = reformulation.with_floors(denominator_floors(reformulation.problem))
+        reformulation = with_denominators_bounded(table, reformulation)
     problem = reformulation.problem
     if isinstance(start, Bunches):
         point, chosen = best_basic_solution(problem, start)

@@ -211,6 +211,28 @@ def test_a_curve_that_is_steep_at_zero_may_be_held_there(curve, engine):
     close(solution.x, [0, 0.25], 1e-6)
 
 
+@ENGINES
+@pytest.mark.parametrize("rank", [3, 2])
+def test_a_matrix_in_32_bits_keeps_the_constant_of_its_form(rank, engine):
+    loads = np.array([[1.4, 0.3, 0], [0.3, 1.1, 0.2], [0, 0.3, 1.7]])[:rank]
+    weights, wanted = (loads.T @ loads).astype(np.float32), np.array([10_000, 10_010, 9_990.0])
+    miss = fgp.Constraint(lambda x: (x[0] - wanted) @ weights @ (x[0] - wanted), upper=5)
+    solution = fgp.solve(fgp.Model(fgp.Variable(1), fgp.maximize([1]), miss), solver=engine)
+    assert solution.status == fgp.Status.INFEASIBLE
+
+
+@ENGINES
+def test_a_slight_power_of_zero_is_zero(engine):
+    need = fgp.Constraint(lambda x: 1e4 * x[0] ** 0.05 + x[1], lower=9.5)
+    solution = fgp.solve(fgp.Model(fgp.Variable(2, upper=9, integer=True), fgp.minimize([100, 1]), need), solver=engine)
+    assert solution.x.tolist() == [1, 0] if solution.ok else isinstance(engine, fgp.Highs)  # no tangent fits at 0
+
+
+def test_an_exponential_too_large_to_follow_is_never_taken_to_hold():
+    solution = fgp.solve(fgp.Model(fgp.Variable(1, upper=600), fgp.maximize([1]), fgp.Constraint(jnp.exp, upper=1e150)))
+    assert not solution.ok or solution.x[0] <= np.log(1e150)
+
+
 # Each has a local minimum at or near its start, inside `-1 <= x <= 2`, which is not its least value.
 NEAR_MISSES = {
     "slight saddle": (lambda x: x[0] ** 2 - 1e-9 * x[1] ** 2, [0, -1]),

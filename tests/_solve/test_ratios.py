@@ -175,6 +175,29 @@ def test_a_ratio_beside_a_norm_keeps_off_its_pole(engine):
 
 
 @ENGINES
+@pytest.mark.parametrize("in_goal", [True, False], ids=["goal", "constraint"])
+def test_a_denominator_that_only_the_rows_keep_negative_is_proved(in_goal, engine):
+    def ratio(x):
+        return (x[0] + 1) / (x[0] - x[1])
+
+    rows = [fgp.Constraint([-1, 1], lower=1)] + [fgp.Constraint(ratio, lower=-0.5)] * (not in_goal)
+    solution = fgp.solve(
+        fgp.Model(fgp.Variable(2, upper=10), fgp.maximize(ratio if in_goal else [1, 0]), rows), solver=engine
+    )
+    assert solution.certified
+    close(solution.x, [0, 10] if in_goal else [8 / 3, 10])
+
+
+@ENGINES
+@pytest.mark.parametrize("numerator", [lambda x: 6, lambda x: 0 * x[0] + 6], ids=["constant", "affine"])
+def test_a_constant_over_an_affine_term_may_be_maximised(numerator, engine):
+    model = fgp.Model(fgp.Variable(3), fgp.maximize(lambda x: numerator(x) / (2 + BOTTOMS[1] @ x)), TEN)
+    solution = fgp.solve(model, solver=engine)
+    assert solution.certified
+    close(solution.value, [0.5])
+
+
+@ENGINES
 def test_a_sweep_proves_each_ratio(engine):
     shares = np.array([0.2, 0.8, 3.0])
     result = fgp.sweep(one_ratio, {"share": shares}, solver=engine)

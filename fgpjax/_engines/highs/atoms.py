@@ -33,11 +33,11 @@ class _Curves:
         own = slice(places.curves)
         self.variables = places.variables[own]
         self.scale = task.scale[self.variables]
-        self.bends: Either = atoms.bends[own]
+        self.curvature_signs: Either = atoms.curvature_signs[own]
         self.is_positive: Either = atoms.is_one_sided[own]
         self.is_exponent = places.kinds[own] == Atom.EXP
-        self.is_root: Either = self.is_positive & (places.kinds[own] == Atom.POWER) & (self.bends < 0)
-        self.is_straight: Either = ~atoms.are_convex[own]  # one that curves the wrong way keeps to its tangent
+        self.is_root: Either = self.is_positive & (places.kinds[own] == Atom.POWER) & (self.curvature_signs < 0)
+        self.is_straight: Either = ~atoms.obeys_dcp[own]  # one that curves the wrong way keeps to its tangent
 
     def at(self, arguments: np.ndarray) -> Jet:
         quotients: Either = np.ones(len(self.places.denominators))
@@ -265,16 +265,18 @@ class AtomCuts:
         """Return the heights' columns."""
         curves = self.curves
         heights = curves.add_heights(lp, self.centres)
-        at_ends = np.where(np.isfinite(self.ends), curves.at(np.array(self.ends)).value * curves.bends, np.inf)
-        far = curves.bends * at_ends.max(axis=0)  # which gives a big M to a row that a choice switches on
-        lp.implied.upper[heights[curves.bends > 0]] = far[curves.bends > 0]
-        lp.implied.lower[heights[curves.bends < 0]] = far[curves.bends < 0]
+        at_ends = np.where(
+            np.isfinite(self.ends), curves.at(np.array(self.ends)).value * curves.curvature_signs, np.inf
+        )
+        far = curves.curvature_signs * at_ends.max(axis=0)  # which gives a big M to a row that a choice switches on
+        lp.implied.upper[heights[curves.curvature_signs > 0]] = far[curves.curvature_signs > 0]
+        lp.implied.lower[heights[curves.curvature_signs < 0]] = far[curves.curvature_signs < 0]
 
         is_sample = ~np.isnan(self.samples)
         own = np.nonzero(is_sample)[1]
         values, slopes, _ = (each[is_sample] for each in curves.at(self.samples))
         intercepts = values - slopes * self.samples[is_sample]
-        sides = np.where(curves.is_straight, 0, curves.bends)[own]
+        sides = np.where(curves.is_straight, 0, curves.curvature_signs)[own]
         rows = lp.add_rows(np.where(sides < 0, -np.inf, intercepts), np.where(sides > 0, np.inf, intercepts))
         lp.add_entries(rows, heights[own], 1.0)
         lp.add_entries(rows, curves.variables[own], -slopes)
@@ -314,7 +316,7 @@ class AtomCuts:
     def are_overrated(self, point: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """Per curve."""
         curves = self.curves
-        excess = curves.bends * (curves.at(point[curves.variables]).value - heights)
+        excess = curves.curvature_signs * (curves.at(point[curves.variables]).value - heights)
         return excess > _OVERRATED * curves.height_units(self.centres)
 
     def refine(self, point: np.ndarray, is_wanted: np.ndarray | bool, *, with_neighbours: bool) -> bool:

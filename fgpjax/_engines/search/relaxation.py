@@ -51,7 +51,7 @@ def node_proof(stages: Stages, stage: Stage[StageFunctions], result: Result) -> 
     upper = xp.minimum(stage.box.upper, stages.implied.upper)
     near = own_size(stages.problem, stages.located(point)) / stages.scale
     least = line.least(point, Interval(lower, upper), near)
-    if line.stretch is not None:
+    if line.denominator_over_floor is not None:
         least = xp.where(is_solved | result.is_ray, least, -xp.inf)
     rounding = ARITHMETIC * xp.abs(result.multipliers) @ row_terms(stages, point)
     own_rounding = ARITHMETIC * line.slope_terms @ xp.abs(point)

@@ -28,7 +28,7 @@ class PrimalState:
     basic: BasicSolution
     straight: PerNonbasic  # the reduced gradient of the objective's linear part
     reduced: PerNonbasic  # and of all of it
-    leniency: PerNonbasic | None  # the share of the tolerance that each may be left with, if not all
+    tolerance_factor: PerNonbasic | None  # the share of the tolerance that each may be left with, if not all
     is_unbounded: Flag
     stalls: Scalar  # steps in a row that had no length
     steps: Scalar
@@ -36,7 +36,7 @@ class PrimalState:
     def improvement(self, tolerance: Scalar | float) -> PerNonbasic:
         """How fast each nonbasic variable can lower the objective, or 0."""
         sizes = xp.abs(self.reduced)
-        tolerance = tolerance if self.leniency is None else tolerance * self.leniency
+        tolerance = tolerance if self.tolerance_factor is None else tolerance * self.tolerance_factor
         return xp.where(self.basic.can_move(-self.reduced) & (sizes > tolerance), sizes, 0)
 
 
@@ -65,10 +65,10 @@ def primal_simplex(
 def _priced(
     basic: BasicSolution, straight: PerNonbasic, superbasics: Superbasics | None, tolerance: Scalar | float
 ) -> tuple[PerNonbasic, PerNonbasic | None]:
-    """The reduced gradient, and its leniency."""
+    """The reduced gradient, and its tolerance_factor."""
     if superbasics is None:
         return straight, None
-    return straight + superbasics.reduced(basic), superbasics.leniency(basic, straight, tolerance)
+    return straight + superbasics.reduced(basic), superbasics.tolerance_factor(basic, straight, tolerance)
 
 
 def _step(state: PrimalState, superbasics: Superbasics | None, tolerance: Scalar | float) -> PrimalState:

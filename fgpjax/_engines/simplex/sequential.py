@@ -33,7 +33,7 @@ from .tableau import FINEST, Basis, with_new_rows
 _MOST_ITERATIONS = 100  # a fourth power takes 60 to get to 0
 
 _IDLE_WEIGHT = 1.0  # a first guess at the multiplier of a row that the objective says nothing of
-_FADING = 1e-4, 0.5  # the least and the most that an iteration leaves of a weight, if the Lagrangian gives none
+_DECAY = 1e-4, 0.5  # the least and the most that an iteration leaves of a weight, if the Lagrangian gives none
 _STIFFEST = 1e12
 
 # The trust region's radius is the logarithm of a factor, or for an exponential a distance.
@@ -146,7 +146,7 @@ class _Sequence:
         point = xp.clip(
             xp.where(self.is_positive & (point <= zero + FINEST), zero + 0.5, point), self.box.lower, self.box.upper
         )
-        point = self._with_true_credits(point, xp.zeros_like(self.box.row_lower, bool), is_free=True)
+        point = self._with_goal_variables_corrected(point, xp.zeros_like(self.box.row_lower, bool), is_free=True)
         centre = _Centre(point, self._ratios_at(point), self._first_weights(point), xp.full(width, _RADIUS))
         zeros = xp.zeros_like(self.box.row_lower)
         blank = Result(point, zeros, xp.zeros(width), xp.zeros(()), xp.array(False), xp.int32(RUNNING), xp.int32(0))
@@ -177,20 +177,20 @@ class _Sequence:
         is_held_up = (pressure > 0) & (subproblem.box.lower > self.box.lower + FINEST)
         is_held_down = (pressure < 0) & (subproblem.box.upper < self.box.upper)
         is_cut_short = is_held_up | is_held_down  # by the trust region
-        point = self._with_true_credits(result.point, result.multipliers != 0, is_free=pressure == 0)
+        point = self._with_goal_variables_corrected(result.point, result.multipliers != 0, is_free=pressure == 0)
         is_settled = self._is_settled(subproblem, result, point) & ~xp.any(is_cut_short)
 
         after_conflict = self._after_conflict(centre, result, is_cut_short)
         is_refuted = ~xp.any(is_cut_short) & xp.all(after_conflict.ratios == centre.ratios)
         goes_on = xp.where(result.is_ray, ~is_refuted, (result.status == Status.SOLVED) & ~is_settled)
-        fading = self._fading(subproblem, result.point)
+        decay = self._weight_decay(subproblem, result.point)
         result = replace(
             result,
             point=xp.where(result.is_ray, centre.point, point),
             status=xp.where(goes_on, xp.int32(RUNNING), result.status),
             steps=state.result.steps + result.steps,
         )
-        centre = choose(result.is_ray, after_conflict, self._moved(centre, result, is_cut_short, fading))
+        centre = choose(result.is_ray, after_conflict, self._moved(centre, result, is_cut_short, decay))
         return _State(centre, basis, result, state.iterations + 1)
 
     def _pivot(self, subproblem: _Subproblem, state: _State) -> tuple[Result, Basis]:
@@ -212,7 +212,7 @@ class _Sequence:
         matrix = functions.jacobian(point).whole()
         if len(self.places.denominators):
             own = self.places.ratio_rows, self.places.denominators
-            matrix = at(matrix)[own].add(atoms.turned_to(point, centre.ratios))
+            matrix = at(matrix)[own].add(atoms.dinkelbach_correction(point, centre.ratios))
         shift = functions.rows(point) - matrix @ point
         shift = xp.where(functions.varying_rows, shift, 0)
         stiffness = xp.minimum(centre.weights * xp.abs(atoms.jet_at(point).curvature) * atoms.units**2, _STIFFEST)
@@ -237,7 +237,9 @@ class _Sequence:
         lower = xp.where(applies, xp.maximum(box.lower, centre.point - down), box.lower)
         return Interval(lower, xp.where(applies, xp.minimum(box.upper, centre.point + up), box.upper))
 
-    def _with_true_credits(self, point: PerVariable, binds: PerRow, *, is_free: PerVariable | bool) -> PerVariable:
+    def _with_goal_variables_corrected(
+        self, point: PerVariable, binds: PerRow, *, is_free: PerVariable | bool
+    ) -> PerVariable:
         """Let each goal's own variable make up for its row's error. Pivots might move the plan for that instead."""
         functions = self.functions
         room = functions.rows(point) - self.box.row_lower
@@ -266,25 +268,25 @@ class _Sequence:
         rounding = xp.where(curvature > 0, _ROUNDING * largest(model.stiffness * (point - model.centre)), 0)
         return xp.all(rows_hold) & xp.all((xp.abs(residual) + rounding <= allowed) | is_fixed)
 
-    def _fading(self, subproblem: _Subproblem, point: PerVariable) -> PerAtom:
+    def _weight_decay(self, subproblem: _Subproblem, point: PerVariable) -> PerAtom:
         """The share of its weight with which each atom's next step would about use up the room in its rows."""
         values = self.functions.rows(point)
         errors = xp.abs(values - subproblem.rows(point))  # which grow as the square of the step
         room = xp.minimum(values - self.box.row_lower, self.box.row_upper - values)
-        shares = xp.clip(xp.where(room < 0, 1, xp.sqrt(errors * inverse(room))), *_FADING)
+        shares = xp.clip(xp.where(room < 0, 1, xp.sqrt(errors * inverse(room))), *_DECAY)
         return self._sizes_in(shares) * inverse(self._sizes_in(xp.ones_like(shares)))
 
-    def _moved(self, old: _Centre, result: Result, is_cut_short: PerVariable, fading: PerAtom) -> _Centre:
+    def _moved(self, old: _Centre, result: Result, is_cut_short: PerVariable, decay: PerAtom) -> _Centre:
         """A denominator of 0 says nothing of its ratio, and is never a centre."""
         atoms = self.atoms
         zero = -atoms.origin / atoms.scale
         has_vanished = self.is_denominator & (result.point - zero <= FINEST * (old.point - zero))
         point = xp.where(has_vanished, old.point, result.point)
-        weights = atoms.weights(result.multipliers) * atoms.bends
+        weights = atoms.weights(result.multipliers) * atoms.curvature_signs
         return _Centre(
             point=point,
             ratios=xp.where(has_vanished[self.places.denominators], old.ratios, self._ratios_at(point)),
-            weights=xp.where(weights > 0, weights, fading * old.weights),
+            weights=xp.where(weights > 0, weights, decay * old.weights),
             radii=xp.where(is_cut_short & ~self.is_denominator, 2 * old.radii, _RADIUS),
         )
 

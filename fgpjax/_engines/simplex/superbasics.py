@@ -50,10 +50,12 @@ class Superbasics:
         """Its reduced gradient."""
         return self._slopes(self._own(basic, basic.values)) @ self._rates(basic)
 
-    def leniency(self, basic: BasicSolution, straight: PerNonbasic, tolerance: Scalar | float) -> PerNonbasic | None:
+    def tolerance_factor(
+        self, basic: BasicSolution, straight: PerNonbasic, tolerance: Scalar | float
+    ) -> PerNonbasic | None:
         """Where the objective barely curves, a slight slope is far from its minimum. So the tolerance is on the step.
 
-        A column between its bounds that owes its curvature to basic variables gets none, and so is soon exchanged.
+        It is 0 for a column between its bounds that owes its curvature to basic variables, which forces an exchange.
         """
         if not self.functions.has_atoms:
             return None
@@ -65,8 +67,8 @@ class Superbasics:
         may_exchange = total > SAFE_PIVOT**2 * xp.sum(curvatures) + _RIDGE**2
         is_misplaced = basic.can_rise & basic.can_fall & (own < _SLIGHT * total) & may_exchange
         rounding = _ROUNDING * xp.maximum(largest(xp.where(total > _FLAT, straight, 0)), largest(self._slopes(at)))
-        leniency = xp.where(total > _FLAT, xp.minimum(xp.maximum(total, rounding / tolerance), 1), 1)
-        return xp.where(is_misplaced, 0, leniency)
+        tolerance_factor = xp.where(total > _FLAT, xp.minimum(xp.maximum(total, rounding / tolerance), 1), 1)
+        return xp.where(is_misplaced, 0, tolerance_factor)
 
     def direction(
         self, basic: BasicSolution, reduced: PerNonbasic, improvement: PerNonbasic, entering: PerNonbasic

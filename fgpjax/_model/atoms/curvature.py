@@ -21,7 +21,7 @@ _CONVEX = *SQUARES, Atom.EXP, Atom.ENTROPY, Atom.NORM, Atom.LOGSUMEXP
 _SLIGHT = 1e-3  # an eigenvalue, beside a diagonal of ones, that the rounding of printed digits could explain
 
 
-class Setting(NamedTuple):
+class Context(NamedTuple):
     """What a model says around a function. NaN stands for a number that is not known."""
 
     lower: Either  # per variable, as is the next
@@ -31,13 +31,13 @@ class Setting(NamedTuple):
 
 
 class Curvature:
-    """`fears` says what to make of a number that is not known: that it does harm, or that it does none."""
+    """`assumes_worst` says what to make of a number that is not known: that it does harm, or that it does none."""
 
-    def __init__(self, graph: Graph, setting: Setting, *, fears: bool = True) -> None:
+    def __init__(self, graph: Graph, setting: Context, *, assumes_worst: bool = True) -> None:
         self.graph = graph
         self.anatomy = graph.anatomy
         self.setting = setting
-        self.fears = fears
+        self.assumes_worst = assumes_worst
         self.depth = graph.depth
         self.arguments = self.anatomy.row_of(Role.ARGUMENT)
         self.is_power = self.is_of(Atom.POWER)
@@ -54,7 +54,7 @@ class Curvature:
         return np.isin(self.anatomy.kinds, kinds)
 
     def _may(self, numbers: Numbers, holds: Numbers) -> Array:
-        return xp.where(xp.isnan(numbers), self.fears, holds)
+        return xp.where(xp.isnan(numbers), self.assumes_worst, holds)
 
     def _signs(self) -> tuple[Array, Array]:
         """Per column, those that its argument may have."""
@@ -117,9 +117,9 @@ class Curvature:
         is_convex = self.is_of(*_CONVEX) | self._may(bends, bends > 0)
         is_concave = self.is_of(Atom.LOG) | self._may(bends, bends < 0)
         is_wrong = (is_convex & up) | (is_concave & down) | (self.needs_sign & self.may_be_negative & self.is_used)
-        return is_wrong | (self._are_misnamed() & self.is_used)
+        return is_wrong | (self._have_stray_terms() & self.is_used)
 
-    def _are_misnamed(self) -> Numbers:
+    def _have_stray_terms(self) -> Numbers:
         """Per column: it is a norm or a `logsumexp` whose sum has some other term."""
         rows, _, values = self.graph.entries
         offset = self.graph.offset

@@ -17,10 +17,18 @@ from ..expressions import Function
 from ..kinks import Kinked, KinkList
 from ..numbers import may_be_rounded
 from ..sparsity import Pattern
-from .curvature import Curvature, Setting
+from .curvature import Context, Curvature
 from .graph import KINKS, NONE, Anatomy, Graph, Reading, Role, anatomy_of, read_graph
 from .quadratics import Diagonalisation
-from .rewrites import CommonDenominator, Expansion, Naming, Pruning, Rewrite, Unrooting
+from .rewrites import (
+    CommonDenominator,
+    Expansion,
+    NormRecognition,
+    Pruning,
+    ReciprocalsAsQuotients,
+    Rewrite,
+    SquaredNormExpansion,
+)
 
 # Each curve costs a variable and a row. Past this many, a small model is far sooner solved with the function whole.
 _MOST_CURVES = 1_000
@@ -90,18 +98,20 @@ class _Read(NamedTuple):
     recipe: Recipe
 
 
-def decomposed(function: Function, sure: Setting, possible: Setting) -> Decomposed | None:
+def decomposed(function: Function, sure: Context, possible: Context) -> Decomposed | None:
     """None if that would prove nothing. The two settings have the pressures that are certain, and all that may be."""
-    read = _remembered(function, len(sure.lower))
-    if read is None:
-        return None
+    reads = (_remembered(function, len(sure.lower), as_ratio=as_ratio) for as_ratio in (False, True))
+    return next(filter(None, (read and _if_provable(function, read, sure, possible) for read in reads)), None)
+
+
+def _if_provable(function: Function, read: _Read, sure: Context, possible: Context) -> Decomposed | None:
     graph = read.known
     anatomy = graph.anatomy
     with in_numpy():
         at_worst = Curvature(graph, possible)
         is_exact = np.asarray(at_worst.exact_kinks)
         is_sure = not at_worst.faults().any()
-        may_be_convex = is_sure or not Curvature(graph, sure, fears=False).faults(forgives_slight=True).any()
+        may_be_convex = is_sure or not Curvature(graph, sure, assumes_worst=False).faults(forgives_slight=True).any()
     kinks = anatomy.columns(*KINKS)
     is_term = anatomy.roles == Role.ARGUMENT
     has_curve = graph.count(~np.isin(graph.entry_kinds, (NONE, *KINKS))) > 0
@@ -127,21 +137,23 @@ def sums_ratios(function: Function, width: int) -> bool:
     return anatomy is not None and set(anatomy.kinds) == {NONE, Atom.QUOTIENT, Atom.DENOMINATOR}
 
 
-def _remembered(function: Function, width: int) -> _Read | None:
+def _remembered(function: Function, width: int, *, as_ratio: bool) -> _Read | None:
     """If its numbers are known, a function is read once."""
-    known = {} if is_traced(function) else vars(function)
-    if "decomposition" not in known:
+    known = {} if is_traced(function) else vars(function).setdefault("decompositions", {})
+    if as_ratio not in known:
         try:
             with working_precision(), eagerly(), in_numpy():
-                known["decomposition"] = _read(function, width)
+                known[as_ratio] = _read(function, width, as_ratio=as_ratio)
         except NoAtomError:
-            known["decomposition"] = None
-    return known["decomposition"]
+            known[as_ratio] = None
+    return known[as_ratio]
 
 
-def _read(function: Function, width: int) -> _Read:
+def _read(function: Function, width: int, *, as_ratio: bool) -> _Read:
     anatomy = anatomy_of(function, width)
     if anatomy is None or len(anatomy.kinds) == width:
+        raise NoAtomError
+    if as_ratio and not set(anatomy.kinds) <= {NONE, Atom.POWER, Atom.QUOTIENT, Atom.DENOMINATOR}:
         raise NoAtomError
     graph, reading = read_graph(function, anatomy)
     _check_numbers(graph, may_be_unknown=is_traced(function))
@@ -157,12 +169,16 @@ def _read(function: Function, width: int) -> _Read:
         return Diagonalisation.of(graph, is_rounded=may_be_rounded(matrices))
 
     apply(Pruning.of)
-    is_ratio = Atom.QUOTIENT in graph.anatomy.kinds
-    for choose in [CommonDenominator.of] if is_ratio else [Expansion.of, diagonalisation, Naming.of, Unrooting.of]:
+    if not as_ratio and Atom.QUOTIENT in graph.anatomy.kinds:
+        raise NoAtomError
+    of_ratios = ReciprocalsAsQuotients.of, CommonDenominator.of
+    for choose in (
+        of_ratios if as_ratio else (Expansion.of, diagonalisation, NormRecognition.of, SquaredNormExpansion.of)
+    ):
         apply(choose)
         apply(Pruning.of)
     curves = np.count_nonzero(~np.isin(graph.anatomy.kinds, (NONE, *KINKS)))
-    if curves > _MOST_CURVES + _CURVES_PER_VARIABLE * width and not is_ratio:
+    if curves > _MOST_CURVES + _CURVES_PER_VARIABLE * width and not as_ratio:
         raise NoAtomError
     return _Read(graph, Recipe(reading, tuple(rewrites)))
 

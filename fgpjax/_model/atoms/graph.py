@@ -43,11 +43,11 @@ class Role(enum.IntEnum):
     ARGUMENT = 1  # of a kink, one for each of its terms
     SECOND = 2  # an exponent, a second factor or a denominator
     CHECK = 3  # a constant, which is 0 if the graph is wrong for these numbers
-    CUT = 4  # never negative. So are the next two.
-    CLEARED = 5  # a bound on a ratio, times its denominator
+    CUT = 4  # a row that must not be negative
+    CLEARED = 5  # a bound on a ratio, multiplied out by its denominator
     HEAD = 6  # of a cone
     TAIL = 7
-    TOTAL = 8  # never positive, and 0 unless the function is convex
+    TOTAL = 8  # a logsumexp's `sum(exp(a - t)) - 1 <= 0`, which is an equality if the function is not convex
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

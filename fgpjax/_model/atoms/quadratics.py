@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from ..._base.arrays import Either, connected_rows
+from ..._base.arrays import Either, connected_rows, inverse
 from ..._base.backend import is_numpy, stop_gradient, xp
 from ..._base.indexing import at
 from ..._base.trees import ByValue
@@ -22,11 +22,14 @@ from .graph import NONE, Editor, Graph, Role
 
 _MOST_VARIABLES = 2_000  # in a block
 _MOST_ENTRIES = 20_000_000  # of its factors
+_MOST_CONSTANT = 2.0  # that completing a square may add, beside the sizes of the form's own
 _SPARE_SQUARES = 10  # with more than this over two for each variable, a block is worth compressing
 
 # An eigenvalue under these shares of the largest is rounding.
 _NOISE = 2e-15  # times the root of the count of variables
 _NOISE_IN_32_BITS = 2e-7
+_SLOPE_MARGIN = 100.0  # over what such an eigenvalue would leave in a form's linear part
+_CONSTANT_MARGIN = 10.0  # and in its constant
 _VANISHING = 1e-26  # of the largest diagonal entry, as the variance of a constant comes out
 
 
@@ -65,8 +68,7 @@ class Diagonalisation(ByValue):
         editor = Editor(graph, kept)
         for blocks in self.groups:
             size = blocks.columns.shape[1]
-            noise = _NOISE_IN_32_BITS if self.is_rounded else _NOISE * np.sqrt(size)
-            squares = _as_squares(_form(graph, blocks), blocks, noise)
+            squares = _as_squares(_form(graph, blocks), blocks, is_rounded=self.is_rounded)
             atoms = editor.add_atoms(Atom.EIGENSQUARE, blocks.columns.size)
             rows = editor.add_rows(Role.ARGUMENT, atoms, None, squares.shifts.reshape(-1))
             editor.add_entries(rows.reshape(-1, size, 1), blocks.columns[:, None], squares.directions)
@@ -199,54 +201,60 @@ class _Squares(NamedTuple):
     constant: Array
 
 
-def _as_squares(form: _Form, blocks: _Blocks, noise: float) -> _Squares:
+def _as_squares(form: _Form, blocks: _Blocks, *, is_rounded: bool) -> _Squares:
     """Eigenvectors have no slopes where eigenvalues repeat. So they are held still, and what is left is factorised.
 
     That is all but diagonal, so two passes give its `L D L'` with the first and second derivatives.
     """
     basis = _basis(form, blocks.is_gram) if blocks.basis is None else blocks.basis
-    turned = form._replace(factors=form.factors @ basis)
-    matrix = turned.matrix()
-    noise = noise**2 if blocks.is_gram else noise
-    sizes = stop_gradient(xp.abs(xp.diagonal(matrix, axis1=1, axis2=2)))
-    is_real = sizes > noise * xp.max(sizes, axis=1, keepdims=True)
+    in_basis = form._replace(factors=form.factors @ basis)
+    matrix = in_basis.matrix()
+    power = 2 if blocks.is_gram else 1
+    least_noise = (_NOISE * np.sqrt(blocks.columns.shape[1])) ** power
+    eigenvalues = stop_gradient(xp.diagonal(matrix, axis1=1, axis2=2))
+    shares = xp.abs(eigenvalues) * inverse(xp.max(xp.abs(eigenvalues), axis=1, keepdims=True))
+    is_significant = shares > (_NOISE_IN_32_BITS**power if is_rounded else least_noise)
 
     def factorised(rest: Array) -> tuple[Array, Array]:
         pivots = xp.diagonal(rest, axis1=1, axis2=2)
-        return pivots, xp.tril(rest, -1) * (is_real / xp.where(is_real, pivots, 1))[:, None]
+        return pivots, xp.tril(rest, -1) * (is_significant / xp.where(is_significant, pivots, 1))[:, None]
 
     weights, below = factorised(matrix)
     weights, below = factorised(matrix - (below * weights[:, None]) @ below.mT)
-    weights = _cleared(weights, ~is_real)
+    weights = _zeroed(weights, ~is_significant)
     directions = (basis + basis @ below).mT * form.units[:, None]
     if not blocks.has_offsets:
         zeros = xp.zeros(blocks.columns.shape)
         return _Squares(weights, directions, zeros, zeros, zeros[:, 0])
 
-    # Complete each square, unless the linear part dwarfs it.
-    pulls = form.weights * form.offsets[::-1]
-    products = pulls[0] * form.offsets[0]
-    size = stop_gradient(xp.sum(xp.abs(products), axis=1))
-    slope = xp.einsum("sbt,sbtv->bv", pulls, turned.factors)
+    # Each `w y^2 + s y` is `w (y + s / 2w)^2` less a constant. It is left open if that would dwarf the form's own.
+    cross_terms = form.weights * form.offsets[::-1]  # each factor's slope is multiplied by these
+    at_zero = cross_terms[0] * form.offsets[0]
+    size = stop_gradient(xp.sum(xp.abs(at_zero), axis=1))
+    slope = xp.einsum("sbt,sbtv->bv", cross_terms, in_basis.factors)
     slope = slope - _times(below, slope - _times(below, slope))
-    is_completed = is_real & (slope**2 <= 8 * xp.abs(weights) * size[:, None])
+    is_completed = is_significant & (slope**2 <= 4 * _MOST_CONSTANT * xp.abs(weights) * size[:, None])
     shifts = slope * is_completed / xp.where(is_completed, 2 * weights, 1)
+    linear = xp.einsum("sbt,sbtv->bv", cross_terms, form.factors) * form.units
+    linear = linear - _times(directions.mT, 2 * weights * shifts)
 
-    linear = xp.einsum("sbt,sbtv->bv", pulls, form.factors) * form.units - _times(directions.mT, 2 * weights * shifts)
     centre = _times(below.mT, shifts) - shifts
-    at_centre = xp.sum(form.weights * xp.prod(_times(turned.factors, centre) + form.offsets, axis=0), axis=1)
-    constant = (
-        at_centre if is_numpy() else with_slope_of(at_centre, xp.sum(products, 1) - xp.sum(weights * shifts**2, 1))
-    )
-    faint = 100 * (np.sqrt(noise) if blocks.is_gram else noise) * xp.sqrt(size)[:, None] * form.units
-    linear = _cleared(linear, xp.abs(linear) <= faint)
-    return _Squares(weights, directions, shifts, linear, _cleared(constant, xp.abs(constant) <= 10 * noise * size))
+    constant = xp.sum(form.weights * xp.prod(_times(in_basis.factors, centre) + form.offsets, axis=0), axis=1)
+    if not is_numpy():
+        constant = with_slope_of(constant, xp.sum(at_zero, axis=1) - xp.sum(weights * shifts**2, axis=1))
+
+    # A dropped eigenvalue leaves a slope, and may leave a constant of the wrong sign. Either would spoil a norm.
+    dropped = xp.maximum(xp.max(xp.where(is_significant, 0, shares), axis=1), least_noise)
+    slope_noise = _SLOPE_MARGIN * (dropped ** (1 / power) * xp.sqrt(size))[:, None] * form.units
+    constant_noise = _CONSTANT_MARGIN * xp.where(constant * eigenvalues[:, 0] < 0, dropped, least_noise) * size
+    linear = _zeroed(linear, xp.abs(linear) <= slope_noise)
+    return _Squares(weights, directions, shifts, linear, _zeroed(constant, xp.abs(constant) <= constant_noise))
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _cleared(values: Array, is_noise: Array) -> Array:
+def _zeroed(values: Array, is_noise: Array) -> Array:
     """With 0 for the noise, which keeps its slope. What is not known stays NaN."""
     return values - stop_gradient(values) * is_noise

@@ -125,13 +125,13 @@ def _as_entropies(graph: Graph, editor: Editor) -> Triplets:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Naming(ByValue):
+class NormRecognition(ByValue):
     """A root of squares is a norm, and a logarithm of exponentials is a `logsumexp`. Both are convex."""
 
     kinds: np.ndarray
 
     @staticmethod
-    def of(known: Graph) -> "Naming":
+    def of(known: Graph) -> "NormRecognition":
         anatomy = known.anatomy
         values = np.asarray(known.matrix.values)
         offset = np.asarray(known.offset)
@@ -147,23 +147,23 @@ class Naming(ByValue):
         is_root = (anatomy.kinds == Atom.POWER) & (offset[anatomy.row_of(Role.SECOND)] == 0.5)
         is_norm = is_root & is_sum_of(is_square, may_vanish=(kinds == NONE) & np.isnan(values))
         is_logsumexp = (anatomy.kinds == Atom.LOG) & is_sum_of(kinds == Atom.EXP)
-        return Naming(np.select([is_norm, is_logsumexp], [Atom.NORM, Atom.LOGSUMEXP], anatomy.kinds))
+        return NormRecognition(np.select([is_norm, is_logsumexp], [Atom.NORM, Atom.LOGSUMEXP], anatomy.kinds))
 
     def __call__(self, graph: Graph) -> Graph:
         return Graph(graph.matrix, replace(graph.anatomy, kinds=self.kinds))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Unrooting(ByValue):
+class SquaredNormExpansion(ByValue):
     """The square of a norm is the sum under its root."""
 
     squares: np.ndarray
 
     @staticmethod
-    def of(known: Graph) -> "Unrooting":
+    def of(known: Graph) -> "SquaredNormExpansion":
         squares = known.anatomy.columns(Atom.SQUARE)
         is_a_norm = (known.count() == 1) & (known.count(known.entry_kinds == Atom.NORM) == 1) & (known.offset == 0)
-        return Unrooting(squares[is_a_norm[known.anatomy.row_of(Role.ARGUMENT)[squares]]])
+        return SquaredNormExpansion(squares[is_a_norm[known.anatomy.row_of(Role.ARGUMENT)[squares]]])
 
     def __call__(self, graph: Graph) -> Graph:
         arguments = graph.anatomy.row_of(Role.ARGUMENT)
@@ -173,6 +173,31 @@ class Unrooting(ByValue):
         users = Triplets(users.rows, arguments[norms.columns], users.values * norms.values**2)
         editor = Editor(graph, kept=~is_user)
         editor.add_multiples(users)
+        return editor.finished()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ReciprocalsAsQuotients(ByValue):
+    """`1 / a` is read as a power, which may only be pushed down. As a quotient it may be pushed either way."""
+
+    reciprocals: np.ndarray
+
+    @staticmethod
+    def of(known: Graph) -> "ReciprocalsAsQuotients":
+        anatomy = known.anatomy
+        powers = anatomy.columns(Atom.POWER)
+        return ReciprocalsAsQuotients(powers[np.asarray(known.offset)[anatomy.row_of(Role.SECOND)[powers]] == -1])
+
+    def __call__(self, graph: Graph) -> Graph:
+        own = self.reciprocals
+        arguments, exponents = (graph.anatomy.row_of(role)[own] for role in (Role.ARGUMENT, Role.SECOND))
+        editor = Editor(graph)
+        denominators = editor.add_atoms(Atom.DENOMINATOR, len(own))
+        editor.kinds[own] = Atom.QUOTIENT
+        editor.owners[arguments] = denominators
+        editor.roles[exponents] = Role.ARGUMENT
+        editor.offset = at(editor.offset)[exponents].set(1.0)
+        editor.add_entries(editor.add_rows(Role.SECOND, own, None), denominators, 1.0)
         return editor.finished()
 
 
