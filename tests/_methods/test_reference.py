@@ -43,7 +43,7 @@ def test_smooth_convex_models_agree_with_slsqp(name, nonlinear, pivots):
         problem, rule = random_problem(seed, concave, nonlinear=nonlinear), RULES[name]
         solution = fgp.solve(to_model(problem), to_method(rule), solver=fgp.AugmentedLagrangian(pivots=pivots))
         expected, _ = solve_with_slsqp(problem, rule, starts=2)
-        assert solution.ok and solution.certified == (not nonlinear) and solution.nodes == 0
+        assert solution.ok and solution.certified and solution.nodes == 0
         found = level_values(problem, rule, solution)
         close(found[0], expected[0], 1e-7)
         close(solution.achievement, [goal.achievement(np.asarray(solution.x)) for goal in problem.goals], 1e-12)
