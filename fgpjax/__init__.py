@@ -8,6 +8,7 @@ from ._analysis.tune import Tuning, tune
 from ._base.status import SolveError, Status
 from ._compat import keep_old_paths as _keep_old_paths
 from ._engines.settings import AugmentedLagrangian, Highs
+from ._files.reading import read
 from ._hedge.entry import hedge
 from ._hedge.result import Hedge
 from ._methods.compensatory import Additive, Blend, Importance, MaxMin
@@ -16,6 +17,7 @@ from ._methods.method import Method
 from ._methods.preemptive import Hierarchy, Lexicographic
 from ._methods.satisficing import Satisficing
 from ._methods.sums import Sums
+from ._model.algebra.expression import Expression, Relation, labelled
 from ._model.custom_memberships import Custom
 from ._model.goals import Constraint
 from ._model.memberships import Exponential, Linear, Logistic, Membership, Piecewise
@@ -42,6 +44,7 @@ __all__ = [
     "Custom",
     "Explanation",
     "Exponential",
+    "Expression",
     "Formulation",
     "Hedge",
     "Hierarchy",
@@ -57,6 +60,7 @@ __all__ = [
     "Normal",
     "Payoff",
     "Piecewise",
+    "Relation",
     "Samples",
     "Satisficing",
     "Sensitivity",
@@ -75,6 +79,7 @@ __all__ = [
     "explain",
     "grid",
     "hedge",
+    "labelled",
     "maximize",
     "minimize",
     "payoff",
@@ -84,6 +89,7 @@ __all__ = [
     "plot_sensitivity",
     "plot_sweep",
     "plot_tradeoff",
+    "read",
     "sensitivity",
     "solve",
     "sweep",

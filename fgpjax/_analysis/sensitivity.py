@@ -76,7 +76,7 @@ class Parameters(ByValue):
 
 
 def list_parameters(model: Model) -> Parameters:
-    """Every target and limit, and every bound that may be finite, but for those of whole numbers."""
+    """Every target and limit, and every bound that may be finite, but for those of whole numbers and of logic."""
     legend = model._legend
     names = [f"{name}.target" for name in legend.goal_names]
     for side in _SIDES:
@@ -86,13 +86,17 @@ def list_parameters(model: Model) -> Parameters:
         names += [f"{name}.{side}" for side in _SIDES for name in flat_names(blocks)]
 
     variables = list_variables(model.variables).variables
-    is_whole = np.concatenate([variable._is_whole for variable in variables])
+    is_discrete = np.concatenate([variable._is_whole | variable._may_be_off.reshape(-1) for variable in variables])
+    bounds = [each._bounds for each in model.constraints]
+    is_logic = np.repeat(
+        [each._logic is not None for each in model.constraints], list(map(len, legend.constraints))
+    ).astype(bool)
     sizes = [len(block) for block in legend.goals]
     has_limit = [np.repeat([getattr(goal, side) is not None for goal in model.goals], sizes) for side in _SIDES]
     groups = [  # for each field, which of its numbers are kept
         [~legend.is_open, *has_limit],
-        [_may_be_finite([each._bounds for each in model.constraints], legend.constraints, side) for side in _SIDES],
-        [_may_be_finite(variables, legend.variables, side) & ~is_whole for side in _SIDES],
+        [_may_be_finite(bounds, legend.constraints, side) & ~is_logic for side in _SIDES],
+        [_may_be_finite(variables, legend.variables, side) & ~is_discrete for side in _SIDES],
     ]
     places: list[int] = []
     first = 0

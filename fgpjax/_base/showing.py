@@ -20,6 +20,7 @@ as_goals = _hook("goals")
 as_constraints = _hook("constraints")
 as_dict = _hook("plain form")
 as_workbook = _hook("workbook")
+as_file = _hook("file")
 
 
 class Shown:

@@ -245,12 +245,12 @@ class _Lookup:
         """Raise, unless the numbers may go by position."""
         if not position_may_serve:
             raise ValueError(
-                f"{self.what} {_mismatch(found)}. Give one number for each label, as with `.reindex(labels)`, "
+                f"{self.what} {mismatch_text(found)}. Give one number for each label, as with `.reindex(labels)`, "
                 "or drop the labels with `.to_numpy()`."
             )
         if not given.is_incidental:
             self.warn(
-                f"{_mismatch(found)}, so all of it is read by position. "
+                f"{mismatch_text(found)}, so all of it is read by position. "
                 "Mend the labels, or drop them with `.to_numpy()`."
             )
 
@@ -297,7 +297,7 @@ def notice_totals(numbers: Numbers, given: tuple[Axis, ...], variables: Axes | N
             warn(f"{what} ends with {axis.texts[-1]!r}, the sum of the others, which is taken for a variable. Drop it.")
 
 
-def _mismatch(found: Match) -> str:
+def mismatch_text(found: Match) -> str:
     faults = []
     if found.unknown:
         faults.append(f"has labels that are unknown or repeated ({listed(found.unknown)})")

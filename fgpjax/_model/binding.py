@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterable
 from typing import TypeVar
 
 import jax
@@ -40,14 +39,16 @@ class Binder:
         self.loops = LoopWatch()
         self.lengths: list[tuple[int, str]] = []  # each nonlinear expression's count of operations, and its owner
 
-    def bind(self, parts: Part | Iterable[Part], kind: type[Part]) -> tuple[tuple[Part, ...], tuple[Names, ...]]:
+    def bind(self, parts: list[Part], kind: type[Part]) -> tuple[tuple[Part, ...], tuple[Names, ...]]:
         """Convert each goal's or constraint's expression, and name its elements."""
         bound = []
         all_names = []
-        for number, part in enumerate([parts] if isinstance(parts, Goal | Constraint) else parts, start=1):
+        for number, part in enumerate(parts, start=1):
             default = f"{kind.__name__.lower()}_{number}"
             if not isinstance(part, kind):
-                maker = "`at_least`, `at_most` or `about`" if kind is Goal else "`Constraint`"
+                maker = (
+                    "`at_least`, `at_most` or `about`" if kind is Goal else "`Constraint`, or with `<=`, `>=` or `==`"
+                )
                 raise ValueError(f"{kind.__name__} {default!r} is a {type(part).__name__}. Make it with {maker}.")
             owner = f"{kind.__name__} {part.name or default!r}"
             try:
@@ -170,6 +171,11 @@ def _is_met(axis: Axis, others: list[Axis]) -> bool:
     """Whether some table has all of these labels, or one of them in another place."""
     matches = (match(other, axis) for other in others if not other.is_positions)
     return any(found.is_whole or found.moves_a_label for found in matches)
+
+
+def with_labels_matched(part: Part, shape: tuple[int, ...]) -> Part:
+    """One that is in no model yet, with its numbers in the order of its own labels."""
+    return _with_numbers_aligned(part, Aligner(shape, _axes(part, shape, None)), "")
 
 
 def _last_of(shape: tuple[int, ...], rows: Axis) -> tuple[Axis, ...]:

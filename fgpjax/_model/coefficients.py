@@ -1,4 +1,4 @@
-"""Read an expression as the user gives it: a function, a dense or sparse matrix, a table, or a dict by variable."""
+"""Read an expression as the user gives it: a function, a dense or sparse matrix, a table, a dict by variable, or algebra."""
 
 import dataclasses
 import functools
@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol, TypeAlias, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,11 +14,13 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers, PyTree
 from .._jax.tracing import is_traced
+from .algebra import expression as algebra
+from .algebra.formula import Formula, evaluate, has_finite_numbers, in_plan
 from .alignment import Aligner, leading_rows, listed, notice_totals
 from .expressions import DenseAffine, Expression, SparseAffine, from_function, from_matrix, with_matrices
 from .labelled import labels_of
 from .labels import UNMATCHED, Axis, label_text, pair_off
-from .naming import flat_names
+from .naming import Names, flat_names
 from .numbers import as_numbers, library_for, may_be_rounded
 from .sources import Source
 from .sparsity import Triplets
@@ -44,7 +47,9 @@ class BCOO(SparseMatrix, Protocol):
     def __matmul__(self, vector: Array) -> Array: ...
 
 
-ExpressionLike: TypeAlias = Callable[[PyTree], ArrayLike] | ArrayLike | SparseMatrix | Mapping  # as given
+ExpressionLike: TypeAlias = (
+    Callable[[PyTree], ArrayLike] | ArrayLike | SparseMatrix | Mapping | algebra.Expression | Formula
+)
 
 
 class Reading(NamedTuple):
@@ -88,11 +93,18 @@ class CoefficientReader:
         self.structure = listing.structure
         self.firsts = np.cumsum([0, *map(len, self.names)])
         self.width = int(self.firsts[-1])
+        self.places: dict[int, list[int]] = {}  # of each variable, by its identity
+        for place, variable in enumerate(listing.variables):
+            self.places.setdefault(id(variable), []).append(place)
         pairs = zip(listing.variables, self.names, strict=True)
         self.aligners = [Aligner(names.shape, names.known_axes, variable._seen) for variable, names in pairs]
 
     def read(self, expr: ExpressionLike, owner: str) -> Reading:
         """Any expression that is not uncertain."""
+        if isinstance(expr, algebra.Expression):
+            return self.from_formula(algebra.complete(expr).formula, expr.shape, owner)
+        if isinstance(expr, Formula):
+            return self.from_formula(expr, (expr.size,), owner)
         if isinstance(expr, Mapping):
             return self.from_dict(expr, f"{owner}: ")
         if labels_of(expr):
@@ -111,6 +123,33 @@ class CoefficientReader:
         if len(self.names) == 1 and matrix.shape == self.names[0].shape and matrix.shape[-1:] != (self.width,):
             matrix = matrix.reshape(-1)
         return _from_dense(matrix, self.width)
+
+    def from_formula(self, formula: Formula, shape: tuple[int, ...], owner: str) -> Reading:
+        """One that is not affine is traced as any function is."""
+        flat = in_plan(formula, self._first_of, self.width)
+        if not has_finite_numbers(flat):
+            raise ValueError("its expression has a NaN or infinite coefficient. Look for a division by 0.")
+        if flat.is_affine:
+            entries = Triplets.joined([term.entries for term in flat.terms])
+            expression: Expression = SparseAffine.of(entries, (flat.size, self.width), flat.constant)
+        else:
+            source = Source(
+                functools.partial(evaluate, flat), owner, (Names("x", (self.width,)),), jax.tree.structure(0)
+            )
+            expression, _ = from_function(source, self.width)
+        return Reading(expression, shape, flat.is_rounded, goes_by_order=False)
+
+    def _first_of(self, variable: object) -> int:
+        places = self.places.get(id(variable), [])
+        if len(places) > 1:
+            stems = listed([self.names[place].stem for place in places])
+            raise ValueError(f"its expression has a `Variable` that is in the model as {stems}. Make one for each.")
+        if not places:
+            raise ValueError(
+                "its expression has a `Variable` that is not among the model's. Add it to them, or if the model was "
+                "stored or changed, take it from `model.variables`."
+            )
+        return int(self.firsts[places[0]])
 
     def listed(self, coefficients: Any, owner: str) -> Listed:  # noqa: ANN401 (any form of coefficients)
         if isinstance(coefficients, Mapping):

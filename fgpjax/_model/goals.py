@@ -1,5 +1,6 @@
 """Goals and constraints, and what can be wrong with their numbers."""
 
+import enum
 import math
 import operator
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -9,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers
 from .._base.messages import warn
+from .._base.showing import as_text
 from .._base.trees import pytree, static
+from .algebra.expression import Expression, Relation
 from .coefficients import ExpressionLike
 from .labelled import labels_of, snapshot
 from .labels import Axes, Axis, is_list
@@ -44,10 +47,16 @@ class Given(NamedTuple):
     numbers: tuple[tuple[str, tuple[Axis, ...]], ...]  # of each field that had some
 
 
-def given_labels(labels: Labels, who: str, fields: Mapping[str, tuple[Axis, ...]]) -> Given | None:
+def given_labels(expr: Stated, labels: Labels, who: str, fields: Mapping[str, tuple[Axis, ...]]) -> Given | None:
+    """An expression in algebra brings its own."""
+    if isinstance(expr, Relation):
+        raise ValueError(f"{who} was given a comparison. Give its one side, or put it among the model's constraints.")
+    own = expr._values().arrangement.labels if isinstance(expr, Expression) else ()
+    if own and labels is not None:
+        raise ValueError(f"{who} has the labels of its expression. Leave out `labels`.")
     if labels is not None and not is_list(labels):
         raise ValueError(f"{who}: its labels are {labels!r}. Give a list, or one list per axis.")
-    readings: list[tuple[Axis, ...]] = []
+    readings: list[tuple[Axis, ...]] = [own] if own else []
     if labels is not None:
         items = labels if isinstance(labels, Collection) else list(labels)
         readings.append((Axis.of(items),))
@@ -135,6 +144,13 @@ def as_priority(ranks: Numbers) -> Priority:
     return tuple(map(as_priority, ranks)) if ranks.ndim else int(ranks)
 
 
+class Logic(enum.Enum):
+    """A rule that is a kink held under 0, whose bound is no number of the user's. Pickles name this."""
+
+    CONDITION = "when"
+    SEMI_CONTINUITY = "semi_continuous"
+
+
 class RowBounds(NamedTuple):
     lower: Numbers
     upper: Numbers
@@ -145,7 +161,7 @@ class Constraint:
     """The hard rule `lower <= expr(x) <= upper`, element by element. Equal bounds make an equality.
 
     Args:
-        expr: a JAX function of `x`, or coefficients, as for `at_least`.
+        expr: an `Expression`, a JAX function of `x`, or coefficients, as for `at_least`.
         lower: the lower bounds, broadcast to the expression's shape. They may be `Triangular` or `Normal`.
         upper: the upper bounds.
         name: a name, or one per element.
@@ -168,6 +184,7 @@ class Constraint:
     _given: Given | None = static(default=None)
     confidence: Numbers | None = None
     _layout: Layout | None = static(default=None)
+    _logic: Logic | None = static(default=None)
 
     def __init__(
         self,
@@ -191,9 +208,12 @@ class Constraint:
             upper=high,
             name=name,
             confidence=None if confidence is None else as_numbers(confidence, f"{who}: its confidence"),
-            _given=given_labels(labels, who, low_labels | high_labels | {"confidence": labels_of(confidence)}),
+            _given=given_labels(expr, labels, who, low_labels | high_labels | {"confidence": labels_of(confidence)}),
         )
         remember_data(self, expr)
+
+    def __str__(self) -> str:
+        return as_text(self)
 
     @property
     def _has_uncertain_bound(self) -> bool:

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import copy
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping, MutableSequence, Sequence
 from typing import Any
 
@@ -70,11 +71,13 @@ def standing_for(pairs: Sequence[tuple[object, Tagged]]) -> Iterator[None]:
 def as_tagged(value: object) -> Tagged | None:
     if isinstance(value, Tagged):
         return value
+    if hasattr(value, "_as_table"):  # an `Expression`
+        return value._as_table()
     return next((table for tracer, table in _stand_ins.get() if tracer is value), None)
 
 
 def labels_of(value: object) -> tuple[Axis, ...]:
-    """The axes of a Series, a table of pandas, polars or Arrow, or a list of those. Anything else has none."""
+    """The axes of a Series, a DataArray, a table of pandas, polars or Arrow, or a list of those. Anything else has none."""
     if (tagged := as_tagged(value)) is not None:
         return tagged.axes
     if isinstance(value, LabelledRows):
@@ -84,8 +87,22 @@ def labels_of(value: object) -> tuple[Axis, ...]:
     if (names := column_names(value)) is not None:
         are_default = names == [f"column_{number}" for number in range(len(names))]  # as polars names an array's
         return () if are_default else (_unlabelled(len(value)), Axis.of(names))  # type: ignore[arg-type]
+    if is_data_array(value):
+        return _labels_of_data_array(value)
     axes = getattr(value, "axes", None)
     return tuple(map(Axis.of, axes)) if isinstance(axes, list) and hasattr(value, "iloc") else ()
+
+
+def is_data_array(value: object) -> bool:
+    return hasattr(value, "coords") and hasattr(value, "indexes") and hasattr(value, "variable")
+
+
+def _labels_of_data_array(array: Any) -> tuple[Axis, ...]:  # noqa: ANN401 (xarray's)
+    """A dimension with no coordinate is numbered."""
+    if not array.indexes and all(re.fullmatch(r"dim_\d+", str(dim)) for dim in array.dims):
+        return ()
+    indexes = {dim: array.get_index(dim) for dim in array.dims}
+    return tuple(Axis.of(index.rename(dim) if index.nlevels == 1 else index) for dim, index in indexes.items())
 
 
 def column_names(value: Any) -> list[str] | None:  # noqa: ANN401 (any table)
@@ -123,6 +140,6 @@ def snapshot(value: Any) -> Any:  # noqa: ANN401 (any form of coefficients)
         return {key: snapshot(entry) for key, entry in value.items()}
     if type(value) in (list, tuple):
         return type(value)(item if isinstance(item, int | float) else snapshot(item) for item in value)
-    if callable(value) or isinstance(value, jax.Array | Tagged) or is_traced(value):
+    if callable(value) or isinstance(value, jax.Array | Tagged) or hasattr(value, "_as_table") or is_traced(value):
         return value
     return copy.deepcopy(value) if hasattr(value, "shape") or isinstance(value, MutableSequence) else value

@@ -39,7 +39,9 @@ class Axis:
     source: "Axis | None" = None  # if they are a column of a table, that table's index
 
     @staticmethod
-    def of(labels: Iterable[object]) -> "Axis":
+    def of(labels: "Iterable[object] | Axis") -> "Axis":
+        if isinstance(labels, Axis):
+            return labels
         if hasattr(labels, "nlevels"):
             return Axis(labels, tuple(labels.names))  # type: ignore[attr-defined]
         values = tuple(label if isinstance(label, Hashable) else str(label) for label in labels)

@@ -4,13 +4,17 @@ import collections
 import copy
 import dataclasses
 import functools
-from collections.abc import Iterable
+import itertools
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
 from .._base.arrays import Numbers, PyTree
+from .._base.showing import as_file
 from .._base.trees import pytree, replace, static
 from .._jax.tracing import is_traced
 from .alignment import Sighting, in_another_order
@@ -21,6 +25,8 @@ from .labels import Axis
 from .memberships import is_built_in
 from .naming import Names, flat_names, named_by_labels, own_name
 from .numbers import spread
+from .parameters import with_parameters
+from .relations import Rule, as_parts, with_semi_continuity
 from .validation import Doubt, enforce
 from .variables import check_count, has_unsorted_keys, list_variables, unflatten
 
@@ -98,8 +104,8 @@ class Model:
 
     Args:
         variables: one `Variable`, or a pytree of them. Expressions receive `x` in the same structure.
-        goals: goals made by `at_least`, `at_most`, `about`, `maximize` and `minimize`.
-        constraints: `Constraint`s.
+        goals: goals made by `at_least`, `at_most`, `about`, `maximize` and `minimize`: one, a list, or a dict by name.
+        constraints: the same of `Constraint`s, or of relations such as `make.sum() <= 40`.
 
     Raises:
         ValueError: for a malformed model, naming the goal and the mend. A mistake in a traced number
@@ -118,7 +124,10 @@ class Model:
     _legend: Legend = static()
 
     def __init__(
-        self, variables: PyTree, goals: Goal | Iterable[Goal], constraints: Constraint | Iterable[Constraint] = ()
+        self,
+        variables: PyTree,
+        goals: Goal | Iterable[Goal] | Mapping[str, Goal],
+        constraints: Rule | Iterable[Rule] | Mapping[str, Rule] = (),
     ) -> None:
         listing = list_variables(variables)
         width = sum(map(len, listing.names))
@@ -126,8 +135,9 @@ class Model:
             raise ValueError("The model has no variables. Give at least one `Variable` that is not empty.")
         check_count(width, "The model's whole set of variables")
         binder = Binder(listing, has_unsorted_keys(variables))
-        bound_goals, goal_names = binder.bind(goals, Goal)
-        bound_constraints, constraint_names = binder.bind(constraints, Constraint)
+        bound_goals, goal_names = binder.bind(as_parts(goals), Goal)
+        rules = with_semi_continuity(as_parts(constraints), listing)
+        bound_constraints, constraint_names = binder.bind(rules, Constraint)
         if not sum(map(len, goal_names)):
             raise ValueError("The model has no goals. Add one with `at_least`, `at_most` or `about`.")
         is_unnamed = [goal.name is None for goal in bound_goals] + [each.name is None for each in bound_constraints]
@@ -147,6 +157,40 @@ class Model:
         check_numbers(self)
         binder.warn_if_long()
         _check_subclassed_memberships(self)
+
+    def replace(self, changes: Mapping[str, Any]) -> "Model":
+        """A model with some numbers changed. They may be traced.
+
+        Args:
+            changes: new numbers, by the names that `sensitivity` uses, such as `demand[Topeka].lower` or
+                `profit.target`. A goal also has a `weight` and a `minimum`. The name of a whole array takes one
+                number or a table. Both bounds of an equality move together, unless both are given.
+
+        Examples:
+            >>> model = fgp.Model(fgp.Variable(1), fgp.maximize([3]), fgp.Constraint([1], upper=10, name="wood"))
+            >>> fgp.solve(model.replace({"wood.upper": 12})).x.tolist()
+            [12.0]
+        """
+        legend = self._legend
+        variables = list_variables(self.variables).variables
+        owners = [*variables, *self.goals, *self.constraints]
+        new = iter(with_parameters(owners, legend.variables + legend.goals + legend.constraints, changes))
+        tree = legend.structure.unflatten(itertools.islice(new, len(variables)))
+        return Model(tree, list(itertools.islice(new, len(self.goals))), list(new))
+
+    def write(self, path: str | os.PathLike, method: object = None, *, level: int | None = None) -> None:
+        """Write a linear or mixed-integer model for another solver. It needs the extra `fgpjax[highs]`.
+
+        Args:
+            path: a file that ends in `.lp` or `.mps`, or in either and then `.gz`.
+            method: how plans are ranked, as for `solve`.
+            level: which of the method's levels is the objective, from 1. By default it is the last. The levels before
+                it are solved, and each is held at its optimum by a row.
+
+        Raises:
+            ValueError: for a part that is not linear or piecewise linear, by name.
+        """
+        as_file(self, path, method, level)
 
     def __setstate__(self, state: dict) -> None:
         """In an older pickle, the goals and constraints do not know their model's variables."""

@@ -17,7 +17,7 @@ from .._base.trees import pytree
 from .._jax.meshes import gathered
 from .._jax.tracing import is_traced, is_tracer
 from .alignment import Aligner
-from .labelled import as_tagged, column_names, labels_of
+from .labelled import as_tagged, column_names, is_data_array, labels_of
 from .labels import Axis
 
 # Numbers in this range are shown whole, where six digits would need an exponent.
@@ -47,7 +47,7 @@ def as_numbers(value: object, what: str) -> Numbers:
         return np.stack(columns, axis=1)
     if is_tracer(value) and jnp.issubdtype(value.dtype, jnp.floating):
         return gathered(value)
-    value = _unboxed(without_dictionary(value))
+    value = _unboxed(without_dictionary(value.data if is_data_array(value) else value))  # type: ignore[attr-defined]
     if is_traced(value):
         return gathered(jnp.asarray(value, dtype=float))
     if _has_masked_cell(value):
@@ -92,8 +92,8 @@ def _unboxed(value: object) -> object:
 def _real_numbers(value: object, cells: np.ndarray) -> np.ndarray:
     if value is None or isinstance(value, str | bytes) or np.iscomplexobj(cells):
         raise TypeError
-    if hasattr(value, "dims") or (isinstance(value, list | tuple) and cells.ndim > 1 and hasattr(value[0], "dims")):
-        raise TypeError  # an xarray's labels would be lost
+    if hasattr(value, "dims"):
+        raise TypeError  # as xarray's `Variable`, whose names would be lost
     if hasattr(value, "isna") and hasattr(value, "to_numpy"):  # pandas has its own marks for an empty cell
         value = value.to_numpy(dtype=np.float64, na_value=np.nan)
     numbers = np.array(value, dtype=np.float64)

@@ -47,7 +47,7 @@ def _goal(
         if value is not None or field not in converted:
             converted[field] = as_numbers(value, f"{who}: its {field}")
     axes = {field: labels_of(value) for field, value in {**numbers, "priority": priority}.items()}
-    given = given_labels(labels, who, axes | {"membership": getattr(membership, "_labels", ())})
+    given = given_labels(expr, labels, who, axes | {"membership": getattr(membership, "_labels", ())})
     settings: dict[str, Any] = {"kind": kind, "priority": as_priority(ranks), "hard": bool(hard), "name": name}
     if not is_built_in(membership):
         membership = jax.tree.map(snapshot, membership)
@@ -75,8 +75,8 @@ def at_least(
     Its achievement is `membership((value - limit) / (target - limit))`.
 
     Args:
-        expr: a JAX function of `x`, or coefficients: a vector or matrix, a Series or DataFrame, a dict by
-            variable, or a distribution of those. An array-valued expression makes one goal per element, and the
+        expr: an `Expression`, a JAX function of `x`, or coefficients: a vector or matrix, a Series or DataFrame, a
+            dict by variable, or a distribution of those. An array-valued one makes a goal per element, and the
             numbers below are matched to it by label, or broadcast.
         target: the value at which the goal is fully achieved. Passing it earns nothing more.
         limit: the value at which the achievement is 0. Without one, the goal is crisp.
@@ -117,7 +117,7 @@ def at_most(
     Its achievement is `membership((limit - value) / (limit - target))`.
 
     Args:
-        expr: a JAX function of `x`, or coefficients, as for `at_least`.
+        expr: an `Expression`, a function or coefficients, as for `at_least`.
         target: the value at which the goal is fully achieved. Going under it earns nothing more.
         limit: the value, above the target, at which the achievement is 0. Without one, the goal is crisp.
         membership: how the achievement rises from the limit to the target.
@@ -158,7 +158,7 @@ def about(
     Its achievement is the smaller of those of `at_least(expr, target, lower)` and `at_most(expr, target, upper)`.
 
     Args:
-        expr: a JAX function of `x`, or coefficients, as for `at_least`.
+        expr: an `Expression`, a function or coefficients, as for `at_least`.
         target: the one value at which the goal is fully achieved.
         lower: the value, under the target, at which the achievement is 0. With neither limit, the goal is crisp.
         upper: the same above the target.
@@ -202,7 +202,7 @@ def maximize(
     status is `UNBOUNDED`.
 
     Args:
-        expr: a JAX function of `x`, or coefficients, as for `at_least`.
+        expr: an `Expression`, a function or coefficients, as for `at_least`.
         priority: the goal's level; 1 comes first.
         weight: its weight within the level.
         name: a name, or one per element.
@@ -231,7 +231,7 @@ def minimize(
     """The goal that `expr` be as low as it can. As `maximize`, but it takes `weight * value` from the objective.
 
     Args:
-        expr: a JAX function of `x`, or coefficients, as for `at_least`.
+        expr: an `Expression`, a function or coefficients, as for `at_least`.
         priority: the goal's level; 1 comes first.
         weight: its weight within the level.
         name: a name, or one per element.

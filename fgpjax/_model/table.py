@@ -171,7 +171,7 @@ def tabulate(model: Model) -> Table:
     parts: list[Goal | Constraint] = [*goals, *constraints]
     pairs = zip(parts, goal_pressures + row_pressures, strict=True)
     return Table(
-        lower=_column(variables, "lower"),
+        lower=_column(variables, "_least"),
         upper=_column(variables, "upper"),
         start=_column(variables, "start"),
         target=_column(goals, "target"),
@@ -227,7 +227,7 @@ def _settings(part: Goal | Constraint, pressure: Pressure, variables: list[Varia
     def known(numbers: Numbers, shape: tuple[int, ...]) -> np.ndarray:
         return np.asarray(spread(np.nan if is_traced(numbers) else numbers, shape), float)
 
-    least = np.concatenate([known(each.lower, each.shape) for each in variables])
+    least = np.concatenate([known(each._least, each.shape) for each in variables])
     most = np.concatenate([known(each.upper, each.shape) for each in variables])
     if isinstance(part, Goal):
         setting = Context(least, most, *(np.full(part.expr.size, flag) for flag in pressure))
@@ -239,7 +239,7 @@ def _settings(part: Goal | Constraint, pressure: Pressure, variables: list[Varia
 
 
 def _may_have_either_sign(variable: Variable) -> np.ndarray:
-    lower, upper = frozen((variable.lower, variable.upper))
+    lower, upper = frozen((variable._least, variable.upper))
     may_be_negative = is_traced(lower) or np.asarray(lower) < 0
     may_be_positive = is_traced(upper) or np.asarray(upper) > 0
     return np.broadcast_to(may_be_negative & may_be_positive, variable.shape).reshape(-1)

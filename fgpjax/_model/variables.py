@@ -14,19 +14,22 @@ from numpy.typing import ArrayLike
 from .._base.arrays import Numbers, PyTree
 from .._base.trees import pytree, static
 from .._jax.tracing import is_traced
+from .algebra.arrangement import Arrangement, defer_xarray_to
+from .algebra.expression import Expression, Relation, Values, VariableEquality
+from .algebra.formula import Formula
 from .alignment import Aligner, listed, notice_totals
 from .labelled import labels_of
 from .labels import Axes, Axis, is_blank, is_list
 from .naming import Names
-from .numbers import as_numbers
+from .numbers import as_numbers, library_for
 from .validation import Rule, not_finite
 
 MOST_VARIABLES = 100_000_000  # in a model: a solve keeps dozens of numbers for each
 
 
 @pytree
-class Variable:
-    """An array of decision variables.
+class Variable(Expression):
+    """An array of decision variables. It is also an `Expression`.
 
     Args:
         shape: an integer or a tuple; `()` is a scalar. A model may have 100 million elements in all.
@@ -35,6 +38,7 @@ class Variable:
         start: where a solve begins. It matters for nonlinear models.
         integer: whether the variables are whole numbers: a bool, or a mask.
         labels: labels along the axis, or one list of them per axis. A Series or DataFrame is matched to them.
+        semi_continuous: whether each may also be 0, though its lower bound is over that: a bool, or a mask.
 
     Examples:
         >>> make = fgp.Variable((2, 3), upper=40, labels=[["north", "south"], ["Jan", "Feb", "Mar"]])
@@ -50,6 +54,7 @@ class Variable:
     integer: bool | tuple[bool, ...] = static()
     labels: tuple[tuple[str, ...], ...] | None = static()
     _axes: Axes | None = static(default=None)  # the labels as they were given
+    semi_continuous: bool | tuple[bool, ...] = static(default=False)
 
     _seen = ()  # per axis, the labels that its numbers had where it has none
 
@@ -62,6 +67,7 @@ class Variable:
         start: ArrayLike | None = None,
         integer: ArrayLike = False,
         labels: Iterable[object] | None = None,
+        semi_continuous: ArrayLike = False,
     ) -> None:
         shape = _as_shape(shape)
         check_count(math.prod(shape), f"A variable of shape {shape}")
@@ -78,16 +84,21 @@ class Variable:
             notice_totals(numbers, labels_of(given), axes, f"A variable's {field}")
             return aligned(numbers, given, field)
 
-        mask = np.asarray(integer)
-        if not np.isin(mask, (0, 1)).all():
-            raise ValueError(f"A variable's `integer` is {integer!r}. Give True, False, or a mask of them.")
-        mask = np.asarray(aligned(mask, integer, "integer"))
+        def flags(given: ArrayLike, field: str) -> bool | tuple[bool, ...]:
+            mask = np.asarray(given)
+            if not np.isin(mask, (0, 1)).all():
+                raise ValueError(f"A variable's `{field}` is {given!r}. Give True, False, or a mask of them.")
+            mask = np.asarray(aligned(mask, given, field))
+            return tuple(map(bool, np.broadcast_to(mask, shape).flat)) if mask.ndim else bool(mask)
+
+        defer_xarray_to(Expression)
         self.__dict__.update(
             lower=read(-math.inf if lower is None else lower, "lower bound"),
             upper=read(math.inf if upper is None else upper, "upper bound"),
             start=None if start is None else read(start, "start"),
             shape=shape,
-            integer=tuple(map(bool, np.broadcast_to(mask, shape).flat)) if mask.ndim else bool(mask),
+            integer=flags(integer, "integer"),
+            semi_continuous=flags(semi_continuous, "semi_continuous"),
             labels=None if axes is None else tuple(tuple(map(str, axis.values)) for axis in axes),
             _axes=axes,
             _seen=aligner.seen,
@@ -95,27 +106,29 @@ class Variable:
 
     @staticmethod
     def over(
-        *axes: Iterable[object],
+        *axes: Iterable[object] | Axis,
         lower: ArrayLike | None = 0.0,
         upper: ArrayLike | None = math.inf,
         start: ArrayLike | None = None,
         integer: ArrayLike = False,
+        semi_continuous: ArrayLike = False,
     ) -> "Variable":
         """One variable for each combination of some labels, which `Solution.plan` gives back as they are.
 
         Args:
-            *axes: a list or a pandas index for each axis.
+            *axes: a list or a pandas index for each axis. The axis takes the name of its index.
             lower: the lower bounds. A Series or DataFrame is matched by label, here and below.
             upper: the upper bounds.
             start: where a solve begins.
             integer: whether the variables are whole numbers.
+            semi_continuous: whether each may also be 0, though its lower bound is over that.
 
         Examples:
             >>> fgp.Variable.over(["north", "south"], ["Jan", "Feb", "Mar"], upper=40).shape
             (2, 3)
         """
         for axis in axes:
-            if not is_list(axis) or getattr(axis, "ndim", 1) != 1:
+            if not (is_list(axis) or isinstance(axis, Axis)) or getattr(axis, "ndim", 1) != 1:
                 raise ValueError(
                     f"`Variable.over` was given a {type(axis).__name__}. Give a list or an index per axis."
                 )
@@ -123,9 +136,35 @@ class Variable:
         known = [Axis.of(axis) for axis in axes]
         if any(is_blank(label) for axis in known for label in axis.values):
             raise ValueError("`Variable.over` was given an empty label. Fill it in, or drop its row.")
-        variable = Variable(tuple(map(len, known)), lower, upper, start=start, integer=integer, labels=known)
+        shape = tuple(map(len, known))
+        variable = Variable(
+            shape, lower, upper, start=start, integer=integer, labels=known, semi_continuous=semi_continuous
+        )
         variable.__dict__["labels"] = tuple(axis.texts for axis in known)
         return variable
+
+    def _values(self) -> Values:
+        return Values(
+            Formula.of_source(self),
+            Arrangement.of_axes(Names("", self.shape, self.labels, axes=self._axes).known_axes, self.shape),
+        )
+
+    def __eq__(self, other: object) -> Relation:  # type: ignore[override]
+        return VariableEquality(self, "==", other)
+
+    __hash__ = object.__hash__
+
+    @property
+    def _may_be_off(self) -> np.ndarray:
+        """`semi_continuous`, for each element."""
+        return np.resize(self.semi_continuous, self.shape)
+
+    @property
+    def _least(self) -> Numbers:
+        """The lower bound, or 0 where that is allowed too."""
+        if not np.any(self.semi_continuous):
+            return self.lower
+        return library_for(self.lower).where(self._may_be_off & (self.lower > 0), 0.0, self.lower)
 
     @property
     def _is_yes_no(self) -> bool:
@@ -141,6 +180,10 @@ class Variable:
 
     def _rules(self) -> Iterator[Rule]:
         yield from bound_rules(self.lower, self.upper)
+        if np.any(self.semi_continuous):
+            yield Rule(
+                self._may_be_off & (self.upper < 0), "it is semi-continuous, so its upper bound may not be negative."
+            )
         if self.start is not None:
             yield Rule(not_finite, "its start is {}. Give a finite one.", (self.start,))
 

@@ -3,6 +3,6 @@
 Start at `reports`.
 """
 
-from . import exports, frames, reports
+from . import exports, frames, reports, rows
 
-__all__ = ["exports", "frames", "reports"]
+__all__ = ["exports", "frames", "reports", "rows"]

@@ -22,6 +22,7 @@ ORDER = [
     "_analysis",
     "_sweep",
     "_hedge",
+    "_files",
     "_report",
     "_compat",
     "__init__",

@@ -1,0 +1,585 @@
+"""The arithmetic, selections and sums of an expression, and the relations that make constraints of it."""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..._base.arrays import Numbers
+from ..._base.trees import replace
+from ..._jax.tracing import is_traced
+from ..alignment import listed
+from ..labelled import Tagged, labels_of
+from ..labels import UNMATCHED, Axis, is_list
+from ..naming import Names
+from ..numbers import as_numbers, library_for
+from . import groups
+from .arrangement import Arrangement, Meeting, defer_xarray_to, distinct, meet, notice_namesakes, paired, pandas
+from .formula import NOWHERE, Applied, Formula, Source, applied
+from .printing import Namer, rows_text
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Operand: TypeAlias = Any  # an expression, a number, an array, or a table of pandas or xarray
+Dims: TypeAlias = Hashable | Iterable[Hashable] | None
+Indexers: TypeAlias = Mapping[Any, Any] | None
+
+_UFUNCS = "absolute", "exp", "log", "sqrt", "square", "maximum", "minimum"
+_OPERATOR_OF_UFUNC = {
+    "add": "add",
+    "subtract": "sub",
+    "multiply": "mul",
+    "divide": "truediv",
+    "power": "pow",
+    "matmul": "matmul",
+}
+_MIRROR_OF_UFUNC = {"less_equal": "__ge__", "greater_equal": "__le__", "equal": "__eq__", "not_equal": "__ne__"}
+
+
+class Values(NamedTuple):
+    """A formula's values, in the flat order of their arrangement."""
+
+    formula: Formula
+    arrangement: Arrangement
+
+
+class Expression:
+    """An array of values that depend on the variables, with named and labelled axes. Every `Variable` is one.
+
+    Its arithmetic and its methods have xarray's names and meanings, and take pandas or xarray data on either side.
+    Unlike xarray, it refuses labels that do not match and NaN, and never skips either. `<=`, `>=` and `==` make
+    constraints. NumPy's `abs`, `exp`, `log`, `sqrt`, `square`, `maximum` and `minimum` take it. It needs the extra
+    `fgpjax[algebra]`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> plants, months = pd.Index(["north", "south"], name="plant"), pd.Index([1, 2], name="month")
+        >>> make = fgp.Variable.over(plants, months)
+        >>> print((pd.Series([3, 4], plants) * make).sum("plant") <= 20)
+        1: 3 x[north, 1] + 4 x[south, 1] <= 20
+        2: 3 x[north, 2] + 4 x[south, 2] <= 20
+    """
+
+    shape: tuple[int, ...]
+
+    __pandas_priority__ = 5000  # over a DataFrame's, so that pandas leaves the arithmetic to this
+    __hash__ = object.__hash__
+
+    def __init__(self, _formula: Formula, _arrangement: Arrangement) -> None:
+        self._own = Values(_formula.picked(_arrangement.rows), _arrangement.renumbered)
+        self.shape = _arrangement.places.shape
+        defer_xarray_to(Expression)
+
+    def _values(self) -> Values:
+        return self._own
+
+    def __repr__(self) -> str:
+        formula, arrangement = self._values()
+        return rows_text(formula, arrangement.label_at, letters())
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The names of the axes. One that has none is `dim_0` or the like, and a MultiIndex joins its levels'."""
+        return self._values().arrangement.places.dims
+
+    def _as_table(self) -> Tagged:
+        """For one that has no variables, where numbers are wanted."""
+        formula, arrangement = complete(self)
+        if formula.terms:
+            raise ValueError("An expression of the variables cannot stand for numbers. Put it in a constraint.")
+        return Tagged(_in_given_precision(formula).reshape(self.shape), arrangement.labels)
+
+    # Arithmetic
+
+    def _with(
+        self, other: Operand, combine: Callable[[Formula, Formula], Formula], *, is_product: bool = False
+    ) -> "Expression":
+        own, others, arrangement = _side_by_side(self, as_expression(other), is_product=is_product)
+        return Expression(combine(own, others), arrangement)
+
+    def _mapped(self, function: Callable[[Formula], Formula]) -> "Expression":
+        formula, arrangement = self._values()
+        return Expression(function(formula), arrangement)
+
+    def __add__(self, other: Operand) -> "Expression":
+        return self._with(other, operator.add)
+
+    def __sub__(self, other: Operand) -> "Expression":
+        return self._with(other, operator.sub)
+
+    def __mul__(self, other: Operand) -> "Expression":
+        return self._with(other, operator.mul, is_product=True)
+
+    def __truediv__(self, other: Operand) -> "Expression":
+        return self._with(other, operator.truediv)
+
+    def __pow__(self, other: Operand) -> "Expression":
+        return self._with(other, operator.pow)
+
+    def __rsub__(self, other: Operand) -> "Expression":
+        return self._with(other, lambda own, others: others - own)
+
+    def __rtruediv__(self, other: Operand) -> "Expression":
+        return self._with(other, lambda own, others: others / own)
+
+    def __rpow__(self, other: Operand) -> "Expression":
+        return self._with(other, lambda own, others: others**own)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Expression":
+        return self._mapped(operator.neg)
+
+    def __pos__(self) -> "Expression":
+        return self
+
+    def abs(self) -> "Expression":
+        """The size of each value."""
+        return self._mapped(functools.partial(applied, "abs"))
+
+    __abs__ = abs
+
+    def clip(self, min: Operand = None, max: Operand = None) -> "Expression":
+        """Each value, or the bound that it passes."""
+        raised = self if min is None else self._with(min, functools.partial(applied, "maximum"))
+        return raised if max is None else raised._with(max, functools.partial(applied, "minimum"))
+
+    def dot(self, other: Operand) -> "Expression":
+        """The product, summed along the axes that both sides have. So is `@`."""
+        other = as_expression(other)
+        if (
+            not (self._values().arrangement.axes and other._values().arrangement.axes)
+            and max(len(self.shape), len(other.shape)) > 1
+        ):
+            raise ValueError(
+                "`@` sums along the axes that both sides name. For arrays with no labels, use `*` and `sum`."
+            )
+        first, second = _meeting(self, other)
+        return (self * other).sum([dim for dim in first.places.dims if dim in second.places.dims])
+
+    __matmul__ = dot
+    __rmatmul__ = dot
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Operand, **options: object) -> object:
+        name = ufunc.__name__
+        if method != "__call__" or options:
+            return NotImplemented
+        if name in _UFUNCS:
+            function = functools.partial(applied, "abs" if name == "absolute" else name)
+            return as_expression(inputs[0])._with(inputs[1], function) if len(inputs) > 1 else self._mapped(function)
+        if name in _OPERATOR_OF_UFUNC:
+            return getattr(operator, _OPERATOR_OF_UFUNC[name])(*map(as_expression, inputs))
+        if name in _MIRROR_OF_UFUNC and inputs[1] is self:
+            return getattr(self, _MIRROR_OF_UFUNC[name])(inputs[0])
+        return NotImplemented
+
+    # Relations
+
+    def __le__(self, other: Operand) -> "Relation":
+        return Relation(self, "<=", other)._checked()
+
+    def __ge__(self, other: Operand) -> "Relation":
+        return Relation(self, ">=", other)._checked()
+
+    def __eq__(self, other: Operand) -> "Relation":  # type: ignore[override]
+        return Relation(self, "==", other)._checked()
+
+    def __lt__(self, other: Operand) -> "Relation":
+        raise TypeError("A constraint cannot be strict. Write `<=` or `>=`, with the least difference that counts.")
+
+    __gt__ = __lt__
+
+    # Selections
+
+    def _rearranged(self, move: "Callable[[xr.DataArray], xr.DataArray]") -> "Expression":
+        formula, arrangement = self._values()
+        return Expression(formula, Arrangement.of_array(move(arrangement.array)))
+
+    def sel(self, indexers: Indexers = None, **by_name: object) -> "Expression":
+        """The values at some labels, as in `sel(month="2025-03")` or `sel({"from": depots})`."""
+        return self._rearranged(lambda places: places.sel(_without_masks({**(indexers or {}), **by_name})))
+
+    def isel(self, indexers: Indexers = None, **by_name: object) -> "Expression":
+        """The values at some positions, as in `isel(month=-1)`."""
+        return self._rearranged(lambda places: places.isel(_without_masks({**(indexers or {}), **by_name})))
+
+    def shift(self, shifts: Indexers = None, fill_value: Operand = None, **by_name: int) -> "Expression":
+        """With each value moved to a later label. `fill_value` is a number, a table or an expression."""
+        shifts = {**(shifts or {}), **by_name}
+        shifted = self._rearranged(lambda places: places.shift(shifts, fill_value=NOWHERE))
+        if fill_value is None:
+            return shifted
+        is_inside = self._values().arrangement.places.shift(shifts, fill_value=NOWHERE).values != NOWHERE
+        return shifted.where(Expression(Formula.of_numbers(1.0 * is_inside), self._values().arrangement), fill_value)
+
+    def roll(self, shifts: Indexers = None, **by_name: int) -> "Expression":
+        """As `shift`, but the values that leave at one end come in at the other."""
+        return self._rearranged(lambda places: places.roll({**(shifts or {}), **by_name}))
+
+    def diff(self, dim: Hashable, n: int = 1) -> "Expression":
+        """Each value less the one before. The first label has none, and is left out."""
+        if not n:
+            return self
+        return (self - self.shift({dim: 1})).isel({dim: slice(1, None)}).diff(dim, n - 1)
+
+    def rename(self, names: Indexers = None, **by_name: Hashable) -> "Expression":
+        """With other names for some axes or levels, as in `rename({"from": "node"})`."""
+        return self._rearranged(lambda places: places.rename({**(names or {}), **by_name}))
+
+    def transpose(self, *dims: Hashable) -> "Expression":
+        """With the axes in another order, which is that of the rows in a report."""
+        return self._rearranged(lambda places: places.transpose(*dims))
+
+    def reindex(self, indexers: Indexers = None, fill_value: Operand = None, **by_name: object) -> "Expression":
+        """With more labels along some axes, or the same in another order. To leave some out, use `sel`."""
+        formula, arrangement = self._values()
+        is_own = Formula.of_numbers(np.ones(formula.size))
+        for dim, labels in {**(indexers or {}), **by_name}.items():
+            arrangement = _reindexed(arrangement, dim, labels)
+        wider = Expression(formula, arrangement)
+        return wider if fill_value is None else wider.where(Expression(is_own, arrangement).fillna(0), fill_value)
+
+    def broadcast_like(self, other: Operand) -> "Expression":
+        """Repeated along the axes that only the other has."""
+        return Expression(self._values().formula, _meeting(self, as_expression(other)).broadcast().first)
+
+    def where(self, cond: Operand, other: Operand = None) -> "Expression":
+        """The values where a table of booleans is true. Elsewhere they are `other`'s, or missing."""
+        is_kept = as_expression(cond)
+        kept = self._with(is_kept, _masked)
+        if other is None:
+            return kept._with(is_kept, lambda own, flags: replace(own, is_missing=own.is_missing | ~_known(flags)))
+        return kept + as_expression(other).broadcast_like(kept)._with(1 - is_kept, _masked)
+
+    def fillna(self, value: Operand) -> "Expression":
+        """With a number, a table or an expression for the values that are missing."""
+        marked = self._mapped(_with_nan_missing)
+        return marked._with(value, lambda own, others: own.masked(~own.is_missing) + others.masked(own.is_missing))
+
+    def dropna(self, dim: Hashable) -> "Expression":
+        """Without the labels along an axis at which some value is missing."""
+        formula, arrangement = self._values()
+        is_missing = arrangement.places.copy(data=formula.is_missing.reshape(self.shape))
+        return self.isel({dim: ~is_missing.any([each for each in self.dims if each != dim]).values})
+
+    # Sums and extremes
+
+    def _along(self, dim: Dims) -> "Groups":
+        arrangement = self._values().arrangement
+        return Groups(
+            self._values().formula, groups.along(arrangement, _names(self.dims if dim is None or dim is ... else dim))
+        )
+
+    def sum(self, dim: Dims = None) -> "Expression":
+        """The sum along some axes or levels of a MultiIndex, or else along all."""
+        return self._along(dim).sum()
+
+    def mean(self, dim: Dims = None) -> "Expression":
+        """The mean, along axes as for `sum`."""
+        return self._along(dim).mean()
+
+    def max(self, dim: Dims = None) -> "Expression":
+        """The largest value, along axes as for `sum`."""
+        return self._along(dim).max()
+
+    def min(self, dim: Dims = None) -> "Expression":
+        """The least value, along axes as for `sum`."""
+        return self._along(dim).min()
+
+    def var(self, dim: Dims = None, ddof: int = 0) -> "Expression":
+        """The variance, along axes as for `sum`."""
+        return self._along(dim).var(ddof)
+
+    def std(self, dim: Dims = None, ddof: int = 0) -> "Expression":
+        """The standard deviation, along axes as for `sum`."""
+        return self._along(dim).std(ddof)
+
+    def cumsum(self, dim: Hashable) -> "Expression":
+        """The running total along an axis."""
+        return self.rolling({dim: self._values().arrangement.sizes.get(dim, 1)}, min_periods=1).sum()
+
+    def rolling(
+        self, dim: Indexers = None, min_periods: int | None = None, center: bool = False, **by_name: int
+    ) -> "Groups":
+        """Windows that end at each label, as in `rolling(week=4).sum()`. One under `min_periods` long has no value."""
+        lengths = {**(dim or {}), **by_name}
+        least = math.prod(lengths.values()) if min_periods is None else min_periods
+        formula, arrangement = self._values()
+        return Groups(formula, groups.windows(arrangement, lengths, least, center=center))
+
+    def groupby(self, group: Operand) -> "Groups":
+        """Groups by some levels of a MultiIndex, or by a Series that gives each label's group. They are sorted."""
+        formula, arrangement = self._values()
+        if not (axes := labels_of(group)):
+            return Groups(formula, groups.by_levels(arrangement, _names(group)))
+        key = meet(arrangement, Arrangement.of_axes(axes, np.shape(group)), second_is_data=True).second
+        if key.places.ndim != 1 or key.places.dims[0] not in arrangement.places.dims:
+            raise ValueError(f"The groups must be given along one of the expression's axes: {listed(self.dims)}.")
+        labels = pandas().Index(np.ravel(group)[key.rows], name=getattr(group, "name", None) or "group")
+        return Groups(formula, groups.by_labels(arrangement, key.places.dims[0], *distinct(labels, sort=True)))
+
+
+class Groups(NamedTuple):
+    """What `groupby` and `rolling` give. Each method has a value for each group."""
+
+    formula: Formula
+    grouping: groups.Grouping
+
+    def _expression(self, formula: Formula) -> Expression:
+        return Expression(formula, self.grouping.arrangement)
+
+    def sum(self) -> Expression:
+        return self._expression(self.grouping.sum(self.formula))
+
+    def mean(self) -> Expression:
+        return self._expression(self.grouping.mean(self.formula))
+
+    def max(self) -> Expression:
+        return self._expression(self.grouping.extreme(self.formula, "max"))
+
+    def min(self) -> Expression:
+        return self._expression(self.grouping.extreme(self.formula, "min"))
+
+    def var(self, ddof: int = 0) -> Expression:
+        return self._expression(self.grouping.variance(self.formula, ddof))
+
+    def std(self, ddof: int = 0) -> Expression:
+        return self._expression(applied("sqrt", self.grouping.variance(self.formula, ddof)))
+
+
+def labelled(table: Operand) -> Expression:
+    """A table as an `Expression` with no variables, whose labels survive arithmetic with traced numbers.
+
+    It serves wherever a table does: as coefficients, bounds, targets or limits.
+
+    Args:
+        table: a Series, a DataFrame, a DataArray, or in a sweep's `build` a scenario's row of a table.
+
+    Examples:
+        >>> import pandas as pd
+        >>> demand = pd.Series({"north": 30, "south": 50})
+        >>> def build(growth):
+        ...     make = fgp.Variable.over(["south", "north"], lower=fgp.labelled(demand) * growth)
+        ...     return fgp.Model(make, fgp.minimize(make.sum()))
+        >>> fgp.sweep(build, {"growth": [1.0, 1.5]}).x.tolist()
+        [[50.0, 30.0], [75.0, 45.0]]
+    """
+    return as_expression(table)
+
+
+def as_expression(operand: Operand) -> Expression:
+    if isinstance(operand, Expression):
+        return operand
+    if isinstance(operand, Relation):
+        raise ValueError(
+            "A constraint has no value to reckon with. For a rule that holds only in some plans, use `when`."
+        )
+    numbers = as_numbers(operand, "An operand of an expression")
+    return Expression(Formula.of_numbers(numbers), Arrangement.of_axes(labels_of(operand), numbers.shape))
+
+
+def _meeting(one: Expression, other: Expression) -> Meeting:
+    """A side with variables decides the order of the labels."""
+    (formula, own), (others_formula, others) = one._values(), other._values()
+    if formula.terms or not others_formula.terms:
+        return meet(own, others, second_is_data=not others_formula.terms)
+    return Meeting(*meet(others, own, second_is_data=True)[::-1])
+
+
+def _side_by_side(one: Expression, other: Expression, *, is_product: bool) -> tuple[Formula, Formula, Arrangement]:
+    """Both formulas, value for value."""
+    formulas = one._values().formula, other._values().formula
+    meeting = _meeting(one, other)
+    if not (is_product and all(formula.terms for formula in formulas)):  # as a quadratic form's every pair is
+        notice_namesakes(meeting)
+    is_second_first = bool(formulas[1].terms and not formulas[0].terms)
+    first, second = Meeting(*meeting[::-1]).broadcast()[::-1] if is_second_first else meeting.broadcast()
+    arrangement = first.renumbered
+    own, others = formulas[0].picked(first.rows), formulas[1].picked(second.rows)
+    for formula in (own, others):
+        _refuse_nan(formula, arrangement)
+    return own, others, arrangement
+
+
+def _refuse_nan(formula: Formula, arrangement: Arrangement) -> None:
+    if formula.terms or is_traced(formula.constant):
+        return
+    if len(rows := np.flatnonzero(np.isnan(formula.constant) & ~formula.is_missing)):
+        where = f" at {listed(list(map(arrangement.label_at, rows[:3])))}" if arrangement.places.ndim else ""
+        raise ValueError(f"An operand of an expression has NaN{where}. Fill it in, as with `.fillna(0)`, or drop it.")
+
+
+def complete(expression: Expression) -> Values:
+    """Refuse one that has a missing value."""
+    formula, arrangement = values = expression._values()
+    if len(rows := np.flatnonzero(formula.is_missing)):
+        where = f" at {listed(list(map(arrangement.label_at, rows[:3])))}" if expression.shape else ""
+        raise ValueError(
+            f"The expression has no value{where}, as past the end of a `shift` or a `rolling` window, or outside a "
+            "`where`. Give that step its `fill_value`, `min_periods` or `other`, or follow it with `.fillna(0)` or "
+            "`.dropna(axis)`."
+        )
+    return values
+
+
+def _in_given_precision(formula: Formula) -> Numbers:
+    """A constant, in the type by which the certificate knows that it was rounded."""
+    return (
+        formula.constant.astype(np.float32)
+        if formula.is_rounded and not is_traced(formula.constant)
+        else formula.constant
+    )
+
+
+def _with_nan_missing(formula: Formula) -> Formula:
+    is_nan = not is_traced(formula.constant) and np.isnan(formula.constant)
+    return replace(formula, is_missing=formula.is_missing | is_nan)
+
+
+def _known(flags: Formula) -> np.ndarray:
+    if flags.terms or is_traced(flags.constant) or not np.isin(flags.constant, (0, 1)).all() or flags.is_missing.any():
+        raise ValueError("`where` takes booleans that are known. With traced ones, multiply by 0 or 1.")
+    return np.asarray(flags.constant) == 1
+
+
+def _masked(formula: Formula, flags: Formula) -> Formula:
+    return formula.masked(_known(flags))
+
+
+def _names(given: Dims) -> list[Hashable]:
+    return list(given) if is_list(given) else [given]  # type: ignore[arg-type]
+
+
+def _without_masks(indexers: dict) -> dict:
+    for name, indexer in indexers.items():
+        if labels_of(indexer) and np.asarray(indexer).dtype == bool:
+            raise ValueError(f"The mask for {name!r} would be read by position. Give its labels: `mask.index[mask]`.")
+    return indexers
+
+
+def _reindexed(arrangement: Arrangement, dim: Hashable, labels: Iterable[object]) -> Arrangement:
+    if dim not in arrangement.axes:
+        raise ValueError(f"The expression has no labelled axis {dim!r}. It has {listed(list(arrangement.axes))}.")
+    own = arrangement.axes[dim]
+    index = pandas().Index(labels, tupleize_cols=False) if not hasattr(labels, "nlevels") else labels
+    wanted = Axis.of(index if len(own.names) > 1 else index.rename(own.names[0]))
+    found = paired(own, wanted)
+    if found.unknown:
+        raise ValueError(f"`reindex` would drop {listed(found.unknown)}. Add them, or leave them out with `sel`.")
+    padded = arrangement._replace(places=arrangement.places.pad({dim: (0, 1)}, constant_values=NOWHERE))
+    return padded.with_axis(dim, np.where(found.places == UNMATCHED, len(own), found.places), dim, wanted)
+
+
+def letters() -> Namer:
+    """Variables have no names until they are in a model, so each gets a letter as it comes up."""
+    letters = itertools.chain("xyzuvw", (f"x{number}" for number in itertools.count(7)))
+
+    @functools.cache
+    def names(variable: Any) -> Names:  # noqa: ANN401 (a `Variable`, which imports this)
+        return Names(next(letters), variable.shape, variable.labels)
+
+    return lambda source, column: names(source)(column)
+
+
+class Rows(NamedTuple):
+    """A relation with its variables on the left."""
+
+    expression: Expression
+    sense: str
+    bound: Numbers
+
+    @property
+    def bounds(self) -> tuple[Numbers, Numbers]:
+        endless = np.full(self.expression.shape, np.inf)
+        return -endless if self.sense == "<=" else self.bound, endless if self.sense == ">=" else self.bound
+
+
+class Relation:
+    """What `<=`, `>=` and `==` make of an `Expression`. A model takes it as a constraint, by name in a dict.
+
+    Examples:
+        >>> make, is_open = fgp.Variable(()), fgp.Variable((), upper=1, integer=True)
+        >>> rules = {"closed": (make <= 0).when(1 - is_open), "market": make <= 30}
+        >>> model = fgp.Model({"make": make, "is_open": is_open}, fgp.maximize(2 * make - 70 * is_open), rules)
+        >>> float(fgp.solve(model).x["make"])
+        0.0
+    """
+
+    def __init__(self, _left: Expression, _sense: str, _right: Operand, _is_conditional: bool = False) -> None:
+        self._left = _left
+        self._sense = _sense
+        self._right = _right
+        self._is_conditional = _is_conditional
+
+    @functools.cached_property
+    def _rows(self) -> Rows:
+        """A side that has no variables is the bound. If both have some, the bound is 0."""
+        left, right, arrangement = _side_by_side(self._left, as_expression(self._right), is_product=False)
+        sense = self._sense
+        if right.terms and not left.terms:
+            left, right, sense = right, left, {"<=": ">=", ">=": "<="}.get(sense, sense)
+        if right.terms:
+            left, right = left - right, Formula.of_numbers(np.zeros(left.size))
+        expression = Expression(replace(left, is_missing=left.is_missing | right.is_missing), arrangement)
+        return Rows(expression, sense, _in_given_precision(right).reshape(expression.shape))
+
+    def _checked(self) -> "Relation":
+        complete(self._rows.expression)
+        return self
+
+    def when(self, condition: Operand) -> "Relation":
+        """The rule that this holds wherever a condition is 1, and need not where it is 0.
+
+        Args:
+            condition: an expression in whole numbers, such as `is_open` or `1 - is_open`. Over 1 counts as 1, and
+                under 0 as 0.
+        """
+        condition = as_expression(condition)
+        if not _is_whole(condition._values().formula):
+            raise ValueError(
+                "`when` needs a condition that is a whole number in every plan: a sum of integer variables with known "
+                "whole coefficients, such as `1 - is_open`."
+            )
+        expression, sense, bound = self._rows
+        is_finite = is_traced(bound) | np.isfinite(0 if is_traced(bound) else bound)
+        excess = (expression - library_for(bound).where(is_finite, bound, 0)).where(is_finite, 0)
+        excess = {"<=": operator.pos, ">=": operator.neg, "==": operator.abs}[sense](excess)
+        return Relation(excess.clip(max=condition), "<=", 0.0, _is_conditional=True)._checked()
+
+    def __bool__(self) -> bool:
+        raise TypeError(
+            "A constraint is neither true nor false until it is solved. For `a <= x <= b`, write two, or "
+            "`Constraint(x, a, b)`. In place of Python's `max` and `min`, use NumPy's `maximum` and `minimum`."
+        )
+
+    def __repr__(self) -> str:
+        formula, arrangement = self._rows.expression._values()
+        return rows_text(formula, arrangement.label_at, letters(), [each.reshape(-1) for each in self._rows.bounds])
+
+
+class VariableEquality(Relation):
+    """`variable == other`. As a truth value it is whether the two are one object, so that lists of variables work."""
+
+    def __bool__(self) -> bool:
+        return self._left is self._right
+
+
+def _is_whole(formula: Formula) -> bool:
+    def are_whole(numbers: Numbers) -> bool:
+        return not is_traced(numbers) and bool(np.all(numbers == np.round(numbers)))
+
+    def is_whole(source: Source, columns: np.ndarray) -> bool:
+        if isinstance(source, Applied):
+            return source.name in ("abs", "max", "min", "maximum", "minimum") and all(map(_is_whole, source.arguments))
+        return bool(source._is_whole[columns].all())  # type: ignore[attr-defined]
+
+    terms = formula.terms
+    return are_whole(formula.constant) and all(
+        are_whole(each.values) and is_whole(own, each.columns) for own, each in terms
+    )
