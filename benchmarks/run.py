@@ -39,6 +39,10 @@ SECTIONS = {
         "covariance | peer | fgpjax µs | peer µs | speed-up | difference per level | first call s",
         [("portfolios.beside_peers", 1_000, has_own_covariance) for has_own_covariance in (False, True)],
     ),
+    "algebra": (
+        "model | fgpjax s | linopy s | ratio | fgpjax MiB | linopy MiB | ratio | rows | difference",
+        [("algebra.beside_linopy", name) for name in ("network", "plan")],
+    ),
     "bounds": (
         "backend | first call s | manylp's s | again s | manylp's s | speed-up | difference per level",
         [("sweeps.of_bounds", 100_000, backend) for backend in ("as it comes", "compiled")],

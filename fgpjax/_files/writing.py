@@ -1,7 +1,7 @@
 """Write one level of a model as a mixed-integer linear programme.
 
-It is the `Problem` that the engines solve, with a yes/no variable for each option of a choice. Each big M comes from the
-bounds that presolve finds.
+It is the `Problem` that the engines solve, with a yes/no variable for each option of a choice. Each big M comes from
+the bounds that presolve finds.
 """
 
 import collections
@@ -112,7 +112,7 @@ def _optima(inputs: Inputs) -> np.ndarray:
 def _solve_levels(inputs: Inputs, *, solver: Solver) -> tuple[Scalar, Flag, PerLevel]:
     inputs = widen(inputs)
     found = find(inputs, solver)
-    assert found.attempt is not None
+    assert found.attempt is not None and found.attempt.evidence.points is not None
     optima = Reformulation(*inputs, solver).problem.own_values(found.attempt.evidence.points)
     return found.certificate.status, found.certificate.certified, optima
 

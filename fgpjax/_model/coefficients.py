@@ -1,4 +1,4 @@
-"""Read an expression as the user gives it: a function, a dense or sparse matrix, a table, a dict by variable, or algebra."""
+"""Read an expression as the user gives it: algebra, a function, a matrix, a table, or a dict by variable."""
 
 import dataclasses
 import functools

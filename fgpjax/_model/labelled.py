@@ -77,7 +77,7 @@ def as_tagged(value: object) -> Tagged | None:
 
 
 def labels_of(value: object) -> tuple[Axis, ...]:
-    """The axes of a Series, a DataArray, a table of pandas, polars or Arrow, or a list of those. Anything else has none."""
+    """The axes of a Series, a DataArray, a table of pandas, polars or Arrow, or a list of those. Others have none."""
     if (tagged := as_tagged(value)) is not None:
         return tagged.axes
     if isinstance(value, LabelledRows):

@@ -22,9 +22,9 @@ def _constraint_text(constraint: Constraint) -> str:
     if constraint._has_uncertain_bound:
         return repr(constraint)
     if isinstance(constraint.expr, Expression):
-        formula, arrangement = constraint.expr._values()
+        own, arrangement = constraint.expr._values()
         matched = with_labels_matched(constraint, constraint.expr.shape)
-        return rows_text(formula, arrangement.label_at, letters(), _flat_bounds(matched, constraint.expr.shape))
+        return rows_text(own, arrangement.label_at, letters(), _flat_bounds(matched, constraint.expr.shape))
     shape, layout = constraint._shape, constraint._layout
     if shape is None or layout is None or (formula := _formula(constraint.expr, layout)) is None:
         return repr(constraint)

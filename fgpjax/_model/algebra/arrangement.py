@@ -180,7 +180,8 @@ def meet(first: Arrangement, second: Arrangement, *, second_is_data: bool) -> Me
         return _by_position(first, second)
     if second_is_data:
         second = _unstacked(second, first)
-    first, second = _on_levels_of(second, first), _on_levels_of(first, second)
+    second = _on_levels_of(first, second)
+    first = _on_levels_of(second, first)
     second = _named_after(first, second)
     first = _named_after(second, first)
     for dim in first.axes.keys() & second.axes.keys():
@@ -225,7 +226,7 @@ def _unstacked(data: Arrangement, other: Arrangement) -> Arrangement:
             raise ValueError(f"A table has {listed(axis.labels[axis.labels.duplicated()])} twice. Give each once.")
         cells = math.prod(len(projected(axis, [name]).unique()) for name in axis.names)
         if cells == len(axis):
-            data = Arrangement.of_array(data.array.unstack(dim))
+            data = Arrangement.of_array(data.array.unstack([dim]))
         elif set(axis.names) <= set(other.axes):
             wanted = Axis.product([other.axes[name] for name in axis.names])
             raise ValueError(_differing(axis.names, match(axis, wanted)))

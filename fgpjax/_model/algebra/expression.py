@@ -19,7 +19,7 @@ from ..naming import Names
 from ..numbers import as_numbers, library_for
 from . import groups
 from .arrangement import Arrangement, Meeting, defer_xarray_to, distinct, meet, notice_namesakes, paired, pandas
-from .formula import NOWHERE, Applied, Formula, Source, applied
+from .formula import NOWHERE, Applied, Formula, Source, applied, known
 from .printing import Namer, rows_text
 
 if TYPE_CHECKING:
@@ -254,7 +254,7 @@ class Expression:
         is_kept = as_expression(cond)
         kept = self._with(is_kept, _masked)
         if other is None:
-            return kept._with(is_kept, lambda own, flags: replace(own, is_missing=own.is_missing | ~_known(flags)))
+            return kept._with(is_kept, lambda own, flags: replace(own, is_missing=own.is_missing | ~_booleans(flags)))
         return kept + as_expression(other).broadcast_like(kept)._with(1 - is_kept, _masked)
 
     def fillna(self, value: Operand) -> "Expression":
@@ -308,7 +308,7 @@ class Expression:
         self, dim: Indexers = None, min_periods: int | None = None, center: bool = False, **by_name: int
     ) -> "Groups":
         """Windows that end at each label, as in `rolling(week=4).sum()`. One under `min_periods` long has no value."""
-        lengths = {**(dim or {}), **by_name}
+        lengths: dict[Any, int] = {**(dim or {}), **by_name}
         least = math.prod(lengths.values()) if min_periods is None else min_periods
         formula, arrangement = self._values()
         return Groups(formula, groups.windows(arrangement, lengths, least, center=center))
@@ -408,24 +408,29 @@ def _side_by_side(one: Expression, other: Expression, *, is_product: bool) -> tu
 
 
 def _refuse_nan(formula: Formula, arrangement: Arrangement) -> None:
-    if formula.terms or is_traced(formula.constant):
-        return
-    if len(rows := np.flatnonzero(np.isnan(formula.constant) & ~formula.is_missing)):
-        where = f" at {listed(list(map(arrangement.label_at, rows[:3])))}" if arrangement.places.ndim else ""
-        raise ValueError(f"An operand of an expression has NaN{where}. Fill it in, as with `.fillna(0)`, or drop it.")
+    if (is_nan := np.isnan(known(formula.constant)) & ~formula.is_missing).any():
+        raise ValueError(
+            f"An operand of an expression has NaN{_at(is_nan, arrangement)}. "
+            "Fill it in, as with `.fillna(0)`, or drop it."
+        )
 
 
 def complete(expression: Expression) -> Values:
     """Refuse one that has a missing value."""
     formula, arrangement = values = expression._values()
-    if len(rows := np.flatnonzero(formula.is_missing)):
-        where = f" at {listed(list(map(arrangement.label_at, rows[:3])))}" if expression.shape else ""
+    if formula.is_missing.any():
         raise ValueError(
-            f"The expression has no value{where}, as past the end of a `shift` or a `rolling` window, or outside a "
-            "`where`. Give that step its `fill_value`, `min_periods` or `other`, or follow it with `.fillna(0)` or "
-            "`.dropna(axis)`."
+            f"The expression has no value{_at(formula.is_missing, arrangement)}, as past the end of a `shift` or a "
+            "`rolling` window, or outside a `where`. Give that step its `fill_value`, `min_periods` or `other`, or "
+            "follow it with `.fillna(0)` or `.dropna(axis)`."
         )
     return values
+
+
+def _at(flags: np.ndarray, arrangement: Arrangement) -> str:
+    """The first few labels that are flagged."""
+    labels = [arrangement.label_at(row) for row in np.flatnonzero(flags)[:3].tolist()]
+    return f" at {listed(labels)}" if arrangement.places.ndim else ""
 
 
 def _in_given_precision(formula: Formula) -> Numbers:
@@ -438,22 +443,21 @@ def _in_given_precision(formula: Formula) -> Numbers:
 
 
 def _with_nan_missing(formula: Formula) -> Formula:
-    is_nan = not is_traced(formula.constant) and np.isnan(formula.constant)
-    return replace(formula, is_missing=formula.is_missing | is_nan)
+    return replace(formula, is_missing=formula.is_missing | np.isnan(known(formula.constant)))
 
 
-def _known(flags: Formula) -> np.ndarray:
+def _booleans(flags: Formula) -> np.ndarray:
     if flags.terms or is_traced(flags.constant) or not np.isin(flags.constant, (0, 1)).all() or flags.is_missing.any():
         raise ValueError("`where` takes booleans that are known. With traced ones, multiply by 0 or 1.")
     return np.asarray(flags.constant) == 1
 
 
 def _masked(formula: Formula, flags: Formula) -> Formula:
-    return formula.masked(_known(flags))
+    return formula.masked(_booleans(flags))
 
 
-def _names(given: Dims) -> list[Hashable]:
-    return list(given) if is_list(given) else [given]  # type: ignore[arg-type]
+def _names(given: Operand) -> list[Hashable]:
+    return list(given) if is_list(given) else [given]
 
 
 def _without_masks(indexers: dict) -> dict:
@@ -463,7 +467,7 @@ def _without_masks(indexers: dict) -> dict:
     return indexers
 
 
-def _reindexed(arrangement: Arrangement, dim: Hashable, labels: Iterable[object]) -> Arrangement:
+def _reindexed(arrangement: Arrangement, dim: Hashable, labels: Operand) -> Arrangement:
     if dim not in arrangement.axes:
         raise ValueError(f"The expression has no labelled axis {dim!r}. It has {listed(list(arrangement.axes))}.")
     own = arrangement.axes[dim]
@@ -547,9 +551,9 @@ class Relation:
                 "whole coefficients, such as `1 - is_open`."
             )
         expression, sense, bound = self._rows
-        is_finite = is_traced(bound) | np.isfinite(0 if is_traced(bound) else bound)
+        is_finite = np.isfinite(known(bound))
         excess = (expression - library_for(bound).where(is_finite, bound, 0)).where(is_finite, 0)
-        excess = {"<=": operator.pos, ">=": operator.neg, "==": operator.abs}[sense](excess)
+        excess = {"<=": excess, ">=": -excess, "==": abs(excess)}[sense]
         return Relation(excess.clip(max=condition), "<=", 0.0, _is_conditional=True)._checked()
 
     def __bool__(self) -> bool:

@@ -1,9 +1,9 @@
-"""A vector of values with no labels: a constant, plus sparse matrices times variables and functions of other formulas."""
+"""Values with no labels: a constant, plus sparse matrices times variables and times functions of other formulas."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -21,7 +21,7 @@ from ..sparsity import Triplets
 NOWHERE = -1  # in place of a row, for a value that is missing
 
 
-class Source(Protocol):
+class Source(Hashable, Protocol):
     """A `Variable`, an `Applied`, or the `Plan`. Each is told from the others by its identity."""
 
     @property
@@ -98,7 +98,8 @@ class Formula:
         def scale(entries: Triplets) -> Triplets:
             return entries._replace(values=entries.values * rows_of(factors, entries.rows)).without_known_zeros()
 
-        return replace(self, terms=self._each_term(scale), constant=self.constant * factors)
+        with np.errstate(invalid="ignore"):  # what is not finite is refused later, by name
+            return replace(self, terms=self._each_term(scale), constant=self.constant * factors)
 
     def __neg__(self) -> "Formula":
         return self.scaled(np.full(self.size, -1.0))
@@ -135,6 +136,11 @@ class Formula:
         return tuple(Term(source, change(entries)) for source, entries in self.terms)
 
 
+def known(numbers: Numbers) -> np.ndarray:
+    """For a check that traced numbers pass."""
+    return np.zeros(numbers.shape) if is_traced(numbers) else np.asarray(numbers)
+
+
 def _by_source(terms: Iterable[Term]) -> tuple[Term, ...]:
     alike: dict[int, list[Term]] = {}
     for term in terms:
@@ -158,7 +164,7 @@ class Applied:
         function = getattr(library_for(values), self.name)
         if self.name in ("max", "min"):
             return function(values[0].reshape(*self.shape, -1), axis=1)
-        with np.errstate(all="ignore"):  # what is not finite is refused later, with its labels
+        with np.errstate(all="ignore"):  # what is not finite is refused later, by name
             return function(*values)
 
     def picked(self, rows: np.ndarray) -> "Applied":
@@ -211,11 +217,11 @@ def has_finite_numbers(formula: Formula) -> bool:
     @functools.cache
     def is_sound(formula: Formula) -> bool:
         functions = [term.source for term in formula.terms if isinstance(term.source, Applied)]
-        are_finite = (is_traced(entries.values) or np.isfinite(entries.values).all() for _, entries in formula.terms)
-        has_nan = not is_traced(formula.constant) and np.isnan(formula.constant).any()
+        are_finite = (np.isfinite(known(entries.values)).all() for _, entries in formula.terms)
+        has_nan = np.isnan(known(formula.constant)).any()
         return all(are_finite) and not has_nan and all(is_sound(each) for own in functions for each in own.arguments)
 
-    return is_sound(formula) and (is_traced(formula.constant) or bool(np.isfinite(formula.constant).all()))
+    return is_sound(formula) and bool(np.isfinite(known(formula.constant)).all())
 
 
 def evaluate(formula: Formula, x: Array) -> Array:
