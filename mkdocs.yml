@@ -6,8 +6,10 @@ nav:
   - index.md
   - tutorial.md
   - modelling.md
+  - algebra.md
   - convex.md
   - tables.md
+  - files.md
   - methods.md
   - derivatives.md
   - embedding.md

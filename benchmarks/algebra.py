@@ -4,6 +4,7 @@ import tracemalloc
 from collections.abc import Callable
 from typing import Any
 
+import linopy
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -37,10 +38,8 @@ def network(cost: pd.Series, capacity: pd.Series, need: pd.Series) -> fgp.Model:
     return fgp.Model({"flow": flow}, fgp.minimize((cost * flow).sum()), {"balance": inflow - outflow == need})
 
 
-def network_in_linopy(cost: pd.Series, capacity: pd.Series, need: pd.Series) -> Any:
+def network_in_linopy(cost: pd.Series, capacity: pd.Series, need: pd.Series) -> linopy.Model:
     """It takes a plain index of arcs, and their ends as tables."""
-    import linopy
-
     arcs = pd.RangeIndex(len(cost), name="arc")
     model = linopy.Model()
     flow = model.add_variables(0, capacity.set_axis(arcs), name="flow")
@@ -83,9 +82,9 @@ def plan(demand: xr.DataArray, cost: xr.DataArray, hours: xr.DataArray, capacity
     )
 
 
-def plan_in_linopy(demand: xr.DataArray, cost: xr.DataArray, hours: xr.DataArray, capacity: xr.DataArray) -> Any:
-    import linopy
-
+def plan_in_linopy(
+    demand: xr.DataArray, cost: xr.DataArray, hours: xr.DataArray, capacity: xr.DataArray
+) -> linopy.Model:
     axes = [*demand.indexes.values(), cost.indexes["plant"]]
     model = linopy.Model()
     make, store, sell = (model.add_variables(0, coords=axes, name=name) for name in ("make", "store", "sell"))
@@ -108,7 +107,7 @@ def peak_mib(build: Callable[[int], object]) -> float:
 
 
 def beside_linopy(name: str) -> None:
-    """The two are compared by their rows' and their objective's values where every variable is 1, and by their bounds."""
+    """They are compared by their bounds, and by their rows and objective where every variable is 1."""
     tables, ours, theirs = MODELS[name]
     fresh = [tables() for _ in range(8)]  # since an index remembers what has been worked out of it
 

@@ -11,7 +11,7 @@ sys.path.append(str(Path(__file__).parent.parent / "examples"))
 
 ON_TWO_CORES = "sweeps.two_cores", "busy.beside_other_work"
 # The other sections show compiled code, as a long piece of work gets it.
-AS_IT_COMES = "first", "bounds", "expressions", "engines", "million", "hedge"
+AS_IT_COMES = "algebra", "first", "bounds", "expressions", "engines", "million", "hedge"
 ENGINE_MODELS = (
     "textile, rate 0",
     "plant, rate -1",

@@ -63,7 +63,7 @@ class Aligner:
 
     def align(self, numbers: Numbers, given: tuple[Axis, ...], what: str, owner: str = "") -> Numbers:
         """The numbers, ready to be broadcast. A message begins with `what`, and a warning with its `owner` too."""
-        if not given:
+        if not given or (len(given) == len(self.axes) and all(map(Axis.is_same_index, given, self.axes))):
             return numbers
         places = _Lookup(self, given, what, owner).places()
         if places is None:
@@ -289,7 +289,7 @@ def _by_text(given: Axis, wanted: Axis) -> Match:
 
 def notice_totals(numbers: Numbers, given: tuple[Axis, ...], variables: Axes | None, what: str) -> None:
     """Warn if a spreadsheet's line of totals has become a variable."""
-    ends = [axis.values[-1] for axis in variables or () if axis is not None and len(axis) > 2]
+    ends = [axis.labels[-1] for axis in variables or () if axis is not None and len(axis) > 2]
     totals = [label for label in ends if spelling(label) in _TOTALS]
     for number, axis in enumerate(given if totals and not is_traced(numbers) else ()):
         *others, last = np.moveaxis(np.asarray(numbers), number, 0)

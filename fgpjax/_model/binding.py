@@ -154,7 +154,7 @@ def _axes(part: Goal | Constraint, shape: tuple[int, ...], rows: Axis | None) ->
     given = part._given
     if given is not None and given.readings:
         fitting = [axes for axes in given.readings if tuple(map(len, axes)) == shape]
-        if not fitting or any(len(set(axis.values)) < len(axis) for axis in fitting[0]):
+        if not fitting or any(axis.has_repeats for axis in fitting[0]):
             raise ValueError(f"its expression has shape {shape}, so it needs one list of distinct labels per axis.")
         return fitting[0]
     of_numbers = [axis for _, axes in (given.numbers if given else ()) for axis in axes]

@@ -130,7 +130,7 @@ class CoefficientReader:
         if not has_finite_numbers(flat):
             raise ValueError("its expression has a NaN or infinite coefficient. Look for a division by 0.")
         if flat.is_affine:
-            entries = Triplets.joined([term.entries for term in flat.terms])
+            entries = flat.terms[0].entries if flat.terms else Triplets.joined([])
             expression: Expression = SparseAffine.of(entries, (flat.size, self.width), flat.constant)
         else:
             source = Source(

@@ -5,7 +5,7 @@ import dataclasses
 import datetime
 import functools
 import itertools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -73,6 +73,19 @@ class Axis:
     def _identity(self) -> tuple:
         return self.texts, self.names, type(self.labels), tuple(map(type, self.values[:1]))
 
+    def is_same_index(self, other: "Axis") -> bool:
+        """Whether pandas knows the two to be one, which it can without listing the labels."""
+        return self.names == other.names and hasattr(self.labels, "equals") and self.labels.equals(other.labels)
+
+    @property
+    def has_blank(self) -> bool:
+        is_index = hasattr(self.labels, "nlevels")
+        return len(self.names) == 1 and (self.labels.hasnans if is_index else any(map(is_blank, self.values)))
+
+    @property
+    def has_repeats(self) -> bool:
+        return not self.labels.is_unique if hasattr(self.labels, "nlevels") else len(set(self.values)) < len(self)
+
     @functools.cached_property
     def values(self) -> tuple:
         return tuple(self.labels)
@@ -116,6 +129,31 @@ class Axis:
         return dataclasses.replace(self, is_borrowed=True)
 
 
+class Texts(Sequence[str]):
+    """An axis's `texts`, which for a long one are worked out only if they are read."""
+
+    def __init__(self, axis: Axis) -> None:
+        self.axis = axis
+
+    def __len__(self) -> int:
+        return len(self.axis)
+
+    def __getitem__(self, index: Any) -> Any:  # noqa: ANN401 (as a tuple's)
+        return self.axis.texts[index]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.axis.texts)
+
+    def __hash__(self) -> int:
+        return hash(self.axis.texts)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Texts | tuple) and self.axis.texts == tuple(other))
+
+    def __reduce__(self) -> tuple:
+        return tuple, (self.axis.texts,)
+
+
 Axes: TypeAlias = tuple[Axis | None, ...]  # None for an axis that has no labels
 
 
@@ -131,7 +169,8 @@ def label_rows(axes: Sequence[Axis]) -> tuple[tuple, ...]:
 
 
 def is_list(value: object) -> bool:
-    return np.iterable(value) and not isinstance(value, str | bytes)
+    is_index = hasattr(value, "nlevels")  # of which `iter` would make every label
+    return is_index or (np.iterable(value) and not isinstance(value, str | bytes))
 
 
 def label_text(label: object) -> str:
@@ -193,6 +232,8 @@ class Match(NamedTuple):
 
 def match(given: Axis, wanted: Axis) -> Match:
     """Pair two axes off, place by place."""
+    if given.is_same_index(wanted):
+        return Match(np.arange(len(wanted)), [], [])
     values = given.values
     if given.names != wanted.names and None not in given.names and set(given.names) == set(wanted.names):
         values = tuple(tuple(label[given.names.index(name)] for name in wanted.names) for label in values)

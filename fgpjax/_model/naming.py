@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from .labels import Axes, Axis, with_positions
+from .labels import Axes, Axis, Texts, with_positions
 
 Name = str | Iterable[object] | None  # as the user gives it: one name, or one per element
 
@@ -18,7 +18,7 @@ class Names:
 
     stem: str
     shape: tuple[int, ...]
-    labels: tuple[tuple[str, ...], ...] | None = None  # one tuple per axis
+    labels: tuple[Sequence[str], ...] | None = None  # one tuple per axis
     whole: tuple[str, ...] | None = None  # one complete name per element
     axes: Axes | None = None  # the labels as they were given
 
@@ -71,7 +71,7 @@ def as_name(name: object) -> str | tuple[str, ...] | None:
 def name_rows(name: str | tuple[str, ...] | None, default: str, shape: tuple[int, ...], axes: Axes | None) -> Names:
     """The names of a goal's or constraint's elements."""
     if not isinstance(name, tuple):
-        texts = None if axes is None else tuple(axis.texts for axis in axes if axis is not None)
+        texts = None if axes is None else tuple(Texts(axis) for axis in axes if axis is not None)
         return Names(name or default, shape, texts, axes=axes)
     if len(name) != math.prod(shape):
         raise ValueError(f"it has {len(name)} names for {math.prod(shape)} values. Give one name, or one per value.")
@@ -87,7 +87,7 @@ def named_by_labels(blocks: tuple[Names, ...], is_unnamed: list[bool]) -> tuple[
             (texts,) = names.labels
             are_row_numbers = set(texts) == set(map(str, range(len(texts))))
             if not (are_row_numbers or taken.intersection(texts) or any("[" in text for text in texts)):
-                names = dataclasses.replace(names, whole=texts)
+                names = dataclasses.replace(names, whole=tuple(texts))
                 taken.update(texts)
         renamed.append(names)
     return tuple(renamed)

@@ -105,13 +105,18 @@ class Triplets(NamedTuple):
 
     def merged(self, shape: tuple[int, int]) -> tuple[Numbers, Pattern]:
         """One value for each place, in the order of a pattern."""
-        places, slots = np.unique(self.rows * shape[1] + self.columns, return_inverse=True)
+        places = self.rows * shape[1] + self.columns
+        order = np.argsort(places, kind="stable")  # which only has to merge the sorted runs that entries come in
+        places = places[order]
+        is_first = np.append(True, places[1:] != places[:-1])[: len(places)]
+        places = places[is_first]
         pattern = Pattern(places // shape[1], places % shape[1], shape)
+        if is_first.all() and not isinstance(self.values, np.ndarray):
+            return rows_of(self.values, order), pattern
+        slots = np.cumsum(is_first) - 1
         if isinstance(self.values, np.ndarray):
-            return np.bincount(slots, self.values, len(places)).astype(np.float64), pattern
-        if len(places) == len(slots):
-            return rows_of(self.values, np.argsort(slots)), pattern
-        return jax.ops.segment_sum(self.values, slots, len(places)), pattern
+            return np.bincount(slots, self.values[order], len(places)).astype(np.float64, copy=False), pattern
+        return jax.ops.segment_sum(rows_of(self.values, order), slots, len(places)), pattern
 
     def _picked(self, places: np.ndarray) -> "Triplets":
         return Triplets(self.rows[places], self.columns[places], rows_of(self.values, places))

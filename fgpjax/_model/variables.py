@@ -3,7 +3,7 @@
 import collections
 import math
 import operator
-from collections.abc import Collection, Iterable, Iterator, Sized
+from collections.abc import Collection, Iterable, Iterator, Sequence, Sized
 from typing import NamedTuple
 
 import jax
@@ -19,7 +19,7 @@ from .algebra.expression import Expression, Relation, Values, VariableEquality
 from .algebra.formula import Formula
 from .alignment import Aligner, listed, notice_totals
 from .labelled import labels_of
-from .labels import Axes, Axis, is_blank, is_list
+from .labels import Axes, Axis, Texts, is_list
 from .naming import Names
 from .numbers import as_numbers, library_for
 from .validation import Rule, not_finite
@@ -52,7 +52,7 @@ class Variable(Expression):
     start: Numbers | None
     shape: tuple[int, ...] = static()
     integer: bool | tuple[bool, ...] = static()
-    labels: tuple[tuple[str, ...], ...] | None = static()
+    _texts: tuple[Sequence[str], ...] | None = static()
     _axes: Axes | None = static(default=None)  # the labels as they were given
     semi_continuous: bool | tuple[bool, ...] = static(default=False)
 
@@ -99,7 +99,7 @@ class Variable(Expression):
             shape=shape,
             integer=flags(integer, "integer"),
             semi_continuous=flags(semi_continuous, "semi_continuous"),
-            labels=None if axes is None else tuple(tuple(map(str, axis.values)) for axis in axes),
+            _texts=None if axes is None else _as_texts(axes, labels),
             _axes=axes,
             _seen=aligner.seen,
         )
@@ -134,19 +134,26 @@ class Variable(Expression):
                 )
         check_count(math.prod(len(axis) for axis in axes if isinstance(axis, Sized)), "`Variable.over`")
         known = [Axis.of(axis) for axis in axes]
-        if any(is_blank(label) for axis in known for label in axis.values):
+        if any(axis.has_blank for axis in known):
             raise ValueError("`Variable.over` was given an empty label. Fill it in, or drop its row.")
         shape = tuple(map(len, known))
-        variable = Variable(
+        return Variable(
             shape, lower, upper, start=start, integer=integer, labels=known, semi_continuous=semi_continuous
         )
-        variable.__dict__["labels"] = tuple(axis.texts for axis in known)
-        return variable
+
+    @property
+    def labels(self) -> tuple[tuple[str, ...], ...] | None:
+        """The labels along each axis, as text."""
+        return self._texts and tuple(map(tuple, self._texts))
+
+    def __setstate__(self, state: dict) -> None:
+        """An older pickle has the labels' texts by their public name."""
+        self.__dict__.update({"_texts" if name == "labels" else name: value for name, value in state.items()})
 
     def _values(self) -> Values:
         return Values(
             Formula.of_source(self),
-            Arrangement.of_axes(Names("", self.shape, self.labels, axes=self._axes).known_axes, self.shape),
+            Arrangement.of_axes(Names("", self.shape, self._texts, axes=self._axes).known_axes, self.shape),
         )
 
     def __eq__(self, other: object) -> Relation:  # type: ignore[override]
@@ -157,7 +164,7 @@ class Variable(Expression):
     @property
     def _may_be_off(self) -> np.ndarray:
         """`semi_continuous`, for each element."""
-        return np.resize(self.semi_continuous, self.shape)
+        return self._each(self.semi_continuous)
 
     @property
     def _least(self) -> Numbers:
@@ -176,7 +183,10 @@ class Variable(Expression):
     @property
     def _is_whole(self) -> np.ndarray:
         """`integer`, for each element in flat order."""
-        return np.resize(self.integer, self.shape).reshape(-1)
+        return self._each(self.integer).reshape(-1)
+
+    def _each(self, flags: bool | tuple[bool, ...]) -> np.ndarray:
+        return np.full(self.shape, flags) if isinstance(flags, bool) else np.array(flags, bool).reshape(self.shape)
 
     def _rules(self) -> Iterator[Rule]:
         yield from bound_rules(self.lower, self.upper)
@@ -243,12 +253,18 @@ def _as_axes(labels: Iterable | None, shape: tuple[int, ...]) -> tuple[Axis, ...
     if lengths != shape:
         raise ValueError(f"A variable of shape {shape} needs one list of distinct labels per axis, but has {labels!r}.")
     for axis in axes:
-        counts = collections.Counter(map(str, axis.values))
+        counts = collections.Counter(map(str, () if getattr(axis.labels, "is_unique", False) else axis.values))
         if repeated := [label for label, count in counts.items() if count > 1]:
             raise ValueError(
                 f"A variable needs distinct labels on each axis, but has {listed(repeated)} twice or more."
             )
     return axes
+
+
+def _as_texts(axes: tuple[Axis, ...], given: object) -> tuple[Sequence[str], ...]:
+    """`Variable.over` gives axes, whose dates and tuples are shown more plainly than `str` would."""
+    is_over = isinstance(given, list) and all(isinstance(axis, Axis) for axis in given)
+    return tuple(Texts(axis) if is_over else tuple(map(str, axis.values)) for axis in axes)
 
 
 class Listing(NamedTuple):
@@ -267,7 +283,7 @@ def list_variables(variables: PyTree) -> Listing:
         stem = f"x{stem}" if not stem or stem[0].isdigit() else stem
         if not isinstance(variable, Variable):
             raise ValueError(f"Variable {stem!r} is a {type(variable).__name__}. Wrap it in `Variable(shape, ...)`.")
-        names.append(Names(stem, variable.shape, variable.labels, axes=variable._axes))
+        names.append(Names(stem, variable.shape, variable._texts, axes=variable._axes))
     return Listing([variable for _, variable in found], tuple(names), structure)
 
 

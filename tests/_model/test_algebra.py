@@ -93,7 +93,7 @@ def test_pandas_serves_on_either_side_in_any_order():
         ((COST - PLAN.to_numpy()) / PRICE + PLAN.to_numpy() * PRICE.values).values.ravel(),
     )
     x = fgp.Variable.over(MONTHS)
-    assert str(price >= x) == str(x <= price) == str(PRICE >= x) and str(np.ones(4) == x) == str(x == 1)
+    assert str(price >= x) == str(x <= price) == str(x <= PRICE) and str(np.ones(4) == x) == str(x == 1)
 
 
 def test_an_opening_stock_may_be_a_table_or_a_variable():
@@ -167,7 +167,7 @@ X = fgp.Variable.over(PLANTS, MONTHS)
 BY_PLANT = pd.Series([1.0, 2, 3], PLANTS)
 SLIPS = {
     "no entry for 'west'": lambda: X * BY_PLANT[:2],
-    r"unknown or repeated \('east'\)": lambda: X <= pd.concat([BY_PLANT, pd.Series({"east": 1})]).rename_axis("plant"),
+    r"unknown or repeated \('east'\)": lambda: pd.concat([BY_PLANT, pd.Series({"east": 1})]).rename_axis("plant") >= X,
     r"repeated \('south'": lambda: X * pd.concat([BY_PLANT, BY_PLANT[:1]]),
     "along 'month'.*'2025-01'": lambda: X + X.diff("month"),
     "no name.*'a'": lambda: X * pd.Series([1, 2, 3], list("abc")),
@@ -293,7 +293,7 @@ def test_labels_survive_a_sweep():
 
 def test_a_scenarios_own_row_keeps_its_labels():
     def build(need):
-        return fgp.Model(SHARE, fgp.minimize(SHARE.sum()), [SHARE >= 2 * fgp.labelled(need), SHARE + need <= 99])
+        return fgp.Model(SHARE, fgp.minimize(SHARE.sum()), [2 * fgp.labelled(need) <= SHARE, SHARE + need <= 99])
 
     close(fgp.sweep(build, {"need": PLAN.T.iloc[:, ::-1]}).x, 2 * PLAN.T)
 

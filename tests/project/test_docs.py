@@ -93,3 +93,13 @@ def test_the_portfolio_of_four_holdings_earns_a_little_less_at_the_same_risk(def
 def test_the_fractional_plan_balances_its_two_ratios(default_mode):
     solution = fgp.solve(importlib.import_module("fractional_plan").build(), fgp.MaxMin())
     assert solution.certified and solution.achievement[0] > 0 and np.ptp(solution.achievement) < 1e-6
+
+
+def test_the_stock_plan_balances_and_makes_only_full_batches(default_mode):
+    example = importlib.import_module("stock_plan")
+    solution = fgp.solve(example.build(), solver=fgp.Highs())
+    make, store, sell, is_set_up = map(solution.plan, ("make", "store", "sell", "is_set_up"))
+    assert solution.certified and 0 < solution["profit"].achievement
+    assert np.allclose((make - sell).cumsum(axis=1).add(example.PRODUCTS["opening"], axis=0), store)
+    assert np.allclose(make[is_set_up == 0].fillna(0), 0)
+    assert (make + 1e-6).ge(is_set_up.mul(example.PRODUCTS["batch"], axis=0)).all(axis=None)

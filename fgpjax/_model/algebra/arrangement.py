@@ -153,12 +153,6 @@ def distinct(index: Any, *, sort: bool = False) -> tuple[np.ndarray, Axis]:  # n
     return codes, Axis.of(labels.set_names(index.names))
 
 
-def paired(given: Axis, wanted: Axis) -> Match:
-    if given.names == wanted.names and given.labels.equals(wanted.labels):
-        return Match(np.arange(len(wanted)), [], [])
-    return match(given, wanted)
-
-
 # Two arrangements meet.
 
 
@@ -185,7 +179,7 @@ def meet(first: Arrangement, second: Arrangement, *, second_is_data: bool) -> Me
     second = _named_after(first, second)
     first = _named_after(second, first)
     for dim in first.axes.keys() & second.axes.keys():
-        found = paired(second.axes[dim], first.axes[dim])
+        found = match(second.axes[dim], first.axes[dim])
         if not found.is_whole:
             raise ValueError(_differing(dim, found))
         second = second.with_axis(dim, found.places, dim, first.axes[dim])
@@ -241,7 +235,7 @@ def _on_levels_of(host: Arrangement, guest: Arrangement) -> Arrangement:
                 guest = guest.with_axis(own, slice(None), dim, part)
             elif set(part.names) < set(whole.names):
                 codes, wanted = distinct(projected(whole, part.names))
-                found = paired(part, wanted)
+                found = match(part, wanted)
                 if found.missing:
                     raise ValueError(_differing(own, found._replace(unknown=[])))
                 guest = _looked_up(guest, own, found.places[codes], dim, whole)
@@ -263,7 +257,7 @@ def _named_after(host: Arrangement, guest: Arrangement) -> Arrangement:
     free = [dim for dim in host.axes if is_unnamed(dim) or dim not in guest.axes]
     unnamed = list(filter(is_unnamed, guest.axes))
     for own in unnamed:
-        fits = [dim for dim in free if paired(guest.axes[own], host.axes[dim]).is_whole]
+        fits = [dim for dim in free if match(guest.axes[own], host.axes[dim]).is_whole]
         fits = [own] if own in fits and list(guest.axes) == list(host.axes) else fits
         if len(fits) > 1 or any(dim in names.values() for dim in fits):
             raise ValueError(f"The labels {listed(guest.axes[own].values)} fit more than one axis. {_RENAME}.")
@@ -282,7 +276,7 @@ def _named_after(host: Arrangement, guest: Arrangement) -> Arrangement:
 
 
 def _finds_its_labels(axis: Axis, other: Arrangement) -> bool:
-    return axis.names == (None,) and any(paired(axis, own).is_whole for own in other.axes.values())
+    return axis.names == (None,) and any(match(axis, own).is_whole for own in other.axes.values())
 
 
 def _with_name(axis: Axis, dim: Hashable) -> Axis:
@@ -293,7 +287,7 @@ def notice_namesakes(meeting: Meeting) -> None:
     """Warn where two axes that differ in name look like one, and so would be taken in every pair."""
     first, second = meeting
     for one, other in itertools.product(first.axes.keys() - second.axes, second.axes.keys() - first.axes):
-        found = paired(first.axes[one], second.axes[other])
+        found = match(first.axes[one], second.axes[other])
         shared = [second.axes[other].values[place] for place in np.flatnonzero(found.places != UNMATCHED)[:1]]
         if found.is_whole or any(isinstance(label, str) for label in shared):
             warn(

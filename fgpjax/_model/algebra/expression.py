@@ -14,11 +14,11 @@ from ..._base.trees import replace
 from ..._jax.tracing import is_traced
 from ..alignment import listed
 from ..labelled import Tagged, labels_of
-from ..labels import UNMATCHED, Axis, is_list
+from ..labels import UNMATCHED, Axis, is_list, match
 from ..naming import Names
 from ..numbers import as_numbers, library_for
 from . import groups
-from .arrangement import Arrangement, Meeting, defer_xarray_to, distinct, meet, notice_namesakes, paired, pandas
+from .arrangement import Arrangement, Meeting, defer_xarray_to, distinct, meet, notice_namesakes, pandas
 from .formula import NOWHERE, Applied, Formula, Source, applied, known
 from .printing import Namer, rows_text
 
@@ -473,7 +473,7 @@ def _reindexed(arrangement: Arrangement, dim: Hashable, labels: Operand) -> Arra
     own = arrangement.axes[dim]
     index = pandas().Index(labels, tupleize_cols=False) if not hasattr(labels, "nlevels") else labels
     wanted = Axis.of(index if len(own.names) > 1 else index.rename(own.names[0]))
-    found = paired(own, wanted)
+    found = match(own, wanted)
     if found.unknown:
         raise ValueError(f"`reindex` would drop {listed(found.unknown)}. Add them, or leave them out with `sel`.")
     padded = arrangement._replace(places=arrangement.places.pad({dim: (0, 1)}, constant_values=NOWHERE))
@@ -486,7 +486,7 @@ def letters() -> Namer:
 
     @functools.cache
     def names(variable: Any) -> Names:  # noqa: ANN401 (a `Variable`, which imports this)
-        return Names(next(letters), variable.shape, variable.labels)
+        return Names(next(letters), variable.shape, variable._texts)
 
     return lambda source, column: names(source)(column)
 

@@ -145,8 +145,10 @@ def _by_source(terms: Iterable[Term]) -> tuple[Term, ...]:
     alike: dict[int, list[Term]] = {}
     for term in terms:
         alike.setdefault(id(term.source), []).append(term)
-    joined = (Term(each[0].source, Triplets.joined([term.entries for term in each])) for each in alike.values())
-    return tuple(joined)
+    return tuple(
+        Term(first.source, Triplets.joined([term.entries for term in (first, *others)])) if others else first
+        for first, *others in alike.values()
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -213,15 +215,18 @@ def in_plan(formula: Formula, first_of: Callable[[Source], int], width: int) -> 
 
 def has_finite_numbers(formula: Formula) -> bool:
     """As far as they are known. Within a function a constant may be infinite, as in `clip(max=inf)`."""
-
-    @functools.cache
-    def is_sound(formula: Formula) -> bool:
-        functions = [term.source for term in formula.terms if isinstance(term.source, Applied)]
-        are_finite = (np.isfinite(known(entries.values)).all() for _, entries in formula.terms)
-        has_nan = np.isnan(known(formula.constant)).any()
-        return all(are_finite) and not has_nan and all(is_sound(each) for own in functions for each in own.arguments)
-
-    return is_sound(formula) and bool(np.isfinite(known(formula.constant)).all())
+    seen = {formula}
+    waiting = [formula]
+    while waiting:
+        own = waiting.pop()
+        if np.isnan(known(own.constant)).any() or not all(
+            np.isfinite(known(term.entries.values)).all() for term in own.terms
+        ):
+            return False
+        inner = {each for source, _ in own.terms if isinstance(source, Applied) for each in source.arguments}
+        waiting += inner - seen
+        seen |= inner
+    return bool(np.isfinite(known(formula.constant)).all())
 
 
 def evaluate(formula: Formula, x: Array) -> Array:
