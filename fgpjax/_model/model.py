@@ -44,6 +44,7 @@ class Legend:
     kinds: tuple[str, ...]
     priorities: tuple[Priority, ...]
     yes_no: tuple[bool, ...] = dataclasses.field(default=(), compare=False)  # per array of variables, for reports
+    is_logic: tuple[bool, ...] = dataclasses.field(default=(), compare=False)  # per array of constraints, likewise
 
     def unflatten(self, flat: Numbers) -> PyTree:
         return unflatten(self.variables, self.structure, flat)
@@ -151,6 +152,7 @@ class Model:
             kinds=tuple(goal.kind for goal in bound_goals),
             priorities=tuple(goal.priority for goal in bound_goals),
             yes_no=tuple(variable._is_yes_no for variable in listing.variables),
+            is_logic=tuple(each._logic is not None for each in bound_constraints),
         )
         own = copy.deepcopy(variables, {id(variable): variable for variable in listing.variables})  # the containers
         self.__dict__.update(variables=own, goals=bound_goals, constraints=bound_constraints, _legend=legend)

@@ -102,10 +102,12 @@ def _limits_text(lower: float, upper: float) -> str:
 
 
 def _binding(solution: Solution) -> Sections:
-    """Equalities always bind, so they come last."""
+    """Equalities always bind, so they come last. A rule of logic has no bound of the user's to bind on."""
     records = constraint_records(solution)
     lower, value, upper = (records.columns[name] for name in ("lower", "value", "upper"))
-    rows = np.flatnonzero(records.columns["binding"])
+    legend = solution._legend
+    is_logic = np.repeat(legend.is_logic, list(map(len, legend.constraints))) if any(legend.is_logic) else False
+    rows = np.flatnonzero(records.columns["binding"] & np.logical_not(is_logic))
     if not len(rows):
         return []
     rows = rows[np.argsort(lower[rows] == upper[rows], kind="stable")]

@@ -70,6 +70,7 @@ def test_a_semi_continuous_variable_is_reused_stored_and_changed_with_its_rule()
     again = fgp.Model(model.variables, model.goals, model.constraints)
     assert len(again.constraints) == len(model.constraints)
     close(fgp.solve(again).x["buy"], [4, 0, 1])
+    assert "in range" not in str(fgp.solve(again))
     close(fgp.solve(model.replace({"buy[a].lower": 3})).x["buy"], [3, 0, 1])
     assert fgp.sensitivity(model).parameters == ("need.lower", "buy[c].lower")
 
