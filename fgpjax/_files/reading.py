@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import re
 import tempfile
 import zlib
 from pathlib import Path
@@ -19,6 +20,8 @@ from .._model.sparsity import Triplets
 from .._model.stating import maximize, minimize
 from .._model.variables import Variable
 from .formats import Format, logging_highs
+
+_SENSE_ON_ONE_LINE = re.compile(r"^(OBJSENSE)[ \t]+(\S+)", re.MULTILINE)  # of which HiGHS misses `MAXIMIZE`
 
 
 def read(path: str | os.PathLike) -> Model:
@@ -54,7 +57,7 @@ def _parsed(path: Path) -> Any:  # noqa: ANN401 (highspy has no types)
     highs, complaints = logging_highs()
     with kind.open(path, "rt", encoding="utf-8-sig") as file, tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, kind.plain_name)
-        plain.write_text(file.read(), encoding="utf-8")
+        plain.write_text(_SENSE_ON_ONE_LINE.sub(r"\1\n \2", file.read()), encoding="utf-8")
         status = highs.readModel(str(plain))
     report = "\n".join(complaints).replace(str(plain), str(path))
     if status == library().HighsStatus.kError or "ignor" in report.lower():

@@ -29,6 +29,7 @@ from .._methods.method import Method
 from .._model.model import Legend, Model
 from .._model.naming import flat_names
 from .._model.sparsity import Triplets
+from .._problem.presolve import kink_caps
 from .._problem.record import Switches
 from .._reformulate.obstacles import known_obstruction
 from .._reformulate.reformulation import Reformulation
@@ -63,7 +64,7 @@ def _write(model: Model, path: str | os.PathLike, method: Method | None, level: 
     level = levels if level is None else int(level)
     if level > 1:
         slack = 0 if whole.problem.slack is None else np.asarray(whole.problem.slack)
-        programme.hold((_optima(inputs) - slack)[: level - 1])
+        programme.hold_earlier_levels((_optima(inputs) - slack)[: level - 1])
 
     highs, complaints = logging_highs()
     highs.passModel(programme.for_highs(level - 1))
@@ -117,16 +118,16 @@ def _solve_levels(inputs: Inputs, *, solver: Solver) -> tuple[Scalar, Flag, PerL
     return found.certificate.status, found.certificate.certified, optima
 
 
-class _Lines(NamedTuple):
+class _NamedBounds(NamedTuple):
     """Rows, or columns."""
 
     names: list[str]
     lower: np.ndarray
     upper: np.ndarray
 
-    def followed_by(self, names: list[str], lower: Either, upper: Either) -> "_Lines":
+    def followed_by(self, names: list[str], lower: Either, upper: Either) -> "_NamedBounds":
         more = [np.broadcast_to(bound, len(names)) for bound in (lower, upper)]
-        return _Lines(self.names + names, np.append(self.lower, more[0]), np.append(self.upper, more[1]))
+        return _NamedBounds(self.names + names, np.append(self.lower, more[0]), np.append(self.upper, more[1]))
 
 
 class _Programme:
@@ -136,12 +137,12 @@ class _Programme:
         self.whole = whole
         self.legend = legend
         owners = [*flat_names(legend.goals + legend.constraints), "method"]
-        self.rows = _Lines([owners[owner] for owner in whole.row_owners], box.row_lower, box.row_upper)
+        self.rows = _NamedBounds([owners[owner] for owner in whole.row_owners], box.row_lower, box.row_upper)
         hidden = [
             f"{owners[owner]}.position" if owner >= 0 else "helper"
             for owner in whole.variable_owners[whole.plan_size :]
         ]
-        self.columns = _Lines(_variable_names(legend) + hidden, box.lower, box.upper)
+        self.columns = _NamedBounds(_variable_names(legend) + hidden, box.lower, box.upper)
         self.is_whole = problem.integer
         layout = problem.functions.layout
         self.entries = Triplets(
@@ -153,7 +154,7 @@ class _Programme:
         self.idle_columns: list[int] = []
         if len(problem.options):
             self._add_choices()
-        self._substitute_open_goals()
+        self._substitute_goals_with_no_target()
 
     def _minimises(self) -> np.ndarray:
         """Per level, whether it has only costs, and so is written as a minimum."""
@@ -166,7 +167,10 @@ class _Programme:
 
     def _add_choices(self) -> None:
         problem = self.whole.problem
-        implied: Either = with_presolve(problem).presolved.implied
+        presolved = with_presolve(problem).presolved
+        lower, upper = np.array(presolved.implied.lower), np.array(presolved.implied.upper)
+        if problem.kinks is not None:  # each can be at its true value, whether or not it must be
+            upper[problem.kinks.variables] = kink_caps(presolved, problem.kinks)
         choices = np.repeat(np.arange(len(problem.options)), problem.options)
         binaries = len(self.columns.names) + np.arange(len(choices))
         self.columns = self.columns.followed_by(["option"] * len(choices), 0, 1)
@@ -175,7 +179,7 @@ class _Programme:
         self._add_rows(["choice"] * len(problem.options), Triplets(choices, binaries, np.ones(len(choices))), 1, 1)
         for switch in problem.switches:
             first_options = binaries[np.searchsorted(choices, switch.choice)]
-            self._add_switch(switch, first_options + switch.option, implied.lower, implied.upper)
+            self._add_switch(switch, first_options + switch.option, lower, upper)
 
     def _add_switch(self, switch: Switches, binaries: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         """`sum >= value` becomes `sum >= least + (value - least) * binary`."""
@@ -198,7 +202,7 @@ class _Programme:
         entries = Triplets.joined([sums._replace(values=values), Triplets(own, binaries, -steps)])
         self._add_rows(names, entries.without_known_zeros(), least, np.inf)
 
-    def _substitute_open_goals(self) -> None:
+    def _substitute_goals_with_no_target(self) -> None:
         """A goal with no target is a free variable under one row. Its expression takes that variable's place."""
         problem = self.whole.problem
         is_free = np.isinf(self.rows.lower) & np.isinf(self.rows.upper)
@@ -215,7 +219,7 @@ class _Programme:
         self.rows = self.rows._replace(lower=np.where(np.isin(np.arange(len(is_free)), rows), -np.inf, self.rows.lower))
         self.idle_columns = columns.tolist()
 
-    def hold(self, values: np.ndarray) -> None:
+    def hold_earlier_levels(self, values: np.ndarray) -> None:
         """Keep the first levels at these values."""
         count = len(values)
         names = [f"level_{number + 1}" for number in range(count)]

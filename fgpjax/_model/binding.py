@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import TypeVar
 
 import jax
@@ -39,7 +40,7 @@ class Binder:
         self.loops = LoopWatch()
         self.lengths: list[tuple[int, str]] = []  # each nonlinear expression's count of operations, and its owner
 
-    def bind(self, parts: list[Part], kind: type[Part]) -> tuple[tuple[Part, ...], tuple[Names, ...]]:
+    def bind(self, parts: Iterable[Part], kind: type[Part]) -> tuple[tuple[Part, ...], tuple[Names, ...]]:
         """Convert each goal's or constraint's expression, and name its elements."""
         bound = []
         all_names = []
@@ -47,7 +48,9 @@ class Binder:
             default = f"{kind.__name__.lower()}_{number}"
             if not isinstance(part, kind):
                 maker = (
-                    "`at_least`, `at_most` or `about`" if kind is Goal else "`Constraint`, or with `<=`, `>=` or `==`"
+                    "`at_least`, `at_most`, `about`, `maximize` or `minimize`"
+                    if kind is Goal
+                    else "`Constraint`, or with `<=`, `>=` or `==`"
                 )
                 raise ValueError(f"{kind.__name__} {default!r} is a {type(part).__name__}. Make it with {maker}.")
             owner = f"{kind.__name__} {part.name or default!r}"

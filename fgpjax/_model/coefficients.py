@@ -16,6 +16,7 @@ from .._base.arrays import Numbers, PyTree
 from .._jax.tracing import is_traced
 from .algebra import expression as algebra
 from .algebra.formula import Formula, evaluate, has_finite_numbers, in_plan
+from .algebra.values import complete
 from .alignment import Aligner, leading_rows, listed, notice_totals
 from .expressions import DenseAffine, Expression, SparseAffine, from_function, from_matrix, with_matrices
 from .labelled import labels_of
@@ -102,7 +103,7 @@ class CoefficientReader:
     def read(self, expr: ExpressionLike, owner: str) -> Reading:
         """Any expression that is not uncertain."""
         if isinstance(expr, algebra.Expression):
-            return self.from_formula(algebra.complete(expr).formula, expr.shape, owner)
+            return self.from_formula(complete(expr._values()).formula, expr.shape, owner)
         if isinstance(expr, Formula):
             return self.from_formula(expr, (expr.size,), owner)
         if isinstance(expr, Mapping):

@@ -95,7 +95,7 @@ class SparseAffine:
         return SparseAffine(self.values[sources], self.offset[order], pattern)
 
     def rules(self) -> Iterator[Rule]:
-        yield _finite_rule(not_finite(self.values).any() | not_finite(self.offset))
+        yield _finite_rule(not_finite(self.values).any() | not_finite(self.offset).any())
 
 
 @pytree

@@ -166,7 +166,7 @@ class Model:
         Args:
             changes: new numbers, by the names that `sensitivity` uses, such as `demand[Topeka].lower` or
                 `profit.target`. A goal also has a `weight` and a `minimum`. The name of a whole array takes one
-                number or a table. Both bounds of an equality move together, unless both are given.
+                number or a table. An equality stays one, unless both its bounds are given.
 
         Examples:
             >>> model = fgp.Model(fgp.Variable(1), fgp.maximize([3]), fgp.Constraint([1], upper=10, name="wood"))

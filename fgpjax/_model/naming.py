@@ -46,7 +46,7 @@ class Names:
         place = np.unravel_index(index, self.shape)
         if self.labels is None:
             return self._bracket(place)
-        return self._bracket([axis[i] for axis, i in zip(self.labels, place, strict=True)])
+        return self._bracket([axis[int(i)] for axis, i in zip(self.labels, place, strict=True)])
 
     def __iter__(self) -> Iterator[str]:
         if self.whole is not None:

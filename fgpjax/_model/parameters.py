@@ -9,13 +9,14 @@ import numpy as np
 
 from .._base.arrays import Numbers
 from .._base.trees import replace
+from .._jax.tracing import is_traced
 from .alignment import Aligner, listed
 from .goals import Constraint, Goal
 from .labelled import labels_of
 from .naming import Names, flat_names, own_name
 from .numbers import as_numbers, library_for
 from .uncertain.distributions import Distribution
-from .variables import Variable, check_fits
+from .variables import check_fits
 
 Owner = Any  # a `Variable`, or a `Goal` or `Constraint` that is in a model
 
@@ -64,7 +65,7 @@ class _Finder:
         if len(found) > 1:
             raise ValueError(f"{parameter!r} is both a variable's and a constraint's. Give them different names.")
         if not found:
-            raise KeyError(f"The model has no parameter {parameter!r}. {self._advice(name, parameter)}")
+            raise KeyError(f"The model has no parameter {parameter!r}. {self._advice(name or parameter)}")
         ((number, element),) = found
         owner, names = self.owners[number], self.blocks[number]
         field = _fields(owner)[word]
@@ -94,11 +95,11 @@ class _Finder:
                 found += [(number, self.places[number][name])] if name in self.places[number] else []
         return found
 
-    def _advice(self, name: str, parameter: str) -> str:
+    def _advice(self, name: str) -> str:
         pairs = zip(self.owners, self.blocks, strict=True)
         if words := [word for owner, names in pairs if name in (names.stem, *names) for word in _fields(owner)]:
             return f"{name!r} has {listed(words)}."
-        close = difflib.get_close_matches(name or parameter, flat_names(self.blocks))
+        close = difflib.get_close_matches(name, flat_names(self.blocks))
         return f"Did you mean {listed(close)}?" if close else "A name is like 'wood.upper' or 'profit.target'."
 
 
@@ -106,20 +107,23 @@ def _changed(owner: Owner, changes: list[_Change]) -> Owner:
     """Changes apply in their order, so one to an element may follow one to its array."""
     if not changes:
         return owner
-    if (
-        isinstance(owner, Variable | Constraint)
-        and not isinstance(owner.lower, Distribution)
-        and not isinstance(owner.upper, Distribution)
-    ):
-        is_equality = owner.lower == owner.upper
-        mirrored = [
-            _Change(_OTHER_SIDE[field], is_changed & is_equality, numbers) for field, is_changed, numbers in changes
-        ]
-        changes = mirrored + changes
+    changes = [each for change in changes for each in _of_the_other_side(owner, change)] + changes
     fields = {change.field: getattr(owner, change.field) for change in changes}
     for field, is_changed, numbers in changes:
         fields[field] = _where(is_changed, numbers, fields[field])
     return replace(owner, **fields)
+
+
+def _of_the_other_side(owner: Owner, change: _Change) -> list[_Change]:
+    """An equality stays one. A fixed variable, or an array of rows that are not all equalities, only must not cross."""
+    if isinstance(owner, Goal) or isinstance(owner.lower, Distribution) or isinstance(owner.upper, Distribution):
+        return []
+    field, is_changed, numbers = change
+    are_equal = is_changed & (owner.lower == owner.upper)
+    would_cross = numbers > owner.upper if field == "lower" else numbers < owner.lower
+    stays_equal = isinstance(owner, Constraint) and (are_equal == is_changed).all()
+    follows = are_equal if not (is_traced(are_equal) or are_equal.any()) else are_equal & (stays_equal | would_cross)
+    return [_Change(_OTHER_SIDE[field], follows, numbers)]
 
 
 def _where(is_changed: Numbers, new: Numbers, old: Numbers) -> Numbers:

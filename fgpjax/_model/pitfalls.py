@@ -191,7 +191,7 @@ _NAMES_A_TABLE = re.compile(r"<class 'pandas|'Series'|'DataFrame'")
 
 _FOR_PANDAS = (
     "a Series or DataFrame cannot do arithmetic with the variables or with a swept number.\n"
-    "Write `series[labels].to_numpy()`, in the variable's order, or give coefficients as a dict: `{'make': series}`."
+    "Write `series[labels].to_numpy()` in a function, in the variable's order, or `fgp.labelled(series)` in `build`."
 )
 _FOR_AN_INDEX = (
     "a list, dict or Series cannot be indexed by a swept value.\n"

@@ -3,7 +3,7 @@
 Logic needs no big M, since it is written with kinks. "`a <= 0` or `b <= 0`" is `minimum(a, b) <= 0`.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,11 @@ from .variables import Listing, Variable
 Rule = Constraint | Relation
 
 
-def as_parts(given: Any) -> list:  # noqa: ANN401 (whatever is no goal or constraint is refused later, by its number)
-    """From one, a list or a dict."""
+def as_parts(given: Any) -> Iterator:  # noqa: ANN401 (whatever is no goal or constraint is refused later, by its number)
+    """From one, a list or a dict. A generator's are taken one by one, while its loop variable is still theirs."""
     if isinstance(given, Mapping):
-        return [_named(_as_part(part), name) for name, part in given.items()]
-    return list(map(_as_part, given if isinstance(given, Iterable) else [given]))
+        return (_named(_as_part(part), name) for name, part in given.items())
+    return map(_as_part, given if isinstance(given, Iterable) else [given])
 
 
 def _as_part(part: object) -> object:
@@ -35,17 +35,20 @@ def _as_part(part: object) -> object:
 
 def _named(part: object, name: object) -> object:
     if not isinstance(part, Goal | Constraint):
-        return part
+        raise ValueError(
+            f"{name!r} is of the type {type(part).__name__}. Give a goal, or a rule made with `<=`, `>=` or `==`."
+        )
     named = replace(part, name=as_name(name))
     vars(named).update(vars(part) | vars(named))  # with what `pitfalls` remembers of it
     return named
 
 
-def with_semi_continuity(constraints: list, listing: Listing) -> list:
+def with_semi_continuity(constraints: Iterable, listing: Listing) -> Iterator:
     """With a rule for each array that has such variables, in place of those of the model that they came from."""
-    own = [each for each in constraints if getattr(each, "_logic", None) is not Logic.SEMI_CONTINUITY]
-    pairs = zip(listing.variables, listing.names, strict=True)
-    return own + [_off_or_in_range(variable, names) for variable, names in pairs if variable._may_be_off.any()]
+    yield from (each for each in constraints if getattr(each, "_logic", None) is not Logic.SEMI_CONTINUITY)
+    for variable, names in zip(listing.variables, listing.names, strict=True):
+        if variable._may_be_off.any():
+            yield _off_or_in_range(variable, names)
 
 
 def _off_or_in_range(variable: Variable, names: Names) -> Constraint:

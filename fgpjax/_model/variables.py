@@ -15,8 +15,9 @@ from .._base.arrays import Numbers, PyTree
 from .._base.trees import pytree, static
 from .._jax.tracing import is_traced
 from .algebra.arrangement import Arrangement, defer_xarray_to
-from .algebra.expression import Expression, Relation, Values, VariableEquality
+from .algebra.expression import Expression, Relation, VariableEquality
 from .algebra.formula import Formula
+from .algebra.values import Values
 from .alignment import Aligner, listed, notice_totals
 from .labelled import labels_of
 from .labels import Axes, Axis, Texts, is_list
@@ -144,7 +145,7 @@ class Variable(Expression):
     @property
     def labels(self) -> tuple[tuple[str, ...], ...] | None:
         """The labels along each axis, as text."""
-        return self._texts and tuple(map(tuple, self._texts))
+        return None if self._texts is None else tuple(map(tuple, self._texts))
 
     def __setstate__(self, state: dict) -> None:
         """An older pickle has the labels' texts by their public name."""

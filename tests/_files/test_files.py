@@ -71,6 +71,12 @@ def test_a_quadratic_objective_is_proved_and_pickled(engine, tmp_path):
     close(solution.value, [10 - 1.75 + 1.75**2 + 1.75 * 0.25 + 2 * 0.25**2])
 
 
+@pytest.mark.parametrize("sense", ["OBJSENSE MAXIMIZE", "OBJSENSE MAX", "OBJSENSE\n    MAXIMIZE"])
+def test_an_mps_file_may_ask_for_a_maximum(sense, tmp_path):
+    text = QPS[: QPS.index("QUADOBJ")].replace("ROWS", f"{sense}\nROWS") + "ENDATA\n"
+    close(fgp.solve(fgp.read(saved(tmp_path, "a.mps", text))).value, [20])
+
+
 def test_goals_are_added_on_a_files_variables_by_name(tmp_path):
     shop = fgp.read(saved(tmp_path, "a.lp", LP))
     stools = fgp.at_least(shop.variables.sel(name="stools"), 4, 0, name="stools")
@@ -130,6 +136,7 @@ def with_logic():
     x, goals, rules = workshop()
     lot, is_on = fgp.Variable((), 2, 5, semi_continuous=True), fgp.Variable((), upper=1, integer=True)
     rules += [(x.isel(dim_0=3) <= lot).when(1 - is_on), x.sum() + lot + 4 * is_on <= 17, abs(x).max() <= 5.5]
+    rules += [(x.isel(dim_0=2) == 1).when(is_on)]
     return fgp.Model({"x": x, "lot": lot, "on": is_on}, goals, rules)
 
 

@@ -61,6 +61,7 @@ STEPS = {
     "cumsum": lambda x: x.cumsum("month"),
     "rolling sum": lambda x: x.rolling(month=2).sum().dropna("month"),
     "rolling mean": lambda x: x.rolling(month=3, min_periods=1, center=True).mean(),
+    "rolling over a gap": lambda x: x.shift(month=1).rolling(month=2, min_periods=1).sum().dropna("month"),
     "rolling max": lambda x: x.rolling(month=3, min_periods=1).max(),
     "groupby": lambda x: x.groupby(REGION).sum(),
     "least of each group": lambda x: x.groupby(REGION).min(),
@@ -121,6 +122,9 @@ TOLL = pd.Series([10.0, 20, 30, 40], pd.Index(list("dcba"), name="from"))
         (lambda x: x.sum("from"), {"b": 1, "c": 6, "d": 8}),
         (lambda x: x.groupby("from").max(), {"a": 4, "b": 2, "c": 8}),
         (lambda x: x.sel(to="c"), {"b": 2, "a": 4}),
+        (lambda x: x.sel(to=["d", "b"]), {"a, b": 1, "c, d": 8}),
+        (lambda x: x.unstack(fill_value=0).cumsum("to").sel(to="c"), {"a": 5, "b": 2, "c": 0}),
+        (lambda x: x - FLOW.unstack(fill_value=0), dict.fromkeys(["a, b", "b, c", "a, c", "c, d"], 0)),
         (lambda x: (x * TOLL).sum("to"), {"a": 200, "b": 60, "c": 160}),
         (lambda x: (x * FLOW.swaplevel()[::-1]).sum("to"), {"a": 17, "b": 4, "c": 64}),
         (lambda x: (x * FLOW.unstack()).sum("to"), {"a": 17, "b": 4, "c": 64}),
@@ -131,6 +135,33 @@ TOLL = pd.Series([10.0, 20, 30, 40], pd.Index(list("dcba"), name="from"))
 )
 def test_a_step_on_sparse_arcs(step, expected):
     assert at_plan(step, FLOW).to_dict() == {f"row[{label}]": value for label, value in expected.items()}
+
+
+def test_row_numbers_are_labels_where_both_sides_have_them():
+    cost = pd.Series([1.0, 3, 2])
+    shuffled = cost.sort_values()
+    close(at_plan(lambda x: x * shuffled, cost), [1, 9, 4])
+    close(at_plan(lambda x: x * cost, shuffled), [1, 4, 9])
+    close(at_plan(lambda x: x.isel(month=0) * cost), PLAN.iloc[:, 0] * cost.to_numpy())
+
+
+def test_months_keep_their_order_through_a_sum_over_a_level_and_as_ordered_groups():
+    months = pd.CategoricalIndex(["Jan", "Feb", "Mar"], ["Jan", "Feb", "Mar"], ordered=True, name="month")
+    plan = pd.Series(np.arange(1.0, 7), pd.MultiIndex.from_product([PLANTS[:2], months.astype(str)]))
+    close(at_plan(lambda x: x.sum("plant").cumsum("month"), plan), [5, 12, 21])
+    close(at_plan(lambda x: x.groupby(pd.Series(months.append(months), plan.index)).sum().diff("month"), plan), [2, 2])
+
+
+def test_a_relation_keeps_only_the_rows_of_a_mask_with_their_bounds():
+    rule = (X <= PLAN).where((PLAN > 7).T)
+    rows = fgp.solve(fgp.Model(X, fgp.minimize(X.sum()), {"cap": rule})).constraints()["upper"]
+    assert rows.to_dict() == {f"cap[{plant}, {month}]": cap for (plant, month), cap in PLAN.stack().items() if cap > 7}
+
+
+def test_pandas_on_the_left_of_a_dot_product_is_told_what_to_write():
+    with pytest.raises(TypeError, match="x @ cost"):
+        BY_PLANT @ X
+    assert np.array([X, X], object)[1] is X
 
 
 def transport(cost, supply, demand, plants, markets):
@@ -178,6 +209,10 @@ SLIPS = {
     "NaN at 'west'": lambda: X.sum("month") <= BY_PLANT.where(BY_PLANT != 3),
     "no entry for 'west, 2025-04'": lambda: X * PLAN.stack()[:-1],
     "no entry for 'a'": lambda: fgp.Variable.over(ARCS) * TOLL[:-1],
+    "no place for the other side's value at 'd'": lambda: fgp.Variable.over(ARCS) >= TOLL,
+    "no place.*'a, d'": lambda: fgp.Variable.over(ARCS) - fgp.Variable.over(ARCS).unstack(fill_value=1),
+    "'to' is a level.*unstack": lambda: fgp.Variable.over(ARCS).shift(to=1),
+    r"`rule.when\(is_open\)`": lambda: (X <= 0).when(X == 1),
     "no value at 'south, 2025-01'.*fill_value": lambda: X.shift(month=1) <= 3,
     "no value, as": lambda: fgp.Model(X, fgp.maximize(X.where(BY_PLANT > 1).sum())),
     "no axis 'product'.*'plant', 'month'": lambda: X.sum("product"),

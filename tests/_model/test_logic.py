@@ -123,6 +123,14 @@ def test_an_equality_parts_if_both_its_bounds_are_given():
     assert bounds[["lower", "upper"]].tolist() == [-5, 5]
 
 
+def test_a_closed_site_opens_without_being_forced_to_make_anything():
+    capacity = pd.Series([0.0, 10, 5], SITES)
+    make = fgp.Variable.over(SITES, upper=capacity)
+    model = fgp.Model({"make": make}, fgp.minimize(make.sum()), {"cap": fgp.Constraint(make, 0, capacity)})
+    close(fgp.solve(model.replace({"make.upper": capacity + 50, "cap.upper": capacity + 50})).x["make"], 0)
+    close(fgp.solve(model.replace({"make[a].lower": 2, "cap[a].lower": 2})).x["make"], [2, 0, 0])
+
+
 def test_a_change_may_be_traced():
     model = shop()
     result = fgp.sweep(

@@ -7,6 +7,7 @@ goes by position. Labels are paired off as those of any table are, and none is e
 import functools
 import itertools
 import math
+import numbers
 import re
 import sys
 from collections.abc import Callable, Hashable, Sequence
@@ -41,8 +42,6 @@ class Arrangement(NamedTuple):
     def of_axes(axes: Axes | None, shape: tuple[int, ...]) -> "Arrangement":
         """Those of a variable or a table."""
         given = [axis for axis in axes or () if axis is not None]
-        if all(axis.is_row_numbers or isinstance(axis.labels, range) for axis in given):
-            given = []
         dims = [_dimension(axis, number) for number, axis in enumerate(given)] or list(map(_unnamed, range(len(shape))))
         if len(set(dims)) < len(dims):
             raise ValueError(f"Two axes have one name, among {listed(dims)}. Give the second another.")
@@ -64,7 +63,9 @@ class Arrangement(NamedTuple):
     def of_array(array: "xr.DataArray") -> "Arrangement":
         indexes = {dim: array.indexes[dim] for dim in array.dims if dim in array.indexes}
         axes = {dim: Axis.of(index.rename(None) if is_unnamed(dim) else index) for dim, index in indexes.items()}
-        return Arrangement(array.variable, axes)
+        dims = {dim: _dimension(axes[dim], 0) if len(axes[dim].names) > 1 else dim for dim in axes}  # after its levels
+        places = xarray().Variable([dims.get(dim, dim) for dim in array.dims], array.data)
+        return Arrangement(places, {dims[dim]: axis for dim, axis in axes.items()})
 
     @property
     def array(self) -> "xr.DataArray":
@@ -136,7 +137,8 @@ def _indexed(axis: Axis) -> Axis:
     if hasattr(axis.labels, "nlevels") and (len(axis.names) == 1 or None not in axis.names):
         return axis
     name = axis.names[0] if len(axis.names) == 1 else None
-    return Axis.of(pandas().Index(axis.values, name=name, tupleize_cols=False))
+    labels = axis.labels if isinstance(axis.labels, range) else axis.values
+    return Axis.of(pandas().Index(labels, name=name, tupleize_cols=False))
 
 
 def projected(axis: Axis, names: Sequence[Hashable]) -> Any:  # noqa: ANN401 (a pandas index)
@@ -153,23 +155,35 @@ def distinct(index: Any, *, sort: bool = False) -> tuple[np.ndarray, Axis]:  # n
     return codes, Axis.of(labels.set_names(index.names))
 
 
-# Two arrangements meet.
+def in_natural_order(index: Any) -> tuple[np.ndarray, Axis]:  # noqa: ANN401 (a pandas index)
+    """As `distinct`. Text stays as it comes, since "Feb" would sort before "Jan", and anything else is sorted."""
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    return distinct(index, sort=not any(level.inferred_type.startswith(("string", "mixed")) for level in levels))
 
 
-class Meeting(NamedTuple):
+# Align two arrangements.
+
+
+class Aligned(NamedTuple):
     """Each side is arranged with the labels of the result, but is not yet repeated along the other's axes."""
 
     first: Arrangement
     second: Arrangement
 
-    def broadcast(self) -> "Meeting":
+    @property
+    def swapped(self) -> "Aligned":
+        return Aligned(self.second, self.first)
+
+    def broadcast(self) -> "Aligned":
         sizes = self.first.sizes | self.second.sizes
         axes = self.second.axes | self.first.axes
-        return Meeting(*(Arrangement(side.places.set_dims(sizes), axes) for side in self))
+        return Aligned(*(Arrangement(side.places.set_dims(sizes), axes) for side in self))
 
 
-def meet(first: Arrangement, second: Arrangement, *, second_is_data: bool) -> Meeting:
+def align(first: Arrangement, second: Arrangement, *, second_is_data: bool) -> Aligned:
     """The result has the first's order of axes and labels."""
+    if second_is_data and _has_only_row_numbers(second, first):
+        second = second._replace(axes={})
     if not (first.axes and second.axes):
         return _by_position(first, second)
     if second_is_data:
@@ -183,7 +197,15 @@ def meet(first: Arrangement, second: Arrangement, *, second_is_data: bool) -> Me
         if not found.is_whole:
             raise ValueError(_differing(dim, found))
         second = second.with_axis(dim, found.places, dim, first.axes[dim])
-    return Meeting(first, second)
+    return Aligned(first, second)
+
+
+def _has_only_row_numbers(data: Arrangement, other: Arrangement) -> bool:
+    """Those that pandas gave are no labels, unless the other side has them too."""
+    return all(
+        axis.is_row_numbers and not any(match(axis, own).is_whole for own in other.axes.values())
+        for axis in data.axes.values()
+    )
 
 
 def _differing(dim: Hashable, found: Match) -> str:
@@ -193,7 +215,7 @@ def _differing(dim: Hashable, found: Match) -> str:
     )
 
 
-def _by_position(first: Arrangement, second: Arrangement) -> Meeting:
+def _by_position(first: Arrangement, second: Arrangement) -> Aligned:
     """As in NumPy, along the last axes. A side that has labels gains no axis."""
     is_first_host = bool(first.axes) or (not second.axes and first.places.ndim >= second.places.ndim)
     host, guest = (first, second) if is_first_host else (second, first)
@@ -204,7 +226,7 @@ def _by_position(first: Arrangement, second: Arrangement) -> Meeting:
             f"the axes {host.sizes}. Give it labels, as a Series or a DataFrame has."
         )
     guest = Arrangement(host.places.copy(data=np.broadcast_to(guest.places.values, host.places.shape)), host.axes)
-    return Meeting(host, guest) if is_first_host else Meeting(guest, host)
+    return Aligned(host, guest) if is_first_host else Aligned(guest, host)
 
 
 def _multi_indexes(side: Arrangement) -> dict[Hashable, Axis]:
@@ -252,7 +274,11 @@ def _looked_up(side: Arrangement, own: Hashable, rows: np.ndarray, dim: Hashable
 
 
 def _named_after(host: Arrangement, guest: Arrangement) -> Arrangement:
-    """Give each axis that has no name that of the other side's axis with its labels."""
+    """Give each axis that has no name that of the other side's axis with its labels.
+
+    So `Series({"a": 1, "b": 2})` goes along "plant" if that has just "a" and "b". One that fits no axis is a new one,
+    unless the other side has an axis left, which it was probably meant for.
+    """
     names: dict[Hashable, Hashable] = {}
     free = [dim for dim in host.axes if is_unnamed(dim) or dim not in guest.axes]
     unnamed = list(filter(is_unnamed, guest.axes))
@@ -283,16 +309,17 @@ def _with_name(axis: Axis, dim: Hashable) -> Axis:
     return axis if is_unnamed(dim) else Axis.of(axis.labels.rename(dim))
 
 
-def notice_namesakes(meeting: Meeting) -> None:
+def warn_of_outer_product(sides: Aligned) -> None:
     """Warn where two axes that differ in name look like one, and so would be taken in every pair."""
-    first, second = meeting
+    first, second = sides
     for one, other in itertools.product(first.axes.keys() - second.axes, second.axes.keys() - first.axes):
         found = match(first.axes[one], second.axes[other])
         shared = [second.axes[other].values[place] for place in np.flatnonzero(found.places != UNMATCHED)[:1]]
-        if found.is_whole or any(isinstance(label, str) for label in shared):
+        if found.is_whole or any(not isinstance(label, numbers.Number) for label in shared):
             warn(
-                f"The axes {one!r} and {other!r} have labels in common, but not a name, so every pair of their labels "
-                "is taken. If they are one axis, `rename` one. If you mean every pair, say so with `.broadcast_like`."
+                f"The axes {one!r} and {other!r} have labels in common, but not a name, so they are broadcast: every "
+                "pair of their labels is taken. If they are one axis, `rename` one. If you mean every pair, say so "
+                "with `.broadcast_like`."
             )
 
 

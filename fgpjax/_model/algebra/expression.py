@@ -14,13 +14,14 @@ from ..._base.trees import replace
 from ..._jax.tracing import is_traced
 from ..alignment import listed
 from ..labelled import Tagged, labels_of
-from ..labels import UNMATCHED, Axis, is_list, match
+from ..labels import is_list
 from ..naming import Names
 from ..numbers import as_numbers, library_for
-from . import groups
-from .arrangement import Arrangement, Meeting, defer_xarray_to, distinct, meet, notice_namesakes, pandas
+from . import groups, selections
+from .arrangement import Arrangement, align, defer_xarray_to, distinct, pandas
 from .formula import NOWHERE, Applied, Formula, Source, applied, known
 from .printing import Namer, rows_text
+from .values import Step, Values, aligned, complete, side_by_side
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -39,13 +40,6 @@ _OPERATOR_OF_UFUNC = {
     "matmul": "matmul",
 }
 _MIRROR_OF_UFUNC = {"less_equal": "__ge__", "greater_equal": "__le__", "equal": "__eq__", "not_equal": "__ne__"}
-
-
-class Values(NamedTuple):
-    """A formula's values, in the flat order of their arrangement."""
-
-    formula: Formula
-    arrangement: Arrangement
 
 
 class Expression:
@@ -89,7 +83,7 @@ class Expression:
 
     def _as_table(self) -> Tagged:
         """For one that has no variables, where numbers are wanted."""
-        formula, arrangement = complete(self)
+        formula, arrangement = complete(self._values())
         if formula.terms:
             raise ValueError("An expression of the variables cannot stand for numbers. Put it in a constraint.")
         return Tagged(_in_given_precision(formula).reshape(self.shape), arrangement.labels)
@@ -97,9 +91,9 @@ class Expression:
     # Arithmetic
 
     def _with(
-        self, other: Operand, combine: Callable[[Formula, Formula], Formula], *, is_product: bool = False
+        self, other: Operand, combine: Callable[[Formula, Formula], Formula], step: Step = Step.SUM
     ) -> "Expression":
-        own, others, arrangement = _side_by_side(self, as_expression(other), is_product=is_product)
+        own, others, arrangement = side_by_side(self._values(), as_expression(other)._values(), step)
         return Expression(combine(own, others), arrangement)
 
     def _mapped(self, function: Callable[[Formula], Formula]) -> "Expression":
@@ -113,19 +107,19 @@ class Expression:
         return self._with(other, operator.sub)
 
     def __mul__(self, other: Operand) -> "Expression":
-        return self._with(other, operator.mul, is_product=True)
+        return self._with(other, operator.mul, Step.PRODUCT)
 
     def __truediv__(self, other: Operand) -> "Expression":
-        return self._with(other, operator.truediv)
+        return self._with(other, operator.truediv, Step.FACTOR)
 
     def __pow__(self, other: Operand) -> "Expression":
-        return self._with(other, operator.pow)
+        return self._with(other, operator.pow, Step.FACTOR)
 
     def __rsub__(self, other: Operand) -> "Expression":
         return self._with(other, lambda own, others: others - own)
 
     def __rtruediv__(self, other: Operand) -> "Expression":
-        return self._with(other, lambda own, others: others / own)
+        return self._with(other, lambda own, others: others / own, Step.FACTOR)
 
     def __rpow__(self, other: Operand) -> "Expression":
         return self._with(other, lambda own, others: others**own)
@@ -151,7 +145,7 @@ class Expression:
         return raised if max is None else raised._with(max, functools.partial(applied, "minimum"))
 
     def dot(self, other: Operand) -> "Expression":
-        """The product, summed along the axes that both sides have. So is `@`."""
+        """The product, summed along the axes that both sides have, of which a MultiIndex is one. So is `@`."""
         other = as_expression(other)
         if (
             not (self._values().arrangement.axes and other._values().arrangement.axes)
@@ -160,11 +154,22 @@ class Expression:
             raise ValueError(
                 "`@` sums along the axes that both sides name. For arrays with no labels, use `*` and `sum`."
             )
-        first, second = _meeting(self, other)
+        first, second = aligned(self._values(), other._values())
         return (self * other).sum([dim for dim in first.places.dims if dim in second.places.dims])
 
     __matmul__ = dot
     __rmatmul__ = dot
+
+    def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
+        """pandas asks for this in `@` and in its named operators, which it does not leave to other types."""
+        if dtype != np.dtype(object):
+            raise TypeError(
+                "An expression is no array of numbers. With pandas on the left, use `+`, `-`, `*` and `/`: write "
+                "`(cost * x).sum()` or `x @ cost` for `cost @ x`."
+            )
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Operand, **options: object) -> object:
         name = ufunc.__name__
@@ -201,26 +206,36 @@ class Expression:
         formula, arrangement = self._values()
         return Expression(formula, Arrangement.of_array(move(arrangement.array)))
 
-    def sel(self, indexers: Indexers = None, **by_name: object) -> "Expression":
-        """The values at some labels, as in `sel(month="2025-03")` or `sel({"from": depots})`."""
-        return self._rearranged(lambda places: places.sel(_without_masks({**(indexers or {}), **by_name})))
+    def _along_axes(self, by_axis: Indexers, by_name: Mapping) -> dict:
+        return selections.along_axes(self._values().arrangement, by_axis, by_name)
 
-    def isel(self, indexers: Indexers = None, **by_name: object) -> "Expression":
+    def _filled(self, arrangement: Arrangement, fill_value: Operand) -> "Expression":
+        """Rearranged, with a value for the places that come from NOWHERE."""
+        moved = Expression(self._values().formula, arrangement)
+        is_own = Expression(Formula.of_numbers(1.0 * (arrangement.rows != NOWHERE)), arrangement.renumbered)
+        return moved if fill_value is None else moved.where(is_own, fill_value)
+
+    def sel(self, indexers: Indexers = None, drop: bool = True, **by_name: object) -> "Expression":
+        """The values at some labels, as in `sel({"from": depots})`. One label always drops its axis."""
+        formula, arrangement = self._values()
+        for name, labels in {**(indexers or {}), **by_name}.items():
+            arrangement = selections.selected(arrangement, name, labels)
+        return Expression(formula, arrangement)
+
+    def isel(self, indexers: Indexers = None, drop: bool = True, **by_name: object) -> "Expression":
         """The values at some positions, as in `isel(month=-1)`."""
-        return self._rearranged(lambda places: places.isel(_without_masks({**(indexers or {}), **by_name})))
+        plain = {dim: selections.plain_indexer(dim, each) for dim, each in self._along_axes(indexers, by_name).items()}
+        return self._rearranged(lambda places: places.isel(plain))
 
     def shift(self, shifts: Indexers = None, fill_value: Operand = None, **by_name: int) -> "Expression":
         """With each value moved to a later label. `fill_value` is a number, a table or an expression."""
-        shifts = {**(shifts or {}), **by_name}
-        shifted = self._rearranged(lambda places: places.shift(shifts, fill_value=NOWHERE))
-        if fill_value is None:
-            return shifted
-        is_inside = self._values().arrangement.places.shift(shifts, fill_value=NOWHERE).values != NOWHERE
-        return shifted.where(Expression(Formula.of_numbers(1.0 * is_inside), self._values().arrangement), fill_value)
+        arrangement = self._values().arrangement
+        places = arrangement.places.shift(self._along_axes(shifts, by_name), fill_value=NOWHERE)
+        return self._filled(arrangement._replace(places=places), fill_value)
 
     def roll(self, shifts: Indexers = None, **by_name: int) -> "Expression":
         """As `shift`, but the values that leave at one end come in at the other."""
-        return self._rearranged(lambda places: places.roll({**(shifts or {}), **by_name}))
+        return self._rearranged(lambda places: places.roll(self._along_axes(shifts, by_name)))
 
     def diff(self, dim: Hashable, n: int = 1) -> "Expression":
         """Each value less the one before. The first label has none, and is left out."""
@@ -238,24 +253,27 @@ class Expression:
 
     def reindex(self, indexers: Indexers = None, fill_value: Operand = None, **by_name: object) -> "Expression":
         """With more labels along some axes, or the same in another order. To leave some out, use `sel`."""
-        formula, arrangement = self._values()
-        is_own = Formula.of_numbers(np.ones(formula.size))
-        for dim, labels in {**(indexers or {}), **by_name}.items():
-            arrangement = _reindexed(arrangement, dim, labels)
-        wider = Expression(formula, arrangement)
-        return wider if fill_value is None else wider.where(Expression(is_own, arrangement).fillna(0), fill_value)
+        arrangement = self._values().arrangement
+        for dim, labels in self._along_axes(indexers, by_name).items():
+            arrangement = selections.reindexed(arrangement, dim, labels)
+        return self._filled(arrangement, fill_value)
+
+    def unstack(self, *, fill_value: Operand = None) -> "Expression":
+        """With an axis for each level of a MultiIndex. `fill_value` stands for the combinations that it lacks."""
+        return self._filled(selections.unstacked(self._values().arrangement), fill_value)
 
     def broadcast_like(self, other: Operand) -> "Expression":
         """Repeated along the axes that only the other has."""
-        return Expression(self._values().formula, _meeting(self, as_expression(other)).broadcast().first)
+        values = self._values()
+        return Expression(values.formula, aligned(values, as_expression(other)._values(), broadcast=True).first)
 
     def where(self, cond: Operand, other: Operand = None) -> "Expression":
         """The values where a table of booleans is true. Elsewhere they are `other`'s, or missing."""
         is_kept = as_expression(cond)
-        kept = self._with(is_kept, _masked)
         if other is None:
-            return kept._with(is_kept, lambda own, flags: replace(own, is_missing=own.is_missing | ~_booleans(flags)))
-        return kept + as_expression(other).broadcast_like(kept)._with(1 - is_kept, _masked)
+            return self._with(is_kept, _missing_unless, Step.FACTOR)
+        kept = self._with(is_kept, _masked, Step.FACTOR)
+        return kept + as_expression(other).broadcast_like(kept)._with(1 - is_kept, _masked, Step.FACTOR)
 
     def fillna(self, value: Operand) -> "Expression":
         """With a number, a table or an expression for the values that are missing."""
@@ -302,26 +320,33 @@ class Expression:
 
     def cumsum(self, dim: Hashable) -> "Expression":
         """The running total along an axis."""
-        return self.rolling({dim: self._values().arrangement.sizes.get(dim, 1)}, min_periods=1).sum()
+        formula, arrangement = self._values()
+        lengths = self._along_axes({dim: arrangement.sizes.get(dim)}, {})
+        return Groups(formula, groups.windows(arrangement, lengths, 1, center=False)).sum()
 
     def rolling(
         self, dim: Indexers = None, min_periods: int | None = None, center: bool = False, **by_name: int
     ) -> "Groups":
-        """Windows that end at each label, as in `rolling(week=4).sum()`. One under `min_periods` long has no value."""
-        lengths: dict[Any, int] = {**(dim or {}), **by_name}
+        """Windows that end at each label, as in `rolling(week=4).sum()`. One needs all, or `min_periods`, values."""
+        lengths = self._along_axes(dim, by_name)
         least = math.prod(lengths.values()) if min_periods is None else min_periods
         formula, arrangement = self._values()
-        return Groups(formula, groups.windows(arrangement, lengths, least, center=center))
+        return Groups(formula, groups.windows(arrangement, lengths, least, center=center).without(formula.is_missing))
 
     def groupby(self, group: Operand) -> "Groups":
-        """Groups by some levels of a MultiIndex, or by a Series that gives each label's group. They are sorted."""
+        """Groups by some levels of a MultiIndex, or by a Series or dict that gives each label's. They are sorted."""
         formula, arrangement = self._values()
+        group = pandas().Series(group) if isinstance(group, Mapping) else group
         if not (axes := labels_of(group)):
+            if hasattr(group, "shape"):
+                raise ValueError(
+                    "The groups have no labels. Give them as a Series, as in `pd.Series(days.month, days)`."
+                )
             return Groups(formula, groups.by_levels(arrangement, _names(group)))
-        key = meet(arrangement, Arrangement.of_axes(axes, np.shape(group)), second_is_data=True).second
+        key = align(arrangement, Arrangement.of_axes(axes, np.shape(group)), second_is_data=True).second
         if key.places.ndim != 1 or key.places.dims[0] not in arrangement.places.dims:
             raise ValueError(f"The groups must be given along one of the expression's axes: {listed(self.dims)}.")
-        labels = pandas().Index(np.ravel(group)[key.rows], name=getattr(group, "name", None) or "group")
+        labels = pandas().Index(getattr(group, "array", np.ravel(group)), name=group.name or "group")[key.rows]
         return Groups(formula, groups.by_labels(arrangement, key.places.dims[0], *distinct(labels, sort=True)))
 
 
@@ -378,59 +403,11 @@ def as_expression(operand: Operand) -> Expression:
         return operand
     if isinstance(operand, Relation):
         raise ValueError(
-            "A constraint has no value to reckon with. For a rule that holds only in some plans, use `when`."
+            "A comparison has no value to compute with. For a rule that holds only in some plans, write "
+            "`rule.when(is_open)` or `rule.when(1 - is_open)`."
         )
     numbers = as_numbers(operand, "An operand of an expression")
     return Expression(Formula.of_numbers(numbers), Arrangement.of_axes(labels_of(operand), numbers.shape))
-
-
-def _meeting(one: Expression, other: Expression) -> Meeting:
-    """A side with variables decides the order of the labels."""
-    (formula, own), (others_formula, others) = one._values(), other._values()
-    if formula.terms or not others_formula.terms:
-        return meet(own, others, second_is_data=not others_formula.terms)
-    return Meeting(*meet(others, own, second_is_data=True)[::-1])
-
-
-def _side_by_side(one: Expression, other: Expression, *, is_product: bool) -> tuple[Formula, Formula, Arrangement]:
-    """Both formulas, value for value."""
-    formulas = one._values().formula, other._values().formula
-    meeting = _meeting(one, other)
-    if not (is_product and all(formula.terms for formula in formulas)):  # as a quadratic form's every pair is
-        notice_namesakes(meeting)
-    is_second_first = bool(formulas[1].terms and not formulas[0].terms)
-    first, second = Meeting(*meeting[::-1]).broadcast()[::-1] if is_second_first else meeting.broadcast()
-    arrangement = first.renumbered
-    own, others = formulas[0].picked(first.rows), formulas[1].picked(second.rows)
-    for formula in (own, others):
-        _refuse_nan(formula, arrangement)
-    return own, others, arrangement
-
-
-def _refuse_nan(formula: Formula, arrangement: Arrangement) -> None:
-    if (is_nan := np.isnan(known(formula.constant)) & ~formula.is_missing).any():
-        raise ValueError(
-            f"An operand of an expression has NaN{_at(is_nan, arrangement)}. "
-            "Fill it in, as with `.fillna(0)`, or drop it."
-        )
-
-
-def complete(expression: Expression) -> Values:
-    """Refuse one that has a missing value."""
-    formula, arrangement = values = expression._values()
-    if formula.is_missing.any():
-        raise ValueError(
-            f"The expression has no value{_at(formula.is_missing, arrangement)}, as past the end of a `shift` or a "
-            "`rolling` window, or outside a `where`. Give that step its `fill_value`, `min_periods` or `other`, or "
-            "follow it with `.fillna(0)` or `.dropna(axis)`."
-        )
-    return values
-
-
-def _at(flags: np.ndarray, arrangement: Arrangement) -> str:
-    """The first few labels that are flagged."""
-    labels = [arrangement.label_at(row) for row in np.flatnonzero(flags)[:3].tolist()]
-    return f" at {listed(labels)}" if arrangement.places.ndim else ""
 
 
 def _in_given_precision(formula: Formula) -> Numbers:
@@ -452,32 +429,16 @@ def _booleans(flags: Formula) -> np.ndarray:
     return np.asarray(flags.constant) == 1
 
 
+def _missing_unless(formula: Formula, flags: Formula) -> Formula:
+    return formula.picked(np.where(_booleans(flags), np.arange(formula.size), NOWHERE))
+
+
 def _masked(formula: Formula, flags: Formula) -> Formula:
     return formula.masked(_booleans(flags))
 
 
 def _names(given: Operand) -> list[Hashable]:
     return list(given) if is_list(given) else [given]
-
-
-def _without_masks(indexers: dict) -> dict:
-    for name, indexer in indexers.items():
-        if labels_of(indexer) and np.asarray(indexer).dtype == bool:
-            raise ValueError(f"The mask for {name!r} would be read by position. Give its labels: `mask.index[mask]`.")
-    return indexers
-
-
-def _reindexed(arrangement: Arrangement, dim: Hashable, labels: Operand) -> Arrangement:
-    if dim not in arrangement.axes:
-        raise ValueError(f"The expression has no labelled axis {dim!r}. It has {listed(list(arrangement.axes))}.")
-    own = arrangement.axes[dim]
-    index = pandas().Index(labels, tupleize_cols=False) if not hasattr(labels, "nlevels") else labels
-    wanted = Axis.of(index if len(own.names) > 1 else index.rename(own.names[0]))
-    found = match(own, wanted)
-    if found.unknown:
-        raise ValueError(f"`reindex` would drop {listed(found.unknown)}. Add them, or leave them out with `sel`.")
-    padded = arrangement._replace(places=arrangement.places.pad({dim: (0, 1)}, constant_values=NOWHERE))
-    return padded.with_axis(dim, np.where(found.places == UNMATCHED, len(own), found.places), dim, wanted)
 
 
 def letters() -> Namer:
@@ -524,7 +485,7 @@ class Relation:
     @functools.cached_property
     def _rows(self) -> Rows:
         """A side that has no variables is the bound. If both have some, the bound is 0."""
-        left, right, arrangement = _side_by_side(self._left, as_expression(self._right), is_product=False)
+        left, right, arrangement = side_by_side(self._left._values(), as_expression(self._right)._values(), Step.SUM)
         sense = self._sense
         if right.terms and not left.terms:
             left, right, sense = right, left, {"<=": ">=", ">=": "<="}.get(sense, sense)
@@ -534,8 +495,22 @@ class Relation:
         return Rows(expression, sense, _in_given_precision(right).reshape(expression.shape))
 
     def _checked(self) -> "Relation":
-        complete(self._rows.expression)
+        complete(self._rows.expression._values())
         return self
+
+    def where(self, cond: Operand) -> "Relation":
+        """Only the rows for which a table of booleans is true.
+
+        Args:
+            cond: the table, which is matched and broadcast to the rows.
+        """
+        expression, sense, bound = self._rows
+        formula, arrangement = expression._values()
+        _, flags, wider = side_by_side(expression._values(), as_expression(cond)._values(), Step.FACTOR)
+        if wider.places.shape != expression.shape or not expression.shape:
+            raise ValueError(f"`where` takes a table along some of the rows' axes: {listed(expression.dims)}.")
+        kept = selections.only_where(arrangement, _booleans(flags))
+        return Relation(Expression(formula, kept), sense, bound.reshape(-1)[kept.rows], self._is_conditional)
 
     def when(self, condition: Operand) -> "Relation":
         """The rule that this holds wherever a condition is 1, and need not where it is 0.

@@ -29,13 +29,13 @@ class Source(Hashable, Protocol):
 
 
 class Plan(NamedTuple):
-    """All of a model's variables, end to end. Pickles name this."""
+    """All of a model's variables, end to end. Stored pickles refer to it by name."""
 
     shape: tuple[int]
 
 
 class Term(NamedTuple):
-    """Pickles name this."""
+    """Stored pickles refer to it by name."""
 
     source: Source
     entries: Triplets  # whose columns are the source's elements
@@ -43,7 +43,7 @@ class Term(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Formula:
-    """Pickles name this."""
+    """Stored pickles refer to it by name."""
 
     terms: tuple[Term, ...]  # one for each source
     constant: Numbers
@@ -153,7 +153,7 @@ def _by_source(terms: Iterable[Term]) -> tuple[Term, ...]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Applied:
-    """One of NumPy's functions of some formulas. Pickles name this.
+    """One of NumPy's functions of some formulas. Stored pickles refer to it by name.
 
     `max` and `min` take a run of their argument's values for each of their own. The others go value by value.
     """
@@ -230,7 +230,7 @@ def has_finite_numbers(formula: Formula) -> bool:
 
 
 def evaluate(formula: Formula, x: Array) -> Array:
-    """The values of a formula in the `Plan`. Pickles name this."""
+    """The values of a formula in the `Plan`. Stored pickles refer to it by name."""
 
     @functools.cache
     def of_function(function: Applied) -> Numbers:

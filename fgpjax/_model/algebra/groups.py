@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base.trees import replace
 from ..labels import Axis
-from .arrangement import Arrangement, distinct, projected, xarray
+from .arrangement import Arrangement, distinct, in_natural_order, projected, xarray
 from .formula import NOWHERE, Formula, applied
 
 
@@ -49,6 +49,10 @@ class Grouping(NamedTuple):
             total = total + (runs if count == 1 else applied(name, runs, size=len(own))).summed(own, len(counts))
         return total
 
+    def without(self, is_missing: np.ndarray) -> "Grouping":
+        is_kept = ~is_missing[self.members]
+        return self._replace(members=self.members[is_kept], groups=self.groups[is_kept])
+
     def then(self, outer: "Grouping") -> "Grouping":
         """Where each value is in just one group, and each of those groups in one of another grouping."""
         return Grouping(self.members, outer.groups[self.groups], outer.arrangement)
@@ -63,7 +67,8 @@ def along(arrangement: Arrangement, names: Sequence[Hashable]) -> Grouping:
 def _along_one(arrangement: Arrangement, name: Hashable) -> Grouping:
     dim = arrangement.dimension_of(name)
     if dim != name:
-        return by_levels(arrangement, [level for level in arrangement.axes[dim].names if level != name])
+        others = [level for level in arrangement.axes[dim].names if level != name]
+        return by_labels(arrangement, dim, *in_natural_order(projected(arrangement.axes[dim], others)))
     groups = Arrangement.in_order(
         {each: size for each, size in arrangement.sizes.items() if each != dim}, arrangement.axes
     )
