@@ -12,6 +12,7 @@ from ._files.reading import read
 from ._hedge.entry import hedge
 from ._hedge.result import Hedge
 from ._methods.compensatory import Additive, Blend, Importance, MaxMin
+from ._methods.efficient import Efficient
 from ._methods.formulation import Formulation
 from ._methods.method import Method
 from ._methods.preemptive import Hierarchy, Lexicographic
@@ -42,6 +43,7 @@ __all__ = [
     "Comparison",
     "Constraint",
     "Custom",
+    "Efficient",
     "Explanation",
     "Exponential",
     "Expression",

@@ -26,7 +26,7 @@ from .._base.backend import xp
 from .._base.indexing import pick
 from .._base.loops import cond, vmap
 from .._base.status import Status
-from .._base.trees import pytree
+from .._base.trees import pytree, replace
 from .._problem.presolve import least_terms
 from .._problem.record import Problem
 from .._problem.stage import Interval
@@ -73,6 +73,8 @@ def certify(problem: Problem, evidence: Evidence, *, strict: Flag | bool = False
     rows_hold = xp.all(miss <= tolerances.feasibility_tol)
     reached = problem.values(evidence.point)
     optima = reached if evidence.points is None else problem.own_values(evidence.points)
+    if problem.slack is not None:
+        problem = replace(problem, slack=problem.slack_at(optima))
     bounds = bound_levels(problem, evidence, tolerances, optima, strict)
     checks = _check_levels(problem, reached, optima, bounds, tolerances)
 

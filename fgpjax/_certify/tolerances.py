@@ -180,7 +180,7 @@ def _least_moves(problem: Problem) -> PerRow:
 def _optimality_tol(problem: Problem, point: PerVariable, reach: PerVariable, moved: PerVariable) -> PerLevel:
     """Small beside the level's largest weight, what it can really gain, and each of its goals."""
     reach = xp.maximum(xp.where(xp.isfinite(reach), reach, 1), moved)
-    extent = xp.where(problem.is_crisp, reach, xp.minimum(_REACH * reach, 1))
+    extent = xp.where(problem.has_users_units, reach, xp.minimum(_REACH * reach, 1))
     weights = problem.weights[:, problem.count :]
     terms = weights * extent[problem.count :]
     largest = xp.max(terms, axis=1)

@@ -63,8 +63,9 @@ def _write(model: Model, path: str | os.PathLike, method: Method | None, level: 
         raise ValueError(f"`level` is {level!r}. Give a whole number from 1 to {levels}, which this method has.")
     level = levels if level is None else int(level)
     if level > 1:
-        slack = 0 if whole.problem.slack is None else np.asarray(whole.problem.slack)
-        programme.hold_earlier_levels((_optima(inputs) - slack)[: level - 1])
+        optima = _optima(inputs)
+        with in_numpy():
+            programme.hold_earlier_levels((optima - whole.problem.slack_at(optima))[: level - 1])
 
     highs, complaints = logging_highs()
     highs.passModel(programme.for_highs(level - 1))

@@ -27,21 +27,25 @@ _LEEWAY = 1e-9  # of a shared variable's size: what it may move by, as its plan 
 class Appraiser:
     build: Callable[..., Model]
     scenarios: Scenarios
-    probabilities: np.ndarray
+    result: Hedge
     method: Method
     solver: Solver
 
-    def appraised(self, result: Hedge, is_shared: np.ndarray) -> Hedge:
-        own = self.probabilities @ result.scenarios._exact("objective")
+    @property
+    def probabilities(self) -> np.ndarray:
+        return np.asarray(self.result.probabilities, np.float64)
+
+    def appraised(self, is_shared: np.ndarray) -> Hedge:
+        own = self._expected(self.result.scenarios)
         for_the_mean, why = self._for_the_mean(is_shared)
         gain = self._with_foresight() - own
-        return replace(result, foresight_gain=gain, mean_plan_loss=own - for_the_mean, _of_the_mean=why)
+        return replace(self.result, foresight_gain=gain, mean_plan_loss=own - for_the_mean, _of_the_mean=why)
 
     def _with_foresight(self) -> np.ndarray:
         """The expected objective when each scenario has a plan all its own."""
         alone = self._swept(self.build, self.scenarios.columns)
         is_unbounded = np.any((alone.status == Status.UNBOUNDED) & (self.probabilities > 0))
-        return np.where(is_unbounded, np.inf, self._expected(alone))
+        return np.where(is_unbounded & (self.result.confidence is None), np.inf, self._expected(alone))
 
     def _for_the_mean(self, is_shared: np.ndarray) -> tuple[np.ndarray | float, str]:
         """The expected objective when the shared decisions are the mean scenario's best, and why if not finite."""
@@ -81,5 +85,4 @@ class Appraiser:
         return sweep(build, labelled, self.method, solver=self.solver)
 
     def _expected(self, outcomes: Solution) -> np.ndarray:
-        may_happen = self.probabilities > 0
-        return self.probabilities[may_happen] @ outcomes._exact("objective")[may_happen]
+        return self.result._mean_of(outcomes._exact("objective"))

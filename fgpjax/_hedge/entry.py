@@ -28,7 +28,7 @@ from .._sweep.entry import named_solution
 from .._sweep.job import Chunk
 from .._sweep.scenarios import Scenarios, ScenarioTable, read_scenarios
 from .appraisal import Appraiser
-from .extensive import ScenarioData, Setup, are_probabilities, conflicting_scenarios, measure_form, solve_form
+from .extensive import ScenarioData, Setup, are_probabilities, conflicting_scenarios, is_confidence, measure_form, solve_form
 from .result import Hedge
 from .tiling import known_patterns
 
@@ -43,6 +43,7 @@ def hedge(
     solver: Solver = DEFAULT_SOLVER,
     compare: bool = False,
     keep: str | Iterable[str] = (),
+    confidence: ArrayLike | None = None,
 ) -> Hedge:
     """Find one plan for many scenarios: the shared variables are the same in all, and the others adapt to each.
 
@@ -59,6 +60,8 @@ def hedge(
         solver: the engine and its settings: `AugmentedLagrangian` or `Highs`.
         compare: also work out what perfect foresight would add, and what planning for the mean scenario would lose.
         keep: columns, such as names, to carry to the result.
+        confidence: maximise each level's mean over its worst scenarios, which have `1 - confidence` of the probability.
+            So 0.9 plans for the worst tenth.
 
     Examples:
         >>> def build(demand):
@@ -73,7 +76,8 @@ def hedge(
         raise ValueError("There are no scenarios to hedge over. Give at least one.")
     built = trace_build(build, table, method, solver, slopes=False)
     places = _shared_places(shared, built.legend)
-    given = ScenarioData(built.constants, table.pick(slice(None)), _read_probabilities(probabilities, table))
+    chances = _read_probabilities(probabilities, table)
+    given = ScenarioData(built.constants, table.pick(slice(None)), chances, _read_confidence(confidence))
     held = frozen(given)
     is_known = not (is_staging() or is_traced(held))
     if compare and (is_staging() or is_traced(given)):
@@ -92,6 +96,7 @@ def hedge(
         gap=answer.gap[0],
         scenarios=named_solution(built, table, Chunk(slice(None), measured.scenarios), is_numbered=is_known),
         probabilities=given.probabilities,
+        confidence=given.confidence,
     )
     if is_known and result.status == Status.INFEASIBLE:
         rows = conflicting_scenarios(setup, held, solver, np.asarray(solved.blame))
@@ -99,8 +104,8 @@ def hedge(
     if is_known and result.status == Status.INVALID_INPUT:
         return replace(result, _invalid=_labels(table, np.flatnonzero(measured.is_invalid).tolist()))
     if compare and result.ok:
-        appraiser = Appraiser(build, table, np.asarray(given.probabilities, np.float64), method, solver)
-        return appraiser.appraised(result, setup.is_shared)
+        appraiser = Appraiser(build, table, result, method, solver)
+        return appraiser.appraised(setup.is_shared)
     return result
 
 
@@ -145,6 +150,14 @@ def _read_probabilities(given: ArrayLike | str | None, scenarios: Scenarios) -> 
         if not number >= 0:
             raise ValueError(f"The probability of scenario {label} is {number}. Give a number from 0 to 1.")
     raise ValueError(f"The probabilities add up to {numbers.sum():.10g}, not 1. Divide them by their sum.")
+
+
+def _read_confidence(given: ArrayLike | None) -> Numbers | None:
+    """None for the mean of all."""
+    number = as_numbers(0.0 if given is None else given, "confidence")
+    if number.ndim or not (is_traced(number) or is_confidence(number)):
+        raise ValueError(f"confidence is {given!r}. Give one number from 0 to under 1, such as 0.9.")
+    return number if is_traced(number) or number else None
 
 
 def _set_up(built: Built, places: dict[str, np.ndarray], held: ScenarioData, solver: Solver) -> Setup:

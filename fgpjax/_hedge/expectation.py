@@ -1,5 +1,8 @@
 """A method over all the scenarios: each level's expected value is maximised in turn.
 
+With a confidence, each level's mean over its worst scenarios comes first. That is the conditional value at risk, in the
+linear form of Rockafellar and Uryasev (2000). The expected values then settle the scenarios that are not among the worst.
+
 A scenario that cannot happen has no say in those levels. It gets levels of its own after them, so that it too has the
 best plan that the shared decisions leave it.
 """
@@ -11,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._base.backend import xp
-from .._base.indexing import at, gather
+from .._base.indexing import gather
 from .._base.loops import vmap
 from .._base.trees import Fixed, pytree, replace, static, take
 from .._jax.dispatch import runs_in_jax
@@ -20,8 +23,8 @@ from .._methods.preemptive import Lexicographic
 from .._model.table import Table
 from .._problem.record import ABSENT
 from .._reformulate.forms import Forms
-from .._reformulate.lifting import Lifting
-from .._reformulate.scheme import Scheme
+from .._reformulate.lifting import NO_EXPRESSION, Lifting, Rows
+from .._reformulate.scheme import Scheme, Slack
 from .._solve.inputs import Inputs
 from .tiling import Tiling
 
@@ -33,20 +36,23 @@ class Recorder(Lifting):
         pass
 
 
-def in_expectation(table: Table, each: Inputs, tiling: Tiling, probabilities: Array, is_deferred: np.ndarray) -> Inputs:
+def in_expectation(
+    table: Table, each: Inputs, tiling: Tiling, probabilities: Array, confidence: Array | None, is_deferred: np.ndarray
+) -> Inputs:
     """`table` is the extensive form's, and `each` has the scenarios' own tables in epigraph form and their schemes."""
     scenario = tiling.goal_sources // tiling.goals
-    if not isinstance(each.scheme, Lexicographic | Additive):
+    if confidence is not None or not isinstance(each.scheme, Lexicographic | Additive):
         tables = replace(each.table, expressions=())
         places = tiling.places[:, : tiling.goals]
-        return Inputs(table, Expected(tables, each.scheme, probabilities, places, is_deferred))
+        return Inputs(table, Expected(tables, each.scheme, probabilities, confidence, places, is_deferred))
 
     # These add up weighted scores, so the probabilities can go into the weights, where a ray needs them.
     scheme = take(each.scheme, 0) if isinstance(each.scheme, Lexicographic) else Lexicographic()
     level = table.structure.level * isinstance(each.scheme, Lexicographic)
     levels = int(level.max()) + 1
     if is_deferred.any() and (slack := scheme._slack(levels)) is not None:
-        scheme = replace(scheme, slack=xp.tile(at(slack)[-1].set(0), 2))
+        absolute, relative = (xp.tile(each, 2) for each in slack.then(0))
+        scheme = replace(scheme, slack=absolute, relative_slack=relative)
     structure = replace(table.structure, level=level + levels * is_deferred[scenario])
     weight = table.weight * gather(xp.where(is_deferred, 1, probabilities), scenario)
     return Inputs(replace(table, weight=weight, structure=structure), scheme)
@@ -54,7 +60,9 @@ def in_expectation(table: Table, each: Inputs, tiling: Tiling, probabilities: Ar
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Outline:
-    forms: list[Forms]
+    blocks: list[Rows]  # whose numbers are not to be read
+    objectives: list[Forms]
+    in_users_units: np.ndarray
     positions: np.ndarray  # [goals, pieces]: the goals' own variables
     goal_variables: int
     is_fully_credited: np.ndarray
@@ -77,6 +85,7 @@ class Expected(Scheme):
     tables: Table
     schemes: Scheme
     probabilities: Array
+    confidence: Array | None
     places: np.ndarray = static()  # [scenarios, goals]
     is_deferred: np.ndarray = static()  # [scenarios]
 
@@ -89,20 +98,41 @@ class Expected(Scheme):
         numbers = np.full((scenarios, outline.goal_variables + added + 1), ABSENT)  # whose last stays so
         numbers[:, outline.positions] = lifting.position.variables[self.places]
         numbers[:, outline.goal_variables : -1] = own.variables.reshape(scenarios, added)
-        pairs = zip(outline.forms, record.coefficients, strict=True)
+        lifting.in_users_units = np.union1d(lifting.in_users_units, numbers[:, outline.in_users_units])
+        pairs = zip([block.forms for block in outline.blocks] + outline.objectives, record.coefficients, strict=True)
         tiled = [_tiled(forms, coefficients, numbers) for forms, coefficients in pairs]
 
-        for forms, floors in zip(tiled, record.floors, strict=False):
-            lifting.require(forms, floors.reshape(-1))
+        for block, forms, floors in zip(outline.blocks, tiled, record.floors, strict=False):
+            expression = np.where(block.expression == NO_EXPRESSION, NO_EXPRESSION, self.places[:, block.expression])
+            signs = np.tile(block.sign, scenarios)
+            lifting.rows.append(Rows(expression.ravel(), signs, forms, floors.reshape(-1), xp.full(len(signs), xp.inf)))
         if outline.is_fully_credited.any():
             lifting.credit_fully(self.places[:, outline.is_fully_credited].reshape(-1))
 
         levels = tiled[len(record.floors) :]  # each has a sum for each scenario
+        for level in levels if self.confidence is not None else ():
+            lifting.maximise(self._mean_of_the_worst(lifting, level))
         for level in levels:
             lifting.maximise((level * self.probabilities)[np.flatnonzero(~self.is_deferred)].sum())
         for level in levels if self.is_deferred.any() else ():
             lifting.maximise(level[np.flatnonzero(self.is_deferred)].sum())
         lifting.reported = Forms.stack(levels)
+
+    def _mean_of_the_worst(self, lifting: Lifting, level: Forms) -> Forms:
+        """A threshold, less the weighted amounts by which scenarios fall under it."""
+        may_happen = np.flatnonzero(~self.is_deferred)
+        threshold = lifting.amounts(1)
+        deficits = lifting.amounts(len(may_happen), upper=0.0)
+        lifting.require(level[may_happen] - threshold - deficits)
+        weights = self.probabilities / xp.sum(self.probabilities) / (1 - self.confidence)
+        return threshold + (deficits * weights[may_happen]).sum()
+
+    def _slack(self, levels: int) -> Slack | None:
+        """It applies to the levels that come first."""
+        rounds = 1 + (self.confidence is not None) + int(self.is_deferred.any())
+        own = levels // rounds
+        slack = take(self.schemes, 0)._slack(own)
+        return None if slack is None else slack.then(levels - own)
 
 
 @runs_in_jax
@@ -117,7 +147,14 @@ def _record(table: Table, scheme: Scheme) -> _Record:
     blocks = lifting.rows[first_block:]
     forms = [block.forms for block in blocks] + lifting.objectives
     added = slice(lifting.goal_variables, None)
-    outline = _Outline(forms, lifting.position.variables, lifting.goal_variables, lifting.is_fully_credited)
+    outline = _Outline(
+        blocks,
+        lifting.objectives,
+        lifting.in_users_units,
+        lifting.position.variables,
+        lifting.goal_variables,
+        lifting.is_fully_credited,
+    )
     return _Record(
         lower=xp.concatenate(lifting.lower)[added],
         upper=xp.concatenate(lifting.upper)[added],

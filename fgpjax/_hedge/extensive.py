@@ -25,6 +25,7 @@ from .._jax.float64_boundary import call_in_float64
 from .._jax.precision import pack, unpack, user_float, working_precision
 from .._jax.tracing import as_jax_arrays, is_staging, is_traced
 from .._methods.compensatory import MaxMin
+from .._methods.efficient import unpushed
 from .._model.memberships import Linear
 from .._model.numbers import library_for
 from .._model.sparsity import Pattern
@@ -38,6 +39,7 @@ from .._solve.solution import Answer
 from .._sweep.build import ScenarioProblem
 from .._sweep.scenarios import Cells
 from .expectation import Expected, Recorder, in_expectation
+from .result import mean_of_the_worst
 from .tiling import Tiling, thinned, tiled_table
 
 _NEARLY_ONE = 1e-6  # which allows for thirds in 32 bits
@@ -59,6 +61,7 @@ class ScenarioData(NamedTuple):
     constants: tuple
     cells: Cells
     probabilities: Numbers
+    confidence: Numbers | None
 
 
 class ExtensiveSolution(NamedTuple):
@@ -120,7 +123,10 @@ def _whole(setup: Setup, given: ScenarioData) -> _Whole:
     reformed, tiling = jax.vmap(reformulated)(each)
     table = tiled_table(reformed.table, tiling.value)
     table = replace(table, invalid=table.invalid | ~are_probabilities(probabilities))
-    inputs = in_expectation(table, reformed, tiling.value, probabilities, setup.is_deferred)
+    confidence = None if given.confidence is None else jnp.asarray(given.confidence, np.float64)
+    if confidence is not None:
+        table = replace(table, invalid=table.invalid | ~is_confidence(confidence))
+    inputs = in_expectation(table, reformed, tiling.value, probabilities, confidence, setup.is_deferred)
     return _Whole(inputs, each, tiling.value)
 
 
@@ -129,10 +135,14 @@ def are_probabilities(numbers: Numbers) -> Numbers:
     return library.all(numbers >= 0) & (abs(library.sum(numbers) - 1) <= _NEARLY_ONE)
 
 
+def is_confidence(number: Numbers) -> Numbers:
+    return (number >= 0) & (number < 1)
+
+
 def _scenario(setup: Setup, constants: tuple, row: Cells) -> Inputs:
     """`MaxMin` would maximise a position for its achievement, which will not do for a mean unless the two are one."""
     table, scheme = setup.problem.inputs(constants, row)
-    if isinstance(scheme, MaxMin) and not isinstance(table.curves[0], Linear):
+    if isinstance(unpushed(scheme), MaxMin) and not isinstance(table.curves[0], Linear):
         table = replace(table, structure=replace(table.structure, one_curve=False))
     return Inputs(table, scheme)
 
@@ -187,7 +197,8 @@ def _measure(
     answers = gate(ok, jax.vmap(measure_one)(whole.each, columns, places, _by_scenario(whole, credited)))
     probabilities = jnp.asarray(given.probabilities, np.float64)
     answers = replace(answers, certified=answers.certified & (~ok | (probabilities > 0) | setup.is_deferred))
-    objective = jnp.where(ok, probabilities @ jnp.where(ok, answers.objective, 0), jnp.nan)
+    objective = mean_of_the_worst(jnp.where(ok, answers.objective, 0), probabilities, given.confidence)
+    objective = jnp.where(ok, objective, jnp.nan)
     return ScenarioResults(
         in_users_types(answers, None, dtype), objective.astype(dtype), certificate.certified, whole.each.table.invalid
     )

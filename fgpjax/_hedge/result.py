@@ -12,7 +12,19 @@ from .._base.status import SolveError, Status
 from .._base.trees import pytree, static
 from .._jax.tracing import is_traced
 from .._model.alignment import listed
+from .._model.numbers import library_for
 from .._solve.solution import Solution
+
+
+def mean_of_the_worst(objectives: Numbers, probabilities: Numbers, confidence: Numbers | None) -> Numbers:
+    """For each level of `[scenarios, levels]`, over the worst `1 - confidence` of the probability, or else over all."""
+    if confidence is None:
+        return probabilities @ objectives
+    library = library_for(objectives, probabilities, confidence)
+    order = library.argsort(objectives, axis=0)
+    tail = (1 - library.asarray(confidence, float)) * probabilities.sum()
+    shares = library.diff(library.minimum(library.cumsum(probabilities[order], axis=0), tail), axis=0, prepend=0) / tail
+    return library.sum(shares * library.take_along_axis(objectives, order, axis=0), axis=0)
 
 
 @pytree
@@ -21,7 +33,8 @@ class Hedge(Shown):
 
     Attributes:
         shared: each shared variable's plan, by name.
-        objective: each level's expected objective. NaN if `ok` is false.
+        objective: each level's expected objective or, with a `confidence`, its mean in the worst scenarios. NaN if `ok`
+            is false.
         status: a `Status`, as an integer array.
         certified: whether the expected objectives, or infeasibility or unboundedness, are proved.
         gap: how much higher the first unproved level's expected objective might go.
@@ -32,6 +45,7 @@ class Hedge(Shown):
             scenario, and NaN if there is no such plan. Either may be negative on a level after the first.
         conflict: if there is no shared plan, the labels of some scenarios that have none between them, though any
             fewer of them have. Under `jit` and `vmap` it is empty.
+        confidence: as it was given.
 
     Examples:
         >>> def build(demand):
@@ -53,6 +67,7 @@ class Hedge(Shown):
     foresight_gain: np.ndarray | None = None
     mean_plan_loss: np.ndarray | None = None
     conflict: tuple[Hashable, ...] = static(default=())
+    confidence: Numbers | None = None
     _invalid: tuple[Hashable, ...] = static(default=())  # the labels of the malformed scenarios
     _of_the_mean: str = static(default="")  # why `mean_plan_loss` is not finite
 
@@ -80,6 +95,13 @@ class Hedge(Shown):
         if not self.ok:
             status = Status(int(self.status))
             raise SolveError(f"{status.name}. {self._trouble()}", status)
+
+    def _mean_of(self, objectives: np.ndarray) -> np.ndarray:
+        """What `objective` would be if the scenarios had these. One that cannot happen may have NaN."""
+        probabilities = np.asarray(self.probabilities, np.float64)
+        may_happen = probabilities > 0
+        confidence = None if self.confidence is None else np.asarray(self.confidence)
+        return np.asarray(mean_of_the_worst(objectives[may_happen], probabilities[may_happen], confidence))
 
     def _obstacle(self) -> str:
         return self.scenarios._obstacle()

@@ -166,12 +166,15 @@ def tiled_table(tables: Table, tiling: Tiling) -> Table:
     def per_constraint(numbers: Array, crossings: Array) -> Array:
         return gather(jnp.append(numbers, crossings), tiling.constraint_sources)
 
-    per_goal = "target", "lower_limit", "upper_limit", "weight", "minimum"
+    def per_goal(numbers: Array) -> Array:
+        return gather(numbers.reshape(-1), tiling.goal_sources)
+
+    of_goals = "target", "lower_limit", "upper_limit", "weight", "minimum", "side_weights"
     return Table(
         lower=per_variable(tables.lower, jnp.where(highest > lowest, lowest, highest)),
         upper=per_variable(tables.upper, lowest),
         start=per_variable(tables.start, tables.start[0, tiling.shared]),
-        **{field: gather(getattr(tables, field).reshape(-1), tiling.goal_sources) for field in per_goal},
+        **{field: jax.tree.map(per_goal, getattr(tables, field)) for field in of_goals},
         curves=tuple(_curve(curve, tiling, family) for family, curve in enumerate(tables.curves)),
         constraint_lower=per_constraint(tables.constraint_lower, jnp.full(count, -jnp.inf)),
         constraint_upper=per_constraint(tables.constraint_upper, lowest - highest),

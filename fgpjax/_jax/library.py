@@ -42,8 +42,7 @@ def library_call(body: Jaxpr, start: int) -> LibraryCall | None:
     """The call that begins at one of a jaxpr's equations, if any does."""
     first = body.eqns[start]
     inner = next(jaxprs.inner_jaxprs(first.params), None)
-    for name, count, options in _candidates(body.eqns, start):
-        operands = first.invars[:count]
+    for name, operands, options in _candidates(body.eqns, start):
         typed = operands if inner is None else jaxprs.opened(inner).invars
         reference = _reference(name, options, tuple(atom.aval for atom in typed))
         if _agree(reference, operands, body, start):
@@ -51,34 +50,38 @@ def library_call(body: Jaxpr, start: int) -> LibraryCall | None:
     return None
 
 
-def _candidates(equations: Sequence[Equation], start: int) -> Iterator[tuple[str, int, Options]]:
-    """Functions that may begin with an equation, each with its count of operands."""
+def _candidates(equations: Sequence[Equation], start: int) -> Iterator[tuple[str, list[Atom], Options]]:
+    """Functions that may begin with an equation, each with its operands."""
     first = equations[start]
-    count = len(first.invars)
-    following = {each.primitive.name for each in equations[start + 1 : start + 8]}
-    match first.primitive.name, first.params.get("name"), count:
+    operands = list(first.invars)
+    following = [each.primitive.name for each in equations[start + 1 : start + 8]]
+    match first.primitive.name, first.params.get("name"), len(operands):
         case "jit", "hypot", 2:
-            yield "hypot", count, ()
+            yield "hypot", operands, ()
         case "jit", "_interp", 3:
             for left, right in itertools.product(_ENDS, _ENDS):
-                yield "interp", count, (("left", left), ("right", right))
+                yield "interp", operands, (("left", left), ("right", right))
         case "lt", _, _ if "custom_jvp_call" in following:
-            yield "entr", 1, ()
+            yield "entr", operands[:1], ()
+        case "gt", _, _ if following[:2] == ["gt", "and"]:  # before it had a derivative rule of its own
+            pair = [operands[0], equations[start + 1].invars[0]]
+            if _are_alike(pair):
+                yield "rel_entr", pair, ()
         case "reduce_max", _, _ if "stop_gradient" in following:
-            yield from _sums_of_exponentials(first)
+            yield from _sums_of_exponentials(first, operands)
         case "custom_jvp_call", _, 1:
             inner = jaxprs.equations(first.params["call_jaxpr"])
             for each in inner:
                 if each.primitive.name == "reduce_max" and each.invars[0].aval == first.invars[0].aval:
-                    yield from _sums_of_exponentials(each)
-        case "custom_jvp_call", _, 2 if _are_alike(first.invars):
+                    yield from _sums_of_exponentials(each, operands)
+        case "custom_jvp_call", _, 2 if _are_alike(operands):
             for name in ("logaddexp", "xlogy", "rel_entr", "kl_div"):
-                yield name, count, ()
+                yield name, operands, ()
 
 
-def _sums_of_exponentials(largest: Equation) -> Iterator[tuple[str, int, Options]]:
+def _sums_of_exponentials(largest: Equation, operands: list[Atom]) -> Iterator[tuple[str, list[Atom], Options]]:
     for keeps_axes in (False, True):
-        yield "logsumexp", 1, (("axis", tuple(largest.params["axes"])), ("keepdims", keeps_axes))
+        yield "logsumexp", operands, (("axis", tuple(largest.params["axes"])), ("keepdims", keeps_axes))
 
 
 def _are_alike(operands: Sequence[Atom]) -> bool:

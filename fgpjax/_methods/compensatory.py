@@ -44,12 +44,16 @@ class Additive(BuiltIn):
     def _ranks_alone(self, structure: Structure) -> np.ndarray:
         return np.full(len(structure.level), len(structure.level) == 1)
 
+    def _may_gain_without_end(self, structure: Structure) -> bool:
+        return bool(structure.is_open.any())
+
 
 @pytree
 class MaxMin(BuiltIn):
     """Maximise the smallest achievement and then, holding it, the weighted sum, so the plan is not dominated.
 
-    `objective` is the smallest achievement. Priorities play no part.
+    `objective` is the smallest achievement. Priorities play no part. If all the goals are crisp, this is Chebyshev's
+    method: it minimises the largest `weight * shortfall`, and `objective` is minus that.
 
     Examples:
         >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
@@ -58,18 +62,41 @@ class MaxMin(BuiltIn):
         [5.0, 5.0]
     """
 
+    _accepts_crisp = True
+
+    def _fitted_to(self, model: Model) -> Scheme:
+        legend = model._legend
+        is_crisp = np.repeat([goal._is_crisp for goal in model.goals], list(map(len, legend.goals)))
+        if legend.is_open.any():
+            raise ValueError(
+                f"Goal {legend.goal_names[legend.is_open.argmax()]!r} has no target, and MaxMin compares how near goals "
+                "come to theirs. Give it a target, or use Lexicographic or Additive."
+            )
+        if is_crisp.any() and not is_crisp.all():
+            crisp, fuzzy = (legend.goal_names[place] for place in (is_crisp.argmax(), is_crisp.argmin()))
+            raise ValueError(
+                f"Goal {crisp!r} is crisp and {fuzzy!r} has a limit, and MaxMin cannot compare a shortfall with an "
+                "achievement. Give every goal a limit, or none, or use Lexicographic or Additive."
+            )
+        return self
+
     def _lift(self, lifting: Lifting) -> None:
-        least = lifting.variables(1)
-        lifting.require(lifting.rank - least)
+        if lifting.structure.crisp.all():
+            least = lifting.amounts(1, upper=0.0)
+            lifting.require(lifting.degree * lifting.table.weight - least)
+        else:
+            least = lifting.variables(1)
+            lifting.require(lifting.rank - least)
         lifting.maximise(least)
         lifting.maximise(lifting.weighted_sum())
 
     def _objective(self, table: Table, score: PerGoal, credited: PerLevel) -> Array:
+        score = score * table.weight if table.structure.crisp.all() else score
         # A goal that only happens to tie for the least must not lend the minimum its slope.
         return with_slope_of(xp.min(score), self._level_values(table, credited)[:1])
 
     def _level_values(self, table: Table, credited: PerLevel) -> PerLevel:
-        if not table.structure.one_curve:
+        if not table.structure.one_curve or table.structure.crisp.all():
             return credited
         return at(credited)[0].set(take(table.curves[0], 0)(credited[0]))
 

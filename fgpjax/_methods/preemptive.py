@@ -16,8 +16,10 @@ from .._model.structure import Structure
 from .._model.table import Table
 from .._model.validation import Rule, enforce, not_finite
 from .._reformulate.lifting import Lifting
-from .._reformulate.scheme import Orderings, Scheme
+from .._reformulate.scheme import Orderings, Scheme, Slack
 from .method import BuiltIn
+
+_SLACKS = "slack", "relative_slack"
 
 
 def level_sums(table: Table, values: PerGoal) -> PerLevel:
@@ -32,6 +34,7 @@ class Lexicographic(BuiltIn):
 
     Args:
         slack: how much of a level's best value later levels may give up: a number, or one per level.
+        relative_slack: the same as a share of that value's size, such as 0.2. If both are given, the larger counts.
 
     Examples:
         >>> goals = [fgp.at_least([1, 0], 8, 0, name="tables"), fgp.at_least([0, 1], 8, 0, priority=2, name="chairs")]
@@ -42,11 +45,13 @@ class Lexicographic(BuiltIn):
 
     slack: Numbers
     _has_slack: bool = static()
+    relative_slack: Numbers = np.float64(0)  # type: ignore[assignment]  # for older pickles
     _accepts_crisp = True
 
-    def __init__(self, slack: ArrayLike = 0.0) -> None:
-        slack = as_numbers(slack, "Lexicographic's slack")
-        self.__dict__.update(slack=slack, _has_slack=is_traced(slack) or bool(np.any(slack)))
+    def __init__(self, slack: ArrayLike = 0.0, *, relative_slack: ArrayLike = 0.0) -> None:
+        given = {"slack": slack, "relative_slack": relative_slack}
+        numbers = {name: as_numbers(value, f"Lexicographic's {name}") for name, value in given.items()}
+        self.__dict__.update(numbers, _has_slack=is_traced(numbers) or any(map(np.any, numbers.values())))
         enforce(self._rules(), "Method", "Lexicographic")
 
     def _lift(self, lifting: Lifting) -> None:
@@ -59,20 +64,31 @@ class Lexicographic(BuiltIn):
     def _ranks_alone(self, structure: Structure) -> np.ndarray:
         return np.bincount(structure.level)[structure.level] == 1
 
-    def _slack(self, levels: int) -> PerLevel | None:
-        return xp.resize(self.slack, (levels,)) if self._has_slack else None
+    def _slack(self, levels: int) -> Slack | None:
+        if not self._has_slack:
+            return None
+        return Slack(xp.resize(self.slack, (levels,)), xp.resize(self.relative_slack, (levels,)))
+
+    def _may_gain_without_end(self, structure: Structure) -> bool:
+        return bool(structure.is_open.any())
+
+    def _goal_levels(self, structure: Structure) -> np.ndarray:
+        return structure.level
 
     def _fitted_to(self, model: Model) -> Scheme:
         levels = len(np.unique(model._legend.goal_priorities))
-        if self.slack.shape not in ((), (levels,), (levels - 1,)):
-            raise ValueError(
-                f"Lexicographic's slack has shape {self.slack.shape}, but the model has {levels} levels. "
-                "Give one number, or one per level."
-            )
+        for name in _SLACKS:
+            if (shape := getattr(self, name).shape) not in ((), (levels,), (levels - 1,)):
+                raise ValueError(
+                    f"Lexicographic's {name} has shape {shape}, but the model has {levels} levels. "
+                    "Give one number, or one per level."
+                )
         return self
 
     def _rules(self) -> Iterator[Rule]:
-        yield Rule((self.slack < 0) | not_finite(self.slack), "its slack is {}. Give 0 or more.", (self.slack,))
+        for name in _SLACKS:
+            slack = getattr(self, name)
+            yield Rule((slack < 0) | not_finite(slack), f"its {name} is {{}}. Give 0 or more.", (slack,))
 
 
 @pytree

@@ -218,8 +218,16 @@ def _check_shapes(part: Goal | Constraint, shape: tuple[int, ...]) -> None:
     if isinstance(part, Goal):
         if part.kind == "about" and (part.lower is None) != (part.upper is None):
             raise ValueError("it has a limit on one side only. Give both `lower` and `upper`, or neither.")
+        if part._has_side_weights and not part._is_crisp:
+            raise ValueError(
+                "`weight_under` and `weight_over` are for a crisp goal, and this one has limits. "
+                "Drop those, or else bring the limit nearer on the side that costs more."
+            )
+        if part._has_side_weights and distributions_of(part):
+            raise ValueError("with uncertain coefficients, weigh its sides as an `at_least` and an `at_most` goal.")
         numbers = {"target": part.target, "limit": part.limit, "upper limit": part.upper, "weight": part.weight}
         numbers |= {"minimum": part.minimum, "priority": np.array(part.priority)}
+        numbers |= {"weight_under": part.weight_under, "weight_over": part.weight_over}
         if type(part.membership) in (Exponential, Logistic):
             numbers |= {f"membership's {field}": value for field, value in fields_of(part.membership).items()}
     if part.confidence is not None and not distributions_of(part):

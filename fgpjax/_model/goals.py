@@ -87,6 +87,8 @@ class Goal:
     _given: Given | None = static(default=None)
     confidence: Numbers | None = None
     _layout: Layout | None = static(default=None)  # the variables of the model that it is in
+    weight_under: Numbers | None = None
+    weight_over: Numbers | None = None
 
     @property
     def limit(self) -> Numbers | None:
@@ -96,6 +98,10 @@ class Goal:
     @property
     def _is_crisp(self) -> bool:
         return self.lower is None and self.upper is None
+
+    @property
+    def _has_side_weights(self) -> bool:
+        return self.weight_under is not None or self.weight_over is not None
 
     def _rules(self) -> Iterator[Rule]:
         target = self.target
@@ -111,10 +117,10 @@ class Goal:
                 f"its limit {{}} must be {side} its target {{}}. Move the limit{other}, or drop it for a crisp goal.",
                 (limit, target),
             )
-        weight = self.weight
-        minimum = self.minimum
-        yield Rule(_is_no_weight, "its weight is {}. Give a finite weight of 0 or more.", (weight,))
-        yield Rule(_is_no_degree, "its minimum is {}. Give a degree from 0 to 1.", (minimum,))
+        for field in ("weight", "weight_under", "weight_over"):
+            if (weight := getattr(self, field)) is not None:
+                yield Rule(_is_no_weight, f"its {field} is {{}}. Give a finite weight of 0 or more.", (weight,))
+        yield Rule(_is_no_degree, "its minimum is {}. Give a degree from 0 to 1.", (self.minimum,))
         yield from self.membership._rules()
         yield from _confidence_rules(self)
 

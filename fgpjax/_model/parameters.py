@@ -20,6 +20,7 @@ from .variables import check_fits
 
 Owner = Any  # a `Variable`, or a `Goal` or `Constraint` that is in a model
 
+_SAME_WORDS = "weight", "weight_under", "weight_over", "minimum"
 _OTHER_SIDE = {"lower": "upper", "upper": "lower"}
 
 
@@ -48,7 +49,7 @@ def _fields(owner: Owner) -> dict[str, str]:
     limits = {"lower_limit": "lower", "upper_limit": "upper"}
     if owner.kind != "about":
         limits = {"limit": "upper" if owner.kind == "at_most" else "lower"}
-    fields = {"target": "target", **limits, "weight": "weight", "minimum": "minimum"}
+    fields = {"target": "target", **limits} | {word: word for word in _SAME_WORDS}
     return {word: field for word, field in fields.items() if getattr(owner, field) is not None}
 
 

@@ -16,6 +16,7 @@ from .numbers import as_numbers
 from .pitfalls import remember_data
 
 _LINEAR = Linear()
+_OPTIONAL = ["lower", "upper", "confidence", "weight_under", "weight_over"]
 
 
 def _goal(
@@ -42,7 +43,7 @@ def _goal(
         raise ValueError(f"{who}: its priority is {priority!r}. Give a whole number; 1 comes first.")
     if np.ndim(hard):
         raise ValueError(f"{who}: `hard` is {hard!r}. Give True or False, and split the goal if its elements differ.")
-    converted: dict[str, Any] = dict.fromkeys(["lower", "upper", "confidence"] + ["target"] * (kind in OPEN))
+    converted: dict[str, Any] = dict.fromkeys(_OPTIONAL + ["target"] * (kind in OPEN))
     for field, value in numbers.items():
         if value is not None or field not in converted:
             converted[field] = as_numbers(value, f"{who}: its {field}")
@@ -152,6 +153,8 @@ def about(
     name: Name = None,
     labels: Labels = None,
     confidence: ArrayLike | None = None,
+    weight_under: ArrayLike | None = None,
+    weight_over: ArrayLike | None = None,
 ) -> Goal:
     """The goal that `expr` equal `target`, within the limits `lower` and `upper`.
 
@@ -170,6 +173,8 @@ def about(
         name: a name, or one per element.
         labels: labels along the expression's axis, or one list of them per axis.
         confidence: for `Triangular`, `Normal` or `Samples` coefficients, how surely the goal's value must hold.
+        weight_under: for a crisp goal, what each unit under the target costs, times `weight`. By default it is 1.
+        weight_over: the same over the target.
 
     Examples:
         >>> staff = fgp.about(lambda x: x.sum(), 50, lower=40, upper=55, name="staff")
@@ -183,6 +188,8 @@ def about(
         "weight": weight,
         "minimum": minimum,
         "confidence": confidence,
+        "weight_under": weight_under,
+        "weight_over": weight_over,
     }
     return _goal("about", expr, numbers, membership, priority, hard, name, labels)
 

@@ -112,7 +112,7 @@ class Structure(ByValue):
     one_curve: bool  # every goal has the same strictly increasing curve, so positions order as achievements do
     has_minimum: bool
     rounded: np.ndarray  # per goal, then per constraint: some number that it rests on arrived in 32 bits
-    may_be_unbounded: bool = True  # some goal has no target, and some variable may have no bound
+    may_be_unbounded: bool = True  # some variable may have no bound
     may_cross: tuple[int, ...] = ()  # the constraints whose bounds are not refused if they do
     shared_variables: int | None = None  # in a table of many scenarios: so many, at its start, are all that link them
     epigraph: Epigraph | None = None

@@ -75,6 +75,7 @@ class Table:
     structure: Structure = static()
     ceiling: PerGoal | None = None  # how far each crisp goal is rewarded past its target, if not as usual
     atom_numbers: AtomNumbers | None = None  # in epigraph form
+    side_weights: tuple[PerGoal, ...] | None = None  # of a miss under the target and of one over it, if any goal has them
 
     @property
     def is_affine(self) -> bool:
@@ -134,6 +135,10 @@ class Table:
             *(xp.append(xp.where(self.structure.crisp, 1, span), np.ones(len(middle))) for span in spans),
         )
 
+    def side_weight(self, is_under: PerGoal) -> PerGoal | float:
+        """What a miss costs each crisp goal on one side of its target, for a weight of 1."""
+        return 1.0 if self.side_weights is None else xp.where(is_under, *self.side_weights)
+
     def degrees(self, positions: PerGoal) -> PerGoal:
         """What each goal achieves at its position."""
         return self.by_family(lambda curve, at: curve(at), positions)
@@ -184,6 +189,7 @@ def tabulate(model: Model) -> Table:
         constraint_upper=_joined([each.upper for each in bounds], constraints),
         expressions=_merge([_part(part, pressure, variables) for part, pressure in pairs]),
         invalid=cast(Flag, invalid),
+        side_weights=_side_weights(goals),
         structure=_structure(model, variables, families, minimum, _may_cross(constraints, row_pressures)),
     )
 
@@ -270,6 +276,13 @@ def _column(parts: Sequence[Variable | Goal], field: str) -> Array:
     return _joined(values, parts)
 
 
+def _side_weights(goals: list[Goal]) -> tuple[PerGoal, ...] | None:
+    if not any(goal._has_side_weights for goal in goals):
+        return None
+    sides = zip(*((goal.weight_under, goal.weight_over) for goal in goals), strict=True)
+    return tuple(_joined([np.ones(()) if each is None else each for each in side], goals) for side in sides)
+
+
 def _joined(values: list[Numbers], parts: Sequence[Variable | Goal | Constraint]) -> Array:
     """Each value is broadcast to its part's shape."""
     pieces = []
@@ -299,7 +312,7 @@ def _structure(
         one_curve=families.one_curve,
         has_minimum=is_traced(minimum) or bool(np.any(minimum)),
         rounded=_rounded_rows(model, variables),
-        may_be_unbounded=bool(legend.is_open.any()) and not all(map(_is_boxed, variables)),
+        may_be_unbounded=not all(map(_is_boxed, variables)),
         may_cross=may_cross,
     )
 

@@ -35,7 +35,8 @@ def fix_optimal_face(
     problem = stages.problem
     values = stage.functions.rows(optimum.point)
     box = _with_room_for(values, stage.box)
-    box = _with_value_row(stages, level, values, box)
+    slack = _slack(stages, level, values)
+    box = _with_value_row(stages, level, values, slack, box)
     loose = Region(box, stage.functions.pins)
     if problem.slack is not None and problem.needs_search:
         return loose  # the optima of a non-convex level need not lie on one face
@@ -48,7 +49,7 @@ def fix_optimal_face(
     if box.cones is not None:
         face = _on_binding_rays(face, box, result, values)
     tight = Region(face, None) if problem.is_explicit else _hold_expressions(stage, face, optimum)
-    return tight if problem.slack is None else choose(problem.slack[level] > 0, loose, tight)
+    return tight if problem.slack is None else choose(slack > 0, loose, tight)
 
 
 def _with_room_for(values: PerRow, box: Box) -> Box:
@@ -58,14 +59,24 @@ def _with_room_for(values: PerRow, box: Box) -> Box:
     return replace(box, row_lower=row_lower, row_upper=row_upper, cones=box.cones and box.cones.with_room_for(values))
 
 
-def _with_value_row(stages: Stages, level: Scalar, values: PerRow, box: Box) -> Box:
+def _slack(stages: Stages, level: Scalar, values: PerRow) -> Scalar | float:
+    """What later levels may give up of a level, in the scaled units of its value row."""
+    problem = stages.problem
+    if problem.slack is None or problem.first_value_row is None:
+        return 0.0
+    row = xp.minimum(problem.first_value_row + level, problem.height - 1)  # the last level has none
+    row_scale = pick(stages.scaling.row_scale, row)
+    optimum = pick(values, row) / row_scale + pick(stages.shift, row)
+    return pick(problem.slack_at(optimum), level) * row_scale
+
+
+def _with_value_row(stages: Stages, level: Scalar, values: PerRow, slack: Scalar | float, box: Box) -> Box:
     """Keep the level's value to within its slack, if the problem has rows for that."""
     problem = stages.problem
     if problem.first_value_row is None:
         return box
     row = problem.first_value_row + level
-    given_up = 0 if problem.slack is None else problem.slack[level] * pick(stages.scaling.row_scale, row)
-    floor = values - xp.where(given_up > 0, given_up, BACKSTOP)
+    floor = values - xp.where(slack > 0, slack, BACKSTOP)
     is_level_row = (row == np.arange(len(values))) & (level < problem.levels - 1)
     return replace(box, row_lower=xp.where(is_level_row, floor, box.row_lower))
 

@@ -31,6 +31,7 @@ class Sizes(NamedTuple):
 ABSENT = -1  # in place of a variable, as padding
 HAIR = 1e-100  # a bound of 0 may have been moved by this: too little to change any sum, and enough for a logarithm
 ROUNDING_TO_32_BITS = 2e-7  # rows that agree in 64 bits can contradict each other by this share once rounded to 32
+_LEAST_SLACK = 1e-12  # a smaller share of an optimum is the rounding of an optimum of 0
 
 
 @pytree
@@ -121,6 +122,7 @@ class Problem:
     gains: Array  # [levels, variables]
     curve_gains: Array  # [levels, curves]
     slack: PerLevel | None  # how much of each the later ones may give up
+    relative_slack: PerLevel | None  # or what share of its optimum, if that is more. It is None if `slack` is.
     curved_by_level: np.ndarray = static()  # [levels, most curves in a level]: the variables that count through one
     first_value_row: int | None = static()  # of the rows that hold each level's value but the last's, if there are such
 
@@ -128,7 +130,8 @@ class Problem:
     count: int = static()  # how many are the model's
     start: Array  # [count], and NaN where the user gave none
     start_bounds: Interval  # the user's own, which may be a last digit wider than the box
-    integer: np.ndarray = static()  # per variable
+    integer: np.ndarray = static()  # per variable, as is the next
+    has_users_units: np.ndarray = static()  # it is lifted and yet no share, as a crisp goal's position is
     excesses: np.ndarray = static()  # per random draw: its excess variable in a CVaR
     thresholds: np.ndarray = static()  # and that CVaR's threshold variable
     definitions: Definitions | None = static()
@@ -195,12 +198,6 @@ class Problem:
         return np.arange(self.width) >= self.count
 
     @property
-    def is_crisp(self) -> np.ndarray:
-        """Which variables are the positions of crisp goals."""
-        goals = self.goals
-        return np.isin(np.arange(self.width), self.count + goals.pieces[goals.goal[goals.is_crisp], 0])
-
-    @property
     def spans(self) -> PerRow:
         """From each row's goal's limit to its target, or 0."""
         spans = xp.where(self.goals.is_crisp, 0, self.goals.span)
@@ -212,6 +209,13 @@ class Problem:
         if not self.functions.curves.size:
             return self.gains
         return self.gains + vmap(self.functions.on_variables)(self.curve_gains)
+
+    def slack_at(self, optima: Numbers | float) -> PerLevel:
+        """How much of each level the later ones may give up, if these are the optima."""
+        if self.slack is None or self.relative_slack is None:
+            return xp.zeros(self.levels)
+        share = self.relative_slack * xp.abs(optima)
+        return xp.maximum(self.slack, xp.where(share > _LEAST_SLACK, share, 0))
 
     def values(self, point: PerVariable) -> PerLevel:
         """Every level's value at a point."""

@@ -222,7 +222,8 @@ def lifted_reach(problem: Problem, slopes: Matrix, sizes: jax.Array, distances: 
     direct = _reach(slopes, row_norms(slopes, known))
     if problem.width - problem.count == np.count_nonzero(problem.goals.pieces != ABSENT):
         return direct
-    known = xp.where(problem.is_lifted & xp.isfinite(direct), xp.minimum(direct, 1), known)
+    lifted = xp.where(problem.has_users_units, direct, xp.minimum(direct, 1))
+    known = xp.where(problem.is_lifted & xp.isfinite(direct), lifted, known)
     return xp.where(xp.isfinite(direct), direct, _reach(slopes, row_norms(slopes, known) + distances))
 
 
@@ -230,7 +231,7 @@ def _with_lifted_scales(problem: Problem, slopes: Matrix, scale: jax.Array, orig
     """Lifted variables run from 0 to 1, unless a far-off number leaves them less. A crisp goal's has its row's size."""
     distances = xp.abs(problem.box.row_lower - problem.functions.linear.times(origin))
     reach = lifted_reach(problem, slopes, scale, finite_or_zero(distances))
-    lifted = xp.where(problem.is_crisp & xp.isfinite(reach), reach, xp.minimum(_HEADROOM * reach, 1))
+    lifted = xp.where(problem.has_users_units & xp.isfinite(reach), reach, xp.minimum(_HEADROOM * reach, 1))
     return xp.concatenate([scale, lifted[problem.count :]])
 
 

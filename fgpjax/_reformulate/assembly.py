@@ -10,7 +10,7 @@ import functools
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Flag, PerLevel, PerRow
+from .._base.arrays import Flag, PerRow
 from .._base.backend import xp
 from .._base.trees import replace
 from .._engines.settings import AugmentedLagrangian
@@ -29,7 +29,7 @@ from .atom_terms import assemble_atoms, definitions_of, floors_of, place_atoms, 
 from .epigraph import with_defined_bounds
 from .forms import PLAIN, Forms, Terms
 from .lifting import Lifting
-from .scheme import Scheme
+from .scheme import Scheme, Slack
 
 # Up to both of these, the dense path is measured to be the faster.
 _DENSE_VARIABLES = 200
@@ -139,13 +139,15 @@ def assemble_problem(lifting: Lifting, scheme: Scheme, settings: AugmentedLagran
         rounding=rounding,
         gains=_coefficients(lifting.objectives, PLAIN, count, count + lifting.size),
         curve_gains=_coefficients(lifting.objectives, OVER, 0, functions.curves.size),
-        slack=slack,
+        slack=None if slack is None else slack.absolute,
+        relative_slack=None if slack is None else slack.relative,
         curved_by_level=_curved_by_level(lifting.objectives, count),
         first_value_row=first_value_row,
         count=count,
         start=table.start,
         start_bounds=Interval(table.lower, table.upper),
         integer=np.pad(structure.integer, (0, lifting.size)),
+        has_users_units=np.isin(np.arange(count + lifting.size), count + lifting.in_users_units),
         excesses=structure.helpers.excesses if structure.helpers else np.zeros(0, int),
         thresholds=structure.helpers.thresholds if structure.helpers else np.zeros(0, int),
         definitions=definitions_of(lifting),
@@ -158,12 +160,12 @@ def assemble_problem(lifting: Lifting, scheme: Scheme, settings: AugmentedLagran
         provable=provable,
         is_surely_convex=structure.atoms is None or structure.atoms.is_sure,
         floors=floors_of(table),
-        may_be_unbounded=structure.may_be_unbounded and bool(structure.is_open.any()) and provable,
+        may_be_unbounded=structure.may_be_unbounded and scheme._may_gain_without_end(structure) and provable,
         presolved=Presolved.nothing(functions, box, rounding),
     )
 
 
-def _add_value_rows(lifting: Lifting, slack: PerLevel | None) -> int | None:
+def _add_value_rows(lifting: Lifting, slack: Slack | None) -> int | None:
     """Slack is kept by a row on each earlier level's value. So is a level whose optima no face may describe."""
     table = lifting.table
     # A user's concave curve may be straight in parts. One that is searched is held by the search's decisions.

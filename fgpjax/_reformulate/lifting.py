@@ -67,6 +67,7 @@ class Lifting:
         self.curved_families = [family for family, straight in enumerate(is_straight) if not straight]
         self.position, self.degree = self._lift_goals(np.argsort(is_straight, kind="stable"))
         self.goal_variables = self.size
+        self.in_users_units = self.position.variables[self.structure.crisp, 0]  # the variables that are no shares
         self.sides = _sides(table)
         self._link_goals()
         self._add_constraints()
@@ -122,6 +123,23 @@ class Lifting:
         self.lower.append(xp.full(count, lower, float))
         self.upper.append(xp.full(count, upper, float))
         return Forms.of(first + np.arange(count))
+
+    def amounts(self, count: int, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Forms:
+        """Add variables in the user's own units, which take their scale from their rows."""
+        added = self.variables(count, lower, upper)
+        self.in_users_units = np.append(self.in_users_units, added.variables)
+        return added
+
+    def surpluses(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Forms:
+        """Add a variable for each goal, at or under how far it is past its target: minus its shortfall, if it is short.
+
+        That of a goal with no target is under plus or minus its value.
+        """
+        sides = self.sides
+        surplus = self.amounts(len(self.degree), lower, upper)
+        targets = sides.sign * self.table.target[sides.goal]
+        self.rows.append(Rows(sides.goal, sides.sign, -surplus[sides.goal], targets, xp.full(len(targets), xp.inf)))
+        return surplus
 
     def require(self, forms: Forms, at_least: ArrayLike = 0.0) -> None:
         """Add the rows `forms >= at_least`."""
@@ -287,4 +305,9 @@ def _sides(table: Table) -> Sides:
     sign = 1.0 - 2 * is_above
     bound = xp.where(is_above, -table.upper_limit[goal], table.lower_limit[goal])
     span = xp.where(structure.crisp[goal], 1, sign * table.target[goal] - bound)
-    return Sides(goal, sign, bound, span)
+    if table.side_weights is None:
+        return Sides(goal, sign, bound, span)
+    # A crisp goal's position is minus its weighted miss. A side that costs nothing has no bound, unless it must be met.
+    weight = xp.where(is_above, table.side_weights[1][goal], table.side_weights[0][goal])
+    is_free = (weight == 0) & (table.minimum[goal] == 0)
+    return Sides(goal, sign, xp.where(is_free, -xp.inf, bound), span / xp.where(weight > 0, weight, 1))

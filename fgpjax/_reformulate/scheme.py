@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._base.arrays import PerGoal, PerLevel
+from .._base.backend import xp
 from .._model.structure import Structure
 from .._model.table import Table
 from .._model.validation import Rule
@@ -20,6 +21,17 @@ class Orderings(NamedTuple):
 
     pairs: tuple[tuple[int, int], ...] = ()
     is_strict: bool = True  # in true achievements, not credited ones
+
+
+class Slack(NamedTuple):
+    """How much of each level later ones may give up: the larger of an amount, and a share of its optimum."""
+
+    absolute: PerLevel
+    relative: PerLevel
+
+    def then(self, count: int) -> "Slack":
+        """With so many further levels after these, which take nothing from the last one, or from each other."""
+        return Slack(*(xp.pad(each[:-1], (0, 1 + count)) for each in self))
 
 
 class Scheme(abc.ABC):
@@ -46,9 +58,17 @@ class Scheme(abc.ABC):
         """The lifted problem's level values in the units of `Solution.objective`."""
         return credited
 
-    def _slack(self, levels: int) -> PerLevel | None:
-        """How much of each level later ones may give up, or None for nothing."""
+    def _slack(self, levels: int) -> Slack | None:
+        """None if later levels may give up nothing."""
         return None
+
+    def _may_gain_without_end(self, structure: Structure) -> bool:
+        """Whether a ray should be sought, if no bound is found. The next method says what that takes."""
+        return False
+
+    def _goal_levels(self, structure: Structure) -> np.ndarray:
+        """The level of each goal. In one that has goals with no target, the objective is the goals' weighted sum."""
+        return np.zeros_like(structure.level)
 
     def _ranks_alone(self, structure: Structure) -> np.ndarray:
         """Per goal: no plan is better for being worse on it. Such a goal may be a ratio, and still be proved."""

@@ -286,8 +286,11 @@ def _of_hedge(result: Hedge) -> Sections:
     if not result.ok:
         return [_headline(result)]
     probabilities = np.asarray(result.probabilities, np.float64)
-    objective = probabilities @ result.scenarios._exact("objective")
-    summary = f"Expected objective over {count:,} scenario{'s' * (count > 1)}: {numbers_text(objective)}"
+    objective = result._mean_of(result.scenarios._exact("objective"))
+    what = "Expected objective over"
+    if result.confidence is not None:
+        what = f"Mean objective in the worst {numbers_text(100 * (1 - result.confidence))}% of"
+    summary = f"{what} {count:,} scenario{'s' * (count > 1)}: {numbers_text(objective)}"
     return [
         _headline(result, summary),
         *_plan_sections(result.scenarios[0], only=result.shared, title="shared variable"),
@@ -305,7 +308,7 @@ def _comparisons(result: Hedge, objective: np.ndarray) -> Sections:
 
     columns = {
         "level": 1 + np.arange(len(objective)),
-        "expected objective": objective,
+        "expected objective" if result.confidence is None else "mean in the worst": objective,
         "perfect foresight would add": shown(result.foresight_gain),
         "planning for the mean would lose": shown(result.mean_plan_loss),
     }

@@ -101,7 +101,7 @@ def _score(table: Table, value: PerGoal, edge: PerGoal) -> _Scores:
     degree = table.degrees(position)
     achievement = xp.where(structure.crisp, is_met, degree)
     shortfall = with_slope_of(xp.maximum(miss, 0), xp.where(is_met, 0, miss))
-    counted = xp.where(structure.crisp, -shortfall, achievement)
+    counted = xp.where(structure.crisp, -shortfall * table.side_weight(is_under), achievement)
     if not structure.is_open.any():
         return _Scores(achievement, shortfall, counted)
     return _Scores(

@@ -2,7 +2,8 @@
 
 If the solve ends with no bound on some level, the levels that have such goals are tried in turn. For each, the problem
 is solved again without that level and the later ones, and a ray from that plan is sought in the recession cone. One
-loop makes all these solves, so they share a compilation.
+loop makes all these solves, so they share a compilation. The push of an `Efficient` method is tried last, as a level in
+which no one-sided goal has a target.
 """
 
 import dataclasses
@@ -11,7 +12,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Flag, PerGoal, Scalar, finite_size, inverse
+from .._base.arrays import Flag, Numbers, PerGoal, Scalar, finite_size, inverse
 from .._base.backend import xp
 from .._base.indexing import at, segment_min, segment_sum
 from .._base.loops import only_if, placeholder, traced_once, while_loop
@@ -22,6 +23,7 @@ from .._engines.attempt import Guess
 from .._engines.settings import Highs, Solver
 from .._engines.simplex.start import WarmBasis
 from .._jax.atoms import Atom
+from .._methods.efficient import Pushed
 from .._methods.preemptive import Lexicographic
 from .._model.expressions import SparseAffine, as_sparse
 from .._model.structure import AtomVariables, Epigraph
@@ -45,10 +47,10 @@ class _State:
 
 
 def solve_or_find_ray(whole: Reformulation, start: Guess | WarmBasis | None, attempts: Attempts) -> Outcome:
-    problem = whole.problem
     structure = whole.table.structure
-    levels = structure.level if problem.levels > 1 else np.zeros_like(structure.level)
-    ends = np.array([problem.levels, *np.unique(levels[structure.is_open])], np.int32)
+    levels = whole.scheme._goal_levels(structure)
+    push = int(levels.max()) + 1
+    ends = np.array([push + 1, *np.unique(levels[structure.is_open]), *[push] * _pushes(whole)], np.int32)
 
     @traced_once
     def solve_before(end: Scalar, skip: Flag) -> Outcome:
@@ -73,14 +75,22 @@ def solve_or_find_ray(whole: Reformulation, start: Guess | WarmBasis | None, att
     return while_loop(lambda state: ~state.is_done, take_turn, _State(blank, xp.int32(0), no)).outcome
 
 
+def _pushes(whole: Reformulation) -> bool:
+    return isinstance(whole.scheme, Pushed)
+
+
 def _cut_short(whole: Reformulation, levels: np.ndarray, end: Scalar, skip: Flag) -> Reformulation:
     """The problem up to a level. With exact kinks that level is pushed far out, where the piece with no end lies."""
-    table = whole.table
-    invalid = table.invalid | skip
-    if whole.problem.kinks is None:
-        return whole.with_numbers(weight=xp.where(levels < end, table.weight, 0), invalid=invalid)
-    ceiling = xp.where(table.structure.is_open, xp.where(levels < end, xp.inf, far_values(table)), 0)
-    return whole.with_numbers(weight=xp.where(levels <= end, table.weight, 0), ceiling=ceiling, invalid=invalid)
+    table = replace(whole.table, invalid=whole.table.invalid | skip)
+    has_kinks = whole.problem.kinks is not None
+    far = far_values(table) if has_kinks else xp.zeros(len(levels))
+    table = replace(table, weight=xp.where(levels < end + has_kinks, table.weight, 0))
+    if has_kinks:
+        table = replace(table, ceiling=xp.where(table.structure.is_open, xp.where(levels < end, xp.inf, far), 0))
+    scheme = whole.scheme
+    if _pushes(whole):
+        scheme = replace(scheme, ceiling=xp.where(levels.max() + 1 < end, xp.inf, far))
+    return Reformulation(table, scheme, whole.solver)
 
 
 def _has_no_bound(outcome: Outcome) -> Flag:
@@ -94,14 +104,26 @@ def _ray_from(whole: Reformulation, levels: np.ndarray, level: Scalar, start: Ou
     plan = start.attempt.evidence.point
     if (atoms := whole.problem.functions.atoms) is not None:  # whose values a table has in their columns
         plan = at(plan)[atoms.places.variables].set(atoms.jet_at(plan).value)
-    cone = recession_cone(table, levels, level, plan[: whole.problem.count])
+    plan = plan[: whole.problem.count]
+    push = None
+    is_pinned: Numbers = np.zeros(len(levels), bool)
+    if isinstance(whole.scheme, Pushed):
+        # A method may need a goal that is short to stay so.
+        is_pinned = (level > levels.max()) & whole.lifting.is_fully_credited & _are_short(table, plan)
+        push = xp.where(is_pinned, 0, whole.scheme.gains(table))
+    cone = recession_cone(table, levels, level, plan, push)
     solver = _most_exact(whole.solver)
     search = Reformulation(replace(cone, invalid=skip), Lexicographic(), solver).problem
     attempt = refine(search, solver, attempts=Attempts.PIVOTS).attempt  # for less to compile
 
     direction = attempt.evidence.point[: search.count]
     sizes = xp.abs(direction) / attempt.scaling.scale[: search.count]
-    return certify_ray(cone, table.structure.is_open, level, xp.where(sizes > _NOISE * xp.max(sizes), direction, 0))
+    return certify_ray(cone, level, xp.where(sizes > _NOISE * xp.max(sizes), direction, 0), is_pinned)
+
+
+def _are_short(table: Table, plan: Array) -> PerGoal:
+    excess = table.values(plan)[: len(table.target)] - table.target
+    return xp.where(table.structure.guards_below, excess < 0, excess > 0)
 
 
 def _most_exact(solver: Solver) -> Solver:
@@ -128,10 +150,11 @@ _CLEAR_GAIN = 1e-9
 _FAR = 1e3
 
 
-def recession_cone(table: Table, levels: np.ndarray, level: Scalar, plan: Array) -> Table:
+def recession_cone(table: Table, levels: np.ndarray, level: Scalar, plan: Array, push: PerGoal | None) -> Table:
     """The table of directions from a plan that is best on the levels before `level`. `levels` are the goals'.
 
-    The table is in epigraph form. Each goal with no target gets one, so that the best direction is finite.
+    The table is in epigraph form. A goal that may gain gets a ceiling, so that the best direction is finite. The level
+    after the last is that of the `push`, which has each goal's weight there.
     """
     structure = table.structure
     goals = len(table.target)
@@ -139,7 +162,13 @@ def recession_cone(table: Table, levels: np.ndarray, level: Scalar, plan: Array)
     is_held = _are_held(table, level > levels, values[:goals])
     linear = replace(table, expressions=_linear_parts(table))
     lengths = _terms(linear, xp.ones_like(plan))[:goals]
-    target = xp.where(structure.is_open, np.where(structure.guards_below, 1, -1) * lengths, 0)
+    may_gain: Numbers = structure.is_open
+    weight = xp.where(structure.crisp & (levels <= level), table.weight, 0)
+    if push is not None:
+        is_push = level > levels.max()
+        is_held = is_held | (is_push & (weight > 0))
+        may_gain = xp.where(is_push, structure.guards_below != structure.guards_above, may_gain)
+        weight = xp.where(is_push, push, weight)
 
     constraint_upper = _at_zero(table.constraint_upper)
     if structure.epigraph is not None:
@@ -147,15 +176,15 @@ def recession_cone(table: Table, levels: np.ndarray, level: Scalar, plan: Array)
         constraint_upper = _on_the_plans_side(structure.epigraph, is_firm, values, constraint_upper)
 
     is_still = np.isin(np.arange(len(plan)), _curved_variables(structure.atoms))
-    crisp = without_limits(replace(linear, target=target))
+    crisp = without_limits(replace(linear, target=xp.zeros(goals)))
     return replace(
         crisp,
         lower=xp.where(is_still, 0, _at_zero(table.lower)),
         upper=xp.where(is_still, 0, _at_zero(table.upper)),
         start=xp.full_like(plan, xp.nan),
-        weight=xp.where(structure.crisp & (levels <= level), table.weight, 0),
+        weight=weight,
         minimum=1.0 * is_held,
-        ceiling=None,
+        ceiling=xp.where(may_gain, lengths, 0),
         constraint_lower=_at_zero(table.constraint_lower),
         constraint_upper=constraint_upper,
         structure=replace(
@@ -234,8 +263,9 @@ def _on_the_plans_side(epigraph: Epigraph, is_firm: Array, values: Array, upper:
     return at(upper)[-epigraph.gaps :].set(xp.where(stays_closed, 0, xp.inf))
 
 
-def certify_ray(cone: Table, is_open: np.ndarray, level: Scalar, direction: Array) -> Ray:
-    """Judge a direction against the table of `recession_cone`. `is_open` marks the goals that had no target."""
+def certify_ray(cone: Table, level: Scalar, direction: Array, is_pinned: PerGoal) -> Ray:
+    """Judge a direction against the table of `recession_cone`. The goals that are pinned may not gain."""
+    assert cone.ceiling is not None
     structure = cone.structure
     direction = _with_true_spreads(cone, xp.clip(direction, cone.lower, cone.upper))
     of_goals, of_rows = xp.split(cone.values(direction), [len(cone.target)])
@@ -249,13 +279,15 @@ def certify_ray(cone: Table, is_open: np.ndarray, level: Scalar, direction: Arra
     rises = xp.where(structure.guards_below, of_goals, xp.inf)
     gains = xp.minimum(rises, xp.where(structure.guards_above, -of_goals, xp.inf))
     goals_hold = xp.all((cone.minimum == 0) | (gains >= -_CANCELLED * goal_terms))
-    gains = cone.weight * xp.where(is_open, gains, xp.minimum(gains, 0))
+    goals_hold = goals_hold & xp.all(~is_pinned | (gains <= _CANCELLED * goal_terms))
+    gains = cone.weight * xp.where(cone.ceiling > 0, gains, xp.minimum(gains, 0) * cone.side_weight(of_goals < 0))
     level_gains = segment_sum(gains, structure.level, structure.levels)
     level_terms = segment_sum(cone.weight * goal_terms, structure.level, structure.levels)
     levels_hold = xp.all(level_gains >= -_CANCELLED * level_terms)
-    level_gains_clearly = level_gains[level] > _CLEAR_GAIN * level_terms[level]
+    is_counted = (structure.level == level) | (level >= structure.levels)
+    level_gains_clearly = xp.sum(is_counted * gains) > _CLEAR_GAIN * xp.sum(is_counted * cone.weight * goal_terms)
 
-    goal = xp.argmax(xp.where(structure.level == level, gains, -xp.inf)).astype(xp.int32)
+    goal = xp.argmax(xp.where(is_counted, gains, -xp.inf)).astype(xp.int32)
     return Ray(rows_hold & goals_hold & levels_hold & level_gains_clearly, goal)
 
 

@@ -208,8 +208,9 @@ def _idle(last: LevelResult) -> LevelResult:
 def _on_optimal_face(piecewise: PiecewiseTerms, region: Domain, level: int, solved: LevelSolution) -> Domain:
     """It is fixed as in `_problem/optimal_face.py`, which the derivative replays."""
     task = piecewise.task
-    region = keeping_value(task, region, level, piecewise.values(solved.point)[level])
-    if task.problem.slack is not None and (task.problem.slack[level] > 0 or task.searches):
+    value = piecewise.values(solved.point)[level]
+    region = keeping_value(task, region, level, value)
+    if task.problem.slack is not None and (task.problem.slack_at(value)[level] > 0 or task.searches):
         return region
     variables = region.variables.fixed((solved.reduced != 0) | solved.is_held, solved.point)
     walls: Either = np.where(solved.multipliers > 0, region.rows.upper, region.rows.lower)
@@ -227,7 +228,7 @@ def keeping_value(task: Task, region: Domain, level: int, value: float) -> Domai
     first = task.problem.first_value_row
     if first is None or level == task.problem.levels - 1:
         return region
-    slack = 0.0 if task.problem.slack is None else task.problem.slack[level]
+    slack = float(task.problem.slack_at(value)[level])
     lower = region.rows.lower.copy()
     lower[first + level] = value - (slack or BACKSTOP * task.unit[level])
     return region._replace(rows=Bounds(lower, region.rows.upper))

@@ -263,7 +263,7 @@ class MipSearch:
         return float(self.task.optimality_tol[level] * (wish * _TOLS_IN_A_GAP if wish > 1 else max(wish, _LEAST_GAP)))
 
     def _most_leak(self, level: int) -> float:
-        is_strict = np.ones(level, bool) if self.task.problem.slack is None else self.task.problem.slack[:level] == 0
+        is_strict = np.asarray(self.task.problem.slack_at(1.0))[:level] == 0
         curves_anyway = self.piecewise.is_in_methods_row.any() or self.region.cones is not None
         curves_anyway = curves_anyway or self.task.functions.has_atoms
         if is_strict.any() and (self.piecewise.gains[:level][is_strict].any() or curves_anyway):
