@@ -1,7 +1,10 @@
 """Fuzzy goal programming in JAX."""
 
+from ._analysis.alternatives import Alternatives, alternatives
 from ._analysis.compare import Comparison, compare
+from ._analysis.evaluate import evaluate
 from ._analysis.explain import Explanation, explain
+from ._analysis.frontier import frontier
 from ._analysis.payoff import Payoff, payoff, werners
 from ._analysis.sensitivity import Sensitivity, sensitivity
 from ._analysis.tune import Tuning, tune
@@ -26,10 +29,12 @@ from ._model.model import Model
 from ._model.stating import about, at_least, at_most, maximize, minimize
 from ._model.uncertain.distributions import Normal, Samples, Triangular
 from ._model.variables import Variable
+from ._report.exploring_plots import plot_alternatives, plot_breakpoints, plot_frontier
 from ._report.plots import plot_achievements, plot_map, plot_memberships, plot_sensitivity, plot_sweep, plot_tradeoff
 from ._solve.entry import solve
 from ._solve.solution import Solution
 from ._solve.warm_start import WarmStart
+from ._sweep.breakpoints import Breakpoints, breakpoints
 from ._sweep.entry import sweep, sweep_chunks
 from ._sweep.scenarios import grid
 from ._sweep.tradeoff import tradeoff
@@ -38,8 +43,10 @@ _keep_old_paths()
 
 __all__ = [
     "Additive",
+    "Alternatives",
     "AugmentedLagrangian",
     "Blend",
+    "Breakpoints",
     "Comparison",
     "Constraint",
     "Custom",
@@ -75,10 +82,14 @@ __all__ = [
     "Variable",
     "WarmStart",
     "about",
+    "alternatives",
     "at_least",
     "at_most",
+    "breakpoints",
     "compare",
+    "evaluate",
     "explain",
+    "frontier",
     "grid",
     "hedge",
     "labelled",
@@ -86,6 +97,9 @@ __all__ = [
     "minimize",
     "payoff",
     "plot_achievements",
+    "plot_alternatives",
+    "plot_breakpoints",
+    "plot_frontier",
     "plot_map",
     "plot_memberships",
     "plot_sensitivity",

@@ -3,7 +3,6 @@
 import sys
 import types
 
-from ._analysis.sensitivity import Parameters
 from ._base.status import SolveError, Status
 from ._engines.attempt import Guess
 from ._engines.settings import AugmentedLagrangian, Highs
@@ -15,7 +14,6 @@ from ._model.memberships import Exponential, Linear, Logistic, Membership, Piece
 from ._solve.solution import GoalResult, RowLabels, Solution
 
 _MOVED: dict[str, list[type]] = {
-    "_analysis.parameters": [Parameters],
     "_levels": [Guess],
     "_methods.additive": [Additive],
     "_methods.blend": [Blend],

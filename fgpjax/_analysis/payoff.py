@@ -11,7 +11,7 @@ from .._engines.settings import Solver
 from .._model.goals import WANT_MORE, Constraint, Goal
 from .._model.model import Model
 from .._solve.inputs import DEFAULT_SOLVER
-from .auxiliary import optimise_each
+from .extremes import optimise_each
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,215 +1,30 @@
-"""The slopes of a solution in every target, limit and bound."""
+"""`sensitivity` and its report: slopes, and how far they hold."""
 
-import dataclasses
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+import os
+from typing import IO, TYPE_CHECKING
 
-import jax
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Flag
-from .._base.backend import is_numpy, stop_gradient, xp
-from .._base.indexing import at
-from .._base.loops import in_turn, vmap
-from .._base.showing import Shown, as_frame
-from .._base.status import Status
-from .._base.trees import ByValue, Fixed, fields_of, pytree, replace, static, take
+from .._base.showing import Shown, as_frame, as_table
+from .._base.trees import fields_of, pytree, static
 from .._engines.settings import Solver
 from .._jax.compilation import compiled
 from .._jax.derivatives import frozen
-from .._jax.dispatch import runs_in_jax
-from .._jax.precision import cast, pack, user_float
+from .._jax.precision import user_float
 from .._jax.tracing import as_jax_arrays, is_traced
 from .._methods.method import Method
-from .._model.goals import RowBounds
 from .._model.model import Model
-from .._model.naming import Names, flat_names, own_name
-from .._model.numbers import spread
-from .._model.table import Table
-from .._model.variables import Variable, list_variables
-from .._solve.answer import measure, measure_plainly
-from .._solve.derivatives import with_active_basis
-from .._solve.driver import Attempts, Found, drive, find
-from .._solve.inputs import DEFAULT_METHOD, DEFAULT_SOLVER, Inputs, natural_sizes, outline, prepare, widen
-from .._solve.solution import Answer, Digits, Solution, digits_of, make_solution
-
-_GOAL_FIELDS = "target", "lower_limit", "upper_limit"
-_CONSTRAINT_FIELDS = "constraint_lower", "constraint_upper"
-_VARIABLE_FIELDS = "lower", "upper"
-_FIELDS = _GOAL_FIELDS + _CONSTRAINT_FIELDS + _VARIABLE_FIELDS
-_SIDES = "lower", "upper"
+from .._model.naming import own_name
+from .._solve.driver import drive
+from .._solve.inputs import DEFAULT_METHOD, DEFAULT_SOLVER, Inputs, outline, prepare, widen
+from .._solve.solution import Solution, make_solution
+from .parameters import Parameters, list_parameters
+from .ranges import Ranges
+from .slopes import Results, Slopes, in_users_types, solve_with_slopes
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Parameters(ByValue):
-    """Their places in the table's fields laid end to end, and their names."""
-
-    places: np.ndarray
-    names: tuple[str, ...]
-
-    def values_in(self, table: Table) -> Array:
-        return xp.concatenate([getattr(table, field) for field in _FIELDS])[self.places]
-
-    def of_owners(self, table: Table, by_expression: Array, by_variable: Array) -> Array:
-        """For each parameter, the entry of its goal, constraint or variable."""
-        by_goal, by_constraint = xp.split(by_expression, [len(table.target)])
-        parts = [by_goal] * len(_GOAL_FIELDS) + [by_constraint] * len(_SIDES) + [by_variable] * len(_SIDES)
-        return xp.concatenate(parts)[self.places]
-
-    def shifted(self, table: Table, shifts: Array) -> Table:
-        """The table with them moved. An equality's bounds move together, and an absent limit with its target."""
-        ends = np.cumsum([len(getattr(table, field)) for field in _FIELDS])
-        flat = at(xp.zeros(ends[-1]))[self.places].set(shifts)
-        moves = dict(zip(_FIELDS, xp.split(flat, ends[:-1]), strict=True))
-        for limit in ("lower_limit", "upper_limit"):
-            moves[limit] = moves[limit] + xp.where(getattr(table, limit) == table.target, moves["target"], 0)
-        for lower, upper in (_CONSTRAINT_FIELDS, _VARIABLE_FIELDS):
-            is_equality = getattr(table, lower) == getattr(table, upper)
-            both = moves[lower] + moves[upper]
-            for side in (lower, upper):
-                moves[side] = xp.where(is_equality, both, moves[side])
-        return replace(table, **{field: getattr(table, field) + move for field, move in moves.items()})
-
-
-def list_parameters(model: Model) -> Parameters:
-    """Every target and limit, and every bound that may be finite, but for those of whole numbers and of logic."""
-    legend = model._legend
-    names = [f"{name}.target" for name in legend.goal_names]
-    for side in _SIDES:
-        goals = zip(legend.goal_names, legend.goal_kinds, strict=True)
-        names += [f"{name}.{side}_limit" if kind == "about" else f"{name}.limit" for name, kind in goals]
-    for blocks in (legend.constraints, legend.variables):
-        names += [f"{name}.{side}" for side in _SIDES for name in flat_names(blocks)]
-
-    variables = list_variables(model.variables).variables
-    is_discrete = np.concatenate([variable._is_whole | variable._may_be_off.reshape(-1) for variable in variables])
-    bounds = [each._bounds for each in model.constraints]
-    is_logic = np.repeat(
-        [each._logic is not None for each in model.constraints], list(map(len, legend.constraints))
-    ).astype(bool)
-    sizes = [len(block) for block in legend.goals]
-    has_limit = [np.repeat([getattr(goal, side) is not None for goal in model.goals], sizes) for side in _SIDES]
-    groups = [  # for each field, which of its numbers are kept
-        [~legend.is_open, *has_limit],
-        [_may_be_finite(bounds, legend.constraints, side) & ~is_logic for side in _SIDES],
-        [_may_be_finite(variables, legend.variables, side) & ~is_discrete for side in _SIDES],
-    ]
-    places: list[int] = []
-    first = 0
-    for is_kept in map(np.array, groups):
-        numbers = first + np.arange(is_kept.size).reshape(is_kept.shape)
-        places += [*numbers.T[is_kept.T]]  # in a report, each owner's numbers stand together
-        first = first + is_kept.size
-    return Parameters(np.array(places, int), tuple(names[place] for place in places))
-
-
-def _may_be_finite(owners: Sequence[RowBounds | Variable], blocks: tuple[Names, ...], side: str) -> np.ndarray:
-    flags = [np.zeros(0, bool)]
-    for owner, names in zip(owners, blocks, strict=True):
-        bound = getattr(owner, side)
-        flags.append(np.asarray(spread(is_traced(bound) or np.isfinite(bound), names.shape)))
-    return np.concatenate(flags)
-
-
-_BINDS = 1e-7  # a scaled distance from a bound
-
-# Looking for a kink.
-_NUDGE = 1e-5  # the scaled size of a move: far above the solver's error, and below most distances to a kink
-_DIRECTIONS = 2  # each is tried both ways
-_MISMATCH = 5e-3  # the share of a move by which a re-solve may differ from the slopes' prediction
-
-
-@pytree
-class Slopes:
-    """The numbers of a `Sensitivity`."""
-
-    values: Array  # [parameters]
-    slopes: Array  # [goals, parameters]
-    shadow_prices: Array  # [levels, parameters]
-    binding: Array  # [parameters]
-    kink: Flag
-    _value_bits: Array | None = None
-
-
-class Results(NamedTuple):
-    """An answer and perhaps its slopes in the caller's float type, with the digits that this loses."""
-
-    answer: Answer
-    slopes: Slopes | None
-    digits: Digits | None
-
-
-def in_users_types(answer: Answer, slopes: Slopes | None, dtype: np.dtype) -> Results:
-    if slopes is not None and dtype != np.float64:
-        slopes = replace(slopes, _value_bits=pack(stop_gradient(slopes.values)))
-    return Results(cast(answer, dtype), cast(slopes, dtype), digits_of(answer, dtype))
-
-
-class Sloped(NamedTuple):
-    found: Found
-    answer: Answer
-    slopes: Slopes
-
-
-def solve_with_slopes(
-    inputs: Inputs, solver: Solver, parameters: Parameters, attempts: Attempts = Attempts.ALL
-) -> Sloped:
-    """Solve, differentiate, and test the slopes against solves of the model nudged both ways."""
-    table = inputs.table
-    goals = len(table.target)
-    is_open = table.structure.is_open
-    natural = natural_sizes(inputs, solver)
-    spans = table.spans
-    value_sizes = xp.where(spans > 0, spans, natural.values)
-    sizes = parameters.of_owners(table, value_sizes, natural.variables)
-    nudges = _NUDGE * sizes * _directions(len(sizes))
-
-    def shifted(shifts: Array) -> Inputs:
-        return inputs._replace(table=parameters.shifted(table, shifts))
-
-    founds = in_turn(lambda shifts: find(shifted(shifts), solver, attempts=attempts), nudges)
-    found = take(founds, 0)
-    answer = replace(measure_plainly(inputs, found), is_pending=xp.any(founds.is_pending))
-    chooses_now = is_numpy() and outline(inputs, solver).follows_basis
-    jacobian = _jacobian(
-        inputs, with_active_basis(found, inputs, solver) if chooses_now else found, solver._timeless, Fixed(parameters)
-    )
-    seen = vmap(lambda shifts, found: _outputs(table, measure_plainly(shifted(shifts), found)))(nudges, founds)
-    predicted = nudges @ jacobian.T
-    worth = xp.sum(table.weight * xp.where(table.structure.crisp, value_sizes[:goals], 1))
-    floor = _NUDGE * xp.append(xp.where(is_open, value_sizes[:goals], 1), xp.full(len(answer.objective), worth))
-    is_smooth = xp.all(xp.abs(seen - seen[0] - predicted) <= _MISMATCH * (floor + xp.abs(predicted)))
-
-    ok = answer.status == Status.SOLVED
-    values = parameters.values_in(table)
-    distances = xp.abs(parameters.of_owners(table, table.values(answer.x), answer.x) - values)
-    slopes, prices = xp.split(xp.where(ok, jacobian, xp.nan), [goals])
-    binding = ok & (distances <= _BINDS * sizes)
-    return Sloped(found, answer, Slopes(values, slopes, prices, binding, kink=ok & ~is_smooth))
-
-
-def _outputs(table: Table, answer: Answer) -> Array:
-    """What has slopes: each goal's achievement or else its value, and then each level's objective."""
-    return xp.append(xp.where(table.structure.is_open, answer.value, answer.achievement), answer.objective)
-
-
-@runs_in_jax
-def _jacobian(inputs: Inputs, found: Found, solver: Solver, parameters: Fixed[Parameters]) -> Array:
-    def outputs(shifts: Array) -> Array:
-        table = parameters.value.shifted(inputs.table, shifts)
-        return _outputs(table, measure(inputs._replace(table=table), solver, found))
-
-    return jax.jacrev(outputs)(xp.zeros(len(parameters.value.places)))
-
-
-def _directions(size: int) -> np.ndarray:
-    """No move, then some seeded ones, then their opposites."""
-    directions = np.random.default_rng(0).uniform(-1, 1, (_DIRECTIONS, size))
-    return np.concatenate([np.zeros((1, size)), directions, -directions])
 
 
 @pytree
@@ -223,7 +38,8 @@ class Sensitivity(Shown):
             NaN if the model is not solved.
         shadow_prices: the slope of each level's objective (rows) in each parameter.
         binding: whether the plan sits on each parameter.
-        kink: whether the slopes fail to predict small changes, so that they hold on one side at most.
+        kink: whether the slopes fail to predict small changes, so that they hold on one side at most. `kinks` has
+            the parameters in which they fail.
         solution: the solution itself.
 
     Examples:
@@ -232,6 +48,8 @@ class Sensitivity(Shown):
         >>> report = fgp.sensitivity(model)
         >>> report.shadow_price("wood.upper").tolist(), bool(report.kink)
         ([0.0, 0.125], False)
+        >>> report.range("wood.upper")
+        (8.0, 16.0)
     """
 
     values: Array
@@ -242,6 +60,8 @@ class Sensitivity(Shown):
     solution: Solution
     parameters: tuple[str, ...] = static()
     _value_bits: Array | None = None
+
+    _ranges = None  # the `Ranges` of one known model. It is no field, so that JAX sees all reports alike.
 
     @staticmethod
     def _from_slopes(slopes: Slopes, solution: Solution, parameters: Parameters) -> "Sensitivity":
@@ -268,6 +88,55 @@ class Sensitivity(Shown):
         """A DataFrame with a row per parameter (and scenario): its value, whether it binds, prices and slopes."""
         return as_frame(self)
 
+    def range(self, parameter: str) -> tuple[float, float]:
+        """The lowest and highest value of a parameter between which its slopes hold, while all others stay as they are.
+
+        A slope in a bound of a linear model is constant there. Any other changes smoothly.
+        """
+        return self._known_ranges().of_parameter(self._column(parameter))
+
+    @property
+    def kinks(self) -> tuple[str, ...]:
+        """The parameters whose slopes differ on their two sides, or that have no plan on one."""
+        ranges = self._known_ranges()
+        return tuple(self.parameters[column] for column in ranges.listed if ranges.has_kink(column))
+
+    def sides(self, parameter: str) -> "pd.DataFrame":
+        """The prices and slopes just `below` a parameter's value and just `above` it. They are NaN with no plan."""
+        return as_table(self, "sides", self._column(parameter))
+
+    def ranges(self) -> "pd.DataFrame":
+        """A row per parameter: its `value`, its range from `low` to `high`, `kink`, and its prices and slopes."""
+        return as_table(self, "ranges")
+
+    def reduced_costs(self) -> "pd.DataFrame":
+        """A row per variable: its `value`, and what each level gains per unit if the bound that it sits on rises."""
+        return as_table(self, "reduced costs")
+
+    def coefficients(self, goal: str | None = None) -> "pd.DataFrame":
+        """The `value` of a linear goal's coefficients, and from `low` to `high` the range in which the plan holds.
+
+        There the plan stays as it is or, if the goal is held on its target or its limit, shifts smoothly to keep it so.
+
+        Args:
+            goal: which, with a row per variable. By default there is a row for each coefficient of each linear goal
+                that is not 0.
+        """
+        return as_table(self, "coefficients", goal)
+
+    def to_excel(self, path: "str | os.PathLike | IO[bytes]") -> None:
+        """Write the solution's workbook with this report in it, as `Solution.to_excel` does."""
+        self.solution.to_excel(path, sensitivity=self)
+
+    def _known_ranges(self) -> Ranges:
+        if self._ranges is None:
+            raise ValueError(
+                "Ranges need the model, which a report from a sweep or from `jit` lacks, and so does a stored one if "
+                "its functions cannot be pickled. Call `sensitivity` on the one model."
+            )
+        self.solution.raise_for_status()
+        return self._ranges
+
 
 def sensitivity(model: Model, method: Method = DEFAULT_METHOD, *, solver: Solver = DEFAULT_SOLVER) -> Sensitivity:
     """Solve a model, and find the slope of each achievement and each level in every target, limit and bound.
@@ -291,7 +160,10 @@ def sensitivity(model: Model, method: Method = DEFAULT_METHOD, *, solver: Solver
     results = as_jax_arrays(drive(_run, inputs, size=size, solver=solver, parameters=nameless, dtype=user_float()))
     solution = make_solution(results.answer, model._legend, digits=results.digits)
     assert results.slopes is not None
-    return Sensitivity._from_slopes(results.slopes, solution, parameters)
+    report = Sensitivity._from_slopes(results.slopes, solution, parameters)
+    if not is_traced(report):
+        vars(report)["_ranges"] = Ranges(model, method, solver, inputs)
+    return report
 
 
 @compiled

@@ -15,6 +15,7 @@ def _hook(form: str) -> "functools._SingleDispatchCallable[Any]":
 as_text = _hook("report")
 as_html = _hook("report")
 as_frame = _hook("frame")
+as_table = _hook("such table")  # one of a result's further frames, by name
 as_plan = _hook("plan")
 as_goals = _hook("goals")
 as_constraints = _hook("constraints")

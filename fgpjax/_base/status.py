@@ -13,6 +13,7 @@ class Status(enum.IntEnum):
         NON_FINITE: an expression or its slope is NaN or infinite.
         INVALID_INPUT: a traced number or a scenario's cell is malformed.
         UNBOUNDED: a goal with no target can be improved without end.
+        BROKEN: a plan that was given to `evaluate` breaks a hard rule.
 
     Examples:
         >>> fgp.Status(1).name
@@ -27,6 +28,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 3
     INVALID_INPUT = 4
     UNBOUNDED = 5
+    BROKEN = 6
 
     @property
     def message(self) -> str:
@@ -117,7 +119,8 @@ _MESSAGES = {
         "or a negative weight. Build this scenario's model outside `jit`, `vmap` and `sweep` to see which."
     ),
     Status.UNBOUNDED: (
-        "There is no best plan: no rule stops a `maximize` or `minimize` goal. Add the bound or the constraint that "
-        "is missing, or give the goal a target."
+        "There is no best plan: no rule stops a `maximize` or `minimize` goal, or one that `Efficient` pushes past its "
+        "target. Add the bound or the constraint that is missing, or give a goal with no target one."
     ),
+    Status.BROKEN: "The plan that was given breaks a hard rule. `violations` names each.",
 }

@@ -16,11 +16,10 @@ from .._engines.settings import Solver
 from .._jax.derivatives import frozen
 from .._jax.tracing import is_staging, is_traced
 from .._methods.method import Method
-from .._model.alignment import Aligner, listed
+from .._model.alignment import Aligner
 from .._model.labelled import labels_of
 from .._model.labels import Axis, match
-from .._model.model import Legend, Model
-from .._model.naming import flat_names
+from .._model.model import Model
 from .._model.numbers import as_numbers
 from .._solve.inputs import DEFAULT_METHOD, DEFAULT_SOLVER
 from .._sweep.build import Built, trace_build
@@ -28,7 +27,15 @@ from .._sweep.entry import named_solution
 from .._sweep.job import Chunk
 from .._sweep.scenarios import Scenarios, ScenarioTable, read_scenarios
 from .appraisal import Appraiser
-from .extensive import ScenarioData, Setup, are_probabilities, conflicting_scenarios, is_confidence, measure_form, solve_form
+from .extensive import (
+    ScenarioData,
+    Setup,
+    are_probabilities,
+    conflicting_scenarios,
+    is_confidence,
+    measure_form,
+    solve_form,
+)
 from .result import Hedge
 from .tiling import known_patterns
 
@@ -75,7 +82,7 @@ def hedge(
     if not len(table):
         raise ValueError("There are no scenarios to hedge over. Give at least one.")
     built = trace_build(build, table, method, solver, slopes=False)
-    places = _shared_places(shared, built.legend)
+    places = built.legend.variable_places(shared, "shared")
     chances = _read_probabilities(probabilities, table)
     given = ScenarioData(built.constants, table.pick(slice(None)), chances, _read_confidence(confidence))
     held = frozen(given)
@@ -107,24 +114,6 @@ def hedge(
         appraiser = Appraiser(build, table, result, method, solver)
         return appraiser.appraised(setup.is_shared)
     return result
-
-
-def _shared_places(shared: str | Iterable[str], legend: Legend) -> dict[str, np.ndarray]:
-    """For each name, its variables' places in the flat order, in their own shape."""
-    if not (isinstance(shared, str) or np.iterable(shared)):
-        raise ValueError(f"shared is {shared!r}. Give a list of variables' names.")
-    ends = np.cumsum([len(names) for names in legend.variables])
-    pairs = zip(legend.variables, ends, strict=True)
-    arrays = {names.stem: np.arange(end - len(names), end).reshape(names.shape) for names, end in pairs}
-    places = {}
-    for name in [shared] if isinstance(shared, str) else shared:
-        if not isinstance(name, str) or (name not in arrays and name not in flat_names(legend.variables)):
-            raise ValueError(
-                f"`shared` names {name!r}, but the variables are {listed(list(arrays))}. "
-                "Name whole arrays, or single elements as the report shows them."
-            )
-        places[name] = arrays[name] if name in arrays else np.array(flat_names(legend.variables).index(name))
-    return places
 
 
 def _read_probabilities(given: ArrayLike | str | None, scenarios: Scenarios) -> Numbers:

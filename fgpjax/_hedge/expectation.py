@@ -1,7 +1,7 @@
 """A method over all the scenarios: each level's expected value is maximised in turn.
 
 With a confidence, each level's mean over its worst scenarios comes first. That is the conditional value at risk, in the
-linear form of Rockafellar and Uryasev (2000). The expected values then settle the scenarios that are not among the worst.
+linear form of Rockafellar and Uryasev (2000). The expected values then settle the other scenarios.
 
 A scenario that cannot happen has no say in those levels. It gets levels of its own after them, so that it too has the
 best plan that the shared decisions leave it.
@@ -120,6 +120,7 @@ class Expected(Scheme):
 
     def _mean_of_the_worst(self, lifting: Lifting, level: Forms) -> Forms:
         """A threshold, less the weighted amounts by which scenarios fall under it."""
+        assert self.confidence is not None
         may_happen = np.flatnonzero(~self.is_deferred)
         threshold = lifting.amounts(1)
         deficits = lifting.amounts(len(may_happen), upper=0.0)

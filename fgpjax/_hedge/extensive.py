@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._analysis.explain import smallest_conflict
-from .._analysis.sensitivity import Results, in_users_types
+from .._analysis.elastic import smallest_conflict
+from .._analysis.slopes import Results, in_users_types
 from .._base.arrays import Numbers
 from .._base.backend import xp
 from .._base.indexing import segment_sum

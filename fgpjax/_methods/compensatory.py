@@ -69,8 +69,8 @@ class MaxMin(BuiltIn):
         is_crisp = np.repeat([goal._is_crisp for goal in model.goals], list(map(len, legend.goals)))
         if legend.is_open.any():
             raise ValueError(
-                f"Goal {legend.goal_names[legend.is_open.argmax()]!r} has no target, and MaxMin compares how near goals "
-                "come to theirs. Give it a target, or use Lexicographic or Additive."
+                f"Goal {legend.goal_names[legend.is_open.argmax()]!r} has no target, and MaxMin compares how near "
+                "goals come to theirs. Give it a target, or use Lexicographic or Additive."
             )
         if is_crisp.any() and not is_crisp.all():
             crisp, fuzzy = (legend.goal_names[place] for place in (is_crisp.argmax(), is_crisp.argmin()))

@@ -73,7 +73,8 @@ class Pushed(Scheme):
         self.scheme._lift(lifting)
         if self._takes_back_slack:
             lifting.objectives += [*reversed(lifting.objectives[:-1])]
-        lifting.maximise((lifting.surpluses(upper=self.ceiling) * self.gains(lifting.table)).sum())
+        surplus = lifting.surpluses(np.arange(len(lifting.degree)), upper=self.ceiling)
+        lifting.maximise((surplus * self.gains(lifting.table)).sum())
 
     @property
     def _takes_back_slack(self) -> bool:

@@ -17,7 +17,7 @@ from .._base.arrays import Numbers, PyTree
 from .._base.showing import as_file
 from .._base.trees import pytree, replace, static
 from .._jax.tracing import is_traced
-from .alignment import Sighting, in_another_order
+from .alignment import Sighting, in_another_order, listed
 from .binding import Binder
 from .custom_memberships import Custom, trace_curve
 from .goals import OPEN, Constraint, Goal, Priority
@@ -78,6 +78,22 @@ class Legend:
         """Cut a vector over all the goals' elements into each goal's own shape."""
         parts = np.split(flat, np.cumsum([len(names) for names in self.goals])[:-1])
         return [part.reshape(names.shape) for part, names in zip(parts, self.goals, strict=True)]
+
+    def variable_places(self, given: str | Iterable[str], argument: str) -> dict[str, np.ndarray]:
+        """For each name of an array or an element, its places in the flat order, in its own shape."""
+        if not (isinstance(given, str) or np.iterable(given)):
+            raise ValueError(f"{argument} is {given!r}. Give a list of variables' names.")
+        pairs = zip(self.variables, np.cumsum([len(names) for names in self.variables]), strict=True)
+        arrays = {names.stem: np.arange(end - len(names), end).reshape(names.shape) for names, end in pairs}
+        places = {}
+        for name in [given] if isinstance(given, str) else given:
+            if not isinstance(name, str) or (name not in arrays and name not in flat_names(self.variables)):
+                raise ValueError(
+                    f"`{argument}` names {name!r}, but the variables are {listed(list(arrays))}. "
+                    "Name whole arrays, or single elements as the report shows them."
+                )
+            places[name] = arrays[name] if name in arrays else np.array(flat_names(self.variables).index(name))
+        return places
 
     def goal_places(self, name: str) -> np.ndarray:
         """Where the elements of a goal, or one element, are in the flat order."""

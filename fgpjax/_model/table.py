@@ -75,7 +75,9 @@ class Table:
     structure: Structure = static()
     ceiling: PerGoal | None = None  # how far each crisp goal is rewarded past its target, if not as usual
     atom_numbers: AtomNumbers | None = None  # in epigraph form
-    side_weights: tuple[PerGoal, ...] | None = None  # of a miss under the target and of one over it, if any goal has them
+    side_weights: tuple[PerGoal, ...] | None = (
+        None  # of a miss under the target and of one over it, if any goal has them
+    )
 
     @property
     def is_affine(self) -> bool:
@@ -135,9 +137,15 @@ class Table:
             *(xp.append(xp.where(self.structure.crisp, 1, span), np.ones(len(middle))) for span in spans),
         )
 
+    def surpluses(self, values: Numbers) -> PerGoal:
+        """How far each goal is past its target, from the expressions' values: minus its shortfall, if it is short."""
+        excess = values[: len(self.target)] - self.target
+        below = xp.where(self.structure.guards_below, excess, xp.inf)
+        return xp.minimum(below, xp.where(self.structure.guards_above, -excess, xp.inf))
+
     def side_weight(self, is_under: PerGoal) -> PerGoal | float:
         """What a miss costs each crisp goal on one side of its target, for a weight of 1."""
-        return 1.0 if self.side_weights is None else xp.where(is_under, *self.side_weights)
+        return 1.0 if self.side_weights is None else xp.where(is_under, self.side_weights[0], self.side_weights[1])
 
     def degrees(self, positions: PerGoal) -> PerGoal:
         """What each goal achieves at its position."""

@@ -130,15 +130,13 @@ class Lifting:
         self.in_users_units = np.append(self.in_users_units, added.variables)
         return added
 
-    def surpluses(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Forms:
-        """Add a variable for each goal, at or under how far it is past its target: minus its shortfall, if it is short.
-
-        That of a goal with no target is under plus or minus its value.
-        """
-        sides = self.sides
-        surplus = self.amounts(len(self.degree), lower, upper)
-        targets = sides.sign * self.table.target[sides.goal]
-        self.rows.append(Rows(sides.goal, sides.sign, -surplus[sides.goal], targets, xp.full(len(targets), xp.inf)))
+    def surpluses(self, goals: np.ndarray, upper: ArrayLike) -> Forms:
+        """Add a variable for each of some goals, at or under its `Table.surpluses`."""
+        surplus = self.amounts(len(goals), upper=upper)
+        own, is_above = np.nonzero(np.stack([self.structure.guards_below, self.structure.guards_above], axis=1)[goals])
+        sign = 1.0 - 2 * is_above
+        targets = sign * self.table.target[goals[own]]
+        self.rows.append(Rows(goals[own], sign, -surplus[own], targets, xp.full(len(own), xp.inf)))
         return surplus
 
     def require(self, forms: Forms, at_least: ArrayLike = 0.0) -> None:

@@ -3,6 +3,6 @@
 Start at `reports`.
 """
 
-from . import exports, frames, reports, rows
+from . import exports, frames, questions, reports, rows, sensitivities, workbook
 
-__all__ = ["exports", "frames", "reports", "rows"]
+__all__ = ["exports", "frames", "questions", "reports", "rows", "sensitivities", "workbook"]

@@ -49,7 +49,7 @@ def summary_columns(solution: Solution) -> _Columns:
     return columns
 
 
-def _solution_columns(solution: Solution) -> _Columns:
+def solution_columns(solution: Solution) -> _Columns:
     columns = summary_columns(solution)
     columns.add(solution.goal_names, solution._exact("achievement"), "achievement")
     columns.add(flat_names(solution._legend.variables), solution._exact("x"), "plan")
@@ -59,7 +59,7 @@ def _solution_columns(solution: Solution) -> _Columns:
 @as_frame.register(Solution)
 def _solution_frame(solution: Solution) -> "pd.DataFrame":
     labels = solution._labels or solution._label
-    return optional("pandas", "pandas").DataFrame(dict(_solution_columns(solution)), index=labels and labels.index)
+    return optional("pandas", "pandas").DataFrame(dict(solution_columns(solution)), index=labels and labels.index)
 
 
 @as_plan.register(Solution)
@@ -77,12 +77,12 @@ def _plan(solution: Solution, name: str | None) -> object:
 
 @as_goals.register(Solution)
 def _goals(solution: Solution) -> "pd.DataFrame":
-    return _records_frame(goal_records(solution))
+    return records_frame(goal_records(solution))
 
 
 @as_constraints.register(Solution)
 def _constraints(solution: Solution) -> "pd.DataFrame":
-    return _records_frame(constraint_records(solution))
+    return records_frame(constraint_records(solution))
 
 
 def _in_pandas(array: Labelled, name: str) -> object:
@@ -96,7 +96,7 @@ def _in_pandas(array: Labelled, name: str) -> object:
     return pandas.DataFrame(array.values.reshape(len(index), len(columns)), index, columns)
 
 
-def _records_frame(records: Records) -> "pd.DataFrame":
+def records_frame(records: Records) -> "pd.DataFrame":
     columns = {name: np.ravel(column) for name, column in records.columns.items()}
     return optional("pandas", "pandas").DataFrame(columns, _index(records.axes))
 
@@ -160,7 +160,7 @@ def _comparison_frame(comparison: Comparison) -> "pd.DataFrame":
     frames = []
     for label, solution in comparison.solutions.items():
         is_open = solution._legend.is_open
-        columns = _solution_columns(solution)
+        columns = solution_columns(solution)
         names = [f"{name} value" for name in np.array(solution.goal_names, object)[is_open]]
         columns.add(names, np.where(solution.ok, solution._exact("value")[is_open], np.nan), "goal")
         frames.append(optional("pandas", "pandas").DataFrame(dict(columns), index=[label]))

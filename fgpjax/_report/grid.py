@@ -6,7 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._model.labels import label_rows, label_text
 from .._model.numbers import numbers_text
+from .tables import Records, level_names
 
 Column: TypeAlias = Sequence[str | float] | np.ndarray
 
@@ -27,6 +29,16 @@ class Grid:
         self.titles, self.columns = zip(*(columns.items() if isinstance(columns, Mapping) else columns), strict=True)
         self.most_rows = most_rows
         self.heads = heads
+
+    @staticmethod
+    def of(records: Records) -> "Grid":
+        """With the labels first."""
+        labels = zip(*label_rows(records.axes), strict=True)
+        heads = [
+            (title, list(map(label_text, own))) for title, own in zip(level_names(records.axes), labels, strict=False)
+        ]
+        columns = [(name, np.ravel(column)) for name, column in records.columns.items()]
+        return Grid([*heads, *columns], heads=len(heads))
 
     def text(self) -> str:
         """Words are set to the left, and numbers to the right."""
@@ -58,7 +70,8 @@ class Grid:
             block.append(column)
         yield heads + block
 
-    def _cells(self) -> list[list[str]]:
+    def rows(self) -> list[list]:
+        """The titles, and then the rows that are shown."""
         count = len(self.columns[0])
         if count <= self.most_rows:
             return [list(self.titles), *map(self._row, range(count))]
@@ -66,8 +79,11 @@ class Grid:
         gap = [f"({count - self.most_rows:,} more)"] + ["..."] * (len(self.columns) - 1)
         return [list(self.titles), *map(self._row, range(half)), gap, *map(self._row, range(count - half, count))]
 
-    def _row(self, index: int) -> list[str]:
-        return [_text(column[index]) for column in self.columns]
+    def _cells(self) -> list[list[str]]:
+        return [list(map(_text, row)) for row in self.rows()]
+
+    def _row(self, index: int) -> list:
+        return [column[index] for column in self.columns]
 
 
 Sections: TypeAlias = list[str | Grid]

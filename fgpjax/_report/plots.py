@@ -1,8 +1,7 @@
 """Pictures of goals, sensitivities and sweeps. Each draws on a matplotlib `Axes`, or a new one, and returns it."""
 
 import math
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +11,16 @@ from .._analysis.sensitivity import Sensitivity
 from .._base.messages import optional
 from .._base.status import Status
 from .._jax.precision import working_precision
-from .._model.model import Legend, Model
+from .._model.model import Model
 from .._model.numbers import numbers_text
 from .._model.table import Table, tabulate
 from .._solve.solution import Solution
+from .axes import GoalNames, axes_or_new, chosen_goals, dashes, legend_beside, plain, shades, shortened, with_thousands
+from .exploring_plots import plot_frontier
 from .tables import goal_records
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-
-GoalNames: TypeAlias = str | Iterable[str] | None
-Dashes: TypeAlias = Literal["-", "--", "-.", ":"]
-
-_DASHES: tuple[Dashes, ...] = "-", "--", "-.", ":"
 
 _POSITIONS = np.linspace(-0.15, 1.15, 261)  # a little past both ends, to show the flat parts
 
@@ -36,7 +31,6 @@ _PER_BAR = 0.22
 _AROUND_BARS = 1.1
 
 _BETWEEN_LEVELS = 0.6  # bars
-_LONGEST_NAME = 40
 
 
 def plot_achievements(solution: Solution, *, goals: GoalNames = None, ax: "Axes | None" = None) -> "Axes":
@@ -54,10 +48,10 @@ def plot_achievements(solution: Solution, *, goals: GoalNames = None, ax: "Axes 
         [1.0, 0.25]
     """
     _require_one(solution, "plot_achievements")
-    if not solution.ok:
+    if not solution._is_scored:
         raise ValueError(f"The solution is {Status(int(solution.status)).name}, so it has no achievements to plot.")
     legend = solution._legend
-    chosen = _chosen_goals(legend, goals)
+    chosen = chosen_goals(legend, goals)
     chosen = chosen[np.argsort(legend.goal_priorities[chosen], kind="stable")]
     levels, ranks = np.unique(legend.goal_priorities[chosen], return_inverse=True)
     places = np.arange(len(chosen)) + _BETWEEN_LEVELS * ranks
@@ -67,22 +61,17 @@ def plot_achievements(solution: Solution, *, goals: GoalNames = None, ax: "Axes 
         for degree, value in zip(achievement, solution._exact("value")[chosen], strict=True)
     ]
 
-    ax = _axes_or_new(ax, size=(_BARS_WIDTH, _AROUND_BARS + _PER_BAR * max(places[-1] + 1, len(levels) + 2)))
+    ax = axes_or_new(ax, size=(_BARS_WIDTH, _AROUND_BARS + _PER_BAR * max(places[-1] + 1, len(levels) + 2)))
     for rank, level in enumerate(levels):
         own = np.flatnonzero(ranks == rank)
         bars = ax.barh(places[own], np.nan_to_num(achievement[own]), label=f"level {level}")
         ax.bar_label(bars, [notes[each] for each in own], padding=3, fontsize="small")
-    ax.set_yticks(places, [_shortened(legend.goal_names[goal]) for goal in chosen])
+    ax.set_yticks(places, [shortened(legend.goal_names[goal]) for goal in chosen])
     ax.set_xticks(np.linspace(0, 1, 5))
     ax.set(xlabel="achievement", xlim=(0, 1.12), ylim=(places[-1] + 0.8, -0.8))
     ax.spines[["top", "right"]].set_visible(False)
-    _legend_beside(ax)
+    legend_beside(ax)
     return ax
-
-
-def _shortened(name: str) -> str:
-    half = _LONGEST_NAME // 2
-    return _plain(name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}")
 
 
 def _require_one(solution: Solution, plot: str) -> None:
@@ -111,26 +100,26 @@ def plot_memberships(
     """
     table = tabulate(model)
     names = model._legend.goal_names
-    chosen = [goal for goal in _chosen_goals(model._legend, goals) if not table.structure.crisp[goal]]
+    chosen = [goal for goal in chosen_goals(model._legend, goals) if not table.structure.crisp[goal]]
     if not chosen:
         raise ValueError("Crisp goals have no membership to plot. Choose a goal that has a limit.")
     if solution is not None:
         _require_one(solution, "plot_memberships")
     are_together = ax is not None and len(chosen) > 1
-    panels = [_axes_or_new(ax)] * len(chosen) if are_together or len(chosen) == 1 else _panels(len(chosen))
+    panels = [axes_or_new(ax)] * len(chosen) if are_together or len(chosen) == 1 else _panels(len(chosen))
     degrees = _degrees(table)
     for number, (goal, panel) in enumerate(zip(chosen, panels, strict=True)):
-        value = np.nan if solution is None or not solution.ok else solution._exact("value")[goal]
+        value = np.nan if solution is None or not solution._is_scored else solution._exact("value")[goal]
         along, height, mark = _curve(table, goal, degrees[:, goal], value, in_own_units=not are_together)
-        (line,) = panel.plot(along, height, _dashes(number * are_together), label=_plain(names[goal]))
+        (line,) = panel.plot(along, height, dashes(number * are_together), label=plain(names[goal]))
         if solution is not None and np.isfinite(mark):
             panel.plot(mark, float(solution.achievement[goal]), "o", color=line.get_color(), markersize=8, zorder=3)
         if not are_together:
-            panel.set_xlabel(_shortened(names[goal]))
-            _with_thousands(panel.xaxis)
+            panel.set_xlabel(shortened(names[goal]))
+            with_thousands(panel.xaxis)
     if are_together:
         panels[0].set_xlabel("position (0 at the limit, 1 at the target)")
-        _legend_beside(panels[0])
+        legend_beside(panels[0])
     panels[0].set_ylabel("achievement")
     return panels[0]
 
@@ -206,7 +195,7 @@ def plot_sensitivity(sensitivity: Sensitivity, *, goals: GoalNames = None, ax: "
     solution = sensitivity.solution
     if np.ndim(solution.status) or not solution.ok:
         raise ValueError("plot_sensitivity needs the sensitivity of one solved model.")
-    chosen = _chosen_goals(solution._legend, goals)
+    chosen = chosen_goals(solution._legend, goals)
     values = np.asarray(sensitivity.values)
     effects = np.nan_to_num(sensitivity.slopes)[chosen] * np.where(np.isfinite(values), np.abs(values), 0) / 100
     is_open = solution._legend.is_open[chosen]
@@ -219,18 +208,18 @@ def plot_sensitivity(sensitivity: Sensitivity, *, goals: GoalNames = None, ax: "
     shown = np.argsort(-strength, kind="stable")[: min(_MOST_BARS, int(np.sum(strength > _NO_EFFECT)))]
     moving = np.flatnonzero(np.abs(effects).max(axis=1) > _NO_EFFECT)
 
-    ax = _axes_or_new(ax)
+    ax = axes_or_new(ax)
     height = _GROUP_HEIGHT / max(1, len(moving))
     for number, goal in enumerate(moving):
         places = np.arange(len(shown)) + (number + 0.5) * height - _GROUP_HEIGHT / 2
-        ax.barh(places, effects[goal, shown], height, label=_plain(solution.goal_names[chosen[goal]]))
-    ax.set_yticks(range(len(shown)), [_plain(sensitivity.parameters[index]) for index in shown])
+        ax.barh(places, effects[goal, shown], height, label=plain(solution.goal_names[chosen[goal]]))
+    ax.set_yticks(range(len(shown)), [plain(sensitivity.parameters[index]) for index in shown])
     ax.yaxis.set_inverted(True)
     ax.axvline(0, color="black", linewidth=0.8)
     warning = " (at a kink: one side only)" if sensitivity.kink else ""
     ax.set_xlabel(f"change in {quantity} per 1% rise{warning}")
     if len(moving):
-        _legend_beside(ax)
+        legend_beside(ax)
     return ax
 
 
@@ -268,23 +257,23 @@ def plot_sweep(solution: Solution, parameter: str, *, goals: GoalNames = None, a
             f"The scenarios must each have their own {parameter!r}. Pick one slice first, as in "
             "`result[result.scenarios['rate'] == 1]`, or use `plot_map`."
         )
-    ax = _axes_or_new(ax)
-    chosen = _chosen_goals(solution._legend, goals)
+    ax = axes_or_new(ax)
+    chosen = chosen_goals(solution._legend, goals)
     has_target = ~solution._legend.is_open[chosen]
     shown = "achievement" if has_target.any() else "value"
     heights = np.where(np.asarray(solution.ok)[:, None], solution._exact(shown), np.nan)[order]
     marker = "o" if len(values) <= _MOST_MARKERS else None
     for number, goal in enumerate(chosen[has_target] if has_target.any() else chosen):
-        label = _plain(solution.goal_names[goal])
-        ax.plot(values, heights[:, goal], linestyle=_dashes(number), marker=marker, label=label)
+        label = plain(solution.goal_names[goal])
+        ax.plot(values, heights[:, goal], linestyle=dashes(number), marker=marker, label=label)
 
     edges = _edges(values)
-    for mask, colour, label in _shades(np.asarray(solution.status)[order]):
+    for mask, colour, label in shades(np.asarray(solution.status)[order]):
         runs = np.flatnonzero(np.diff(np.r_[False, mask, False])).reshape(-1, 2)
         for run, (first, last) in enumerate(runs):
             ax.axvspan(edges[first], edges[last], color=colour, linewidth=0, label=None if run else label)
-    ax.set(xlabel=_plain(parameter), ylabel=shown, ylim=(-0.04, 1.04) if has_target.any() else None)
-    _legend_beside(ax)
+    ax.set(xlabel=plain(parameter), ylabel=shown, ylim=(-0.04, 1.04) if has_target.any() else None)
+    legend_beside(ax)
     return ax
 
 
@@ -303,17 +292,19 @@ def plot_tradeoff(frontier: Solution, *, ax: "Axes | None" = None) -> "Axes":
     """
     if getattr(frontier, "_traded", None) is None or np.ndim(frontier.status) != 1:
         raise ValueError("plot_tradeoff draws the result of `tradeoff`.")
+    if "floor" not in (frontier.scenarios or {}):
+        return plot_frontier(frontier, ax=ax)
     first, second = map(frontier.goal_names.index, frontier._traded or ())
     columns = goal_records(frontier).columns
     shown = "value" if np.isnan(columns["limit"][:, second]).all() else "achievement"
     along = columns["achievement"][:, first]
     is_continuous = np.allclose(along, _column(frontier, "floor"), atol=_ON_FLOOR)  # or a line would invent plans
-    ax = _axes_or_new(ax)
+    ax = axes_or_new(ax)
     ax.plot(along, np.where(frontier.ok, columns[shown][:, second], np.nan), "o-" if is_continuous else "o")
     names = frontier.goal_names
-    ax.set(xlabel=f"achievement of {_plain(names[first])}", ylabel=f"{shown} of {_plain(names[second])}")
+    ax.set(xlabel=f"achievement of {plain(names[first])}", ylabel=f"{shown} of {plain(names[second])}")
     if shown == "value":
-        _with_thousands(ax.yaxis)
+        with_thousands(ax.yaxis)
     return ax
 
 
@@ -342,11 +333,11 @@ def plot_map(solution: Solution, x: str, y: str, goal: str | None = None, *, ax:
     shown = np.asarray(solution.objective[:, 0] if goal is None else getattr(solution[goal], field))
     if shown.ndim > 1:
         raise ValueError(f"Goal {goal!r} has several elements. Name one of them.")
-    ax = _axes_or_new(ax)
+    ax = axes_or_new(ax)
     mesh = ax.pcolormesh(*cells.edges, cells.filled(np.where(solution.ok, shown, np.nan)))
-    ax.figure.colorbar(mesh, ax=ax, label="objective" if goal is None else f"{field} of {_plain(goal)}")
+    ax.figure.colorbar(mesh, ax=ax, label="objective" if goal is None else f"{field} of {plain(goal)}")
     keys = []
-    for mask, colour, label in _shades(np.asarray(solution.status)):
+    for mask, colour, label in shades(np.asarray(solution.status)):
         if mask[cells.is_placed].any():
             colours = optional("matplotlib.colors", "plot").ListedColormap([colour])
             ax.pcolormesh(*cells.edges, cells.filled(np.where(mask, 1, np.nan)), cmap=colours)
@@ -354,7 +345,7 @@ def plot_map(solution: Solution, x: str, y: str, goal: str | None = None, *, ax:
             keys.append(patches.Patch(facecolor=colour, edgecolor="grey", label=label))
     if keys:
         ax.legend(handles=keys, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
-    ax.set(xlabel=_plain(x), ylabel=_plain(y))
+    ax.set(xlabel=plain(x), ylabel=plain(y))
     return ax
 
 
@@ -380,13 +371,6 @@ class _Cells:
         return cells
 
 
-def _shades(status: np.ndarray) -> list[tuple[np.ndarray, str, str]]:
-    """The scenarios that have no plan, for either reason, with a colour and a label."""
-    is_infeasible = status == Status.INFEASIBLE
-    has_failed = ~is_infeasible & (status != Status.SOLVED)
-    return [(is_infeasible, "#d9d9d9", "infeasible"), (has_failed, "#f6c9c0", "not solved")]
-
-
 def _column(solution: Solution, name: str) -> np.ndarray:
     swept = solution.scenarios or {}
     columns = {key: column for key, column in swept.items() if column.ndim == 1 and column.dtype.kind in "fiub"}
@@ -402,41 +386,3 @@ def _edges(values: np.ndarray) -> np.ndarray:
     if len(values) == 1:
         return values[0] + np.array([-0.5, 0.5]) * (abs(values[0]) or 1) / 10
     return np.concatenate([values[:1], (values[1:] + values[:-1]) / 2, values[-1:]])
-
-
-# What the plots share.
-
-
-def _axes_or_new(ax: "Axes | None", size: tuple[float, float] | None = None) -> "Axes":
-    if ax is not None:
-        return ax
-    _, new = optional("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")
-    return new
-
-
-def _dashes(number: int) -> Dashes:
-    """Goals often share a curve, and must stay visible on top of each other."""
-    return _DASHES[number % len(_DASHES)]
-
-
-def _plain(name: str) -> str:
-    """A name that matplotlib neither typesets as mathematics nor hides from a legend."""
-    escaped = name.replace("$", r"\$")
-    return f" {escaped}" if name.startswith("_") else escaped
-
-
-def _with_thousands(axis: "Axis") -> None:
-    """Ticks in the user's own units, with no offset and no power of ten to overlook."""
-    axis.set_major_formatter(lambda tick, _: f"{round(tick, 12) + 0.0:,.12g}")
-
-
-def _legend_beside(ax: "Axes") -> None:
-    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
-
-
-def _chosen_goals(legend: Legend, goals: GoalNames) -> np.ndarray:
-    """The flat places of the named goals, or of all."""
-    if goals is None:
-        return np.arange(len(legend.goal_names))
-    names = [goals] if isinstance(goals, str) else goals
-    return np.hstack([legend.goal_places(name) for name in names])

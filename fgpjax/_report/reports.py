@@ -7,9 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from .._analysis.compare import Comparison
-from .._analysis.explain import Explanation
 from .._analysis.payoff import Payoff
-from .._analysis.sensitivity import Sensitivity
 from .._base.showing import Shown, as_html, as_text
 from .._base.status import Status
 from .._hedge.result import Hedge
@@ -18,13 +16,12 @@ from .._model.labels import Axis, label_rows, label_text
 from .._model.naming import Names, flat_names
 from .._model.numbers import numbers_text
 from .._solve.solution import Solution
-from .frames import parameter_columns, slope_columns
 from .grid import Column, Grid, Sections, blank_where
 from .tables import NO_PLAN, Labelled, constraint_records, goal_limits, level_names, plans
 
 # Rounding is hidden.
 _DECIMALS = 6  # of an achievement
-_NEGLIGIBLE_SLOPE = 1e-9
+_MOST_EQUALITIES = 5  # which are listed among the constraints that bind
 
 _FOR_A_PROOF = "For a proof, allow more nodes or time. On a large model, `solver=fgp.Highs()` is the stronger search."
 _TOO_FEW_DIGITS = "For a proof, allow more steps or time, or give the goals and constraints units of like sizes."
@@ -52,15 +49,19 @@ def _of_solution(solution: Solution) -> Sections:
     if is_traced(solution) or solution.achievement.ndim != np.ndim(solution.status) + 1:
         return [repr(solution)]
     if np.ndim(solution.status):
-        return _of_scenarios(solution)
-    caption = [] if solution.ok else [NO_PLAN]
-    tables = [*_plan_sections(solution), _goals(solution), *_binding(solution)]
-    headline = _headline(solution, f"Objective: {numbers_text(solution._exact('objective'))}")
-    return [*_scenario(solution), headline, *caption, *tables]
+        return scenarios_sections(solution)
+    caption = [] if solution._is_scored else [NO_PLAN]
+    tables = [*plan_sections(solution), _goals(solution), *binding_sections(solution)]
+    head = headline(solution, f"Objective: {numbers_text(solution._exact('objective'))}")
+    return [*scenario_caption(solution), head, *violation_sections(solution), *caption, *tables]
 
 
-def _headline(result: Solution | Hedge, objective: str = "") -> str:
+def headline(result: Solution | Hedge, objective: str = "") -> str:
     """`objective` is told only if there is a plan."""
+    if isinstance(result, Solution) and result._violations is not None and result._is_scored:
+        return (
+            f"{'The plan keeps every hard rule' if result.ok else 'BROKEN. The plan breaks a hard rule'}. {objective}"
+        )
     if not result.ok:
         proof = " (proved)" if result.certified else ""
         return f"{Status(int(result.status)).name}{proof}. {result._trouble()}"
@@ -73,7 +74,17 @@ def _headline(result: Solution | Hedge, objective: str = "") -> str:
     return f"SOLVED (not proved optimal, gap {numbers_text(gap)}). {objective}\n{advice}"
 
 
-def _scenario(solution: Solution) -> Sections:
+def violation_sections(solution: Solution) -> Sections:
+    rules = solution.violations
+    columns: dict[str, Column] = {
+        "broken rule": [each.name for each in rules],
+        "requirement": [each.text for each in rules],
+        "value": [each.value for each in rules],
+    }
+    return [Grid(columns)] if rules else []
+
+
+def scenario_caption(solution: Solution) -> Sections:
     """Which of a sweep's this is."""
     if solution._label is None:
         return []
@@ -101,31 +112,43 @@ def _limits_text(lower: float, upper: float) -> str:
     return " to ".join(numbers_text(limit) for limit in (lower, upper) if not np.isnan(limit)) or "crisp"
 
 
-def _binding(solution: Solution) -> Sections:
-    """Equalities always bind, so they come last. A rule of logic has no bound of the user's to bind on."""
+def binding_sections(solution: Solution) -> Sections:
+    """Equalities always bind, so they come last, and many are only counted. A rule of logic has no bound to bind on."""
     records = constraint_records(solution)
     lower, value, upper = (records.columns[name] for name in ("lower", "value", "upper"))
     legend = solution._legend
     is_logic = np.repeat(legend.is_logic, list(map(len, legend.constraints))) if any(legend.is_logic) else False
     rows = np.flatnonzero(records.columns["binding"] & np.logical_not(is_logic))
+    is_equality = lower[rows] == upper[rows]
+    count = int(is_equality.sum())
+    note: Sections = [f"{count:,} equalities hold as well."] if count > _MOST_EQUALITIES else []
+    rows = rows[~is_equality] if note else rows[np.argsort(is_equality, kind="stable")]
     if not len(rows):
-        return []
-    rows = rows[np.argsort(lower[rows] == upper[rows], kind="stable")]
+        return note
     is_high = upper - value < value - lower
     columns: dict[str, Column] = {
         "binding constraint": [records.axes[-1].values[row] for row in rows],
         "side": np.select([lower == upper, is_high], ["equal", "upper"], "lower")[rows],
         "bound": np.where(is_high, upper, lower)[rows],
     }
-    return [Grid(columns)]
+    return [Grid(columns), *note]
 
 
-def _of_scenarios(solution: Solution) -> Sections:
+def scenarios_sections(solution: Solution) -> Sections:
     counts = ", ".join(f"{count:,} {name}" for name, count in solution.summary().items())
+    if solution._traded is not None and set(solution.scenarios or ()) == set(solution._traded):
+        return _of_frontier(solution)
     head = f"{np.size(solution.status):,} scenarios: {counts or 'none'}. {int(np.sum(solution.certified)):,} certified."
     if np.size(solution.status) and (obstacle := solution._obstacle(int(np.argmin(solution.certified)))):
         head = f"{head}\nIn the first that is not: {obstacle}"
     return [head, *_spread_tables(solution)] if np.any(solution.ok) else [head]
+
+
+def _of_frontier(solution: Solution) -> Sections:
+    count = np.size(solution.status)
+    head = f"{count:,} efficient plan{'s' * (count != 1)}, {int(np.sum(solution.certified)):,} of them proved so."
+    values = [(name, solution._exact("value")[:, solution.goal_names.index(name)]) for name in solution._traded or ()]
+    return [head, Grid([("plan", np.arange(count)), *values], heads=1)]
 
 
 def _spread_tables(solution: Solution, probabilities: np.ndarray | None = None) -> list[Grid]:
@@ -144,45 +167,6 @@ def _spread_tables(solution: Solution, probabilities: np.ndarray | None = None) 
 
     kinds = [("achievement", achievement, ~is_open), ("value", solution._exact("value")[ok], is_open)]
     return [table(word, numbers, goals) for word, numbers, goals in kinds if goals.any()]
-
-
-@sections.register
-def _of_sensitivity(sensitivity: Sensitivity) -> Sections:
-    kink = sensitivity.kink
-    if is_traced(sensitivity):
-        return [repr(sensitivity)]
-    if np.ndim(kink):
-        return [f"Sensitivities of {np.size(kink):,} scenarios, {np.sum(kink):,} at a kink. See to_frame()."]
-    if not sensitivity.solution.ok:
-        return [_headline(sensitivity.solution)]
-    columns = parameter_columns(sensitivity)
-    size = np.maximum(np.abs(columns["value"]), 1)
-    for name, slopes in slope_columns(sensitivity).items():
-        columns[name] = np.where(np.abs(slopes) < _NEGLIGIBLE_SLOPE / size, 0, slopes)
-    head = "Slopes of each level's objective (price) and each achievement (d), per unit of a parameter."
-    if sensitivity.solution._legend.is_open.any():
-        head += " For a goal with no target, d is the slope of its value."
-    if kink:
-        head += " The solution sits at a kink: these slopes hold on one side at most."
-    return [head, Grid([("parameter", sensitivity.parameters), *columns.items()])]
-
-
-@sections.register
-def _of_explanation(explanation: Explanation) -> Sections:
-    if explanation.feasible:
-        return ["The model is feasible."]
-    head = f"The model is infeasible. These requirements cannot all hold{explanation._given}."
-    if not explanation.certified:
-        head += " This rests on local or unfinished solves."
-    conflict = explanation.conflict
-    table = Grid({"kind": [each.kind for each in conflict], "requirement": [each.text for each in conflict]})
-    if any(each.kind == "method" for each in conflict):
-        return [head, table, "The model has a plan under other methods. Loosen what this one requires."]
-    if not explanation.relaxation:
-        advice = "No change to a limit or a constraint was found that mends it. Loosen the ordering or the bounds."
-        return [head, table, advice]
-    changes = {field: [getattr(each, field) for each in explanation.relaxation] for field in ("name", "old", "new")}
-    return [head, table, "The least change that mends the model:", Grid(changes)]
 
 
 @sections.register
@@ -217,7 +201,7 @@ _MOST_ROWS = 200
 _MOST_COLUMNS = 60
 
 
-def _plan_sections(solution: Solution, only: Collection[str] | None = None, title: str = "variable") -> Sections:
+def plan_sections(solution: Solution, only: Collection[str] | None = None, title: str = "variable") -> Sections:
     """`only` names the arrays and the single elements to show."""
     legend = solution._legend
     arrays = list(plans(solution, even_if_failed=True).values())
@@ -284,7 +268,7 @@ def _of_hedge(result: Hedge) -> Sections:
         return [repr(result)]
     count = len(result.probabilities)
     if not result.ok:
-        return [_headline(result)]
+        return [headline(result)]
     probabilities = np.asarray(result.probabilities, np.float64)
     objective = result._mean_of(result.scenarios._exact("objective"))
     what = "Expected objective over"
@@ -292,8 +276,8 @@ def _of_hedge(result: Hedge) -> Sections:
         what = f"Mean objective in the worst {numbers_text(100 * (1 - result.confidence))}% of"
     summary = f"{what} {count:,} scenario{'s' * (count > 1)}: {numbers_text(objective)}"
     return [
-        _headline(result, summary),
-        *_plan_sections(result.scenarios[0], only=result.shared, title="shared variable"),
+        headline(result, summary),
+        *plan_sections(result.scenarios[0], only=result.shared, title="shared variable"),
         *_spread_tables(result.scenarios, probabilities),
         *_comparisons(result, objective),
     ]

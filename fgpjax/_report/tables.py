@@ -46,7 +46,7 @@ def plans(solution: Solution, *, even_if_failed: bool = False) -> dict[str, Labe
     """Each array of variables by its name. Where there is no plan, it is NaN."""
     outer = scenario_axes(solution)
     x = solution._exact("x") + 0.0  # which turns -0 into 0
-    x = x if even_if_failed else np.where(np.asarray(solution.ok)[..., None], x, np.nan)
+    x = x if even_if_failed else np.where(solution._is_scored[..., None], x, np.nan)
     blocks = solution._legend.variables
     parts = np.split(x, np.cumsum([len(names) for names in blocks])[:-1], axis=-1)
     return {

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from .._base.backend import in_numpy, stop_gradient, xp
+from .._base.backend import in_jax, in_numpy, stop_gradient, xp
 from .._base.status import Obstacle
 from .._base.trees import Fixed, assemble, replace
 from .._certify.presolve import with_presolve
@@ -181,7 +181,8 @@ def from_shapes(inputs: Inputs, solver: Solver, read: Callable[[Reformulation], 
     with working_precision():
         if inputs.table.programs:
             shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype), inputs)
-            return jax.eval_shape(look, shapes).value
+            with in_jax():
+                return jax.eval_shape(look, shapes).value
         with in_numpy():
             return look(jax.tree.map(lambda leaf: np.ones(np.shape(leaf), leaf.dtype), inputs)).value
 

@@ -16,6 +16,7 @@ from .._base.status import Obstacle, SolveError, Status
 from .._base.trees import fields_of, pytree, replace, static, take
 from .._jax.precision import pack
 from .._jax.tracing import is_traced
+from .._model.alignment import listed
 from .._model.model import Legend
 from .._model.naming import flat_names
 
@@ -52,6 +53,15 @@ class GoalResult:
     achievement: Array
     value: Array
     shortfall: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Violation:
+    """A hard rule that a given plan breaks, and the plan's value there: for an ordering, the first goal's lead."""
+
+    name: str
+    text: str
+    value: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -139,7 +149,8 @@ class Solution(Shown):
     _rows: Array | None = None
     _binding: Array | None = None
     _obstruction: Array | None = None
-    _traded: tuple[str, str] | None = static(default=None)  # the goals of a `tradeoff`
+    _traded: tuple[str, ...] | None = static(default=None)  # the goals of a `tradeoff` or a `frontier`
+    _violations: tuple[Violation, ...] | None = static(default=None)  # None, unless it comes from `evaluate`
 
     _label = None  # the `RowLabels` of a picked scenario. It is no field, so that JAX sees all such scenarios alike.
 
@@ -147,6 +158,16 @@ class Solution(Shown):
     def ok(self) -> Array:
         """Whether the status is `SOLVED`."""
         return self.status == Status.SOLVED.value
+
+    @property
+    def violations(self) -> tuple[Violation, ...]:
+        """The hard rules that a plan from `evaluate` breaks. Each has a `name`, a `text` and the plan's `value`."""
+        return self._violations or ()
+
+    @property
+    def _is_scored(self) -> np.ndarray:
+        """Whether there is a plan to show, if only a given one that breaks some rule."""
+        return np.isin(self.status, (Status.SOLVED, Status.BROKEN))
 
     @property
     def goal_names(self) -> tuple[str, ...]:
@@ -209,6 +230,8 @@ class Solution(Shown):
         row = -1 if self._broken is None else int(np.ravel(self._broken)[index])
         if status == Status.UNBOUNDED and row >= 0:
             return f"Goal {self.goal_names[row]!r} can be improved without end. {status.message}"
+        if status == Status.BROKEN:
+            return f"The plan breaks {listed([each.name for each in self.violations])}."
         if status != Status.NOT_CONVERGED or row < 0:
             return status.message
         name = flat_names(self._legend.goals + self._legend.constraints)[row]
@@ -262,13 +285,16 @@ class Solution(Shown):
         """
         return as_dict(self)
 
-    def to_excel(self, path: "str | os.PathLike | IO[bytes]") -> None:
+    def to_excel(self, path: "str | os.PathLike | IO[bytes]", *, sensitivity: object = None) -> None:
         """Write a sheet for each array of variables, and `goals`, `constraints` and `summary`. It needs openpyxl.
+
+        The workbook opens on one more, `overview`, which is made to be read.
 
         Args:
             path: an `.xlsx` file, which is replaced, or an open binary file.
+            sensitivity: this solution's `Sensitivity`, for further sheets. A sweep that has one writes it unasked.
         """
-        as_workbook(self, path)
+        as_workbook(self, path, self.sensitivity if sensitivity is None else sensitivity)
 
     def to_frame(self) -> "pd.DataFrame":
         """A pandas DataFrame with a row per scenario (or one row).

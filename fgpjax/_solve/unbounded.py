@@ -106,10 +106,11 @@ def _ray_from(whole: Reformulation, levels: np.ndarray, level: Scalar, start: Ou
         plan = at(plan)[atoms.places.variables].set(atoms.jet_at(plan).value)
     plan = plan[: whole.problem.count]
     push = None
-    is_pinned: Numbers = np.zeros(len(levels), bool)
+    is_pinned = xp.zeros(len(levels), bool)
     if isinstance(whole.scheme, Pushed):
         # A method may need a goal that is short to stay so.
-        is_pinned = (level > levels.max()) & whole.lifting.is_fully_credited & _are_short(table, plan)
+        is_short = table.surpluses(table.values(plan)) < 0
+        is_pinned = (level > levels.max()) & whole.lifting.is_fully_credited & is_short
         push = xp.where(is_pinned, 0, whole.scheme.gains(table))
     cone = recession_cone(table, levels, level, plan, push)
     solver = _most_exact(whole.solver)
@@ -119,11 +120,6 @@ def _ray_from(whole: Reformulation, levels: np.ndarray, level: Scalar, start: Ou
     direction = attempt.evidence.point[: search.count]
     sizes = xp.abs(direction) / attempt.scaling.scale[: search.count]
     return certify_ray(cone, level, xp.where(sizes > _NOISE * xp.max(sizes), direction, 0), is_pinned)
-
-
-def _are_short(table: Table, plan: Array) -> PerGoal:
-    excess = table.values(plan)[: len(table.target)] - table.target
-    return xp.where(table.structure.guards_below, excess < 0, excess > 0)
 
 
 def _most_exact(solver: Solver) -> Solver:

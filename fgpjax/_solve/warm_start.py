@@ -169,40 +169,39 @@ def read_warm_start(given: WarmStart | Solution | PyTree | None, legend: Legend,
             raise ValueError("warm_start was made for a model of another shape, or for another method or solver.")
         return nothing._replace(levels=given._levels)
     if not isinstance(given, Solution):
-        return nothing._replace(x=_flat_plan(given, legend))
+        return nothing._replace(x=flat_plan(given, legend))
     if given._legend.variables != legend.variables:
         places = new_places(legend.variables, given._legend.variables)
         if np.any((places != UNMATCHED) & (places != np.arange(len(places)))):
-            plan = _flat_plan(given.x, given._legend)
+            plan = flat_plan(given.x, given._legend)
             return nothing._replace(x=library_for(plan).where(places == UNMATCHED, np.nan, plan[places]))
     if isinstance(given._guess, Guess) and _shapes(given._guess) == _shapes(nothing.levels):
         guess = given._guess
         has_basis = size.keeps_basis and guess.is_basic is not None
         is_basic = guess.is_basic if has_basis else nothing.levels.is_basic
         return nothing._replace(levels=Guess(guess.points, guess.multipliers, is_basic))
-    return nothing._replace(x=_flat_plan(given.x, legend))
+    return nothing._replace(x=flat_plan(given.x, legend))
 
 
 def _shapes(guess: Guess) -> tuple:
     return guess.points.shape, guess.multipliers.shape
 
 
-def _flat_plan(plan: PyTree, legend: Legend) -> Numbers:
+def flat_plan(plan: PyTree, legend: Legend, what: str = "warm_start") -> Numbers:
+    """Values in the structure of a model's variables, matched by label."""
     try:
         given = legend.structure.flatten_up_to(plan)
     except (ValueError, TypeError):
         given = []
-    parts = [_aligned(part, names) for part, names in zip(given, legend.variables, strict=False)]
+    parts = [_aligned(part, names, what) for part, names in zip(given, legend.variables, strict=False)]
     fits = [part.shape for part in parts] == [names.shape for names in legend.variables]
     if not fits:
-        raise ValueError(
-            "warm_start does not have the shape of the model's variables. Give one `Solution`, or its `x`."
-        )
+        raise ValueError(f"{what} does not have the shape of the model's variables. Give one `Solution`, or its `x`.")
     flat = [spread(part, part.shape) for part in parts]
     if is_traced(flat):
         return jnp.concatenate([jnp.asarray(part, float) for part in flat])
     return np.concatenate(flat, dtype=np.float64)
 
 
-def _aligned(part: object, names: Names) -> Numbers:
-    return Aligner(names.shape, names.known_axes).align(as_numbers(part, "warm_start"), labels_of(part), "warm_start")
+def _aligned(part: object, names: Names, what: str) -> Numbers:
+    return Aligner(names.shape, names.known_axes).align(as_numbers(part, what), labels_of(part), what)

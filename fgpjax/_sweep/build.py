@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from .._analysis.sensitivity import Parameters, list_parameters
+from .._analysis.parameters import Parameters, list_parameters
 from .._base.trees import Fixed, replace
 from .._engines.settings import Solver
 from .._jax.dispatch import runs_in_jax

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._analysis.sensitivity import Results
+from .._analysis.slopes import Results
 from .._base.arrays import Numbers
 from .._base.interrupts import stopping_on
 from .._base.messages import QUIET_SECONDS, progress_bar

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._analysis.sensitivity import Results, Slopes, in_users_types, solve_with_slopes
+from .._analysis.slopes import Results, Slopes, in_users_types, solve_with_slopes
 from .._base.arrays import Scalar
 from .._base.backend import in_numpy
 from .._base.batch import Batch, batch_of, spread

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._analysis.auxiliary import require_known
+from .._analysis.auxiliary import known
 from .._base.trees import replace
 from .._engines.settings import Solver
 from .._model.goals import as_priority
@@ -42,8 +42,7 @@ def tradeoff(model: Model, first: str, second: str, points: int = 25, *, solver:
         >>> fgp.tradeoff(model, "tables", "chairs", points=3).x.round(4).tolist()
         [[2.0, 8.0], [5.0, 5.0], [8.0, 2.0]]
     """
-    inputs = prepare(model, DEFAULT_METHOD, solver)
-    require_known(inputs, "tradeoff")
+    inputs = known(prepare(model, DEFAULT_METHOD, solver), "tradeoff")
     if not (isinstance(points, int | np.integer) and points >= 2):
         raise ValueError(f"points is {points!r}. Give a whole number of 2 or more.")
     along, across = (_single_goal(model, name) for name in (first, second))
