@@ -11,6 +11,7 @@ nav:
   - tables.md
   - files.md
   - methods.md
+  - questions.md
   - derivatives.md
   - embedding.md
   - sweeps.md

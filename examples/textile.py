@@ -4,6 +4,7 @@ import functools
 import time
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 from textile_model import DEPARTMENTS, PRODUCTS, PROFIT_LIMIT, PROFIT_TARGET, textile
 
@@ -41,6 +42,12 @@ def main() -> None:
     show("The hierarchy with the plain sum as its objective", {"hierarchy": fgp.Hierarchy(average=False)})
     show("Minimum quantities cut by 10%", BOTH, minimums=0.9)
     show("Priorities reversed: profit first", BOTH, profit_first=True)
+
+    print("\nThe hierarchy for every alpha at once, with decreasing rates of change\n")
+    study = fgp.breakpoints(textile, {"alpha": (0.05, 0.25)}, fgp.Hierarchy())
+    fgp.plot_breakpoints(study)
+    plt.savefig("breakpoints.png", dpi=110)
+    print(f"{study}\n\nIts plot is in breakpoints.png.")
 
     print("\n10,000 scenarios: alpha from 0.02 to 0.3, minimum quantities from 85% to 105%\n")
     scenarios = fgp.grid(alpha=np.linspace(0.02, 0.3, 100), minimums=np.linspace(0.85, 1.05, 100))

@@ -16,8 +16,8 @@ from .._base.messages import warn
 from .._base.status import SolveError, Status
 from .._base.trees import pytree, replace, static
 from .._engines.settings import Solver
-from .._methods.compensatory import Additive
 from .._methods.efficient import Pushed
+from .._methods.method import BuiltIn
 from .._model.model import Legend, Model
 from .._model.structure import Structure
 from .._reformulate.lifting import Lifting
@@ -68,7 +68,7 @@ def frontier(
         >>> fgp.frontier(model).value.tolist()
         [[0.0, 3.0], [1.0, 2.0], [2.0, 0.0]]
     """
-    inputs = known(prepare(model, DEFAULT_METHOD, solver), "frontier")
+    inputs = known(prepare(model, AnyPlan(), solver), "frontier")._replace(scheme=DEFAULT_METHOD)
     legend = model._legend
     chosen = _chosen_goals(legend, goals)
     if points is not None and not (isinstance(points, int | np.integer) and len(chosen) <= points <= _MOST_POINTS):
@@ -91,6 +91,19 @@ def _chosen_goals(legend: Legend, goals: Iterable[str] | str | None) -> np.ndarr
         shown = [legend.goal_names[place] for place in places]
         raise ValueError(f"A frontier needs two or more different goals, but has {shown}.")
     return np.array(places)
+
+
+@pytree
+class AnyPlan(BuiltIn):
+    """The hard rules alone. No goal is traded against another, so each may be a ratio."""
+
+    _accepts_crisp = True
+
+    def _lift(self, lifting: Lifting) -> None:
+        lifting.maximise(lifting.variables(1))
+
+    def _ranks_alone(self, structure: Structure) -> np.ndarray:
+        return np.ones(len(structure.level), bool)
 
 
 @pytree
@@ -123,9 +136,8 @@ class _Aimed(Scheme):
                 lifting.maximise(lifting.weighted_sum(others))
 
     def _ranks_alone(self, structure: Structure) -> np.ndarray:
-        """A sum of the chosen goals is proved not to be dominated, which is all that is claimed."""
-        is_chosen = np.isin(np.arange(len(structure.level)), self.chosen)
-        return is_chosen | (np.bincount(structure.level, ~is_chosen)[structure.level] == 1)
+        """A sum of ratios is proved not to be dominated, which is all that is claimed."""
+        return np.ones(len(structure.level), bool)
 
 
 class _Plan(NamedTuple):
@@ -217,7 +229,7 @@ class _Explorer:
             return False
         goals = np.arange(len(structure.level))
         table = replace(self.table, weight=0.0 * goals, structure=replace(structure, is_open=goals < 0))
-        alone = Pushed(Additive(), is_pushed=goals == goal, ceiling=np.full(len(goals), np.inf))
+        alone = Pushed(AnyPlan(), is_pushed=goals == goal, ceiling=np.full(len(goals), np.inf))
         if solve_table(Inputs(table, alone), self.solver).status != Status.UNBOUNDED:
             return False
         if structure.is_open[goal]:

@@ -6,6 +6,7 @@ is found by solving again, and bisection.
 """
 
 import functools
+import math
 import pickle
 from collections.abc import Callable
 from typing import NamedTuple
@@ -30,6 +31,7 @@ from .parameters import Parameters, list_parameters
 from .ranging import OptimalBasis, Perturbation, Piece, perturbation
 from .slopes import NUDGE, jacobian_at, outputs_of, typical_changes
 
+_MOST_DIGITS = 13  # of a range's ends, past which is rounding
 _MOST_PIECES = 100  # on one side. A walk that stops there gives a range that is true, and too short.
 
 # By how much results may differ and still carry on smoothly, as a share of their sizes.
@@ -257,7 +259,9 @@ class Ranges:
             change = perturbation(self._base.reformulation.problem, moved, move)
         walk = self._by_bisection if change is None else functools.partial(self._by_bases, change)
         below, above = line.room
-        return line.value - walk(line, -1.0, below), line.value + walk(line, 1.0, above)
+        decimals = _MOST_DIGITS - math.ceil(math.log10(max(line.size, abs(line.value))))
+        low, high = line.value - walk(line, -1.0, below), line.value + walk(line, 1.0, above)
+        return min(round(float(low), decimals) + 0.0, line.value), max(round(float(high), decimals) + 0.0, line.value)
 
     # The walk in a linear programme
 

@@ -15,7 +15,7 @@ from .questions import alternative_records
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_MARKED = 12  # breakpoints whose values are written over the plot
+_ROOM_TO_MARK = 0.025  # of the interval: what a breakpoint needs to have its value written over the plot
 _MOST_BARS = 40
 
 # Inches.
@@ -59,9 +59,8 @@ def plot_breakpoints(study: Breakpoints, *, goals: GoalNames = None, ax: "Axes |
             ax.axvspan(*edges[stretch : stretch + 2], color=colour, linewidth=0, label=None if number else label)
     for value in study.at:
         ax.axvline(value, color="grey", linewidth=0.6, zorder=1)
-    if 0 < len(study.at) <= _MOST_MARKED:
-        top = ax.secondary_xaxis("top")
-        top.set_xticks(study.at, list(map(numbers_text, study.at)), rotation=90, fontsize="small")
+    marked = study.at[np.diff(study.at, append=np.inf) > _ROOM_TO_MARK * np.ptp(study.interval)]
+    ax.secondary_xaxis("top").set_xticks(marked, list(map(numbers_text, marked)), rotation=90, fontsize="small")
     ax.set(xlabel=plain(study.parameter), xlim=study.interval, ylabel=shown)
     ax.set_ylim(*((-0.04, 1.04) if has_target.any() else ()))
     legend_beside(ax)

@@ -152,7 +152,7 @@ def _of_sensitivity(report: Sensitivity) -> Sections:
 
 
 def _weightiest(report: Sensitivity, listed: np.ndarray) -> list[int]:
-    """As many parameters as are shown, in their order. First come those with a price, but for equalities and bounds of 0."""
+    """The parameters to show, in their order. Those with a price count most, unless they are equalities or 0."""
     values = np.abs(parameter_columns(report)["value"])
     has_price = np.any(_cleaned(np.asarray(report.shadow_prices), values) != 0, axis=0)
     is_equality = np.zeros_like(has_price) if report._ranges is None else np.roll(report._ranges.are_twins, -1)
@@ -178,5 +178,5 @@ def _coefficients(report: Sensitivity) -> Sections:
     if not terms:
         return []
     table = Grid.of(coefficient_records(report, terms[:_MOST_ROWS]))
-    head = "While a goal's coefficient is from low to high, the plan stays, or only shifts to hold that goal's value:"
+    head = "With a goal's coefficient from low to high, the plan stays, or only shifts to hold the goal's value:"
     return [head, table, *_left_out(len(terms) - _MOST_ROWS, "coefficients", "coefficients")]

@@ -48,11 +48,15 @@ _NOT_IN_A_CELL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|_(?=x[0-9
 
 _COLUMN_WIDTHS = 10, 60  # characters
 _OVERVIEW_WIDTH = 7  # columns, over which a paragraph is wrapped
-_LINE = 90, 15  # a paragraph's characters in a line, and its height in points
+_LINE_LENGTH = 90  # characters
+_LINE_HEIGHT = 15  # points
 _MOST_DECIMALS = 6
+_FONT = "Calibri"  # a new workbook's own
+_FONT_SIZE = 11
+_TRUTH = '"TRUE";"TRUE";"FALSE"'  # or else LibreOffice shows some as numbers
 _HEADER_COLOUR = "DDE5F0"
 
-_AIMS = {"at_least": "at least", "at_most": "at most", "about": "about", "maximize": "most", "minimize": "least"}
+_AIMS = {"at_least": "at least", "at_most": "at most", "about": "about", "maximize": "maximise", "minimize": "minimise"}
 
 
 class _Table(NamedTuple):
@@ -182,10 +186,11 @@ def _write_overview(sheet: Sheet, parts: Sections) -> None:
             row = _write_table(sheet, _Table(part.rows(), heads=1), row) + 2
             continue
         _fill(sheet.cell(row, 1), part)
-        sheet.cell(row, 1).font = styles.Font(bold=row == 1)
+        sheet.cell(row, 1).font = styles.Font(_FONT, _FONT_SIZE, bold=row == 1)
         sheet.cell(row, 1).alignment = styles.Alignment(wrap_text=True, vertical="top")
         sheet.merge_cells(start_row=row, end_row=row, start_column=1, end_column=_OVERVIEW_WIDTH)
-        sheet.row_dimensions[row].height = _LINE[1] * sum(1 + len(line) // _LINE[0] for line in part.splitlines())
+        lines = sum(1 + len(line) // _LINE_LENGTH for line in part.splitlines())
+        sheet.row_dimensions[row].height = _LINE_HEIGHT * lines
         row += 2
 
 
@@ -211,8 +216,10 @@ def _dress(sheet: Sheet, header: Any, *cells: Any, is_label: bool) -> None:  # n
     pattern, width = _number_format(np.array([cell.value for cell in figures]))
     for cell in figures:
         cell.number_format = "0.0%" if str(header.value).endswith("achievement") else pattern
+    for cell in (cell for cell in cells if isinstance(cell.value, bool)):
+        cell.number_format = _TRUTH
     is_text = is_label or any(isinstance(cell.value, str) for cell in cells)
-    header.font = styles.Font(bold=True)
+    header.font = styles.Font(_FONT, _FONT_SIZE, bold=True)
     header.fill = styles.PatternFill("solid", fgColor=_HEADER_COLOUR)
     header.alignment = styles.Alignment(horizontal="left" if is_text else "right", indent=int(is_text and not is_label))
     for cell in cells if is_text and not is_label else ():

@@ -118,7 +118,7 @@ def test_a_continuous_frontier_is_evenly_spread_in_the_goals_own_units(engine):
 @both_engines
 def test_frontiers_of_squares_ratios_and_two_sided_goals(engine):
     def of(*goals):
-        found = fgp.frontier(fgp.Model(fgp.Variable(2, upper=10), goals, WOOD), points=5, solver=engine)
+        found = fgp.frontier(fgp.Model(fgp.Variable(2), goals, WOOD), points=5, solver=engine)
         assert found.certified.all() and len(found.x) == 5
         return found.value.T
 

@@ -73,9 +73,11 @@ def test_a_bounds_prices_hold_in_its_range_and_some_slope_changes_past_it(seed, 
 @pytest.mark.parametrize("seed", [0, *map(slow, range(1, 6))])
 def test_ranging_agrees_with_bisection_for_every_target_limit_and_coefficient(seed):
     model = Workshop(seed).model()
-    by_bases, by_bisection = fgp.sensitivity(model), fgp.sensitivity(model)
-    by_bisection._ranges.is_linear_programme = False
-    for table in (lambda report: report.ranges(), lambda report: report.coefficients("b")):
+    tables = {fgp.Lexicographic(): lambda report: report.ranges()}
+    tables[fgp.Efficient()] = lambda report: report.coefficients("b")  # under which no plans tie
+    for method, table in tables.items():
+        by_bases, by_bisection = fgp.sensitivity(model, method), fgp.sensitivity(model, method)
+        by_bisection._ranges.is_linear_programme = False
         first, second = (
             np.clip(table(each)[["low", "high"]].to_numpy(), -1e4, 1e4) for each in (by_bases, by_bisection)
         )
