@@ -126,7 +126,7 @@ class _Then(Scheme):
 
     def _slack(self, levels: int) -> Slack | None:
         slack = self.scheme._slack(levels - 1)
-        return None if slack is None else slack.then(1)
+        return None if slack is None else slack.with_last_held(1)
 
     def _ranks_alone(self, structure: Structure) -> np.ndarray:
         return self.scheme._ranks_alone(structure)

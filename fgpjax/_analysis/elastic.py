@@ -1,4 +1,4 @@
-"""A model whose requirements can each be switched off, or be stretched at a price.
+"""A model whose requirements can each be switched off, or be stretched by an elastic variable, at a price.
 
 Every question of `explain` is put to this one problem. A conflict is found by switching requirements off, with Junker's
 QuickXplain (2004), and a mend by letting them stretch.
@@ -24,7 +24,7 @@ from .._model.uncertain.forms import Fuzzy, UncertainRows
 from .._reformulate.lifting import Lifting, Rows
 from .._reformulate.scheme import Scheme
 from .._solve.inputs import Inputs
-from .auxiliary import AuxiliarySolution, on_the_host, sizes_of, solve_table
+from .auxiliary import AuxiliarySolution, on_the_host, sizes_of, solve_table, values_at
 from .requirements import Requirement, Row, list_rows, ordering
 
 _NOTICEABLE = 1e-8  # a smaller scaled relaxation is the solver's error
@@ -32,7 +32,7 @@ _MARGIN = 1e-6  # of a number's size, added to a mend so that it survives roundi
 
 
 class Mend(NamedTuple):
-    """A new value for one of a table's numbers."""
+    """A new value for one of a table's numbers. The user sees it as a `Relaxation`."""
 
     name: str
     field: str
@@ -104,6 +104,12 @@ class Trials:
 
     def fail(self, chosen: list[int]) -> bool:
         return self.attempt(chosen).status == Status.INFEASIBLE
+
+    def binding(self, plan: np.ndarray) -> np.ndarray:
+        """Per requirement, whether a plan sits on it. An ordering is taken to bind."""
+        pairs = zip(self.rows, values_at(self.table, plan)[list(self.sources)], strict=True)
+        flags = [row.sign * (value - row.threshold) <= _MARGIN * row.size for row, value in pairs]
+        return np.array(flags + [True] * len(self.orderings))
 
     def conflict(self, kept: list[int], rest: list[int]) -> tuple[Requirement, ...]:
         """Among the `rest`, of which it prefers the first. Bounds and constraints make a plainer story than limits."""

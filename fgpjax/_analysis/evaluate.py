@@ -13,10 +13,10 @@ from .._jax.tracing import as_jax_arrays, is_traced
 from .._methods.efficient import unpushed
 from .._methods.method import Method
 from .._model.expressions import SparseAffine
-from .._model.labels import UNMATCHED
+from .._model.labels import UNMATCHED, label_text
 from .._model.model import Legend, Model
 from .._model.naming import flat_names
-from .._model.numbers import may_be_rounded
+from .._model.numbers import as_numbers, may_be_rounded
 from .._model.reuse import new_places
 from .._model.sparsity import Pattern
 from .._model.table import Table
@@ -110,11 +110,15 @@ def _read_plan(plan: PyTree, legend: Legend) -> np.ndarray:
 
 
 def _in_structure(plan: PyTree, legend: Legend) -> PyTree:
-    """`Solution.plan` gives a model's only array by itself, and several by their names."""
+    """`Solution.plan` gives a model's only array by itself, and several by their names. A dict by label will do too."""
     stems = [names.stem for names in legend.variables]
     is_by_name = hasattr(plan, "keys") and (isinstance(plan, dict) or not any(each.shape for each in legend.variables))
     if is_by_name and set(plan.keys()) == set(stems):
         return legend.structure.unflatten(plan[stem] for stem in stems)
+    if isinstance(plan, dict) and len(stems) == 1 and legend.variables[0].labels:
+        by_label = {label_text(label): value for label, value in plan.items()}
+        if set(by_label) == set(texts := list(legend.variables[0].bare_texts)) and len(by_label) == len(plan):
+            return legend.unflatten(as_numbers([by_label[text] for text in texts], "The plan"))
     if len(stems) == 1 and not isinstance(plan, dict | tuple):
         return legend.structure.unflatten([plan])
     if isinstance(plan, dict) and legend.structure == jax.tree.structure(dict.fromkeys(stems, 0)):

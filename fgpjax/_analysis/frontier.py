@@ -45,8 +45,8 @@ def frontier(
 ) -> Solution:
     """Plans in which no goal's value can improve unless another's gets worse.
 
-    Limits and minimums hold, but a target stops a goal only if nothing else would. An `about` goal improves as it nears
-    its target. The model's other goals break ties, in their own order.
+    Limits and minimums hold. A goal is pushed past its target, unless it could then grow without end. An `about` goal
+    improves as it nears its target. The model's other goals break ties, in their own order.
 
     Args:
         model: the model, with known numbers.
@@ -188,6 +188,10 @@ class _Explorer:
     def every(self, steps: np.ndarray) -> list[_Plan]:
         """A box is all that lies at or above some floors. Invariant: each point that is still missing is in one."""
         first = np.eye(len(self.chosen))[0]
+        if np.any(steps < self.noise):
+            name = self.legend.goal_names[self.chosen[np.argmin(steps / self.noise)]]
+            warn(f"The frontier may lack points, as {name!r} can change by under a millionth of its size.")
+            steps = np.maximum(steps, self.noise)
         plans: list[_Plan] = []
         boxes = self.no_floors[None]
         empty = self.best + np.where(np.eye(len(steps)), steps / 2, -np.inf)
@@ -207,7 +211,7 @@ class _Explorer:
             warn(f"The frontier has over {_MOST_POINTS:,} points, and these are only the first. Give `points`.")
         elif not is_proved:
             warn("The frontier may lack points, as some solve was not proved. Allow more nodes, or use `fgp.Highs()`.")
-        return plans
+        return _undominated(plans)
 
     def _solve(
         self, floors: np.ndarray, first: np.ndarray | None = None, diagonal: np.ndarray | None = None
@@ -236,6 +240,14 @@ class _Explorer:
             name = self.legend.goal_names[goal]
             raise SolveError(f"Goal {name!r} can be improved without end. {Status.UNBOUNDED.message}", Status.UNBOUNDED)
         return True
+
+
+def _undominated(plans: list[_Plan]) -> list[_Plan]:
+    """A solve may lose a gain that is within its tolerance, and a later one find it."""
+    surpluses = np.array([plan.surplus for plan in plans])
+    return [
+        plan for plan in plans if not np.any(np.all(surpluses >= plan.surplus, 1) & np.any(surpluses > plan.surplus, 1))
+    ]
 
 
 def _shares(goals: int, count: int) -> np.ndarray:

@@ -55,7 +55,7 @@ class Parameters(ByValue):
         rises = [above, below, above + xp.inf, rows, rows + xp.inf, variables, variables + xp.inf]
         return xp.concatenate(falls)[self.places], xp.concatenate(rises)[self.places]
 
-    def are_twins(self, table: Table) -> Array:
+    def repeats_a_bound(self, table: Table) -> Array:
         """Which are the upper bound of an equality, and so repeat its lower bound."""
         flags = {field: np.zeros(len(getattr(table, field)), bool) for field in _FIELDS}
         for lower, upper in (_CONSTRAINT_FIELDS, _VARIABLE_FIELDS):

@@ -42,6 +42,7 @@ _NO_JUMP = 1e-6
 # Bisection, in typical changes of the number that moves.
 _FIRST_STEP = 0.03
 _GROWTH = 8.0
+_STRIDE = 0.1  # of the move so far
 _ENDLESS = 1e6
 _DIGITS = 1e-7
 _NEARLY = 0.9
@@ -100,13 +101,13 @@ class _Optimum:
 
 
 class _Line(NamedTuple):
-    """The model as one of its numbers moves."""
+    """A parametric programme: the model as one of its numbers moves. A `nudge` just clears the tolerances."""
 
     inputs_at: Callable[[float], Inputs]
     solver: Solver
     value: float
     size: float  # a typical change
-    room: tuple[float, float]  # below and above, past which the model is malformed
+    room: tuple[float, float]  # its domain: how far it can fall and rise before the model is malformed
     column: int | None  # among the parameters, unless it is a coefficient
 
     def optimum_at(self, move: float) -> _Optimum:
@@ -146,12 +147,12 @@ class Ranges:
     @functools.cached_property
     def listed(self) -> list[int]:
         """Every parameter, with an equality's two bounds as one."""
-        return np.flatnonzero(~self.are_twins).tolist()
+        return np.flatnonzero(~self.repeats_a_bound).tolist()
 
     @functools.cached_property
     @on_the_host()
-    def are_twins(self) -> np.ndarray:
-        return np.asarray(self.parameters.are_twins(self.inputs.table))
+    def repeats_a_bound(self) -> np.ndarray:
+        return np.asarray(self.parameters.repeats_a_bound(self.inputs.table))
 
     @functools.cached_property
     def is_linear_programme(self) -> bool:
@@ -179,7 +180,7 @@ class Ranges:
         line = self._parameter_line(column)
         if self.is_linear_programme:
             return min(abs(end - line.value) for end in self.of_parameter(column)) <= _DIGITS * line.size / 10
-        return not all(self._carries_on(line, self._base, beside) for beside in self._beside(line))
+        return not all(self._is_smooth_between(line, self._base, beside) for beside in self._beside(line))
 
     @on_the_host()
     def sides(self, column: int) -> list[Side]:
@@ -194,7 +195,7 @@ class Ranges:
             end, own = self._results(optimum, column)
             # A slope that changes smoothly has moved on with the nudge, by as much as it does with another.
             further = line.optimum_at(2 * optimum.move)
-            if further.ok and self._carries_on(line, optimum, further):
+            if further.ok and self._is_smooth_between(line, optimum, further):
                 own = 2 * own - self._results(further, column)[1]
             sides.append(Side(own, jumps=not _agree(start + own * optimum.move, end, self._output_sizes, _NO_JUMP)))
         return sides
@@ -311,9 +312,11 @@ class Ranges:
             if start >= last:
                 return room
             after = optimum_at(start)
-            if not self._carries_on(line, before, after):
+            if not self._is_smooth_between(line, before, after):
                 break
-            end = _last_with(after, optimum_at, start, last, line.size)
+            # Where choices are searched and the plan moves, another choice may pay for a while, and then no more.
+            may_return = outline(self.inputs, self.solver).searches and not _is_same_plan(before, after)
+            end = _last_with(after, optimum_at, start, last, line.size, _STRIDE if may_return else np.inf)
             if end == last:
                 return room
             before = optimum_at(max(start, end - line.nudge(end)))
@@ -324,7 +327,7 @@ class Ranges:
         below, above = (min(line.nudge(0), room / 4) for room in line.room)
         return [line.optimum_at(-below), line.optimum_at(above)]
 
-    def _carries_on(self, line: _Line, before: _Optimum, after: _Optimum) -> bool:
+    def _is_smooth_between(self, line: _Line, before: _Optimum, after: _Optimum) -> bool:
         """Whether two optima that are a small move apart are on one smooth piece."""
         move = after.move - before.move
         if not (before.ok and after.ok) or after.active_set == before.active_set:
@@ -348,11 +351,12 @@ class Ranges:
 
 
 def _last_with(
-    first: _Optimum, optimum_at: Callable[[float], _Optimum], start: float, last: float, size: float
+    first: _Optimum, optimum_at: Callable[[float], _Optimum], start: float, last: float, size: float, stride: float
 ) -> float:
     """The longest move, up to `last`, that keeps the active set of the optimum at `start`.
 
     The secant method guesses where a gap closes. After a bad guess the step grows, until there is a bracket to halve.
+    No step is longer than `stride` times the move so far.
     """
     inside = first
     end = np.inf
@@ -364,7 +368,9 @@ def _last_with(
         elif np.isfinite(end):
             move = (start + end) / 2
         else:
-            move, step = min(start + step, last), step * _GROWTH
+            move = min(start + step, last)
+            step = min(step * _GROWTH, last)
+        move = min(move, start + stride * max(start, _FIRST_STEP * size))
         optimum = optimum_at(move)
         if optimum.active_set != first.active_set:
             end = move
@@ -377,6 +383,10 @@ def _last_with(
             guess = move + (move - start) * steps_left
             start, inside = move, optimum
     return guess if abs(guess - start) <= 2 * width else (start + end) / 2
+
+
+def _is_same_plan(first: _Optimum, second: _Optimum) -> bool:
+    return np.allclose(first.solved.x, second.solved.x, rtol=_NOISE, atol=0)
 
 
 def _agree(first: np.ndarray, second: np.ndarray, sizes: np.ndarray, share: float) -> bool:

@@ -71,7 +71,14 @@ def list_rows(
         for side in guarded_sides(table, goal):
             yield from _minimum(table, legend, sizes, goal, behind, side)
     bounds = {_LOWER: table.constraint_lower, _UPPER: table.constraint_upper}
-    yield from _bounds("constraint", legend.constraints, bounds, goals, sizes.values[goals:])
+    is_logic = np.repeat(legend.is_logic, list(map(len, legend.constraints)))
+    for row in _bounds("constraint", legend.constraints, bounds, goals, sizes.values[goals:]):
+        name = row.requirement.name  # a rule of logic has no bound of the user's to show
+        yield (
+            row._replace(requirement=Requirement("constraint", name, name.rpartition(".")[0]))
+            if is_logic[row.place]
+            else row
+        )
     if with_variables:
         bounds = {_LOWER: table.lower, _UPPER: table.upper}
         yield from _bounds("bound", legend.variables, bounds, len(sizes.values), sizes.variables)
@@ -131,7 +138,7 @@ def kept_names(model: Model, keep: str | Iterable[str]) -> set[str]:
     legend = model._legend
     blocks = legend.goals + legend.constraints + legend.variables
     logic = [names.stem for names, is_logic in zip(legend.constraints, legend.is_logic, strict=False) if is_logic]
-    kept = set()
+    kept: set[str] = set()
     for name in [*logic, *([keep] if isinstance(keep, str) else keep)]:
         owner, _, word = str(name).rpartition(".")
         readings = [(str(name), _WORDS), *([(owner, (word,))] if word in _WORDS else [])]
@@ -140,7 +147,7 @@ def kept_names(model: Model, keep: str | Iterable[str]) -> set[str]:
             close = difflib.get_close_matches(owner or word, flat_names(blocks))
             advice = f"Did you mean {listed(close)}?" if close else "A name is like 'wood' or 'wood.upper'."
             raise KeyError(f"`keep` names {name!r}, which the model lacks. {advice}")
-        kept |= found
+        kept = kept | found
     return kept
 
 

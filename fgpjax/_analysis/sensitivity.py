@@ -38,7 +38,7 @@ class Sensitivity(Shown):
             NaN if the model is not solved.
         shadow_prices: the slope of each level's objective (rows) in each parameter.
         binding: whether the plan sits on each parameter.
-        kink: whether the slopes fail to predict small changes, so that they hold on one side at most. `kinks` has
+        kink: whether the slopes fail to predict small changes, so that they hold on one side at most. `kinks()` has
             the parameters in which they fail.
         solution: the solution itself.
 
@@ -95,7 +95,6 @@ class Sensitivity(Shown):
         """
         return self._known_ranges().of_parameter(self._column(parameter))
 
-    @property
     def kinks(self) -> tuple[str, ...]:
         """The parameters whose slopes differ on their two sides, or that have no plan on one."""
         ranges = self._known_ranges()

@@ -20,6 +20,8 @@ _GAIN = 1e-3  # which the conflict rules out
 _HELD = 1e-9  # by which a rival may slip
 _NARROWEST = 1e-3  # between a new target and its limit
 
+_MOST_ELEMENTS = 20
+
 
 class Shortfall:
     """`own` are the places of the goal's elements. Its rivals are the goals that the method may prefer to it."""
@@ -28,16 +30,15 @@ class Shortfall:
     def __init__(
         self, inputs: Inputs, legend: Legend, solver: Solver, best: AuxiliarySolution, own: np.ndarray
     ) -> None:
-        table, scheme = inputs
+        table, scheme = self.inputs = inputs._replace(table=_without_free_sides(inputs.table))
         structure = table.structure
-        self.inputs = inputs
         self.legend = legend
         self.solver = solver
         self.own = own
         self.is_proved = best.certified
         natural = sizes_of(inputs, solver).values[: len(table.target)]
         self.sizes = np.where(structure.crisp, natural, table.upper_limit - table.lower_limit)
-        self.values = best.values[: len(table.target)]
+        self.plan = best.x
         self.surplus = np.asarray(table.surpluses(best.values))
         self.is_met = self._meets_target(self.surplus)
         misses = np.where(structure.is_open, np.nan, np.maximum(-self.surplus, 0))
@@ -49,14 +50,22 @@ class Shortfall:
         ]
 
     def conflict(self) -> tuple[Requirement, ...]:
-        """What keeps the goal from gaining even a little."""
+        """What keeps the goal from gaining even a little: for an array, each of the elements that are farthest off."""
         is_open = self.inputs.table.structure.is_open
-        wanted = np.minimum(self.surplus + _GAIN * self.sizes, np.where(is_open, np.inf, 0))
-        trials, count = self._trials(wanted, self._as_they_are())
-        rest = list(range(count, len(trials.requirements)))
-        conflict = trials.conflict(list(range(count)), rest) if trials.fail([*range(count), *rest]) else ()
-        self.is_proved = self.is_proved and trials.are_proved
-        return conflict
+        held = self._as_they_are()
+        gained = np.minimum(self.surplus + _GAIN * self.sizes, np.where(is_open, np.inf, 0))
+        short = self.own[is_open[self.own] | (held[self.own] < 0)]
+        found: dict[Requirement, None] = {}
+        for goal in short[np.argsort((held / self.sizes)[short], kind="stable")][:_MOST_ELEMENTS]:
+            trials, count = self._trials(np.where(np.arange(len(held)) == goal, gained, held), held)
+            own = list(range(count))
+            others = list(range(count, len(trials.requirements)))
+            binding = (count + np.flatnonzero(trials.binding(self.plan)[count:])).tolist()
+            # With whole numbers, a rule may hold a goal back and yet have room.
+            if suspects := next((each for each in (binding, others) if trials.fail(own + each)), None):
+                found |= dict.fromkeys(trials.conflict(own, suspects))
+            self.is_proved = self.is_proved and trials.are_proved
+        return tuple(found)
 
     def mends(self, kept: set[str]) -> list[Mend]:
         """The least change after which the method's own best plan meets the target, or nothing if none was found.
@@ -154,6 +163,18 @@ class Shortfall:
                 if side.sign * (mends.get(limit.name, limit).new - clear) > 0:
                     mends[limit.name] = limit._replace(new=clear)
         return list(mends.values())
+
+
+def _without_free_sides(table: Table) -> Table:
+    """An `about` goal that has a weight on one side alone is one-sided."""
+    if table.side_weights is None:
+        return table
+    under, over = (np.asarray(weight) > 0 for weight in table.side_weights)
+    structure = table.structure
+    is_binding = table.minimum > 0
+    guards = {"guards_below": under | ~over | is_binding, "guards_above": over | ~under | is_binding}
+    guards = {side: np.asarray(getattr(structure, side) & flags) for side, flags in guards.items()}
+    return replace(table, structure=replace(structure, **guards))
 
 
 def _mended(table: Table, mends: list[Mend]) -> Table:

@@ -1,7 +1,7 @@
 """A method over all the scenarios: each level's expected value is maximised in turn.
 
-With a confidence, each level's mean over its worst scenarios comes first. That is the conditional value at risk, in the
-linear form of Rockafellar and Uryasev (2000). The expected values then settle the other scenarios.
+With a confidence, each level's mean over its worst scenarios comes just before its expected value, which then settles
+the other scenarios. That mean is the conditional value at risk, in the linear form of Rockafellar and Uryasev (2000).
 
 A scenario that cannot happen has no say in those levels. It gets levels of its own after them, so that it too has the
 best plan that the shared decisions leave it.
@@ -51,7 +51,7 @@ def in_expectation(
     level = table.structure.level * isinstance(each.scheme, Lexicographic)
     levels = int(level.max()) + 1
     if is_deferred.any() and (slack := scheme._slack(levels)) is not None:
-        absolute, relative = (xp.tile(each, 2) for each in slack.then(0))
+        absolute, relative = (xp.tile(each, 2) for each in slack.with_last_held())
         scheme = replace(scheme, slack=absolute, relative_slack=relative)
     structure = replace(table.structure, level=level + levels * is_deferred[scenario])
     weight = table.weight * gather(xp.where(is_deferred, 1, probabilities), scenario)
@@ -110,9 +110,9 @@ class Expected(Scheme):
             lifting.credit_fully(self.places[:, outline.is_fully_credited].reshape(-1))
 
         levels = tiled[len(record.floors) :]  # each has a sum for each scenario
-        for level in levels if self.confidence is not None else ():
-            lifting.maximise(self._mean_of_the_worst(lifting, level))
         for level in levels:
+            if self.confidence is not None:
+                lifting.maximise(self._mean_of_the_worst(lifting, level))
             lifting.maximise((level * self.probabilities)[np.flatnonzero(~self.is_deferred)].sum())
         for level in levels if self.is_deferred.any() else ():
             lifting.maximise(level[np.flatnonzero(self.is_deferred)].sum())
@@ -129,11 +129,15 @@ class Expected(Scheme):
         return threshold + (deficits * weights[may_happen]).sum()
 
     def _slack(self, levels: int) -> Slack | None:
-        """It applies to the levels that come first."""
-        rounds = 1 + (self.confidence is not None) + int(self.is_deferred.any())
-        own = levels // rounds
+        """A level's applies to its worst scenarios and to its expected value alike."""
+        copies = 1 + (self.confidence is not None)
+        own = levels // (copies + int(self.is_deferred.any()))
         slack = take(self.schemes, 0)._slack(own)
-        return None if slack is None else slack.then(levels - own)
+        if slack is None:
+            return None
+        return Slack(*(xp.repeat(each, copies) for each in slack.with_last_held())).with_last_held(
+            levels - copies * own
+        )
 
 
 @runs_in_jax

@@ -25,8 +25,8 @@ class Efficient(Method):
     """Among another method's best plans, find one in which no goal's value can improve unless another's gets worse.
 
     A goal that has reached its target earns no more, so a best plan can waste what is free. This takes back any `slack`
-    that bought nothing, and then pushes every goal as far as it goes. If one could gain without end, the status is
-    `UNBOUNDED`, and the report names it. `objective` is the method's own.
+    that bought nothing, and then pushes every goal as far as it goes. If one could gain without end at no cost to
+    the method's levels, the status is `UNBOUNDED`, and the report names it. `objective` is the method's own.
 
     Args:
         method: the method whose levels come first.
@@ -94,7 +94,7 @@ class Pushed(Scheme):
     def _slack(self, levels: int) -> Slack | None:
         own = self._own_levels(levels)
         slack = self.scheme._slack(own)
-        return None if slack is None or own == 1 else slack.then(levels - own)
+        return None if slack is None or own == 1 else slack.with_last_held(levels - own)
 
     def _ranks_alone(self, structure: Structure) -> np.ndarray:
         """Like the sum that ends `MaxMin`, a push of ratios is proved only not to be dominated."""

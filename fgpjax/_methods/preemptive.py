@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import Numbers, PerGoal, PerLevel
 from .._base.backend import xp
+from .._base.messages import warn
 from .._base.trees import pytree, static
 from .._jax.tracing import is_traced
 from .._model.model import Model
@@ -53,6 +54,8 @@ class Lexicographic(BuiltIn):
         numbers = {name: as_numbers(value, f"Lexicographic's {name}") for name, value in given.items()}
         self.__dict__.update(numbers, _has_slack=is_traced(numbers) or any(map(np.any, numbers.values())))
         enforce(self._rules(), "Method", "Lexicographic")
+        if not is_traced(self.relative_slack) and np.any(self.relative_slack > 1):
+            warn(f"relative_slack is {relative_slack!r}, which is more than a level's whole value. For 20%, give 0.2.")
 
     def _lift(self, lifting: Lifting) -> None:
         for level in range(lifting.structure.levels):

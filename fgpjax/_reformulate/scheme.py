@@ -29,9 +29,9 @@ class Slack(NamedTuple):
     absolute: PerLevel
     relative: PerLevel
 
-    def then(self, count: int) -> "Slack":
-        """With so many further levels after these, which take nothing from the last one, or from each other."""
-        return Slack(*(xp.pad(each[:-1], (0, 1 + count)) for each in self))
+    def with_last_held(self, further: int = 0) -> "Slack":
+        """With none for the last level, nor for so many further ones."""
+        return Slack(*(xp.pad(each[:-1], (0, 1 + further)) for each in self))
 
 
 class Scheme(abc.ABC):

@@ -147,7 +147,7 @@ def _of_sensitivity(report: Sensitivity) -> Sections:
             Grid.of(side_records(report, kinks)),
         ]
     elif kink:
-        parts += ["The solution sits at a kink: some slopes hold on one side at most. See `kinks` and `sides(name)`."]
+        parts += ["The solution sits at a kink: some slopes hold on one side at most. See `kinks()` and `sides(name)`."]
     return parts + _reduced_costs(report) + (_coefficients(report) if ranges and ranges.is_linear_programme else [])
 
 
@@ -155,7 +155,7 @@ def _weightiest(report: Sensitivity, listed: np.ndarray) -> list[int]:
     """The parameters to show, in their order. Those with a price count most, unless they are equalities or 0."""
     values = np.abs(parameter_columns(report)["value"])
     has_price = np.any(_cleaned(np.asarray(report.shadow_prices), values) != 0, axis=0)
-    is_equality = np.zeros_like(has_price) if report._ranges is None else np.roll(report._ranges.are_twins, -1)
+    is_equality = np.zeros_like(has_price) if report._ranges is None else np.roll(report._ranges.repeats_a_bound, -1)
     merits = np.stack([np.asarray(report.binding), has_price, ~is_equality, has_price & (values > 0) & ~is_equality])
     return np.sort(listed[np.lexsort(~merits[:, listed])[:_MOST_ROWS]]).tolist()
 

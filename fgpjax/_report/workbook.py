@@ -29,6 +29,7 @@ from .tables import (
     Labelled,
     Records,
     constraint_records,
+    goal_limits,
     goal_records,
     level_names,
     plans,
@@ -113,8 +114,8 @@ def _sheets(solution: Solution) -> Iterator[tuple[str, _Table]]:
 def _sensitivity_sheets(solution: Solution, report: object) -> Iterator[tuple[str, _Table]]:
     if report is None:
         return
-    if not (isinstance(report, Sensitivity) and report.solution._legend == solution._legend):
-        raise ValueError("`sensitivity` must be the result of `fgp.sensitivity`, for the same model.")
+    if not (isinstance(report, Sensitivity) and _are_of_one_model(report.solution, solution)):
+        raise ValueError("`sensitivity` must be the result of `fgp.sensitivity`, for the same model and method.")
     ranges = report._ranges if np.all(report.solution.ok) else None
     if ranges is None:
         axes = (*scenario_axes(report.solution), Axis(report.parameters, ("parameter",)))
@@ -127,6 +128,19 @@ def _sensitivity_sheets(solution: Solution, report: object) -> Iterator[tuple[st
     yield "reduced costs", _listing(reduced_cost_records(report))
     if ranges.is_linear_programme and (terms := linear_terms(report)):
         yield "coefficients", _listing(coefficient_records(report, terms))
+
+
+def _are_of_one_model(first: Solution, second: Solution) -> bool:
+    """As far as their names, targets, limits, constraints' bounds and objectives show."""
+
+    def numbers(solution: Solution) -> np.ndarray:
+        rows = constraint_records(solution).columns
+        parts = goal_limits(solution), rows["lower"], rows["upper"], solution._exact("objective")
+        return np.concatenate(list(map(np.ravel, parts)))
+
+    if first._legend != second._legend or np.shape(first.objective) != np.shape(second.objective):
+        return False
+    return np.allclose(numbers(first), numbers(second), rtol=1e-5, atol=1e-6, equal_nan=True)
 
 
 def _overview(solution: Solution) -> Sections:
@@ -221,9 +235,9 @@ def _dress(sheet: Sheet, header: Any, *cells: Any, is_label: bool) -> None:  # n
     is_text = is_label or any(isinstance(cell.value, str) for cell in cells)
     header.font = styles.Font(_FONT, _FONT_SIZE, bold=True)
     header.fill = styles.PatternFill("solid", fgColor=_HEADER_COLOUR)
-    header.alignment = styles.Alignment(horizontal="left" if is_text else "right", indent=int(is_text and not is_label))
-    for cell in cells if is_text and not is_label else ():
-        cell.alignment = header.alignment.copy()
+    alignment = styles.Alignment(horizontal="left" if is_text else "right", indent=int(is_text and not is_label))
+    for cell in (header, *cells) if is_text and not is_label else (header,):
+        cell.alignment = alignment
     texts = [str(cell.value) for cell in (header, *cells) if not isinstance(cell.value, float | None)]
     size = sheet.column_dimensions[header.column_letter]
     longest = max(width, *map(len, texts), _COLUMN_WIDTHS[0]) + 3

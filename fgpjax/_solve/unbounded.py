@@ -49,7 +49,8 @@ class _State:
 def solve_or_find_ray(whole: Reformulation, start: Guess | WarmBasis | None, attempts: Attempts) -> Outcome:
     structure = whole.table.structure
     levels = whole.scheme._goal_levels(structure)
-    push = int(levels.max()) + 1
+    push = int(levels.max()) + 1  # its level
+    # Each turn solves the levels before its end. The first has them all.
     ends = np.array([push + 1, *np.unique(levels[structure.is_open]), *[push] * _pushes(whole)], np.int32)
 
     @traced_once

@@ -35,8 +35,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _DIGITS = 1e-8  # of a breakpoint's value
-_FINEST = 1e-11  # of the interval, for one that is near 0
-_TOGETHER = 1e-6  # of the interval: changes that are closer are one
+_TOGETHER = 1e-6  # changes that are closer are one
+_NEAR_ZERO = 0.1  # a smaller value is measured against this, or against this share of a short interval
+_FINEST = 1e-3  # of that, down to which a value still has all its digits
 _MOST_SOLVES = 10_000
 
 _ON_IT = 1e-10  # of a value's natural size, if the solver's own tolerance is less
@@ -171,7 +172,7 @@ class _Study:
     def __init__(self, built: Built, solver: Solver, width: float) -> None:
         self.built = built
         self.solver = solver
-        self.width = width
+        self.floor = _NEAR_ZERO * min(width, 1)
         self.probes: dict[float, _Probe] = {}
         self.sizes: NaturalSizes | None = None  # of the first model that has a plan
 
@@ -198,7 +199,7 @@ class _Study:
 
     def bisect(self, left: _Probe, right: _Probe) -> None:
         gap = right.value - left.value
-        if left.state != right.state and gap > max(_DIGITS * abs(left.value), _FINEST * self.width):
+        if left.state != right.state and gap > _DIGITS * max(abs(left.value), _FINEST * self.floor):
             middle = self.probe(left.value + gap / 2)
             self.bisect(left, middle)
             self.bisect(middle, right)
@@ -226,7 +227,7 @@ class _Study:
         return found
 
     def _are_together(self, first: float, second: float) -> bool:
-        return abs(first - second) <= max(_TOGETHER * self.width, 10 * _DIGITS * abs(first))
+        return abs(first - second) <= _TOGETHER * max(abs(first), self.floor)
 
 
 def _change(before: tuple[str, ...], after: tuple[str, ...]) -> Change:

@@ -73,6 +73,21 @@ def test_under_other_methods_every_other_goal_is_a_rival(method):
     assert fgp.solve(furniture(integer=True).replace(changes(why)), method)["chairs"].shortfall < 1e-4
 
 
+def test_only_what_binds_is_blamed_and_each_element_has_its_own_rules():
+    rules = {"loose": fgp.Constraint([1], upper=5_008), "tight": fgp.Constraint([1], upper=5_000)}
+    model = fgp.Model(fgp.Variable(1), fgp.at_least([1], 10_000, 0, name="make"), rules)
+    assert names(fgp.explain(model, goal="make").conflict) == {"tight.upper"}
+    model = fgp.Model(fgp.Variable(2, upper=[7.9, 1]), fgp.at_least(np.eye(2), 8, 0, name="make"))
+    assert names(fgp.explain(model, goal="make").conflict) == {"x[0].upper", "x[1].upper"}
+
+
+def test_a_side_that_costs_nothing_holds_nothing_back():
+    goals = {"a": fgp.about([1, 0], 5, weight_over=0), "b": fgp.at_least([0, 1], 20, priority=2)}
+    model = fgp.Model(fgp.Variable(2, upper=[np.inf, 10]), goals, fgp.Constraint([-1, 1], upper=0))
+    assert changes(fgp.explain(model, goal="b")) == pytest.approx({"x[1].upper": 20}, abs=1e-4)
+    assert fgp.explain(model, goal="a").shortfall == 0
+
+
 def test_keep_steers_the_mend_of_an_infeasible_model():
     model = furniture(limit=6)
     assert changes(fgp.explain(model, keep=["wood", "tables.limit"])) == pytest.approx({"chairs.limit": 4}, abs=1e-4)
@@ -144,6 +159,14 @@ def test_other_goals_break_a_frontiers_ties_and_a_target_stops_an_endless_goal()
     found = fgp.frontier(fgp.Model(fgp.Variable(2), goals), ["make", "cost"], 3, solver=fgp.Highs())
     close(found.value[:, :2], [[0, 0], [4, 8], [8, 16]])
     close(found.achievement[:, 2], 1)
+
+
+def test_a_frontier_whose_steps_are_too_fine_to_tell_apart_warns():
+    gains = 1e8 + np.random.default_rng(0).integers(1, 30, (2, 8))
+    model = fgp.Model(fgp.Variable(8, upper=1, integer=True), fgp.maximize(gains), fgp.Constraint(np.ones(8), upper=4))
+    with pytest.warns(UserWarning, match="may lack points"):
+        found = fgp.frontier(model)
+    close(efficient_points(found.value), found.value)
 
 
 def test_a_frontier_that_cannot_be_had_says_why():
@@ -228,6 +251,7 @@ def test_a_plan_is_read_by_label_and_a_gap_in_it_is_refused():
     model = fgp.Model({"make": make}, goal)
     plan = pd.Series({"chairs": 1, "tables": 5})
     assert fgp.evaluate(model, plan).value == 16 == fgp.evaluate(model, {"make": plan}).value
+    assert fgp.evaluate(model, {"chairs": 1, "tables": 5}).value == 16
     for bad in (plan[:1], plan.where(plan > 1), {"made": plan}):
         with pytest.raises(ValueError, match="he plan"):
             fgp.evaluate(model, bad)

@@ -19,7 +19,7 @@ def test_ranges_in_closed_form(engine):
     close(report.range("chairs.target"), [2, np.inf])
     close(report.range("tables.limit"), [-np.inf, 8])
     close(report.range("x[0].lower"), [-np.inf, 8])
-    assert report.kinks == () and not report.ranges()["kink"].any()
+    assert report.kinks() == () and not report.ranges()["kink"].any()
 
 
 def highs_ranging(gain, uses, stock):
@@ -29,7 +29,9 @@ def highs_ranging(gain, uses, stock):
     for row, most in zip(uses, stock, strict=True):
         highs.addConstr((row * x).sum() <= most)
     highs.maximize((gain * x).sum())
-    return highs.getSolution(), highs.getRanging()[1]
+    results = highs.getSolution(), highs.getRanging()[1]
+    highspy.Highs.resetGlobalScheduler(True)  # which later tests would find with its threads set
+    return results
 
 
 @both_engines
@@ -87,7 +89,7 @@ def test_ranging_agrees_with_bisection_for_every_target_limit_and_coefficient(se
 @both_engines
 def test_a_kink_is_named_with_the_slopes_on_both_sides(engine):
     report = fgp.sensitivity(furniture(wood=8), solver=engine)
-    assert {"wood.upper", "tables.target"} <= set(report.kinks) and "chairs.target" not in report.kinks
+    assert {"wood.upper", "tables.target"} <= set(report.kinks()) and "chairs.target" not in report.kinks()
     close(report.sides("wood.upper")[["price_1", "price_2"]], [[1 / 8, 0], [0, 1 / 8]])
     close(report.sides("tables.target")[["d tables", "d chairs"]], [[0, -1 / 8], [-1 / 8, 0]])
     assert 8 in np.round(report.range("wood.upper"), 9)
@@ -113,6 +115,15 @@ def test_ranges_with_curves_and_whole_numbers_come_from_solving_again(engine):
     whole = fgp.sensitivity(furniture(wood=10.25, integer=True), solver=engine)
     close(whole.range("wood.upper"), [10, 11], 1e-5)
     assert whole.reduced_costs()["reduced_cost_1"].isna().all() and "range(name)" in str(whole)
+
+
+def test_a_range_ends_where_another_choice_pays_though_only_for_a_while():
+    variables = fgp.Variable(3, upper=[np.inf, np.inf, 1], integer=[False, False, True])
+    rules = {
+        "wood": fgp.Constraint([1, 1, 0], upper=10),
+        "set-up": fgp.Constraint([[0, 1, -22], [1, 0, 1e3]], upper=[0, 1e3]),
+    }
+    close(fgp.sensitivity(fgp.Model(variables, fgp.maximize([1, 2, -20]), rules)).range("wood.upper"), [0, 20], 1e-4)
 
 
 def test_an_equality_is_listed_once_and_answers_to_either_name():

@@ -42,6 +42,8 @@ def test_relative_slack_gives_up_a_share_of_the_optimums_size(model, slack, plan
 def test_relative_slack_is_checked_and_written_to_a_file(tmp_path):
     with pytest.raises(ValueError, match="relative_slack is -1"):
         fgp.Lexicographic(relative_slack=-1)
+    with pytest.warns(UserWarning, match="For 20%"):
+        fgp.Lexicographic(relative_slack=20)
     furniture().write(tmp_path / "held.lp", fgp.Lexicographic(relative_slack=0.25))
     close(fgp.solve(fgp.read(tmp_path / "held.lp")).objective, [0.5])
 
@@ -174,6 +176,14 @@ def test_a_hedge_for_the_worst_takes_levels_slack_and_other_methods(method, tabl
     plan = fgp.hedge(lambda wood: furniture(wood), {"wood": [10.0, 12.0]}, "x[0]", method=method, confidence=0.5)
     assert plan.certified
     close(plan.scenarios.x, [[tables, 10 - tables], [tables, 12 - tables]])
+
+
+def test_a_good_scenario_keeps_its_priorities_in_a_hedge_for_the_worst():
+    def build(wood, most):
+        return furniture(wood, upper=most * np.array([1.0, 0]) + np.array([0, 10.0]))
+
+    plan = fgp.hedge(build, {"wood": [8.0, 8.0], "most": [2.0, 10.0]}, [], confidence=0.5, solver=fgp.Highs())
+    close(plan.scenarios.x, [[2, 6], [8, 0]])
 
 
 @pytest.mark.slow

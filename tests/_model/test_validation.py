@@ -115,6 +115,7 @@ def test_every_status_says_what_to_do():
         "NON_FINITE": "Bound the variables",
         "INVALID_INPUT": "outside `jit`",
         "UNBOUNDED": "Add the bound",
+        "BROKEN": "`violations`",
     }
     for status in fgp.Status:
         assert advice[status.name] in status.message

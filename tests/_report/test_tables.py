@@ -134,7 +134,7 @@ def test_a_workbook_opens_on_an_overview_with_a_cost_as_a_cost_and_can_hold_a_se
     assert prices.loc["most.upper", ["low", "high", "price_1"]].tolist() == pytest.approx([0, 100, 999.5])
     assert book["sensitivity"].column_dimensions["A"].width > len("ship[north, 2020].lower")
     with pytest.raises(ValueError, match="for the same model"):
-        solved().to_excel(io.BytesIO(), sensitivity=fgp.sensitivity(model))
+        fgp.solve(model.replace({"most.upper": 70})).to_excel(io.BytesIO(), sensitivity=fgp.sensitivity(model))
 
 
 def test_equalities_do_not_crowd_out_the_constraints_that_bind():

@@ -46,6 +46,10 @@ def test_the_plan_and_the_shortfalls_are_straight_between_breakpoints_and_bend_a
     assert len(study.at) > 2 and np.all(np.abs(np.diff(slopes, axis=0)).max(axis=1) > 1e-3)
 
 
+def test_a_wide_interval_loses_no_breakpoint_and_no_digit():
+    np.testing.assert_allclose(fgp.breakpoints(furniture, {"wood": (1, 1e8)}, points=3).at, [8, 16], rtol=1e-7)
+
+
 def test_whole_numbers_knots_and_malformed_values_are_breakpoints_too():
     whole = fgp.breakpoints(lambda wood: furniture(wood, integer=True), {"wood": (8.5, 10.5)}, points=3)
     close(whole.at, [9, 10], 1e-6)
