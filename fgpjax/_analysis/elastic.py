@@ -28,6 +28,7 @@ from .auxiliary import AuxiliarySolution, on_the_host, sizes_of, solve_table, va
 from .requirements import Requirement, Row, list_rows, ordering
 
 _NOTICEABLE = 1e-8  # a smaller scaled relaxation is the solver's error
+_WHOLE_ROOM = 10.0  # of its own range: how far past its bounds a whole number is tried, to explain a goal
 _MARGIN = 1e-6  # of a number's size, added to a mend so that it survives rounding to 32 bits
 
 
@@ -71,16 +72,19 @@ class Trials:
     """Solves a model under any choice of its requirements: its `rows`, and then its orderings."""
 
     def __init__(self, inputs: Inputs, legend: Legend, solver: Solver, further: Sequence[Row] = ()) -> None:
-        """Rows that are `further` come first."""
+        """Rows that are `further` come first. With any, the model has a plan, and its yes/no choices stay such."""
         pairs, is_strict = inputs.scheme._orderings(inputs.table.structure)
         frees_variables = inputs.table.is_affine
         own = list_rows(inputs.table, legend, sizes_of(inputs, solver), () if is_strict else pairs, frees_variables)
         self.orderings = pairs if is_strict else ()
-        self.rows = [*further, *own]
+        is_yes_no = np.repeat(legend.yes_no, list(map(len, legend.variables))) & bool(further)
+        self.rows = [*further, *(row for row in own if not (row.requirement.kind == "bound" and is_yes_no[row.place]))]
         self.requirements: list[Requirement] = [row.requirement for row in self.rows]
         self.requirements += [ordering(legend, *pair) for pair in self.orderings]
         self.given = inputs.table
         self.table, sources = loosened(inputs.table, keep_curves=bool(self.orderings), with_variables=frees_variables)
+        if further:
+            self.table = _with_whole_numbers_near(self.table, inputs.table, is_yes_no)
         self.sources = tuple(int(sources[row.sign][row.expression]) for row in self.rows)  # of each row's value
         self.solver = solver
         self.are_proved = True
@@ -185,6 +189,15 @@ def loosened(table: Table, *, keep_curves: bool, with_variables: bool) -> tuple[
     structure = replace(table.structure, rounded=rounded, soft=~table.structure.crisp, has_minimum=False)
     table = replace(table, structure=structure)
     return table if keep_curves else without_limits(table), sources
+
+
+def _with_whole_numbers_near(loose: Table, table: Table, is_yes_no: np.ndarray) -> Table:
+    """A search among whole numbers that have no bounds may never end."""
+    room = np.where(table.structure.integer, _WHOLE_ROOM * (table.upper - table.lower + 1), np.inf)
+    room = np.where(is_yes_no, 0, room)
+    return replace(
+        loose, lower=np.maximum(loose.lower, table.lower - room), upper=np.minimum(loose.upper, table.upper + room)
+    )
 
 
 def _sign_bounds(table: Table) -> np.ndarray:

@@ -19,9 +19,9 @@ from .._model.naming import flat_names
 from .._model.numbers import as_numbers, may_be_rounded
 from .._model.reuse import new_places
 from .._model.sparsity import Pattern
-from .._model.table import Table
+from .._model.table import Table, without_limits
 from .._problem.record import ROUNDING_TO_32_BITS
-from .._solve.answer import measure_plainly
+from .._solve.answer import measure_plainly, score_goals
 from .._solve.inputs import DEFAULT_METHOD, DEFAULT_SOLVER, Inputs, NaturalSizes, prepare
 from .._solve.solution import Solution, Violation
 from .._solve.warm_start import flat_plan
@@ -69,7 +69,11 @@ def evaluate(
         sizes = sizes_of(inputs, solver)
         values = values_at(table, x)
         tolerances = _tolerances(table, x, share, sizes.values)
-        scored = solve_table(inputs._replace(table=_with_fixed_goals(table, values, tolerances)), solver)
+        # The method's own variables and rules need a solve, though only of the achievements.
+        for room in (0.0, _LEVEL / 2):
+            scored = solve_table(inputs._replace(table=_of_achievements(table, values, tolerances, room)), solver)
+            if scored.status == Status.SOLVED:
+                break
         violations = [*_broken_rows(inputs, legend, x, share, sizes), *_fractions(table, legend, x)]
 
         credited = np.where(scored.status == Status.SOLVED, scored.found.credited, np.nan)
@@ -136,26 +140,36 @@ def _tolerances(table: Table, x: np.ndarray, share: float, sizes: Numbers) -> np
     return effects + of_data + np.nan_to_num(_OF_NATURAL_SIZE * sizes)
 
 
-def _with_fixed_goals(table: Table, values: np.ndarray, tolerances: np.ndarray) -> Table:
-    """A table whose variables are the goals' values, as near to the plan's as their limits allow."""
-    structure = table.structure
+def _of_achievements(table: Table, values: np.ndarray, tolerances: np.ndarray, room: float) -> Table:
+    """A linear table whose variables are the goals' achievements, within `room` of the plan's. A crisp one's is 0."""
     count = len(table.target)
-    has_limits = ~structure.crisp & ~structure.soft
-    lowest = np.where(has_limits & structure.guards_below, table.lower_limit, -np.inf)
-    highest = np.where(has_limits & structure.guards_above, table.upper_limit, np.inf)
-    values = np.clip(np.nan_to_num(values[:count], posinf=0, neginf=0), lowest, highest)
+    nearby = np.nan_to_num(values[:count], posinf=0, neginf=0) + np.outer([-1, 0, 1], tolerances[:count])
+    achievements = np.array([score_goals(table, each, 0 * each).achievement for each in nearby])
+    achievements = np.where(table.structure.crisp, 0, achievements)
+    straight = without_limits(replace(table, target=np.ones(count)))
     identity = Pattern(np.arange(count), np.arange(count), (count, count))
     no_flags = np.zeros(count, bool)
+    structure = replace(
+        straight.structure,
+        crisp=table.structure.crisp,
+        guards_below=~no_flags,
+        guards_above=no_flags,
+        integer=no_flags,
+        rounded=no_flags,
+        may_be_unbounded=False,
+        may_cross=(),
+    )
     return replace(
-        table,
-        lower=values - tolerances[:count],
-        upper=values + tolerances[:count],
-        start=values,
-        minimum=np.zeros(count),
+        straight,
+        lower=achievements.min(axis=0) - room,
+        upper=achievements.max(axis=0) + room,
+        start=achievements[1],
+        lower_limit=1.0 * structure.crisp,
         constraint_lower=np.zeros(0),
         constraint_upper=np.zeros(0),
         expressions=(SparseAffine(np.ones(count), np.zeros(count), identity),),
-        structure=replace(structure, integer=no_flags, rounded=no_flags, may_be_unbounded=False, may_cross=()),
+        side_weights=None,
+        structure=structure,
     )
 
 

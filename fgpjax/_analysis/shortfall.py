@@ -50,22 +50,30 @@ class Shortfall:
         ]
 
     def conflict(self) -> tuple[Requirement, ...]:
-        """What keeps the goal from gaining even a little: for an array, each of the elements that are farthest off."""
+        """What keeps the goal from gaining even a little: for an array, each of the elements that are farthest off.
+
+        Where a little would earn nothing, as past a soft limit, it is what keeps the goal from its target.
+        """
         is_open = self.inputs.table.structure.is_open
         held = self._as_they_are()
         gained = np.minimum(self.surplus + _GAIN * self.sizes, np.where(is_open, np.inf, 0))
         short = self.own[is_open[self.own] | (held[self.own] < 0)]
-        found: dict[Requirement, None] = {}
+        found: list[Requirement] = []
         for goal in short[np.argsort((held / self.sizes)[short], kind="stable")][:_MOST_ELEMENTS]:
-            trials, count = self._trials(np.where(np.arange(len(held)) == goal, gained, held), held)
-            own = list(range(count))
-            others = list(range(count, len(trials.requirements)))
-            binding = (count + np.flatnonzero(trials.binding(self.plan)[count:])).tolist()
-            # With whole numbers, a rule may hold a goal back and yet have room.
-            if suspects := next((each for each in (binding, others) if trials.fail(own + each)), None):
-                found |= dict.fromkeys(trials.conflict(own, suspects))
-            self.is_proved = self.is_proved and trials.are_proved
-        return tuple(found)
+            found += self._against(goal, gained[goal]) or (() if is_open[goal] else self._against(goal, 0.0))
+        return tuple(dict.fromkeys(found))
+
+    def _against(self, goal: int, surplus: float) -> tuple[Requirement, ...]:
+        """What rules out a surplus. With whole numbers, a rule may do so and yet have room."""
+        held = self._as_they_are()
+        trials, count = self._trials(np.where(np.arange(len(held)) == goal, surplus, held), held)
+        own = list(range(count))
+        others = list(range(count, len(trials.requirements)))
+        binding = (count + np.flatnonzero(trials.binding(self.plan)[count:])).tolist()
+        suspects = next((each for each in (binding, others) if trials.fail(own + each)), [])
+        conflict = trials.conflict(own, suspects) if suspects else ()
+        self.is_proved = self.is_proved and trials.are_proved
+        return conflict
 
     def mends(self, kept: set[str]) -> list[Mend]:
         """The least change after which the method's own best plan meets the target, or nothing if none was found.

@@ -43,8 +43,8 @@ class Legend:
     constraints: tuple[Names, ...]
     kinds: tuple[str, ...]
     priorities: tuple[Priority, ...]
-    yes_no: tuple[bool, ...] = dataclasses.field(default=(), compare=False)  # per array of variables, for reports
-    is_logic: tuple[bool, ...] = dataclasses.field(default=(), compare=False)  # per array of constraints, likewise
+    yes_no: tuple[bool, ...] = dataclasses.field(default=(), compare=False)  # per array of variables
+    is_logic: tuple[bool, ...] = dataclasses.field(default=(), compare=False)  # per array of constraints
 
     def unflatten(self, flat: Numbers) -> PyTree:
         return unflatten(self.variables, self.structure, flat)
@@ -211,8 +211,12 @@ class Model:
         as_file(self, path, method, level)
 
     def __setstate__(self, state: dict) -> None:
-        """In an older pickle, the goals and constraints do not know their model's variables."""
-        layout = state["_legend"].variables
+        """In an older pickle, goals and constraints do not know their model's variables, nor the legend its flags."""
+        legend = state["_legend"]
+        layout = legend.variables
+        yes_no = tuple(variable._is_yes_no for variable in list_variables(state["variables"]).variables)
+        is_logic = legend.is_logic or (False,) * len(legend.constraints)
+        state = state | {"_legend": dataclasses.replace(legend, yes_no=yes_no, is_logic=is_logic)}
         parts = {key: tuple(replace(part, _layout=layout) for part in state[key]) for key in ("goals", "constraints")}
         self.__dict__.update(state | parts)
 

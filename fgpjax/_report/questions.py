@@ -20,6 +20,7 @@ from .tables import Records
 if TYPE_CHECKING:
     import pandas as pd
 
+_NO_MEND = "No change was found that would meet its target. Keep less, or see if its weight or its curve earns nothing."
 _UNPROVED = " This rests on local or unfinished solves."
 _MOST_IN_A_STRETCH = 8  # variables
 
@@ -51,7 +52,7 @@ def _of_goal(explanation: Explanation) -> Sections:
     if np.isnan(shortfall):
         return [head, _conflict(explanation)]
     if not explanation.relaxation:
-        return [head, _conflict(explanation), "No change was found that would meet its target. Keep less."]
+        return [head, _conflict(explanation), _NO_MEND]
     return [head, _conflict(explanation), "The least change that would meet its target:", _relaxation(explanation)]
 
 

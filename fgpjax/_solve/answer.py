@@ -42,7 +42,7 @@ def measure_plainly(inputs: Inputs, found: Found) -> Answer:
     ok = certificate.status == Status.SOLVED
     value, row_value = xp.split(table.values(found.x), [len(table.target)])
     edge, row_edge = xp.split(_ON_EDGE * found.feasibility_tols, [len(table.target)])
-    scores = _score(table, value, edge)
+    scores = score_goals(table, value, edge)
     slack = xp.minimum(row_value - table.constraint_lower, table.constraint_upper - row_value)
     objective = scheme._objective(table, scores.counted, found.credited)
 
@@ -84,7 +84,7 @@ def _side_by_side(*columns: jax.Array) -> jax.Array:
     return stop_gradient(xp.stack(columns, axis=-1))
 
 
-def _score(table: Table, value: PerGoal, edge: PerGoal) -> _Scores:
+def score_goals(table: Table, value: PerGoal, edge: PerGoal) -> _Scores:
     """A goal that is within `edge` of its target or its limit has no slope."""
     structure = table.structure
     under = xp.where(structure.guards_below, table.target - value, -xp.inf)

@@ -88,6 +88,15 @@ def test_a_side_that_costs_nothing_holds_nothing_back():
     assert fgp.explain(model, goal="a").shortfall == 0
 
 
+def test_a_yes_no_choice_is_neither_blamed_nor_stretched():
+    choices = fgp.Variable(3, upper=1, integer=True)
+    model = fgp.Model(
+        choices, fgp.at_least([5, 4, 1], 9, name="gain"), fgp.Constraint([1, 3, 3], upper=3, name="budget")
+    )
+    why = fgp.explain(model, goal="gain")
+    assert names(why.conflict) == {"budget.upper"} and changes(why) == pytest.approx({"budget.upper": 4}, abs=1e-4)
+
+
 def test_keep_steers_the_mend_of_an_infeasible_model():
     model = furniture(limit=6)
     assert changes(fgp.explain(model, keep=["wood", "tables.limit"])) == pytest.approx({"chairs.limit": 4}, abs=1e-4)

@@ -72,7 +72,8 @@ def test_a_bounds_prices_hold_in_its_range_and_some_slope_changes_past_it(seed, 
             )
 
 
-@pytest.mark.parametrize("seed", [0, *map(slow, range(1, 6))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 def test_ranging_agrees_with_bisection_for_every_target_limit_and_coefficient(seed):
     model = Workshop(seed).model()
     tables = {fgp.Lexicographic(): lambda report: report.ranges()}

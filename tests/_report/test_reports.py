@@ -61,7 +61,7 @@ def test_the_numbers_of_a_model_with_no_plan_have_a_caption():
     assert "There is no plan to act on" in str(solution).split("variable")[0]
     solution.to_excel(file := io.BytesIO())
     book = openpyxl.load_workbook(file)
-    assert book.active.title == "summary"
+    assert book.active.title == "overview"
     for sheet in ("goals", "constraints"):
         assert list(book[sheet].values)[1][-1].startswith("INFEASIBLE. There is no plan to act on.")
 

@@ -116,9 +116,9 @@ def test_a_workbook_has_a_sheet_for_each_table_and_no_formula(result):
 
 
 def shipping():
-    ship = fgp.Variable.over(pd.Index(["north", "south"], name="plant"), pd.Index(range(2020, 2070), name="year"))
+    ship = fgp.Variable.over(pd.Index(["north", "south"], name="plant"), pd.Index(range(2020, 2028), name="year"))
     cost = (ship * pd.Series({"north": 1_000.5, "south": 2_000}).rename_axis("plant")).sum()
-    rules = {"need": ship.sum("plant") == 2, "most": ship.sel(plant="north").sum() <= 60}
+    rules = {"need": ship.sum("plant") == 12.5, "most": ship.sel(plant="north").sum() <= 60}
     return fgp.Model({"ship": ship}, {"cost": fgp.minimize(cost)}, rules)
 
 
@@ -127,9 +127,12 @@ def test_a_workbook_opens_on_an_overview_with_a_cost_as_a_cost_and_can_hold_a_se
     fgp.solve(model).to_excel(file := io.BytesIO(), sensitivity=fgp.sensitivity(model, solver=HIGHS))
     book = openpyxl.load_workbook(file)
     assert [sheet.title for sheet in book if sheet.sheet_view.tabSelected] == [book.active.title] == ["overview"]
-    assert [cell.value for cell in book.active[4][:4]] == ["cost", 1, "minimise", 140_030]
+    assert [cell.value for cell in book.active[4][:4]] == ["cost", 1, "minimise", pytest.approx(140_030)]
     assert book.active["D4"].number_format == "#,##0" and book["ship"]["B1"].number_format == "General"
-    assert list(book["summary"].values) == [("status", "certified", "objective"), ("SOLVED", True, -140_030)]
+    assert list(book["summary"].values) == [
+        ("status", "certified", "objective"),
+        ("SOLVED", True, pytest.approx(-140_030)),
+    ]
     prices = pd.read_excel(file, "sensitivity", index_col=0)
     assert prices.loc["most.upper", ["low", "high", "price_1"]].tolist() == pytest.approx([0, 100, 999.5])
     assert book["sensitivity"].column_dimensions["A"].width > len("ship[north, 2020].lower")
@@ -139,7 +142,7 @@ def test_a_workbook_opens_on_an_overview_with_a_cost_as_a_cost_and_can_hold_a_se
 
 def test_equalities_do_not_crowd_out_the_constraints_that_bind():
     lines = str(fgp.solve(shipping())).splitlines()
-    assert lines[-3].split() == ["most", "upper", "60"] and lines[-1] == "50 equalities hold as well."
+    assert lines[-3].split() == ["most", "upper", "60"] and lines[-1] == "8 equalities hold as well."
 
 
 def test_names_that_excel_would_refuse_are_mended(tmp_path):

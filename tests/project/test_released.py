@@ -155,3 +155,10 @@ def test_a_stored_hedge_keeps_its_plan_and_its_comparisons(stored):
     close([result.objective, result.foresight_gain, result.mean_plan_loss], [[110], [115], [20]], 1e-4)
     close(result.scenarios.plan("sell").loc["low"], [10, 10])
     assert "Expected objective over 3 scenarios: 110" in str(result)
+
+
+def test_a_stored_model_answers_a_planners_questions(stored):
+    model = stored("model")
+    best = fgp.solve(model)
+    assert fgp.evaluate(model, best).ok and fgp.explain(model, goal=best.goal_names[-1]).feasible
+    assert fgp.alternatives(model).certified
