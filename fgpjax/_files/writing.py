@@ -215,7 +215,7 @@ class _Programme:
 
         weights = self.gains[:, columns]
         own = entries.with_rows(rows)
-        np.add.at(self.gains, (slice(None), own.columns), weights[:, own.rows] * own.values)
+        np.add.at(self.gains.T, own.columns, (weights[:, own.rows] * own.values).T)
         self.constants = -weights @ self.rows.lower[rows]
         self.rows = self.rows._replace(lower=np.where(np.isin(np.arange(len(is_free)), rows), -np.inf, self.rows.lower))
         self.idle_columns = columns.tolist()

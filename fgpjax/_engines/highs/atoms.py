@@ -207,7 +207,7 @@ class AtomRounds:
         plan: Either = point[: task.problem.width]
         values = np.asarray(task.functions.rows(plan))
         scale: Either = task.scale
-        sizes = task.functions.typical_slopes(plan, scale).map(np.abs).times(scale)
+        sizes = task.functions.typical_slopes(plan, scale).map(abs).times(scale)
         return np.abs(values - self.region.rows.clip(values)) > _SAME_RATIO * sizes
 
     def _widen(self, ray: np.ndarray) -> None:
