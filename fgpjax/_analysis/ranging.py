@@ -144,4 +144,6 @@ def _cleaned(rates: np.ndarray, beside: np.ndarray | float = 0.0) -> np.ndarray:
 
 def _least_ratio(gaps: np.ndarray, rates: np.ndarray) -> float:
     """When the first gap closes."""
-    return float(np.min(gaps[rates < 0] / -rates[rates < 0], initial=np.inf))
+    closes = rates < 0
+    times = gaps[closes] / -rates[closes]
+    return float(times.min(initial=np.inf))

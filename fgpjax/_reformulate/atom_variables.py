@@ -94,7 +94,9 @@ class WrittenOut:
         table = replace(table, structure=structure, atom_numbers=self._numbers(table))
         table = replace(self._with_own_bounds(table), invalid=table.invalid | self.lowered.is_invalid)
 
-        is_linear = (roles == Role.ARGUMENT) & np.isin(anatomy.kinds[anatomy.owners[self.hidden]], _LINEAR)
+        hidden_owners = anatomy.owners[self.hidden]
+        kinds = anatomy.kinds[hidden_owners]
+        is_linear = (roles == Role.ARGUMENT) & np.isin(kinds, _LINEAR)
         lower = xp.where((roles == Role.TAIL) | ((roles == Role.TOTAL) & ~xp.any(self.lowered.faults)), -np.inf, 0)
         upper = np.where(np.isin(roles, (Role.TAIL, *_AT_LEAST_ZERO)), np.inf, 0)
         return extended(table, self.least, [self._rows(self.hidden, is_linear)], (lower, upper))

@@ -123,24 +123,28 @@ def _find_blocks(known: Graph) -> list[_Blocks]:
         sources = np.full((2, *own_terms.shape, shape[1]), NONE)
         slots = _places(own_nodes, len(nodes))[node[is_own]] % shape[1]
         sources[(side[is_own], *place, slots)] = links.values[is_own]
-        groups.append(
-            _Blocks(
-                rows=rows[terms[own_terms[:, 0]]],
-                columns=nodes[own_nodes] % len(anatomy.kinds),
-                terms=terms[own_terms],
-                factors=factors[:, own_terms],
-                sources=sources,
-                is_gram=bool(shape[2]),
-                has_offsets=bool(np.any(known.offset[factors[:, own_terms]] != 0)),
-            )
+        products = terms[own_terms]
+        own_factors = factors[:, own_terms]
+        offsets = known.offset[own_factors]
+        group = _Blocks(
+            rows=rows[products[:, 0]],
+            columns=nodes[own_nodes] % len(anatomy.kinds),
+            terms=products,
+            factors=own_factors,
+            sources=sources,
+            is_gram=bool(shape[2]),
+            has_offsets=bool(np.any(offsets != 0)),
         )
+        groups.append(group)
     return groups
 
 
 def _members(blocks: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
     """`[chosen blocks, members]`, from each member's block. The chosen ones all have as many."""
     order = np.argsort(blocks, kind="stable")
-    return order[is_chosen[blocks[order]]].reshape(np.count_nonzero(is_chosen), -1)
+    is_member = is_chosen[blocks]
+    members = order[is_member[order]]
+    return members.reshape(np.count_nonzero(is_chosen), -1)
 
 
 def _places(table: np.ndarray, count: int) -> np.ndarray:

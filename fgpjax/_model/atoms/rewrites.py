@@ -186,7 +186,10 @@ class ReciprocalsAsQuotients(ByValue):
     def of(known: Graph) -> "ReciprocalsAsQuotients":
         anatomy = known.anatomy
         powers = anatomy.columns(Atom.POWER)
-        return ReciprocalsAsQuotients(powers[np.asarray(known.offset)[anatomy.row_of(Role.SECOND)[powers]] == -1])
+        exponent_rows = anatomy.row_of(Role.SECOND)[powers]
+        exponents = np.asarray(known.offset)[exponent_rows]
+        is_reciprocal = exponents == -1
+        return ReciprocalsAsQuotients(powers[is_reciprocal])
 
     def __call__(self, graph: Graph) -> Graph:
         own = self.reciprocals
