@@ -284,6 +284,7 @@ class BasicSolution:
 FINEST = 1e-13  # a variable that is this close to a bound is on it
 
 _LEAST_COST = 1e-12
+_CANCELLED_COST = 1e-14  # of the largest: what is left where costs of that size cancel
 _FARTHEST_BOUND = 1e3  # a variable is not sent to one that is farther, which would cost the others their digits
 
 
@@ -332,7 +333,9 @@ class StandardForm:
     def result(self, values: WithSlacks, costs: WithSlacks, status: Scalar, steps: Scalar, noise: Scalar) -> Result:
         """Hand over a point, with its reduced `costs` cleared of noise. Those of a conflict are its ray."""
         is_ray = status == Status.INFEASIBLE
-        costs = xp.where(xp.abs(costs) > xp.where(is_ray, _LEAST_COST, noise), costs, 0)
+        sizes = xp.abs(costs)
+        least = xp.where(is_ray, _LEAST_COST, xp.maximum(noise, _CANCELLED_COST * xp.max(sizes)))
+        costs = xp.where(sizes > least, costs, 0)
         return Result(
             point=values[: self.width],
             multipliers=-costs[self.width :],
