@@ -119,8 +119,14 @@ def _ray_from(whole: Reformulation, levels: np.ndarray, level: Scalar, start: Ou
     attempt = refine(search, solver, attempts=Attempts.PIVOTS).attempt  # for less to compile
 
     direction = attempt.evidence.point[: search.count]
-    sizes = xp.abs(direction) / attempt.scaling.scale[: search.count]
-    return certify_ray(cone, level, xp.where(sizes > _NOISE * xp.max(sizes), direction, 0), is_pinned)
+
+    def without_noise(scale: Array) -> Ray:
+        sizes = xp.abs(direction) / scale[: search.count]
+        return certify_ray(cone, level, xp.where(sizes > _NOISE * xp.max(sizes), direction, 0), is_pinned)
+
+    # A cone's bounds are all 0, and tell nothing of the variables' units. So the plan's scale is tried as well.
+    in_own_scale = without_noise(attempt.scaling.scale)
+    return choose(in_own_scale.is_proved, in_own_scale, without_noise(start.attempt.scaling.scale))
 
 
 def _most_exact(solver: Solver) -> Solver:
