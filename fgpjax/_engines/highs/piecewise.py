@@ -44,6 +44,7 @@ class PiecewiseTerms:
         sides: and on which side.
         variables: the variable that is its position.
         gains: `[levels, terms]`.
+        numbers: `[2, curves]`, the term of each side that is used.
         terms: their entries in the problem's rows. None is negative, and those rows have only a lower bound.
         is_in_methods_row: whether one of those is more than a level's value.
     """
@@ -56,15 +57,15 @@ class PiecewiseTerms:
         self.variables = task.problem.count + self.curves
         self.gains = task.problem.curve_gains[:, self.curves] * (self.sides == OVER)
         self.count = len(self.curves)
+        self.numbers = np.cumsum(self.is_used).reshape(2, -1) - 1
         self.terms = self._terms()
         is_methods = self.terms.rows < (task.problem.first_value_row or np.inf)
         self.is_in_methods_row = np.isin(np.arange(self.count), self.terms.columns[is_methods])
 
     def _terms(self) -> Entries:
-        numbers = np.cumsum(self.is_used).reshape(2, -1) - 1
         parts = [Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         for terms in self.task.functions.curved:
-            own = numbers[int(terms.side == UNDER), terms.places.curves]
+            own = self.numbers[int(terms.side == UNDER), terms.places.curves]
             parts.append(Entries(terms.places.rows, own, terms.side * np.asarray(terms.coefficients)))
         return Entries(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -88,6 +89,12 @@ class PiecewiseTerms:
         families = self.task.functions.curves.families
         each = [np.full(family.size, np.nan) if family.inflection is None else family.inflection for family in families]
         return np.concatenate([np.zeros(0), *each])[self.curves]
+
+    @property
+    def pairs(self) -> np.ndarray:
+        """`[2, pairs]`: the terms of each curve of known shape that is both added and subtracted."""
+        pairs = self.numbers[:, self.is_used.all(axis=0)]
+        return pairs[:, ~np.isnan(self.inflections[pairs[0]])]
 
     def values(self, point: np.ndarray) -> np.ndarray:
         """Every level's true value at a point."""
@@ -211,6 +218,7 @@ _MOST_TANGENTS = 64
 _CHORDS = 4
 _CHORDS_IF_UNKNOWN = 16
 _NEAREST = 1e-7  # of a position's scale: samples that are closer are one
+_NEAR_AN_END = 0.25  # of a chord's width
 _TALLEST = 2.0  # a bound that no height reaches
 
 # Further samples on both sides of a plan, as shares of the scale. A chord costs a yes/no column, so those are few.
@@ -264,8 +272,11 @@ class Envelopes:
         is_finer = False
         for term in np.flatnonzero(is_wanted).tolist():
             position = point[self.piecewise.variables[term]]
-            steps = _TANGENT_OFFSETS if self._is_concave(term, position) else _CHORD_OFFSETS
+            is_concave = self._is_concave(term, position)
+            steps = _TANGENT_OFFSETS if is_concave else _CHORD_OFFSETS
             offsets = np.concatenate([[0.0], steps, -steps]) if with_neighbours else np.zeros(1)
+            if not (is_concave or with_neighbours):
+                offsets = np.append(offsets, self._to_the_middle(term, position))
             new = position + self.scale[term] * offsets
             distances = np.min(np.abs(new[:, None] - self.samples[term]), axis=1)
             is_apart = distances > np.maximum(_NEAREST, np.abs(offsets) / 2) * self.scale[term]
@@ -273,6 +284,19 @@ class Envelopes:
             self.samples[term] = np.union1d(self.samples[term], new)
             is_finer |= bool(len(new))
         return is_finer
+
+    def _to_the_middle(self, term: int, position: float) -> np.ndarray:
+        """The offset to the middle of a position's chord if it is near an end, and else none.
+
+        Split there alone, the chord would be nearly as wide as before, and the search would creep along it.
+        """
+        samples = self.samples[term]
+        after = np.clip(np.searchsorted(samples, position), 1, len(samples) - 1)
+        start, end = samples[after - 1], samples[after]
+        from_an_end = min(position - start, end - position)
+        if not _NEAREST * self.scale[term] < from_an_end < _NEAR_AN_END * (end - start):
+            return np.zeros(0)
+        return np.array([(start + end) / 2 - position]) / self.scale[term]
 
     def add_to(self, lp: LinearProgram) -> Added:
         piecewise = self.piecewise
@@ -284,6 +308,7 @@ class Envelopes:
         samples = self._evaluated()
         positions = lp.add_definitions(piecewise.variables, self.ends.lower)
         rises = lp.add_definitions(heights, samples.values[np.searchsorted(samples.terms, np.arange(piecewise.count))])
+        _tie_sides(lp, heights[piecewise.pairs], rises[piecewise.pairs])
 
         firsts, lasts, is_concave = self._pieces(samples)
         owners = samples.terms[firsts]
@@ -315,6 +340,17 @@ class Envelopes:
         is_inner = is_concave & np.roll(is_concave, 1)
         firsts = np.flatnonzero(has_next & ~is_inner)
         return firsts, np.flatnonzero(np.roll(has_next, 1) & ~is_inner), is_concave[firsts]
+
+
+def _tie_sides(lp: LinearProgram, heights: np.ndarray, rises: np.ndarray) -> None:
+    """Give a curve that is both added and subtracted one height, anywhere between its two envelopes.
+
+    Where the two cancel, they then do so exactly. Else each tie along the curve would need a sample of its own.
+    """
+    lp.rows.lower[rises] = -np.inf
+    rows = lp.add_rows(np.zeros(heights.shape[1]), 0.0)
+    for side in heights:
+        lp.add_entries(rows, side, 1.0)
 
 
 def _add_tangents(lp: LinearProgram, piece: int, samples: _Knots) -> np.ndarray:

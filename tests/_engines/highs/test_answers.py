@@ -29,6 +29,7 @@ from reference import violation
 from textile_model import textile
 
 import fgpjax as fgp
+from fgpjax._engines.highs import search
 
 HIGHS = fgp.Highs()
 
@@ -231,6 +232,27 @@ def test_a_searched_curve_that_can_hardly_move(options):
     solution = fgp.solve(fgp.Model(fgp.Variable(2), goals, [fgp.Constraint([1, 1], upper=10)]), solver=HIGHS)
     assert solution.certified
     close(solution.x, [10, 0] if options["target"] > 10 else [4, 6], 1e-6)
+
+
+@pytest.fixture
+def few_searches(monkeypatch):
+    monkeypatch.setattr(search, "_MOST_SEARCHES", 15)
+
+
+@pytest.mark.parametrize("curve", [fgp.Exponential(-2.0), fgp.Exponential(2.0), fgp.Logistic(6.0)])
+def test_a_curve_that_cancels_itself_is_proved_in_a_few_searches(curve, few_searches):
+    goals = {"a": fgp.at_least([1, 0], 8, 0), "b": fgp.at_least([0, 1], 8, 0, membership=curve)}
+    method = fgp.Importance([("a", "significantly", "b")], 0.5)  # whose objective is a's achievement alone
+    solution = fgp.solve(fgp.Model(fgp.Variable(2, upper=[6, 8]), goals), method, solver=HIGHS)
+    assert solution.certified
+    close(solution.objective, [0.75])
+
+
+def test_a_search_does_not_creep_along_the_chord_of_a_steep_curve(few_searches):
+    goals = [fgp.at_least([1], 10, 0, membership=fgp.Exponential(160.0)), fgp.at_most([1], 0, 8, hard=False)]
+    solution = fgp.solve(fgp.Model(fgp.Variable(1), goals), fgp.MaxMin(), solver=HIGHS)
+    assert solution.certified
+    close(solution.objective[0], 0)
 
 
 def test_a_curve_of_unknown_shape_gets_a_plan_and_no_proof():
