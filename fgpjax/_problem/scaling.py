@@ -213,13 +213,16 @@ def _slopes(problem: Problem, point: PerVariable, scale: jax.Array) -> Matrix:
     return problem.presolved.functions.typical_slopes(point, scale).map(finite_or_zero)
 
 
-def lifted_reach(problem: Problem, slopes: Matrix, sizes: jax.Array, distances: PerRow) -> PerVariable:
+def lifted_reach(
+    problem: Problem, slopes: Matrix, sizes: jax.Array, distances: PerRow, longest: PerRow | float = np.inf
+) -> PerVariable:
     """How far each lifted variable moves when the user's move by `sizes`, or inf if no row says.
 
-    A goal's variable follows its own row. A method's follows the goals', and rows that are `distances` from binding.
+    A goal's variable follows its own row, as far as `longest`. A method's follows the goals', and rows that are
+    `distances` from binding.
     """
     known = xp.pad(sizes, (0, problem.width - problem.count))
-    direct = _reach(slopes, row_norms(slopes, known))
+    direct = _reach(slopes, xp.minimum(row_norms(slopes, known), longest))
     if problem.width - problem.count == np.count_nonzero(problem.goals.pieces != ABSENT):
         return direct
     lifted = xp.where(problem.has_users_units, direct, xp.minimum(direct, 1))

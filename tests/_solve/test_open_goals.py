@@ -1,5 +1,7 @@
 """`maximize` and `minimize`, and the proof of `UNBOUNDED`."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,6 +54,40 @@ def test_random_programmes_in_any_units_end_as_scipy_says(solver):
             assert f"Goal '{detail}' can be improved without end" in str(solution)
         endings.add(detail if status == "UNBOUNDED" else status)
     assert endings == {"SOLVED", "INFEASIBLE", "first", "second"}
+
+
+def shipping(seed, penalty, has_fixed_costs):
+    """Four depots that may be opened, and six towns whose demand may go unmet at a price that never pays."""
+    random = np.random.default_rng(seed)
+    freight = random.uniform(1, 10, 24)
+    demand = random.integers(50, 500, 6) * 1.0
+    capacity = np.round(random.uniform(0.3, 0.5, 4) * demand.sum())
+    rent = random.uniform(100, 500, 4) * has_fixed_costs
+    sent, received = np.kron(np.eye(4), np.ones(6)), np.kron(np.ones(4), np.eye(6))
+    rows = np.block([[sent, -np.diag(capacity), np.zeros((4, 6))], [-received, np.zeros((6, 4)), -np.eye(6)]])
+    room = np.append(np.zeros(4), -demand)
+    is_depot = np.repeat([False, True, False], [24, 4, 6])
+    variables = fgp.Variable(34, upper=np.where(is_depot, 1, np.inf), integer=is_depot & has_fixed_costs)
+    costs = np.concatenate([freight, rent, np.full(6, penalty)])
+
+    choices = np.array(list(itertools.product([0, 1], repeat=4)))
+    plans = [linprog(freight, sent, capacity * is_open, received, demand) for is_open in choices]
+    least = min(plan.fun + rent @ is_open for plan, is_open in zip(plans, choices, strict=True) if plan.success)
+    return fgp.Model(variables, fgp.minimize(costs), fgp.Constraint(rows, upper=room)), least
+
+
+@pytest.mark.parametrize("solver", [HIGHS, DEFAULT], ids=["highs", "default"])
+@pytest.mark.parametrize("has_fixed_costs", [False, True])
+@pytest.mark.parametrize("penalty", [1e8, 1e10])
+def test_a_penalty_that_is_not_paid_hides_no_other_cost(penalty, has_fixed_costs, solver):
+    proofs = 0
+    for seed in range(4):
+        model, least = shipping(seed, penalty, has_fixed_costs)
+        solution = fgp.solve(model, solver=solver)
+        assert solution.ok
+        assert -1e-6 * least <= solution.value[0] - least <= solution.gap + 1e-6 * least
+        proofs += bool(solution.certified)
+    assert proofs >= 2
 
 
 def test_the_default_engine_names_an_unbounded_goal_and_solves_its_bounded_twin():
