@@ -26,7 +26,7 @@ _STRICT_OPTIMALITY = 1e-9  # with no presolve
 _LEAST_OPTIMALITY = 1e-11  # which no smaller term can ask to go under
 _SMALLEST_TERM = 1e-3  # the share of its smallest term that a level may lose, so that no goal is ignored
 _REACH = 30.0  # a goal's term is its weight, or this many times what it can really gain if that is less
-_MOST_OWN_TERMS = 10.0  # and a crisp goal's is at most this many times the plan's own terms in it
+_MOST_OWN_TERMS = 10.0  # what a crisp goal can gain is at most this many times the terms that have moved it
 
 _LEAST_ARGUMENT = 1e-3  # of its terms: an atom's argument that they cancel in is still taken to move by this
 _CLEAR_OF_ZERO = 1e-9  # of its terms: a smaller denominator may be 0
@@ -107,7 +107,8 @@ def _by_typical_moves(problem: Problem, point: PerVariable, rows: _Rows) -> Tole
     chords = slopes
     if problem.functions.curved:  # where a curve is flat, its tangent would say that nothing can be gained through it
         chords = _chords(problem, point, xp.ones_like(moves))
-    reach = lifted_reach(problem, chords, moves, xp.zeros_like(terms), _crisp_lengths(problem, moves, moved))
+    longest = _crisp_lengths(problem, rows, moves, moved)
+    reach = lifted_reach(problem, chords, moves, xp.zeros_like(terms), longest)
     if problem.definitions is not None:
         floor, reach = _with_atoms(problem, point, rows, floor, reach)
     return Tolerances(
@@ -121,20 +122,21 @@ def _by_typical_moves(problem: Problem, point: PerVariable, rows: _Rows) -> Tole
     )
 
 
-def _crisp_lengths(problem: Problem, moves: Array, moved: PerVariable) -> PerRow | float:
-    """The most that each linear crisp goal's row is measured against: some times the terms that the plan has in it.
+def _crisp_lengths(problem: Problem, rows: _Rows, typical_moves: Array, distances: PerVariable) -> PerRow | float:
+    """A cap on the norm of each linear crisp goal's row, from the terms by which the plan has moved it. Others get inf.
 
     A large penalty that the plan does not pay would otherwise hide every other cost.
     """
     is_crisp = problem.goals.is_crisp
     if not is_crisp.any():
         return np.inf
-    sizes = problem.functions.linear.map(xp.abs)
-    own_terms = sizes.times(xp.where(problem.is_lifted, 0, moved))
+    own_terms = rows.slopes.times(xp.where(problem.is_lifted, 0, distances))
     is_known = ~problem.is_lifted & xp.isfinite(problem.presolved.sizes.typical)
-    least_term = smallest_terms(sizes, xp.where(is_known, xp.pad(moves, (0, problem.width - problem.count)), xp.inf))
-    is_measured = np.pad(is_crisp, (0, problem.height - len(is_crisp))) & problem.is_linear
-    return xp.where(is_measured, _MOST_OWN_TERMS * (own_terms + least_term), xp.inf)
+    typical_moves = xp.where(is_known, xp.pad(typical_moves, (0, problem.width - problem.count)), xp.inf)
+    least_term = smallest_terms(problem.functions.linear, typical_moves)
+    floor = _LEAST_OPTIMALITY / _OPTIMALITY * rows.terms  # a search resolves no less
+    is_capped = np.pad(is_crisp, (0, problem.height - len(is_crisp))) & problem.is_linear
+    return xp.where(is_capped, _MOST_OWN_TERMS * (own_terms + least_term) + floor, xp.inf)
 
 
 def _chords(problem: Problem, point: PerVariable, moves: Array) -> Matrix:

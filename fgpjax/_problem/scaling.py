@@ -218,8 +218,8 @@ def lifted_reach(
 ) -> PerVariable:
     """How far each lifted variable moves when the user's move by `sizes`, or inf if no row says.
 
-    A goal's variable follows its own row, as far as `longest`. A method's follows the goals', and rows that are
-    `distances` from binding.
+    A goal's variable follows its own row, whose norm is capped at `longest`. A method's follows the goals', and rows
+    that are `distances` from binding.
     """
     known = xp.pad(sizes, (0, problem.width - problem.count))
     direct = _reach(slopes, xp.minimum(row_norms(slopes, known), longest))

@@ -90,6 +90,14 @@ def test_a_penalty_that_is_not_paid_hides_no_other_cost(penalty, has_fixed_costs
     assert proofs >= 2
 
 
+def test_a_leftover_coefficient_does_not_cost_a_met_crisp_goal_its_proof():
+    gains = np.append(np.random.default_rng(0).uniform(1, 9, 5) * 1e6, 1e-16)
+    goals = [fgp.about(gains, gains[:2].sum()), fgp.maximize(np.ones(6), priority=2)]
+    solution = fgp.solve(fgp.Model(fgp.Variable(6, upper=1, integer=True), goals))
+    assert solution.certified
+    close(solution.x, [1, 1, 0, 0, 0, 1])
+
+
 def test_the_default_engine_names_an_unbounded_goal_and_solves_its_bounded_twin():
     rows = np.array([[1.0, -1, 0], [0, 0, 1], [0, 0, 0]])
     solution = fgp.solve(two_levels(np.ones(3), np.ones(3), rows, np.ones(3)))

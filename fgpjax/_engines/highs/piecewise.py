@@ -44,7 +44,7 @@ class PiecewiseTerms:
         sides: and on which side.
         variables: the variable that is its position.
         gains: `[levels, terms]`.
-        numbers: `[2, curves]`, the term of each side that is used.
+        numbers: `[2, curves]`, each curve's added and subtracted term, where `is_used` says that it has one.
         terms: their entries in the problem's rows. None is negative, and those rows have only a lower bound.
         is_in_methods_row: whether one of those is more than a level's value.
     """
@@ -288,7 +288,7 @@ class Envelopes:
     def _to_the_middle(self, term: int, position: float) -> np.ndarray:
         """The offset to the middle of a position's chord if it is near an end, and else none.
 
-        Split there alone, the chord would be nearly as wide as before, and the search would creep along it.
+        Split only at the position, the chord would be nearly as wide as before, and the search would creep along it.
         """
         samples = self.samples[term]
         after = np.clip(np.searchsorted(samples, position), 1, len(samples) - 1)
@@ -308,7 +308,7 @@ class Envelopes:
         samples = self._evaluated()
         positions = lp.add_definitions(piecewise.variables, self.ends.lower)
         rises = lp.add_definitions(heights, samples.values[np.searchsorted(samples.terms, np.arange(piecewise.count))])
-        _tie_sides(lp, heights[piecewise.pairs], rises[piecewise.pairs])
+        _share_heights(lp, heights[piecewise.pairs], rises[piecewise.pairs])
 
         firsts, lasts, is_concave = self._pieces(samples)
         owners = samples.terms[firsts]
@@ -342,13 +342,13 @@ class Envelopes:
         return firsts, np.flatnonzero(np.roll(has_next, 1) & ~is_inner), is_concave[firsts]
 
 
-def _tie_sides(lp: LinearProgram, heights: np.ndarray, rises: np.ndarray) -> None:
+def _share_heights(lp: LinearProgram, heights: np.ndarray, rises: np.ndarray) -> None:
     """Give a curve that is both added and subtracted one height, anywhere between its two envelopes.
 
-    Where the two cancel, they then do so exactly. Else each tie along the curve would need a sample of its own.
+    Otherwise the gap between the envelopes looks like a gain at every position, and each needs its own sample.
     """
-    lp.rows.lower[rises] = -np.inf
-    rows = lp.add_rows(np.zeros(heights.shape[1]), 0.0)
+    lp.rows.lower[rises] = -np.inf  # a height may now be under its envelope
+    rows = lp.add_rows(np.zeros(heights.shape[1]), 0.0)  # the two add up to 0, as one is upside down
     for side in heights:
         lp.add_entries(rows, side, 1.0)
 
