@@ -90,7 +90,7 @@ class PiecewiseTerms:
         each = [np.full(family.size, np.nan) if family.inflection is None else family.inflection for family in families]
         return np.concatenate([np.zeros(0), *each])[self.curves]
 
-    @property
+    @functools.cached_property
     def pairs(self) -> np.ndarray:
         """`[2, pairs]`: the terms of each curve of known shape that is both added and subtracted."""
         pairs = self.numbers[:, self.is_used.all(axis=0)]

@@ -78,65 +78,96 @@ class Diagonalisation(ByValue):
         return editor.finished()
 
 
+class _Incidence(NamedTuple):
+    """Which terms share variables. A node is a variable in one row, and each entry of a factor links a term to one."""
+
+    terms: np.ndarray  # the entry of each square and product
+    factors: np.ndarray  # [2, terms]: the rows that it multiplies
+    nodes: np.ndarray
+    entry: Either  # per link, as are the next three
+    side: np.ndarray
+    term: np.ndarray
+    node: np.ndarray
+    block_of_term: np.ndarray
+    block_of_node: np.ndarray
+
+
 def _find_blocks(known: Graph) -> list[_Blocks]:
     """Those that are to be diagonalised, by shape."""
     anatomy = known.anatomy
-    rows, columns, values = known.entries
-    left = anatomy.row_of(Role.ARGUMENT)
-    right = np.where(anatomy.kinds == Atom.PRODUCT, anatomy.row_of(Role.SECOND), left)
+    _, columns, values = known.entries
     is_of_variables = (known.count(known.entry_kinds != NONE) == 0) & (known.count() > 0)
-    is_square = (anatomy.kinds == Atom.SQUARE) & is_of_variables[left]
+    is_square = (anatomy.kinds == Atom.SQUARE) & is_of_variables[anatomy.row_of(Role.ARGUMENT)]
     terms = np.flatnonzero((is_square | (anatomy.kinds == Atom.PRODUCT))[columns])
     if not len(terms):
         return []
+    links = _incidence(known, terms)
 
-    # A node is a variable in one row. Each entry of a factor links its term to a node.
+    def any_term(flags: np.ndarray) -> np.ndarray:
+        return np.bincount(links.block_of_term, flags) > 0
+
+    weights = np.asarray(values)[terms]
+    heights, widths = np.bincount(links.block_of_term), np.bincount(links.block_of_node)
+    is_mixed = any_term(~is_square[columns[terms]]) | (any_term(weights > 0) & any_term(weights < 0))
+    is_chosen = is_mixed | (heights > 2 * widths + _SPARE_SQUARES)
+    is_gram = ~is_mixed & ~any_term(np.isnan(weights))
+    is_too_large = is_chosen & ((widths > _MOST_VARIABLES) | (heights * widths > _MOST_ENTRIES))
+    if _lacks_a_square(links) or is_too_large.any():
+        raise NoAtomError
+
+    shapes = np.stack([heights, widths, is_gram], axis=1)
+    return [
+        _stacked_blocks(known, links, is_chosen & np.all(shapes == shape, axis=1), is_gram=bool(shape[2]))
+        for shape in np.unique(shapes[is_chosen], axis=0)
+    ]
+
+
+def _incidence(known: Graph, terms: np.ndarray) -> _Incidence:
+    anatomy = known.anatomy
+    rows, columns, _ = known.entries
+    left = anatomy.row_of(Role.ARGUMENT)
+    right = np.where(anatomy.kinds == Atom.PRODUCT, anatomy.row_of(Role.SECOND), left)
     factors = np.stack([left, right])[:, columns[terms]]
     links = Triplets(rows, columns, np.arange(len(rows))).with_rows(factors.ravel())
     side, term = np.divmod(links.rows, len(terms))
     nodes, node = np.unique(rows[terms[term]] * len(anatomy.kinds) + links.columns, return_inverse=True)
-    block = np.unique(connected_rows(term, node, len(terms), len(nodes)), return_inverse=True)[1]
+    block_of_term = np.unique(connected_rows(term, node, len(terms), len(nodes)), return_inverse=True)[1]
     block_of_node = np.zeros(len(nodes), int)
-    block_of_node[node] = block[term]
+    block_of_node[node] = block_of_term[term]
+    return _Incidence(terms, factors, nodes, links.values, side, term, node, block_of_term, block_of_node)
 
-    def any_term(flags: np.ndarray) -> np.ndarray:
-        return np.bincount(block, flags) > 0
 
-    weights = np.asarray(values)[terms]
-    heights, widths = np.bincount(block), np.bincount(block_of_node)
-    is_mixed = any_term(~is_square[columns[terms]]) | (any_term(weights > 0) & any_term(weights < 0))
-    is_chosen = is_mixed | (heights > 2 * widths + _SPARE_SQUARES)
-    is_gram = ~is_mixed & ~any_term(np.isnan(weights))
-    pairs = term * len(nodes) + node
-    on_diagonal = np.intersect1d(pairs[side == 0], pairs[side == 1]) % len(nodes)
-    is_too_large = is_chosen & ((widths > _MOST_VARIABLES) | (heights * widths > _MOST_ENTRIES))
-    if len(np.unique(on_diagonal)) < len(nodes) or is_too_large.any():  # `x y` with no `x x` is a saddle
-        raise NoAtomError
+def _lacks_a_square(links: _Incidence) -> bool:
+    """Whether some variable is never multiplied by itself: `x y` with no `x x` is a saddle."""
+    count = len(links.nodes)
+    pairs = links.term * count + links.node
+    on_diagonal = np.intersect1d(pairs[links.side == 0], pairs[links.side == 1]) % count
+    return len(np.unique(on_diagonal)) < count
 
-    groups = []
-    shapes = np.stack([heights, widths, is_gram], axis=1)
-    for shape in np.unique(shapes[is_chosen], axis=0):
-        is_member = is_chosen & np.all(shapes == shape, axis=1)
-        own_terms, own_nodes = (_members(each, is_member) for each in (block, block_of_node))
-        is_own = is_member[block[term]]
-        place = np.unravel_index(_places(own_terms, len(terms))[term[is_own]], own_terms.shape)
-        sources = np.full((2, *own_terms.shape, shape[1]), NONE)
-        slots = _places(own_nodes, len(nodes))[node[is_own]] % shape[1]
-        sources[(side[is_own], *place, slots)] = links.values[is_own]
-        products = terms[own_terms]
-        own_factors = factors[:, own_terms]
-        offsets = known.offset[own_factors]
-        group = _Blocks(
-            rows=rows[products[:, 0]],
-            columns=nodes[own_nodes] % len(anatomy.kinds),
-            terms=products,
-            factors=own_factors,
-            sources=sources,
-            is_gram=bool(shape[2]),
-            has_offsets=bool(np.any(offsets != 0)),
-        )
-        groups.append(group)
-    return groups
+
+def _stacked_blocks(known: Graph, links: _Incidence, is_member: np.ndarray, *, is_gram: bool) -> _Blocks:
+    """The blocks that `is_member` marks, which all have one shape."""
+    own_terms = _members(links.block_of_term, is_member)
+    own_nodes = _members(links.block_of_node, is_member)
+    width = own_nodes.shape[1]
+    is_own = is_member[links.block_of_term[links.term]]
+    place = np.unravel_index(_places(own_terms, len(links.terms))[links.term[is_own]], own_terms.shape)
+    slots = _places(own_nodes, len(links.nodes))[links.node[is_own]] % width
+    sources = np.full((2, *own_terms.shape, width), NONE)
+    sources[(links.side[is_own], *place, slots)] = links.entry[is_own]
+
+    products = links.terms[own_terms]
+    factors = links.factors[:, own_terms]
+    offsets = known.offset[factors]
+    return _Blocks(
+        rows=known.entries.rows[products[:, 0]],
+        columns=links.nodes[own_nodes] % len(known.anatomy.kinds),
+        terms=products,
+        factors=factors,
+        sources=sources,
+        is_gram=is_gram,
+        has_offsets=bool(np.any(offsets != 0)),
+    )
 
 
 def _members(blocks: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
