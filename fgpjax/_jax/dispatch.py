@@ -40,12 +40,12 @@ _TURNS_PER_CALL = 32
 _is_within_engine = contextvars.ContextVar("is_within_engine", default=False)
 
 
-def starts_in_numpy(arguments: PyTree, *, needs_host: bool) -> bool:
-    """Traced or sharded inputs take JAX. So does an accelerator, unless the work `needs_host`, as for a clock."""
+def starts_in_numpy(arguments: PyTree) -> bool:
+    """Traced or sharded inputs take JAX."""
     if is_staging() or is_traced(arguments):
         return False
     placed = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    return not has_mesh(placed) and (needs_host or jax.default_backend() == "cpu")
+    return not has_mesh(placed)
 
 
 @dataclasses.dataclass

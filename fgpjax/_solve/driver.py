@@ -132,7 +132,7 @@ def drive(
     **static: object,
 ) -> T:
     """Call a `compiled` function that solves, in 64 bits. It is given the `solver`, and the `static` keywords."""
-    in_numpy = runs_in_numpy(arguments, size)
+    in_numpy = starts_in_numpy(arguments)
     settings = solver if in_numpy else unwatched(size, solver, "under `jit`, `vmap`, `scan` or a mesh")
     settings = settings if isinstance(settings, Highs) else settings._timeless  # the watch keeps the time
 
@@ -144,10 +144,6 @@ def drive(
     watch = contextlib.nullcontext() if isinstance(solver, Highs) else Watch(solver)
     with stopped_by_interrupt(outlives_interrupt=outlives_interrupt), watch:
         return call_in_float64(run, *arguments)
-
-
-def runs_in_numpy(arguments: PyTree, size: Outline) -> bool:
-    return starts_in_numpy(arguments, needs_host=size.searches or size.uses_highs)
 
 
 def decide_to_compile(work: Hashable, size: Outline, attempts: Attempts, count: int, *, is_batch: bool) -> bool:

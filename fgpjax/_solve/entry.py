@@ -13,6 +13,7 @@ from .._engines.settings import Solver
 from .._jax.batches import Lanes, call_batchable
 from .._jax.compilation import compiled, signature
 from .._jax.derivatives import frozen
+from .._jax.dispatch import starts_in_numpy
 from .._jax.float64_boundary import call_in_float64
 from .._jax.precision import cast, pack, packed_on_host, unpack, user_float
 from .._jax.tracing import as_jax_arrays, is_staging, is_traced
@@ -20,7 +21,7 @@ from .._methods.method import Method
 from .._model.model import Model
 from .answer import measure, measure_plainly
 from .derivatives import read_smoothing, with_active_basis
-from .driver import Attempts, Found, decide_to_compile, drive, find, runs_in_numpy
+from .driver import Attempts, Found, decide_to_compile, drive, find
 from .inputs import DEFAULT_METHOD, DEFAULT_SOLVER, Inputs, Outline, outline, prepare, widen
 from .solution import Answer, Digits, Solution, digits_of, make_solution
 from .warm_start import InitialGuess, WarmStart, read_warm_start
@@ -76,7 +77,7 @@ def solve(
             found = with_active_basis(found, constant, solver)
 
     settings = {"solver": solver._timeless, "dtype": user_float(), "may_move": may_move, "lanes": lanes}
-    finish = functools.partial(_measure, **settings, in_numpy=runs_in_numpy((inputs, found, softness), size))
+    finish = functools.partial(_measure, **settings, in_numpy=starts_in_numpy((inputs, found, softness)))
     measured = as_jax_arrays(call_in_float64(finish, inputs, found, softness))
     guess = jax.tree.map(packed_on_host, found.reference)
     return make_solution(measured.answer, model._legend, guess=guess, digits=measured.digits)

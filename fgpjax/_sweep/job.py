@@ -82,7 +82,7 @@ class Job:
 
         has_effects = built.has_effects
         # The hosts of a mesh must all run one program, and sensitivities need JAX's derivatives.
-        self.must_compile = self.mesh is not None or not on_cpu or has_effects or self.problem.parameters is not None
+        self.must_compile = self.mesh is not None or has_effects or self.problem.parameters is not None
         # A second pass would repeat a scenario's effects.
         first = Attempts.FIRST if size.takes_pivots and not has_effects else Attempts.ALL
         table = built.shapes.table

@@ -103,9 +103,10 @@ def attempting(attempts):
 
 @contextlib.contextmanager
 def all_compiled():
-    """A block in which known numbers take the JAX backend, as they would on an accelerator or in a long sweep."""
+    """A block in which known numbers take the JAX backend, as they would on a mesh or in a long sweep."""
     with (
-        mock.patch.object(driver, "starts_in_numpy", lambda *_, **__: False),
+        mock.patch.object(driver, "starts_in_numpy", lambda _: False),
+        mock.patch.object(entry, "starts_in_numpy", lambda _: False),
         mock.patch.object(job, "decide_to_compile", lambda *_, **__: True),
     ):
         yield
