@@ -11,7 +11,7 @@ import xarray as xr
 from harness import in_turns, report
 
 import fgpjax as fgp
-from fgpjax._model.table import tabulate
+from fgpjax._model.tabulation import tabulate
 
 Tables = dict[str, Any]
 

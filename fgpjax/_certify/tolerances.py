@@ -1,4 +1,15 @@
-"""The tolerances of every claim, from the model's numbers and the plan alone."""
+"""The tolerances of every claim, from the model's numbers and the plan alone.
+
+Each is a small share of one of these sizes, so that none depends on the user's units:
+
+| size | of | what it is |
+| --- | --- | --- |
+| distance | a variable | how far the plan has taken it from its nearer bound, or from its anchor |
+| typical move | a variable | the least change in it that the model's numbers speak of, which presolve finds |
+| move | a variable | the larger of those two |
+| reach | a lifted variable | how far it changes when each of the user's variables makes its move |
+| terms | a row | the sum of the sizes of its terms, which says how much rounding it holds |
+"""
 
 from typing import NamedTuple
 
@@ -25,13 +36,13 @@ _OPTIMALITY = 1e-7  # of a level's largest term
 _STRICT_OPTIMALITY = 1e-9  # with no presolve
 _LEAST_OPTIMALITY = 1e-11  # which no smaller term can ask to go under
 _SMALLEST_TERM = 1e-3  # the share of its smallest term that a level may lose, so that no goal is ignored
-_REACH = 30.0  # a goal's term is its weight, or this many times what it can really gain if that is less
+_MOST_REACHES = 30.0  # a goal's term is its weight, or this many times its reach if that is less
 _MOST_OWN_TERMS = 10.0  # what a crisp goal can gain is at most this many times the terms that have moved it
 
 _LEAST_ARGUMENT = 1e-3  # of its terms: an atom's argument that they cancel in is still taken to move by this
 _CLEAR_OF_ZERO = 1e-9  # of its terms: a smaller denominator may be 0
 
-_RADIUS = 10.0  # the plan's own size, in multiples of its distance from the anchor
+_RADIUS = 10.0  # the plan's own size, in moves
 
 
 @pytree
@@ -60,7 +71,7 @@ def tolerances_at(problem: Problem, point: PerVariable, *, strict: Flag | bool =
     """Measure the model as given, at a point in the user's units. `strict` ones need no presolve."""
     point = problem.with_true_arguments(point)
     rows = rows_at(problem, point)
-    return cond(strict, lambda: _rounding_alone(problem, point, rows), lambda: _by_typical_moves(problem, point, rows))
+    return cond(strict, lambda: _rounding_alone(problem, point, rows), lambda: _by_moves(problem, point, rows))
 
 
 def _is_defined(problem: Problem, point: PerVariable, rows: _Rows) -> Flag:
@@ -87,17 +98,16 @@ def _rounding_alone(problem: Problem, point: PerVariable, rows: _Rows) -> Tolera
     sizes = terms + bounds
     optimality_tol = _strict_optimality_tol(problem, point, _distances(problem, point), _doubling_moves(slopes, terms))
     # A row whose bound is 0 has no size but the plan's, which may be rounding alone.
-    typical = _doubling_moves(slopes, xp.where(bounds > 0, sizes, 0))
-    radius = _RADIUS * xp.maximum(xp.abs(point), typical)
+    radius = _RADIUS * xp.maximum(xp.abs(point), _doubling_moves(slopes, xp.where(bounds > 0, sizes, 0)))
     return Tolerances(values, sizes, rounding, rounding, radius, optimality_tol, _is_defined(problem, point, rows))
 
 
-def _by_typical_moves(problem: Problem, point: PerVariable, rows: _Rows) -> Tolerances:
+def _by_moves(problem: Problem, point: PerVariable, rows: _Rows) -> Tolerances:
     values, slopes, terms, rounding = rows
-    moved = _distances(problem, point)
-    moving = xp.where(problem.is_linear, slopes.times(xp.where(problem.integer, 0, moved)), terms)
+    distances = _distances(problem, point)
+    continuous_terms = xp.where(problem.is_linear, slopes.times(xp.where(problem.integer, 0, distances)), terms)
     # A row whose terms vanish is measured by its variables' typical moves, unless those dwarf the whole plan.
-    floor = xp.minimum(_least_moves(problem), xp.max(terms, initial=1.0))
+    floor = xp.minimum(_least_terms(problem), xp.max(terms, initial=1.0))
     most = xp.where(problem.spans > 0, _MOST_SPANS * problem.spans, xp.inf)
 
     radius = own_size(problem, point)
@@ -107,22 +117,22 @@ def _by_typical_moves(problem: Problem, point: PerVariable, rows: _Rows) -> Tole
     chords = slopes
     if problem.functions.curved:  # where a curve is flat, its tangent would say that nothing can be gained through it
         chords = _chords(problem, point, xp.ones_like(moves))
-    longest = _crisp_lengths(problem, rows, moves, moved)
+    longest = _crisp_lengths(problem, rows, moves, distances)
     reach = lifted_reach(problem, chords, moves, xp.zeros_like(terms), longest)
     if problem.definitions is not None:
         floor, reach = _with_atoms(problem, point, rows, floor, reach)
     return Tolerances(
         values=values,
-        sizes=slopes.times(moved) + floor,
-        feasibility_tol=ROW_TOLERANCE * xp.minimum(moving + floor, most) + rounding,
+        sizes=slopes.times(distances) + floor,
+        feasibility_tol=ROW_TOLERANCE * xp.minimum(continuous_terms + floor, most) + rounding,
         rounding=rounding,
         radius=radius,
-        optimality_tol=_optimality_tol(problem, point, reach, moved),
+        optimality_tol=_optimality_tol(problem, point, reach, distances),
         is_defined=_is_defined(problem, point, rows),
     )
 
 
-def _crisp_lengths(problem: Problem, rows: _Rows, typical_moves: Array, distances: PerVariable) -> PerRow | float:
+def _crisp_lengths(problem: Problem, rows: _Rows, moves: Array, distances: PerVariable) -> PerRow | float:
     """A cap on the norm of each linear crisp goal's row, from the terms by which the plan has moved it. Others get inf.
 
     A large penalty that the plan does not pay would otherwise hide every other cost.
@@ -132,8 +142,8 @@ def _crisp_lengths(problem: Problem, rows: _Rows, typical_moves: Array, distance
         return np.inf
     own_terms = rows.slopes.times(xp.where(problem.is_lifted, 0, distances))
     is_known = ~problem.is_lifted & xp.isfinite(problem.presolved.sizes.typical)
-    typical_moves = xp.where(is_known, xp.pad(typical_moves, (0, problem.width - problem.count)), xp.inf)
-    least_term = smallest_terms(problem.functions.linear, typical_moves)
+    moves = xp.where(is_known, xp.pad(moves, (0, problem.width - problem.count)), xp.inf)
+    least_term = smallest_terms(problem.functions.linear, moves)
     floor = _LEAST_OPTIMALITY / _OPTIMALITY * rows.terms  # a search resolves no less
     is_capped = np.pad(is_crisp, (0, problem.height - len(is_crisp))) & problem.is_linear
     return xp.where(is_capped, _MOST_OWN_TERMS * (own_terms + least_term) + floor, xp.inf)
@@ -148,7 +158,7 @@ def _with_atoms(
 ) -> tuple[PerRow, PerVariable]:
     """The rows' least sizes and the goals' reach, where atoms make them smaller.
 
-    Bounds say nothing of how far a curve lets a plan move, so its rows are measured by the plan's own moves. A bound
+    Bounds say nothing of how far a curve lets a plan move, so its rows are measured by distances alone. A bound
     on a ratio has no least size, as its row's terms shrink with the denominator.
     """
     defined = problem.definitions
@@ -157,17 +167,18 @@ def _with_atoms(
     if (atoms := problem.functions.atoms) is None:
         return floor, reach
     places = atoms.places
-    moves = xp.where(problem.is_lifted, 0, _distances(problem, point))
-    moves = at(moves)[places.variables].add(_LEAST_ARGUMENT * rows.terms[places.definitions])
+    distances = xp.where(problem.is_lifted, 0, _distances(problem, point))
+    distances = at(distances)[places.variables].add(_LEAST_ARGUMENT * rows.terms[places.definitions])
     has_atoms = np.isin(np.arange(problem.height), places.rows)
-    chords = _chords(problem, point, moves[: problem.count]).scaled(xp.asarray(1.0 * has_atoms), xp.ones_like(moves))
-    lengths = row_norms(chords, moves)
+    chords = _chords(problem, point, distances[: problem.count])
+    chords = chords.scaled(xp.asarray(1.0 * has_atoms), xp.ones_like(distances))
+    lengths = row_norms(chords, distances)
     own_reach = 1 / chords.column_maxima(inverse(lengths))
     return xp.where(lengths > 0, xp.minimum(floor, lengths), floor), xp.where(xp.isfinite(own_reach), own_reach, reach)
 
 
 def own_size(problem: Problem, point: PerVariable) -> PerVariable:
-    """A move in each variable that is well beyond both the plan's and the smallest that the model speaks of."""
+    """A change in each variable that is well beyond its move."""
     typical = problem.presolved.sizes.typical
     return _RADIUS * xp.maximum(_distances(problem, point), finite_or_zero(typical))
 
@@ -185,7 +196,7 @@ def _distances(problem: Problem, point: PerVariable) -> PerVariable:
     return xp.where(problem.is_lifted & xp.isfinite(from_bound), from_bound, nearest)
 
 
-def _least_moves(problem: Problem) -> PerRow:
+def _least_terms(problem: Problem) -> PerRow:
     """Per row, the least that a continuous variable adds by a typical move: inf if unknown, and 0 if there is none."""
     matrix = problem.functions.linear
     smallest = smallest_terms(matrix, xp.where(problem.integer, xp.inf, problem.presolved.sizes.typical))
@@ -196,10 +207,10 @@ def _least_moves(problem: Problem) -> PerRow:
     return xp.where(is_continuous, smallest, 0)
 
 
-def _optimality_tol(problem: Problem, point: PerVariable, reach: PerVariable, moved: PerVariable) -> PerLevel:
+def _optimality_tol(problem: Problem, point: PerVariable, reach: PerVariable, distances: PerVariable) -> PerLevel:
     """Small beside the level's largest weight, what it can really gain, and each of its goals."""
-    reach = xp.maximum(xp.where(xp.isfinite(reach), reach, 1), moved)
-    extent = xp.where(problem.has_users_units, reach, xp.minimum(_REACH * reach, 1))
+    reach = xp.maximum(xp.where(xp.isfinite(reach), reach, 1), distances)
+    extent = xp.where(problem.has_users_units, reach, xp.minimum(_MOST_REACHES * reach, 1))
     weights = problem.weights[:, problem.count :]
     terms = weights * extent[problem.count :]
     largest = xp.max(terms, axis=1)
@@ -208,10 +219,12 @@ def _optimality_tol(problem: Problem, point: PerVariable, reach: PerVariable, mo
     return xp.clip(_SMALLEST_TERM * smallest, _LEAST_OPTIMALITY * largest, _OPTIMALITY * largest) + digits
 
 
-def _strict_optimality_tol(problem: Problem, point: PerVariable, moved: PerVariable, reach: PerVariable) -> PerLevel:
+def _strict_optimality_tol(
+    problem: Problem, point: PerVariable, distances: PerVariable, doubling_moves: PerVariable
+) -> PerLevel:
     """Small beside what the plan shows that a level can gain, or else what the rows' last digits are worth."""
     weights = problem.weights
-    largest = xp.max(weights * xp.minimum(_REACH * moved, 1), axis=1)
-    smallest = xp.min(xp.where(weights > 0, weights * xp.minimum(reach, 1), xp.inf), axis=1)
-    digits = weights @ (xp.minimum(ARITHMETIC * reach, _LEAST_OPTIMALITY) + ARITHMETIC * xp.abs(point))
+    largest = xp.max(weights * xp.minimum(_MOST_REACHES * distances, 1), axis=1)
+    smallest = xp.min(xp.where(weights > 0, weights * xp.minimum(doubling_moves, 1), xp.inf), axis=1)
+    digits = weights @ (xp.minimum(ARITHMETIC * doubling_moves, _LEAST_OPTIMALITY) + ARITHMETIC * xp.abs(point))
     return xp.clip(_SMALLEST_TERM * smallest, _LEAST_OPTIMALITY * largest, _STRICT_OPTIMALITY * largest) + digits

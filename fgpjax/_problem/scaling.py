@@ -190,7 +190,7 @@ def scaling_at(problem: Problem, old: Scaling, point: PerVariable, row_sizes: Pe
     if problem.is_explicit:
         origin = point
         widths = problem.presolved.sizes.widths
-        scale = xp.minimum(_reach(slopes, row_sizes), xp.where(widths > 0, widths, xp.inf))
+        scale = xp.minimum(_least_moves(slopes, row_sizes), xp.where(widths > 0, widths, xp.inf))
         scale = xp.where(xp.isfinite(scale), scale, old.scale)
     else:
         origin = old.origin
@@ -203,7 +203,7 @@ def scaling_at(problem: Problem, old: Scaling, point: PerVariable, row_sizes: Pe
     return _fitted(problem, slopes, origin, _with_lifted_scales(problem, slopes, scale, origin), point)
 
 
-def _reach(slopes: Matrix, lengths: PerRow) -> PerVariable:
+def _least_moves(slopes: Matrix, lengths: PerRow) -> PerVariable:
     """The least move by which each variable changes some row by its length, or inf."""
     return 1 / slopes.column_maxima(inverse(lengths))
 
@@ -214,26 +214,26 @@ def _slopes(problem: Problem, point: PerVariable, scale: jax.Array) -> Matrix:
 
 
 def lifted_reach(
-    problem: Problem, slopes: Matrix, sizes: jax.Array, distances: PerRow, longest: PerRow | float = np.inf
+    problem: Problem, slopes: Matrix, moves: jax.Array, slacks: PerRow, longest: PerRow | float = np.inf
 ) -> PerVariable:
-    """How far each lifted variable moves when the user's move by `sizes`, or inf if no row says.
+    """How far each lifted variable changes when the user's make their `moves`, or inf if no row says.
 
     A goal's variable follows its own row, whose norm is capped at `longest`. A method's follows the goals', and rows
-    that are `distances` from binding.
+    that are `slacks` short of binding.
     """
-    known = xp.pad(sizes, (0, problem.width - problem.count))
-    direct = _reach(slopes, xp.minimum(row_norms(slopes, known), longest))
+    known = xp.pad(moves, (0, problem.width - problem.count))
+    direct = _least_moves(slopes, xp.minimum(row_norms(slopes, known), longest))
     if problem.width - problem.count == np.count_nonzero(problem.goals.pieces != ABSENT):
         return direct
     lifted = xp.where(problem.has_users_units, direct, xp.minimum(direct, 1))
     known = xp.where(problem.is_lifted & xp.isfinite(direct), lifted, known)
-    return xp.where(xp.isfinite(direct), direct, _reach(slopes, row_norms(slopes, known) + distances))
+    return xp.where(xp.isfinite(direct), direct, _least_moves(slopes, row_norms(slopes, known) + slacks))
 
 
 def _with_lifted_scales(problem: Problem, slopes: Matrix, scale: jax.Array, origin: PerVariable) -> PerVariable:
     """Lifted variables run from 0 to 1, unless a far-off number leaves them less. A crisp goal's has its row's size."""
-    distances = xp.abs(problem.box.row_lower - problem.functions.linear.times(origin))
-    reach = lifted_reach(problem, slopes, scale, finite_or_zero(distances))
+    slacks = xp.abs(problem.box.row_lower - problem.functions.linear.times(origin))
+    reach = lifted_reach(problem, slopes, scale, finite_or_zero(slacks))
     lifted = xp.where(problem.has_users_units & xp.isfinite(reach), reach, xp.minimum(_HEADROOM * reach, 1))
     return xp.concatenate([scale, lifted[problem.count :]])
 
@@ -301,8 +301,8 @@ def scale_from_rows(matrix: Matrix, spans: PerRow, room: Interval, widths: PerVa
     sizes = finite_size(room.lower, room.upper)
 
     def fill(scale: PerVariable, row_sizes: PerRow) -> PerVariable:
-        reach = matrix.column_maxima(inverse(row_sizes))
-        return xp.where((scale == 0) & (reach > 0), 1 / xp.maximum(reach, tightest), scale)
+        steepest = matrix.column_maxima(inverse(row_sizes))
+        return xp.where((scale == 0) & (steepest > 0), 1 / xp.maximum(steepest, tightest), scale)
 
     def pass_on(turn: Scalar, scale: PerVariable) -> PerVariable:
         known = row_norms(matrix, scale)
@@ -358,9 +358,8 @@ def _balanced_rows(problem: Problem, known: PerRow) -> PerRow:
     matrix = problem.functions.linear
 
     def balance(turn: Scalar, row_scale: PerRow) -> PerRow:
-        unknown = 1.0 * (
-            turn == _EQUILIBRATION_TURNS - 1
-        )  # what no number has reached by then gets the user's own unit
+        # What no number has reached by the last turn gets the user's own unit.
+        unknown = 1.0 * (turn == _EQUILIBRATION_TURNS - 1)
         lengths = row_norms(matrix, _column_scale(matrix, row_scale, unknown))
         return xp.where(lengths > 0, 1 / lengths, unknown)
 

@@ -13,7 +13,8 @@ from .._base.status import Status
 from .._jax.precision import working_precision
 from .._model.model import Model
 from .._model.numbers import numbers_text
-from .._model.table import Table, tabulate
+from .._model.table import Table
+from .._model.tabulation import tabulate
 from .._solve.solution import Solution
 from .axes import GoalNames, axes_or_new, chosen_goals, dashes, legend_beside, plain, shades, shortened, with_thousands
 from .exploring_plots import plot_frontier

@@ -21,7 +21,8 @@ from .._methods.preemptive import Lexicographic
 from .._model.model import Model
 from .._model.naming import flat_names
 from .._model.numbers import Pieces
-from .._model.table import Table, tabulate
+from .._model.table import Table
+from .._model.tabulation import tabulate
 from .._model.validation import any_broken, enforce
 from .._problem.record import Problem
 from .._problem.scaling import first_scaling

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fgpjax as fgp
-from fgpjax._model.table import tabulate
+from fgpjax._model.tabulation import tabulate
 
 pytestmark = pytest.mark.quick
 seeded = settings(max_examples=60, derandomize=True, deadline=None)

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fgpjax as fgp
-from fgpjax._model.table import tabulate
+from fgpjax._model.tabulation import tabulate
 
 pytestmark = pytest.mark.quick
 CROPS = ["wheat", "corn", "oats"]

@@ -13,7 +13,7 @@ from scipy import sparse
 
 import fgpjax as fgp
 from fgpjax._jax.precision import numpy_promotion
-from fgpjax._model.table import tabulate
+from fgpjax._model.tabulation import tabulate
 from fgpjax._solve.inputs import widen
 
 

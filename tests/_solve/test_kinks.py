@@ -9,7 +9,7 @@ from helpers import close, slow
 from scipy.optimize import linprog
 
 import fgpjax as fgp
-from fgpjax._model.table import tabulate
+from fgpjax._model.tabulation import tabulate
 
 HIGHS = fgp.Highs()
 DEFAULT = fgp.AugmentedLagrangian()

@@ -200,9 +200,8 @@ class NodeProcessor:
             )
         penalty = xp.where(last.is_blank, first_penalty(stage), WARM_PENALTY)
         start = Start(last.point, xp.where(is_first, last.multipliers, 0), penalty)
-        has_bound = (
-            stage.convex and self.stages.problem.floors is None
-        )  # a ratio's tangent bounds it only at an optimum
+        # A ratio's tangent bounds it only at an optimum.
+        has_bound = stage.convex and self.stages.problem.floors is None
         cutoff = self.cutoff(current, incumbent) if has_bound else None
         return solve_stage(self.stages, stage, start, effort, skip=skip, cutoff=cutoff), None
 
