@@ -1,8 +1,8 @@
-"""Check the library on JAX's default device against the CPU backend, and time it at growing batch sizes.
+"""Check the library on JAX's default device against the CPU backend, and time it there beside peers.
 
-Nearly all the time goes to compiling, so each job has a process of its own. Only one at a time is being timed, but
-another may be making its first call, so the best of a few repeats counts.
-With no GPU the same jobs run small on the CPU. It ends within eight minutes, and fails unless every job has passed.
+Nearly all the time goes to compiling, so each job has a process of its own, and all compile at once. Then they are
+timed in turn. With no GPU the same jobs run small on the CPU. It ends within eight minutes, and fails unless every job
+has passed. The peers are highspy and qpax.
 """
 
 import multiprocessing
@@ -10,26 +10,29 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from multiprocessing.pool import AsyncResult
-from typing import Any
+from threading import Barrier
+from typing import Any, NamedTuple
 
 import numpy as np
+import peers
 import workloads
+from harness import compile_at_once, disagreement, in_turns, pick, report, timed, unseen
 
 SECONDS = 450
 TOLERANCE = 1e-5  # results have 32 bits
 CHECKED_SCENARIOS = 256
-REPEATS = 3
+PEER_SCENARIOS = 1_000
 
-SWEPT = {"textile": (1_000, 30_000, 1_000_000), "plant": (1_000, 10_000, 100_000)}
-DIFFERENTIATED = {"textile": (64, 4_096, 262_144), "plant": (64, 1_024, 8_192)}
+SWEPT = {"textile": (10_000, 2_000_000), "plant": (1_000, 200_000)}
+DIFFERENTIATED = {"textile": (256, 262_144), "plant": (256, 8_192)}
 
 Numbers = dict[str, np.ndarray]
+Row = tuple[str | float, ...]
 
 
-# The checks. JAX is imported late, so that each process can choose its backend first.
+# The checks, with JAX's default of 32 bits. JAX is imported late, so that each process can choose its backend first.
 
 
 def _claims(solution: Any) -> Numbers:  # noqa: ANN401 (a `Solution`)
@@ -37,18 +40,25 @@ def _claims(solution: Any) -> Numbers:  # noqa: ANN401 (a `Solution`)
     return {name: np.asarray(getattr(solution, name), float) for name in ("objective", "certified")}
 
 
-def solve() -> Numbers:
+def _on_device(model: object, **settings: object) -> Numbers:
+    """Outside `jit`, a solve this small would run in NumPy."""
+    import jax
+
     import fgpjax as fgp
 
-    work = workloads.plant(1)
-    return _claims(fgp.solve(workloads.builder(work, -1)(**{name: row[0] for name, row in work.scenarios.items()})))
+    return _claims(jax.jit(lambda: fgp.solve(model, solver=fgp.AugmentedLagrangian(**settings)))())
 
 
-def sweep() -> Numbers:
-    import fgpjax as fgp
+def _first_model(work: workloads.Workload, rate: float) -> object:
+    return workloads.builder(work, rate)(**pick(work, 0))
 
-    work = workloads.plant(CHECKED_SCENARIOS)
-    return _claims(fgp.sweep(workloads.builder(work, 0), work.scenarios))
+
+def pivots() -> Numbers:
+    return _on_device(_first_model(workloads.plant(1), -1))
+
+
+def matrix_free() -> Numbers:
+    return _on_device(_first_model(workloads.transport(20), -1), linear_algebra="matrix_free")
 
 
 def search() -> Numbers:
@@ -57,7 +67,7 @@ def search() -> Numbers:
     sizes = np.random.default_rng(0).integers(5, 40, (3, 12))
     goals = fgp.at_least(sizes[:2], sizes[:2].sum(axis=1), 0, priority=[1, 2])
     room = fgp.Constraint(sizes[2], upper=sizes[2].sum() // 2)
-    return _claims(fgp.solve(fgp.Model(fgp.Variable(12, upper=1, integer=True), goals, room)))
+    return _on_device(fgp.Model(fgp.Variable(12, upper=1, integer=True), goals, room))
 
 
 def nonlinear() -> Numbers:
@@ -66,70 +76,138 @@ def nonlinear() -> Numbers:
     import fgpjax as fgp
 
     harvest = fgp.at_least(lambda x: jnp.log1p(x) @ np.arange(1.0, 6), 30, 0)
-    return _claims(fgp.solve(fgp.Model(fgp.Variable(5), harvest, fgp.Constraint(lambda x: x @ x, upper=20))))
+    return _on_device(fgp.Model(fgp.Variable(5), harvest, fgp.Constraint(lambda x: x @ x, upper=20)))
+
+
+def sweep() -> Numbers:
+    import fgpjax as fgp
+
+    compile_at_once()
+    work = workloads.plant(CHECKED_SCENARIOS)
+    return _claims(fgp.sweep(workloads.builder(work, 0), work.scenarios))
 
 
 def gradient() -> Numbers:
     work = workloads.textile(CHECKED_SCENARIOS)
-    values, slopes = _values_and_slopes(work)(work.scenarios)
+    values, slopes = _training_step(_total(work))(work.scenarios)
     return {"value": np.asarray(values), "slopes": np.asarray(slopes["target"]) * work.scenarios["target"]}
 
 
-CHECKS = solve, sweep, search, nonlinear, gradient
+CHECKS = pivots, matrix_free, search, nonlinear, sweep, gradient
 
 
-def _values_and_slopes(work: workloads.Workload) -> Callable[..., Any]:
-    import jax
-
+def _total(work: workloads.Workload) -> Callable[..., Any]:
     import fgpjax as fgp
 
     build = workloads.builder(work, 0)
-    return jax.jit(jax.vmap(jax.value_and_grad(lambda row: fgp.solve(build(**row)).objective.sum())))
+    return lambda row: fgp.solve(build(**row)).objective.sum()
 
 
-# The timings. Each gives rows of a table.
+def _training_step(total: Callable[..., Any]) -> Callable[..., Any]:
+    import jax
+
+    return jax.jit(jax.vmap(jax.value_and_grad(total)))
 
 
-def time_sweeps(name: str, counts: tuple[int, ...], turn: AbstractContextManager) -> list[str]:
+# The timings, in 64 bits. Each makes its first calls, and returns the function that then gives its row of the table.
+
+
+def time_sweep(name: str, count: int) -> Callable[[], Row]:
+    """Compiled, from host arrays in to host arrays out."""
     import fgpjax as fgp
 
-    def row(count: int) -> str:
-        work = getattr(workloads, name)(count)
-        build = workloads.builder(work, 0)
-        return _timed(f"sweep of {name}", count, lambda: fgp.sweep(build, work.scenarios).certified, turn)
-
-    return list(map(row, counts))
-
-
-def time_gradients(name: str, count: int, turn: AbstractContextManager) -> list[str]:
+    compile_at_once()
     work = getattr(workloads, name)(count)
-    run = _values_and_slopes(work)
-    return [_timed(f"gradient of {name}", count, lambda: np.isfinite(run(work.scenarios)[1]["target"]), turn)]
+    build = workloads.builder(work, 0)
+    first, _ = timed(fgp.sweep, build, work.scenarios)
+    fresh = unseen(work, seed=0)
+    highs = peers.highs(fresh)
+    rows = np.arange(PEER_SCENARIOS)
+
+    def levels(_: int) -> np.ndarray:
+        solution = fgp.sweep(build, fresh.scenarios)
+        assert solution.certified.all(), solution.summary()
+        return solution.objective[rows]
+
+    def measure() -> Row:
+        (ours, found), (theirs, right) = in_turns({"fgpjax": levels, "highs": lambda _: highs(rows)}).values()
+        pace = _pace(ours / count, theirs / len(rows))
+        return f"`sweep` of {name}({count:,})", "highs", *pace, disagreement(found[0], right[0]), first
+
+    return measure
 
 
-def _timed(label: str, count: int, run: Callable[[], np.ndarray], turn: AbstractContextManager) -> str:
-    """`run` says which of its results are sound: certified, or finite."""
+def time_gradients(name: str, count: int) -> Callable[[], Row]:
+    """Beside qpax on the same device, where the inputs and the results stay."""
+    import jax
 
-    def seconds() -> float:
-        start = time.perf_counter()
-        if not np.all(is_sound := run()):
-            raise AssertionError(f"{1 - np.mean(is_sound):.2%} of the results are not sound.")
-        return time.perf_counter() - start
+    work = getattr(workloads, name)(count)
+    scenarios = jax.device_put(work.scenarios)
+    step = _training_step(_total(work))
+    peer = _training_step(peers.total_in_qpax(work))
+    first, (_, slopes) = timed(step, scenarios)
+    assert np.isfinite(slopes["target"]).all()
+    timed(peer, scenarios)
 
-    first = seconds()
+    def measure() -> Row:
+        contenders = {"fgpjax": lambda _: step(scenarios), "qpax": lambda _: peer(scenarios)}
+        (ours, found), (theirs, right) = in_turns(contenders).values()
+        difference = f"{np.nanmedian(np.abs(np.subtract(found[0][0], right[0][0]))):.0e} (median of the sums)"
+        return f"gradients of {name}({count:,})", "qpax", *_pace(ours / count, theirs / count), difference, first
+
+    return measure
+
+
+def _pace(ours: float, theirs: float) -> Row:
+    return ours * 1e6, theirs * 1e6, theirs / ours
+
+
+def _time_in_turn(prepare: Callable, name: str, count: int, all_ready: Barrier, turn: AbstractContextManager) -> Row:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    try:
+        measure = prepare(name, count)
+    finally:
+        all_ready.wait()
     with turn:
-        again = min(seconds() for _ in range(REPEATS))
-    return f"| {label} | {count:,} | {first:.1f} s | {again:.3g} s | {1e6 * again / count:.3g} us |"
+        return measure()
 
 
 # Running them.
 
 
-def _in_worker(job: Callable[..., object], arguments: tuple, on_cpu: bool) -> object:
-    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the processes share the device
-    if on_cpu:
-        os.environ["JAX_PLATFORMS"] = "cpu"
-    return job(*arguments)
+class Job(NamedTuple):
+    label: str
+    function: Callable[..., Any]
+    arguments: tuple = ()
+    on_cpu: bool = False
+
+    def run(self) -> object:
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the processes share the device
+        if self.on_cpu:
+            os.environ["JAX_PLATFORMS"] = "cpu"
+        return self.function(*self.arguments)
+
+
+class Runner:
+    """Runs jobs side by side, and notes those that fail or run out of time."""
+
+    def __init__(self) -> None:
+        self.context = multiprocessing.get_context("spawn")
+        self.deadline = time.monotonic() + SECONDS
+        self.failures: list[str] = []
+
+    def results(self, jobs: list[Job], processes: int | None = None) -> Iterator[Any]:
+        """None for a job that fails."""
+        with self.context.Pool(processes, maxtasksperchild=1) as pool:
+            for job, started in [(job, pool.apply_async(job.run)) for job in jobs]:
+                try:
+                    yield started.get(max(0, self.deadline - time.monotonic()))
+                except Exception:
+                    print(f"{job.label}: {traceback.format_exc()}", flush=True)
+                    self.failures.append(job.label)
+                    yield None
 
 
 def _device() -> tuple[str, str]:
@@ -142,50 +220,52 @@ def _difference(found: Numbers, right: Numbers) -> float:
     return np.max([np.max(np.abs(found[name] - right[name]) / np.maximum(1, np.abs(right[name]))) for name in right])
 
 
+def check_all(runner: Runner) -> None:
+    jobs = [Job(check.__name__, check, on_cpu=on_cpu) for check in CHECKS for on_cpu in (False, True)]
+    results = list(runner.results(jobs))
+    for check, found, right in zip(CHECKS, results[::2], results[1::2], strict=True):
+        if found is None or right is None:
+            continue
+        difference = _difference(found, right)
+        print(f"{check.__name__}: differs from the CPU backend by {difference:.1g}", flush=True)
+        if not difference <= TOLERANCE:
+            runner.failures.append(check.__name__)
+
+
+def time_all(runner: Runner, *, has_gpu: bool) -> None:
+    """With a GPU, the longest sweeps run on the CPU's cores too."""
+    sizes = slice(None if has_gpu else 1)
+    works = [(time_sweep, name, count, False) for name, counts in SWEPT.items() for count in counts[sizes]]
+    if has_gpu:
+        works += [(time_sweep, name, counts[-1], True) for name, counts in SWEPT.items()]
+    works += [
+        (time_gradients, name, count, False) for name, counts in DIFFERENTIATED.items() for count in counts[sizes]
+    ]
+
+    header = "on", "work", "peer", "fgpjax µs", "peer µs", "speed-up", "difference per level", "first call s"
+    print()
+    report(*header)
+    report(*["---"] * len(header))
+    with runner.context.Manager() as manager:
+        schedule = manager.Barrier(len(works)), manager.Lock()
+        jobs = [
+            Job(f"{prepare.__name__} of {name}({count:,})", _time_in_turn, (prepare, name, count, *schedule), on_cpu)
+            for prepare, name, count, on_cpu in works
+        ]
+        for job, row in zip(jobs, runner.results(jobs, len(jobs)), strict=True):
+            if row is not None:
+                report("GPU" if has_gpu and not job.on_cpu else "CPU", *row)
+
+
 def main() -> int:
-    deadline = time.monotonic() + SECONDS
-    context = multiprocessing.get_context("spawn")
-    failures = []
-
-    def result_of(label: str, job: AsyncResult) -> Any:  # noqa: ANN401 (the job's own)
-        try:
-            return job.get(max(0, deadline - time.monotonic()))
-        except multiprocessing.TimeoutError:
-            print(f"{label}: out of time", flush=True)
-        except Exception:
-            print(f"{label}: {traceback.format_exc()}", flush=True)
-        failures.append(label)
-        return None
-
-    with context.Manager() as manager, context.Pool(maxtasksperchild=1) as pool:
-
-        def start(job: Callable[..., object], *arguments: object, on_cpu: bool = False) -> AsyncResult:
-            return pool.apply_async(_in_worker, (job, arguments, on_cpu))
-
-        backend, device = start(_device).get(SECONDS)
-        print(
-            f"JAX has no GPU here, so this runs small on the CPU ({device})." if backend == "cpu" else f"On {device}."
-        )
-        sizes = slice(1 if backend == "cpu" else None)
-        turn = manager.Lock()
-        checks = {check.__name__: (start(check), start(check, on_cpu=True)) for check in CHECKS}
-        timings = {f"sweeps of {name}": start(time_sweeps, name, counts[sizes], turn) for name, counts in SWEPT.items()}
-        for name, counts in DIFFERENTIATED.items():
-            timings |= {
-                f"{count:,} gradients of {name}": start(time_gradients, name, count, turn) for count in counts[sizes]
-            }
-
-        for label, jobs in checks.items():
-            found, right = (result_of(label, job) for job in jobs)
-            if found is not None and right is not None:
-                difference = _difference(found, right)
-                failures += [] if difference <= TOLERANCE else [label]
-                print(f"{label}: differs from the CPU backend by {difference:.1g}", flush=True)
-        print("\n| work | scenarios | first call | again | each |\n| --- | --- | --- | --- | --- |")
-        for label, job in timings.items():
-            print(*result_of(label, job) or [], sep="\n", flush=True)
-    print(f"\nFailed: {', '.join(failures)}." if failures else "\nEverything passed.")
-    return len(failures)
+    runner = Runner()
+    ((backend, device),) = runner.results([Job("finding the device", _device)], 1)
+    has_gpu = backend != "cpu"
+    print(f"On {device}." if has_gpu else f"JAX has no GPU here, so this runs small on the CPU ({device}).")
+    check_all(runner)
+    time_all(runner, has_gpu=has_gpu)
+    print(f"\nFailed: {', '.join(runner.failures)}." if runner.failures else "\nEverything passed.")
+    return len(runner.failures)
 
 
 if __name__ == "__main__":

@@ -307,12 +307,14 @@ def total_in_qpax(work: Workload) -> Callable:
 
     (m, n), side = work.C.shape, np.sign(work.scenarios["target"][0] - work.limit)
     no_equalities = jnp.zeros((0, n + m)), jnp.zeros(0)
+    unit = unit_of(work)
 
     def total(row: dict) -> ArrayLike:
         span = jnp.abs(row["target"] - work.limit)
-        goals = [-(side / span)[:, None] * work.C, np.eye(m)]
-        rows = jnp.block([[work.G, np.zeros((len(work.G), m))], goals, [-np.eye(n + m)], [np.eye(n + m)[n:]]])
-        most, reached = jnp.r_[row["h"], -side * work.limit / span, np.zeros(n + m), np.ones(m)], 0
+        goals = [-(side / span)[:, None] * work.C * unit, np.eye(m)]
+        rows = jnp.block([[work.G * unit, np.zeros((len(work.G), m))], goals, [-np.eye(n + m)], [np.eye(n + m)[n:]]])
+        most = jnp.r_[row["h"], -side * work.limit / span, -row["lower"] / unit, np.zeros(m), np.ones(m)]
+        reached = 0
         for level in level_masks(work):
             cost = -np.r_[np.zeros(n), level]
             x = qpax.solve_qp_primal(

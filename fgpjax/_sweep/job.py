@@ -252,7 +252,7 @@ class Job:
         is_real = padded(np.ones(len(order), bool), bool)
         with working_precision():
             output = on_one_thread(kernel, shared, *place(self.mesh, (cells, is_real), split=True))
-            output = jax.tree.map(np.asarray, output)
+            output = jax.device_get(output)
         return output._replace(results=take(output.results, slots))
 
     def _placed(self, tree: T) -> T:

@@ -2,7 +2,9 @@
 
 import functools
 import itertools
+import types
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -31,6 +33,15 @@ def test_a_long_piece_of_work_or_very_many_short_ones_are_compiled_for_good():
 @pytest.mark.parametrize("model", [pair(), pair(integer=True), to_model(random_problem(0, convex))])
 def test_a_plain_solve_compiles_nothing(model, solver, compilations):
     assert fgp.solve(model, solver=solver).certified and not compilations
+
+
+def test_short_work_starts_in_numpy_though_the_default_device_is_an_accelerator(monkeypatch, compilations):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda: [types.SimpleNamespace(platform="gpu")])
+    assert fgp.solve(pair()).certified and not compilations
+    work = workloads.plant(20)
+    assert fgp.sweep(workloads.builder(work, 0), work.scenarios).certified.all()
+    assert len(compilations) <= 1  # of `build`
 
 
 @pytest.mark.parametrize(
