@@ -19,6 +19,7 @@ from .kinks import Kinked
 from .memberships import Linear, Membership
 from .structure import Structure
 from .uncertain.forms import Aims, UncertainRows
+from .validation import Doubt, any_broken
 
 Part: TypeAlias = Expression | Kinked | Decomposed | UncertainRows  # only the first is left in its epigraph form
 
@@ -56,6 +57,7 @@ class Table:
     ceiling: PerGoal | None = None  # how far each crisp goal is rewarded past its target, if not as usual
     atom_numbers: AtomNumbers | None = None  # in epigraph form
     side_weights: tuple[PerGoal, ...] | None = None  # of a miss under the target and over it, if any goal has them
+    doubts: tuple[Doubt, ...] = ()  # rules on traced numbers, until `with_doubts_settled` has put them into `invalid`
 
     @property
     def is_affine(self) -> bool:
@@ -142,6 +144,12 @@ class Table:
 def _values_of(functions: list[Function | Kinked], x: Numbers) -> list[Array]:
     """All in one program, however many there are."""
     return [function(x) for function in functions]
+
+
+def with_doubts_settled(table: Table) -> Table:
+    if not table.doubts:
+        return table
+    return replace(table, invalid=table.invalid | any_broken(table.doubts), doubts=())
 
 
 def without_limits(table: Table) -> Table:

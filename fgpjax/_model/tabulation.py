@@ -29,7 +29,6 @@ from .structure import Structure
 from .table import Part, Table
 from .uncertain.distributions import ABOVE, BELOW
 from .uncertain.forms import Form, guard
-from .validation import any_broken
 from .variables import Variable, list_variables
 
 
@@ -48,7 +47,7 @@ def tabulate(model: Model) -> Table:
     variables = list_variables(model.variables).variables
     goals = [goal for goal in model.goals if goal.expr.size]
     constraints = [constraint for constraint in model.constraints if constraint.expr.size]
-    invalid = any_broken(check_numbers(model))
+    doubts = check_numbers(model)
     families = group_curves(goals, [names for names in model._legend.goals if len(names)])
     minimum = _column(goals, "minimum")
     bounds = [constraint._bounds for constraint in constraints]
@@ -69,7 +68,8 @@ def tabulate(model: Model) -> Table:
         constraint_lower=_joined([each.lower for each in bounds], constraints),
         constraint_upper=_joined([each.upper for each in bounds], constraints),
         expressions=_merge([_part(part, pressure, variables) for part, pressure in pairs]),
-        invalid=cast(Flag, invalid),
+        invalid=cast(Flag, np.array(False)),
+        doubts=tuple(doubts),
         side_weights=_side_weights(goals),
         structure=_structure(model, variables, families, minimum, _may_cross(constraints, row_pressures)),
     )

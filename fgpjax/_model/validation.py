@@ -2,14 +2,16 @@
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Flag, Numbers
+from .._base.backend import xp
+from .._base.batch import Batch
+from .._base.loops import traced_once
 from .._base.trees import pytree, static
 from .._jax.precision import numpy_promotion
 from .._jax.tracing import is_traced, is_tracer
@@ -38,7 +40,9 @@ class Doubt:
 
 def not_finite(value: Numbers) -> Numbers:
     """True for NaN and infinities, in NumPy or JAX alike."""
-    return ~(jnp.isfinite(value) if is_tracer(value) else np.isfinite(np.asarray(value)))
+    if is_tracer(value):
+        return ~jnp.isfinite(value)
+    return ~np.isfinite(value if isinstance(value, Batch) else np.asarray(value))
 
 
 def enforce(
@@ -69,7 +73,7 @@ def _as_given(broken: Numbers) -> Numbers:
     return broken
 
 
-def any_broken(doubts: list[Doubt]) -> Flag | np.ndarray:
+def any_broken(doubts: Sequence[Doubt]) -> Flag | np.ndarray:
     """Whether the numbers turn out to break some rule."""
     if not doubts:
         return np.array(False)
@@ -77,7 +81,7 @@ def any_broken(doubts: list[Doubt]) -> Flag | np.ndarray:
         return _any_broken(doubts)
 
 
-@jax.jit  # so that a sweep, which traces its model on every call, traces the tests once
-def _any_broken(doubts: list[Doubt]) -> Flag:
+@traced_once
+def _any_broken(doubts: Sequence[Doubt]) -> Flag:
     flags = (doubt.test(*doubt.numbers) for doubt in doubts)
-    return functools.reduce(operator.or_, (jnp.any(flag) if flag.ndim else jnp.asarray(flag) for flag in flags))
+    return functools.reduce(operator.or_, (xp.any(flag) if flag.ndim else xp.asarray(flag) for flag in flags))

@@ -21,9 +21,9 @@ from .._methods.preemptive import Lexicographic
 from .._model.model import Model
 from .._model.naming import flat_names
 from .._model.numbers import Pieces
-from .._model.table import Table
+from .._model.table import Table, with_doubts_settled
 from .._model.tabulation import tabulate
-from .._model.validation import any_broken, enforce
+from .._model.validation import enforce
 from .._problem.record import Problem
 from .._problem.scaling import first_scaling
 from .._reformulate.obstacles import Obstruction, known_obstruction
@@ -54,6 +54,12 @@ class Inputs(NamedTuple):
 
 def prepare(model: Model, method: Method, solver: Solver) -> Inputs:
     """Check the arguments of a solve against each other, and flatten them."""
+    table, scheme = prepare_with_doubts(model, method, solver)
+    return Inputs(with_doubts_settled(table), scheme)
+
+
+def prepare_with_doubts(model: Model, method: Method, solver: Solver) -> Inputs:
+    """The same, but the rules on traced numbers are left in the table, for the caller to settle."""
     table = tabulate(model)
     if not isinstance(method, Method):
         raise ValueError(f"The method is {method!r}. Give an instance, such as `Lexicographic()` or `MaxMin()`.")
@@ -63,7 +69,7 @@ def prepare(model: Model, method: Method, solver: Solver) -> Inputs:
         library()
     scheme = method._scheme_for(model)
     if doubts := enforce(scheme._rules(), "Method", type(method).__name__):
-        table = replace(table, invalid=any_broken(doubts) | table.invalid)
+        table = replace(table, doubts=(*table.doubts, *doubts))
     inputs = Inputs(table, scheme)
     if isinstance(solver, Highs) and (table.needs_reformulation or not table.is_affine):
         _refuse_obstruction(model, type(method).__name__, outline(inputs, solver).obstruction)

@@ -19,7 +19,8 @@ from .._model.labelled import standing_for
 from .._model.model import Legend, Model
 from .._model.numbers import may_be_rounded
 from .._model.pitfalls import advice_on
-from .._solve.inputs import Inputs, prepare, widen
+from .._model.table import with_doubts_settled
+from .._solve.inputs import Inputs, prepare_with_doubts, widen
 from .cells import as_table, notice_lost_labels, trace_on_cells
 from .scenarios import Cells, Scenarios
 
@@ -38,9 +39,14 @@ class ScenarioProblem:
     dtype: np.dtype
 
     def inputs(self, constants: tuple, row: Cells) -> Inputs:
-        """One scenario's, in float64."""
+        """One scenario's, in float64.
+
+        Its doubts are settled outside the program. A `build` that only passes columns on then has no arithmetic, and
+        XLA has no code to generate for a sweep in NumPy.
+        """
         cells = [cell.astype(kind.dtype) for cell, kind in zip(row.columns, self.columns, strict=True)]
-        table, scheme = widen(self.structure.unflatten(_built(Fixed(self.program), constants, cells)))
+        table, scheme = self.structure.unflatten(_built(Fixed(self.program), constants, cells))
+        table, scheme = widen(Inputs(with_doubts_settled(table), scheme))
         structure = replace(table.structure, rounded=table.structure.rounded | self.has_rounded_columns)
         return Inputs(replace(table, invalid=table.invalid | row.is_empty, structure=structure), scheme)
 
@@ -85,7 +91,9 @@ def trace_build(
             if advice := advice_on(error):
                 raise ValueError(f"In `build`, {advice}") from error
             raise
-        return prepare(model, method, solver), Fixed((model._legend, list_parameters(model) if slopes else None))
+        inputs = prepare_with_doubts(model, method, solver)
+        names = model._legend, list_parameters(model) if slopes else None
+        return inputs, Fixed(names)
 
     _, cells, traced = trace_on_cells(tabulate, columns)
     shapes, names = traced.returns

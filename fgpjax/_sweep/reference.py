@@ -22,7 +22,7 @@ _SAMPLE = 64  # evenly spaced rows, so that a memory-mapped table is hardly read
 _TYPICAL_ROWS = 3  # which are tried in turn if the medians have no plan, until one is solved
 
 _FEWEST_TO_BUNCH = 1_000  # scenarios
-_BOUNDS = "lower", "upper", "minimum", "constraint_lower", "constraint_upper", "invalid"
+_MAY_VARY = "lower", "upper", "minimum", "constraint_lower", "constraint_upper", "doubts"
 
 
 def takes_reference(size: Outline, built: Built) -> bool:
@@ -36,7 +36,7 @@ def takes_bunching(size: Outline, built: Built, count: int) -> bool:
     if not (takes_reference(size, built) and size.takes_shortcut and size.is_linear and count >= _FEWEST_TO_BUNCH):
         return False
     table, scheme = problem.structure.unflatten(problem.program.outputs_of_arguments())
-    return not any(jax.tree.leaves((replace(table, **dict.fromkeys(_BOUNDS)), scheme)))
+    return not any(jax.tree.leaves((replace(table, **dict.fromkeys(_MAY_VARY)), scheme)))
 
 
 def blank_reference(size: Outline, attempts: Attempts) -> Guess | WarmBasis:
