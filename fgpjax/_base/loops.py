@@ -69,20 +69,20 @@ def in_turn(function: Callable[[Any], T], items: PyTree) -> T:
 
 def vmap(function: Callable[..., T], in_axes: Sequence[int | None] | None = None) -> Callable[..., T]:
     """Over leading axes. In NumPy it is a loop, so it is for a few slices, such as the levels."""
+    if is_numpy():
+        return functools.partial(_looped, function, in_axes)
+    return jax.vmap(function, tuple(in_axes) if in_axes else 0)
 
-    def looped(*arguments: PyTree) -> T:
-        axes = in_axes or [0] * len(arguments)
-        slices = _slices([None if axis is None else each for each, axis in zip(arguments, axes, strict=True)])
-        if not slices:  # one of zeros gives the shapes
-            blank = [
-                each if axis is None else jax.tree.map(_one_of_zeros, each)
-                for each, axis in zip(arguments, axes, strict=True)
-            ]
-            return jax.tree.map(lambda leaf: leaf[:0], looped(*blank))
-        rows = (zip(arguments, own, axes, strict=True) for own in slices)
-        return _stacked([function(*(whole if axis is None else part for whole, part, axis in row)) for row in rows])
 
-    return looped if is_numpy() else jax.vmap(function, tuple(in_axes) if in_axes else 0)
+def _looped(function: Callable[..., T], in_axes: Sequence[int | None] | None, *arguments: PyTree) -> T:
+    axes = in_axes or [0] * len(arguments)
+    pairs = list(zip(arguments, axes, strict=True))
+    slices = _slices([None if axis is None else each for each, axis in pairs])
+    if not slices:  # one of zeros gives the shapes
+        blank = [each if axis is None else jax.tree.map(_one_of_zeros, each) for each, axis in pairs]
+        return jax.tree.map(lambda leaf: leaf[:0], _looped(function, axes, *blank))
+    rows = (zip(arguments, own, axes, strict=True) for own in slices)
+    return _stacked([function(*(whole if axis is None else part for whole, part, axis in row)) for row in rows])
 
 
 def _one_of_zeros(leaf: np.ndarray) -> np.ndarray:

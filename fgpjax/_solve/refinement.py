@@ -15,6 +15,8 @@ Invariant: `best` is what `_better` has kept of the attempts so far, and counts 
 """
 
 import enum
+import functools
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
@@ -155,7 +157,6 @@ class _Escalation:
         self.warm_basis = warm_basis
         self.kinds = kinds
         self.nothing = _Spent(xp.int32(0), xp.zeros(()) if isinstance(solver, Highs) else None)
-        self.take_turn = traced_once(self._take_turn)
 
     def run(self, scaling: Scaling, guess: Guess) -> Outcome:
         """Make attempts until the certificate is final, or more would not help."""
@@ -171,15 +172,17 @@ class _Escalation:
         first = approach, xp.int32(self.kinds[0]), self.nothing, problem.is_invalid
         if _ENGINE not in self.kinds:
             return self._judged(*first)[0]
-        blank = placeholder(lambda: self.take_turn(*first)[0])
+        take_turn = traced_once(self._take_turn)
+        blank = placeholder(lambda: take_turn(*first)[0])
         start = _State(blank, approach, turn=xp.int32(self.kinds[0]), is_done=xp.array(False))
-        return cast(Outcome, while_loop(lambda state: any_in_batch(~state.is_done), self._step, start).best)
+        end = while_loop(lambda state: any_in_batch(~state.is_done), functools.partial(self._step, take_turn), start)
+        return cast(Outcome, end.best)
 
-    def _step(self, state: _State) -> _State:
+    def _step(self, take_turn: Callable[..., tuple[Outcome, _Approach]], state: _State) -> _State:
         old = state.best
         spent = self.nothing if old is None else _Spent(old.attempt.nodes, old.attempt.seconds)
         # Under `vmap` a finished scenario still passes through here, and must not take the others' time.
-        new, approach = self.take_turn(state.approach, state.turn, spent, self.problem.is_invalid | state.is_done)
+        new, approach = take_turn(state.approach, state.turn, spent, self.problem.is_invalid | state.is_done)
         discards_old = state.turn <= max(self.kinds[0], _PIVOTS)  # nothing that the shortcut left open is kept
         best = new if old is None else _better(old, new, discards_old=discards_old, is_done=state.is_done)
         gives_up = _gives_up(self.problem, self.solver, new, best, count=state.turn + 1 - _ENGINE)

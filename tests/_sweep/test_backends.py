@@ -1,6 +1,7 @@
 """The two backends make the same claims. Short work runs in NumPy, and long work is compiled."""
 
 import functools
+import gc
 import itertools
 import types
 
@@ -19,6 +20,8 @@ from fgpjax._jax import dispatch
 from fgpjax._solve import driver
 from fgpjax._solve.driver import Attempts
 from fgpjax._sweep import job
+from fgpjax._sweep.build import trace_build
+from fgpjax._sweep.scenarios import read_scenarios
 
 LAGRANGIAN = fgp.AugmentedLagrangian(pivots=False)
 
@@ -42,6 +45,28 @@ def test_short_work_starts_in_numpy_though_the_default_device_is_an_accelerator(
     work = workloads.plant(20)
     assert fgp.sweep(workloads.builder(work, 0), work.scenarios).certified.all()
     assert len(compilations) <= 1  # of `build`
+
+
+@pytest.mark.parametrize("rate", [0, -1])
+def test_a_batch_is_freed_as_it_ends_and_does_not_wait_for_the_garbage_collector(rate, request):
+    work = workloads.plant(20)
+    gc.collect()
+    gc.disable()
+    request.addfinalizer(gc.enable)
+    assert fgp.sweep(workloads.builder(work, rate), work.scenarios).certified.all()
+    assert not [each for each in gc.get_objects() if type(each) is batch.Batch]
+
+
+def test_a_build_that_passes_its_columns_on_has_no_arithmetic_and_a_bad_row_is_still_refused():
+    def build(target, wood):
+        return fgp.Model(fgp.Variable(2), fgp.at_least([1, 0], target, 2), fgp.Constraint([1, 1], 1, wood))
+
+    scenarios = {"target": np.array([8, 1, np.inf, 8, 8]), "wood": np.array([10, 10, 10, 0.5, -np.inf])}
+    built = trace_build(build, read_scenarios(scenarios, build, ()), fgp.Lexicographic(), LAGRANGIAN, slopes=False)
+    assert built.problem.program.primitives <= {"reshape", "broadcast_in_dim", "stop_gradient"}
+    for solver in (fgp.AugmentedLagrangian(), LAGRANGIAN, fgp.Highs()):
+        statuses = fgp.sweep(build, scenarios, solver=solver).status
+        assert statuses.tolist() == [fgp.Status.SOLVED] + [fgp.Status.INVALID_INPUT] * 4
 
 
 @pytest.mark.parametrize(
