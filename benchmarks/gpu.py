@@ -1,8 +1,8 @@
 """Check the library on JAX's default device against the CPU backend, and time it there beside peers.
 
-Nearly all the time goes to compiling, so each job has a process of its own, and all compile at once. Then they are
-timed in turn. With no GPU the same jobs run small on the CPU. It ends within eight minutes, and fails unless every job
-has passed. The peers are highspy and qpax.
+Nearly all the time goes to compiling, so each job has a process of its own, and those of a kind compile at once.
+Then they are timed in turn. With no GPU the same jobs run small on the CPU. It ends within eight minutes, and fails
+unless every job has passed. The peers are highspy and qpax.
 """
 
 import multiprocessing
@@ -26,7 +26,7 @@ CHECKED_SCENARIOS = 256
 PEER_SCENARIOS = 1_000
 
 SWEPT = {"textile": (10_000, 2_000_000), "plant": (1_000, 200_000)}
-DIFFERENTIATED = {"textile": (256, 262_144), "plant": (256, 8_192)}
+DIFFERENTIATED = {"textile": (256, 65_536), "plant": (256, 8_192)}
 
 Numbers = dict[str, np.ndarray]
 Row = tuple[str | float, ...]
@@ -177,6 +177,12 @@ def _time_in_turn(prepare: Callable, name: str, count: int, all_ready: Barrier, 
 # Running them.
 
 
+class Timing(NamedTuple):
+    workload: str
+    scenarios: int
+    on_cpu: bool
+
+
 class Job(NamedTuple):
     label: str
     function: Callable[..., Any]
@@ -235,26 +241,29 @@ def check_all(runner: Runner) -> None:
 def time_all(runner: Runner, *, has_gpu: bool) -> None:
     """With a GPU, the longest sweeps run on the CPU's cores too."""
     sizes = slice(None if has_gpu else 1)
-    works = [(time_sweep, name, count, False) for name, counts in SWEPT.items() for count in counts[sizes]]
+    sweeps = [Timing(name, count, not has_gpu) for name, counts in SWEPT.items() for count in counts[sizes]]
     if has_gpu:
-        works += [(time_sweep, name, counts[-1], True) for name, counts in SWEPT.items()]
-    works += [
-        (time_gradients, name, count, False) for name, counts in DIFFERENTIATED.items() for count in counts[sizes]
-    ]
+        sweeps += [Timing(name, counts[-1], on_cpu=True) for name, counts in SWEPT.items()]
+    gradients = [Timing(name, count, not has_gpu) for name, counts in DIFFERENTIATED.items() for count in counts[sizes]]
 
     header = "on", "work", "peer", "fgpjax µs", "peer µs", "speed-up", "difference per level", "first call s"
     print()
     report(*header)
     report(*["---"] * len(header))
+    _time_together(runner, time_sweep, sweeps)
+    _time_together(runner, time_gradients, gradients)
+
+
+def _time_together(runner: Runner, prepare: Callable, timings: list[Timing]) -> None:
     with runner.context.Manager() as manager:
-        schedule = manager.Barrier(len(works)), manager.Lock()
+        schedule = manager.Barrier(len(timings)), manager.Lock()
         jobs = [
             Job(f"{prepare.__name__} of {name}({count:,})", _time_in_turn, (prepare, name, count, *schedule), on_cpu)
-            for prepare, name, count, on_cpu in works
+            for name, count, on_cpu in timings
         ]
         for job, row in zip(jobs, runner.results(jobs, len(jobs)), strict=True):
             if row is not None:
-                report("GPU" if has_gpu and not job.on_cpu else "CPU", *row)
+                report("CPU" if job.on_cpu else "GPU", *row)
 
 
 def main() -> int:

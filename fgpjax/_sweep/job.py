@@ -49,6 +49,7 @@ from .scenarios import Cells, Scenarios
 T = TypeVar("T")
 
 _CHUNKS_PER_WORKER = 2  # under way at once, so that none waits for the caller
+_ACCELERATOR_WORKERS = 4  # copying a chunk to and from the device takes longer than solving it, so several overlap
 
 
 class Chunk(NamedTuple):
@@ -94,7 +95,8 @@ class Job:
         self.attempts = [first, Attempts.LATER] if self.bunches is None else [Attempts.BUNCHING, first, Attempts.LATER]
         self.is_compiled = self._compiles(self.attempts[0], len(scenarios))
         frees_python = self.is_compiled or size.uses_highs
-        self.workers = _cores() if self.mesh is None and on_cpu and frees_python and not has_effects else 1
+        most_workers = _cores() if on_cpu else min(_cores(), _ACCELERATOR_WORKERS)
+        self.workers = most_workers if self.mesh is None and frees_python and not has_effects else 1
 
         self.has_reference = takes_reference(size, built)
         self.tiers: dict[tuple[Attempts, bool], _Tier] = {}
