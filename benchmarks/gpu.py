@@ -1,8 +1,8 @@
 """Check the library on JAX's default device against the CPU backend, and time it there beside peers.
 
 Nearly all the time goes to compiling, so each job has a process of its own, and those of a kind compile at once.
-Then they are timed in turn. With no GPU the same jobs run small on the CPU. It ends within eight minutes, and fails
-unless every job has passed. The peers are highspy and qpax.
+So first calls share the cores, and the later ones are timed in turn. With no GPU the same jobs run small on the CPU.
+It ends within eight minutes, and fails unless every job has passed. The peers are highspy and qpax.
 """
 
 import multiprocessing

@@ -75,6 +75,7 @@ def vmap(function: Callable[..., T], in_axes: Sequence[int | None] | None = None
 
 
 def _looped(function: Callable[..., T], in_axes: Sequence[int | None] | None, *arguments: PyTree) -> T:
+    """It is no closure: one that calls itself is a reference cycle, which would keep a batch's arrays alive."""
     axes = in_axes or [0] * len(arguments)
     pairs = list(zip(arguments, axes, strict=True))
     slices = _slices([None if axis is None else each for each, axis in pairs])

@@ -1,12 +1,13 @@
 """The tolerances of every claim, from the model's numbers and the plan alone.
 
-Each is a small share of one of these sizes, so that none depends on the user's units:
+None depends on the user's units, as each is a small share of a goal's span or weight, or of these sizes:
 
 | size | of | what it is |
 | --- | --- | --- |
 | distance | a variable | how far the plan has taken it from its nearer bound, or from its anchor |
 | typical move | a variable | the least change in it that the model's numbers speak of, which presolve finds |
 | move | a variable | the larger of those two |
+| doubling move | a variable | the least change that doubles some row's terms, which needs no presolve |
 | reach | a lifted variable | how far it changes when each of the user's variables makes its move |
 | terms | a row | the sum of the sizes of its terms, which says how much rounding it holds |
 """
@@ -32,11 +33,11 @@ ARITHMETIC = 4e-15  # of all a row's terms: the rounding of their sum. A row of 
 _MOST_SPANS = 10.0  # a goal's row is measured against at most this many of its spans, however large its terms
 
 # Levels.
-_OPTIMALITY = 1e-7  # of a level's largest term
+_OPTIMALITY = 1e-7  # of the most that one of a level's goals can gain
 _STRICT_OPTIMALITY = 1e-9  # with no presolve
-_LEAST_OPTIMALITY = 1e-11  # which no smaller term can ask to go under
-_SMALLEST_TERM = 1e-3  # the share of its smallest term that a level may lose, so that no goal is ignored
-_MOST_REACHES = 30.0  # a goal's term is its weight, or this many times its reach if that is less
+_LEAST_OPTIMALITY = 1e-11  # which no smaller gain can ask to go under
+_SMALLEST_GAIN = 1e-3  # the share of its smallest gain that a level may lose, so that no goal is ignored
+_GAIN_MARGIN = 30.0  # a goal can gain 1, or this many times what it is seen to be able to, if that is less
 _MOST_OWN_TERMS = 10.0  # what a crisp goal can gain is at most this many times the terms that have moved it
 
 _LEAST_ARGUMENT = 1e-3  # of its terms: an atom's argument that they cancel in is still taken to move by this
@@ -210,13 +211,13 @@ def _least_terms(problem: Problem) -> PerRow:
 def _optimality_tol(problem: Problem, point: PerVariable, reach: PerVariable, distances: PerVariable) -> PerLevel:
     """Small beside the level's largest weight, what it can really gain, and each of its goals."""
     reach = xp.maximum(xp.where(xp.isfinite(reach), reach, 1), distances)
-    extent = xp.where(problem.has_users_units, reach, xp.minimum(_MOST_REACHES * reach, 1))
+    extent = xp.where(problem.has_users_units, reach, xp.minimum(_GAIN_MARGIN * reach, 1))
     weights = problem.weights[:, problem.count :]
-    terms = weights * extent[problem.count :]
-    largest = xp.max(terms, axis=1)
-    smallest = xp.min(xp.where(terms > 0, terms, xp.inf), axis=1)
+    gains = weights * extent[problem.count :]
+    largest = xp.max(gains, axis=1)
+    smallest = xp.min(xp.where(gains > 0, gains, xp.inf), axis=1)
     digits = ARITHMETIC * weights @ xp.abs(point[problem.count :])
-    return xp.clip(_SMALLEST_TERM * smallest, _LEAST_OPTIMALITY * largest, _OPTIMALITY * largest) + digits
+    return xp.clip(_SMALLEST_GAIN * smallest, _LEAST_OPTIMALITY * largest, _OPTIMALITY * largest) + digits
 
 
 def _strict_optimality_tol(
@@ -224,7 +225,7 @@ def _strict_optimality_tol(
 ) -> PerLevel:
     """Small beside what the plan shows that a level can gain, or else what the rows' last digits are worth."""
     weights = problem.weights
-    largest = xp.max(weights * xp.minimum(_MOST_REACHES * distances, 1), axis=1)
+    largest = xp.max(weights * xp.minimum(_GAIN_MARGIN * distances, 1), axis=1)
     smallest = xp.min(xp.where(weights > 0, weights * xp.minimum(doubling_moves, 1), xp.inf), axis=1)
     digits = weights @ (xp.minimum(ARITHMETIC * doubling_moves, _LEAST_OPTIMALITY) + ARITHMETIC * xp.abs(point))
-    return xp.clip(_SMALLEST_TERM * smallest, _LEAST_OPTIMALITY * largest, _STRICT_OPTIMALITY * largest) + digits
+    return xp.clip(_SMALLEST_GAIN * smallest, _LEAST_OPTIMALITY * largest, _STRICT_OPTIMALITY * largest) + digits

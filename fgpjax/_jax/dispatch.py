@@ -3,6 +3,7 @@
 Known numbers start in NumPy, which answers at once. Compiled code is ten to a thousand times faster, but only after
 some seconds. So work is compiled once the time in NumPy for its shape, past and upcoming, comes to the time to
 compile. Times are estimated from counts and sizes, never measured, so a program with one thread runs alike every time.
+That holds beside an accelerator too, for which compiling takes longer still.
 
 The user's own functions are another matter: only JAX may run them, so they are compiled at their first use.
 """

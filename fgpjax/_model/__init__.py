@@ -1,4 +1,4 @@
 """What the user writes, its validation, and its flat form. Nothing here knows of solving.
 
-Start at `model`, which makes a `table` of `variables` and `goals`.
+Start at `model`, which holds `variables` and `goals`. `tabulation` makes a `table` of it.
 """

@@ -37,7 +37,7 @@ class AtomNumbers:
 class Table:
     """Every number of a model. The expressions' values are the goals' first, then the constraints'.
 
-    On the host, known numbers are NumPy arrays. `widen` makes them all JAX's.
+    On the host, known numbers are NumPy arrays. `widen` makes them all the backend's, in float64.
     """
 
     lower: Array  # [the user's variables], as are the next two

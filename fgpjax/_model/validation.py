@@ -23,8 +23,8 @@ Test: TypeAlias = Callable[..., Numbers]
 class Rule(NamedTuple):
     """One thing that can be wrong with some numbers."""
 
-    # Where it is broken, or a function that says so from `shown`. A function costs a trace less, and must be a
-    # module's own, since it keys a compilation.
+    # Where it is broken, or a function that says so from `shown`. A function can wait until after the trace. It
+    # must be elementwise, as it may get a `Batch`, and a module's own, since it keys a compilation.
     broken: Numbers | np.bool_ | Test
     message: str  # the cause and the mend; `{}` fields are filled from `shown`
     shown: tuple[Numbers, ...] = ()
@@ -81,7 +81,7 @@ def any_broken(doubts: Sequence[Doubt]) -> Flag | np.ndarray:
         return _any_broken(doubts)
 
 
-@traced_once
+@traced_once  # for each shape of model
 def _any_broken(doubts: Sequence[Doubt]) -> Flag:
     flags = (doubt.test(*doubt.numbers) for doubt in doubts)
     return functools.reduce(operator.or_, (xp.any(flag) if flag.ndim else xp.asarray(flag) for flag in flags))

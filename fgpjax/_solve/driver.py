@@ -64,6 +64,7 @@ def find(
 ) -> Found:
     """Solve, with no derivatives. The inputs are in float64."""
     table, scheme = stop_gradient(inputs)
+    assert not table.doubts
     table = replace(table, curves=tuple(curve._prepared() for curve in table.curves))
     reformulation = Reformulation(table, scheme, solver)
     if reformulation.problem.floors is not None:

@@ -66,9 +66,10 @@ def solve(
     size = outline(inputs, solver)
     lanes = Lanes(size.cpu_lanes)
     may_move = is_traced(inputs)  # so derivatives may be asked for
+
+    # The plan is found with no derivatives. They are attached afterwards, as it is measured.
     constant, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
     run = functools.partial(drive, _find, constant, warm, size=size, solver=solver, outlives_interrupt=True)
-
     if is_staging() or is_traced((constant, warm)):  # as under `jit` or `vmap`
         found = run(lanes=lanes)
     else:

@@ -148,7 +148,7 @@ def refine(
 
 
 class _Escalation:
-    """The loop of attempts. `kinds` are those of its turns."""
+    """The loop of attempts. `kinds` runs from the number of its first turn to `_ENGINE`, or is that first alone."""
 
     def __init__(self, problem: Problem, solver: Solver, warm_basis: WarmBasis | None, kinds: range) -> None:
         self.problem = problem
@@ -156,7 +156,7 @@ class _Escalation:
         self.settings = default_engine_settings(solver)
         self.warm_basis = warm_basis
         self.kinds = kinds
-        self.nothing = _Spent(xp.int32(0), xp.zeros(()) if isinstance(solver, Highs) else None)
+        self.nothing_spent = _Spent(xp.int32(0), xp.zeros(()) if isinstance(solver, Highs) else None)
 
     def run(self, scaling: Scaling, guess: Guess) -> Outcome:
         """Make attempts until the certificate is final, or more would not help."""
@@ -169,18 +169,19 @@ class _Escalation:
         approach = _Approach(scaling, guess, xp.asarray(self.settings._accepted, float), optimality_tol)
         if _SHORTCUT in self.kinds:
             approach = replace(approach, presolve=(problem.presolved.implied, problem.presolved.sizes))
-        first = approach, xp.int32(self.kinds[0]), self.nothing, problem.is_invalid
+        first_turn = xp.int32(self.kinds[0])
         if _ENGINE not in self.kinds:
-            return self._judged(*first)[0]
-        take_turn = traced_once(self._take_turn)
-        blank = placeholder(lambda: take_turn(*first)[0])
-        start = _State(blank, approach, turn=xp.int32(self.kinds[0]), is_done=xp.array(False))
+            return self._judged(approach, first_turn, self.nothing_spent, problem.is_invalid)[0]
+
+        take_turn = traced_once(self._take_turn)  # on `self` it would be a reference cycle, and keep the problem alive
+        blank = placeholder(lambda: take_turn(approach, first_turn, self.nothing_spent, problem.is_invalid)[0])
+        start = _State(blank, approach, first_turn, is_done=xp.array(False))
         end = while_loop(lambda state: any_in_batch(~state.is_done), functools.partial(self._step, take_turn), start)
         return cast(Outcome, end.best)
 
     def _step(self, take_turn: Callable[..., tuple[Outcome, _Approach]], state: _State) -> _State:
         old = state.best
-        spent = self.nothing if old is None else _Spent(old.attempt.nodes, old.attempt.seconds)
+        spent = self.nothing_spent if old is None else _Spent(old.attempt.nodes, old.attempt.seconds)
         # Under `vmap` a finished scenario still passes through here, and must not take the others' time.
         new, approach = take_turn(state.approach, state.turn, spent, self.problem.is_invalid | state.is_done)
         discards_old = state.turn <= max(self.kinds[0], _PIVOTS)  # nothing that the shortcut left open is kept
@@ -226,6 +227,7 @@ class _Escalation:
         return outcome, cond(any_in_batch(~outcome.certificate.is_final), following, lambda: approach)
 
     def _judged(self, approach: _Approach, turn: Scalar, spent: _Spent, skip: Flag) -> tuple[Outcome, Tolerances]:
+        """One attempt: the turn's engine proposes, and the certificate judges. The shortcut is `strict` in both."""
         problem = self._presolved(approach)
         stages = Stages(problem, approach.scaling)
         effort = _effort(problem, self.settings, approach, is_first=turn <= _ENGINE)

@@ -41,8 +41,8 @@ class ScenarioProblem:
     def inputs(self, constants: tuple, row: Cells) -> Inputs:
         """One scenario's, in float64.
 
-        Its doubts are settled outside the program. A `build` that only passes columns on then has no arithmetic, and
-        XLA has no code to generate for a sweep in NumPy.
+        Its doubts are settled outside the program. A `build` that only passes columns on as bounds, targets, limits or
+        weights then has no arithmetic, and XLA has no code to generate for a sweep in NumPy.
         """
         cells = [cell.astype(kind.dtype) for cell, kind in zip(row.columns, self.columns, strict=True)]
         table, scheme = self.structure.unflatten(_built(Fixed(self.program), constants, cells))

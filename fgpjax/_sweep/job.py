@@ -153,7 +153,7 @@ class Job:
         run = functools.partial(self._run, self._first_tier, room)
         total = len(self.scenarios)
         step = self.devices * (self.chunk_size or self._first_tier.recipe.batching.capacity)
-        if self.chunk_size is None:
+        if self.chunk_size is None and self.on_cpu:
             share = max(1, math.ceil((total - start) / self.workers))
             step = min(step, share)  # so that a short sweep still reaches every core
         slices = (slice(first, min(first + step, total)) for first in range(start, total, step))
