@@ -62,24 +62,31 @@ def solve(
         [8.0, 2.0]
     """
     inputs = prepare(model, method, solver)
-    softness = read_smoothing(smoothing)
+    smoothing_share = read_smoothing(smoothing)
     size = outline(inputs, solver)
-    lanes = Lanes(size.cpu_lanes)
-    may_move = is_traced(inputs)  # so derivatives may be asked for
+    needs_derivatives = is_traced(inputs)
 
-    # The plan is found with no derivatives. They are attached afterwards, as it is measured.
-    constant, warm = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
-    run = functools.partial(drive, _find, constant, warm, size=size, solver=solver, outlives_interrupt=True)
-    if is_staging() or is_traced((constant, warm)):  # as under `jit` or `vmap`
+    # The plan is found from numbers that have no derivatives.
+    numbers, initial_guess = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
+    lanes = Lanes(size.cpu_lanes)
+    run = functools.partial(drive, _find, numbers, initial_guess, size=size, solver=solver, outlives_interrupt=True)
+    if is_staging() or is_traced((numbers, initial_guess)):  # as under `jit` or `vmap`
         found = run(lanes=lanes)
     else:
-        found = _by_compiled_attempt(constant, warm, size, solver) or run(lanes=None)
-        if may_move and size.follows_basis and softness is None:
-            found = with_active_basis(found, constant, solver)
+        found = _by_compiled_attempt(numbers, initial_guess, size, solver) or run(lanes=None)
+        if needs_derivatives and size.follows_basis and smoothing_share is None:
+            found = with_active_basis(found, numbers, solver)
 
-    settings = {"solver": solver._timeless, "dtype": user_float(), "may_move": may_move, "lanes": lanes}
-    finish = functools.partial(_measure, **settings, in_numpy=starts_in_numpy((inputs, found, softness)))
-    measured = as_jax_arrays(call_in_float64(finish, inputs, found, softness))
+    # It is then measured against the inputs themselves, which attaches their derivatives.
+    measure_plan = functools.partial(
+        _measure,
+        solver=solver._timeless,
+        dtype=user_float(),
+        needs_derivatives=needs_derivatives,
+        lanes=lanes,
+        in_numpy=starts_in_numpy((inputs, found, smoothing_share)),
+    )
+    measured = as_jax_arrays(call_in_float64(measure_plan, inputs, found, smoothing_share))
     guess = jax.tree.map(packed_on_host, found.reference)
     return make_solution(measured.answer, model._legend, guess=guess, digits=measured.digits)
 
@@ -115,7 +122,7 @@ def _measure(
     *,
     solver: Solver,
     dtype: np.dtype,
-    may_move: bool,
+    needs_derivatives: bool,
     lanes: Lanes,
 ) -> _Measured:
     """Known inputs have no derivatives."""
@@ -123,7 +130,7 @@ def _measure(
     def differentiable(inputs: Inputs, found: Found, smoothing: Scalar | None) -> Answer:
         return measure(widen(inputs), solver, unpack(found), smoothing)
 
-    if not may_move:
+    if not needs_derivatives:
         answer = measure_plainly(widen(inputs), unpack(found))
     elif found.active is not None:  # what is left of the rule is small, and compiles sooner in line
         answer = differentiable(inputs, found, smoothing)

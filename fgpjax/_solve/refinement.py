@@ -1,10 +1,10 @@
 """The attempts at a problem, as the turns of one loop: an engine proposes, and the certificate judges.
 
-| attempt | for which problems |
-| --- | --- |
-| the shortcut: strict pivots in a rough scaling, with no presolve | small ones with linear rows and nothing to search |
-| pivots, after presolve | those that can be proved, and have linear rows |
-| the augmented Lagrangian, from what the pivots found, or HiGHS | all |
+| turn | attempt | for which problems |
+| --- | --- | --- |
+| 0 | the shortcut: strict pivots, roughly scaled, with no presolve | small, with linear rows and nothing to search |
+| 1 | pivots, after presolve | those that can be proved, and have linear rows |
+| 2 and on | the engine: the augmented Lagrangian, from what the pivots found, or HiGHS | all |
 
 Without presolve the certificate cannot know how large a fair error would be, so it forgives the shortcut only rounding.
 If it cannot accept the last attempt, iterative refinement begins (after Gleixner, Steffy and Wolter, 2016): the origin
@@ -61,7 +61,7 @@ _NARROWING = 0.1  # after a plan that could not be proved, as a later level can 
 
 
 class Attempts(enum.Enum):
-    """Which of its attempts a solve makes. A sweep compiles the first alone, and the later ones only if it must."""
+    """Which attempts a caller asks for. A sweep compiles the first alone, and the later ones only if it must."""
 
     ALL = enum.auto()
     BUNCHING = enum.auto()  # known bases alone, which `find` tries with no loop
@@ -70,10 +70,37 @@ class Attempts(enum.Enum):
     LATER = enum.auto()  # all but the shortcut
 
 
-# The turns. Each from `_ENGINE` on is the augmented Lagrangian's, or HiGHS's.
+# The turns at which the attempts are made, as in the table above. The engine's is repeated until it gives up.
 _SHORTCUT = 0
 _PIVOTS = 1
 _ENGINE = 2
+
+
+class _Turns(NamedTuple):
+    """The attempts that a caller asks for, and that suit the problem: from the `first` turn to the `last`."""
+
+    first: int
+    last: int
+
+    @staticmethod
+    def of(size: Outline, attempts: Attempts) -> "_Turns":
+        if size.takes_shortcut and attempts in (Attempts.ALL, Attempts.FIRST):
+            first = _SHORTCUT
+        elif size.takes_pivots:
+            first = _PIVOTS
+        else:
+            first = _ENGINE
+        stops_at_first = attempts in (Attempts.FIRST, Attempts.PIVOTS)
+        return _Turns(first, last=first if stops_at_first else _ENGINE)
+
+    def is_at(self, attempt: int, turn: Scalar) -> Flag | bool:
+        """Whether a turn makes some attempt: a Python `bool` wherever that is known, so that no other is traced."""
+        if not self.first <= attempt <= self.last:
+            return False
+        if self.first == self.last:
+            return True
+        is_so = xp.minimum(turn, _ENGINE) == attempt
+        return bool(is_so) if is_numpy() else is_so
 
 
 @pytree
@@ -125,14 +152,14 @@ def refine(
     no_guess = jax.tree.map(xp.asarray, blank_guess(size))
     guess = start if isinstance(start, Guess) else no_guess
     warm_basis = start if isinstance(start, WarmBasis) else None
-    takes_shortcut = size.takes_shortcut and attempts in (Attempts.ALL, Attempts.FIRST)
-    first = _SHORTCUT if takes_shortcut else _PIVOTS if size.takes_pivots else _ENGINE
-    last = first if attempts in (Attempts.FIRST, Attempts.PIVOTS) else _ENGINE
+    turns = _Turns.of(size, attempts)
 
-    problem = problem if takes_shortcut else with_presolve(problem)
-    row_scale = None if warm_basis is None else warm_basis.row_scale
-    scaling = equilibrate(problem, row_scale) if takes_shortcut else first_scaling(problem)
-    escalation = _Escalation(problem, solver, warm_basis, range(first, last + 1))
+    if turns.first == _SHORTCUT:
+        scaling = equilibrate(problem, None if warm_basis is None else warm_basis.row_scale)
+    else:
+        problem = with_presolve(problem)
+        scaling = first_scaling(problem)
+    escalation = _Escalation(problem, solver, warm_basis, turns)
     settings = default_engine_settings(solver)
     if settings.starts == 1 or (problem.provable and problem.is_surely_convex):
         return escalation.run(scaling, guess)
@@ -148,14 +175,14 @@ def refine(
 
 
 class _Escalation:
-    """The loop of attempts. `kinds` runs from the number of its first turn to `_ENGINE`, or is that first alone."""
+    """The loop of attempts."""
 
-    def __init__(self, problem: Problem, solver: Solver, warm_basis: WarmBasis | None, kinds: range) -> None:
+    def __init__(self, problem: Problem, solver: Solver, warm_basis: WarmBasis | None, turns: _Turns) -> None:
         self.problem = problem
         self.solver = solver
         self.settings = default_engine_settings(solver)
         self.warm_basis = warm_basis
-        self.kinds = kinds
+        self.turns = turns
         self.nothing_spent = _Spent(xp.int32(0), xp.zeros(()) if isinstance(solver, Highs) else None)
 
     def run(self, scaling: Scaling, guess: Guess) -> Outcome:
@@ -163,14 +190,13 @@ class _Escalation:
         problem = self.problem
         optimality_tol = xp.zeros(problem.levels)
         if _searches(problem, self.solver):
-            optimality_tol = tolerances_at(
-                problem, scaling.origin if problem.is_explicit else scaling.start
-            ).optimality_tol
+            typical = scaling.origin if problem.is_explicit else scaling.start
+            optimality_tol = tolerances_at(problem, typical).optimality_tol
         approach = _Approach(scaling, guess, xp.asarray(self.settings._accepted, float), optimality_tol)
-        if _SHORTCUT in self.kinds:
+        if self.turns.first == _SHORTCUT:
             approach = replace(approach, presolve=(problem.presolved.implied, problem.presolved.sizes))
-        first_turn = xp.int32(self.kinds[0])
-        if _ENGINE not in self.kinds:
+        first_turn = xp.int32(self.turns.first)
+        if self.turns.last != _ENGINE:  # one attempt needs no loop
             return self._judged(approach, first_turn, self.nothing_spent, problem.is_invalid)[0]
 
         take_turn = traced_once(self._take_turn)  # on `self` it would be a reference cycle, and keep the problem alive
@@ -184,17 +210,10 @@ class _Escalation:
         spent = self.nothing_spent if old is None else _Spent(old.attempt.nodes, old.attempt.seconds)
         # Under `vmap` a finished scenario still passes through here, and must not take the others' time.
         new, approach = take_turn(state.approach, state.turn, spent, self.problem.is_invalid | state.is_done)
-        discards_old = state.turn <= max(self.kinds[0], _PIVOTS)  # nothing that the shortcut left open is kept
+        discards_old = state.turn <= max(self.turns.first, _PIVOTS)  # nothing that the shortcut left open is kept
         best = new if old is None else _better(old, new, discards_old=discards_old, is_done=state.is_done)
         gives_up = _gives_up(self.problem, self.solver, new, best, count=state.turn + 1 - _ENGINE)
         return _State(best, approach, state.turn + 1, is_done=state.is_done | new.certificate.is_final | gives_up)
-
-    def _is(self, kind: int, turn: Scalar) -> Flag | bool:
-        """Whether a turn is of some kind: a Python `bool` wherever that is known."""
-        if kind not in self.kinds or len(self.kinds) == 1:
-            return kind in self.kinds
-        is_so = xp.minimum(turn, _ENGINE) == kind
-        return bool(is_so) if is_numpy() else is_so
 
     def _presolved(self, approach: _Approach) -> Problem:
         if approach.presolve is None:
@@ -219,9 +238,9 @@ class _Escalation:
 
         def following() -> _Approach:
             return cond(
-                self._is(_ENGINE, turn),
+                self.turns.is_at(_ENGINE, turn),
                 after_engine,
-                lambda: cond(self._is(_SHORTCUT, turn), after_shortcut, after_pivots),
+                lambda: cond(self.turns.is_at(_SHORTCUT, turn), after_shortcut, after_pivots),
             )
 
         return outcome, cond(any_in_batch(~outcome.certificate.is_final), following, lambda: approach)
@@ -232,7 +251,7 @@ class _Escalation:
         stages = Stages(problem, approach.scaling)
         effort = _effort(problem, self.settings, approach, is_first=turn <= _ENGINE)
         limits = SearchLimits(effort, _optimality_tol(approach), self.settings.max_nodes - spent.nodes)
-        is_shortcut = self._is(_SHORTCUT, turn)
+        is_shortcut = self.turns.is_at(_SHORTCUT, turn)
 
         def by_pivots() -> tuple[Attempt, WarmBasis | None]:
             if Outline.of(problem, self.solver).is_one_tableau:
@@ -245,7 +264,7 @@ class _Escalation:
                 return attempt_by_highs(stages, approach.guess, limits, skip, spent.seconds, self.solver), None
             return attempt_levels(stages, approach.guess, limits, skip, by_pivots=False), self.warm_basis
 
-        attempt, warm_basis = cond(self._is(_ENGINE, turn), by_engine, by_pivots)
+        attempt, warm_basis = cond(self.turns.is_at(_ENGINE, turn), by_engine, by_pivots)
         evidence = replace(attempt.evidence, points=None) if is_shortcut is True else attempt.evidence
         certificate, tolerances = certify(problem, evidence, strict=is_shortcut)
         return Outcome(attempt, certificate, tolerances.feasibility_tol, warm_basis), tolerances
