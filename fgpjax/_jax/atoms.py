@@ -82,10 +82,10 @@ def run_with_atoms(
     """The program's values. Some constants may be None: `stand_in` then gives whatever would be worked out of them."""
     if program.has_effects or program.in_mesh or program.primitives & ONE_WAY:
         raise NoAtomError
-    is_live = iter(_live_steps(program))
+    needed = program.steps_behind(program.outputs)
 
     def apply(step: Step, operands: list[_Term]) -> list[_Term]:
-        if not next(is_live):
+        if id(step) not in needed:
             return [_Term(None)] * len(step.results)
         if all(operand.degree == CONSTANT for operand in operands):
             return list(map(_Term, step.run_if_known([operand.value for operand in operands])))
@@ -98,20 +98,6 @@ def run_with_atoms(
     if output.degree == CONSTANT:
         raise NoAtomError
     return output.value
-
-
-@functools.lru_cache(maxsize=1024)
-def _live_steps(program: Program) -> tuple[bool, ...]:
-    """Which steps the outputs need."""
-    needed = {each for each in program.outputs if isinstance(each, int)}
-    first = program.arguments + program.constants
-    ends = list(itertools.accumulate((len(step.results) for step in program.steps), initial=first))
-    flags = []
-    for step, own in reversed(list(zip(program.steps, itertools.pairwise(ends), strict=True))):
-        flags.append(not needed.isdisjoint(range(*own)))
-        if flags[-1]:
-            needed.update(each for each in step.operands if isinstance(each, int))
-    return tuple(reversed(flags))
 
 
 def _with_stand_ins(recorder: Recorder, step: Step, operands: list[_Term], stand_in: StandIn) -> list[_Term]:

@@ -64,7 +64,8 @@ def _overrun_length(traced: Traced, width: int) -> int | None:
     overruns: dict[int, np.ndarray] = {}  # by the step's `id`: which of its results come from out of range
     lengths = []
     program, constants, _ = traced
-    needed = _steps_behind_indices(program)
+    indices = [index for step in program.steps if step.name in _LOOKUPS for index in step.operands[1:]]
+    needed = program.steps_behind(indices)
 
     def follow(step: Step, operands: list[Value]) -> list[Value]:
         if step.name in _LOOKUPS and all(index is not None for index in operands[1:]):
@@ -76,22 +77,6 @@ def _overrun_length(traced: Traced, width: int) -> int | None:
     with working_precision(), eagerly():
         program.interpret([None, *traced.known_constants], follow)
     return lengths[0] if overruns and not _are_masked(program, constants, width, overruns) else None
-
-
-def _steps_behind_indices(program: Program) -> set[int]:
-    """The `id` of each step that some index is worked out from."""
-    numbers: set[int] = set()
-    steps = set()
-    last = program.arguments + program.constants + sum(len(step.results) for step in program.steps)
-    for step in reversed(program.steps):
-        first = last - len(step.results)
-        sources = step.operands[1:] if step.name in _LOOKUPS else ()
-        if numbers.intersection(range(first, last)):
-            steps.add(id(step))
-            sources = step.operands
-        numbers.update(source for source in sources if isinstance(source, int))
-        last = first
-    return steps
 
 
 def _out_of_range(step: Step, indices: list[Value]) -> list[tuple[int, np.ndarray]]:

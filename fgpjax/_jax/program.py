@@ -8,7 +8,7 @@ A function that cannot be read becomes one opaque step, which JAX runs and nothi
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -101,6 +101,19 @@ class Program:
         """Which outputs are worked out from some argument."""
         inputs = [True] * self.arguments + [False] * self.constants
         return self.interpret(inputs, lambda step, flags: [any(flags)] * len(step.results), lambda _: False)
+
+    def steps_behind(self, values: Iterable[Atom]) -> set[int]:
+        """The `id` of each step that some of the values are worked out from."""
+        needed = {each for each in values if isinstance(each, int)}
+        steps = set()
+        end = self.arguments + self.constants + sum(len(step.results) for step in self.steps)
+        for step in reversed(self.steps):
+            first = end - len(step.results)
+            if not needed.isdisjoint(range(first, end)):
+                steps.add(id(step))
+                needed.update(each for each in step.operands if isinstance(each, int))
+            end = first
+        return steps
 
     def typed(self, constants: Sequence[Value]) -> Sequence[Value]:
         """The constants as they were traced. Passing them through a 32-bit program narrows them."""
