@@ -15,6 +15,7 @@ from .._base.arrays import Numbers
 from .._base.backend import xp
 from .._base.trees import replace, take
 from .._model.atoms.decomposition import Decomposed
+from .._model.atoms.graph import times_rows
 from .._model.expressions import Expression, Placed, SparseAffine, traced_expression
 from .._model.kinks import Kinked, KinkList
 from .._model.sparsity import Triplets
@@ -59,12 +60,8 @@ class Affine:
     def times(self, factors: ArrayLike) -> "Affine":
         """By one factor, or one for each row."""
         factors = xp.broadcast_to(factors, (self.size,))
-
-        def scaled(entries: Triplets) -> Triplets:
-            return entries._replace(values=entries.values * factors[entries.rows])
-
-        on_negatives = self.on_negatives and scaled(self.on_negatives)
-        return Affine(scaled(self.entries), self.offset * factors, on_negatives, self.is_exact)
+        on_negatives = self.on_negatives and times_rows(self.on_negatives, factors)
+        return Affine(times_rows(self.entries, factors), self.offset * factors, on_negatives, self.is_exact)
 
     def finished(self, width: int) -> SparseAffine | Kinked:
         if self.on_negatives is None or not len(self.on_negatives.rows):
