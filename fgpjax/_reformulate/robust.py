@@ -82,7 +82,7 @@ class Affine:
 class Hidden(NamedTuple):
     """Some hidden constraints."""
 
-    affine: Affine
+    expression: Affine | Expression
     lower: Numbers
     upper: Numbers
     owners: np.ndarray
@@ -116,13 +116,13 @@ class HelperBuilder:
         return np.arange(self.width - count, self.width)
 
     def require(
-        self, affine: Affine, owners: np.ndarray, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
+        self, expression: Affine | Expression, owners: np.ndarray, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
     ) -> np.ndarray:
         """Add constraints, and return their numbers."""
-        bounds = xp.full(affine.size, lower, float), xp.full(affine.size, upper, float)
-        self.hidden.append(Hidden(affine, *bounds, owners))
-        self.height = self.height + affine.size
-        return np.arange(self.height - affine.size, self.height)
+        bounds = xp.full(expression.size, lower, float), xp.full(expression.size, upper, float)
+        self.hidden.append(Hidden(expression, *bounds, owners))
+        self.height = self.height + expression.size
+        return np.arange(self.height - expression.size, self.height)
 
     def spreads(self, tails: Affine, cone_of_tail: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """Add a variable for each owner that is no less than the length of its tails, and return their numbers.
@@ -211,7 +211,6 @@ class _Counterpart:
         self.is_split = np.zeros(self.goals + len(table.constraint_lower), bool)  # per value, as is the next
         self.may_be_underrated = np.zeros_like(self.is_split)
         self.true_values = np.full(self.goals, NO_TRUE_VALUE)
-        self.functions: dict[int, Expression] = {}  # the true values, by their place among the hidden constraints
 
     def reformulated(self, part: Part, own: slice) -> Affine | Part:
         if not isinstance(part, UncertainRows):
@@ -259,15 +258,15 @@ class _Counterpart:
             mirrored = aims.centre + _ratio(aims) * (aims.centre - uncertain.figure(x, ABOVE))
             return xp.minimum(uncertain.figure(x, BELOW), mirrored)
 
-        self.functions[len(self.builder.hidden)] = traced_expression(true_value, len(self.table.lower))
-        self.true_values[own] = self.builder.require(Affine.zeros(uncertain.size), np.arange(own.start, own.stop))
+        expression = traced_expression(true_value, len(self.table.lower))
+        self.true_values[own] = self.builder.require(expression, np.arange(own.start, own.stop))
 
     def finished(self, parts: list[Affine | Part]) -> Table:
         table = self.table
         structure = table.structure
         hidden = self.builder.hidden
         helpers = self._helpers()
-        parts = parts + [self.functions.get(number, each.affine) for number, each in enumerate(hidden)]
+        parts = parts + [each.expression for each in hidden]
 
         is_split_goal, is_split_row = np.split(self.is_split, [self.goals])
         may_cross = np.isin(np.arange(len(is_split_row)), structure.may_cross)
