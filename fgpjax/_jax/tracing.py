@@ -59,10 +59,6 @@ def or_else(fast: Callable[[], T], plain: Callable[[], T], task: str) -> T:
     try:
         return fast()
     except Exception:
-        log_fallback(task)
+        # For whoever wonders why things are slow.
+        _log.debug("Fell back to the plain way for %s.", task, exc_info=True)
     return plain()
-
-
-def log_fallback(task: str) -> None:
-    """Note the exception that is being handled, for whoever wonders why things are slow."""
-    _log.debug("Fell back to the plain way for %s.", task, exc_info=True)

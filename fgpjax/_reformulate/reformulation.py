@@ -33,10 +33,6 @@ class Reformulation:
         self.problem = assemble_problem(self.lifting, scheme, default_engine_settings(solver))
         self.plan_size = self.problem.count - self.table.structure.hidden_variables
 
-    def with_numbers(self, **changes: object) -> "Reformulation":
-        """That of a table in which some fields are changed."""
-        return Reformulation(replace(self.table, **changes), self.scheme, self.solver)
-
     @property
     def expression_rows(self) -> np.ndarray:
         """The first row of each goal, then of each of the user's constraints."""
@@ -91,7 +87,8 @@ class Reformulation:
         assert atoms is not None and numbers is not None
         own = np.flatnonzero(atoms.kinds == Atom.DENOMINATOR)
         lower = at(self.table.lower)[atoms.variables[own]].max(floors / 2)
-        return self.with_numbers(lower=lower, atom_numbers=replace(numbers, floors=at(numbers.floors)[own].set(floors)))
+        numbers = replace(numbers, floors=at(numbers.floors)[own].set(floors))
+        return Reformulation(replace(self.table, lower=lower, atom_numbers=numbers), self.scheme, self.solver)
 
     def feasibility_tols(self, feasibility_tol: PerRow, point: PerVariable) -> Array:
         """Each of the user's goals and constraints may be out by what any of its hidden rows is allowed."""
