@@ -98,13 +98,12 @@ class Graph:
         """Per column, how many atoms lie within each other down to it, or 0 if no value needs it."""
         anatomy = self.anatomy
         rows, columns, _ = self.entries
-        is_cut = anatomy.roles[rows] == Role.CUT
+        # A cut or a cone may name its own owner, which is no way further in.
+        is_inside = anatomy.roles[rows] <= Role.SECOND
         depths = np.zeros(len(anatomy.kinds) + 1, int)  # the last stands for NONE
         while True:
             above = depths[anatomy.owners[rows]]
             is_needed = (anatomy.owners[rows] == NONE) | (above > 0)
-            # A cut or a cone may name its own owner, which is no way further in.
-            is_inside = ~is_cut & (anatomy.roles[rows] <= Role.SECOND)
             deeper = depths.copy()
             np.maximum.at(deeper, columns, np.where(is_inside, above + 1, 1) * is_needed)
             if np.array_equal(deeper, depths):
