@@ -22,7 +22,7 @@ from .._base.backend import xp
 from .._base.indexing import at
 from .._base.loops import cond
 from .._base.trees import pytree
-from .._problem.matrices import Matrix, row_norms
+from .._problem.matrices import Matrix, least_moves, row_norms
 from .._problem.presolve import smallest_terms
 from .._problem.record import Problem
 from .._problem.scaling import least_bound, lifted_reach
@@ -174,7 +174,7 @@ def _with_atoms(
     chords = _chords(problem, point, distances[: problem.count])
     chords = chords.scaled(xp.asarray(1.0 * has_atoms), xp.ones_like(distances))
     lengths = row_norms(chords, distances)
-    own_reach = 1 / chords.column_maxima(inverse(lengths))
+    own_reach = least_moves(chords, lengths)
     return xp.where(lengths > 0, xp.minimum(floor, lengths), floor), xp.where(xp.isfinite(own_reach), own_reach, reach)
 
 

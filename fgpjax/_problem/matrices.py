@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._base.arrays import Numbers, PerRow, PerVariable, Scalar, connected_rows
+from .._base.arrays import Numbers, PerRow, PerVariable, Scalar, connected_rows, inverse
 from .._base.backend import xp
 from .._base.indexing import at, gather, pick, segment_sum
 from .._base.loops import fori_loop, in_turn
@@ -307,6 +307,11 @@ def _at(vector: Numbers, places: np.ndarray) -> Numbers:
 def row_norms(matrix: Matrix, column_scale: Numbers) -> PerRow:
     """The length of each row, after scaling the columns."""
     return xp.sqrt(matrix.map(xp.square).times(xp.square(column_scale)))
+
+
+def least_moves(slopes: Matrix, lengths: PerRow) -> PerVariable:
+    """The least move by which each variable changes some row by its length, or inf. A length of 0 is left out."""
+    return 1 / slopes.column_maxima(inverse(lengths))
 
 
 def solve_without_pivoting(matrix: Array, columns: Array) -> Array:

@@ -18,7 +18,7 @@ from .._base.loops import fori_loop, scan
 from .._base.trees import choose, replace, take
 from .functions import StageFunctions
 from .gcd import tighten_by_gcd
-from .matrices import Matrix
+from .matrices import Matrix, least_moves
 from .record import ABSENT, HAIR, KinkRows, Presolved, Problem, Sizes
 from .stage import Box, Congruence, Interval
 
@@ -279,8 +279,8 @@ def _smallest_moves(matrix: Matrix, box: Box, room: Interval, spans: PerRow) -> 
     is_goal = spans > 0
     distances = xp.abs(xp.stack([room.lower, room.upper]))
     nearest = xp.min(xp.where(distances > 0, distances, xp.inf), axis=0)
-    by_rows = 1 / matrix.column_maxima(xp.where(is_goal, 0, 1 / nearest))
-    by_goals = 1 / matrix.column_maxima(xp.where(is_goal, 1 / spans, 0))
+    by_rows = least_moves(matrix, xp.where(is_goal, 0, nearest))
+    by_goals = least_moves(matrix, spans)
     own = xp.minimum(by_rows, by_goals)
 
     widths = xp.where(box.upper > box.lower, box.upper - box.lower, xp.inf)

@@ -15,7 +15,7 @@ from .._base.indexing import at
 from .._base.loops import fori_loop, only_if
 from .._base.trees import pytree
 from .._jax.atoms import Atom
-from .matrices import Matrix, row_norms
+from .matrices import Matrix, least_moves, row_norms
 from .record import ABSENT, Problem
 from .stage import Box, Interval
 from .starting_point import guess_start_and_scale, off_the_corner
@@ -190,7 +190,7 @@ def scaling_at(problem: Problem, old: Scaling, point: PerVariable, row_sizes: Pe
     if problem.is_explicit:
         origin = point
         widths = problem.presolved.sizes.widths
-        scale = xp.minimum(_least_moves(slopes, row_sizes), xp.where(widths > 0, widths, xp.inf))
+        scale = xp.minimum(least_moves(slopes, row_sizes), xp.where(widths > 0, widths, xp.inf))
         scale = xp.where(xp.isfinite(scale), scale, old.scale)
     else:
         origin = old.origin
@@ -201,11 +201,6 @@ def scaling_at(problem: Problem, old: Scaling, point: PerVariable, row_sizes: Pe
         scale = _with_defined_scales(problem, point, scale)
         slopes = _slopes(problem, point, scale)
     return _fitted(problem, slopes, origin, _with_lifted_scales(problem, slopes, scale, origin), point)
-
-
-def _least_moves(slopes: Matrix, lengths: PerRow) -> PerVariable:
-    """The least move by which each variable changes some row by its length, or inf."""
-    return 1 / slopes.column_maxima(inverse(lengths))
 
 
 def _slopes(problem: Problem, point: PerVariable, scale: jax.Array) -> Matrix:
@@ -222,12 +217,12 @@ def lifted_reach(
     that are `slacks` short of binding.
     """
     known = xp.pad(moves, (0, problem.width - problem.count))
-    direct = _least_moves(slopes, xp.minimum(row_norms(slopes, known), longest))
+    direct = least_moves(slopes, xp.minimum(row_norms(slopes, known), longest))
     if problem.width - problem.count == np.count_nonzero(problem.goals.pieces != ABSENT):
         return direct
     lifted = xp.where(problem.has_users_units, direct, xp.minimum(direct, 1))
     known = xp.where(problem.is_lifted & xp.isfinite(direct), lifted, known)
-    return xp.where(xp.isfinite(direct), direct, _least_moves(slopes, row_norms(slopes, known) + slacks))
+    return xp.where(xp.isfinite(direct), direct, least_moves(slopes, row_norms(slopes, known) + slacks))
 
 
 def _with_lifted_scales(problem: Problem, slopes: Matrix, scale: jax.Array, origin: PerVariable) -> PerVariable:
