@@ -97,7 +97,9 @@ def _rounding_alone(problem: Problem, point: PerVariable, rows: _Rows) -> Tolera
     values, slopes, terms, rounding = rows
     bounds = least_bound(problem.box)
     sizes = terms + bounds
-    optimality_tol = _strict_optimality_tol(problem, point, _distances(problem, point), _doubling_moves(slopes, terms))
+    optimality_tol = _strict_optimality_tol(
+        problem, point, distances_at(problem, point), _doubling_moves(slopes, terms)
+    )
     # A row whose bound is 0 has no size but the plan's, which may be rounding alone.
     radius = _RADIUS * xp.maximum(xp.abs(point), _doubling_moves(slopes, xp.where(bounds > 0, sizes, 0)))
     return Tolerances(values, sizes, rounding, rounding, radius, optimality_tol, _is_defined(problem, point, rows))
@@ -105,13 +107,13 @@ def _rounding_alone(problem: Problem, point: PerVariable, rows: _Rows) -> Tolera
 
 def _by_moves(problem: Problem, point: PerVariable, rows: _Rows) -> Tolerances:
     values, slopes, terms, rounding = rows
-    distances = _distances(problem, point)
+    distances = distances_at(problem, point)
     continuous_terms = xp.where(problem.is_linear, slopes.times(xp.where(problem.integer, 0, distances)), terms)
     # A row whose terms vanish is measured by its variables' typical moves, unless those dwarf the whole plan.
     floor = xp.minimum(_least_terms(problem), xp.max(terms, initial=1.0))
     most = xp.where(problem.spans > 0, _MOST_SPANS * problem.spans, xp.inf)
 
-    radius = own_size(problem, point)
+    radius = own_size(problem, distances)
     moves = radius[: problem.count] / _RADIUS
     if (cones := problem.box.cones) is not None:  # a length of 0 would leave nothing to measure its goal by
         moves = at(moves)[cones.rows.spreads].max(_LEAST_ARGUMENT * cones.rows.norms(cones.rows.split(terms).tails))
@@ -121,7 +123,7 @@ def _by_moves(problem: Problem, point: PerVariable, rows: _Rows) -> Tolerances:
     longest = _crisp_lengths(problem, rows, moves, distances)
     reach = lifted_reach(problem, chords, moves, xp.zeros_like(terms), longest)
     if problem.definitions is not None:
-        floor, reach = _with_atoms(problem, point, rows, floor, reach)
+        floor, reach = _with_atoms(problem, point, rows, distances, floor, reach)
     return Tolerances(
         values=values,
         sizes=slopes.times(distances) + floor,
@@ -155,7 +157,7 @@ def _chords(problem: Problem, point: PerVariable, moves: Array) -> Matrix:
 
 
 def _with_atoms(
-    problem: Problem, point: PerVariable, rows: _Rows, floor: PerRow, reach: PerVariable
+    problem: Problem, point: PerVariable, rows: _Rows, distances: PerVariable, floor: PerRow, reach: PerVariable
 ) -> tuple[PerRow, PerVariable]:
     """The rows' least sizes and the goals' reach, where atoms make them smaller.
 
@@ -168,7 +170,7 @@ def _with_atoms(
     if (atoms := problem.functions.atoms) is None:
         return floor, reach
     places = atoms.places
-    distances = xp.where(problem.is_lifted, 0, _distances(problem, point))
+    distances = xp.where(problem.is_lifted, 0, distances)
     distances = at(distances)[places.variables].add(_LEAST_ARGUMENT * rows.terms[places.definitions])
     has_atoms = np.isin(np.arange(problem.height), places.rows)
     chords = _chords(problem, point, distances[: problem.count])
@@ -178,10 +180,9 @@ def _with_atoms(
     return xp.where(lengths > 0, xp.minimum(floor, lengths), floor), xp.where(xp.isfinite(own_reach), own_reach, reach)
 
 
-def own_size(problem: Problem, point: PerVariable) -> PerVariable:
+def own_size(problem: Problem, distances: PerVariable) -> PerVariable:
     """A change in each variable that is well beyond its move."""
-    typical = problem.presolved.sizes.typical
-    return _RADIUS * xp.maximum(_distances(problem, point), finite_or_zero(typical))
+    return _RADIUS * xp.maximum(distances, finite_or_zero(problem.presolved.sizes.typical))
 
 
 def _doubling_moves(slopes: Matrix, sizes: PerRow) -> PerVariable:
@@ -189,7 +190,7 @@ def _doubling_moves(slopes: Matrix, sizes: PerRow) -> PerVariable:
     return inverse(slopes.column_maxima(inverse(sizes)))
 
 
-def _distances(problem: Problem, point: PerVariable) -> PerVariable:
+def distances_at(problem: Problem, point: PerVariable) -> PerVariable:
     """How far each variable is from its nearer bound or, if it is the user's and that is less, from its anchor."""
     box = problem.box
     from_bound = xp.minimum(point - box.lower, box.upper - point)

@@ -9,7 +9,7 @@ from ..._base.backend import xp
 from ..._base.status import Status
 from ..._base.trees import choose, pytree, replace
 from ..._certify.duality import tangent
-from ..._certify.tolerances import ARITHMETIC, own_size
+from ..._certify.tolerances import ARITHMETIC, distances_at, own_size
 from ..._problem.functions import StageFunctions
 from ..._problem.levels import Region, Stages
 from ..._problem.optimal_face import fix_optimal_face
@@ -49,7 +49,7 @@ def node_proof(stages: Stages, stage: Stage[StageFunctions], result: Result) -> 
     line = tangent(stage, point, _telling_multipliers(stage, result), result.is_ray)
     lower = xp.maximum(stage.box.lower, stages.implied.lower)
     upper = xp.minimum(stage.box.upper, stages.implied.upper)
-    near = own_size(stages.problem, stages.located(point)) / stages.scale
+    near = own_size(stages.problem, distances_at(stages.problem, stages.located(point))) / stages.scale
     least = line.least(point, Interval(lower, upper), near)
     if line.denominator_over_floor is not None:
         least = xp.where(is_solved | result.is_ray, least, -xp.inf)
