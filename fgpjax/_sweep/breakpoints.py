@@ -129,17 +129,16 @@ def breakpoints(
     study = _Study(built, solver, high - low)
     for left, right in itertools.pairwise(list(map(study.probe, grid))):
         study.bisect(left, right)
-    found = study.breaks(low, high)
-    at = np.array([each.value for each in found])
+    changes = study.changes(low, high)
+    at = np.array(list(changes))
     middles = [study.probe((left + right) / 2) for left, right in itertools.pairwise([low, *at, high])]
 
     def solution(probes: list[_Probe]) -> Solution:
         values = np.array([probe.value for probe in probes])
         return replace(as_solution([probe.answer for probe in probes], built.legend), scenarios={name: values})
 
-    changes = tuple(each.change for each in found)
     binding = tuple(probe.state for probe in middles)
-    return Breakpoints(name, (low, high), at, changes, solution(middles), binding, solution(study.path))
+    return Breakpoints(name, (low, high), at, tuple(changes.values()), solution(middles), binding, solution(study.path))
 
 
 def _read_interval(interval: Mapping[str, tuple[float, float]]) -> tuple[str, float, float]:
@@ -159,11 +158,6 @@ class _Probe(NamedTuple):
     value: float
     state: tuple[str, ...]
     answer: Answer
-
-
-class _Break(NamedTuple):
-    value: float
-    change: Change
 
 
 class _Study:
@@ -204,26 +198,26 @@ class _Study:
             self.bisect(left, middle)
             self.bisect(middle, right)
 
-    def breaks(self, low: float, high: float) -> list[_Break]:
-        """A tolerance makes one change several, as when a value comes onto a target and then passes it."""
-        groups: list[list[tuple[_Probe, _Probe]]] = []
+    def changes(self, low: float, high: float) -> dict[float, Change]:
+        """By breakpoint. A tolerance makes one change several, as when a value comes onto a target and passes it."""
+        groups: list[list[_Probe]] = []
         for left, right in itertools.pairwise(self.path):
             if left.state == right.state:
                 continue
-            if groups and self._are_together(groups[-1][-1][1].value, left.value):
-                groups[-1].append((left, right))
+            if groups and self._are_together(groups[-1][-1].value, left.value):
+                groups[-1] += [left, right]
             else:
-                groups.append([(left, right)])
+                groups.append([left, right])
 
-        found = []
+        found = {}
         for group in groups:
-            before, after = group[0][0], group[-1][1]
+            before, after = group[0], group[-1]
             value = (before.value + after.value) / 2
             if before.state[0] != after.state[0]:  # the last plan is more exact than what binds near it
-                has_plan = [probe.value for pair in group for probe in pair if probe.answer.status == Status.SOLVED]
+                has_plan = [probe.value for probe in group if probe.answer.status == Status.SOLVED]
                 value = (max if before.answer.status == Status.SOLVED else min)(has_plan, default=value)
             if before.state != after.state and not any(self._are_together(value, end) for end in (low, high)):
-                found.append(_Break(value, _change(before.state, after.state)))
+                found[value] = _change(before.state, after.state)
         return found
 
     def _are_together(self, first: float, second: float) -> bool:
