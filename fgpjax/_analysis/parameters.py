@@ -90,9 +90,7 @@ def list_parameters(model: Model) -> Parameters:
     variables = list_variables(model.variables).variables
     is_discrete = np.concatenate([variable._is_whole | variable._may_be_off.reshape(-1) for variable in variables])
     bounds = [each._bounds for each in model.constraints]
-    is_logic = np.repeat(
-        [each._logic is not None for each in model.constraints], list(map(len, legend.constraints))
-    ).astype(bool)
+    is_logic = np.repeat(legend.is_logic, list(map(len, legend.constraints))).astype(bool)
     sizes = [len(block) for block in legend.goals]
     has_limit = [np.repeat([getattr(goal, side) is not None for goal in model.goals], sizes) for side in _SIDES]
     groups = [  # for each field, which of its numbers are kept
