@@ -97,9 +97,8 @@ def _rounding_alone(problem: Problem, point: PerVariable, rows: _Rows) -> Tolera
     values, slopes, terms, rounding = rows
     bounds = least_bound(problem.box)
     sizes = terms + bounds
-    optimality_tol = _strict_optimality_tol(
-        problem, point, distances_at(problem, point), _doubling_moves(slopes, terms)
-    )
+    distances = distances_at(problem, point)
+    optimality_tol = _strict_optimality_tol(problem, point, distances, _doubling_moves(slopes, terms))
     # A row whose bound is 0 has no size but the plan's, which may be rounding alone.
     radius = _RADIUS * xp.maximum(xp.abs(point), _doubling_moves(slopes, xp.where(bounds > 0, sizes, 0)))
     return Tolerances(values, sizes, rounding, rounding, radius, optimality_tol, _is_defined(problem, point, rows))
