@@ -60,6 +60,7 @@ def test_on_badly_scaled_models_it_claims_nothing_false_and_leaves_some_open(see
     assert expected.certified.mean() > 0.99
     assert not np.any(wrong & expected.certified)
     assert unproved.sum() > 1_000 and result.certified.sum() > 1_000
+    assert result.steps.max() < 200  # where rounding makes it cycle, it does not go on to its budget of over 700
 
 
 def slopes_of(problem, solver):

@@ -40,6 +40,7 @@ _MOST_STEPS = 2**31 - 1
 
 # A strict solve.
 _STRICT_TOLERANCE = 1e-12
+_STRICT_RETRIES = 3  # beyond these, rounding keeps undoing its pivots, and a whole batch would wait for it
 _MOST_MAGNIFICATION = 1e8  # of an error, by the tableau of a basis that is not nearly singular
 # A reduced cost between these may be rounding or a real preference, and the next objective's optimum depends on which.
 _ZERO_COST = 1e-11
@@ -80,6 +81,12 @@ class _State:
     reduced_costs: jax.Array  # [objectives, variables]: their reduced gradients, or a ray if the rows conflict
     status: Scalar
     steps: Scalar
+    retries: Scalar  # rounds that stopped with steps to spare, and yet left something to do
+
+
+class _Limits(NamedTuple):
+    steps: Scalar
+    retries: Scalar
 
 
 class _Simplex:
@@ -91,24 +98,25 @@ class _Simplex:
         start: SimplexStart,
         feasibility_tol: FeasibilityTol,
         noise: Scalar,
-        budget: Scalar,
+        limits: _Limits,
     ) -> None:
-        self.recipe = Partial(_Simplex, objectives, start, feasibility_tol, noise, budget)
+        self.recipe = Partial(_Simplex, objectives, start, feasibility_tol, noise, limits)
         self.objectives = objectives
         self.numbers = xp.arange(len(start.curved), dtype=xp.int32)
         self.start = start
         self.feasibility_tol = feasibility_tol
         self.tolerance = feasibility_tol.always
         self.noise = noise  # a smaller reduced cost counts as none
-        self.budget = budget
+        self.limits = limits
         self.form = StandardForm(objectives.stage)
 
     def init(self) -> _State:
         reduced_costs = xp.zeros((len(self.numbers), len(self.start.values)))
-        return _State(self.start.basis, self.start.values, reduced_costs, xp.int32(RUNNING), steps=xp.int32(0))
+        none = xp.int32(0)
+        return _State(self.start.basis, self.start.values, reduced_costs, xp.int32(RUNNING), steps=none, retries=none)
 
     def is_running(self, state: _State) -> Flag:
-        return (state.status == RUNNING) & (state.steps < self.budget)
+        return (state.status == RUNNING) & (state.steps < self.limits.steps) & (state.retries <= self.limits.retries)
 
     def may_pause(self, state: _State) -> bool:
         return True
@@ -124,7 +132,7 @@ class _Simplex:
             return factorise_basis(matrix.whole(), xp.where(state.steps == 0, self.start.is_basic, old.is_basic))
 
         basis = only_if(state.basis.age >= length, refactorised, state.basis)
-        return self._round(replace(state, basis=basis), xp.minimum(self.budget - state.steps, length))
+        return self._round(replace(state, basis=basis), xp.minimum(self.limits.steps - state.steps, length))
 
     def _round(self, state: _State, budget: Scalar) -> _State:
         form = self.form
@@ -133,8 +141,8 @@ class _Simplex:
             state.basis, state.values, xp.where(state.steps == 0, dual_costs, 0), self.tolerance
         )
         dual = dual_simplex(basic, dual_costs, self.feasibility_tol, budget)
-        budget = xp.where(dual.is_feasible(self.tolerance), budget - dual.steps, 0)
-        basic, levels = self._optimise(dual.basic, budget)
+        primal_budget = xp.where(dual.is_feasible(self.tolerance), budget - dual.steps, 0)
+        basic, levels = self._optimise(dual.basic, primal_budget)
 
         basis = basic.basis
         steps = dual.steps + xp.sum(levels.steps)
@@ -146,8 +154,14 @@ class _Simplex:
         status = xp.where(
             is_lost, Status.NOT_CONVERGED, xp.where(xp.any(levels.is_unbounded), Status.UNBOUNDED, status)
         )
-        steps = (state.steps + steps).astype(xp.int32)
-        return _State(basis, basis.by_number(basic.values), reduced_costs, status.astype(xp.int32), steps)
+        return _State(
+            basis=basis,
+            values=basis.by_number(basic.values),
+            reduced_costs=reduced_costs,
+            status=status.astype(xp.int32),
+            steps=(state.steps + steps).astype(xp.int32),
+            retries=state.retries + (steps < budget).astype(xp.int32),
+        )
 
     def _optimise(self, basic: BasicSolution, budget: Scalar) -> tuple[BasicSolution, _Priced]:
         """From a like problem's basis the dual pivots usually end at the optimum, which one pricing of all can show."""
@@ -223,8 +237,9 @@ def simplex(
         )
     each = effort.settings.max_steps or _BUDGET + _BUDGET_PER_VARIABLE * len(start.values)
     budget = xp.where(skip, 0, min(each * len(start.curved), _MOST_STEPS)).astype(xp.int32)
+    limits = _Limits(steps=budget, retries=xp.where(strict, _STRICT_RETRIES, budget))
 
-    engine = _Simplex(objectives, start, feasibility_tol, noise, budget)
+    engine = _Simplex(objectives, start, feasibility_tol, noise, limits)
     # A strict solve may be of a batch, and the driver decides when to compile it.
     last = while_loop(engine.is_running, engine.step, engine.init()) if strict is True else run_engine(engine)
     if start.basis.tableau.size > _LARGE:
