@@ -58,7 +58,7 @@ class Aligner:
     ) -> None:
         self.from_table = from_table
         self.shape = shape
-        self.axes = tuple(axis for axis in axes or () if axis is not None)
+        self.axes = axes or ()
         self.seen = [list(each) for each in seen] or [[] for _ in shape]
 
     def align(self, numbers: Numbers, given: tuple[Axis, ...], what: str, owner: str = "") -> Numbers:
@@ -289,7 +289,7 @@ def _by_text(given: Axis, wanted: Axis) -> Match:
 
 def notice_totals(numbers: Numbers, given: tuple[Axis, ...], variables: Axes | None, what: str) -> None:
     """Warn if a spreadsheet's line of totals has become a variable."""
-    ends = [axis.labels[-1] for axis in variables or () if axis is not None and len(axis) > 2]
+    ends = [axis.labels[-1] for axis in variables or () if len(axis) > 2]
     totals = [label for label in ends if spelling(label) in _TOTALS]
     for number, axis in enumerate(given if totals and not is_traced(numbers) else ()):
         *others, last = np.moveaxis(np.asarray(numbers), number, 0)

@@ -16,7 +16,7 @@ from .custom_memberships import Custom
 from .expressions import Expression, Function, traced_expression, with_matrices
 from .goals import Constraint, Goal, as_priority, distributions_of
 from .kinks import is_piecewise_affine
-from .labels import Axes, Axis, match, with_positions
+from .labels import Axes, Axis, match, numbered_axes
 from .memberships import Exponential, Logistic
 from .naming import Names, name_rows
 from .pitfalls import LoopWatch, notice_changed_data
@@ -139,7 +139,7 @@ class Binder:
     def _check_own_order(self, axes: Axes, owner: str) -> None:
         """`labels` only name a function's values. They do not put them in order."""
         for axis in axes:
-            if axis is not None and (other := in_another_order(axis, self._likely_orders)):
+            if other := in_another_order(axis, self._likely_orders):
                 warn(
                     f"{owner} has the labels of {other.what} in another order. They name its function's values as "
                     "those come, and do not reorder them. If the values follow the variable, give its labels."
@@ -148,8 +148,7 @@ class Binder:
     @property
     def _likely_orders(self) -> list[Sighting]:
         """A function's values have no labels, but usually follow some variable's."""
-        pairs = ((axis, names.stem) for names in self.names for axis in names.known_axes or ())
-        return [Sighting(axis, f"variable {stem!r}") for axis, stem in pairs if axis is not None]
+        return [Sighting(axis, f"variable {names.stem!r}") for names in self.names for axis in names.known_axes]
 
 
 def _axes(part: Goal | Constraint, shape: tuple[int, ...], rows: Axis | None) -> Axes | None:
@@ -182,7 +181,7 @@ def with_labels_matched(part: Part, shape: tuple[int, ...]) -> Part:
 
 
 def _last_of(shape: tuple[int, ...], rows: Axis) -> tuple[Axis, ...]:
-    return (*with_positions(None, shape[:-1]), rows)
+    return (*numbered_axes(shape[:-1]), rows)
 
 
 def _with_numbers_aligned(part: Part, aligner: Aligner, owner: str) -> Part:

@@ -154,13 +154,12 @@ class Texts(Sequence[str]):
         return tuple, (self.axis.texts,)
 
 
-Axes: TypeAlias = tuple[Axis | None, ...]  # None for an axis that has no labels
+Axes: TypeAlias = tuple[Axis, ...]  # one for each of an array's axes, or none if it has no labels
 
 
-def with_positions(axes: Axes | None, shape: tuple[int, ...]) -> tuple[Axis, ...]:
-    """The axes, with positions for those that have no labels."""
-    pairs = zip(axes or (None,) * len(shape), shape, strict=True)
-    return tuple(Axis(range(length)) if axis is None else axis for axis, length in pairs)
+def numbered_axes(shape: tuple[int, ...]) -> Axes:
+    """With positions for labels."""
+    return tuple(Axis(range(length)) for length in shape)
 
 
 def label_rows(axes: Sequence[Axis]) -> tuple[tuple, ...]:

@@ -69,9 +69,7 @@ class Legend:
     def in_another_order(self, axis: Axis) -> Sighting | None:
         """An array that has these labels in another order, if none has them in this one."""
         blocks = self.variables + self.goals + self.constraints
-        seen = [
-            Sighting(own, repr(names.stem)) for names in blocks for own in names.known_axes or () if own is not None
-        ]
+        seen = [Sighting(own, repr(names.stem)) for names in blocks for own in names.known_axes]
         return in_another_order(axis, seen)
 
     def by_goal(self, flat: np.ndarray) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from .labels import Axes, Axis, Texts, with_positions
+from .labels import Axes, Axis, Texts, numbered_axes
 
 Name = str | Iterable[object] | None  # as the user gives it: one name, or one per element
 
@@ -23,14 +23,14 @@ class Names:
     axes: Axes | None = None  # the labels as they were given
 
     @property
-    def known_axes(self) -> Axes | None:
+    def known_axes(self) -> Axes:
         """A stored model may have the labels' texts alone."""
-        return self.axes or (self.labels and tuple(map(Axis, self.labels))) or None
+        return self.axes or tuple(map(Axis, self.labels or ()))
 
     @property
-    def every_axis(self) -> tuple[Axis, ...]:
+    def every_axis(self) -> Axes:
         """With positions where there are no labels."""
-        return with_positions(self.known_axes, self.shape)
+        return self.known_axes or numbered_axes(self.shape)
 
     @property
     def bare_texts(self) -> Iterable[str]:
@@ -71,7 +71,7 @@ def as_name(name: object) -> str | tuple[str, ...] | None:
 def name_rows(name: str | tuple[str, ...] | None, default: str, shape: tuple[int, ...], axes: Axes | None) -> Names:
     """The names of a goal's or constraint's elements."""
     if not isinstance(name, tuple):
-        texts = None if axes is None else tuple(Texts(axis) for axis in axes if axis is not None)
+        texts = None if axes is None else tuple(map(Texts, axes))
         return Names(name or default, shape, texts, axes=axes)
     if len(name) != math.prod(shape):
         raise ValueError(f"it has {len(name)} names for {math.prod(shape)} values. Give one name, or one per value.")

@@ -39,14 +39,13 @@ class Arrangement(NamedTuple):
     axes: dict[Hashable, Axis]  # by dimension, with a pandas index for its labels. It is empty if none has any.
 
     @staticmethod
-    def of_axes(axes: Axes | None, shape: tuple[int, ...]) -> "Arrangement":
+    def of_axes(axes: Axes, shape: tuple[int, ...]) -> "Arrangement":
         """Those of a variable or a table."""
-        given = [axis for axis in axes or () if axis is not None]
-        dims = [_dimension(axis, number) for number, axis in enumerate(given)] or list(map(_unnamed, range(len(shape))))
+        dims = [_dimension(axis, number) for number, axis in enumerate(axes)] or list(map(_unnamed, range(len(shape))))
         if len(set(dims)) < len(dims):
             raise ValueError(f"Two axes have one name, among {listed(dims)}. Give the second another.")
         return Arrangement.in_order(
-            dict(zip(dims, shape, strict=True)), dict(zip(dims, map(_indexed, given), strict=False))
+            dict(zip(dims, shape, strict=True)), dict(zip(dims, map(_indexed, axes), strict=False))
         )
 
     @staticmethod

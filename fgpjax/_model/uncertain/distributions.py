@@ -16,7 +16,7 @@ from ..._base.trees import pytree
 from ..._jax.derivatives import frozen
 from ..._jax.tracing import is_traced
 from ..labelled import Tagged, labels_of, snapshot
-from ..labels import with_positions
+from ..labels import numbered_axes
 from ..numbers import as_numbers, library_for
 from ..validation import Rule
 
@@ -198,7 +198,7 @@ def _like(template: object, value: object, what: str) -> object:
     lengths = (1,) * len(shape) + numbers.shape
     axes = labels_of(template)
     axes = tuple(axis.borrowed if lengths[at] > 1 else axis for at, axis in enumerate(axes, start=-len(axes)))
-    further = with_positions(None, shape[: len(shape) - len(axes)]) if axes else ()
+    further = numbered_axes(shape[: len(shape) - len(axes)]) if axes else ()
     return Tagged(library_for(numbers).broadcast_to(numbers, shape), further + axes)
 
 
