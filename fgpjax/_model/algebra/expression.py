@@ -1,7 +1,6 @@
 """The arithmetic, selections and sums of an expression, and the relations that make constraints of it."""
 
 import functools
-import itertools
 import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -11,16 +10,13 @@ import numpy as np
 
 from ..._base.arrays import Numbers
 from ..._base.trees import replace
-from ..._jax.tracing import is_traced
 from ..alignment import listed
 from ..labelled import Tagged, labels_of
-from ..labels import is_list
-from ..naming import Names
 from ..numbers import as_numbers, library_for
 from . import groups, selections
-from .arrangement import Arrangement, align, defer_xarray_to, distinct, pandas
-from .formula import NOWHERE, Applied, Formula, Source, applied, known
-from .printing import Namer, rows_text
+from .arrangement import Arrangement, defer_xarray_to
+from .formula import NOWHERE, Formula, applied, known
+from .printing import letters, rows_text
 from .values import Step, Values, aligned, complete, side_by_side
 
 if TYPE_CHECKING:
@@ -86,7 +82,7 @@ class Expression:
         formula, arrangement = complete(self._values())
         if formula.terms:
             raise ValueError("An expression of the variables cannot stand for numbers. Put it in a constraint.")
-        return Tagged(_in_given_precision(formula).reshape(self.shape), arrangement.labels)
+        return Tagged(formula.constant_as_given.reshape(self.shape), arrangement.labels)
 
     # Arithmetic
 
@@ -271,13 +267,13 @@ class Expression:
         """The values where a table of booleans is true. Elsewhere they are `other`'s, or missing."""
         is_kept = as_expression(cond)
         if other is None:
-            return self._with(is_kept, _missing_unless, Step.FACTOR)
-        kept = self._with(is_kept, _masked, Step.FACTOR)
-        return kept + as_expression(other).broadcast_like(kept)._with(1 - is_kept, _masked, Step.FACTOR)
+            return self._with(is_kept, Formula.missing_unless, Step.FACTOR)
+        kept = self._with(is_kept, Formula.zero_unless, Step.FACTOR)
+        return kept + as_expression(other).broadcast_like(kept)._with(1 - is_kept, Formula.zero_unless, Step.FACTOR)
 
     def fillna(self, value: Operand) -> "Expression":
         """With a number, a table or an expression for the values that are missing."""
-        marked = self._mapped(_with_nan_missing)
+        marked = self._mapped(Formula.with_nan_missing)
         return marked._with(value, lambda own, others: own.masked(~own.is_missing) + others.masked(own.is_missing))
 
     def dropna(self, dim: Hashable) -> "Expression":
@@ -289,10 +285,8 @@ class Expression:
     # Sums and extremes
 
     def _along(self, dim: Dims) -> "Groups":
-        arrangement = self._values().arrangement
-        return Groups(
-            self._values().formula, groups.along(arrangement, _names(self.dims if dim is None or dim is ... else dim))
-        )
+        formula, arrangement = self._values()
+        return Groups(formula, groups.along(arrangement, dim))
 
     def sum(self, dim: Dims = None) -> "Expression":
         """The sum along some axes or levels of a MultiIndex, or else along all."""
@@ -336,18 +330,7 @@ class Expression:
     def groupby(self, group: Operand) -> "Groups":
         """Groups by some levels of a MultiIndex, or by a Series or dict that gives each label's. They are sorted."""
         formula, arrangement = self._values()
-        group = pandas().Series(group) if isinstance(group, Mapping) else group
-        if not (axes := labels_of(group)):
-            if hasattr(group, "shape"):
-                raise ValueError(
-                    "The groups have no labels. Give them as a Series, as in `pd.Series(days.month, days)`."
-                )
-            return Groups(formula, groups.by_levels(arrangement, _names(group)))
-        key = align(arrangement, Arrangement.of_axes(axes, np.shape(group)), second_is_data=True).second
-        if key.places.ndim != 1 or key.places.dims[0] not in arrangement.places.dims:
-            raise ValueError(f"The groups must be given along one of the expression's axes: {listed(self.dims)}.")
-        labels = pandas().Index(getattr(group, "array", np.ravel(group)), name=group.name or "group")[key.rows]
-        return Groups(formula, groups.by_labels(arrangement, key.places.dims[0], *distinct(labels, sort=True)))
+        return Groups(formula, groups.by(arrangement, group))
 
 
 class Groups(NamedTuple):
@@ -410,48 +393,6 @@ def as_expression(operand: Operand) -> Expression:
     return Expression(Formula.of_numbers(numbers), Arrangement.of_axes(labels_of(operand), numbers.shape))
 
 
-def _in_given_precision(formula: Formula) -> Numbers:
-    """A constant, in the type by which the certificate knows that it was rounded."""
-    return (
-        formula.constant.astype(np.float32)
-        if formula.is_rounded and not is_traced(formula.constant)
-        else formula.constant
-    )
-
-
-def _with_nan_missing(formula: Formula) -> Formula:
-    return replace(formula, is_missing=formula.is_missing | np.isnan(known(formula.constant)))
-
-
-def _booleans(flags: Formula) -> np.ndarray:
-    if flags.terms or is_traced(flags.constant) or not np.isin(flags.constant, (0, 1)).all() or flags.is_missing.any():
-        raise ValueError("`where` takes booleans that are known. With traced ones, multiply by 0 or 1.")
-    return np.asarray(flags.constant) == 1
-
-
-def _missing_unless(formula: Formula, flags: Formula) -> Formula:
-    return formula.picked(np.where(_booleans(flags), np.arange(formula.size), NOWHERE))
-
-
-def _masked(formula: Formula, flags: Formula) -> Formula:
-    return formula.masked(_booleans(flags))
-
-
-def _names(given: Operand) -> list[Hashable]:
-    return list(given) if is_list(given) else [given]
-
-
-def letters() -> Namer:
-    """Variables have no names until they are in a model, so each gets a letter as it comes up."""
-    letters = itertools.chain("xyzuvw", (f"x{number}" for number in itertools.count(7)))
-
-    @functools.cache
-    def names(variable: Any) -> Names:  # noqa: ANN401 (a `Variable`, which imports this)
-        return Names(next(letters), variable.shape, variable._texts)
-
-    return lambda source, column: names(source)(column)
-
-
 class Rows(NamedTuple):
     """A relation with its variables on the left."""
 
@@ -492,7 +433,7 @@ class Relation:
         if right.terms:
             left, right = left - right, Formula.of_numbers(np.zeros(left.size))
         expression = Expression(replace(left, is_missing=left.is_missing | right.is_missing), arrangement)
-        return Rows(expression, sense, _in_given_precision(right).reshape(expression.shape))
+        return Rows(expression, sense, right.constant_as_given.reshape(expression.shape))
 
     def _checked(self) -> "Relation":
         complete(self._rows.expression._values())
@@ -509,7 +450,7 @@ class Relation:
         _, flags, wider = side_by_side(expression._values(), as_expression(cond)._values(), Step.FACTOR)
         if wider.places.shape != expression.shape or not expression.shape:
             raise ValueError(f"`where` takes a table along some of the rows' axes: {listed(expression.dims)}.")
-        kept = selections.only_where(arrangement, _booleans(flags))
+        kept = selections.only_where(arrangement, flags.as_booleans())
         return Relation(Expression(formula, kept), sense, bound.reshape(-1)[kept.rows], self._is_conditional)
 
     def when(self, condition: Operand) -> "Relation":
@@ -520,7 +461,7 @@ class Relation:
                 under 0 as 0.
         """
         condition = as_expression(condition)
-        if not _is_whole(condition._values().formula):
+        if not condition._values().formula.is_whole:
             raise ValueError(
                 "`when` needs a condition that is a whole number in every plan: a sum of integer variables with known "
                 "whole coefficients, such as `1 - is_open`."
@@ -547,18 +488,3 @@ class VariableEquality(Relation):
 
     def __bool__(self) -> bool:
         return self._left is self._right
-
-
-def _is_whole(formula: Formula) -> bool:
-    def are_whole(numbers: Numbers) -> bool:
-        return not is_traced(numbers) and bool(np.all(numbers == np.round(numbers)))
-
-    def is_whole(source: Source, columns: np.ndarray) -> bool:
-        if isinstance(source, Applied):
-            return source.name in ("abs", "max", "min", "maximum", "minimum") and all(map(_is_whole, source.arguments))
-        return bool(source._is_whole[columns].all())  # type: ignore[attr-defined]
-
-    terms = formula.terms
-    return are_whole(formula.constant) and all(
-        are_whole(each.values) and is_whole(own, each.columns) for own, each in terms
-    )

@@ -20,6 +20,8 @@ from ..sparsity import Triplets
 
 NOWHERE = -1  # in place of a row, for a value that is missing
 
+_KEEP_WHOLE = "abs", "max", "min", "maximum", "minimum"  # functions that take whole numbers to whole numbers
+
 
 class Source(Hashable, Protocol):
     """A `Variable`, an `Applied`, or the `Plan`. Each is told from the others by its identity."""
@@ -72,6 +74,21 @@ class Formula:
     def is_affine(self) -> bool:
         return not any(isinstance(term.source, Applied) for term in self.terms)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether every value is known to be a whole number in every plan."""
+        return _are_whole(self.constant) and all(map(_is_whole_term, self.terms))
+
+    @property
+    def constant_as_given(self) -> Numbers:
+        """In the type by which the certificate knows that it was rounded."""
+        return self.constant.astype(np.float32) if self.is_rounded and not is_traced(self.constant) else self.constant
+
+    def as_booleans(self) -> np.ndarray:
+        if self.terms or is_traced(self.constant) or not np.isin(self.constant, (0, 1)).all() or self.is_missing.any():
+            raise ValueError("`where` takes booleans that are known. With traced ones, multiply by 0 or 1.")
+        return np.asarray(self.constant) == 1
+
     def picked(self, rows: np.ndarray) -> "Formula":
         """Some values, which may repeat. Those from NOWHERE are missing."""
         if np.array_equal(rows, np.arange(self.size)):
@@ -93,6 +110,15 @@ class Formula:
         """With 0 for the other values, whatever they were."""
         kept = self.picked(np.where(is_kept, np.arange(self.size), NOWHERE))
         return replace(kept, is_missing=self.is_missing & is_kept)
+
+    def zero_unless(self, flags: "Formula") -> "Formula":
+        return self.masked(flags.as_booleans())
+
+    def missing_unless(self, flags: "Formula") -> "Formula":
+        return self.picked(np.where(flags.as_booleans(), np.arange(self.size), NOWHERE))
+
+    def with_nan_missing(self) -> "Formula":
+        return replace(self, is_missing=self.is_missing | np.isnan(known(self.constant)))
 
     def scaled(self, factors: Numbers) -> "Formula":
         def scale(entries: Triplets) -> Triplets:
@@ -139,6 +165,19 @@ class Formula:
 def known(numbers: Numbers) -> np.ndarray:
     """For a check that traced numbers pass."""
     return np.zeros(numbers.shape) if is_traced(numbers) else np.asarray(numbers)
+
+
+def _are_whole(numbers: Numbers) -> bool:
+    return not is_traced(numbers) and bool(np.all(numbers == np.round(numbers)))
+
+
+def _is_whole_term(term: Term) -> bool:
+    source, entries = term
+    if not _are_whole(entries.values):
+        return False
+    if isinstance(source, Applied):
+        return source.name in _KEEP_WHOLE and all(argument.is_whole for argument in source.arguments)
+    return bool(source._is_whole[entries.columns].all())  # type: ignore[attr-defined]
 
 
 def _by_source(terms: Iterable[Term]) -> tuple[Term, ...]:

@@ -1,14 +1,16 @@
 """Which of an expression's values are taken together, by a sum along an axis, a `groupby` or a `rolling` window."""
 
 import functools
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.trees import replace
-from ..labels import Axis
-from .arrangement import Arrangement, distinct, in_natural_order, projected, xarray
+from ..alignment import listed
+from ..labelled import labels_of
+from ..labels import Axis, is_list
+from .arrangement import Arrangement, align, distinct, in_natural_order, pandas, projected, xarray
 from .formula import NOWHERE, Formula, applied
 
 
@@ -58,8 +60,13 @@ class Grouping(NamedTuple):
         return Grouping(self.members, outer.groups[self.groups], outer.arrangement)
 
 
-def along(arrangement: Arrangement, names: Sequence[Hashable]) -> Grouping:
-    """The values that differ only on some axes, or levels of a MultiIndex."""
+def _names(given: Any) -> list[Hashable]:  # noqa: ANN401 (one name, or any list of them)
+    return list(given) if is_list(given) else [given]
+
+
+def along(arrangement: Arrangement, dims: object) -> Grouping:
+    """The values that differ only on some axes, or levels of a MultiIndex. With None or `...`, that is all of them."""
+    names = _names(arrangement.places.dims if dims is None or dims is ... else dims)
     first = Grouping(arrangement.rows, arrangement.rows, arrangement)
     return functools.reduce(lambda inner, name: inner.then(_along_one(inner.arrangement, name)), names, first)
 
@@ -68,14 +75,29 @@ def _along_one(arrangement: Arrangement, name: Hashable) -> Grouping:
     dim = arrangement.dimension_of(name)
     if dim != name:
         others = [level for level in arrangement.axes[dim].names if level != name]
-        return by_labels(arrangement, dim, *in_natural_order(projected(arrangement.axes[dim], others)))
+        return _by_labels(arrangement, dim, *in_natural_order(projected(arrangement.axes[dim], others)))
     groups = Arrangement.in_order(
         {each: size for each, size in arrangement.sizes.items() if each != dim}, arrangement.axes
     )
     return Grouping(arrangement.rows, groups.places.set_dims(arrangement.sizes).values.reshape(-1), groups)
 
 
-def by_levels(arrangement: Arrangement, names: Sequence[Hashable]) -> Grouping:
+def by(arrangement: Arrangement, group: Any) -> Grouping:  # noqa: ANN401 (whatever `groupby` takes)
+    """By some levels of a MultiIndex, or by a table or dict that gives each label's group."""
+    group = pandas().Series(group) if isinstance(group, Mapping) else group
+    if not (axes := labels_of(group)):
+        if hasattr(group, "shape"):
+            raise ValueError("The groups have no labels. Give them as a Series, as in `pd.Series(days.month, days)`.")
+        return _by_levels(arrangement, _names(group))
+    key = align(arrangement, Arrangement.of_axes(axes, np.shape(group)), second_is_data=True).second
+    dims = arrangement.places.dims
+    if key.places.ndim != 1 or key.places.dims[0] not in dims:
+        raise ValueError(f"The groups must be given along one of the expression's axes: {listed(dims)}.")
+    labels = pandas().Index(getattr(group, "array", np.ravel(group)), name=group.name or "group")[key.rows]
+    return _by_labels(arrangement, key.places.dims[0], *distinct(labels, sort=True))
+
+
+def _by_levels(arrangement: Arrangement, names: Sequence[Hashable]) -> Grouping:
     """The values that share their labels on some levels of one axis."""
     dim = arrangement.dimension_of(names[0])
     axis = arrangement.axes.get(dim)
@@ -83,10 +105,10 @@ def by_levels(arrangement: Arrangement, names: Sequence[Hashable]) -> Grouping:
         raise ValueError(
             f"{list(names)} are not the levels of one axis. Group by those of a MultiIndex, or by a Series."
         )
-    return by_labels(arrangement, dim, *distinct(projected(axis, names), sort=True))
+    return _by_labels(arrangement, dim, *distinct(projected(axis, names), sort=True))
 
 
-def by_labels(arrangement: Arrangement, dim: Hashable, codes: np.ndarray, axis: Axis) -> Grouping:
+def _by_labels(arrangement: Arrangement, dim: Hashable, codes: np.ndarray, axis: Axis) -> Grouping:
     """Each place along a dimension has the code of its group, on a new axis that takes that one's place."""
     own = Arrangement.of_axes((axis,), (len(axis),))
     (new,) = own.places.dims

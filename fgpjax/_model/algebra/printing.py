@@ -1,11 +1,15 @@
 """Write out the rows of a formula."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..._base.arrays import Numbers
 from ..._jax.tracing import is_traced
+from ..naming import Names
 from ..numbers import numbers_text
 from .formula import Applied, Formula, Source
 
@@ -14,6 +18,17 @@ _MOST_TERMS = 8
 _INFIX = {"multiply": "*", "divide": "/", "power": "**"}
 
 Namer = Callable[[Source, int], str]  # the name of one element of a variable
+
+
+def letters() -> Namer:
+    """Variables have no names until they are in a model, so each gets a letter as it comes up."""
+    letters = itertools.chain("xyzuvw", (f"x{number}" for number in itertools.count(7)))
+
+    @functools.cache
+    def names(variable: Any) -> Names:  # noqa: ANN401 (a `Variable`, which imports this)
+        return Names(next(letters), variable.shape, variable._texts)
+
+    return lambda source, column: names(source)(column)
 
 
 def rows_text(formula: Formula, label: Callable[[int], str], name: Namer, bounds: Sequence[Numbers] = ()) -> str:
