@@ -28,12 +28,12 @@ Indexers: TypeAlias = Mapping[Any, Any] | None
 
 _UFUNCS = "absolute", "exp", "log", "sqrt", "square", "maximum", "minimum"
 _OPERATOR_OF_UFUNC = {
-    "add": "add",
-    "subtract": "sub",
-    "multiply": "mul",
-    "divide": "truediv",
-    "power": "pow",
-    "matmul": "matmul",
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "power": operator.pow,
+    "matmul": operator.matmul,
 }
 _MIRROR_OF_UFUNC = {"less_equal": "__ge__", "greater_equal": "__le__", "equal": "__eq__", "not_equal": "__ne__"}
 
@@ -143,14 +143,13 @@ class Expression:
     def dot(self, other: Operand) -> "Expression":
         """The product, summed along the axes that both sides have, of which a MultiIndex is one. So is `@`."""
         other = as_expression(other)
-        if (
-            not (self._values().arrangement.axes and other._values().arrangement.axes)
-            and max(len(self.shape), len(other.shape)) > 1
-        ):
+        own, others = self._values(), other._values()
+        are_labelled = own.arrangement.axes and others.arrangement.axes
+        if not are_labelled and max(len(self.shape), len(other.shape)) > 1:
             raise ValueError(
                 "`@` sums along the axes that both sides name. For arrays with no labels, use `*` and `sum`."
             )
-        first, second = aligned(self._values(), other._values())
+        first, second = aligned(own, others)
         return (self * other).sum([dim for dim in first.places.dims if dim in second.places.dims])
 
     __matmul__ = dot
@@ -175,7 +174,7 @@ class Expression:
             function = functools.partial(applied, "abs" if name == "absolute" else name)
             return as_expression(inputs[0])._with(inputs[1], function) if len(inputs) > 1 else self._mapped(function)
         if name in _OPERATOR_OF_UFUNC:
-            return getattr(operator, _OPERATOR_OF_UFUNC[name])(*map(as_expression, inputs))
+            return _OPERATOR_OF_UFUNC[name](*map(as_expression, inputs))
         if name in _MIRROR_OF_UFUNC and inputs[1] is self:
             return getattr(self, _MIRROR_OF_UFUNC[name])(inputs[0])
         return NotImplemented
