@@ -72,11 +72,10 @@ class Arrangement(NamedTuple):
         xr = xarray()
         array = xr.DataArray(self.places)
         for dim, axis in self.axes.items():
-            is_multi = len(axis.names) > 1
-            coords = (
-                xr.Coordinates.from_pandas_multiindex(axis.labels, dim) if is_multi else {dim: axis.labels.rename(dim)}
-            )
-            array = array.assign_coords(coords)
+            if dim in self.multi_indexes:
+                array = array.assign_coords(xr.Coordinates.from_pandas_multiindex(axis.labels, dim))
+            else:
+                array = array.assign_coords({dim: axis.labels.rename(dim)})
         return array
 
     @property
@@ -96,6 +95,10 @@ class Arrangement(NamedTuple):
         """In the order of the dimensions, or none."""
         return tuple(self.axes[dim] for dim in self.places.dims if dim in self.axes)
 
+    @property
+    def multi_indexes(self) -> dict[Hashable, Axis]:
+        return {dim: axis for dim, axis in self.axes.items() if len(axis.names) > 1}
+
     def label_at(self, row: int) -> str:
         place = np.unravel_index(row, self.places.shape)
         labels = [axis.labels[index] for axis, index in zip(self.labels, place, strict=False)]
@@ -105,7 +108,7 @@ class Arrangement(NamedTuple):
         """The dimension with this name, or with a level of it."""
         dims = [name] if name in self.places.dims else [dim for dim, axis in self.axes.items() if name in axis.names]
         if not dims:
-            levels = [level for axis in self.axes.values() if len(axis.names) > 1 for level in axis.names]
+            levels = [level for axis in self.multi_indexes.values() for level in axis.names]
             raise ValueError(
                 f"The expression has no axis {name!r}. It has {listed([*self.places.dims, *levels]) or 'none'}."
             )
@@ -228,14 +231,10 @@ def _by_position(first: Arrangement, second: Arrangement) -> Aligned:
     return Aligned(host, guest) if is_first_host else Aligned(guest, host)
 
 
-def _multi_indexes(side: Arrangement) -> dict[Hashable, Axis]:
-    return {dim: axis for dim, axis in side.axes.items() if len(axis.names) > 1}
-
-
 def _unstacked(data: Arrangement, other: Arrangement) -> Arrangement:
     """A long table as a wide one, unless it is sparse as arcs are, or meets a MultiIndex."""
-    for dim, axis in _multi_indexes(data).items():
-        if any(set(axis.names) & set(own.names) for own in _multi_indexes(other).values()):
+    for dim, axis in data.multi_indexes.items():
+        if any(set(axis.names) & set(own.names) for own in other.multi_indexes.values()):
             continue
         if not axis.labels.is_unique:
             raise ValueError(f"A table has {listed(axis.labels[axis.labels.duplicated()])} twice. Give each once.")
@@ -250,7 +249,7 @@ def _unstacked(data: Arrangement, other: Arrangement) -> Arrangement:
 
 def _on_levels_of(host: Arrangement, guest: Arrangement) -> Arrangement:
     """Look a side up at each label of the other's MultiIndex, where it has some of its levels for axes."""
-    for dim, whole in _multi_indexes(host).items():
+    for dim, whole in host.multi_indexes.items():
         for own, part in guest.axes.items():
             if set(part.names) == set(whole.names):
                 guest = guest.with_axis(own, slice(None), dim, part)

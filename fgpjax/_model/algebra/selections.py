@@ -56,14 +56,13 @@ def reindexed(arrangement: Arrangement, dim: Hashable, labels: Any) -> Arrangeme
 
 def unstacked(arrangement: Arrangement) -> Arrangement:
     """With an axis for each level of a MultiIndex, and NOWHERE for the combinations that it lacks."""
-    for dim, axis in arrangement.axes.items():
-        if len(axis.names) > 1:
-            codes, levels = zip(*(in_natural_order(projected(axis, [name])) for name in axis.names), strict=True)
-            rows = np.full(tuple(map(len, levels)), len(axis))
-            rows[codes] = np.arange(len(axis))
-            places = _padded(arrangement, dim).places.isel({dim: xarray().Variable(axis.names, rows)})
-            others = {each: own for each, own in arrangement.axes.items() if each != dim}
-            arrangement = Arrangement(places, others | dict(zip(axis.names, levels, strict=True)))
+    for dim, axis in arrangement.multi_indexes.items():
+        codes, levels = zip(*(in_natural_order(projected(axis, [name])) for name in axis.names), strict=True)
+        rows = np.full(tuple(map(len, levels)), len(axis))
+        rows[codes] = np.arange(len(axis))
+        places = _padded(arrangement, dim).places.isel({dim: xarray().Variable(axis.names, rows)})
+        others = {each: own for each, own in arrangement.axes.items() if each != dim}
+        arrangement = Arrangement(places, others | dict(zip(axis.names, levels, strict=True)))
     return arrangement
 
 
