@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol, TypeAlias, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,7 +20,7 @@ from .alignment import Aligner, leading_rows, listed, notice_totals
 from .expressions import DenseAffine, Expression, SparseAffine, from_function, from_matrix, with_matrices
 from .labelled import labels_of
 from .labels import UNMATCHED, Axis, label_text, pair_off
-from .naming import Names, flat_names
+from .naming import flat_names
 from .numbers import as_numbers, library_for, may_be_rounded
 from .sources import Source
 from .sparsity import Triplets
@@ -134,9 +133,7 @@ class CoefficientReader:
             entries = flat.terms[0].entries if flat.terms else Triplets.joined([])
             expression: Expression = SparseAffine.of(entries, (flat.size, self.width), flat.constant)
         else:
-            source = Source(
-                functools.partial(evaluate, flat), owner, (Names("x", (self.width,)),), jax.tree.structure(0)
-            )
+            source = Source.of_flat(functools.partial(evaluate, flat), owner, self.width)
             expression, _ = from_function(source, self.width)
         return Reading(expression, shape, flat.is_rounded, goes_by_order=False)
 

@@ -5,7 +5,6 @@ Its expression goes by the first model's flat vector, so each place in that is f
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -129,6 +128,5 @@ def _function_with_columns(function: Function, columns: np.ndarray, width: int) 
     """The user's own function is not called again, as its data may have changed. It is kept for pickling."""
     expression = traced_expression(Moved(function, columns), width)
     if isinstance(expression, Function) and (source := function.source) is not None:
-        flat = (Names("x", (width,)),)
-        vars(expression)["source"] = Source(Moved(source, columns), source.owner, flat, jax.tree.structure(0))
+        vars(expression)["source"] = Source.of_flat(Moved(source, columns), source.owner, width)
     return expression

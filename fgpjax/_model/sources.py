@@ -34,6 +34,11 @@ class Source:
     names: tuple[Names, ...]
     structure: PyTreeDef
 
+    @staticmethod
+    def of_flat(function: Callable[[PyTree], ArrayLike], owner: str, width: int) -> "Source":
+        """For a function that takes the flat vector as it is."""
+        return Source(function, owner, (Names("x", (width,)),), jax.tree.structure(0))
+
     @property
     def width(self) -> int:
         return sum(map(len, self.names))
