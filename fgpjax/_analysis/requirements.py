@@ -42,14 +42,14 @@ class Row(NamedTuple):
     place: int
 
 
-class Side(NamedTuple):
+class Sense(NamedTuple):
     sign: float
     word: str
     relation: str
 
 
-_LOWER = Side(1.0, "lower", ">=")
-_UPPER = Side(-1.0, "upper", "<=")
+_LOWER = Sense(1.0, "lower", ">=")
+_UPPER = Sense(-1.0, "upper", "<=")
 
 
 def ordering(legend: Legend, first: int, second: int) -> Requirement:
@@ -84,17 +84,17 @@ def list_rows(
         yield from _bounds("bound", legend.variables, bounds, len(sizes.values), sizes.variables)
 
 
-def guarded_sides(table: Table, goal: int) -> list[Side]:
+def guarded_sides(table: Table, goal: int) -> list[Sense]:
     guards = {_LOWER: table.structure.guards_below[goal], _UPPER: table.structure.guards_above[goal]}
     return [side for side, is_guarded in guards.items() if is_guarded]
 
 
-def _limit_and_span(table: Table, goal: int, side: Side) -> tuple[float, float]:
+def _limit_and_span(table: Table, goal: int, side: Sense) -> tuple[float, float]:
     limit = float((table.lower_limit if side is _LOWER else table.upper_limit)[goal])
     return limit, abs(float(table.target[goal]) - limit)
 
 
-def _limit(table: Table, legend: Legend, goal: int, side: Side) -> Iterator[Row]:
+def _limit(table: Table, legend: Legend, goal: int, side: Sense) -> Iterator[Row]:
     limit, span = _limit_and_span(table, goal, side)
     if not span or table.structure.soft[goal]:
         return
@@ -104,7 +104,7 @@ def _limit(table: Table, legend: Legend, goal: int, side: Side) -> Iterator[Row]
     yield Row(requirement, goal, side.sign, limit, span, f"{side.word}_limit", goal)
 
 
-def _minimum(table: Table, legend: Legend, sizes: NaturalSizes, goal: int, source: int, side: Side) -> Iterator[Row]:
+def _minimum(table: Table, legend: Legend, sizes: NaturalSizes, goal: int, source: int, side: Sense) -> Iterator[Row]:
     """The row by which a goal reaches the minimum of the goal `source`."""
     degree = float(table.minimum[source])
     if not degree:
@@ -121,7 +121,7 @@ def _minimum(table: Table, legend: Legend, sizes: NaturalSizes, goal: int, sourc
 
 
 def _bounds(
-    kind: str, blocks: tuple[Names, ...], bounds: Mapping[Side, Numbers], first: int, natural: Numbers
+    kind: str, blocks: tuple[Names, ...], bounds: Mapping[Sense, Numbers], first: int, natural: Numbers
 ) -> Iterator[Row]:
     for index, name in enumerate(flat_names(blocks)):
         for side, values in bounds.items():

@@ -29,9 +29,9 @@ from .._solve.solution import Solution
 if TYPE_CHECKING:
     import optax
 
-Values: TypeAlias = dict[str, Array]
-Labels: TypeAlias = dict[str, tuple[Axis, ...]]  # of each parameter
-Bounds: TypeAlias = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
+ParameterValues: TypeAlias = dict[str, Array]
+ParameterAxes: TypeAlias = dict[str, tuple[Axis, ...]]  # of each parameter
+ParameterBounds: TypeAlias = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
 
 _FIRST_RATE = 0.03  # the default optimiser's step, as a share of each parameter's range or size
 _MEMORY = 0.95  # of Adam's second moment: a short one, since the slopes jump between faces
@@ -66,29 +66,29 @@ class Tuning:
 class _Point(NamedTuple):
     """Some parameters, evaluated."""
 
-    values: Values
+    values: ParameterValues
     loss: Scalar
     solution: Solution
-    gradient: Values
+    gradient: ParameterValues
     is_usable: Flag
 
 
 class _Limits(NamedTuple):
-    lower: Values
-    upper: Values
+    lower: ParameterValues
+    upper: ParameterValues
 
-    def clip(self, values: Values) -> Values:
+    def clip(self, values: ParameterValues) -> ParameterValues:
         return jax.tree.map(jnp.clip, values, self.lower, self.upper)
 
 
 def tune(
     build: Callable[..., Model],
     parameters: Mapping[str, ArrayLike],
-    loss: Callable[[Solution, Values], Scalar],
+    loss: Callable[[Solution, ParameterValues], Scalar],
     method: Method = DEFAULT_METHOD,
     *,
     solver: Solver = DEFAULT_SOLVER,
-    bounds: Bounds | None = None,
+    bounds: ParameterBounds | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 300,
 ) -> Tuning:
@@ -122,14 +122,14 @@ def tune(
     labels = {name: labels_of(value) for name, value in parameters.items()}
     limits = _read_bounds(bounds or {}, start, labels)
 
-    def score(values: Values) -> tuple[Scalar, Solution]:
+    def score(values: ParameterValues) -> tuple[Scalar, Solution]:
         solution = solve(_built(build, values, labels), method, solver=solver)
         return jnp.where(solution.ok, loss(solution, values), jnp.inf), solution
 
     return _descend(score, start, limits, _with_extras(optimizer, start, limits, steps), steps)
 
 
-def _built(build: Callable[..., Model], values: Values, labels: Labels) -> Model:
+def _built(build: Callable[..., Model], values: ParameterValues, labels: ParameterAxes) -> Model:
     """A parameter that came as a Series is read as one wherever `build` gives it whole."""
     with standing_for([(values[name], Tagged(values[name], axes)) for name, axes in labels.items() if axes]):
         model = build(**values)
@@ -143,7 +143,7 @@ def _built(build: Callable[..., Model], values: Values, labels: Labels) -> Model
 
 
 def _with_extras(
-    optimizer: "optax.GradientTransformation | None", start: Values, limits: _Limits, steps: int
+    optimizer: "optax.GradientTransformation | None", start: ParameterValues, limits: _Limits, steps: int
 ) -> "optax.GradientTransformationExtraArgs":
     """The user's optimiser or the default, in the form that also takes the loss."""
     import optax  # slow to import, and only needed here
@@ -156,24 +156,24 @@ def _with_extras(
 
 
 def _descend(
-    score: Callable[[Values], tuple[Scalar, Solution]],
-    start: Values,
+    score: Callable[[ParameterValues], tuple[Scalar, Solution]],
+    start: ParameterValues,
     limits: _Limits,
     optimizer: "optax.GradientTransformationExtraArgs",
     steps: int,
 ) -> Tuning:
     @compiled
-    def evaluate(origin: Values, update: Values, share: Scalar) -> _Point:
+    def evaluate(origin: ParameterValues, update: ParameterValues, share: Scalar) -> _Point:
         values = limits.clip(jax.tree.map(lambda old, move: old + share * move, origin, update))
         (loss, solution), gradient = jax.value_and_grad(score, has_aux=True)(values)
         is_usable = jnp.isfinite(loss + sum(map(jnp.sum, jax.tree.leaves(gradient))))
         return _Point(values, loss, solution, gradient, is_usable)
 
-    def loss_at(values: Values) -> Scalar:
+    def loss_at(values: ParameterValues) -> Scalar:
         return score(limits.clip(values))[0]
 
     @compiled
-    def propose(point: _Point, state: PyTree) -> tuple[Values, PyTree]:
+    def propose(point: _Point, state: PyTree) -> tuple[ParameterValues, PyTree]:
         gradient = point.gradient
         return optimizer.update(gradient, state, point.values, value=point.loss, grad=gradient, value_fn=loss_at)
 
@@ -201,7 +201,7 @@ def _size(value: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(jnp.isfinite(size), size, 1)
 
 
-def _read_bounds(bounds: Bounds, parameters: Values, labels: Labels) -> _Limits:
+def _read_bounds(bounds: ParameterBounds, parameters: ParameterValues, labels: ParameterAxes) -> _Limits:
     for name, pair in bounds.items():
         if name not in parameters or not np.iterable(pair) or len(pair) != 2:
             raise ValueError(f"The bounds of {name!r} must be (lower, upper) for one of {list(parameters)}.")

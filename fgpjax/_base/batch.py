@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 T = TypeVar("T")
-Operand: TypeAlias = Any  # a `Batch`, an array or a number
+MaybeBatch: TypeAlias = Any  # a `Batch`, an array or a number
 
 _playing: contextvars.ContextVar[np.ndarray] = contextvars.ContextVar("playing")  # the scenarios' numbers, in order
 
@@ -85,7 +85,7 @@ class Batch(np.lib.mixins.NDArrayOperatorsMixin):
     def __array__(self, *_: object, **__: object) -> np.ndarray:
         raise TypeError("A batch is no single array.")
 
-    def __getitem__(self, index: Operand) -> "Batch":
+    def __getitem__(self, index: MaybeBatch) -> "Batch":
         if isinstance(index, Batch):
             return take(self, index, 0)
         return Batch(self.data[(*index, slice(None)) if isinstance(index, tuple) else index])
@@ -96,12 +96,12 @@ class Batch(np.lib.mixins.NDArrayOperatorsMixin):
     def view(self, dtype: np.dtype) -> "Batch":
         return Batch(self.data.view(dtype))
 
-    def reshape(self, *shape: Operand) -> "Batch":
+    def reshape(self, *shape: MaybeBatch) -> "Batch":
         data = self.data
         own = np.empty(self.shape, bool).reshape(*shape).shape
         return Batch(data.reshape(*own, data.shape[-1]))
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Operand, **options: Operand) -> "Batch":
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: MaybeBatch, **options: MaybeBatch) -> "Batch":
         if ufunc is np.matmul:
             return _product(*operands)
         if method == "__call__" and not options:
@@ -111,25 +111,25 @@ class Batch(np.lib.mixins.NDArrayOperatorsMixin):
         axis = options.pop("axis")
         return Batch(ufunc.reduce(self.data, tuple(range(self.ndim)) if axis is None else axis % self.ndim, **options))
 
-    def __array_function__(self, function: Callable, _: object, arguments: tuple, options: dict) -> Operand:
+    def __array_function__(self, function: Callable, _: object, arguments: tuple, options: dict) -> MaybeBatch:
         return _FUNCTIONS[function](*arguments, **options) if function in _FUNCTIONS else NotImplemented
 
 
-def _aligned(operand: Operand) -> Operand:
+def _aligned(operand: MaybeBatch) -> MaybeBatch:
     """Ready to be broadcast against a batch's data."""
     if type(operand) is Batch:
         return operand.data
     return operand if isinstance(operand, float | int | np.generic) else np.asarray(operand)[..., None]
 
 
-def spread(operand: Operand) -> np.ndarray:
+def spread(operand: MaybeBatch) -> np.ndarray:
     """With the scenarios' axis in full."""
     if isinstance(operand, Batch):
         return operand.data
     return np.broadcast_to(np.asarray(operand)[..., None], (*np.shape(operand), len(_playing.get())))
 
 
-def _product(left: Operand, right: Operand) -> Batch:
+def _product(left: MaybeBatch, right: MaybeBatch) -> Batch:
     """Of vectors and matrices."""
     rows = "i" * (left.ndim - 1)
     columns = "k" * (right.ndim - 1)
@@ -140,7 +140,7 @@ def _product(left: Operand, right: Operand) -> Batch:
     return Batch(np.einsum(f"{rows}js,j{columns}s->{rows}{columns}s", spread(left), spread(right)))
 
 
-def take(array: Operand, indices: Operand, axis: int) -> Batch:
+def take(array: MaybeBatch, indices: MaybeBatch, axis: int) -> Batch:
     """`np.take`, where the array or the indices differ between scenarios. Indices must be in range."""
     axis %= array.ndim
     if not isinstance(indices, Batch):
@@ -159,11 +159,11 @@ def take(array: Operand, indices: Operand, axis: int) -> Batch:
     return Batch(np.moveaxis(taken, [array.ndim - 1 + each for each in own], [axis + each for each in own]))
 
 
-def _concatenate(parts: Sequence[Operand], axis: int = 0) -> Batch:
+def _concatenate(parts: Sequence[MaybeBatch], axis: int = 0) -> Batch:
     return Batch(np.concatenate(list(map(spread, parts)), axis % np.ndim(parts[0])))
 
 
-def _stack(parts: Sequence[Operand], axis: int = 0) -> Batch:
+def _stack(parts: Sequence[MaybeBatch], axis: int = 0) -> Batch:
     return Batch(np.stack(list(map(spread, parts)), axis % (np.ndim(parts[0]) + 1)))
 
 
@@ -202,7 +202,7 @@ _FUNCTIONS: dict[Callable, Callable] = {
 }
 
 
-def loop_in_batch(condition: Callable[[T], Operand], body: Callable[[T], T], state: T, goes_on: Batch) -> T:
+def loop_in_batch(condition: Callable[[T], MaybeBatch], body: Callable[[T], T], state: T, goes_on: Batch) -> T:
     """A `while_loop` whose condition, now `goes_on`, differs between scenarios."""
     everyone = _playing.get()
     ends = []
@@ -227,7 +227,7 @@ def _end_for(is_done: np.ndarray, state: T) -> tuple[np.ndarray, T]:
     """Some scenarios' numbers, and their share of a state."""
     done = np.flatnonzero(is_done)
 
-    def own(leaf: Operand) -> np.ndarray:
+    def own(leaf: MaybeBatch) -> np.ndarray:
         return leaf.data.take(done, -1) if isinstance(leaf, Batch) else spread(leaf)[..., : len(done)]
 
     return _playing.get()[done], jax.tree.map(own, state)

@@ -46,29 +46,29 @@ def rows_of(array: Numbers, index: np.ndarray) -> Numbers:
 class _Updates:
     """JAX's `array.at[index]`, for NumPy. Each update gives a new array."""
 
-    def __init__(self, array: batch.Operand, index: batch.Operand = None) -> None:
+    def __init__(self, array: batch.MaybeBatch, index: batch.MaybeBatch = None) -> None:
         self.array = array
         self.index = index
 
-    def __getitem__(self, index: batch.Operand) -> "_Updates":
+    def __getitem__(self, index: batch.MaybeBatch) -> "_Updates":
         return _Updates(self.array, index)
 
-    def _updated(self, change: Callable[..., None], values: batch.Operand) -> batch.Operand:
+    def _updated(self, change: Callable[..., None], values: batch.MaybeBatch) -> batch.MaybeBatch:
         is_batch = isinstance(self.array, batch.Batch) or isinstance(values, batch.Batch)
         array = np.array(batch.spread(self.array) if is_batch else self.array)
         change(array, self.index, batch.spread(values) if is_batch else values)
         return batch.Batch(array) if is_batch else array
 
-    def set(self, values: batch.Operand) -> batch.Operand:
+    def set(self, values: batch.MaybeBatch) -> batch.MaybeBatch:
         return self._updated(operator.setitem, values)
 
-    def add(self, values: batch.Operand, **_: bool) -> batch.Operand:
+    def add(self, values: batch.MaybeBatch, **_: bool) -> batch.MaybeBatch:
         return self._updated(np.add.at, values)
 
-    def min(self, values: batch.Operand, **_: bool) -> batch.Operand:
+    def min(self, values: batch.MaybeBatch, **_: bool) -> batch.MaybeBatch:
         return self._updated(np.minimum.at, values)
 
-    def max(self, values: batch.Operand, **_: bool) -> batch.Operand:
+    def max(self, values: batch.MaybeBatch, **_: bool) -> batch.MaybeBatch:
         return self._updated(np.maximum.at, values)
 
 

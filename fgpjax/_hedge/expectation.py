@@ -29,7 +29,7 @@ from .._solve.inputs import Inputs
 from .tiling import Tiling
 
 
-class Recorder(Lifting):
+class ScenarioLifting(Lifting):
     """Lifts one scenario, and only notes which goals its method credits fully."""
 
     def _credit_fully(self, chosen: np.ndarray) -> None:
@@ -146,7 +146,7 @@ def _records(tables: Table, schemes: Scheme) -> _Record:
 
 
 def _record(table: Table, scheme: Scheme) -> _Record:
-    lifting = Recorder(table)
+    lifting = ScenarioLifting(table)
     first_block = len(lifting.rows)
     scheme._lift(lifting)
     blocks = lifting.rows[first_block:]

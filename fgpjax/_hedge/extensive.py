@@ -38,7 +38,7 @@ from .._solve.inputs import Inputs, outline
 from .._solve.solution import Answer
 from .._sweep.build import ScenarioProblem
 from .._sweep.scenarios import Cells
-from .expectation import Expected, Recorder, in_expectation
+from .expectation import Expected, ScenarioLifting, in_expectation
 from .result import mean_of_the_worst
 from .tiling import Tiling, thinned, tiled_table
 
@@ -117,7 +117,7 @@ def _whole(setup: Setup, given: ScenarioData) -> _Whole:
     each = jax.vmap(functools.partial(_scenario, setup, given.constants))(given.cells)
 
     def reformulated(inputs: Inputs) -> tuple[Inputs, Fixed[Tiling]]:
-        table = lift(thinned(inputs.table, setup.patterns), inputs.scheme, Recorder).table
+        table = lift(thinned(inputs.table, setup.patterns), inputs.scheme, ScenarioLifting).table
         return inputs._replace(table=table), Fixed(Tiling(table, setup.is_shared, len(probabilities)))
 
     reformed, tiling = jax.vmap(reformulated)(each)

@@ -15,7 +15,7 @@ from jax import Array
 from .._base.indexing import gather
 from .._base.trees import replace
 from .._model.custom_memberships import TracedCurve
-from .._model.expressions import DenseAffine, Expression, Function, Repeated, SparseAffine, as_sparse
+from .._model.expressions import DenseAffine, FlatExpression, Function, Repeated, SparseAffine, as_sparse
 from .._model.memberships import Membership, Piecewise
 from .._model.numbers import Pieces
 from .._model.sparsity import Pattern, Triplets, find_pattern
@@ -199,12 +199,12 @@ def _curve(curves: Membership, tiling: Tiling, family: int) -> Membership:
     return jax.tree.map(lambda parameters: gather(parameters.reshape(-1), sources), curves)
 
 
-def _expressions(tables: Table, tiling: Tiling) -> tuple[Expression, ...]:
+def _expressions(tables: Table, tiling: Tiling) -> tuple[FlatExpression, ...]:
     """Neighbouring affine rows make one matrix. The crossings are among them, with no entries."""
     entries, offsets = _affine_parts(tables, tiling)
     nonlinear = {int(tiling.places[0, part.start]): number for number, part in tiling.nonlinear.items()}
     ends = {int(tiling.places[-1, part.stop - 1]) + 1 for part in tiling.nonlinear.values()}
-    expressions: list[Expression] = []
+    expressions: list[FlatExpression] = []
     for first, end in itertools.pairwise(sorted({0, tiling.height, *nonlinear, *ends})):
         if first in nonlinear:
             function = tables.smooth_expressions[nonlinear[first]]

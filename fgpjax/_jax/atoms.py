@@ -22,6 +22,8 @@ from .program import Program, Step
 
 
 class Atom(enum.IntEnum):
+    """The order matters: code picks the first few with `<=`."""
+
     # Curves of one argument.
     SQUARE = 0
     POWER = 1

@@ -22,7 +22,7 @@ _POWERS = frozenset(("pow", "shift_right_logical"))  # `jnp.power` squares repea
 # JAX's own classes, whose declared types change between releases.
 Jaxpr: TypeAlias = Any  # open or closed
 Equation: TypeAlias = Any
-Atom: TypeAlias = Any  # a variable or a literal
+VarOrLiteral: TypeAlias = Any  # a variable or a literal
 Kind: TypeAlias = Any  # a value's shape and type
 Value: TypeAlias = Any  # whatever stands for an array while a program is interpreted
 
@@ -140,7 +140,7 @@ def _jaxpr_key(jaxpr: Jaxpr, orders: int) -> Hashable:
     results = [variable for equation in body.eqns for variable in equation.outvars]
     numbers = {variable: number for number, variable in enumerate([*body.constvars, *body.invars, *results])}
 
-    def operands(atoms: Sequence[Atom]) -> tuple:
+    def operands(atoms: Sequence[VarOrLiteral]) -> tuple:
         return tuple(value_key(atom) if isinstance(atom, core.Literal) else numbers[atom] for atom in atoms)
 
     return (

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from . import jaxprs
-from .jaxprs import Atom, Equation, Jaxpr, Kind, equation_key, value_key
+from .jaxprs import Equation, Jaxpr, Kind, VarOrLiteral, equation_key, value_key
 
 Options = tuple[tuple[str, object], ...]
 
@@ -25,7 +25,7 @@ _ENDS = None, "extrapolate"
 class LibraryCall(NamedTuple):
     name: str
     options: Options
-    operands: list[Atom]
+    operands: list[VarOrLiteral]
     reference: Jaxpr
 
     @property
@@ -50,7 +50,7 @@ def library_call(body: Jaxpr, start: int) -> LibraryCall | None:
     return None
 
 
-def _candidates(equations: Sequence[Equation], start: int) -> Iterator[tuple[str, list[Atom], Options]]:
+def _candidates(equations: Sequence[Equation], start: int) -> Iterator[tuple[str, list[VarOrLiteral], Options]]:
     """Functions that may begin with an equation, each with its operands."""
     first = equations[start]
     operands = list(first.invars)
@@ -79,12 +79,14 @@ def _candidates(equations: Sequence[Equation], start: int) -> Iterator[tuple[str
                 yield name, operands, ()
 
 
-def _sums_of_exponentials(largest: Equation, operands: list[Atom]) -> Iterator[tuple[str, list[Atom], Options]]:
+def _sums_of_exponentials(
+    largest: Equation, operands: list[VarOrLiteral]
+) -> Iterator[tuple[str, list[VarOrLiteral], Options]]:
     for keeps_axes in (False, True):
         yield "logsumexp", operands, (("axis", tuple(largest.params["axes"])), ("keepdims", keeps_axes))
 
 
-def _are_alike(operands: Sequence[Atom]) -> bool:
+def _are_alike(operands: Sequence[VarOrLiteral]) -> bool:
     """Whether two operands could be those of an elementwise function of real numbers."""
     left, right = (atom.aval for atom in operands)
     pairs = zip(reversed(left.shape), reversed(right.shape), strict=False)
@@ -99,7 +101,7 @@ def _reference(name: str, options: Options, types: tuple[Kind, ...]) -> Jaxpr:
     return jax.make_jaxpr(functools.partial(function, **dict(options)))(*shapes)
 
 
-def _agree(reference: Jaxpr, operands: list[Atom], body: Jaxpr, start: int) -> bool:
+def _agree(reference: Jaxpr, operands: list[VarOrLiteral], body: Jaxpr, start: int) -> bool:
     """Whether the equations from `start` are the reference's, and nothing else uses what they work out on the way."""
     wanted = jaxprs.opened(reference)
     end = start + len(wanted.eqns)
@@ -107,7 +109,7 @@ def _agree(reference: Jaxpr, operands: list[Atom], body: Jaxpr, start: int) -> b
         return False
     twins = dict(zip(wanted.invars, operands, strict=True))
 
-    def is_twin(own: Atom, other: Atom) -> bool:
+    def is_twin(own: VarOrLiteral, other: VarOrLiteral) -> bool:
         return value_key(own) == value_key(other) if isinstance(own, core.Literal) else twins[own] is other
 
     for own, other in zip(wanted.eqns, body.eqns[start:end], strict=True):

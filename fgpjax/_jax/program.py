@@ -3,6 +3,7 @@
 Two functions that differ only in their numbers give equal programs, so they share one compilation
 and can never see each other's numbers. Closed-over tracers become ordinary arguments the same way.
 A function that cannot be read becomes one opaque step, which JAX runs and nothing here looks into.
+Random numbers are drawn as in the user's own precision, though the rest is traced in 64 bits (`with_users_draws`).
 """
 
 import dataclasses
@@ -22,7 +23,7 @@ from .._base.backend import in_jax
 from . import jaxprs
 from .derivatives import ONE_WAY
 from .float64_boundary import behind_boundary
-from .jaxprs import Atom, Equation, Jaxpr, Kind, Value, equation_key, value_key
+from .jaxprs import Equation, Jaxpr, Kind, Value, VarOrLiteral, equation_key, value_key
 from .library import LibraryCall, library_call
 from .meshes import has_explicit_axes
 from .precision import outermost_float, working_precision
@@ -38,7 +39,7 @@ class Step(NamedTuple):
     name: str
     params: dict[str, Any]
     run: Callable[..., list]
-    operands: tuple[Atom, ...]
+    operands: tuple[VarOrLiteral, ...]
     types: tuple[Kind, ...]  # the shape and type of each operand
     results: tuple[Kind, ...]  # and of each result
 
@@ -55,7 +56,7 @@ class Program:
     arguments: int
     constants: int
     steps: tuple[Step, ...]
-    outputs: tuple[Atom, ...]
+    outputs: tuple[VarOrLiteral, ...]
     key: Hashable = None  # of the steps
     primitives: frozenset[str] = frozenset()  # their names, at every depth
     has_effects: bool = False
@@ -82,7 +83,7 @@ class Program:
         """Walk the steps, with `apply` giving each one's results from its operands."""
         values = list(inputs)
 
-        def read(operands: tuple[Atom, ...]) -> list:
+        def read(operands: tuple[VarOrLiteral, ...]) -> list:
             return [literal(each.val) if isinstance(each, core.Literal) else values[each] for each in operands]
 
         for step in self.steps:
@@ -102,7 +103,7 @@ class Program:
         inputs = [True] * self.arguments + [False] * self.constants
         return self.interpret(inputs, lambda step, flags: [any(flags)] * len(step.results), lambda _: False)
 
-    def steps_behind(self, values: Iterable[Atom]) -> set[int]:
+    def steps_behind(self, values: Iterable[VarOrLiteral]) -> set[int]:
         """The `id` of each step that some of the values are worked out from."""
         needed = {each for each in values if isinstance(each, int)}
         steps = set()
@@ -251,7 +252,7 @@ class _Reader:
         for variable, value in zip(body.constvars, jaxprs.constants_of(jaxpr), strict=True):
             known[variable] = self.constant(value, variable.aval)
 
-        def read(atoms: Sequence[Atom]) -> list:
+        def read(atoms: Sequence[VarOrLiteral]) -> list:
             return [atom if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
 
         number = 0
@@ -296,7 +297,7 @@ class _Reader:
         step = Step(name, params, functools.partial(jaxprs.run, equation), tuple(operands), types, results)
         return self._added(step, equation_key(equation))
 
-    def _dynamic_slice(self, operand: Atom, equation: Equation) -> list:
+    def _dynamic_slice(self, operand: VarOrLiteral, equation: Equation) -> list:
         """A slice, with its start for a constant."""
         source = equation.invars[0].aval
         starts = np.array(equation.params["start_indices"], np.int64)
@@ -308,7 +309,7 @@ class _Reader:
         self.constants.append(_as_constant(value, kind.dtype))
         return _Place("constant", len(self.constants) - 1)
 
-    def hoisted(self, operand: Atom, *, any_type: bool = False) -> Atom:
+    def hoisted(self, operand: VarOrLiteral, *, any_type: bool = False) -> VarOrLiteral:
         """A literal that is one of the user's numbers, as a constant. Other integers are structure, and stay."""
         if isinstance(operand, _Place) or not (any_type or jnp.issubdtype(operand.aval.dtype, jnp.floating)):
             return operand
@@ -375,7 +376,7 @@ def _swapped(wide: Equation, narrow: Equation) -> Equation:
     if is_shuffle or wide.primitive.name == "random_bits":  # the same in both modes, and what is shuffled stays whole
         return wide
 
-    def converted(values: Sequence[jax.Array], like: Sequence[Atom]) -> list:
+    def converted(values: Sequence[jax.Array], like: Sequence[VarOrLiteral]) -> list:
         pairs = zip(values, like, strict=True)
         return [value if value.dtype == atom.aval.dtype else value.astype(atom.aval.dtype) for value, atom in pairs]
 

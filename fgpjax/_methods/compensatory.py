@@ -151,7 +151,7 @@ class Blend(BuiltIn):
 # With d the first goal's achievement minus the second's, a relation holds to the degree min(1, (d + shift) / width).
 _SHIFT_AND_WIDTH = {"slightly": (1.0, 1.0), "moderately": (1.0, 2.0), "significantly": (0.0, 1.0)}
 
-Relation = tuple[str | int, str, str | int]
+RankedPair = tuple[str | int, str, str | int]
 
 
 @pytree
@@ -175,9 +175,9 @@ class Importance(BuiltIn):
     """
 
     alpha: Numbers
-    relations: tuple[Relation, ...] = static()
+    relations: tuple[RankedPair, ...] = static()
 
-    def __init__(self, relations: Iterable[Relation], alpha: ArrayLike = 0.5) -> None:
+    def __init__(self, relations: Iterable[RankedPair], alpha: ArrayLike = 0.5) -> None:
         relations = tuple(tuple(relation) for relation in relations)  # type: ignore[misc]
         for relation in relations:
             if len(relation) != 3 or relation[1] not in _SHIFT_AND_WIDTH:

@@ -13,7 +13,7 @@ from .._base.trees import assemble, fields_of, replace
 from .alignment import Aligner, Sighting, in_another_order
 from .coefficients import CoefficientReader, Reading
 from .custom_memberships import Custom
-from .expressions import Expression, Function, traced_expression, with_matrices
+from .expressions import FlatExpression, Function, traced_expression, with_matrices
 from .goals import Constraint, Goal, as_priority, distributions_of
 from .kinks import is_piecewise_affine
 from .labels import Axes, Axis, match, numbered_axes
@@ -25,7 +25,7 @@ from .uncertain.forms import Form
 from .uncertain.reading import Bound, DistributionReader, as_distribution
 from .variables import Listing, check_fits
 
-Part = TypeVar("Part", Goal, Constraint)
+Block = TypeVar("Block", Goal, Constraint)
 
 _MOST_OPERATIONS = 300  # about 30 terms of a sum of distances
 
@@ -40,7 +40,7 @@ class Binder:
         self.loops = LoopWatch()
         self.lengths: list[tuple[int, str]] = []  # each nonlinear expression's count of operations, and its owner
 
-    def bind(self, parts: Iterable[Part], kind: type[Part]) -> tuple[tuple[Part, ...], tuple[Names, ...]]:
+    def bind(self, parts: Iterable[Block], kind: type[Block]) -> tuple[tuple[Block, ...], tuple[Names, ...]]:
         """Convert each goal's or constraint's expression, and name its elements."""
         bound = []
         all_names = []
@@ -84,13 +84,13 @@ class Binder:
             "One goal or constraint may also return an array, in place of many that are alike."
         )
 
-    def _reused(self, part: Part, owner: str) -> Part:
+    def _reused(self, part: Block, owner: str) -> Block:
         """One that has been in a model."""
         if part._layout is None or part._layout is self.names or part._layout == self.names:
             return replace(part, _layout=self.names)
         return replace(part, expr=moved(part.expr, part._layout, self.names, owner), _layout=self.names)
 
-    def _converted(self, part: Part, owner: str) -> Part:
+    def _converted(self, part: Block, owner: str) -> Block:
         expression, shape, rounded, rows, goes_by_order = self._read(part, owner)
         if isinstance(part, Goal) and isinstance(part.membership, Custom):
             self.loops.see(part.membership.fn, owner)
@@ -129,7 +129,7 @@ class Binder:
             return DistributionReader(self.reader, owner).read(distribution)
         return self.reader.read(part.expr, owner)
 
-    def _in_order(self, expression: Expression | Form, order: np.ndarray) -> Expression | Form:
+    def _in_order(self, expression: FlatExpression | Form, order: np.ndarray) -> FlatExpression | Form:
         if isinstance(expression, Form):
             return expression.with_rows(order)
         if np.array_equal(order, np.arange(expression.size)):
@@ -175,7 +175,7 @@ def _is_met(axis: Axis, others: list[Axis]) -> bool:
     return any(found.is_whole or found.moves_a_label for found in matches)
 
 
-def with_labels_matched(part: Part, shape: tuple[int, ...]) -> Part:
+def with_labels_matched(part: Block, shape: tuple[int, ...]) -> Block:
     """One that is in no model yet, with its numbers in the order of its own labels."""
     return _with_numbers_aligned(part, Aligner(shape, _axes(part, shape, None)), "")
 
@@ -184,7 +184,7 @@ def _last_of(shape: tuple[int, ...], rows: Axis) -> tuple[Axis, ...]:
     return (*numbered_axes(shape[:-1]), rows)
 
 
-def _with_numbers_aligned(part: Part, aligner: Aligner, owner: str) -> Part:
+def _with_numbers_aligned(part: Block, aligner: Aligner, owner: str) -> Block:
     for path, given in part._given.numbers if part._given else ():
         align = functools.partial(aligner.align, given=given, what=f"its {_word_for(part, path)}", owner=owner)
         field, _, parameter = path.partition(".")

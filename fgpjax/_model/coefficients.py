@@ -17,7 +17,7 @@ from .algebra import expression as algebra
 from .algebra.formula import Formula, evaluate, has_finite_numbers, in_plan
 from .algebra.values import complete
 from .alignment import Aligner, leading_rows, listed, notice_totals
-from .expressions import DenseAffine, Expression, SparseAffine, from_function, from_matrix, with_matrices
+from .expressions import DenseAffine, FlatExpression, SparseAffine, from_function, from_matrix, with_matrices
 from .labelled import labels_of
 from .labels import UNMATCHED, Axis, label_text, pair_off
 from .naming import flat_names
@@ -55,7 +55,7 @@ ExpressionLike: TypeAlias = (
 class Reading(NamedTuple):
     """An expression, with the shape and the labels of its rows."""
 
-    expression: Expression | Form
+    expression: FlatExpression | Form
     shape: tuple[int, ...]
     rounded: bool  # some of its numbers arrived in 32 bits
     rows: Axis | None = None
@@ -131,7 +131,7 @@ class CoefficientReader:
             raise ValueError("its expression has a NaN or infinite coefficient. Look for a division by 0.")
         if flat.is_affine:
             entries = flat.terms[0].entries if flat.terms else Triplets.joined([])
-            expression: Expression = SparseAffine.of(entries, (flat.size, self.width), flat.constant)
+            expression: FlatExpression = SparseAffine.of(entries, (flat.size, self.width), flat.constant)
         else:
             source = Source.of_flat(functools.partial(evaluate, flat), owner, self.width)
             expression, _ = from_function(source, self.width)

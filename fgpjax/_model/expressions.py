@@ -142,12 +142,12 @@ class Function:
 class Placed:
     """An expression in some of a table's variables."""
 
-    inner: "Expression"
+    inner: "FlatExpression"
     columns: Pattern = static()  # a row for each of its variables, which says where that is
     pattern: Pattern = static()
 
     @staticmethod
-    def at(inner: "Expression", columns: np.ndarray, width: int) -> "Placed":
+    def at(inner: "FlatExpression", columns: np.ndarray, width: int) -> "Placed":
         own = inner.pattern or Pattern.full(inner.size, len(columns))
         places = Pattern(np.arange(len(columns)), columns, (len(columns), width))
         return Placed(inner, places, Pattern(own.rows, columns[own.columns], (inner.size, width)))
@@ -171,13 +171,13 @@ class Placed:
 class Repeated:
     """Copies of a nonlinear expression, each with its own numbers and in its own variables."""
 
-    inner: "Expression"  # whose leaves are stacked
+    inner: "FlatExpression"  # whose leaves are stacked
     columns: Pattern = static()  # a row for each copy
     pattern: Pattern = static()
     is_affine = False
 
     @staticmethod
-    def at(inner: "Expression", size: int, columns: np.ndarray, width: int) -> "Repeated":
+    def at(inner: "FlatExpression", size: int, columns: np.ndarray, width: int) -> "Repeated":
         """`columns` are `[copies, variables]`, and `size` is that of one."""
         copies, count = columns.shape
         own = inner.pattern or Pattern.full(size, count)
@@ -201,10 +201,10 @@ class Repeated:
         return x[self.columns.columns].reshape(self.columns.shape[0], -1)
 
 
-Expression = DenseAffine | SparseAffine | Function | Placed | Repeated
+FlatExpression = DenseAffine | SparseAffine | Function | Placed | Repeated
 
 
-def as_sparse(affine: Expression, width: int) -> SparseAffine:
+def as_sparse(affine: FlatExpression, width: int) -> SparseAffine:
     """The coefficients of an affine expression, inside a trace or an `in_numpy()` block."""
     origin = xp.zeros(width)
     return SparseAffine(affine.entries(origin), affine(origin), affine.pattern or Pattern.full(affine.size, width))
@@ -223,7 +223,7 @@ def _is_large(height: int, width: int) -> bool:
     return height > _FEW_ROWS and height * width > _SMALL_ENTRIES
 
 
-def _reopen(source: Source, samples: np.ndarray) -> Expression:
+def _reopen(source: Source, samples: np.ndarray) -> FlatExpression:
     """A function from a pickle. Pickles name this."""
     expression, _ = from_function(source, source.width)
     check_reopened(expression, source, samples)
@@ -262,7 +262,7 @@ def from_function(function: Callable[[Array], ArrayLike], width: int) -> tuple[F
     return expression, shape.value
 
 
-def traced_expression(function: Callable[[Array], Array], width: int) -> Expression:
+def traced_expression(function: Callable[[Array], Array], width: int) -> FlatExpression:
     """A function from one vector to another that is known to be sound."""
     program, constants, values = trace(function, jax.ShapeDtypeStruct((width,), np.float64))
     return with_matrices([_function(program, constants, values.size, width)], width)[0]

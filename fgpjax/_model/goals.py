@@ -17,7 +17,7 @@ from .coefficients import ExpressionLike
 from .labelled import labels_of, snapshot
 from .labels import Axes, Axis, is_list
 from .memberships import Membership
-from .naming import Layout, Name, as_name
+from .naming import Name, VariableNames, as_name
 from .numbers import as_numbers
 from .pitfalls import remember_data
 from .uncertain.distributions import ABOVE, BELOW, Distribution, Normal, Triangular
@@ -86,7 +86,7 @@ class Goal:
     _axes: Axes | None = static(default=None)  # and so are its labels
     _given: Given | None = static(default=None)
     confidence: Numbers | None = None
-    _layout: Layout | None = static(default=None)  # the variables of the model that it is in
+    _layout: VariableNames | None = static(default=None)  # the variables of the model that it is in
     weight_under: Numbers | None = None
     weight_over: Numbers | None = None
 
@@ -189,7 +189,7 @@ class Constraint:
     _axes: Axes | None = static(default=None)
     _given: Given | None = static(default=None)
     confidence: Numbers | None = None
-    _layout: Layout | None = static(default=None)
+    _layout: VariableNames | None = static(default=None)
     _logic: Logic | None = static(default=None)
 
     def __init__(

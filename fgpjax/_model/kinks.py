@@ -2,6 +2,7 @@
 
 A kink is the largest of some terms. Its variable is kept at or over each by a row, its gap. Where a variable that is
 too high can only harm a plan, that is all it takes. Elsewhere the kink must be exact: the search closes one gap.
+A function that also curves is read by `atoms/`, and comes here only if that fails or a method needs its true value.
 """
 
 import dataclasses
@@ -17,7 +18,7 @@ from .._base.trees import ByValue, pytree, static
 from .._jax.piecewise_affine import find_kinks, run_with, slope_signs
 from .._jax.precision import working_precision
 from .._jax.tracing import eagerly, is_traced
-from .expressions import Expression, Function, traced_expression
+from .expressions import FlatExpression, Function, traced_expression
 from .sparsity import Pattern
 
 
@@ -35,8 +36,8 @@ class Kinked:
     """`values` and `gaps` take the user's variables followed by this function's own."""
 
     function: Function | None  # which only a model's own table needs
-    values: Expression
-    gaps: Expression
+    values: FlatExpression
+    gaps: FlatExpression
     kinks: KinkList = static()
 
     def __call__(self, x: Numbers) -> Array:
@@ -64,11 +65,11 @@ class Pressure(NamedTuple):
     down: bool
 
 
-def is_piecewise_affine(expression: Expression) -> bool:
+def is_piecewise_affine(expression: FlatExpression) -> bool:
     return expression.is_affine or (isinstance(expression, Function) and find_kinks(expression.program).are_all)
 
 
-def has_kinks(expression: Expression) -> bool:
+def has_kinks(expression: FlatExpression) -> bool:
     return isinstance(expression, Function) and bool(find_kinks(expression.program).steps)
 
 

@@ -22,11 +22,11 @@ from .binding import Binder
 from .custom_memberships import Custom, trace_curve
 from .goals import OPEN, Constraint, Goal, Priority
 from .labels import Axis
+from .logic import LogicRule, as_parts, with_semi_continuity
 from .memberships import is_built_in
 from .naming import Names, flat_names, named_by_labels, own_name
 from .numbers import spread
 from .parameters import with_parameters
-from .relations import Rule, as_parts, with_semi_continuity
 from .validation import Doubt, enforce
 from .variables import check_count, has_unsorted_keys, list_variables, unflatten
 
@@ -142,7 +142,7 @@ class Model:
         self,
         variables: PyTree,
         goals: Goal | Iterable[Goal] | Mapping[str, Goal],
-        constraints: Rule | Iterable[Rule] | Mapping[str, Rule] = (),
+        constraints: LogicRule | Iterable[LogicRule] | Mapping[str, LogicRule] = (),
     ) -> None:
         listing = list_variables(variables)
         width = sum(map(len, listing.names))

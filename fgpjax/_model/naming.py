@@ -58,7 +58,7 @@ class Names:
         return f"{self.stem}[{', '.join(map(str, parts))}]" if self.shape else self.stem
 
 
-Layout = tuple[Names, ...]  # a model's arrays of variables, in flat order
+VariableNames = tuple[Names, ...]  # a model's arrays of variables, in flat order
 
 
 def as_name(name: object) -> str | tuple[str, ...] | None:

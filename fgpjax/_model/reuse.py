@@ -14,16 +14,18 @@ from .._base.messages import warn
 from .._base.trees import replace
 from .._jax.tracing import is_traced
 from .alignment import listed, look_up, place
-from .expressions import DenseAffine, Expression, Function, SparseAffine, traced_expression
+from .expressions import DenseAffine, FlatExpression, Function, SparseAffine, traced_expression
 from .labels import UNMATCHED, Axis, pair_off
-from .naming import Layout, Names, flat_names
+from .naming import Names, VariableNames, flat_names
 from .numbers import library_for
 from .sources import Source
 from .sparsity import Pattern, Triplets, find_pattern
 from .uncertain.forms import Drawn, Form, Fuzzy, Gaussian
 
 
-def moved(expression: Expression | Form, old: Layout, new: Layout, owner: str) -> Expression | Form:
+def moved(
+    expression: FlatExpression | Form, old: VariableNames, new: VariableNames, owner: str
+) -> FlatExpression | Form:
     """The same expression of the same variables, for another layout."""
     columns = new_places(old, new)
     width = sum(map(len, new))
@@ -44,7 +46,7 @@ def moved(expression: Expression | Form, old: Layout, new: Layout, owner: str) -
     return _with_columns(expression, columns, width)
 
 
-def new_places(old: Layout, new: Layout) -> np.ndarray:
+def new_places(old: VariableNames, new: VariableNames) -> np.ndarray:
     """Where each old variable is in the new flat vector, or UNMATCHED. A model's only array needs no name."""
     are_single = len(old) == len(new) == 1
     arrays = [0] if are_single else pair_off([each.stem for each in new], [each.stem for each in old]).places
@@ -70,7 +72,7 @@ def _places_within(old: Names, new: Names) -> np.ndarray:
     return look_up([level.codes for level in given.levels], [home.codes for home in homes])
 
 
-def _used(expression: Expression | Form, width: int) -> np.ndarray:
+def _used(expression: FlatExpression | Form, width: int) -> np.ndarray:
     """Which variables an expression may depend on."""
     if isinstance(expression, DenseAffine):
         return np.ones(width, bool) if is_traced(expression) else np.any(np.asarray(expression.matrix) != 0, axis=0)
@@ -87,7 +89,7 @@ def _used(expression: Expression | Form, width: int) -> np.ndarray:
     return np.isin(np.arange(width), np.concatenate(columns))
 
 
-def _with_columns(expression: Expression | Form, columns: np.ndarray, width: int) -> Expression | Form:
+def _with_columns(expression: FlatExpression | Form, columns: np.ndarray, width: int) -> FlatExpression | Form:
     def sparse(matrix: SparseAffine) -> SparseAffine:
         entries = Triplets(matrix.pattern.rows, columns[matrix.pattern.columns], matrix.values)
         return SparseAffine.of(entries, (matrix.size, width), matrix.offset)
@@ -124,7 +126,7 @@ class Moved:
         return jnp.asarray(self.function(jnp.asarray(x)[places]))
 
 
-def _function_with_columns(function: Function, columns: np.ndarray, width: int) -> Expression:
+def _function_with_columns(function: Function, columns: np.ndarray, width: int) -> FlatExpression:
     """The user's own function is not called again, as its data may have changed. It is kept for pickling."""
     expression = traced_expression(Moved(function, columns), width)
     if isinstance(expression, Function) and (source := function.source) is not None:

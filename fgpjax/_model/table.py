@@ -14,14 +14,14 @@ from .._base.trees import pytree, replace, static, take
 from .._jax.dispatch import runs_in_jax
 from .._jax.program import Program
 from .atoms.decomposition import Decomposed
-from .expressions import Expression, Function
+from .expressions import FlatExpression, Function
 from .kinks import Kinked
 from .memberships import Linear, Membership
 from .structure import Structure
 from .uncertain.forms import Aims, UncertainRows
 from .validation import Doubt, any_broken
 
-Part: TypeAlias = Expression | Kinked | Decomposed | UncertainRows  # only the first is left in its epigraph form
+Part: TypeAlias = FlatExpression | Kinked | Decomposed | UncertainRows  # only the first is left in its epigraph form
 
 
 @pytree
@@ -72,10 +72,10 @@ class Table:
         )
 
     @property
-    def smooth_expressions(self) -> tuple[Expression, ...]:
+    def smooth_expressions(self) -> tuple[FlatExpression, ...]:
         """All of them, in a table in epigraph form."""
         assert not self.needs_reformulation
-        return cast(tuple[Expression, ...], self.expressions)
+        return cast(tuple[FlatExpression, ...], self.expressions)
 
     @property
     def programs(self) -> list[Program]:

@@ -10,7 +10,7 @@ from .._base.loops import vmap
 from .._base.trees import replace
 from .._jax.atoms import Atom
 from .._model.atoms.decomposition import Decomposed
-from .._model.expressions import Expression, Placed, SparseAffine, as_sparse
+from .._model.expressions import FlatExpression, Placed, SparseAffine, as_sparse
 from .._model.kinks import Kinked, KinkList
 from .._model.structure import Epigraph
 from .._model.table import Part, Table
@@ -41,7 +41,7 @@ def epigraph_form(table: Table, needs_true_value: np.ndarray | None = None) -> T
     first_helpers = iter(itertools.accumulate(helpers, initial=count))
     first_kinks = itertools.accumulate(kinks, initial=count + sum(helpers))
 
-    values: list[Expression] = []
+    values: list[FlatExpression] = []
     gaps: list[_Gaps] = []
     for each, own, first_kink in zip(table.expressions, table.slices, first_kinks, strict=False):
         assert not isinstance(each, UncertainRows)

@@ -10,7 +10,7 @@ from .._base.backend import xp
 from .._base.status import Obstacle
 from .._jax.atoms import Atom
 from .._model.atoms.decomposition import sums_ratios
-from .._model.expressions import Expression, Function, Placed
+from .._model.expressions import FlatExpression, Function, Placed
 from .._model.structure import NO_TRUE_VALUE
 from .atom_terms import summed_ratios
 from .reformulation import Reformulation
@@ -39,7 +39,7 @@ def known_obstruction(whole: Reformulation) -> Obstruction | None:
     return Obstruction(Obstacle.MEMBERSHIP, int(structure.members(families[0])[0]))
 
 
-def _why_opaque(whole: Reformulation, expression: Expression, owner: int) -> Obstacle:
+def _why_opaque(whole: Reformulation, expression: FlatExpression, owner: int) -> Obstacle:
     table = whole.table
     if _sums_ratios(expression, len(table.lower)):
         return Obstacle.RATIOS
@@ -50,7 +50,7 @@ def _why_opaque(whole: Reformulation, expression: Expression, owner: int) -> Obs
     return Obstacle.METHOD if has_true_value or whole.lifting.is_fully_credited[owner] else Obstacle.EXPRESSION
 
 
-def _sums_ratios(expression: Expression, width: int) -> bool:
+def _sums_ratios(expression: FlatExpression, width: int) -> bool:
     if isinstance(expression, Placed):
         return _sums_ratios(expression.inner, expression.columns.shape[0])
     return isinstance(expression, Function) and sums_ratios(expression, width)

@@ -16,7 +16,7 @@ from .._base.backend import xp
 from .._base.trees import replace, take
 from .._model.atoms.decomposition import Decomposed
 from .._model.atoms.graph import times_rows
-from .._model.expressions import Expression, Placed, SparseAffine, traced_expression
+from .._model.expressions import FlatExpression, Placed, SparseAffine, traced_expression
 from .._model.kinks import Kinked, KinkList
 from .._model.sparsity import Triplets
 from .._model.structure import NO_TRUE_VALUE, Helpers
@@ -82,7 +82,7 @@ class Affine:
 class Hidden(NamedTuple):
     """Some hidden constraints."""
 
-    expression: Affine | Expression
+    expression: Affine | FlatExpression
     lower: Numbers
     upper: Numbers
     owners: np.ndarray
@@ -116,7 +116,11 @@ class HelperBuilder:
         return np.arange(self.width - count, self.width)
 
     def require(
-        self, expression: Affine | Expression, owners: np.ndarray, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
+        self,
+        expression: Affine | FlatExpression,
+        owners: np.ndarray,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
     ) -> np.ndarray:
         """Add constraints, and return their numbers."""
         bounds = xp.full(expression.size, lower, float), xp.full(expression.size, upper, float)

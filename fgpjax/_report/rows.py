@@ -5,13 +5,13 @@ import functools
 import numpy as np
 
 from .._base.showing import as_text
-from .._model.algebra.expression import Expression, letters
-from .._model.algebra.formula import Formula, Plan, Source, evaluate
-from .._model.algebra.printing import rows_text
+from .._model.algebra.expression import Expression
+from .._model.algebra.formula import Formula, Plan, Symbol, evaluate
+from .._model.algebra.printing import letters, rows_text
 from .._model.binding import with_labels_matched
 from .._model.expressions import DenseAffine, SparseAffine
 from .._model.goals import Constraint
-from .._model.naming import Layout, name_rows
+from .._model.naming import VariableNames, name_rows
 from .._model.numbers import spread
 from .._model.sparsity import Triplets
 
@@ -36,7 +36,7 @@ def _flat_bounds(constraint: Constraint, shape: tuple[int, ...]) -> list:
     return [spread(bound, shape) for bound in constraint._bounds]
 
 
-def _formula(expression: object, layout: Layout) -> Formula | None:
+def _formula(expression: object, layout: VariableNames) -> Formula | None:
     plan = Plan((sum(map(len, layout)),))
     if isinstance(expression, SparseAffine):
         return Formula.of_matrix(plan, expression.triplets, expression.offset)
@@ -46,7 +46,7 @@ def _formula(expression: object, layout: Layout) -> Formula | None:
     return function.args[0] if isinstance(function, functools.partial) and function.func is evaluate else None
 
 
-def _name(layout: Layout, _: Source, column: int) -> str:
+def _name(layout: VariableNames, _: Symbol, column: int) -> str:
     ends = np.cumsum(list(map(len, layout)))
     block = int(np.searchsorted(ends, column, side="right"))
     return layout[block](column - ends[block] + len(layout[block]))

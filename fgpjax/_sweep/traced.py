@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._analysis.sensitivity import Results, Slopes, in_users_types, solve_with_slopes
+from .._analysis.slopes import Results, Slopes, in_users_types, solve_with_slopes
 from .._base.arrays import Flag, Scalar
 from .._base.loops import only_if
 from .._base.status import Status

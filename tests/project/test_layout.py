@@ -1,4 +1,5 @@
 import ast
+import collections
 import graphlib
 import re
 
@@ -59,6 +60,12 @@ def test_the_modules_of_a_part_import_each_other_in_no_circle():
         graph[path] = {path.with_name(f"{node.module}.py") for node in imports if node.level == 1}
     order = list(graphlib.TopologicalSorter(graph).static_order())
     assert set(order) >= set(SOURCES)
+
+
+def test_a_name_that_modules_may_share_is_given_to_one_class():
+    classes = [node for path in SOURCES for node in ast.parse(path.read_text()).body if isinstance(node, ast.ClassDef)]
+    counts = collections.Counter(each.name for each in classes if not each.name.startswith("_"))
+    assert counts and [name for name, count in counts.items() if count > 1] == []
 
 
 def test_a_solution_knows_nothing_of_solving():

@@ -99,7 +99,7 @@ def net_pull(at_lower: PerRow, at_upper: PerRow) -> PerRow:
     return xp.minimum(at_lower, 0) + xp.maximum(at_upper, 0)
 
 
-class Change(NamedTuple):
+class MeritChange(NamedTuple):
     rise: Scalar
     noise: Scalar  # the rounding error in that
 
@@ -133,7 +133,7 @@ class Subproblem:
         """The multipliers that an update would set."""
         return self.pulls(position).net
 
-    def change(self, stage: Stage, old: Position, new: Position) -> Change:
+    def change(self, stage: Stage, old: Position, new: Position) -> MeritChange:
         """How much the function rises from one position to another."""
         before = self.estimate(old)
         after = self.estimate(new)
@@ -142,7 +142,7 @@ class Subproblem:
         rise = rise + self.proximal / 2 * xp.sum((new.point - old.point) * (new.point + old.point - 2 * self.centre))
         rise = rise + xp.sum((after - before) * (after + before) / (2 * self.penalties))
         size = xp.sum(xp.abs(terms)) + (1 + xp.sum(xp.abs(before))) * (1 + largest(old.point))
-        return Change(rise, _SUMS_IN_A_CHANGE * ROUNDING * size)
+        return MeritChange(rise, _SUMS_IN_A_CHANGE * ROUNDING * size)
 
 
 class Quadratic(NamedTuple):

@@ -17,7 +17,7 @@ from . import groups, selections
 from .arrangement import Arrangement, defer_xarray_to
 from .formula import NOWHERE, Formula, applied, known
 from .printing import letters, rows_text
-from .values import Step, Values, aligned, complete, side_by_side
+from .values import Operation, Values, aligned, complete, side_by_side
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -87,7 +87,7 @@ class Expression:
     # Arithmetic
 
     def _with(
-        self, other: Operand, combine: Callable[[Formula, Formula], Formula], step: Step = Step.SUM
+        self, other: Operand, combine: Callable[[Formula, Formula], Formula], step: Operation = Operation.SUM
     ) -> "Expression":
         own, others, arrangement = side_by_side(self._values(), as_expression(other)._values(), step)
         return Expression(combine(own, others), arrangement)
@@ -103,19 +103,19 @@ class Expression:
         return self._with(other, operator.sub)
 
     def __mul__(self, other: Operand) -> "Expression":
-        return self._with(other, operator.mul, Step.PRODUCT)
+        return self._with(other, operator.mul, Operation.PRODUCT)
 
     def __truediv__(self, other: Operand) -> "Expression":
-        return self._with(other, operator.truediv, Step.FACTOR)
+        return self._with(other, operator.truediv, Operation.FACTOR)
 
     def __pow__(self, other: Operand) -> "Expression":
-        return self._with(other, operator.pow, Step.FACTOR)
+        return self._with(other, operator.pow, Operation.FACTOR)
 
     def __rsub__(self, other: Operand) -> "Expression":
         return self._with(other, lambda own, others: others - own)
 
     def __rtruediv__(self, other: Operand) -> "Expression":
-        return self._with(other, lambda own, others: others / own, Step.FACTOR)
+        return self._with(other, lambda own, others: others / own, Operation.FACTOR)
 
     def __rpow__(self, other: Operand) -> "Expression":
         return self._with(other, lambda own, others: others**own)
@@ -266,9 +266,11 @@ class Expression:
         """The values where a table of booleans is true. Elsewhere they are `other`'s, or missing."""
         is_kept = as_expression(cond)
         if other is None:
-            return self._with(is_kept, Formula.missing_unless, Step.FACTOR)
-        kept = self._with(is_kept, Formula.zero_unless, Step.FACTOR)
-        return kept + as_expression(other).broadcast_like(kept)._with(1 - is_kept, Formula.zero_unless, Step.FACTOR)
+            return self._with(is_kept, Formula.missing_unless, Operation.FACTOR)
+        kept = self._with(is_kept, Formula.zero_unless, Operation.FACTOR)
+        return kept + as_expression(other).broadcast_like(kept)._with(
+            1 - is_kept, Formula.zero_unless, Operation.FACTOR
+        )
 
     def fillna(self, value: Operand) -> "Expression":
         """With a number, a table or an expression for the values that are missing."""
@@ -392,7 +394,7 @@ def as_expression(operand: Operand) -> Expression:
     return Expression(Formula.of_numbers(numbers), Arrangement.of_axes(labels_of(operand), numbers.shape))
 
 
-class Rows(NamedTuple):
+class BoundedRows(NamedTuple):
     """A relation with its variables on the left."""
 
     expression: Expression
@@ -423,16 +425,18 @@ class Relation:
         self._is_conditional = _is_conditional
 
     @functools.cached_property
-    def _rows(self) -> Rows:
+    def _rows(self) -> BoundedRows:
         """A side that has no variables is the bound. If both have some, the bound is 0."""
-        left, right, arrangement = side_by_side(self._left._values(), as_expression(self._right)._values(), Step.SUM)
+        left, right, arrangement = side_by_side(
+            self._left._values(), as_expression(self._right)._values(), Operation.SUM
+        )
         sense = self._sense
         if right.terms and not left.terms:
             left, right, sense = right, left, {"<=": ">=", ">=": "<="}.get(sense, sense)
         if right.terms:
             left, right = left - right, Formula.of_numbers(np.zeros(left.size))
         expression = Expression(replace(left, is_missing=left.is_missing | right.is_missing), arrangement)
-        return Rows(expression, sense, right.constant_as_given.reshape(expression.shape))
+        return BoundedRows(expression, sense, right.constant_as_given.reshape(expression.shape))
 
     def _checked(self) -> "Relation":
         complete(self._rows.expression._values())
@@ -446,7 +450,7 @@ class Relation:
         """
         expression, sense, bound = self._rows
         formula, arrangement = expression._values()
-        _, flags, wider = side_by_side(expression._values(), as_expression(cond)._values(), Step.FACTOR)
+        _, flags, wider = side_by_side(expression._values(), as_expression(cond)._values(), Operation.FACTOR)
         if wider.places.shape != expression.shape or not expression.shape:
             raise ValueError(f"`where` takes a table along some of the rows' axes: {listed(expression.dims)}.")
         kept = selections.only_where(arrangement, flags.as_booleans())

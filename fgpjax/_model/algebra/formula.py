@@ -23,7 +23,7 @@ NOWHERE = -1  # in place of a row, for a value that is missing
 _KEEP_WHOLE = "abs", "max", "min", "maximum", "minimum"  # functions that take whole numbers to whole numbers
 
 
-class Source(Hashable, Protocol):
+class Symbol(Hashable, Protocol):
     """A `Variable`, an `Applied`, or the `Plan`. Each is told from the others by its identity."""
 
     @property
@@ -39,7 +39,7 @@ class Plan(NamedTuple):
 class Term(NamedTuple):
     """Stored pickles refer to it by name."""
 
-    source: Source
+    source: Symbol
     entries: Triplets  # whose columns are the source's elements
 
 
@@ -58,12 +58,12 @@ class Formula:
         return Formula((), flat, np.zeros(len(flat), bool), may_be_rounded(numbers))
 
     @staticmethod
-    def of_source(source: Source) -> "Formula":
+    def of_source(source: Symbol) -> "Formula":
         places = np.arange(math.prod(source.shape))
         return Formula.of_matrix(source, Triplets(places, places, np.ones(len(places))), np.zeros(len(places)))
 
     @staticmethod
-    def of_matrix(source: Source, entries: Triplets, constant: Numbers) -> "Formula":
+    def of_matrix(source: Symbol, entries: Triplets, constant: Numbers) -> "Formula":
         return Formula((Term(source, entries),), constant, np.zeros(len(constant), bool))
 
     @property
@@ -230,7 +230,7 @@ def applied(name: str, *arguments: Formula, size: int | None = None) -> Formula:
 # In a model, a formula becomes a function of the flat vector of variables.
 
 
-def in_plan(formula: Formula, first_of: Callable[[Source], int], width: int) -> Formula:
+def in_plan(formula: Formula, first_of: Callable[[Symbol], int], width: int) -> Formula:
     """With the `Plan` in place of its variables, and without the values of a function that nothing uses."""
     plan = Plan((width,))
 
@@ -238,7 +238,7 @@ def in_plan(formula: Formula, first_of: Callable[[Source], int], width: int) -> 
     def moved(function: Applied) -> Applied:
         return replace(function, arguments=tuple(map(rewritten, function.arguments)))
 
-    def term(source: Source, entries: Triplets) -> Term:
+    def term(source: Symbol, entries: Triplets) -> Term:
         if not isinstance(source, Applied):
             return Term(plan, entries._replace(columns=first_of(source) + entries.columns))
         used, columns = np.unique(entries.columns, return_inverse=True)

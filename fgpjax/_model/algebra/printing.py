@@ -11,13 +11,13 @@ from ..._base.arrays import Numbers
 from ..._jax.tracing import is_traced
 from ..naming import Names
 from ..numbers import numbers_text
-from .formula import Applied, Formula, Source
+from .formula import Applied, Formula, Symbol
 
 _MOST_ROWS = 20
 _MOST_TERMS = 8
 _INFIX = {"multiply": "*", "divide": "/", "power": "**"}
 
-Namer = Callable[[Source, int], str]  # the name of one element of a variable
+Namer = Callable[[Symbol, int], str]  # the name of one element of a variable
 
 
 def letters() -> Namer:
@@ -60,7 +60,7 @@ def _number(numbers: Numbers, place: int) -> str:
 def _row_text(formula: Formula, row: int, name: Namer) -> str:
     if formula.is_missing[row]:
         return "missing"
-    terms: list[tuple[str, Source, int]] = []
+    terms: list[tuple[str, Symbol, int]] = []
     for source, entries in formula.terms:
         own = entries.where(entries.rows == row)
         values, pattern = own._replace(rows=0 * own.rows).merged((1, int(np.prod(source.shape))))
@@ -74,7 +74,7 @@ def _row_text(formula: Formula, row: int, name: Namer) -> str:
     return " ".join([first, *(f"- {part[1:]}" if part[0] == "-" else f"+ {part}" for part in others)])
 
 
-def _element_text(source: Source, column: int, name: Namer) -> str:
+def _element_text(source: Symbol, column: int, name: Namer) -> str:
     if not isinstance(source, Applied):
         return name(source, column)
     arguments = [(each, row) for each in source.picked(np.array([column])).arguments for row in range(each.size)]

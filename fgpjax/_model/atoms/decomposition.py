@@ -18,7 +18,7 @@ from ..kinks import Kinked, KinkList
 from ..numbers import may_be_rounded
 from ..sparsity import Pattern
 from .curvature import Context, Curvature
-from .graph import KINKS, NONE, Anatomy, Graph, Reading, Role, anatomy_of, read_graph
+from .graph import KINKS, NONE, Anatomy, Graph, GraphReader, Role, anatomy_of, read_graph
 from .quadratics import Diagonalisation
 from .rewrites import (
     CommonDenominator,
@@ -36,10 +36,10 @@ _CURVES_PER_VARIABLE = 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Recipe(ByValue):
+class GraphRecipe(ByValue):
     """How to get the graph of a function whose numbers are traced."""
 
-    reading: Reading
+    reading: GraphReader
     rewrites: tuple[Rewrite, ...]
 
     def graph(self, function: Function) -> Graph:
@@ -54,7 +54,7 @@ class Decomposed:
     function: Function
     kinked: Kinked | None  # the same with only its kinks read, for a method that leaves it not convex
     source: Graph | None  # if its numbers are known
-    recipe: Recipe | None = static()  # and if not
+    recipe: GraphRecipe | None = static()  # and if not
     anatomy: Anatomy = static()
     kinks: KinkList = static()
     is_sure: bool = static()  # it is convex whatever its traced numbers are, or is no matter of curvature
@@ -95,7 +95,7 @@ class Decomposed:
 
 class _Read(NamedTuple):
     known: Graph
-    recipe: Recipe
+    recipe: GraphRecipe
 
 
 def decomposed(function: Function, sure: Context, possible: Context) -> Decomposed | None:
@@ -180,7 +180,7 @@ def _read(function: Function, width: int, *, as_ratio: bool) -> _Read:
     curves = np.count_nonzero(~np.isin(graph.anatomy.kinds, (NONE, *KINKS)))
     if curves > _MOST_CURVES + _CURVES_PER_VARIABLE * width and not as_ratio:
         raise NoAtomError
-    return _Read(graph, Recipe(reading, tuple(rewrites)))
+    return _Read(graph, GraphRecipe(reading, tuple(rewrites)))
 
 
 def _check_numbers(graph: Graph, *, may_be_unknown: bool) -> None:

@@ -37,7 +37,7 @@ _SPARSE = 0.02  # a Jacobian that is emptier is not worked out whole at run time
 
 
 class Role(enum.IntEnum):
-    """What a row is."""
+    """What a row is. The order matters: code picks the first few with `<=`."""
 
     VALUE = 0
     ARGUMENT = 1  # of a kink, one for each of its terms
@@ -258,7 +258,7 @@ def _anatomy(program: Program, types: tuple, width: int) -> Anatomy | None:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Reading(ByValue):
+class GraphReader(ByValue):
     """How to get a program's graph for any numbers. The columns are in two halves: the variables, and the atoms."""
 
     program: Program
@@ -293,7 +293,7 @@ class _Coefficients(NamedTuple):
 
 
 @runs_in_jax
-def _coefficients(reading: Fixed[Reading], constants: tuple, turn: Scalar) -> _Coefficients:
+def _coefficients(reading: Fixed[GraphReader], constants: tuple, turn: Scalar) -> _Coefficients:
     height = len(reading.value.anatomy.roles)
     halves = reading.value.in_each_half(constants, turn)
     entries = []
@@ -306,13 +306,13 @@ def _coefficients(reading: Fixed[Reading], constants: tuple, turn: Scalar) -> _C
     return _Coefficients(jnp.concatenate(entries), rows(origin))
 
 
-def read_graph(function: Function, anatomy: Anatomy) -> tuple[Graph, Reading]:
+def read_graph(function: Function, anatomy: Anatomy) -> tuple[Graph, GraphReader]:
     """What is known of a function's graph, and how to get the rest. It is called in an `in_numpy()` block.
 
     A coefficient is known if it comes out the same with two sets of stand-ins for the traced numbers.
     """
     constants = tuple(None if is_tracer(each) else each for each in function.constants)
-    probing = Reading(function.program, anatomy, (None, None))
+    probing = GraphReader(function.program, anatomy, (None, None))
     probing = dataclasses.replace(probing, halves=_large_patterns(probing, constants))
     numbers = _coefficients(Fixed(probing), constants, np.int32(0))
     if any(each is None for each in constants):
@@ -326,10 +326,10 @@ def read_graph(function: Function, anatomy: Anatomy) -> tuple[Graph, Reading]:
     is_left = columns < anatomy.width
     left = Pattern(rows[is_left], columns[is_left], (height, anatomy.width))
     right = Pattern(rows[~is_left], columns[~is_left] - anatomy.width, (height, width - anatomy.width))
-    return graph, Reading(function.program, anatomy, (left, right))
+    return graph, GraphReader(function.program, anatomy, (left, right))
 
 
-def _large_patterns(reading: Reading, constants: tuple) -> tuple[Pattern | None, Pattern | None]:
+def _large_patterns(reading: GraphReader, constants: tuple) -> tuple[Pattern | None, Pattern | None]:
     height = len(reading.anatomy.roles)
     widths = reading.anatomy.width, len(reading.anatomy.kinds) - reading.anatomy.width
 

@@ -16,7 +16,7 @@ from .naming import Names, as_name
 from .numbers import spread
 from .variables import Listing, Variable
 
-Rule = Constraint | Relation
+LogicRule = Constraint | Relation
 
 
 def as_parts(given: Any) -> Iterator:  # noqa: ANN401 (whatever is no goal or constraint is refused later, by its number)
