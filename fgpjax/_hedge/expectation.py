@@ -60,7 +60,9 @@ def in_expectation(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Outline:
-    blocks: list[Rows]  # whose numbers are not to be read
+    """The rows and objectives without their numbers, which are traced."""
+
+    blocks: list[Rows]
     objectives: list[Forms]
     in_users_units: np.ndarray
     positions: np.ndarray  # [goals, pieces]: the goals' own variables
@@ -145,6 +147,10 @@ def _records(tables: Table, schemes: Scheme) -> _Record:
     return vmap(_record)(tables, schemes)
 
 
+def _without_numbers(forms: Forms) -> Forms:
+    return replace(forms, coefficients=None)
+
+
 def _record(table: Table, scheme: Scheme) -> _Record:
     lifting = ScenarioLifting(table)
     first_block = len(lifting.rows)
@@ -153,8 +159,8 @@ def _record(table: Table, scheme: Scheme) -> _Record:
     forms = [block.forms for block in blocks] + lifting.objectives
     added = slice(lifting.goal_variables, None)
     outline = _Outline(
-        blocks,
-        lifting.objectives,
+        [replace(block, forms=_without_numbers(block.forms), lower=None, upper=None) for block in blocks],
+        list(map(_without_numbers, lifting.objectives)),
         lifting.in_users_units,
         lifting.position.variables,
         lifting.goal_variables,

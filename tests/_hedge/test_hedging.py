@@ -162,6 +162,15 @@ def test_derivatives_pass_through_a_32_bit_jit(solver, default_mode):
     assert not np.any(np.nan_to_num(slopes(jnp.array([10.0, 20, 60]), 3.0, jnp.array([0.5, 0.5, 0.5]))[0]))
 
 
+@pytest.mark.parametrize("options", [{"method": fgp.MaxMin()}, {"confidence": 0.5}], ids=["maxmin", "confidence"])
+def test_no_tracer_leaks_from_a_methods_rows(options):
+    def build(demand):
+        return fgp.Model({"stock": fgp.Variable(())}, fgp.about(lambda x: x["stock"], demand, 0, 60))
+
+    with jax.checking_leaks():
+        assert fgp.hedge(build, {"demand": np.array([4.0, 10])}, shared="stock", **options).certified
+
+
 @pytest.mark.parametrize(
     ("penalty", "solver", "best"),
     [(jnp.abs, HIGHS, 20), slow(jnp.square, DEFAULT, 30)],
