@@ -97,6 +97,13 @@ class Legend:
         """Where the elements of a goal, or one element, are in the flat order."""
         return np.ravel(np.arange(len(self.goal_names))[self.goal_index(name)])
 
+    def single_goal(self, name: str) -> int:
+        """The same, where only one will do."""
+        places = self.goal_places(name)
+        if len(places) != 1:
+            raise ValueError(f"Goal {name!r} has {len(places)} elements. Name one of them.")
+        return int(places[0])
+
     def goal_index(self, name: str) -> int | slice:
         """Where a goal is in the flat order. The name of an array-valued goal gives all its elements."""
         if name in self.goal_names:

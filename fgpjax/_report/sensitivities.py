@@ -108,9 +108,7 @@ def _table(report: Sensitivity, name: str, *arguments: int | str | None) -> "pd.
 
 
 def _terms_of(report: Sensitivity, name: str) -> list[tuple[int, int, float]]:
-    goal, *others = report.solution._legend.goal_places(name).tolist()
-    if others:
-        raise ValueError(f"Goal {name!r} has {1 + len(others)} elements. Name one of them.")
+    goal = report.solution._legend.single_goal(name)
     if (row := coefficients_of(report._known_ranges().inputs.table, goal)) is None:
         raise ValueError(f"Goal {name!r} is not linear, or its coefficients are uncertain, so they have no ranges.")
     return [(goal, place, value) for place, value in enumerate(row)]

@@ -45,7 +45,7 @@ def tradeoff(model: Model, first: str, second: str, points: int = 25, *, solver:
     inputs = known(prepare(model, DEFAULT_METHOD, solver), "tradeoff")
     if not (isinstance(points, int | np.integer) and points >= 2):
         raise ValueError(f"points is {points!r}. Give a whole number of 2 or more.")
-    along, across = (_single_goal(model, name) for name in (first, second))
+    along, across = (model._legend.single_goal(name) for name in (first, second))
     if along == across:
         raise ValueError(f"Goal {first!r} is named twice. Name two different goals.")
     if inputs.table.structure.crisp[along]:
@@ -62,13 +62,6 @@ def tradeoff(model: Model, first: str, second: str, points: int = 25, *, solver:
             break
     names = model._legend.goal_names
     return replace(frontier, _legend=model._legend, _traded=(names[along], names[across]))
-
-
-def _single_goal(model: Model, name: str) -> int:
-    places = model._legend.goal_places(name)
-    if len(places) != 1:
-        raise ValueError(f"Goal {name!r} has {len(places)} elements. Name one of them.")
-    return int(places[0])
 
 
 def _achievement(model: Model, goal: int, solver: Solver) -> float:

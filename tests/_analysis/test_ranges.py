@@ -145,3 +145,11 @@ def test_a_stored_report_keeps_its_ranges_and_one_without_a_model_says_why_not()
             report.range("x[0].upper")
     with pytest.raises(fgp.SolveError, match="INFEASIBLE"):
         fgp.sensitivity(furniture(limit=6)).range("wood.upper")
+
+
+@pytest.mark.parametrize("count", [0, 2])
+def test_the_coefficients_of_a_goal_with_no_element_or_several_are_refused_by_name(count):
+    goals = [fgp.at_least([1, 0], 8, 0), fgp.at_least(np.ones((count, 2)), 8, 0, name="sales")]
+    report = fgp.sensitivity(fgp.Model(fgp.Variable(2, upper=3), goals))
+    with pytest.raises(ValueError, match=f"Goal 'sales' has {count} elements"):
+        report.coefficients("sales")
