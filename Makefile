@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 JAX ?= jax
+WORKERS ?= 2
 BIN = $(VENV)/bin
 
 .PHONY: demo test slow quick lint docs soak bench gpu
@@ -9,13 +10,13 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/textile.py
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" $(TESTS)
+	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal -m "not slow" $(TESTS)
 
 slow: $(VENV)/installed
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(TESTS)
+	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal -m slow $(TESTS)
 
 quick: lint
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m quick
+	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal -m quick
 
 docs: $(VENV)/installed
 	$(BIN)/mkdocs build --strict
