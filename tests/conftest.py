@@ -32,6 +32,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+def pytest_collection_finish():
+    """The libraries and the tests are here to stay, so no collection of garbage need look through them."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def forget_old_traces():
     """JAX would keep gigabytes from earlier files, which slows every later compilation."""

@@ -30,9 +30,11 @@ def moved(problem, step, seed):
     return dataclasses.replace(move(problem, ["rows", "capacity", "ball"]), goals=goals)
 
 
-@jax.jit
 def slope_along(model, method, direction):
     return jax.jvp(lambda model: fgp.solve(model, method).objective, (model,), (direction,))[1]
+
+
+COMPILED = {"Lexicographic": jax.jit(slope_along)}  # the twin of the other methods, which are solved in NumPy
 
 
 def slope_of(problem, rule, seed):
@@ -41,7 +43,7 @@ def slope_of(problem, rule, seed):
         direction = jax.tree.map(
             lambda a, b: np.nan_to_num(a - b) * 1e3, *(to_model(moved(problem, h, seed)) for h in (1e-3, 0))
         )
-        return slope_along(to_model(problem), to_method(rule), direction)
+        return COMPILED.get(rule.name, slope_along)(to_model(problem), to_method(rule), direction)
     with jax.numpy_dtype_promotion("standard"):
         return jax.jacfwd(lambda step: fgp.solve(to_model(moved(problem, step, seed)), to_method(rule)).objective)(0.0)
 

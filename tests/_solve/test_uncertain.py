@@ -126,11 +126,10 @@ def test_derivatives_in_the_confidence_and_the_distributions_match_differences(s
         solution = fgp.solve(mixed(numbers), solver=solver)
         return jnp.concatenate([solution.x, solution.objective])
 
-    with_slopes = jax.jit(lambda numbers: (results(numbers), jax.jacfwd(results)(numbers)))
     steps = 1e-4 * np.eye(len(numbers))
-    differences = np.array([with_slopes(numbers + step)[0] - with_slopes(numbers - step)[0] for step in steps]) / 2e-4
+    differences = np.array([results(numbers + step) - results(numbers - step) for step in steps]) / 2e-4
     assert np.all(np.abs(differences).max(axis=1) > 1e-3)
-    close(with_slopes(numbers)[1], differences.T, 1e-3)
+    close(jax.jacfwd(results)(numbers), differences.T, 1e-3)
 
 
 def capacity_model(confidence, sd):
