@@ -1,8 +1,10 @@
 """Check what presolve derived against the problem's own rows, before any engine or bound relies on it.
 
-Each reduction is a claim that is easier to check than to find. If any check fails, all the reductions are dropped.
-The check shares with presolve the steps that only read the problem: which rows are linear, which entries are whole and
-their divisors, and what a kink's own bounds allow. Those are trusted.
+Each reduction is a claim that is easier to check than to find. If any check fails, all the reductions are dropped. The
+caps on kinks come after them, and are checked and dropped by themselves.
+
+Four small steps are shared with presolve, and so trusted: `linear_only`, `without_own_kinks`, `WholeEntries.of` and
+`divisors_of_the_others`.
 """
 
 import jax

@@ -98,9 +98,9 @@ def solve_form(
 
 
 def measure_form(setup: Setup, given: ScenarioData, solver: Solver, found: Found) -> ScenarioResults:
-    settings = {"setup": setup, "solver": solver._timeless, "dtype": user_float(), "may_move": is_traced(given)}
+    settings = {"setup": setup, "solver": solver._timeless, "dtype": user_float(), "may_have_slopes": is_traced(given)}
     measure = functools.partial(_measure, **settings)
-    if settings["may_move"]:
+    if settings["may_have_slopes"]:
         measure = functools.partial(call_batchable, measure, lanes=Lanes(1))
     return as_jax_arrays(call_in_float64(measure, given, found))
 
@@ -169,7 +169,7 @@ def _find(given: ScenarioData, *, setup: Setup, solver: Solver, is_packed: bool)
 
 @compiled
 def _measure(
-    given: ScenarioData, found: Found, *, setup: Setup, solver: Solver, dtype: np.dtype, may_move: bool
+    given: ScenarioData, found: Found, *, setup: Setup, solver: Solver, dtype: np.dtype, may_have_slopes: bool
 ) -> ScenarioResults:
     found = unpack(found)
     certificate = found.certificate
@@ -177,7 +177,7 @@ def _measure(
     given = gate(ok, given)
     whole = _whole(setup, given)
     tiling = whole.tiling
-    x, credited = with_derivatives(found, whole.inputs, solver) if may_move else (found.x, found.credited)
+    x, credited = with_derivatives(found, whole.inputs, solver) if may_have_slopes else (found.x, found.credited)
 
     obstruction = found.obstruction
     if obstruction is not None:  # in a scenario's own numbering

@@ -64,7 +64,7 @@ def solve(
     inputs = prepare(model, method, solver)
     smoothing_share = read_smoothing(smoothing)
     size = outline(inputs, solver)
-    needs_derivatives = is_traced(inputs)
+    may_have_slopes = is_traced(inputs)
 
     # The plan is found from numbers that have no derivatives.
     numbers, initial_guess = frozen((inputs, read_warm_start(warm_start, model._legend, size)))
@@ -74,7 +74,7 @@ def solve(
         found = run(lanes=lanes)
     else:
         found = _by_compiled_attempt(numbers, initial_guess, size, solver) or run(lanes=None)
-        if needs_derivatives and size.follows_basis and smoothing_share is None:
+        if may_have_slopes and size.follows_basis and smoothing_share is None:
             found = with_active_basis(found, numbers, solver)
 
     # It is then measured against the inputs themselves, which attaches their derivatives.
@@ -82,7 +82,7 @@ def solve(
         _measure,
         solver=solver._timeless,
         dtype=user_float(),
-        needs_derivatives=needs_derivatives,
+        may_have_slopes=may_have_slopes,
         lanes=lanes,
         in_numpy=starts_in_numpy((inputs, found, smoothing_share)),
     )
@@ -122,15 +122,15 @@ def _measure(
     *,
     solver: Solver,
     dtype: np.dtype,
-    needs_derivatives: bool,
+    may_have_slopes: bool,
     lanes: Lanes,
 ) -> _Measured:
-    """Known inputs have no derivatives."""
+    """The goals' values and achievements at a plan, with their derivatives if the inputs are traced."""
 
     def differentiable(inputs: Inputs, found: Found, smoothing: Scalar | None) -> Answer:
         return measure(widen(inputs), solver, unpack(found), smoothing)
 
-    if not needs_derivatives:
+    if not may_have_slopes:
         answer = measure_plainly(widen(inputs), unpack(found))
     elif found.active is not None:  # what is left of the rule is small, and compiles sooner in line
         answer = differentiable(inputs, found, smoothing)

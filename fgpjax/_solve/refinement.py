@@ -93,13 +93,13 @@ class _Turns(NamedTuple):
         stops_at_first = attempts in (Attempts.FIRST, Attempts.PIVOTS)
         return _Turns(first, last=first if stops_at_first else _ENGINE)
 
-    def is_at(self, attempt: int, turn: Scalar) -> Flag | bool:
-        """Whether a turn makes some attempt: a Python `bool` wherever that is known, so that no other is traced."""
-        if not self.first <= attempt <= self.last:
+    def is_at(self, named_turn: int, turn: Scalar) -> Flag | bool:
+        """Whether `turn` is the named one. Where that is known it is a Python `bool`, so only one branch is traced."""
+        if not self.first <= named_turn <= self.last:
             return False
         if self.first == self.last:
             return True
-        is_so = xp.minimum(turn, _ENGINE) == attempt
+        is_so = xp.minimum(turn, _ENGINE) == named_turn
         return bool(is_so) if is_numpy() else is_so
 
 

@@ -40,7 +40,7 @@ _MOST_STEPS = 2**31 - 1
 
 # A strict solve.
 _STRICT_TOLERANCE = 1e-12
-_STRICT_RETRIES = 3  # beyond these, rounding keeps undoing its pivots, and a whole batch would wait for it
+_STRICT_RETRIES = 3  # a later attempt does better than more would, for which a whole batch would wait
 _MOST_MAGNIFICATION = 1e8  # of an error, by the tableau of a basis that is not nearly singular
 # A reduced cost between these may be rounding or a real preference, and the next objective's optimum depends on which.
 _ZERO_COST = 1e-11
@@ -81,7 +81,7 @@ class _State:
     reduced_costs: jax.Array  # [objectives, variables]: their reduced gradients, or a ray if the rows conflict
     status: Scalar
     steps: Scalar
-    retries: Scalar  # rounds that stopped with steps to spare, and yet left something to do
+    retries: Scalar  # rounds that stopped with steps to spare. If it is still running, rounding undid them.
 
 
 class _Limits(NamedTuple):
