@@ -90,12 +90,11 @@ def list_parameters(model: Model) -> Parameters:
     variables = list_variables(model.variables).variables
     is_discrete = np.concatenate([variable._is_whole | variable._may_be_off.reshape(-1) for variable in variables])
     bounds = [each._bounds for each in model.constraints]
-    is_logic = np.repeat(legend.is_logic, list(map(len, legend.constraints))).astype(bool)
     sizes = [len(block) for block in legend.goals]
     has_limit = [np.repeat([getattr(goal, side) is not None for goal in model.goals], sizes) for side in _SIDES]
     groups = [  # for each field, which of its numbers are kept
         [~legend.is_open, *has_limit],
-        [_may_be_finite(bounds, legend.constraints, side) & ~is_logic for side in _SIDES],
+        [_may_be_finite(bounds, legend.constraints, side) & ~legend.is_logic_row for side in _SIDES],
         [_may_be_finite(variables, legend.variables, side) & ~is_discrete for side in _SIDES],
     ]
     places: list[int] = []

@@ -71,7 +71,7 @@ def list_rows(
         for side in guarded_sides(table, goal):
             yield from _minimum(table, legend, sizes, goal, behind, side)
     bounds = {_LOWER: table.constraint_lower, _UPPER: table.constraint_upper}
-    is_logic = np.repeat(legend.is_logic, list(map(len, legend.constraints)))
+    is_logic = legend.is_logic_row
     for row in _bounds("constraint", legend.constraints, bounds, goals, sizes.values[goals:]):
         name = row.requirement.name  # a rule of logic has no bound of the user's to show
         yield (

@@ -66,6 +66,12 @@ class Legend:
         """Which goals have no target."""
         return np.isin(self.goal_kinds, OPEN)
 
+    @property
+    def is_logic_row(self) -> np.ndarray:
+        """Which constraints' elements come from rules of logic. A stored result may not say, and then has none."""
+        flags = np.array(self.is_logic or [False] * len(self.constraints), bool)
+        return np.repeat(flags, [len(names) for names in self.constraints])
+
     def in_another_order(self, axis: Axis) -> Sighting | None:
         """An array that has these labels in another order, if none has them in this one."""
         blocks = self.variables + self.goals + self.constraints

@@ -117,8 +117,7 @@ def binding_sections(solution: Solution) -> Sections:
     records = constraint_records(solution)
     lower, value, upper = (records.columns[name] for name in ("lower", "value", "upper"))
     legend = solution._legend
-    is_logic = np.repeat(legend.is_logic, list(map(len, legend.constraints))) if any(legend.is_logic) else False
-    rows = np.flatnonzero(records.columns["binding"] & np.logical_not(is_logic))
+    rows = np.flatnonzero(records.columns["binding"] & ~legend.is_logic_row)
     is_equality = lower[rows] == upper[rows]
     count = int(is_equality.sum())
     note: Sections = [f"{count:,} equalities hold as well."] if count > _MOST_EQUALITIES else []

@@ -241,8 +241,7 @@ def _rules_that_bind(
     is_whole = table.structure.integer
     names = flat_names(legend.variables)
     if answer.rows is not None:
-        is_logic = np.repeat(legend.is_logic, list(map(len, legend.constraints)))
-        own = np.where(is_logic, -1, tolerances[len(table.target) :])
+        own = np.where(legend.is_logic_row, -1, tolerances[len(table.target) :])
         lower, values, upper = np.asarray(answer.rows).T
         yield from _on_bounds(flat_names(legend.constraints), lower, values, upper, own)
     yield from _on_bounds(names, table.lower, x, table.upper, np.where(is_whole, -1, _ON_IT * sizes))
