@@ -74,6 +74,6 @@ def pullback(body: Jaxpr, operands: Sequence[Value], cotangents: Sequence[Value]
     return Call(function, [jnp.asarray(each) for each in (*select(operands, known), *select(cotangents, given))])
 
 
-def _restricted(body: Jaxpr, free: list[bool], held: Sequence[Value], kept: list[bool]) -> derivatives.OfArrays:
+def _restricted(body: Jaxpr, free: list[bool], held: Sequence[Value], kept: list[bool]) -> derivatives.ArrayFunction:
     """`body` as a function of its `free` operands, with the rest `held`, that returns the `kept` results."""
     return lambda values: select(core.jaxpr_as_fun(body)(*merge(free, values, held)), kept)

@@ -102,13 +102,13 @@ batching.primitive_batchers[_ruled] = _batch
 
 
 Arrays = list[jax.Array]
-OfArrays = Callable[[Arrays], Arrays]
+ArrayFunction = Callable[[Arrays], Arrays]
 
 ONE_WAY = frozenset(("custom_vjp_call", "while"))
 _COLUMNS_AT_ONCE = 256  # of a Jacobian, which bounds the memory of a reverse mode made from forward ones
 
 
-def push(function: OfArrays, points: Arrays, directions: Arrays) -> Arrays:
+def push(function: ArrayFunction, points: Arrays, directions: Arrays) -> Arrays:
     """The results' tangents. Where there is no forward mode, they come from transposing the reverse one."""
     if "custom_vjp_call" not in primitives(jax.make_jaxpr(function)(points)):
         return jax.jvp(function, (points,), (directions,))[1]
@@ -117,7 +117,7 @@ def push(function: OfArrays, points: Arrays, directions: Arrays) -> Arrays:
     return pull(lambda cotangents: pullback(cotangents)[0], zeros, directions)
 
 
-def pull(function: OfArrays, points: Arrays, cotangents: Arrays) -> Arrays:
+def pull(function: ArrayFunction, points: Arrays, cotangents: Arrays) -> Arrays:
     """The arguments' cotangents. Where there is no reverse mode, they cost one forward pass per element."""
 
     def by_reverse_mode(points: Arrays, cotangents: Arrays) -> Arrays:
@@ -129,7 +129,7 @@ def pull(function: OfArrays, points: Arrays, cotangents: Arrays) -> Arrays:
         return _by_columns(function, points, cotangents)
 
 
-def _by_columns(function: OfArrays, points: Arrays, cotangents: Arrays) -> Arrays:
+def _by_columns(function: ArrayFunction, points: Arrays, cotangents: Arrays) -> Arrays:
     flat, unravel = ravel_pytree(points)
 
     def weighted_column(index: jax.Array) -> jax.Array:

@@ -22,7 +22,7 @@ _POWERS = frozenset(("pow", "shift_right_logical"))  # `jnp.power` squares repea
 # JAX's own classes, whose declared types change between releases.
 Jaxpr: TypeAlias = Any  # open or closed
 Equation: TypeAlias = Any
-VarOrLiteral: TypeAlias = Any  # a variable or a literal
+VarOrLiteral: TypeAlias = Any  # an equation's operand
 Kind: TypeAlias = Any  # a value's shape and type
 Value: TypeAlias = Any  # whatever stands for an array while a program is interpreted
 

@@ -33,13 +33,16 @@ _CALLS = frozenset(("jit", "closed_call"))
 _PLACEMENTS = frozenset(("pvary", "reshard", "sharding_constraint"))  # identities, in a solve that has no mesh
 
 
+NumberOrLiteral = int | core.Literal
+
+
 class Step(NamedTuple):
     """One primitive. An operand is the number of an earlier value, or a literal."""
 
     name: str
     params: dict[str, Any]
     run: Callable[..., list]
-    operands: tuple[VarOrLiteral, ...]
+    operands: tuple[NumberOrLiteral, ...]
     types: tuple[Kind, ...]  # the shape and type of each operand
     results: tuple[Kind, ...]  # and of each result
 
@@ -56,7 +59,7 @@ class Program:
     arguments: int
     constants: int
     steps: tuple[Step, ...]
-    outputs: tuple[VarOrLiteral, ...]
+    outputs: tuple[NumberOrLiteral, ...]
     key: Hashable = None  # of the steps
     primitives: frozenset[str] = frozenset()  # their names, at every depth
     has_effects: bool = False
@@ -83,7 +86,7 @@ class Program:
         """Walk the steps, with `apply` giving each one's results from its operands."""
         values = list(inputs)
 
-        def read(operands: tuple[VarOrLiteral, ...]) -> list:
+        def read(operands: tuple[NumberOrLiteral, ...]) -> list:
             return [literal(each.val) if isinstance(each, core.Literal) else values[each] for each in operands]
 
         for step in self.steps:
@@ -103,7 +106,7 @@ class Program:
         inputs = [True] * self.arguments + [False] * self.constants
         return self.interpret(inputs, lambda step, flags: [any(flags)] * len(step.results), lambda _: False)
 
-    def steps_behind(self, values: Iterable[VarOrLiteral]) -> set[int]:
+    def steps_behind(self, values: Iterable[NumberOrLiteral]) -> set[int]:
         """The `id` of each step that some of the values are worked out from."""
         needed = {each for each in values if isinstance(each, int)}
         steps = set()
@@ -297,7 +300,7 @@ class _Reader:
         step = Step(name, params, functools.partial(jaxprs.run, equation), tuple(operands), types, results)
         return self._added(step, equation_key(equation))
 
-    def _dynamic_slice(self, operand: VarOrLiteral, equation: Equation) -> list:
+    def _dynamic_slice(self, operand: Value, equation: Equation) -> list:
         """A slice, with its start for a constant."""
         source = equation.invars[0].aval
         starts = np.array(equation.params["start_indices"], np.int64)
@@ -309,7 +312,7 @@ class _Reader:
         self.constants.append(_as_constant(value, kind.dtype))
         return _Place("constant", len(self.constants) - 1)
 
-    def hoisted(self, operand: VarOrLiteral, *, any_type: bool = False) -> VarOrLiteral:
+    def hoisted(self, operand: Value, *, any_type: bool = False) -> Value:
         """A literal that is one of the user's numbers, as a constant. Other integers are structure, and stay."""
         if isinstance(operand, _Place) or not (any_type or jnp.issubdtype(operand.aval.dtype, jnp.floating)):
             return operand

@@ -71,8 +71,9 @@ class Arrangement(NamedTuple):
         """For xarray to move the places."""
         xr = xarray()
         array = xr.DataArray(self.places)
+        multi_indexes = self.multi_indexes
         for dim, axis in self.axes.items():
-            if dim in self.multi_indexes:
+            if dim in multi_indexes:
                 array = array.assign_coords(xr.Coordinates.from_pandas_multiindex(axis.labels, dim))
             else:
                 array = array.assign_coords({dim: axis.labels.rename(dim)})

@@ -87,9 +87,9 @@ class Expression:
     # Arithmetic
 
     def _with(
-        self, other: Operand, combine: Callable[[Formula, Formula], Formula], step: Operation = Operation.SUM
+        self, other: Operand, combine: Callable[[Formula, Formula], Formula], operation: Operation = Operation.SUM
     ) -> "Expression":
-        own, others, arrangement = side_by_side(self._values(), as_expression(other)._values(), step)
+        own, others, arrangement = side_by_side(self._values(), as_expression(other)._values(), operation)
         return Expression(combine(own, others), arrangement)
 
     def _mapped(self, function: Callable[[Formula], Formula]) -> "Expression":
@@ -268,9 +268,8 @@ class Expression:
         if other is None:
             return self._with(is_kept, Formula.missing_unless, Operation.FACTOR)
         kept = self._with(is_kept, Formula.zero_unless, Operation.FACTOR)
-        return kept + as_expression(other).broadcast_like(kept)._with(
-            1 - is_kept, Formula.zero_unless, Operation.FACTOR
-        )
+        filling = as_expression(other).broadcast_like(kept)
+        return kept + filling._with(1 - is_kept, Formula.zero_unless, Operation.FACTOR)
 
     def fillna(self, value: Operand) -> "Expression":
         """With a number, a table or an expression for the values that are missing."""

@@ -34,15 +34,15 @@ def aligned(one: Values, other: Values, *, broadcast: bool = False) -> Aligned:
     return sides.broadcast() if broadcast else sides
 
 
-def side_by_side(one: Values, other: Values, step: Operation) -> tuple[Formula, Formula, Arrangement]:
+def side_by_side(one: Values, other: Values, operation: Operation) -> tuple[Formula, Formula, Arrangement]:
     """Both formulas, value for value."""
     if other.formula.terms and not one.formula.terms:
-        others, own, arrangement = side_by_side(other, one, step)
+        others, own, arrangement = side_by_side(other, one, operation)
         return own, others, arrangement
     sides = aligned(one, other)
-    if not (step is Operation.PRODUCT and other.formula.terms):
+    if not (operation is Operation.PRODUCT and other.formula.terms):
         warn_of_outer_product(sides)
-    if step is Operation.SUM:
+    if operation is Operation.SUM:
         _refuse_lost_values(one, sides.first)
         _refuse_lost_values(other, sides.second)
     first, second = sides.broadcast()

@@ -39,11 +39,11 @@ _CURVES_PER_VARIABLE = 4
 class GraphRecipe(ByValue):
     """How to get the graph of a function whose numbers are traced."""
 
-    reading: GraphReader
+    reader: GraphReader
     rewrites: tuple[Rewrite, ...]
 
     def graph(self, function: Function) -> Graph:
-        graph = self.reading.graph(function.constants)
+        graph = self.reader.graph(function.constants)
         for rewrite in self.rewrites:
             graph = rewrite(graph)
         return graph
@@ -155,7 +155,7 @@ def _read(function: Function, width: int, *, as_ratio: bool) -> _Read:
         raise NoAtomError
     if as_ratio and not set(anatomy.kinds) <= {NONE, Atom.POWER, Atom.QUOTIENT, Atom.DENOMINATOR}:
         raise NoAtomError
-    graph, reading = read_graph(function, anatomy)
+    graph, reader = read_graph(function, anatomy)
     _check_numbers(graph, may_be_unknown=is_traced(function))
     rewrites = []
 
@@ -180,7 +180,7 @@ def _read(function: Function, width: int, *, as_ratio: bool) -> _Read:
     curves = np.count_nonzero(~np.isin(graph.anatomy.kinds, (NONE, *KINKS)))
     if curves > _MOST_CURVES + _CURVES_PER_VARIABLE * width and not as_ratio:
         raise NoAtomError
-    return _Read(graph, GraphRecipe(reading, tuple(rewrites)))
+    return _Read(graph, GraphRecipe(reader, tuple(rewrites)))
 
 
 def _check_numbers(graph: Graph, *, may_be_unknown: bool) -> None:

@@ -293,11 +293,11 @@ class _Coefficients(NamedTuple):
 
 
 @runs_in_jax
-def _coefficients(reading: Fixed[GraphReader], constants: tuple, turn: Scalar) -> _Coefficients:
-    height = len(reading.value.anatomy.roles)
-    halves = reading.value.in_each_half(constants, turn)
+def _coefficients(reader: Fixed[GraphReader], constants: tuple, turn: Scalar) -> _Coefficients:
+    height = len(reader.value.anatomy.roles)
+    halves = reader.value.in_each_half(constants, turn)
     entries = []
-    for (rows, origin), pattern in zip(halves, reading.value.halves, strict=True):
+    for (rows, origin), pattern in zip(halves, reader.value.halves, strict=True):
         if pattern is not None and len(pattern.rows) < _SPARSE * height * len(origin):
             entries.append(pattern.entries_of(rows, origin))
             continue
@@ -329,14 +329,14 @@ def read_graph(function: Function, anatomy: Anatomy) -> tuple[Graph, GraphReader
     return graph, GraphReader(function.program, anatomy, (left, right))
 
 
-def _large_patterns(reading: GraphReader, constants: tuple) -> tuple[Pattern | None, Pattern | None]:
-    height = len(reading.anatomy.roles)
-    widths = reading.anatomy.width, len(reading.anatomy.kinds) - reading.anatomy.width
+def _large_patterns(reader: GraphReader, constants: tuple) -> tuple[Pattern | None, Pattern | None]:
+    height = len(reader.anatomy.roles)
+    widths = reader.anatomy.width, len(reader.anatomy.kinds) - reader.anatomy.width
 
     def pattern(half: int) -> Pattern | None:
         if height * widths[half] <= _MOST_PROBED_WHOLE:
             return None
-        found = find_pattern(reading.in_each_half(constants, 0)[half][0], height, widths[half])
+        found = find_pattern(reader.in_each_half(constants, 0)[half][0], height, widths[half])
         if found is None:
             raise NoAtomError
         return found
