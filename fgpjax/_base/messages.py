@@ -27,7 +27,7 @@ def warn(message: str) -> None:
 QUIET_SECONDS = 2.0  # shorter work shows no bar
 
 
-def progress_bar(total: int, unit: str, *, show: bool | None, delay: float) -> "tqdm":
+def progress_bar(total: int, unit: str, *, show: bool | None, done: int = 0) -> "tqdm":
     """With `show` None, it appears in a terminal or a notebook, and not in a log."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # tqdm asks a notebook for widgets that it can do without
@@ -35,7 +35,7 @@ def progress_bar(total: int, unit: str, *, show: bool | None, delay: float) -> "
 
     is_hidden = None if show is None else not show
     has_no_console = sys.stderr is None  # as under `pythonw`
-    return tqdm(total=total, unit=f" {unit}", disable=has_no_console or is_hidden, delay=delay)
+    return tqdm(total=total, unit=f" {unit}", disable=has_no_console or is_hidden, initial=done)
 
 
 def optional(module: str, extra: str) -> ModuleType:

@@ -21,7 +21,7 @@ from .._diff.basis import ActiveBasis
 from .._engines.attempt import Attempt, Guess
 from .._engines.search.watch import Watch
 from .._engines.settings import Highs, Solver, default_engine_settings
-from .._engines.simplex.bunching import Bunches, best_basic_solution
+from .._engines.simplex.bunching import Bunches, propose
 from .._engines.simplex.start import WarmBasis
 from .._jax.dispatch import repays_compiling, size_factor, starts_in_numpy
 from .._jax.float64_boundary import call_in_float64
@@ -71,8 +71,8 @@ def find(
         reformulation = with_denominators_bounded(table, reformulation)
     problem = reformulation.problem
     if isinstance(start, Bunches):
-        point, chosen = best_basic_solution(problem, start)
-        return _found(reformulation, point, *certify_complementary(problem, point, start.bases.multipliers, chosen))
+        proposal = propose(problem, start)
+        return _found(reformulation, proposal.point, *certify_complementary(problem, *proposal))
 
     leaves_later_attempts = attempts is Attempts.FIRST and Outline.of(problem, solver).takes_pivots
     if problem.may_be_unbounded and not leaves_later_attempts:
@@ -114,7 +114,8 @@ _SEARCH_SECONDS = 1e-1
 _BATCH_SECONDS = 2e-2
 _SECONDS_PER_ENTRY = 1.5e-7
 _ENTRIES_BESIDE = 60  # the work on a scenario's vectors, as matrix entries
-_BUNCHING_SHARE = 0.06  # of a batch's time by the shortcut
+_BUNCHING_SHARE = 0.04  # of a batch's time by the shortcut
+_SHARE_PER_BASIS = 0.012  # on top of that
 
 # And how many it takes to compile.
 _BUNCHING_PRICE = 1.5
@@ -147,11 +148,14 @@ def drive(
         return call_in_float64(run, *arguments)
 
 
-def decide_to_compile(work: Hashable, size: Outline, attempts: Attempts, count: int, *, is_batch: bool) -> bool:
+def decide_to_compile(
+    work: Hashable, size: Outline, attempts: Attempts, count: int, *, is_batch: bool, bases: int = 0
+) -> bool:
     """Charge `count` more solves to a kind of work, and say whether its attempts should now be compiled whole."""
     entries = size.variables * size.rows
     if attempts is Attempts.BUNCHING:
-        seconds = _BATCH_SECONDS + count * _BUNCHING_SHARE * _SECONDS_PER_ENTRY * (entries + _ENTRIES_BESIDE)
+        share = _BUNCHING_SHARE + _SHARE_PER_BASIS * bases
+        seconds = _BATCH_SECONDS + count * share * _SECONDS_PER_ENTRY * (entries + _ENTRIES_BESIDE)
         return repays_compiling((work, attempts), seconds, _BUNCHING_PRICE)
     is_shortcut = size.takes_shortcut and attempts is Attempts.FIRST
     each = _SEARCH_SECONDS if size.searches else _SHORTCUT_SECONDS if is_shortcut else _PRESOLVED_SECONDS

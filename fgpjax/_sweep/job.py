@@ -3,11 +3,13 @@
 import collections
 import concurrent.futures
 import contextlib
+import dataclasses
 import functools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -16,6 +18,7 @@ from jax.sharding import Mesh
 
 from .._analysis.slopes import Results
 from .._base.arrays import Numbers
+from .._base.backend import in_numpy
 from .._base.interrupts import stopping_on
 from .._base.messages import QUIET_SECONDS, progress_bar
 from .._base.status import Status
@@ -43,12 +46,20 @@ from .kernel import (
     place,
     solve_in_numpy,
 )
-from .reference import blank_reference, reference_candidates, sampled_rows, takes_bunching, takes_reference
+from .reference import (
+    blank_reference,
+    bunching_sample,
+    reference_candidates,
+    share_costs,
+    takes_bunching,
+    takes_reference,
+)
 from .scenarios import Cells, Scenarios
 
 T = TypeVar("T")
 
 _CHUNKS_PER_WORKER = 2  # under way at once, so that none waits for the caller
+_BUNCHING_CALLS = 8  # in a chunk, so that the few scenarios which they leave share one call for their pivots
 _ACCELERATOR_WORKERS = 4  # copying a chunk to and from the device takes longer than solving it, so several overlap
 
 
@@ -91,16 +102,16 @@ class Job:
         self.takes_batches = size.takes_shortcut and not (table.needs_reformulation or has_own_curve)
         self.on_cpu = on_cpu
         self.has_effects = has_effects
+        self.has_reference = takes_reference(size, built)
+        self.tiers: dict[tuple[Attempts, bool], _Tier] = {}
+        self.compiling = threading.Lock()
+
         self.bunches = self._bunches(built) if self.takes_batches else None
         self.attempts = [first, Attempts.LATER] if self.bunches is None else [Attempts.BUNCHING, first, Attempts.LATER]
         self.is_compiled = self._compiles(self.attempts[0], len(scenarios))
         frees_python = self.is_compiled or size.uses_highs
         most_workers = _cores() if on_cpu else min(_cores(), _ACCELERATOR_WORKERS)
         self.workers = most_workers if self.mesh is None and frees_python and not has_effects else 1
-
-        self.has_reference = takes_reference(size, built)
-        self.tiers: dict[tuple[Attempts, bool], _Tier] = {}
-        self.compiling = threading.Lock()
 
     def _batching(self, attempts: Attempts, is_compiled: bool) -> Batching:
         if not is_compiled:
@@ -114,20 +125,23 @@ class Job:
         """The bases that solve most of a sample. Like the reference scenario, they depend on the table alone."""
         if not takes_bunching(self.size, built, len(self.scenarios)):
             return None
-        sample = jax.tree.map(np.asarray, self.scenarios.pick(sampled_rows(len(self.scenarios))))
-        lanes = self._batching(Attempts.FIRST, is_compiled=False).lanes  # for which `build` may be compiled already
-        batching = Batching(max(lanes, len(sample.is_empty)), blocks=1)
-        shared = Shared(built.constants, blank_reference(self.size, Attempts.FIRST))
-        output = solve_in_numpy(Recipe(self.problem, batching, None, Attempts.FIRST), shared, sample)
+        sample = bunching_sample(self.scenarios)
+        tier = self._tier(Attempts.FIRST, is_compiled=False)  # from one reference, all have the same row scales
+        lanes = max(tier.recipe.batching.lanes, len(sample.is_empty))
+        recipe = dataclasses.replace(tier.recipe, batching=Batching(lanes, blocks=1))
+        output = self._call(recipe, None, tier.reference, sample)
         answer = output.results.answer
-        return find_bunches(
-            cast(WarmBasis, output.ends), np.asarray(answer.certified & (answer.status == Status.SOLVED))
-        )
+        is_proved = np.asarray(answer.certified & (answer.status == Status.SOLVED))
+        with in_numpy():
+            return find_bunches(cast(WarmBasis, output.ends), is_proved, share_costs=share_costs(built))
 
     def _compiles(self, attempts: Attempts, count: int) -> bool:
         """Whether to compile some attempts, now that this many more scenarios need them."""
         is_batch = self.takes_batches and attempts is Attempts.FIRST
-        return self.must_compile or decide_to_compile(self.problem, self.size, attempts, count, is_batch=is_batch)
+        bases = 0 if self.bunches is None else len(self.bunches.bases.values)
+        return self.must_compile or decide_to_compile(
+            self.problem, self.size, attempts, count, is_batch=is_batch, bases=bases
+        )
 
     def whole(self, progress: bool | None) -> Chunk:
         """Every scenario. Each worker writes its rows straight into the result."""
@@ -152,7 +166,8 @@ class Job:
     def _chunks(self, start: int, progress: bool | None, room: Callable[[slice], Results]) -> Iterator[Chunk]:
         run = functools.partial(self._run, self._first_tier, room)
         total = len(self.scenarios)
-        step = self.devices * (self.chunk_size or self._first_tier.recipe.batching.capacity)
+        calls = 1 if self.bunches is None else _BUNCHING_CALLS
+        step = self.devices * (self.chunk_size or calls * self._first_tier.recipe.batching.capacity)
         if self.chunk_size is None and self.on_cpu:
             share = max(1, math.ceil((total - start) / self.workers))
             step = min(step, share)  # so that a short sweep still reaches every core
@@ -160,10 +175,7 @@ class Job:
         # On a mesh a chunk ends in a collective, and every host must order those alike among the caller's own.
         # So there each runs when it is asked for, in the caller's thread.
         chunks = self._in_threads(run, slices) if self.mesh is None else map(run, slices)
-        with progress_bar(total - start, "scenarios", show=progress, delay=0 if progress else QUIET_SECONDS) as bar:
-            for chunk in chunks:
-                bar.update(chunk.rows.stop - chunk.rows.start)
-                yield chunk
+        yield from _with_progress(chunks, total - start, show=progress)
 
     def _in_threads(self, solve: Callable[[slice], Chunk], slices: Iterator[slice]) -> Iterator[Chunk]:
         """Keep every worker busy, a few chunks ahead of the caller."""
@@ -190,14 +202,12 @@ class Job:
         """Solve these rows. Those that the first attempt leaves pending go on to the later ones."""
         cells = self.scenarios.pick(rows)
         results = room(rows)
-        for part in self._parts(tier, len(cells.is_empty)):
-            self._solve(tier, cells, results, part)
+        self._solve(tier, cells, results, self._parts(tier, len(cells.is_empty)))
         for attempts in self.attempts[1:]:
             if not len(pending := _pending_rows(results.answer)):
                 break
             later = self._tier(attempts, self._compiles(attempts, len(pending)))
-            for part in self._parts(later, len(pending)):
-                self._solve(later, cells, results, pending[part])
+            self._solve(later, cells, results, [pending[part] for part in self._parts(later, len(pending))])
         return Chunk(rows, results)
 
     def _parts(self, tier: _Tier, count: int) -> list[slice]:
@@ -205,10 +215,11 @@ class Job:
         most = self.devices * tier.recipe.batching.capacity
         return [slice(first, first + most) for first in range(0, count, most)]
 
-    def _solve(self, tier: _Tier, cells: Cells, results: Results, rows: slice | np.ndarray) -> None:
-        output = self._call(tier.recipe, tier.kernel, tier.reference, take(cells, rows))
-        for source, target in zip(jax.tree.leaves(output.results), jax.tree.leaves(results), strict=True):
-            target[rows] = source
+    def _solve(self, tier: _Tier, cells: Cells, results: Results, parts: Sequence[slice | np.ndarray]) -> None:
+        for rows in parts:
+            output = self._call(tier.recipe, tier.kernel, tier.reference, take(cells, rows))
+            for source, target in zip(jax.tree.leaves(output.results), jax.tree.leaves(results), strict=True):
+                target[rows] = source
 
     def _tier(self, attempts: Attempts, is_compiled: bool) -> _Tier:
         """It is made by whichever worker asks first."""
@@ -261,6 +272,21 @@ class Job:
         """Host arrays, whole on every device."""
         with working_precision():
             return place(self.mesh, tree, split=False)
+
+
+def _with_progress(chunks: Iterator[Chunk], total: int, *, show: bool | None) -> Iterator[Chunk]:
+    """Unless it was asked for, the bar is made only once the sweep has proved long."""
+    quiet_until = time.perf_counter() + QUIET_SECONDS
+    done = 0
+    while not show and time.perf_counter() < quiet_until:
+        if (chunk := next(chunks, None)) is None:
+            return
+        done += chunk.rows.stop - chunk.rows.start
+        yield chunk
+    with progress_bar(total, "scenarios", show=show, done=done) as bar:
+        for chunk in chunks:
+            bar.update(chunk.rows.stop - chunk.rows.start)
+            yield chunk
 
 
 def _pending_rows(answer: Answer) -> np.ndarray:

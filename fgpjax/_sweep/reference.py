@@ -21,8 +21,13 @@ from .scenarios import Cells, Scenarios
 _SAMPLE = 64  # evenly spaced rows, so that a memory-mapped table is hardly read
 _TYPICAL_ROWS = 3  # which are tried in turn if the medians have no plan, until one is solved
 
+# Bunching.
 _FEWEST_TO_BUNCH = 1_000  # scenarios
-_MAY_VARY = "lower", "upper", "minimum", "constraint_lower", "constraint_upper", "doubts"
+_FEWEST_WITH_OWN_COSTS = 10_000  # where it saves less
+_ROWS_PER_SAMPLED = 16
+_LARGEST_SAMPLE = 256
+_BOUNDS = "lower", "upper", "minimum", "constraint_lower", "constraint_upper", "doubts"  # fields of a `Table`
+_ASPIRATIONS = "target", "lower_limit", "upper_limit", "weight", "side_weights", "ceiling"
 
 
 def takes_reference(size: Outline, built: Built) -> bool:
@@ -31,12 +36,27 @@ def takes_reference(size: Outline, built: Built) -> bool:
 
 
 def takes_bunching(size: Outline, built: Built, count: int) -> bool:
-    """Whether a sweep is long, and of linear programmes that differ only in their bounds."""
-    problem = built.problem
+    """Whether a sweep is long, and of linear programmes that have the same coefficients."""
     if not (takes_reference(size, built) and size.takes_shortcut and size.is_linear and count >= _FEWEST_TO_BUNCH):
         return False
+    return share_costs(built) or (count >= _FEWEST_WITH_OWN_COSTS and _varies_only(built, _BOUNDS + _ASPIRATIONS))
+
+
+def share_costs(built: Built) -> bool:
+    """Whether the scenarios differ only in their bounds."""
+    return _varies_only(built, _BOUNDS)
+
+
+def _varies_only(built: Built, fields: tuple[str, ...]) -> bool:
+    problem = built.problem
     table, scheme = problem.structure.unflatten(problem.program.outputs_of_arguments())
-    return not any(jax.tree.leaves((replace(table, **dict.fromkeys(_MAY_VARY)), scheme)))
+    return not any(jax.tree.leaves((replace(table, **dict.fromkeys(fields)), scheme)))
+
+
+def bunching_sample(scenarios: Scenarios) -> Cells:
+    """The scenarios whose bases the others try."""
+    count = len(scenarios)
+    return scenarios.pick(sampled_rows(count, min(count // _ROWS_PER_SAMPLED, _LARGEST_SAMPLE)))
 
 
 def blank_reference(size: Outline, attempts: Attempts) -> Guess | WarmBasis:
@@ -58,8 +78,8 @@ def reference_candidates(scenarios: Scenarios) -> Iterator[Cells]:
         yield take(sample, row[None])
 
 
-def sampled_rows(count: int) -> np.ndarray:
-    return np.unique(np.linspace(0, count - 1, min(_SAMPLE, count)).astype(int))
+def sampled_rows(count: int, most: int = _SAMPLE) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, min(most, count)).astype(int))
 
 
 def middle_of(sample: Cells) -> Cells:

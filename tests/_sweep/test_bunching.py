@@ -1,4 +1,4 @@
-"""A sweep of bounds alone reuses a few bases, and claims just what pivots would."""
+"""A long sweep of bounds, targets, limits or weights reuses a few bases, and claims just what pivots would."""
 
 from unittest import mock
 
@@ -22,10 +22,18 @@ def textile(lower, target=TEXTILE.scenarios["target"][0]):
     return workloads.builder(TEXTILE, 0)(np.zeros(0), target, lower)
 
 
-def by_pivots(build, scenarios):
+def by_pivots(build, scenarios, **options):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(job, "takes_bunching", lambda *_: False)
-        return fgp.sweep(build, scenarios)
+        return fgp.sweep(build, scenarios, **options)
+
+
+def bunched(build, scenarios, **options):
+    """The sweep, which must try bases, and the same by pivots alone."""
+    with mock.patch.object(driver, "certify_complementary", wraps=certify_complementary) as bunching:
+        result = fgp.sweep(build, scenarios, **options)
+    assert bunching.called
+    return result, by_pivots(build, scenarios, **options)
 
 
 def test_two_bases_solve_every_minimum_of_textile_in_both_backends_and_any_chunks():
@@ -62,10 +70,7 @@ def test_random_bounds_with_ties_equalities_gaps_and_conflicts_get_the_claims_of
         "least": column(-1, 3, -np.inf, 9, 12),
         "most": column(12, 3, np.inf, 9, 0),
     }
-    with mock.patch.object(driver, "certify_complementary", wraps=certify_complementary) as bunching:
-        result = fgp.sweep(build, scenarios)
-    expected = by_pivots(build, scenarios)
-    assert bunching.called
+    result, expected = bunched(build, scenarios)
     assert np.array_equal(result.status, expected.status) and (result.certified >= expected.certified).all()
     np.testing.assert_allclose(result.objective, expected.objective, rtol=1e-9, atol=1e-9)
     assert len(result.summary()) >= 3 and (result.steps <= expected.steps).all()
@@ -83,9 +88,78 @@ def test_the_rounding_of_32_bit_numbers_excuses_no_basis_that_is_infeasible():
     close(result.achievement[1], [1, 1 - 0.0375])
 
 
-def test_a_sweep_of_anything_but_bounds_is_not_bunched(monkeypatch):
+def test_a_dozen_bases_solve_the_targets_of_textile_in_both_backends():
+    work = workloads.textile(10_000)
+    build = workloads.builder(work, 0)
+    expected = by_pivots(build, work.scenarios)
+    result = fgp.sweep(build, work.scenarios)
+    with mock.patch.object(job, "decide_to_compile", lambda _, __, attempts, *___, **____: attempts.name == "BUNCHING"):
+        compiled = fgp.sweep(build, work.scenarios)
+    assert np.mean(expected.steps > 0) > 0.5
+    for each in (result, compiled):
+        assert each.certified.all() and np.mean(each.steps > 0) < 0.01
+        close(each.achievement, expected.achievement, 1e-11)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_targets_limits_and_weights_with_ties_and_faults_get_the_claims_of_pivots(seed):
+    rng = np.random.default_rng(seed)
+    units = 10.0 ** rng.integers(-4, 5, 3)
+    rows, gains = rng.integers(1, 4, (2, 3)) / units, rng.integers(0, 4, (4, 3)) / units
+
+    def build(target, limit, weight, most):
+        goals = fgp.at_least(gains, target, limit, weight=weight, priority=[1, 1, 2, 3])
+        return fgp.Model(fgp.Variable(3, upper=3 * units), goals, fgp.Constraint(rows, upper=most))
+
+    def column(usual, size, *odd):
+        values = usual * rng.choice([0.9, 1, 1.1], (10_000, size))  # so that many tie
+        return np.where(rng.random(values.shape) < 0.005, rng.choice(odd, values.shape), values)
+
+    scenarios = {
+        "target": column(12, 4, 2, 1e6, np.nan),
+        "limit": column(-1, 4, 1, 10),
+        "weight": column(1, 4, 0, 1e-3, 1e3),
+        "most": column(9, 2, np.inf, 0, -1),
+    }
+    result, expected = bunched(build, scenarios)
+    assert np.array_equal(result.status, expected.status) and (result.certified >= expected.certified).all()
+    np.testing.assert_allclose(result.objective, expected.objective, rtol=1e-8, atol=1e-8)
+    assert len(result.summary()) >= 3 and np.mean(result.steps > 0) < 0.2
+
+
+def test_a_slight_preference_of_one_level_is_not_taken_for_a_tie_nor_a_tie_for_a_preference():
+    def build(weight):
+        goals = fgp.at_least(np.eye(2), 8, 0, weight=weight), fgp.at_least([0, 1], 10, 0, priority=2)
+        return fgp.Model(fgp.Variable(2), goals, fgp.Constraint([1, 1], upper=10))
+
+    leads = np.resize([-0.5, 0.5, 0.25], 10_000)
+    slight = np.r_[0, 10.0 ** -np.arange(2, 17), -(10.0 ** -np.arange(2, 17))]
+    leads[1 : 1 + len(slight)] = slight
+    result, expected = bunched(build, {"weight": np.c_[1 + leads, np.ones_like(leads)]})
+    close(result.achievement, expected.achievement, 1e-6)
+    close(result.x[leads > 1e-7], np.broadcast_to([8, 2], (np.sum(leads > 1e-7), 2)))
+    close(result.x[leads <= 0], np.broadcast_to([2, 8], (np.sum(leads <= 0), 2)))
+
+
+def test_targets_that_change_the_scaled_matrix_are_not_bunched():
+    work = workloads.textile(10_000)
+
+    def build(target):  # every goal's span multiplies the one variable that stands for the least achievement
+        goals = fgp.at_most(work.C[:4], target[:4], work.limit[:4]), fgp.at_least(work.C[4], target[4], work.limit[4])
+        return fgp.Model(fgp.Variable(3), goals)
+
+    with mock.patch.object(driver, "propose", None):
+        assert fgp.sweep(build, {"target": work.scenarios["target"]}, method=fgp.MaxMin()).certified.all()
+
+
+def test_a_sweep_of_coefficients_or_a_short_one_of_targets_takes_no_sample(monkeypatch):
     monkeypatch.setattr(job, "find_bunches", None)
     assert fgp.sweep(textile, {name: TEXTILE.scenarios[name] for name in ("lower", "target")}).certified.all()
+
+    def build(use):
+        return fgp.Model(fgp.Variable(2), fgp.at_least(np.eye(2), 8, 0), fgp.Constraint(use, upper=10))
+
+    assert fgp.sweep(build, {"use": np.random.default_rng(0).uniform(1, 2, (10_000, 2))}).certified.all()
 
 
 TRUE = [[0, 0, 0, 0], [-1 / 8, -1 / 8, 1 / 8, 0]]  # the rows are the two goals, the wood, and an idle one

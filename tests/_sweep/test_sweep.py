@@ -1,6 +1,8 @@
 import functools
 import socket
 import threading
+import types
+from unittest import mock
 
 import jax
 import numpy as np
@@ -114,6 +116,15 @@ def test_chunks_stream_in_order_and_resume(tmp_path, capsys):
     table = pd.concat(chunk.to_frame() for chunk in kept)
     assert [len(chunk.status) for chunk in kept] == [7, 7, 7, 7, 2] and table.index.tolist() == list(range(30))
     close(table[["first", "second"]], expected(scenarios["capacity"]))
+
+
+def test_a_bar_appears_once_a_sweep_has_proved_long_and_counts_what_is_done(monkeypatch):
+    seconds = iter([0.0, 0.0, 1.0, 60.0])
+    monkeypatch.setattr(job, "time", types.SimpleNamespace(perf_counter=lambda: next(seconds)))
+    with mock.patch.object(job, "progress_bar", wraps=job.progress_bar) as bar:
+        result = fgp.sweep(build, {"capacity": np.linspace(3, 20, 30)}, chunk_size=7)
+    bar.assert_called_once_with(30, "scenarios", show=None, done=14)
+    close(result.achievement, expected(np.linspace(3, 20, 30)))
 
 
 def test_sensitivities_per_scenario():

@@ -44,7 +44,7 @@ class Clock(contextlib.ExitStack):
         if self.seconds < QUIET_SECONDS or not self.may_show:
             return
         if self.bar is None:
-            self.bar = self.enter_context(progress_bar(self.levels, "levels", show=None, delay=0))
+            self.bar = self.enter_context(progress_bar(self.levels, "levels", show=None))
             self.bar.miniters = 0  # so that it is redrawn within a level
         self.bar.set_postfix_str(standing, refresh=False)
         self.bar.update(self.level - self.bar.n)

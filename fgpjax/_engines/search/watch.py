@@ -64,6 +64,6 @@ class Watch(contextlib.ExitStack):
 
     def _show(self, nodes: int, gap: float) -> None:
         if self.bar is None:
-            self.bar = self.enter_context(progress_bar(self.settings.max_nodes, "nodes", show=None, delay=0))
+            self.bar = self.enter_context(progress_bar(self.settings.max_nodes, "nodes", show=None))
         self.bar.set_postfix_str(f"gap {gap:.3g}" if math.isfinite(gap) else "no plan yet", refresh=False)
         self.bar.update(nodes - self.bar.n)

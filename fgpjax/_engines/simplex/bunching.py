@@ -1,61 +1,121 @@
-"""Bunching (Wets, 1983): where scenarios differ only in their bounds, a few bases are optimal for most of them.
+"""Bunching (Wets, 1983): where scenarios share a scaled matrix, a few bases are optimal for most of them.
 
-A basis that is optimal once stays so wherever it is feasible, and its plan is a linear function of the bounds. So a
-scenario tries each known basis by one product, and takes no pivot.
+A basis's plan is a linear function of the bounds, and its reduced costs of the objectives. So a scenario tries each
+known basis by two products, and takes no pivot. New targets, limits and weights change only bounds and objectives.
 """
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..._base.arrays import PerVariable, Scalar
 from ..._base.backend import xp
-from ..._base.indexing import gather
-from ..._base.trees import choose, pytree, take
+from ..._base.indexing import gather, pick
+from ..._base.loops import scan, vmap
+from ..._base.trees import choose, pytree, static, take
 from ..._problem.record import Problem
-from ..._problem.scaling import equilibrate
-from .start import WarmBasis
-from .tableau import WithSlacks
+from ..._problem.scaling import Scaling, equilibrate
+from .engine import ZERO_COST, are_sure
+from .start import WarmBasis, cost_noise
+from .tableau import Basis, WithSlacks
 
-_MOST_BASES = 8
-_LEAST_SHARE = 0.5  # of a sample, which they must solve to be worth a pass over all the scenarios
+_COUNTS = 1, 2, 4, 8, 12, 16  # of bases. Some are repeated to make one of these, so that few sizes are compiled.
+# Of a sample, which they must solve to be worth a pass over all the scenarios.
+_LEAST_SHARE = 0.5
+_LEAST_SHARE_WITH_OWN_COSTS = 0.8
+
+_FAINTEST = 1e-12  # in the blend that stands for the levels, their weights fall evenly from 1 towards this
+_UNBALANCED = 1e-14  # of its terms: the most that the certificate lets multipliers leave over in a basic variable
 
 
 @pytree
 class Bunches:
-    bases: WarmBasis  # stacked, with the commonest first
+    bases: WarmBasis  # stacked, with the commonest first. All have the same scaled matrix.
+    share_costs: bool = static()  # only bounds vary, so a basis is optimal wherever it is feasible
 
 
-def find_bunches(sample: WarmBasis, is_proved: np.ndarray) -> Bunches | None:
+class Proposal(NamedTuple):
+    """For `certify_complementary`."""
+
+    point: PerVariable
+    multipliers: jax.Array  # [candidates, levels, rows], in the user's units
+    chosen: Scalar  # the candidate
+
+
+class _Trial(NamedTuple):
+    """Of one basis."""
+
+    number: Scalar
+    infeasibility: Scalar  # the worst, primal or dual
+    point: PerVariable  # scaled
+
+
+def find_bunches(sample: WarmBasis, is_proved: np.ndarray, *, share_costs: bool) -> Bunches | None:
     """From where a sample of scenarios ended, stacked in NumPy: the bases at which more than one did."""
+    first = take(sample, np.argmax(is_proved))
+    rows = np.flatnonzero(is_proved & first.has_matrix(sample.matrix))
     # A value on a bound is infinite, so its sign gives the side.
-    sides = np.where(sample.basis.places >= sample.matrix.shape[-1], 0, np.sign(sample.values))[is_proved]
+    sides = np.where(sample.basis.places >= first.basis.width, 0, np.sign(sample.values))[rows]
     _, firsts, counts = np.unique(sides, axis=0, return_index=True, return_counts=True)
-    order = np.argsort(-counts, kind="stable")[:_MOST_BASES]
+    order = np.argsort(-counts, kind="stable")[: max(_COUNTS)]
     order = order[counts[order] > 1]
-    if counts[order].sum() < _LEAST_SHARE * len(is_proved):
+    if counts[order].sum() < (_LEAST_SHARE if share_costs else _LEAST_SHARE_WITH_OWN_COSTS) * len(is_proved):
         return None
-    order = np.resize(order, 1 << (len(order) - 1).bit_length())  # so that few sizes are compiled
-    return Bunches(take(sample, np.flatnonzero(is_proved)[firsts[order]]))
+    order = np.resize(order, min(count for count in _COUNTS if count >= len(order)))
+    return Bunches(take(sample, rows[firsts[order]]), share_costs)
 
 
-def best_basic_solution(problem: Problem, bunches: Bunches) -> tuple[PerVariable, Scalar]:
-    """The plan of the least infeasible basis, and that basis's number."""
+def propose(problem: Problem, bunches: Bunches) -> Proposal:
+    """The plan and the multipliers of the least infeasible basis."""
     box = problem.box
-    lower = xp.append(box.lower, box.row_lower)
-    upper = xp.append(box.upper, box.row_upper)
-    best = xp.asarray(np.inf), xp.zeros(problem.width), xp.int32(0)
-    for number in range(len(bunches.bases.values)):
-        warm = take(bunches.bases, number)
-        nonbasic_bounds = gather(xp.where(warm.values > 0, upper, lower), warm.basis.heading[: problem.width])
-        values: WithSlacks = _response(problem, warm) @ nonbasic_bounds
-        excess = xp.max(xp.maximum(lower - values, values - upper))
-        best = choose(excess < best[0], (excess, values[: problem.width], xp.int32(number)), best)
-    _, point, chosen = best
-    return xp.clip(point, box.lower, box.upper), chosen
+    bases = bunches.bases
+    scaling = equilibrate(problem, bases.row_scale[0])
+    units = xp.append(scaling.scale, 1 / scaling.row_scale)
+    bounds = xp.stack([xp.append(box.lower, box.row_lower), xp.append(box.upper, box.row_upper)]) / units
+    costs = xp.pad(-problem.gains * scaling.scale / scaling.unit[:, None], ((0, 0), (0, problem.height)))
+
+    best = _best_trial(bases, bounds, None if bunches.share_costs else costs)
+    lower, upper = bounds[:, : problem.width]
+    point = xp.where(best.point >= upper, box.upper, best.point * scaling.scale)
+    point = xp.clip(xp.where(best.point <= lower, box.lower, point), box.lower, box.upper)
+    if bunches.share_costs:
+        return Proposal(point, bases.multipliers, best.number)
+    basis = jax.tree.map(lambda stacked: pick(stacked, best.number), bases.basis)
+    return Proposal(point, _multipliers(problem, scaling, basis, costs)[None], chosen=xp.int32(0))
 
 
-def _response(problem: Problem, warm: WarmBasis) -> jax.Array:
-    """`[variables + rows, nonbasic]`: how everything moves with the nonbasic variables, in the user's units."""
-    units = xp.append(equilibrate(problem, warm.row_scale).scale, 1 / warm.row_scale)
-    scaled = gather(xp.concatenate([xp.eye(problem.width), warm.basis.tableau]), warm.basis.places)
-    return units[:, None] * scaled / warm.basis.by_place(units)[: problem.width]
+def _best_trial(bases: WarmBasis, bounds: jax.Array, costs: jax.Array | None) -> _Trial:
+    """`bounds` is `[2, variables + rows]`, and `costs` is `[levels, variables + rows]`. Both are scaled."""
+    count, height, width = bases.matrix.shape
+    lower_then_upper = bounds.reshape(-1)
+    can_move = bounds[0] < bounds[1]
+    blend = None if costs is None else _FAINTEST ** (xp.arange(len(costs)) / len(costs)) @ costs
+
+    def try_basis(best: _Trial, item: tuple[Scalar, Basis, WithSlacks]) -> tuple[_Trial, None]:
+        number, basis, values = item
+        nonbasic, basic = xp.split(basis.heading, [width])
+        is_on_upper = gather(values, nonbasic) > 0
+        nonbasic_values = gather(lower_then_upper, nonbasic + is_on_upper * (width + height))
+        basic_values = basis.tableau @ nonbasic_values
+        lower, upper = gather(bounds, basic, axis=-1)
+        infeasibility = xp.max(xp.maximum(lower - basic_values, basic_values - upper))
+        if blend is not None:
+            gains = basis.reduced(blend) * xp.where(is_on_upper, 1.0, -1.0)  # from leaving each bound
+            infeasibility = xp.maximum(infeasibility, xp.max(gains * gather(can_move, nonbasic)))
+        point = gather(xp.append(nonbasic_values, basic_values), basis.places[:width])
+        return choose(infeasibility < best.infeasibility, _Trial(number, infeasibility, point), best), None
+
+    none = _Trial(xp.int32(0), xp.asarray(np.inf, float), xp.zeros(width))
+    return scan(try_basis, none, (xp.arange(count, dtype=xp.int32), bases.basis, bases.values))[0]
+
+
+def _multipliers(problem: Problem, scaling: Scaling, basis: Basis, costs: jax.Array) -> jax.Array:
+    """`[levels, rows]`, cleared of noise. They are NaN where the shortcut could not tell a tie from a preference."""
+    reduced_costs = vmap(basis.reduced)(costs)
+    sizes = xp.abs(reduced_costs)
+    error = cost_noise(problem) + _UNBALANCED * problem.width * (1 + xp.sum(sizes))
+    is_sure = are_sure(sizes[:-1], basis.magnification * error)
+    by_place = xp.pad(xp.where(sizes > ZERO_COST, reduced_costs, 0), ((0, 0), (0, problem.height)))
+    of_rows = gather(by_place, basis.places[problem.width :], axis=-1)
+    return -of_rows * scaling.row_scale * xp.where(is_sure, scaling.unit, xp.nan)[:, None]

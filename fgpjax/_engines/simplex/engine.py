@@ -43,7 +43,7 @@ _STRICT_TOLERANCE = 1e-12
 _STRICT_RETRIES = 3  # a later attempt does better than more would, for which a whole batch would wait
 _MOST_MAGNIFICATION = 1e8  # of an error, by the tableau of a basis that is not nearly singular
 # A reduced cost between these may be rounding or a real preference, and the next objective's optimum depends on which.
-_ZERO_COST = 1e-11
+ZERO_COST = 1e-11
 _SURE_COST = 1e-8
 _SURE_MARGIN = 100.0  # or this many times the reduced costs' error, where that is more
 
@@ -226,7 +226,7 @@ def simplex(
 ) -> Vertex:
     """The rows are linear. If an objective is not convex, its optimum is a local one."""
     tolerance = xp.where(strict, _STRICT_TOLERANCE, xp.maximum(_MARGIN * effort.tolerance, FINEST))
-    noise = xp.where(strict, _ZERO_COST, xp.maximum(tolerance, start.cost_noise))
+    noise = xp.where(strict, ZERO_COST, xp.maximum(tolerance, start.cost_noise))
     feasibility_tol = FeasibilityTol(always=tolerance)
     if strict is not True:
         leeway = effort.leeway_at(start.values[: start.basis.width])
@@ -273,14 +273,14 @@ def _with_polished_costs(objectives: Objectives, last: _State) -> _State:
 
 
 def _strict_status(objectives: Objectives, last: _State, cost_noise: Scalar) -> Scalar:
-    magnification = 1 + xp.sqrt(xp.sum(xp.square(last.basis.tableau)))
-    is_sure = _are_sure(objectives, last, cost_noise, magnification) | (last.status == Status.INFEASIBLE)
+    magnification = last.basis.magnification
+    is_sure = _has_sure_costs(objectives, last, cost_noise, magnification) | (last.status == Status.INFEASIBLE)
     is_sound = last.basis.is_sound & (magnification < _MOST_MAGNIFICATION)
     return xp.where(is_sure & is_sound, last.status, xp.int32(Status.NOT_CONVERGED))
 
 
-def _are_sure(objectives: Objectives, last: _State, cost_noise: Scalar, magnification: Scalar) -> Flag:
-    """Whether each reduced cost of all but the last objective is clearly either none or a true one.
+def _has_sure_costs(objectives: Objectives, last: _State, cost_noise: Scalar, magnification: Scalar) -> Flag:
+    """Whether the reduced costs of all but the last objective `are_sure`.
 
     Their error is what they leave unbalanced against the true matrix, whose entries are at most 1, as the basis
     magnifies it.
@@ -291,5 +291,9 @@ def _are_sure(objectives: Objectives, last: _State, cost_noise: Scalar, magnific
     sizes = xp.abs(reduced_costs)
     residuals = _unbalanced(objectives, last, len(reduced_costs))
     error = cost_noise + xp.sum(xp.abs(residuals)) + xp.finfo(float).eps * (1 + xp.sum(sizes))
-    least_sure = xp.maximum(_SURE_COST, _SURE_MARGIN * magnification * error)
-    return xp.all((sizes <= _ZERO_COST) | (sizes >= least_sure))
+    return are_sure(sizes, magnification * error)
+
+
+def are_sure(sizes: jax.Array, error: Scalar) -> Flag:
+    """Whether each of these sizes of reduced costs is clearly either none or a true one."""
+    return xp.all((sizes <= ZERO_COST) | (sizes >= xp.maximum(_SURE_COST, _SURE_MARGIN * error)))

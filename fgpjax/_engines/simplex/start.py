@@ -119,11 +119,14 @@ class WarmBasis:
         multipliers = end.results.multipliers * stages.multiplier_units
         return WarmBasis(stages.scaling.row_scale, stages.functions.linear.whole(), end.basis, values, multipliers)
 
+    def has_matrix(self, matrix: jax.Array) -> Flag:
+        """Whether a scaled matrix, or each of a stack, is the same but for rounding."""
+        difference = xp.square(matrix - self.matrix).reshape(*matrix.shape[:-2], self.matrix.size)
+        return xp.sum(difference, axis=-1) <= self.matrix.size * _SAME_ENTRY**2
+
     def basis_for(self, stages: Stages) -> Basis:
         """The same basis, to be factorised again if another scenario's matrix differs."""
-        matrix = stages.functions.linear.whole()
-        is_same = xp.sum(xp.square(matrix - self.matrix)) <= matrix.size * _SAME_ENTRY**2
-        return self.basis.outdated(~is_same)
+        return self.basis.outdated(~self.has_matrix(stages.functions.linear.whole()))
 
     def values_for(self, stages: Stages, point: PerVariable) -> WithSlacks:
         """The same values, or a point's where there are none of any use."""

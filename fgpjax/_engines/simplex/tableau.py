@@ -113,6 +113,11 @@ class Basis:
         """Whether no pivot has cost the tableau many digits."""
         return self.age < _GREAT_AGE
 
+    @property
+    def magnification(self) -> Scalar:
+        """The most that the tableau can multiply an error by."""
+        return 1 + xp.sqrt(xp.sum(xp.square(self.tableau)))
+
     def by_place(self, values: WithSlacks) -> PerPlace:
         return gather(values, self.heading, axis=-1)
 
