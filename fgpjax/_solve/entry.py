@@ -128,10 +128,11 @@ def _measure(
     """The goals' values and achievements at a plan, with their derivatives if the inputs are traced."""
 
     def differentiable(inputs: Inputs, found: Found, smoothing: Scalar | None) -> Answer:
-        return measure(widen(inputs), solver, unpack(found), smoothing)
+        return measure(inputs, solver, unpack(found), smoothing)
 
+    inputs = widen(inputs)  # which joins the goals' numbers into a few arrays, for a batch's loop to slice
     if not may_have_slopes:
-        answer = measure_plainly(widen(inputs), unpack(found))
+        answer = measure_plainly(inputs, unpack(found))
     elif found.active is not None:  # what is left of the rule is small, and compiles sooner in line
         answer = differentiable(inputs, found, smoothing)
     else:
