@@ -67,7 +67,7 @@ def _reductions_follow(problem: Problem, reductions: Reductions, derivation: Der
             _divisors_hold(problem, matrix, derivation.divisors),
             _strides_hold(problem, matrix, derivation, congruence),
         ]
-    return xp.all(xp.stack([xp.all(check) for check in checks]))
+    return xp.all(xp.concatenate([xp.ravel(check) for check in checks]))
 
 
 def _first_outside(bounds: Interval, congruence: Congruence) -> Interval:

@@ -186,7 +186,9 @@ def attempt_all_levels(
         is_basic = warm_basis.basis.is_basic
         basis = warm_basis.basis_for(stages)
         values = warm_basis.values_for(stages, starting_point(stages, None))
-    end = pivot_all_levels(stages, basis, is_basic, values, effort, skip=skip, strict=strict)
+    end = pivot_all_levels(
+        stages, basis, is_basic, values, effort, skip=skip, strict=strict, is_warm=warm_basis is not None
+    )
     state = _State(stages.root, Incumbent(xp.zeros(1), end.results.point[-1], None), end.basis, end.results.status[-1])
     attempt = _in_users_units(stages, state, LevelOptima(end.results, None), None, None)
     return attempt, warm_basis and WarmBasis.at(stages, end)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.arrays import LARGEST_EXACT_IN_32_BITS, Numbers, PyTree
-from .._base.trees import pytree
+from .._base.trees import pytree, static
 from .._jax.meshes import gathered
 from .._jax.tracing import is_traced, is_tracer
 from .alignment import Aligner
@@ -154,6 +154,22 @@ def join(parts: Sequence[Numbers]) -> jax.Array:
     if is_traced(parts):
         return cast(jax.Array, Pieces(tuple(parts)))
     return cast(jax.Array, np.concatenate(parts, dtype=np.float64) if parts else np.zeros(0))
+
+
+@pytree
+class Gapped:
+    """A vector whose gaps are yet to be filled from another. Either may be in `Pieces`."""
+
+    numbers: jax.Array
+    filling: jax.Array
+    is_gap: np.ndarray = static()
+
+
+def fill(numbers: jax.Array, filling: jax.Array, is_gap: np.ndarray) -> jax.Array:
+    """In NumPy if both vectors are known, and otherwise later, as with `join`."""
+    if is_traced((numbers, filling)):
+        return cast(jax.Array, Gapped(numbers, filling, is_gap))
+    return cast(jax.Array, np.where(is_gap, filling, numbers))
 
 
 def numbers_text(values: ArrayLike) -> str:

@@ -23,7 +23,7 @@ from .kinks import Pressure, has_kinks, is_piecewise_affine, with_kinks_read
 from .memberships import Linear, Membership, Piecewise, is_built_in
 from .model import Model, check_numbers
 from .naming import Names
-from .numbers import join, may_be_rounded, spread
+from .numbers import fill, join, may_be_rounded, spread
 from .sparsity import Pattern
 from .structure import Structure
 from .table import Part, Table
@@ -49,6 +49,7 @@ def tabulate(model: Model) -> Table:
     constraints = [constraint for constraint in model.constraints if constraint.expr.size]
     doubts = check_numbers(model)
     families = group_curves(goals, [names for names in model._legend.goals if len(names)])
+    target = _column(goals, "target", absent=0.0)
     minimum = _column(goals, "minimum")
     bounds = [constraint._bounds for constraint in constraints]
     goal_pressures = [Pressure(up=goal.kind not in WANT_LESS, down=goal.kind not in WANT_MORE) for goal in goals]
@@ -59,9 +60,9 @@ def tabulate(model: Model) -> Table:
         lower=_column(variables, "_least"),
         upper=_column(variables, "upper"),
         start=_column(variables, "start"),
-        target=_column(goals, "target"),
-        lower_limit=_column(goals, "lower"),
-        upper_limit=_column(goals, "upper"),
+        target=target,
+        lower_limit=_limits(goals, "lower", target),
+        upper_limit=_limits(goals, "upper", target),
         weight=_column(goals, "weight"),
         minimum=minimum,
         curves=families.curves,
@@ -129,15 +130,16 @@ def _may_be_finite(bound: Numbers) -> bool:
     return is_traced(bound) or bool(np.isfinite(np.asarray(bound)).any())
 
 
-def _column(parts: Sequence[Variable | Goal], field: str) -> Array:
-    """One field of every element of some parts. An absent limit is its goal's target, and an absent start is NaN."""
-    values = []
-    for part in parts:
-        value = getattr(part, field)
-        if value is None and isinstance(part, Goal):
-            value = np.zeros(()) if part.target is None else part.target
-        values.append(np.array(np.nan) if value is None else value)
-    return _joined(values, parts)
+def _column(parts: Sequence[Variable | Goal], field: str, absent: float = np.nan) -> Array:
+    """One field of every element of some parts."""
+    values = [getattr(part, field) for part in parts]
+    return _joined([np.array(absent) if value is None else value for value in values], parts)
+
+
+def _limits(goals: list[Goal], side: str, target: PerGoal) -> PerGoal:
+    """An absent limit is its goal's target. That is one `where`, as XLA would copy each traced target by itself."""
+    is_absent = np.repeat([getattr(goal, side) is None for goal in goals], [goal.expr.size for goal in goals])
+    return fill(_column(goals, side, absent=0.0), target, is_absent)
 
 
 def _side_weights(goals: list[Goal]) -> tuple[PerGoal, ...] | None:

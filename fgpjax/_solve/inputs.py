@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from .._base.arrays import PyTree
 from .._base.backend import in_jax, in_numpy, stop_gradient, xp
 from .._base.status import Obstacle
 from .._base.trees import Fixed, assemble, replace
@@ -20,7 +21,7 @@ from .._methods.method import Method
 from .._methods.preemptive import Lexicographic
 from .._model.model import Model
 from .._model.naming import flat_names
-from .._model.numbers import Pieces
+from .._model.numbers import Gapped, Pieces
 from .._model.table import Table, with_doubts_settled
 from .._model.tabulation import tabulate
 from .._model.validation import enforce
@@ -93,9 +94,11 @@ def widen(inputs: Inputs) -> Inputs:
     """Convert to float64 all but the constants of traced functions, whose types are part of their programs."""
 
     def is_whole(node: object) -> bool:
-        return hasattr(node, "program") or isinstance(node, Pieces)
+        return hasattr(node, "program") or isinstance(node, Pieces | Gapped)
 
-    def widened(node: object) -> object:
+    def widened(node: PyTree) -> PyTree:
+        if isinstance(node, Gapped):
+            return xp.where(node.is_gap, widened(node.filling), widened(node.numbers))
         if isinstance(node, Pieces):
             parts = [cast(xp.asarray(widened(part)), np.float64) for part in node.parts]
             return xp.concatenate([xp.atleast_1d(part) for part in parts])

@@ -17,7 +17,7 @@ from ..._base.arrays import Flag, PerVariable, Scalar
 from ..._base.backend import xp
 from ..._base.loops import cond, only_if, scan, vmap, while_loop
 from ..._base.status import RUNNING, Status
-from ..._base.trees import pytree, replace
+from ..._base.trees import pytree, replace, static
 from ..._jax.dispatch import run_engine, size_factor
 from ..._problem.levels import Objectives
 from ..._problem.stage import Result
@@ -48,13 +48,15 @@ _SURE_COST = 1e-8
 _SURE_MARGIN = 100.0  # or this many times the reduced costs' error, where that is more
 
 
-class SimplexStart(NamedTuple):
+@pytree
+class SimplexStart:
     basis: Basis
     is_basic: WithSlacks  # the variables to factorise, if that basis is old
     values: WithSlacks  # of which only the nonbasic variables' count
     dual_costs: PerVariable  # for dual pivots to follow. With zeros, a feasible point is left where it is.
     curved: jax.Array  # [objectives, curved variables]: those in which each may curve
     cost_noise: Scalar  # the error in the objectives' own numbers
+    is_warm: bool = static(default=False)  # the basis is a like problem's optimum
 
 
 class Vertex(NamedTuple):
@@ -141,13 +143,13 @@ class _Simplex:
             state.basis, state.values, xp.where(state.steps == 0, dual_costs, 0), self.tolerance
         )
         dual = dual_simplex(basic, dual_costs, self.feasibility_tol, budget)
-        primal_budget = xp.where(dual.is_feasible(self.tolerance), budget - dual.steps, 0)
-        basic, levels = self._optimise(dual.basic, primal_budget)
+        is_feasible = dual.is_feasible(self.tolerance)
+        basic, levels = self._optimise(dual.basic, xp.where(is_feasible, budget - dual.steps, 0))
 
         basis = basic.basis
         steps = dual.steps + xp.sum(levels.steps)
         reduced_costs = xp.where(dual.conflicts, dual.basic.basis.by_number(dual.ray), levels.reduced_costs)
-        is_optimal = xp.all(levels.is_optimal) & xp.all(basic.excess <= self.tolerance)
+        is_optimal = is_feasible & xp.all(levels.is_optimal) & xp.all(basic.excess <= self.tolerance)
         is_lost = ~xp.isfinite(xp.sum(reduced_costs) + xp.sum(basic.values))
         status = xp.where(is_optimal, Status.SOLVED, xp.where(steps == 0, Status.NOT_CONVERGED, RUNNING))
         status = xp.where(dual.conflicts, Status.INFEASIBLE, status)
@@ -165,7 +167,7 @@ class _Simplex:
 
     def _optimise(self, basic: BasicSolution, budget: Scalar) -> tuple[BasicSolution, _Priced]:
         """From a like problem's basis the dual pivots usually end at the optimum, which one pricing of all can show."""
-        if len(self.numbers) == 1:
+        if len(self.numbers) == 1 or not self.start.is_warm:
             return self._descend_each(basic, budget)
         levels = self._price_all(basic)
         is_wanted = ~xp.all(levels.is_optimal) & (budget > 0)

@@ -126,7 +126,7 @@ class _Sequence:
         self.places = places = atoms.places
         self.effort = effort
         curved = xp.append(start.curved[0], places.variables[: places.curves].astype(np.int32))
-        self.start = start._replace(curved=curved[None])
+        self.start = replace(start, curved=curved[None])
         self.ratio_ranges = ratio_ranges(stage.functions, stage.box)
 
         width = len(stage.box.lower)
@@ -195,7 +195,8 @@ class _Sequence:
 
     def _pivot(self, subproblem: _Subproblem, state: _State) -> tuple[Result, Basis]:
         model = subproblem.model
-        start = self.start._replace(
+        start = replace(
+            self.start,
             basis=with_new_rows(state.basis, model.linear.array, np.flatnonzero(self.functions.varying_rows)),
             is_basic=state.basis.is_basic,
             values=xp.append(model.centre, model.rows(model.centre)),

@@ -62,12 +62,14 @@ def pivot_all_levels(
     *,
     skip: Flag,
     strict: Flag | bool,
+    is_warm: bool,
 ) -> Vertex:
     """Solve every level on one tableau."""
     problem = stages.problem
     objectives = stages.objectives
     dual_costs = _dual_costs(stages, xp.int32(0), objectives.stage, values[: problem.width])
-    start = SimplexStart(basis, is_basic, values, dual_costs, xp.asarray(problem.curved_by_level), cost_noise(problem))
+    curved = xp.asarray(problem.curved_by_level)
+    start = SimplexStart(basis, is_basic, values, dual_costs, curved, cost_noise(problem), is_warm)
     end = simplex(objectives, start, effort, skip=skip, strict=strict)
     status = xp.where(skip, xp.int32(Status.INVALID_INPUT), end.results.status)
     return end._replace(results=replace(end.results, status=status))
