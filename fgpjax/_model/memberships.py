@@ -1,6 +1,8 @@
 """Membership functions: from a position (0 at the limit, 1 at the target) to an achievement."""
 
 import abc
+import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -155,10 +157,23 @@ _expm1_with_slope.defjvps(lambda tangent, _, value: tangent * xp.exp(value))
 @traced_once
 def _exprel(value: Array) -> Array:
     """`expm1(value) / value` near zero."""
-    total = xp.ones_like(value)
-    for term in range(_EXPONENTIAL_TERMS, 1, -1):
-        total = 1 + total * value / term
-    return total
+    coefficients = tuple(1 / math.factorial(term) for term in range(_EXPONENTIAL_TERMS, 0, -1))
+    return _polynomial(coefficients, value) if is_numpy() else _polynomial_with_slope(coefficients, value)
+
+
+def _polynomial(coefficients: tuple[float, ...], value: Array) -> Array:
+    """By Horner's rule, from the highest power down."""
+    return functools.reduce(lambda total, each: total * value + each, coefficients, xp.zeros_like(value))
+
+
+_polynomial_with_slope = jax.custom_jvp(_polynomial, nondiff_argnums=(0,))
+
+
+@_polynomial_with_slope.defjvp
+def _polynomial_slope(coefficients: tuple[float, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """It is another polynomial. JAX's own derivative would store every partial sum, each by a kernel of its own."""
+    slope = _polynomial_with_slope(tuple(np.polyder(coefficients).tolist()), *primals)
+    return _polynomial_with_slope(coefficients, *primals), slope * tangents[0]
 
 
 class _Rate(NamedTuple):

@@ -5,7 +5,6 @@ Where one tableau holds all the levels, the conditions are solved on a basis. El
 and the derivative passes from one to the next through its optimal face. A program holds only one of the two.
 """
 
-import functools
 from typing import NamedTuple, cast
 
 import jax
@@ -71,7 +70,7 @@ def with_derivatives(
     """The plan and its levels' values, as differentiable functions of the inputs."""
 
     def rule(_: jax.Array, replay: _Replay, moving: Moving) -> jax.Array:
-        tangent = push_forward(functools.partial(_results, solver), replay, moving)
+        tangent = push_forward(lambda moved: xp.append(*_results(solver, moved)), replay, moving)
         if replay.smoothing is None:
             return tangent
         return tangent * xp.where((replay.smoothing >= 0) & xp.isfinite(replay.smoothing), 1, xp.nan)
@@ -80,13 +79,14 @@ def with_derivatives(
     assert attempt is not None
     scaling = _without_spare(attempt.scaling)
     replay = _Replay(inputs, *stop_gradient((scaling, attempt.optima, smoothing, found.active)))
-    both = xp.append(found.x, found.credited)
-    # A program with no derivative holds none of the rule. A basis is chosen beforehand only where one is being taken.
-    both = with_rule(rule, both, replay) if found.active is None else with_slope_of(both, _results(solver, replay))
+    if found.active is not None:  # a basis is chosen beforehand only where a derivative is being taken
+        x, credited = _results(solver, replay)
+        return with_slope_of(found.x, x), with_slope_of(found.credited, credited)
+    both = with_rule(rule, xp.append(found.x, found.credited), replay)  # a program with no derivative holds none of it
     return both[: len(found.x)], both[len(found.x) :]
 
 
-def _results(solver: Solver, replay: _Replay) -> jax.Array:
+def _results(solver: Solver, replay: _Replay) -> tuple[jax.Array, PerLevel]:
     """The plan and its levels' values again, as functions of the problem's numbers."""
     inputs, scaling, optima, smoothing, active = replay
     reformulation = Reformulation(*inputs, solver)
@@ -102,7 +102,7 @@ def _results(solver: Solver, replay: _Replay) -> jax.Array:
         stages = Stages(problem, scaling)
         point = _follow_levels(stages, optima, smoothing)
     point = stages.located(point)
-    return xp.append(point[: reformulation.plan_size], reformulation.reported(point))
+    return point[: reformulation.plan_size], reformulation.reported(point)
 
 
 def _in_other_scaling(results: Result, old: Scaling, new: Scaling) -> Result:

@@ -35,7 +35,7 @@ class Bunches:
     share_costs: bool = static()  # only bounds vary, so a basis is optimal wherever it is feasible
 
 
-class Proposal(NamedTuple):
+class BasicProposal(NamedTuple):
     """For `certify_complementary`."""
 
     point: PerVariable
@@ -66,7 +66,7 @@ def find_bunches(sample: WarmBasis, is_proved: np.ndarray, *, share_costs: bool)
     return Bunches(take(sample, rows[firsts[order]]), share_costs)
 
 
-def propose(problem: Problem, bunches: Bunches) -> Proposal:
+def propose(problem: Problem, bunches: Bunches) -> BasicProposal:
     """The plan and the multipliers of the least infeasible basis."""
     box = problem.box
     bases = bunches.bases
@@ -80,9 +80,9 @@ def propose(problem: Problem, bunches: Bunches) -> Proposal:
     point = xp.where(best.point >= upper, box.upper, best.point * scaling.scale)
     point = xp.clip(xp.where(best.point <= lower, box.lower, point), box.lower, box.upper)
     if bunches.share_costs:
-        return Proposal(point, bases.multipliers, best.number)
+        return BasicProposal(point, bases.multipliers, best.number)
     basis = jax.tree.map(lambda stacked: pick(stacked, best.number), bases.basis)
-    return Proposal(point, _multipliers(problem, scaling, basis, costs)[None], chosen=xp.int32(0))
+    return BasicProposal(point, _multipliers(problem, scaling, basis, costs)[None], chosen=xp.int32(0))
 
 
 def _best_trial(bases: WarmBasis, bounds: jax.Array, costs: jax.Array | None) -> _Trial:
