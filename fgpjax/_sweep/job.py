@@ -236,7 +236,7 @@ class Job:
         blank = blank_reference(self.size, recipe.attempts) if self.has_reference else None
         reference = self._placed(self.bunches if is_bunching else blank)
         for cells in reference_candidates(self.scenarios) if self.has_reference and not is_bunching else ():
-            output = self._call(recipe, kernel, reference, cells)
+            output = self._call(dataclasses.replace(recipe, is_for_reference=True), kernel, reference, cells)
             if output.results.answer.status[0] == Status.SOLVED:
                 return _Tier(recipe, kernel, self._placed(take(output.ends, 0)), output.results)
         no_rows = self.scenarios.pick(slice(0))

@@ -139,6 +139,7 @@ class Recipe:
     batching: Batching
     mesh: Mesh | None
     attempts: Attempts
+    is_for_reference: bool = False  # in NumPy, where it need not be rounded as the table's scenarios are
 
 
 def kernel_for(recipe: Recipe) -> Kernel:
@@ -194,7 +195,7 @@ def _side_by_side_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> _End
             ends = solve_with(lambda data: Batch(data[..., :width]))
             return jax.tree.map(lambda leaf: np.moveaxis(spread(leaf), -1, 0), ends)
 
-    if recipe.attempts not in (Attempts.BUNCHING, Attempts.FIRST):
+    if recipe.is_for_reference or recipe.attempts not in (Attempts.BUNCHING, Attempts.FIRST):
         return one_by_one()
     return or_else(at_once, one_by_one, "running a batch in NumPy")
 
