@@ -44,7 +44,7 @@ class Evidence:
 
 
 _BINDING = 1e-9  # a slope this large beside its terms holds a variable on its bound
-_ROUNDING = 1e-14  # and one this small is none
+NO_SLOPE = 1e-14  # and one this small is none
 UNCLEAR = 2.0  # in place of a side, for a slope between those
 _DRIFT_MARGIN = 2.0  # for the curvature that a first-order account of a level's drift leaves out
 
@@ -129,7 +129,7 @@ def binding_bounds(problem: Problem, multipliers: Array) -> Array:
     pressures = problem.gains - vmap(matrix.transposed_times)(multipliers)
     terms = xp.abs(problem.gains) + vmap(matrix.map(xp.abs).transposed_times)(xp.abs(multipliers))
     sides = xp.where(xp.abs(pressures) > _BINDING * terms, xp.sign(pressures), UNCLEAR)
-    sides = xp.where(xp.abs(pressures) <= _ROUNDING * terms, 0, sides)
+    sides = xp.where(xp.abs(pressures) <= NO_SLOPE * terms, 0, sides)
     by_level = xp.concatenate([sides, xp.sign(multipliers)], axis=1)
     return functools.reduce(lambda first, later: xp.where(first == 0, later, first), by_level)
 

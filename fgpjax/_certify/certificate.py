@@ -111,9 +111,9 @@ def certify_complementary(
 ) -> tuple[Certificate, PerRow]:
     """Prove a linear programme's plan by complementary slackness alone, or else claim nothing. Also give the rounding.
 
-    `multipliers` is `[candidates, levels, rows]`, of which one is `chosen`. What they ask of a plan does not depend on
-    the bounds, so scenarios share that work. A row may miss only by the rounding of its sum, which leaves no gap. To
-    forgive the rounding of 32-bit numbers as well would pass a basis that is not feasible, and so not optimal.
+    `multipliers` is `[candidates, levels, rows]`, of which one is `chosen`. Where only bounds vary, scenarios
+    share the work of reading them. A row may miss only by the rounding of its sum, which leaves no gap. To forgive the
+    rounding of 32-bit numbers as well would pass a basis that is not feasible, and so not optimal.
     """
     box = problem.box
     rows = rows_at(problem, point)
@@ -124,7 +124,7 @@ def certify_complementary(
     def hold(values: Array, bounds: Interval, sides: Array, allowed: Array | float) -> Flag:
         lower = xp.where(sides > 0, bounds.upper, bounds.lower)
         upper = xp.where(sides < 0, bounds.lower, bounds.upper)
-        return xp.all((lower - values <= allowed) & (values - upper <= allowed) & (xp.abs(sides) != UNCLEAR))
+        return xp.all((lower - values <= allowed) & (values - upper <= allowed) & (xp.abs(sides) < UNCLEAR))
 
     is_proved = (
         hold(point, Interval(box.lower, box.upper), of_variables, 0.0)

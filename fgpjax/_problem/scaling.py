@@ -329,7 +329,7 @@ def equilibrate(problem: Problem, known: PerRow | None) -> Scaling:
     """A scaling from the matrix alone, with the `known` row scales unless those are NaN.
 
     Each variable's unit is the move that changes some scaled row by 1. A goal's credit is then in its own row's units,
-    so new targets, limits and bounds leave the scaled matrix as it was, and scenarios can share one tableau.
+    so if it is in no other row, a new target or limit leaves the scaled matrix as it was, as new bounds do.
     """
     matrix = problem.functions.linear
     balance = functools.partial(_balanced_rows, problem)

@@ -91,7 +91,10 @@ def _refuse_obstruction(model: Model, method: str, obstruction: Obstruction | No
 
 
 def widen(inputs: Inputs) -> Inputs:
-    """Convert to float64 all but the constants of traced functions, whose types are part of their programs."""
+    """Convert to float64, and then join `Pieces` and fill what is `Gapped`.
+
+    The constants of traced functions stay as they are, since their types are part of their programs.
+    """
 
     def is_whole(node: object) -> bool:
         return hasattr(node, "program") or isinstance(node, Pieces | Gapped)

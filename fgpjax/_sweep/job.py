@@ -19,7 +19,7 @@ from jax.sharding import Mesh
 from .._analysis.slopes import Results
 from .._base.arrays import Numbers
 from .._base.backend import in_numpy
-from .._base.interrupts import stopping_on
+from .._base.interrupts import is_asked_to_stop, stopping_on
 from .._base.messages import QUIET_SECONDS, progress_bar
 from .._base.status import Status
 from .._base.trees import take
@@ -49,8 +49,8 @@ from .kernel import (
 from .reference import (
     blank_reference,
     bunching_sample,
+    only_bounds_vary,
     reference_candidates,
-    share_costs,
     takes_bunching,
     takes_reference,
 )
@@ -126,14 +126,15 @@ class Job:
         if not takes_bunching(self.size, built, len(self.scenarios)):
             return None
         sample = bunching_sample(self.scenarios)
-        tier = self._tier(Attempts.FIRST, is_compiled=False)  # from one reference, all have the same row scales
+        tier = self._tier(Attempts.FIRST, is_compiled=False)
         lanes = max(tier.recipe.batching.lanes, len(sample.is_empty))
         recipe = dataclasses.replace(tier.recipe, batching=Batching(lanes, blocks=1))
         output = self._call(recipe, None, tier.reference, sample)
         answer = output.results.answer
         is_proved = np.asarray(answer.certified & (answer.status == Status.SOLVED))
+        reference, ends = cast(tuple[WarmBasis, WarmBasis], (jax.tree.map(np.asarray, tier.reference), output.ends))
         with in_numpy():
-            return find_bunches(cast(WarmBasis, output.ends), is_proved, share_costs=share_costs(built))
+            return find_bunches(reference, ends, is_proved, only_bounds_vary=only_bounds_vary(built))
 
     def _compiles(self, attempts: Attempts, count: int) -> bool:
         """Whether to compile some attempts, now that this many more scenarios need them."""
@@ -217,6 +218,8 @@ class Job:
 
     def _solve(self, tier: _Tier, cells: Cells, results: Results, parts: Sequence[slice | np.ndarray]) -> None:
         for rows in parts:
+            if is_asked_to_stop():  # nobody waits for this chunk any more
+                raise concurrent.futures.CancelledError
             output = self._call(tier.recipe, tier.kernel, tier.reference, take(cells, rows))
             for source, target in zip(jax.tree.leaves(output.results), jax.tree.leaves(results), strict=True):
                 target[rows] = source
@@ -236,7 +239,7 @@ class Job:
         blank = blank_reference(self.size, recipe.attempts) if self.has_reference else None
         reference = self._placed(self.bunches if is_bunching else blank)
         for cells in reference_candidates(self.scenarios) if self.has_reference and not is_bunching else ():
-            output = self._call(dataclasses.replace(recipe, is_for_reference=True), kernel, reference, cells)
+            output = self._call(dataclasses.replace(recipe, one_by_one=True), kernel, reference, cells)
             if output.results.answer.status[0] == Status.SOLVED:
                 return _Tier(recipe, kernel, self._placed(take(output.ends, 0)), output.results)
         no_rows = self.scenarios.pick(slice(0))

@@ -133,13 +133,13 @@ def _lanes(size: Outline, on_cpu: bool) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """All that a kernel's compilation depends on."""
+    """How a chunk is solved, and so all that a kernel's compilation depends on."""
 
     problem: ScenarioProblem
     batching: Batching
     mesh: Mesh | None
     attempts: Attempts
-    is_for_reference: bool = False  # in NumPy, where it need not be rounded as the table's scenarios are
+    one_by_one: bool = False  # in NumPy, take no batch: that is quicker for the reference scenario
 
 
 def kernel_for(recipe: Recipe) -> Kernel:
@@ -173,7 +173,7 @@ def _in_turn(recipe: Recipe, shared: Shared, cells: Cells) -> _End:
 
 
 def _side_by_side_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> _End:
-    """Only the first attempt takes a batch. A lone scenario goes twice over, so that it is rounded as any other is."""
+    """Bunching and the first attempt take a batch. A lone scenario goes twice in it, to be rounded as others are."""
     count = len(cells.is_empty)
     solve = functools.partial(_solve_inputs, recipe, shared)
     rows = np.minimum(np.arange(recipe.batching.lanes), count - 1)  # so that `build` is compiled for one size
@@ -195,7 +195,7 @@ def _side_by_side_in_numpy(recipe: Recipe, shared: Shared, cells: Cells) -> _End
             ends = solve_with(lambda data: Batch(data[..., :width]))
             return jax.tree.map(lambda leaf: np.moveaxis(spread(leaf), -1, 0), ends)
 
-    if recipe.is_for_reference or recipe.attempts not in (Attempts.BUNCHING, Attempts.FIRST):
+    if recipe.one_by_one or recipe.attempts not in (Attempts.BUNCHING, Attempts.FIRST):
         return one_by_one()
     return or_else(at_once, one_by_one, "running a batch in NumPy")
 

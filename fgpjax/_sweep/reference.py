@@ -1,4 +1,4 @@
-"""Which scenario a sweep solves first, for the others to start from.
+"""Which scenarios a sweep solves first: a reference for the others to start from, and a sample for bunching.
 
 The choice depends on the table alone, and not on the chunks, the cores, the devices or a resume.
 """
@@ -23,11 +23,11 @@ _TYPICAL_ROWS = 3  # which are tried in turn if the medians have no plan, until 
 
 # Bunching.
 _FEWEST_TO_BUNCH = 1_000  # scenarios
-_FEWEST_WITH_OWN_COSTS = 10_000  # where it saves less
+_FEWEST_IF_COSTS_VARY = 10_000  # where it saves less
 _ROWS_PER_SAMPLED = 16
 _LARGEST_SAMPLE = 256
 _BOUNDS = "lower", "upper", "minimum", "constraint_lower", "constraint_upper", "doubts"  # fields of a `Table`
-_ASPIRATIONS = "target", "lower_limit", "upper_limit", "weight", "side_weights", "ceiling"
+_OF_GOALS = "target", "lower_limit", "upper_limit", "weight", "side_weights"
 
 
 def takes_reference(size: Outline, built: Built) -> bool:
@@ -39,11 +39,11 @@ def takes_bunching(size: Outline, built: Built, count: int) -> bool:
     """Whether a sweep is long, and of linear programmes that have the same coefficients."""
     if not (takes_reference(size, built) and size.takes_shortcut and size.is_linear and count >= _FEWEST_TO_BUNCH):
         return False
-    return share_costs(built) or (count >= _FEWEST_WITH_OWN_COSTS and _varies_only(built, _BOUNDS + _ASPIRATIONS))
+    return only_bounds_vary(built) or (count >= _FEWEST_IF_COSTS_VARY and _varies_only(built, _BOUNDS + _OF_GOALS))
 
 
-def share_costs(built: Built) -> bool:
-    """Whether the scenarios differ only in their bounds."""
+def only_bounds_vary(built: Built) -> bool:
+    """Otherwise costs vary too, once the problem is scaled."""
     return _varies_only(built, _BOUNDS)
 
 

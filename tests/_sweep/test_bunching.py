@@ -1,5 +1,6 @@
 """A long sweep of bounds, targets, limits or weights reuses a few bases, and claims just what pivots would."""
 
+import concurrent.futures
 from unittest import mock
 
 import numpy as np
@@ -150,6 +151,21 @@ def test_targets_that_change_the_scaled_matrix_are_not_bunched():
 
     with mock.patch.object(driver, "propose", None):
         assert fgp.sweep(build, {"target": work.scenarios["target"]}, method=fgp.MaxMin()).certified.all()
+
+
+def test_a_basis_that_leaves_a_free_variable_between_its_bounds_is_not_tried():
+    def build(wood):
+        goals = fgp.at_least([[1, 0, 0], [0, 1, 0]], 8, 0, priority=[1, 2])
+        return fgp.Model(fgp.Variable(3, lower=[0, 0, -np.inf]), goals, fgp.Constraint([1, 1, 0], upper=wood))
+
+    with mock.patch.object(driver, "propose", None):
+        close(fgp.sweep(build, {"wood": np.linspace(9, 11, 1_000)}).x[:, 1], np.linspace(1, 3, 1_000))
+
+
+def test_a_long_chunk_that_nobody_waits_for_stops_between_its_calls(monkeypatch):
+    monkeypatch.setattr(job, "is_asked_to_stop", lambda: True)
+    with pytest.raises(concurrent.futures.CancelledError):
+        fgp.sweep(textile, {"lower": TEXTILE.scenarios["lower"]})
 
 
 def test_a_sweep_of_coefficients_or_a_short_one_of_targets_takes_no_sample(monkeypatch):

@@ -1,7 +1,8 @@
 """Bunching (Wets, 1983): where scenarios share a scaled matrix, a few bases are optimal for most of them.
 
 A basis's plan is a linear function of the bounds, and its reduced costs of the objectives. So a scenario tries each
-known basis by two products, and takes no pivot. New targets, limits and weights change only bounds and objectives.
+known basis by a product or two, and takes no pivot. Under most methods, a one-sided goal's new target, limit or weight
+leaves the scaled matrix as it was (see `equilibrate`).
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from ..._base.backend import xp
 from ..._base.indexing import gather, pick
 from ..._base.loops import scan, vmap
 from ..._base.trees import choose, pytree, static, take
+from ..._certify.bounds import NO_SLOPE
 from ..._problem.record import Problem
 from ..._problem.scaling import Scaling, equilibrate
 from .engine import ZERO_COST, are_sure
@@ -23,16 +25,15 @@ from .tableau import Basis, WithSlacks
 _COUNTS = 1, 2, 4, 8, 12, 16  # of bases. Some are repeated to make one of these, so that few sizes are compiled.
 # Of a sample, which they must solve to be worth a pass over all the scenarios.
 _LEAST_SHARE = 0.5
-_LEAST_SHARE_WITH_OWN_COSTS = 0.8
+_LEAST_SHARE_IF_COSTS_VARY = 0.8
 
-_FAINTEST = 1e-12  # in the blend that stands for the levels, their weights fall evenly from 1 towards this
-_UNBALANCED = 1e-14  # of its terms: the most that the certificate lets multipliers leave over in a basic variable
+_FAINTEST = 1e-12  # in the blend that stands for the levels, their weights fall geometrically from 1 towards this
 
 
 @pytree
 class Bunches:
     bases: WarmBasis  # stacked, with the commonest first. All have the same scaled matrix.
-    share_costs: bool = static()  # only bounds vary, so a basis is optimal wherever it is feasible
+    only_bounds_vary: bool = static()  # then a basis is optimal wherever it is feasible
 
 
 class BasicProposal(NamedTuple):
@@ -51,19 +52,22 @@ class _Trial(NamedTuple):
     point: PerVariable  # scaled
 
 
-def find_bunches(sample: WarmBasis, is_proved: np.ndarray, *, share_costs: bool) -> Bunches | None:
-    """From where a sample of scenarios ended, stacked in NumPy: the bases at which more than one did."""
-    first = take(sample, np.argmax(is_proved))
-    rows = np.flatnonzero(is_proved & first.has_matrix(sample.matrix))
+def find_bunches(
+    reference: WarmBasis, sample: WarmBasis, is_proved: np.ndarray, *, only_bounds_vary: bool
+) -> Bunches | None:
+    """The bases at which more than one of a sample ended, stacked in NumPy, having started from the reference."""
     # A value on a bound is infinite, so its sign gives the side.
-    sides = np.where(sample.basis.places >= first.basis.width, 0, np.sign(sample.values))[rows]
+    is_basic = sample.basis.places >= reference.basis.width
+    is_vertex = np.all(is_basic | np.isinf(sample.values), axis=1)
+    rows = np.flatnonzero(is_proved & is_vertex & reference.has_matrix(sample.matrix))
+    sides = np.where(is_basic, 0, np.sign(sample.values))[rows]
     _, firsts, counts = np.unique(sides, axis=0, return_index=True, return_counts=True)
     order = np.argsort(-counts, kind="stable")[: max(_COUNTS)]
     order = order[counts[order] > 1]
-    if counts[order].sum() < (_LEAST_SHARE if share_costs else _LEAST_SHARE_WITH_OWN_COSTS) * len(is_proved):
+    if counts[order].sum() < (_LEAST_SHARE if only_bounds_vary else _LEAST_SHARE_IF_COSTS_VARY) * len(is_proved):
         return None
     order = np.resize(order, min(count for count in _COUNTS if count >= len(order)))
-    return Bunches(take(sample, rows[firsts[order]]), share_costs)
+    return Bunches(take(sample, rows[firsts[order]]), only_bounds_vary)
 
 
 def propose(problem: Problem, bunches: Bunches) -> BasicProposal:
@@ -75,11 +79,11 @@ def propose(problem: Problem, bunches: Bunches) -> BasicProposal:
     bounds = xp.stack([xp.append(box.lower, box.row_lower), xp.append(box.upper, box.row_upper)]) / units
     costs = xp.pad(-problem.gains * scaling.scale / scaling.unit[:, None], ((0, 0), (0, problem.height)))
 
-    best = _best_trial(bases, bounds, None if bunches.share_costs else costs)
+    best = _best_trial(bases, bounds, None if bunches.only_bounds_vary else costs)
     lower, upper = bounds[:, : problem.width]
     point = xp.where(best.point >= upper, box.upper, best.point * scaling.scale)
     point = xp.clip(xp.where(best.point <= lower, box.lower, point), box.lower, box.upper)
-    if bunches.share_costs:
+    if bunches.only_bounds_vary:
         return BasicProposal(point, bases.multipliers, best.number)
     basis = jax.tree.map(lambda stacked: pick(stacked, best.number), bases.basis)
     return BasicProposal(point, _multipliers(problem, scaling, basis, costs)[None], chosen=xp.int32(0))
@@ -101,8 +105,8 @@ def _best_trial(bases: WarmBasis, bounds: jax.Array, costs: jax.Array | None) ->
         lower, upper = gather(bounds, basic, axis=-1)
         infeasibility = xp.max(xp.maximum(lower - basic_values, basic_values - upper))
         if blend is not None:
-            gains = basis.reduced(blend) * xp.where(is_on_upper, 1.0, -1.0)  # from leaving each bound
-            infeasibility = xp.maximum(infeasibility, xp.max(gains * gather(can_move, nonbasic)))
+            savings = basis.reduced(blend) * xp.where(is_on_upper, 1.0, -1.0)  # from leaving each bound
+            infeasibility = xp.maximum(infeasibility, xp.max(savings * gather(can_move, nonbasic)))
         point = gather(xp.append(nonbasic_values, basic_values), basis.places[:width])
         return choose(infeasibility < best.infeasibility, _Trial(number, infeasibility, point), best), None
 
@@ -114,8 +118,9 @@ def _multipliers(problem: Problem, scaling: Scaling, basis: Basis, costs: jax.Ar
     """`[levels, rows]`, cleared of noise. They are NaN where the shortcut could not tell a tie from a preference."""
     reduced_costs = vmap(basis.reduced)(costs)
     sizes = xp.abs(reduced_costs)
-    error = cost_noise(problem) + _UNBALANCED * problem.width * (1 + xp.sum(sizes))
-    is_sure = are_sure(sizes[:-1], basis.magnification * error)
+    # The most that the certificate lets them leave over against the true matrix, whose scaled entries are at most 1.
+    unbalanced = NO_SLOPE * problem.width * (1 + xp.sum(sizes))
+    is_sure = are_sure(sizes[:-1], basis.magnification * (cost_noise(problem) + unbalanced))
     by_place = xp.pad(xp.where(sizes > ZERO_COST, reduced_costs, 0), ((0, 0), (0, problem.height)))
     of_rows = gather(by_place, basis.places[problem.width :], axis=-1)
     return -of_rows * scaling.row_scale * xp.where(is_sure, scaling.unit, xp.nan)[:, None]
