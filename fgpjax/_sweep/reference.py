@@ -23,7 +23,7 @@ _TYPICAL_ROWS = 3  # which are tried in turn if the medians have no plan, until 
 
 # Bunching.
 _FEWEST_TO_BUNCH = 1_000  # scenarios
-_FEWEST_IF_COSTS_VARY = 10_000  # where it saves less
+_FEWEST_IF_COSTS_VARY = 20_000  # where it saves less, and a sample that finds no bases is a larger loss
 _ROWS_PER_SAMPLED = 16
 _LARGEST_SAMPLE = 256
 _BOUNDS = "lower", "upper", "minimum", "constraint_lower", "constraint_upper", "doubts"  # fields of a `Table`

@@ -90,7 +90,7 @@ def test_the_rounding_of_32_bit_numbers_excuses_no_basis_that_is_infeasible():
 
 
 def test_a_dozen_bases_solve_the_targets_of_textile_in_both_backends():
-    work = workloads.textile(10_000)
+    work = workloads.textile(20_000)
     build = workloads.builder(work, 0)
     expected = by_pivots(build, work.scenarios)
     result = fgp.sweep(build, work.scenarios)
@@ -113,7 +113,7 @@ def test_random_targets_limits_and_weights_with_ties_and_faults_get_the_claims_o
         return fgp.Model(fgp.Variable(3, upper=3 * units), goals, fgp.Constraint(rows, upper=most))
 
     def column(usual, size, *odd):
-        values = usual * rng.choice([0.9, 1, 1.1], (10_000, size))  # so that many tie
+        values = usual * rng.choice([0.9, 1, 1.1], (20_000, size))  # so that many tie
         return np.where(rng.random(values.shape) < 0.005, rng.choice(odd, values.shape), values)
 
     scenarios = {
@@ -133,7 +133,7 @@ def test_a_slight_preference_of_one_level_is_not_taken_for_a_tie_nor_a_tie_for_a
         goals = fgp.at_least(np.eye(2), 8, 0, weight=weight), fgp.at_least([0, 1], 10, 0, priority=2)
         return fgp.Model(fgp.Variable(2), goals, fgp.Constraint([1, 1], upper=10))
 
-    leads = np.resize([-0.5, 0.5, 0.25], 10_000)
+    leads = np.resize([-0.5, 0.5, 0.25], 20_000)
     slight = np.r_[0, 10.0 ** -np.arange(2, 17), -(10.0 ** -np.arange(2, 17))]
     leads[1 : 1 + len(slight)] = slight
     result, expected = bunched(build, {"weight": np.c_[1 + leads, np.ones_like(leads)]})
@@ -143,7 +143,7 @@ def test_a_slight_preference_of_one_level_is_not_taken_for_a_tie_nor_a_tie_for_a
 
 
 def test_targets_that_change_the_scaled_matrix_are_not_bunched():
-    work = workloads.textile(10_000)
+    work = workloads.textile(20_000)
 
     def build(target):  # every goal's span multiplies the one variable that stands for the least achievement
         goals = fgp.at_most(work.C[:4], target[:4], work.limit[:4]), fgp.at_least(work.C[4], target[4], work.limit[4])
@@ -175,7 +175,7 @@ def test_a_sweep_of_coefficients_or_a_short_one_of_targets_takes_no_sample(monke
     def build(use):
         return fgp.Model(fgp.Variable(2), fgp.at_least(np.eye(2), 8, 0), fgp.Constraint(use, upper=10))
 
-    assert fgp.sweep(build, {"use": np.random.default_rng(0).uniform(1, 2, (10_000, 2))}).certified.all()
+    assert fgp.sweep(build, {"use": np.random.default_rng(0).uniform(1, 2, (20_000, 2))}).certified.all()
 
 
 TRUE = [[0, 0, 0, 0], [-1 / 8, -1 / 8, 1 / 8, 0]]  # the rows are the two goals, the wood, and an idle one
