@@ -34,10 +34,6 @@ def batch_of(count: int) -> Iterator[None]:
         _playing.reset(token)
 
 
-def _operator(ufunc: np.ufunc) -> Callable[["Batch", MaybeBatch], "Batch"]:
-    return lambda batch, other: Batch(ufunc(batch.data, _aligned(other)))
-
-
 class Batch(np.lib.mixins.NDArrayOperatorsMixin):
     """`data` has the scenarios last. `shape`, and every axis that is given to a method, leave them out."""
 
@@ -107,17 +103,6 @@ class Batch(np.lib.mixins.NDArrayOperatorsMixin):
         own = np.empty(self.shape, bool).reshape(*shape).shape
         return Batch(data.reshape(*own, data.shape[-1]))
 
-    # The commonest operators go straight to NumPy, as on a short batch its dispatch takes longer than the arithmetic.
-    __add__ = _operator(np.add)
-    __sub__ = _operator(np.subtract)
-    __mul__ = _operator(np.multiply)
-    __truediv__ = _operator(np.divide)
-    __and__ = _operator(np.bitwise_and)
-    __or__ = _operator(np.bitwise_or)
-    __gt__ = _operator(np.greater)
-    __lt__ = _operator(np.less)
-    __le__ = _operator(np.less_equal)
-
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: MaybeBatch, **options: MaybeBatch) -> "Batch":
         if ufunc is np.matmul:
             return _product(*operands)
@@ -172,8 +157,6 @@ def take(array: MaybeBatch, indices: MaybeBatch, axis: int) -> Batch:
         taken = flat.take(places * np.intp(count) + np.arange(count), -1, mode="clip")
     else:
         taken = np.moveaxis(array.data, axis, -2)[..., places, np.arange(places.shape[-1])]
-    if axis == array.ndim - 1 or not indices.ndim:  # the axes are in order already
-        return Batch(taken)
     own = range(indices.ndim)
     return Batch(np.moveaxis(taken, [array.ndim - 1 + each for each in own], [axis + each for each in own]))
 

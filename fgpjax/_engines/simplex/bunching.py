@@ -71,7 +71,7 @@ def find_bunches(
 
 
 def propose(problem: Problem, bunches: Bunches) -> BasicProposal:
-    """The plan and the multipliers of the least infeasible basis."""
+    """The plan and the multipliers of the least infeasible basis. `Stages` would scale each scenario's matrix too."""
     box = problem.box
     bases = bunches.bases
     scaling = equilibrate(problem, bases.row_scale[0])
